@@ -1,0 +1,58 @@
+// Package testenv finds what tests need from outside the repository. Whatever
+// is missing skips the test, so that a bare clone passes with only Go, and
+// fails it when the CI variable is set, so that CI cannot pass by skipping.
+package testenv
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"testing"
+)
+
+// Root returns the repository's top folder.
+func Root() string {
+	_, file, _, _ := runtime.Caller(0)
+	return filepath.Dir(filepath.Dir(filepath.Dir(file)))
+}
+
+// Shared returns a path in the folder "shared" beside the repository, which
+// holds files written by other implementations.
+func Shared(t testing.TB, elem ...string) string {
+	t.Helper()
+	path := filepath.Join(append([]string{filepath.Dir(Root()), "shared"}, elem...)...)
+	if _, err := os.Stat(path); err != nil {
+		missing(t, err)
+	}
+	return path
+}
+
+// Program returns the path of an installed program.
+func Program(t testing.TB, name string) string {
+	t.Helper()
+	path, err := exec.LookPath(name)
+	if err != nil {
+		missing(t, err)
+	}
+	return path
+}
+
+// Python returns the interpreter named by TENSORBOP_PYTHON, which has numpy,
+// ml_dtypes, safetensors, gguf and huggingface_hub.
+func Python(t testing.TB) string {
+	t.Helper()
+	name := os.Getenv("TENSORBOP_PYTHON")
+	if name == "" {
+		missing(t, "TENSORBOP_PYTHON is not set")
+	}
+	return Program(t, name)
+}
+
+func missing(t testing.TB, cause any) {
+	t.Helper()
+	if os.Getenv("CI") != "" {
+		t.Fatalf("needed in CI: %v", cause)
+	}
+	t.Skip(cause)
+}
