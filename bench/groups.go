@@ -1,0 +1,16 @@
+package main
+
+import "github.com/tensorbop/tensorbop/bench/internal/harness"
+
+// groups lists every group, in the order in which they run.
+func groups() []harness.Group {
+	return []harness.Group{
+		// Transport.
+
+		// Codecs.
+
+		// Kernels.
+
+		// Files.
+	}
+}

@@ -1,0 +1,93 @@
+// Command tensorbop inspects, converts, serves and fetches tensor files, and
+// compiles Bebop schemas. Run "tensorbop --help" for its commands.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"syscall"
+
+	"github.com/alecthomas/kong"
+)
+
+// commands is the command line. Each command has a method Run(*env) error.
+type commands struct {
+	Version kong.VersionFlag `help:"Print the version and exit."`
+}
+
+// env is what a command may touch of its process.
+type env struct {
+	ctx            context.Context // ends on an interrupt
+	stdin          io.Reader
+	stdout, stderr io.Writer
+}
+
+// usageError is a wrong command line that only a command can notice.
+type usageError struct{ error }
+
+func usagef(format string, args ...any) error {
+	return usageError{fmt.Errorf(format, args...)}
+}
+
+// errReported fails a command that has already printed why.
+var errReported = errors.New("failed")
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	os.Exit(run(&env{ctx: ctx, stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}, os.Args[1:]))
+}
+
+// run carries out a command line and returns the exit code.
+func run(e *env, args []string) int {
+	answered := false // by --help or --version
+	parser := kong.Must(&commands{},
+		kong.Name("tensorbop"),
+		kong.Description("Moves ML tensors from files and sockets to their users without parsing or copying them."),
+		kong.Vars{"version": "tensorbop " + version()},
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
+		kong.Writers(e.stdout, e.stderr),
+		kong.Exit(func(int) { answered = true }),
+	)
+	command, err := parser.Parse(args)
+	if answered {
+		return 0
+	}
+	if err != nil {
+		err = usageError{err}
+	} else {
+		err = command.Run(e)
+	}
+	switch {
+	case err == nil:
+		return 0
+	case errors.Is(err, errReported):
+		return exitFailure
+	case errors.As(err, new(usageError)):
+		fmt.Fprintf(e.stderr, "tensorbop: %v\nRun \"tensorbop --help\" or \"tensorbop COMMAND --help\" for usage.\n", err)
+		return exitUsage
+	default:
+		fmt.Fprintf(e.stderr, "tensorbop: %v\n", err)
+		return exitFailure
+	}
+}
+
+// release is the version of a build that carries no module version.
+const release = "v0.1.0"
+
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
+		return info.Main.Version
+	}
+	return release
+}
