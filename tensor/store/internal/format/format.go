@@ -1,0 +1,66 @@
+// Package format is what the parser of each file format has in common with
+// package store: a parser takes a file's bytes and [Options], and returns
+// [Contents].
+//
+// Parsers run under a fault guard, so they read the mapping freely. Their
+// errors leave out the file's name, which store adds.
+package format
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/tensorbop/tensorbop/tensor"
+)
+
+// ErrLimit is matched by every error from [LimitError].
+var ErrLimit = errors.New("limit exceeded")
+
+// Options is what a parser needs besides the bytes. Store fills in the limits.
+type Options struct {
+	// Name is the file's name without folder or extension. It names a lone array.
+	Name string
+	// VoidDType is the dtype of npy arrays stored as untyped bytes, or zero.
+	VoidDType tensor.DType
+	// MaxHeader bounds the bytes that describe the tensors (WithMaxHeaderSize).
+	MaxHeader int64
+	// MaxTensors bounds the number of tensors (WithMaxTensors).
+	MaxTensors int
+	// MaxDecoded bounds the bytes that are inflated, parsed or reordered into
+	// memory, over the whole file (WithMaxDecodedSize).
+	MaxDecoded int64
+}
+
+// MaxRank is the most dimensions that a stored tensor has, as in numpy.
+const MaxRank = 64
+
+// Contents is a parsed file. None of its strings points into the file's bytes.
+// Store checks that names are distinct and that each Data has its shape's size.
+type Contents struct {
+	// Tensors are in the file's order. Data is a subslice of the file's bytes
+	// where the elements lie there unchanged, and heap memory otherwise.
+	Tensors []tensor.Tensor
+	// Keys holds a distinct key for each row, by the tensor's name.
+	Keys     map[string][]string
+	Metadata map[string]string
+	// Warnings tell of what was left out.
+	Warnings []string
+}
+
+// LimitError says that what, at got, is over a limit that option raises.
+func LimitError(what string, got uint64, limit int64, option string) error {
+	return fmt.Errorf("%w: %s is %d, over %d (raise it with store.%s)", ErrLimit, what, got, limit, option)
+}
+
+// TooManyTensors is the [LimitError] for a file of count tensors.
+func TooManyTensors(count uint64, o Options) error {
+	return LimitError("the number of tensors", count, int64(o.MaxTensors), "WithMaxTensors")
+}
+
+// Declared is a tensor that is about to be written. Store has checked it.
+type Declared struct {
+	Name  string
+	DType tensor.DType
+	Shape tensor.Shape
+	Size  int64
+}

@@ -1,0 +1,208 @@
+// Package safetensors reads safetensors files and the JSON index of a sharded
+// model, and lays out new files.
+//
+// A file is the header's length as a little-endian uint64, the header as JSON,
+// and then the tensors' bytes, with no gap and no overlap.
+package safetensors
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"unicode/utf8"
+
+	"github.com/tensorbop/tensorbop/asm"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
+)
+
+const (
+	lengthSize  = 8
+	metadataKey = "__metadata__"
+)
+
+// entry is a tensor whose bytes have not been found yet.
+type entry struct {
+	tensor.Tensor
+	begin, end uint64
+}
+
+// Detect reports whether data starts as a safetensors file does. The format has
+// no magic number, but no text has zeros where the top of the length lies.
+func Detect(data []byte) bool {
+	return len(data) > lengthSize && binary.LittleEndian.Uint64(data)>>40 == 0 &&
+		(data[lengthSize] == '{' || data[lengthSize] == ' ')
+}
+
+// Read parses a file that [Detect] accepts. Tensors come in the order of their bytes.
+func Read(data []byte, o format.Options) (*format.Contents, error) {
+	size, rest := binary.LittleEndian.Uint64(data), data[lengthSize:]
+	if size > uint64(len(rest)) {
+		return nil, fmt.Errorf("cut short: the header takes %d bytes, and the file has %d", size+lengthSize, len(data))
+	}
+	if size > uint64(o.MaxHeader) {
+		return nil, format.LimitError("the header's size", size, o.MaxHeader, "WithMaxHeaderSize")
+	}
+	entries, metadata, err := parseHeader(rest[:size], o)
+	if err != nil {
+		return nil, err
+	}
+	slices.SortStableFunc(entries, func(a, b entry) int {
+		return cmp.Or(cmp.Compare(a.begin, b.begin), cmp.Compare(a.end, b.end))
+	})
+	body := rest[size:]
+	if err := checkTiling(entries, uint64(len(body))); err != nil {
+		return nil, err
+	}
+	c := &format.Contents{Tensors: make([]tensor.Tensor, len(entries)), Metadata: metadata}
+	for i, e := range entries {
+		e.Data = body[e.begin:e.end:e.end]
+		c.Tensors[i] = e.Tensor
+	}
+	return c, nil
+}
+
+func parseHeader(header []byte, o format.Options) (entries []entry, metadata map[string]string, err error) {
+	err = eachMember(header, func(name string, value json.RawMessage) error {
+		if name == metadataKey {
+			if err := json.Unmarshal(value, &metadata); err != nil {
+				return fmt.Errorf("%s must map strings to strings: %w", metadataKey, err)
+			}
+			return nil
+		}
+		if len(entries) == o.MaxTensors {
+			return format.TooManyTensors(uint64(len(entries))+1, o)
+		}
+		e, err := parseEntry(value)
+		if err != nil {
+			return fmt.Errorf("tensor %q: %w", name, err)
+		}
+		e.Name = name
+		entries = append(entries, e)
+		return nil
+	})
+	return entries, metadata, err
+}
+
+// eachMember visits the members of a JSON object in order, and refuses a name
+// that repeats, which decoding into a map would hide.
+func eachMember(object []byte, visit func(name string, value json.RawMessage) error) error {
+	if !utf8.Valid(object) {
+		return errors.New("the header is not UTF-8")
+	}
+	if !json.Valid(object) {
+		return fmt.Errorf("the header is not JSON: %w", json.Unmarshal(object, new(struct{})))
+	}
+	dec := json.NewDecoder(bytes.NewReader(object))
+	if open, _ := dec.Token(); open != json.Delim('{') {
+		return errors.New("the header is not a JSON object")
+	}
+	seen := map[string]bool{}
+	for dec.More() {
+		token, err := dec.Token()
+		if err != nil {
+			return err
+		}
+		name, _ := token.(string)
+		if seen[name] {
+			return fmt.Errorf("the name %q appears twice", name)
+		}
+		seen[name] = true
+		var value json.RawMessage
+		if err := dec.Decode(&value); err != nil {
+			return err
+		}
+		if err := visit(name, value); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func parseEntry(value json.RawMessage) (e entry, err error) {
+	var fields struct {
+		DType   string          `json:"dtype"`
+		Shape   json.RawMessage `json:"shape"`
+		Offsets json.RawMessage `json:"data_offsets"`
+	}
+	if json.Unmarshal(value, &fields) != nil {
+		return e, errors.New("want an object with dtype, shape and data_offsets")
+	}
+	if e.DType, err = tensor.ParseDType(fields.DType); err != nil {
+		return e, err
+	}
+	if !holds(e.DType) {
+		return e, fmt.Errorf("safetensors has no dtype %s", e.DType)
+	}
+	if e.Shape, err = parseCounts(fields.Shape, format.MaxRank); err != nil {
+		return e, fmt.Errorf("shape: %w", err)
+	}
+	offsets, err := parseCounts(fields.Offsets, 2)
+	if err != nil || len(offsets) != 2 {
+		return e, errors.New("data_offsets: want two whole numbers, neither negative")
+	}
+	if offsets[0] > offsets[1] {
+		return e, fmt.Errorf("data_offsets %v run backwards", offsets)
+	}
+	size, err := e.DType.Size(e.Shape)
+	if err != nil {
+		return e, err
+	}
+	if got := offsets[1] - offsets[0]; got != size {
+		return e, fmt.Errorf("data_offsets span %d bytes, and %s%v takes %d", got, e.DType, e.Shape, size)
+	}
+	e.begin, e.end = uint64(offsets[0]), uint64(offsets[1])
+	return e, nil
+}
+
+// parseCounts reads a JSON array of at most limit numbers, none negative.
+// encoding/json would take null for zero, and allocate for any length.
+func parseCounts(array []byte, limit int) ([]int64, error) {
+	if len(array) < 2 || array[0] != '[' {
+		return nil, errors.New("want an array of whole numbers")
+	}
+	counts := []int64{}
+	items := bytes.TrimSpace(array[1 : len(array)-1])
+	if len(items) == 0 {
+		return counts, nil
+	}
+	for item := range bytes.SplitSeq(items, []byte{','}) {
+		item = bytes.TrimSpace(item)
+		n, err := strconv.ParseUint(string(item), 10, 63)
+		if err != nil {
+			return nil, fmt.Errorf("%.30s is not a whole number from 0 to 2^63-1", item)
+		}
+		if len(counts) == limit {
+			return nil, fmt.Errorf("more than %d numbers", limit)
+		}
+		counts = append(counts, int64(n))
+	}
+	return counts, nil
+}
+
+// checkTiling checks that entries, sorted by offset, cover size bytes exactly.
+func checkTiling(entries []entry, size uint64) error {
+	offsets, lengths := make([]uint64, len(entries)), make([]uint64, len(entries))
+	var end uint64
+	for i, e := range entries {
+		if e.begin < end {
+			return fmt.Errorf("tensor %q overlaps tensor %q", e.Name, entries[i-1].Name)
+		}
+		if e.begin > end {
+			return fmt.Errorf("tensor %q: the %d bytes before it belong to no tensor", e.Name, e.begin-end)
+		}
+		offsets[i], lengths[i], end = e.begin, e.end-e.begin, e.end
+	}
+	if i := asm.CheckSpans(offsets, lengths, size); i >= 0 {
+		return fmt.Errorf("cut short: %d bytes are missing, from tensor %q on", end-size, entries[i].Name)
+	}
+	if end < size {
+		return fmt.Errorf("the last %d bytes belong to no tensor", size-end)
+	}
+	return nil
+}
