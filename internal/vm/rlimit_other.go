@@ -1,0 +1,5 @@
+//go:build unix && !linux && !darwin && !freebsd
+
+package vm
+
+func lockLimit() string { return "" }

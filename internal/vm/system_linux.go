@@ -1,0 +1,51 @@
+package vm
+
+import (
+	"os"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// Remote reports whether f lies on a network or FUSE mount, where each page
+// fault is a round trip.
+func Remote(f *os.File) bool {
+	const lustre, gpfs, beegfs = 0x0BD00BD0, 0x47504653, 0x19830326
+	var fs unix.Statfs_t
+	if unix.Fstatfs(int(f.Fd()), &fs) != nil {
+		return false
+	}
+	switch uint32(fs.Type) { //nolint:unconvert,nolintlint // the field's type varies by CPU
+	case unix.NFS_SUPER_MAGIC, unix.SMB_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC,
+		unix.FUSE_SUPER_MAGIC, unix.V9FS_MAGIC, unix.CEPH_SUPER_MAGIC, unix.AFS_SUPER_MAGIC,
+		lustre, gpfs, beegfs:
+		return true
+	}
+	return false
+}
+
+// Memory returns the bytes of memory that the process can have, which in a
+// container are the container's, or 0 if that is not known.
+func Memory() uint64 {
+	var info unix.Sysinfo_t
+	if unix.Sysinfo(&info) != nil {
+		return 0
+	}
+	total := uint64(info.Totalram) * uint64(info.Unit) //nolint:unconvert,nolintlint // the field's type varies by CPU
+	for _, path := range []string{"/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"} {
+		if limit, ok := readNumber(path); ok {
+			total = min(total, limit)
+		}
+	}
+	return total
+}
+
+func readNumber(path string) (uint64, bool) {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return 0, false
+	}
+	n, err := strconv.ParseUint(strings.TrimSpace(string(text)), 10, 64)
+	return n, err == nil
+}

@@ -1,0 +1,62 @@
+package mmap
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+
+	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/vm"
+)
+
+// Advice tells the operating system how bytes will be read. It never changes
+// them, and a system may ignore it.
+type Advice uint8
+
+const (
+	// Normal restores the default read-ahead.
+	Normal = Advice(vm.Normal)
+	// Sequential reads far ahead, for a scan.
+	Sequential = Advice(vm.Sequential)
+	// Random reads no more than is touched, for lookups in a file larger than memory.
+	Random = Advice(vm.Random)
+	// WillNeed starts reading now.
+	WillNeed = Advice(vm.WillNeed)
+	// DontNeed takes the pages out of the process's resident set. They come back when touched.
+	DontNeed = Advice(vm.DontNeed)
+)
+
+// Advise gives advice for part, a piece of [Mapping.Bytes], widened to whole pages.
+func (m *Mapping) Advise(advice Advice, part []byte) error {
+	if advice > DontNeed {
+		return m.fail(fmt.Errorf("unknown advice %d", advice))
+	}
+	return m.withPages(part, func(pages []byte) error {
+		if m.file == nil {
+			return nil // DontNeed would zero a copy
+		}
+		return vm.Advise(pages, vm.Advice(advice))
+	})
+}
+
+// Lock reads part, a piece of [Mapping.Bytes], into memory and keeps it there
+// until the mapping is gone, so that reading it never waits for the disk. The
+// error names the system's limit on locked memory.
+func (m *Mapping) Lock(part []byte) error {
+	return m.withPages(part, vm.Lock)
+}
+
+func (m *Mapping) withPages(part []byte, do func(pages []byte) error) error {
+	if !m.Retain() {
+		return m.fail(fs.ErrClosed)
+	}
+	defer m.Release()
+	if len(part) == 0 {
+		return nil
+	}
+	start := cast.Addr(part) - cast.Addr(m.data)
+	if len(part) > len(m.data) || start > uintptr(len(m.data)-len(part)) {
+		return m.fail(errors.New("the bytes are not part of this mapping"))
+	}
+	return m.fail(do(m.data[int(start)&^(vm.PageSize-1) : int(start)+len(part)]))
+}
