@@ -1,0 +1,132 @@
+package codec
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+
+	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+// State is what one decoding or cloning keeps on its stack. The zero State
+// clones; [State.Begin] makes it decode.
+type State struct {
+	d       *wire.Decoder // nil when cloning
+	arena   *arena.Arena
+	memory  uint64 // bytes that may still be allocated
+	count   uint64 // most elements in one allocation
+	empties uint64 // empty elements so far
+	base    uintptr
+	size    int
+	err     *wire.Error
+}
+
+var defaults wire.Decoder
+
+// Begin starts to decode b. It returns the input and the depth to pass to the
+// record's decoder.
+func (s *State) Begin(b []byte, d *wire.Decoder) (in Input, depth int) {
+	if d == nil {
+		d = &defaults
+	}
+	s.d, s.arena, s.base, s.size = d, d.Arena, cast.Addr(b), len(b)
+	s.memory, s.count = s.maxMemory(), uint64(limit(d.MaxCount, wire.DefaultMaxCount))
+	if d.MaxSize > 0 && len(b) > d.MaxSize {
+		s.overLimit("", 0, "MaxSize", uint64(d.MaxSize), "bytes of input")
+		return Input{}, 0
+	}
+	return NewInput(b), limit(d.MaxDepth, wire.DefaultMaxDepth)
+}
+
+func limit(set, fallback int) int {
+	if set > 0 {
+		return set
+	}
+	return fallback
+}
+
+func (s *State) maxMemory() uint64 {
+	if s.d.MaxMemory > 0 {
+		return uint64(s.d.MaxMemory)
+	}
+	return min(16<<20+32*uint64(s.size), math.MaxInt)
+}
+
+// Detaches reports whether decoding, which returned at, succeeded and has to be
+// followed by the record's second walk.
+func (s *State) Detaches(at int) bool {
+	return (s.d.Align != 0 || s.d.CopyStrings || s.d.CheckUTF8) && at == s.size
+}
+
+// End returns the result of decoding the named type, given the offset that its
+// decoder returned.
+func (s *State) End(name string, at int) error {
+	if at == s.size && s.err == nil {
+		return nil
+	}
+	return s.failure(name, at)
+}
+
+func (s *State) failure(name string, at int) error {
+	s.Invalid(name, at, fmt.Sprintf("the record ends here, but the input has %d bytes", s.size))
+	s.err.Field = cmp.Or(s.err.Field, name)
+	return s.err
+}
+
+// fail keeps the first error.
+func (s *State) fail(field string, at int, err error) int {
+	if s.err == nil {
+		s.err = &wire.Error{Field: field, Offset: at, Err: err}
+	}
+	return -1
+}
+
+// Short records that b lacks need bytes at offset at, and returns -1.
+//
+//go:noinline
+func (s *State) Short(field string, b Input, at int, need uint64) int {
+	holder := "input"
+	if b.End() < s.size {
+		holder = "enclosing message or union"
+	}
+	return s.fail(field, at, fmt.Errorf("%w: needs %d bytes, and the %s has %d left", wire.ErrTruncated, need, holder, b.Left(at)))
+}
+
+// Invalid records what is wrong at offset at, and returns -1.
+//
+//go:noinline
+func (s *State) Invalid(field string, at int, what string) int {
+	return s.fail(field, at, fmt.Errorf("%w: %s", wire.ErrInvalid, what))
+}
+
+// What can be wrong with a value, for [State.Invalid] and [Refuse].
+const (
+	NoTerminator = "a string does not end in a NUL"
+	NoEndMarker  = "a message has no end marker"
+	NoBranch     = "a union has no branch"
+	KnownBranch  = "the discriminator of an unknown branch belongs to a known one"
+	BadTimestamp = "a timestamp's nanoseconds must be 0 to 999,999,999 and its offset within a day"
+	BadDuration  = "a duration's nanoseconds must be less than a second and have the sign of its seconds"
+)
+
+// TooDeep records that the depth has run out, and returns -1.
+//
+//go:noinline
+func (s *State) TooDeep(name string, at int) int {
+	return s.overLimit(name, at, "MaxDepth", uint64(limit(s.d.MaxDepth, wire.DefaultMaxDepth)), "levels of nesting")
+}
+
+func (s *State) overLimit(field string, at int, name string, value uint64, unit string) int {
+	return s.fail(field, at, fmt.Errorf("%w: more than %d %s; raise wire.Decoder.%s", wire.ErrLimit, value, unit, name))
+}
+
+// SkipMessage passes over the rest of a message from an unknown tag, which lies
+// before b.End. Values carry no length, so later fields cannot be found.
+func (s *State) SkipMessage(name string, b Input, tag int) int {
+	if last := b.End() - 1; last == tag || b.Uint8(last) != 0 {
+		return s.Invalid(name, b.End(), NoEndMarker)
+	}
+	return b.End()
+}
