@@ -1,7 +1,28 @@
 package asm
 
+// A check runs in two steps. A skip function, in assembly, passes over whole
+// vectors that are certainly valid and returns how many elements they hold. The
+// Go twin then takes the rest of the chunk, so it alone names an offender.
+
 // CheckRows returns the index of the first row that is not below limit, or -1.
-func CheckRows(rows []uint64, limit uint64) int { return checkRowsGo(rows, limit) }
+func CheckRows(rows []uint64, limit uint64) int {
+	raceRead(rows)
+	for i := 0; i < len(rows); {
+		end := i + min(chunk, len(rows)-i)
+		if limit > 0 {
+			i += skipRows(rows[i:end], min(limit-1, largestSkipped))
+		}
+		if bad := checkRowsGo(rows[i:end], limit); bad >= 0 {
+			return i + bad
+		}
+		i = end
+	}
+	return -1
+}
+
+// largestSkipped bounds the numbers that skipRows and skipSpans accept. With two
+// bits to spare a sum cannot overflow, and a negative difference shows in them.
+const largestSkipped = 1<<62 - 1
 
 // CheckSpans returns the first i for which offsets[i]+lengths[i], taken without
 // overflow, exceeds size, or -1. It panics if the slices differ in length.
@@ -9,7 +30,17 @@ func CheckSpans(offsets, lengths []uint64, size uint64) int {
 	if len(offsets) != len(lengths) {
 		panic("asm: offsets and lengths differ in length")
 	}
-	return checkSpansGo(offsets, lengths, size)
+	raceRead(offsets)
+	raceRead(lengths)
+	for i := 0; i < len(offsets); {
+		end := i + min(chunk, len(offsets)-i)
+		i += skipSpans(offsets[i:end], lengths[i:end], min(size, largestSkipped))
+		if bad := checkSpansGo(offsets[i:end], lengths[i:end], size); bad >= 0 {
+			return i + bad
+		}
+		i = end
+	}
+	return -1
 }
 
 // CheckStride returns the first i below n for which the little-endian uint32 at
@@ -23,11 +54,32 @@ func CheckStride(b []byte, stride, n int, want uint32) int {
 		panic("asm: negative stride or count")
 	}
 	inside := wordsInside(len(b), stride, n)
-	if i := checkStrideGo(b, stride, inside, want); i >= 0 || inside == n {
-		return i
+	for i := 0; i < inside; {
+		end := i + min(chunk, inside-i)
+		if i += skipStride(b[i*stride:], stride, end-i, want); i == end {
+			continue
+		}
+		if bad := checkStrideGo(b[i*stride:], stride, end-i, want); bad >= 0 {
+			return i + bad
+		}
+		i = end
 	}
-	return inside
+	if inside < n {
+		return inside
+	}
+	return -1
 }
 
 // CheckBools returns the index of the first byte that is neither 0 nor 1, or -1.
-func CheckBools(b []byte) int { return checkBoolsGo(b) }
+func CheckBools(b []byte) int {
+	raceRead(b)
+	for i := 0; i < len(b); {
+		end := i + min(chunk, len(b)-i)
+		i += skipBools(b[i:end])
+		if bad := checkBoolsGo(b[i:end]); bad >= 0 {
+			return i + bad
+		}
+		i = end
+	}
+	return -1
+}

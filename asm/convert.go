@@ -1,28 +1,65 @@
 package asm
 
+const (
+	// chunk is the most elements that one call of assembly takes. The scheduler
+	// cannot interrupt assembly, so a longer one would hold up the collector.
+	chunk = 1 << 17
+	// streamElements is where input and output together (24 MiB) outgrow a
+	// core's share of the cache. From there on, it is faster to write to memory
+	// directly than to first read each line that is about to be replaced.
+	streamElements = 4 << 20
+)
+
 // F32ToBF16 narrows src into the start of dst as bfloat16. It rounds to nearest
 // even and keeps subnormals. A NaN becomes a quiet NaN with the same sign and
 // leading payload bits.
 //
 // Like the other conversions, it panics if dst is shorter than src, and the two
 // must not overlap.
-func F32ToBF16(dst []uint16, src []float32) { f32ToBF16Go(fit(dst, len(src)), src) }
+func F32ToBF16(dst []uint16, src []float32) {
+	stream := prepare(dst, src)
+	for i := 0; i < len(src); i += chunk {
+		end := min(i+chunk, len(src))
+		f32ToBF16(dst[i:end], src[i:end], stream)
+	}
+}
 
 // BF16ToF32 widens the bfloat16 values of src into the start of dst, exactly.
-func BF16ToF32(dst []float32, src []uint16) { bf16ToF32Go(fit(dst, len(src)), src) }
+func BF16ToF32(dst []float32, src []uint16) {
+	stream := prepare(dst, src)
+	for i := 0; i < len(src); i += chunk {
+		end := min(i+chunk, len(src))
+		bf16ToF32(dst[i:end], src[i:end], stream)
+	}
+}
 
 // F32ToF16 narrows src into the start of dst as IEEE 754 binary16, by the rules
 // of [F32ToBF16]. Magnitudes of 65520 and above become infinite.
-func F32ToF16(dst []uint16, src []float32) { f32ToF16Go(fit(dst, len(src)), src) }
+func F32ToF16(dst []uint16, src []float32) {
+	stream := prepare(dst, src)
+	for i := 0; i < len(src); i += chunk {
+		end := min(i+chunk, len(src))
+		f32ToF16(dst[i:end], src[i:end], stream)
+	}
+}
 
 // F16ToF32 widens the IEEE 754 binary16 values of src into the start of dst,
 // exactly, except that a signalling NaN becomes quiet.
-func F16ToF32(dst []float32, src []uint16) { f16ToF32Go(fit(dst, len(src)), src) }
+func F16ToF32(dst []float32, src []uint16) {
+	stream := prepare(dst, src)
+	for i := 0; i < len(src); i += chunk {
+		end := min(i+chunk, len(src))
+		f16ToF32(dst[i:end], src[i:end], stream)
+	}
+}
 
-// fit cuts dst to n elements without reaching into its spare capacity.
-func fit[T any](dst []T, n int) []T {
-	if len(dst) < n {
+// prepare checks a conversion's arguments, and reports whether its output should
+// be streamed past the cache.
+func prepare[D, S any](dst []D, src []S) (stream bool) {
+	if len(dst) < len(src) {
 		panic("asm: dst is shorter than src")
 	}
-	return dst[:n]
+	raceRead(src)
+	raceWrite(dst[:len(src)])
+	return len(src) >= streamElements
 }

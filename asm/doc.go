@@ -11,3 +11,5 @@
 // allocate. They panic on slices of the wrong length, which are a programmer's
 // mistake. Package tensor wraps them for bytes that come from outside.
 package asm
+
+//go:generate go run -C gen . -out ../kernels_amd64.s -stubs ../kernels_amd64.go -pkg asm

@@ -1,0 +1,197 @@
+package main
+
+import (
+	. "github.com/mmcloughlin/avo/build"
+	. "github.com/mmcloughlin/avo/operand"
+	"github.com/mmcloughlin/avo/reg"
+)
+
+// A block emits the conversion of as many elements as a vector has 16-bit lanes.
+// It hands each vector of output to put, with its offset in bytes.
+type block func(src Mem, put func(v reg.VecVirtual, offset int))
+
+const (
+	unroll = 4
+	// readAhead is how many bytes ahead a streaming conversion prefetches.
+	readAhead = 1024
+)
+
+func (s isa) conversions() {
+	s.conversion("f32ToBF16", 2, 4, s.f32ToBF16)
+	s.conversion("bf16ToF32", 4, 2, s.bf16ToF32)
+	s.conversion("f32ToF16", 2, 4, s.f32ToF16)
+	s.conversion("f16ToF32", 4, 2, s.f16ToF32)
+}
+
+// conversion emits a kernel that takes at least one block. Its first and last
+// blocks overlap their neighbours, so that all the others are whole and are
+// stored aligned. setup emits what precedes the loops.
+func (s isa) conversion(name string, out, in int, setup func() block) {
+	types := map[int]string{2: "[]uint16", 4: "[]float32"}
+	function(name+s.name, "func(dst "+types[out]+", src "+types[in]+", stream bool)")
+	dst, src, n, i := base("dst"), base("src"), length("src"), GP64()
+	to, from := Mem{Base: dst, Index: i, Scale: uint8(out)}, Mem{Base: src, Index: i, Scale: uint8(in)}
+	convert, step := setup(), s.width/2
+	blocks := func(count int, store func(...Op)) {
+		for b := range count {
+			convert(from.Offset(b*step*in), func(v reg.VecVirtual, offset int) { store(v, to.Offset(b*step*out+offset)) })
+		}
+	}
+
+	Comment("The first block, then on to where dst is aligned.")
+	XORL(i.As32(), i.As32())
+	blocks(1, VMOVUPS)
+	MOVQ(dst, i)
+	ORQ(I8(-s.width), i)
+	NEGQ(i)
+	SHRQ(U8(out/2), i)
+
+	Comment("Stores that bypass the cache need that alignment, which an odd dst never reaches.")
+	stream := Load(Param("stream"), GP8())
+	TESTB(stream, stream)
+	JZ(LabelRef("cached"))
+	TESTQ(U32(out-1), dst)
+	JNZ(LabelRef("cached"))
+	loop(i, n, unroll*step, func(LabelRef) {
+		for offset := 0; offset < unroll*step*in; offset += cacheLine {
+			PREFETCHT0(from.Offset(readAhead + offset))
+		}
+		blocks(unroll, func(ops ...Op) { VMOVNTPS(ops[0], ops[1]) })
+	})
+	SFENCE()
+
+	Label("cached")
+	loop(i, n, unroll*step, func(LabelRef) { blocks(unroll, VMOVUPS) })
+	loop(i, n, step, func(LabelRef) { blocks(1, VMOVUPS) })
+
+	Comment("The last block ends where the slices do.")
+	CMPQ(i, n)
+	JE(LabelRef("done"))
+	LEAQ(Mem{Base: n, Disp: -step}, i)
+	blocks(1, VMOVUPS)
+	Label("done")
+	VZEROUPPER()
+	RET()
+}
+
+// widening returns a block that applies widen to each half of its input.
+func (s isa) widening(widen func(src Mem, v reg.VecVirtual)) block {
+	return func(src Mem, put func(reg.VecVirtual, int)) {
+		for half := range 2 {
+			v := s.vector()
+			widen(src.Offset(half*s.width/2), v)
+			put(v, half*s.width)
+		}
+	}
+}
+
+func (s isa) bf16ToF32() block {
+	return s.widening(func(src Mem, v reg.VecVirtual) {
+		VPMOVZXWD(src, v)
+		VPSLLD(U8(16), v, v)
+	})
+}
+
+func (s isa) f16ToF32() block {
+	return s.widening(func(src Mem, v reg.VecVirtual) { VCVTPH2PS(src, v) })
+}
+
+func (s isa) f32ToF16() block {
+	const nearestEven = U8(0)
+	return func(src Mem, put func(reg.VecVirtual, int)) {
+		a, b := s.load(src), s.load(src.Offset(s.width))
+		if s.wide() {
+			VCVTPS2PH(nearestEven, a, a.AsY())
+			VCVTPS2PH(nearestEven, b, b.AsY())
+			VINSERTF64X4(U8(1), b.AsY(), a, a)
+		} else {
+			VCVTPS2PH(nearestEven, a, a.AsX())
+			VCVTPS2PH(nearestEven, b, b.AsX())
+			VINSERTF128(U8(1), b.AsX(), a, a)
+		}
+		put(a, 0)
+	}
+}
+
+// f32ToBF16 rounds in integers, because VCVTNEPS2BF16 flushes subnormals to
+// zero. It splits the floats into their upper and lower halves, and adds one to
+// each upper half whose lower half is above 0x8000, or equal if it is odd.
+func (s isa) f32ToBF16() block {
+	one := s.repeat(0x0001_0001_0001_0001)
+	quiet, split := s.quietNaNs(), s.splitHalves()
+	return func(src Mem, put func(reg.VecVirtual, int)) {
+		a, b, carry := s.load(src), s.load(src.Offset(s.width)), s.vector()
+		quiet(a, b)
+		lower, upper := split(a, b)
+		VANDNPS(one, upper, carry)
+		VPSUBUSW(carry, lower, carry)
+		VPSRLW(U8(15), carry, carry)
+		VPADDW(carry, upper, upper)
+		if !s.wide() {
+			VPERMQ(U8(0b11_01_10_00), upper, upper)
+		}
+		put(upper, 0)
+	}
+}
+
+// quietNaNs returns code that makes each NaN quiet and clears its lower half, so
+// that rounding leaves it alone. Vectors without a NaN jump over it.
+func (s isa) quietNaNs() func(a, b reg.VecVirtual) {
+	const unordered = U8(3)
+	quietBit, upperHalf := s.repeat(0x00400000_00400000), s.repeat(0xFFFF0000_FFFF0000)
+	return func(a, b reg.VecVirtual) {
+		numbers := label("numbers")
+		if s.wide() {
+			k := K()
+			VCMPPS(unordered, a, b, k)
+			KORTESTW(k, k)
+			JZ(LabelRef(numbers))
+			for _, v := range []reg.VecVirtual{a, b} {
+				VCMPPS(unordered, v, v, k)
+				VPTERNLOGD(U8(0xA8), upperHalf, quietBit, k, v) // (v | quietBit) & upperHalf
+			}
+		} else {
+			nan, fixed := s.vector(), s.vector()
+			VCMPPS(unordered, a, b, nan)
+			VTESTPS(nan, nan)
+			JZ(LabelRef(numbers))
+			for _, v := range []reg.VecVirtual{a, b} {
+				VCMPPS(unordered, v, v, nan)
+				VPOR(quietBit, v, fixed)
+				VPAND(upperHalf, fixed, fixed)
+				VBLENDVPS(nan, fixed, v, v)
+			}
+		}
+		Label(numbers)
+	}
+}
+
+// splitHalves returns code that gathers the lower and the upper halves of the
+// floats in a and b. AVX2 leaves the middle two quarters of each swapped.
+func (s isa) splitHalves() func(a, b reg.VecVirtual) (lower, upper reg.VecVirtual) {
+	if !s.wide() {
+		const lowerBytes, upperBytes = 0x0D0C_0908_0504_0100, 0x0F0E_0B0A_0706_0302
+		order := s.table("halves", []uint64{lowerBytes, upperBytes, lowerBytes, upperBytes})
+		return func(a, b reg.VecVirtual) (lower, upper reg.VecVirtual) {
+			VPSHUFB(order, a, a)
+			VPSHUFB(order, b, b)
+			lower, upper = s.vector(), s.vector()
+			VPUNPCKLQDQ(b, a, lower)
+			VPUNPCKHQDQ(b, a, upper)
+			return lower, upper
+		}
+	}
+	even, odd := make([]uint64, 8), make([]uint64, 8)
+	for lane := range uint64(32) {
+		even[lane/4] |= 2 * lane << (lane % 4 * 16)
+		odd[lane/4] |= (2*lane + 1) << (lane % 4 * 16)
+	}
+	evenLanes, oddLanes := s.table("evenLanes", even), s.table("oddLanes", odd)
+	return func(a, b reg.VecVirtual) (lower, upper reg.VecVirtual) {
+		lower = s.vector()
+		VMOVAPS(a, lower)
+		VPERMT2W(b, evenLanes, lower)
+		VPERMT2W(b, oddLanes, a)
+		return lower, a
+	}
+}

@@ -1,0 +1,7 @@
+//go:build !race
+
+package asm
+
+func raceRead[T any]([]T) {}
+
+func raceWrite[T any]([]T) {}
