@@ -6,13 +6,14 @@ import (
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/wire"
 )
 
 // Element lists the Go types that have a dtype. The dtypes without one (8-bit
 // and smaller floats, quantized blocks) are read through [Tensor.Data].
 type Element interface {
 	bool | uint8 | int8 | uint16 | int16 | uint32 | int32 | uint64 | int64 |
-		float32 | float64 | complex64 | complex128
+		wire.Float16 | wire.BFloat16 | float32 | float64 | complex64 | complex128
 }
 
 // DTypeOf returns the dtype whose elements are of type T.
@@ -36,6 +37,10 @@ func DTypeOf[T Element]() DType {
 		return U64
 	case *int64:
 		return I64
+	case *wire.Float16:
+		return F16
+	case *wire.BFloat16:
+		return BF16
 	case *float32:
 		return F32
 	case *float64:
