@@ -1,0 +1,176 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+
+	"github.com/tensorbop/tensorbop/tensor"
+)
+
+// convertChunk is how many of the source's bytes Convert handles at a time.
+const convertChunk = 4 << 20
+
+// Convert writes the tensors, keys and metadata of src to a new file at path, as
+// [Create] does, in bounded memory. It checks src's checksums on the way, and
+// that src has not changed before it commits. The path may be that of src.
+//
+// [WithDType], [WithFilter] and [WithKeyFile] change what is written. What the
+// new format cannot hold besides the tensors is left out, with a warning.
+func Convert(ctx context.Context, path string, src *File, opts ...Option) error {
+	if !src.Retain() {
+		return src.errClosed()
+	}
+	defer src.Release()
+	c := newConfig(opts)
+	metadata := src.Metadata()
+	maps.Copy(metadata, c.metadata)
+	c.metadata = metadata
+
+	tables, infos, err := planConversion(path, src, c)
+	if err != nil {
+		return err
+	}
+	w, err := create(path, infos, c)
+	if err != nil {
+		return err
+	}
+	defer w.Abort()
+	job := conversion{ctx: ctx, config: c}
+	if err := job.run(w, tables); err != nil {
+		// A source that changed is the cause of whatever else went wrong.
+		return errors.Join(src.Unchanged(), err)
+	}
+	if err := src.Unchanged(); err != nil {
+		return err
+	}
+	return explainRepeat(w.Commit(), c.keyFile)
+}
+
+// planConversion returns the tensors to read, and what each becomes.
+func planConversion(path string, src *File, c *config) (tables []*Table, infos []Info, err error) {
+	kind, err := FormatOf(path)
+	if err != nil {
+		return nil, nil, err
+	}
+	if c.dtype != 0 && !c.dtype.IsFloat() {
+		return nil, nil, fmt.Errorf("store: converting to %s is unsupported: %w", c.dtype, errors.ErrUnsupported)
+	}
+	if c.keyFile != "" && c.keyKind == NoKeys {
+		return nil, nil, fmt.Errorf("%s: %w: a key file needs a kind of key", c.keyFile, ErrKey)
+	}
+	for _, t := range src.tables {
+		info := t.Info()
+		if c.filter != nil && !c.filter(info.Name) {
+			continue
+		}
+		if c.dtype != 0 && info.DType.IsFloat() {
+			info.DType = c.dtype
+		} else if c.dtype != 0 && !isInteger(info.DType) {
+			c.warnf(src.name, "tensor %q stays %s: converting that is unsupported", info.Name, info.DType)
+		}
+		if c.keyFile != "" {
+			info.Keys = c.keyKind
+		} else if info.Keys != NoKeys && kind != Tbop {
+			c.warnf(path, "left out the keys of tensor %q, which %s cannot hold", info.Name, kind)
+			info.Keys = NoKeys
+		}
+		t.data.Checker.Prepare()
+		tables, infos = append(tables, t), append(infos, info)
+	}
+	if len(tables) == 0 && len(src.tables) > 0 {
+		return nil, nil, fmt.Errorf("%s: %w: none of its %d tensors matches", src.name, ErrNoTensor, len(src.tables))
+	}
+	return tables, infos, nil
+}
+
+func isInteger(d tensor.DType) bool {
+	switch d {
+	case tensor.Bool, tensor.U8, tensor.I8, tensor.U16, tensor.I16, tensor.U32, tensor.I32, tensor.U64, tensor.I64:
+		return true
+	}
+	return false
+}
+
+type conversion struct {
+	ctx         context.Context
+	config      *config
+	buf         []byte
+	done, total int64
+}
+
+func (j *conversion) run(w *Writer, tables []*Table) error {
+	if j.config.keyFile != "" {
+		if err := addKeyFile(j.ctx, w, j.config.keyFile); err != nil {
+			return err
+		}
+	}
+	for _, t := range tables {
+		j.total += int64(len(t.tensor.Data))
+	}
+	for i, t := range tables {
+		out := w.tensors[i]
+		if out.keys != nil && j.config.keyFile == "" {
+			if err := j.copyKeys(out, t.keys); err != nil {
+				return err
+			}
+		}
+		if err := j.copyData(out, t); err != nil {
+			return err
+		}
+	}
+	return j.ctx.Err()
+}
+
+func (j *conversion) copyKeys(out *TensorWriter, keys *Keys) error {
+	return keys.file.read(func() error {
+		for row := range keys.index.Count {
+			if row%4096 == 0 && j.ctx.Err() != nil {
+				return j.ctx.Err()
+			}
+			raw, err := keys.index.Key(row)
+			if err == nil {
+				err = out.keys.Add(raw)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (j *conversion) copyData(out *TensorWriter, t *Table) error {
+	size := int64(len(t.tensor.Data))
+	for at := int64(0); at < size; at += convertChunk {
+		if err := j.ctx.Err(); err != nil {
+			return err
+		}
+		n := min(convertChunk, size-at)
+		chunk, err := t.Bytes(at, n)
+		if err == nil && out.declared.DType != t.tensor.DType {
+			chunk, err = j.convert(chunk, out.declared.DType, t)
+		}
+		if err == nil {
+			_, err = out.Write(chunk)
+		}
+		if err != nil {
+			return err
+		}
+		if j.done += n; j.config.progress != nil {
+			j.config.progress(j.done, j.total)
+		}
+	}
+	return nil
+}
+
+func (j *conversion) convert(chunk []byte, to tensor.DType, t *Table) ([]byte, error) {
+	_, inSize := t.tensor.DType.Block()
+	_, outSize := to.Block()
+	size := len(chunk) / inSize * outSize
+	if len(j.buf) < size {
+		j.buf = make([]byte, size)
+	}
+	return j.buf[:size], t.file.read(func() error { return tensor.Convert(j.buf, to, chunk, t.tensor.DType) })
+}

@@ -1,0 +1,159 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"sync"
+	"sync/atomic"
+
+	"github.com/tensorbop/tensorbop/mmap"
+	"github.com/tensorbop/tensorbop/tensor"
+)
+
+// File is an open tensor file, or a sharded model. It is safe for concurrent use.
+type File struct {
+	name     string
+	format   Format
+	mappings []*mmap.Mapping
+	tables   []*Table
+	byName   map[string]*Table
+	metadata map[string]string
+
+	digestMu sync.Mutex
+	digest   *Digest
+
+	closed atomic.Bool
+	refs   atomic.Int64 // one until Close, and one for each Retain
+}
+
+// Info describes a tensor without its bytes: one that a file has, or one that is
+// to be written.
+type Info struct {
+	Name  string
+	DType tensor.DType
+	Shape tensor.Shape
+	// Keys is the kind of key that the rows have, if any.
+	Keys KeyKind
+}
+
+// Size returns the tensor's size in bytes, or 0 if its dtype or shape is
+// invalid, which is never so for one that a file has.
+func (i Info) Size() int64 {
+	size, _ := i.DType.Size(i.Shape)
+	return size
+}
+
+// Name returns the path by which the file was opened.
+func (f *File) Name() string { return f.name }
+
+// Format returns the file's format.
+func (f *File) Format() Format { return f.format }
+
+// Metadata returns a copy of the file's metadata, which is never nil.
+func (f *File) Metadata() map[string]string {
+	metadata := make(map[string]string, len(f.metadata))
+	maps.Copy(metadata, f.metadata)
+	return metadata
+}
+
+// Tensors describes the tensors in the file's order. The result is the caller's,
+// and outlives the file.
+func (f *File) Tensors() []Info {
+	infos := make([]Info, len(f.tables))
+	for i, t := range f.tables {
+		infos[i] = t.Info()
+	}
+	return infos
+}
+
+// Tensor returns a tensor as a read-only view, valid until the file is closed.
+// It counts as touching every byte, so under [CheckOnTouch] the first call reads
+// the whole tensor: use [File.Table] to pay only for the rows needed.
+func (f *File) Tensor(name string) (tensor.Tensor, error) {
+	t, err := f.Table(name)
+	if err == nil {
+		_, err = t.Bytes(0, int64(len(t.tensor.Data)))
+	}
+	if err != nil {
+		return tensor.Tensor{}, err
+	}
+	return t.tensor, nil
+}
+
+// Table returns a tensor for reading in parts. It is cheap enough to call for
+// every request.
+func (f *File) Table(name string) (*Table, error) {
+	t := f.byName[name]
+	if t == nil {
+		return nil, fmt.Errorf("%s: %w: %q", f.name, ErrNoTensor, name)
+	}
+	t.data.Checker.Prepare()
+	return t, nil
+}
+
+// Unchanged returns an error if the file has been truncated or written in place
+// since it was opened, judging by its size and modification time. Renaming
+// another file over it is no change.
+func (f *File) Unchanged() error {
+	if !f.Retain() {
+		return f.errClosed()
+	}
+	defer f.Release()
+	for _, m := range f.mappings {
+		if err := m.Unchanged(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Retain keeps the file and its views usable until a matching [File.Release],
+// even if it is closed meanwhile. It reports false if that comes too late.
+func (f *File) Retain() bool {
+	for {
+		n := f.refs.Load()
+		if n <= 0 {
+			return false
+		}
+		if f.refs.CompareAndSwap(n, n+1) {
+			return true
+		}
+	}
+}
+
+// Release ends a [File.Retain] or [Live.Acquire].
+func (f *File) Release() { _ = f.release() } // unmapping a read-only file loses nothing
+
+func (f *File) release() (err error) {
+	switch n := f.refs.Add(-1); {
+	case n < 0, n == 0 && !f.closed.Load():
+		panic("store: Release without Retain")
+	case n == 0:
+		for _, m := range f.mappings {
+			err = errors.Join(err, m.Close())
+		}
+	}
+	return err
+}
+
+// Close unmaps the file, at once or when the last [File.Retain] is released.
+// Closing again does nothing.
+func (f *File) Close() error {
+	if f.closed.Swap(true) {
+		return nil
+	}
+	return f.release()
+}
+
+func (f *File) errClosed() error { return inFile(f.name, fs.ErrClosed) }
+
+// read runs fn with the file held open and faults turned into errors.
+func (f *File) read(fn func() error) error {
+	if !f.Retain() {
+		return f.errClosed()
+	}
+	defer f.Release()
+	return inFile(f.name, mmap.Guard(fn))
+}

@@ -1,0 +1,58 @@
+// Package digest reduces what a file holds, apart from how it is stored, to 16
+// bytes. docs/tbop-format.md specifies it.
+package digest
+
+import (
+	"encoding/binary"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/zeebo/xxh3"
+)
+
+// Sum is an XXH3-128 in its canonical, big-endian form.
+type Sum = [16]byte
+
+// Of returns the sum of data.
+func Of(data []byte) Sum { return xxh3.Hash128(data).Bytes() }
+
+// Item is a tensor, or the records.
+type Item struct {
+	// Name and Type are a tensor's name and dtype. The records have no name,
+	// and the name of their type.
+	Name, Type string
+	Shape      []int64
+	Data       Sum
+	KeyKind    uint8
+	KeyColumn  Sum
+}
+
+// Content returns the digest of a file. It sorts tensors. Records may be nil.
+func Content(metadata map[string]string, tensors []Item, records *Item) Sum {
+	slices.SortFunc(tensors, func(a, b Item) int { return strings.Compare(a.Name, b.Name) })
+	b := appendCount(nil, len(metadata))
+	for _, key := range slices.Sorted(maps.Keys(metadata)) {
+		b = appendString(appendString(b, key), metadata[key])
+	}
+	b = appendCount(b, len(tensors))
+	for _, t := range tensors {
+		b = t.appendTo(b)
+	}
+	if records != nil {
+		b = records.appendTo(b)
+	}
+	return Of(b)
+}
+
+func (it Item) appendTo(b []byte) []byte {
+	b = appendCount(appendString(appendString(b, it.Name), it.Type), len(it.Shape))
+	for _, dim := range it.Shape {
+		b = binary.LittleEndian.AppendUint64(b, uint64(dim))
+	}
+	return append(append(append(b, it.Data[:]...), it.KeyKind), it.KeyColumn[:]...)
+}
+
+func appendCount(b []byte, n int) []byte { return binary.LittleEndian.AppendUint32(b, uint32(n)) }
+
+func appendString(b []byte, s string) []byte { return append(append(appendCount(b, len(s)), s...), 0) }

@@ -1,0 +1,153 @@
+package keyindex
+
+import (
+	"bufio"
+	"bytes"
+	"fmt"
+	"io"
+	"math"
+	"unicode/utf8"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/tensorbop/tensorbop/internal/cast"
+)
+
+// RepeatError reports two rows with one key.
+type RepeatError struct {
+	Key           string // as [Index.Key] gives it
+	First, Second uint64
+}
+
+func (e *RepeatError) Error() string {
+	return fmt.Sprintf("rows %d and %d have the same key, %q", e.First, e.Second, e.Key)
+}
+
+// CheckString reports whether a string can be a key.
+func CheckString(key string) error {
+	if len(key) > MaxKeySize {
+		return fmt.Errorf("a key of %d bytes is over the format's limit of %d", len(key), MaxKeySize)
+	}
+	if !utf8.ValidString(key) {
+		return fmt.Errorf("the key %+.40q is not UTF-8", string(cast.StringBytes(key)))
+	}
+	return nil
+}
+
+// AppendKey appends a key, given as [Index.Key] gives it, to a column.
+func AppendKey(column []byte, kind Kind, key string) []byte {
+	if kind != String {
+		return append(column, key...)
+	}
+	return append(append(le.AppendUint32(column, uint32(len(key))), key...), 0)
+}
+
+// Build returns the slots for a column of count keys, and for string keys writes
+// the offsets. The slots, 27 bytes a key, are all that it holds in memory.
+func Build(kind Kind, column *io.SectionReader, count, seed uint64, offsets io.Writer) ([]byte, error) {
+	// At 2.4 keys to a bucket of 4, nine keys in ten are in their home bucket.
+	size := (count*5/12 + 1) * BucketSize
+	if count > MaxKeys || size > math.MaxInt {
+		return nil, fmt.Errorf("%d keys are too many for one index", count)
+	}
+	b := builder{kind: kind, column: column, slots: make([]byte, size)}
+	in := bufio.NewReaderSize(io.NewSectionReader(column, 0, column.Size()), 2*MaxKeySize)
+	var at uint64
+	offset := make([]byte, offsetSize)
+	for row := range count {
+		encoded, key, err := kind.peek(in)
+		if err != nil {
+			return nil, err
+		}
+		if kind == String {
+			le.PutUint64(offset, at)
+			if _, err := offsets.Write(offset); err != nil {
+				return nil, err
+			}
+		}
+		if err := b.insert(encoded, key, xxh3.HashSeed(key, seed), at, row); err != nil {
+			return nil, err
+		}
+		at += uint64(len(encoded))
+		_, _ = in.Discard(len(encoded)) // cannot fail after the Peek
+	}
+	return b.slots, nil
+}
+
+// peek returns the next key of a column, with and without its framing.
+func (k Kind) peek(in *bufio.Reader) (encoded, key []byte, err error) {
+	if k != String {
+		encoded, err = in.Peek(k.Width())
+		return encoded, encoded, err
+	}
+	if encoded, err = in.Peek(lengthSize); err == nil {
+		encoded, err = in.Peek(k.encodedSize(int(le.Uint32(encoded))))
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	return encoded, encoded[lengthSize : len(encoded)-1], nil
+}
+
+type builder struct {
+	kind   Kind
+	column io.ReaderAt
+	slots  []byte
+	other  []byte // a key read back for comparison
+}
+
+func (b *builder) insert(encoded, key []byte, hash, offset, row uint64) error {
+	word := offset
+	if b.kind == Uint64 {
+		word = le.Uint64(key)
+	}
+	at := int(home(hash, b.slots)) * BucketSize
+	for range maxProbes {
+		slot := b.slots[at : at+slotSize]
+		entry := le.Uint64(slot[8:])
+		if entry == 0 {
+			le.PutUint64(slot, word)
+			le.PutUint64(slot[8:], hash<<rowBits|(row+1))
+			return nil
+		}
+		if (entry^hash<<rowBits)>>rowBits == 0 {
+			if same, err := b.matches(le.Uint64(slot), encoded); err != nil {
+				return err
+			} else if same {
+				return &RepeatError{string(key), entry&rowMask - 1, row}
+			}
+		}
+		if at += slotSize; at == len(b.slots) {
+			at = 0
+		}
+	}
+	return fmt.Errorf("the key of row %d collides with more than %d others", row, maxProbes)
+}
+
+// matches reports whether a slot's word stands for the encoded key. The word's
+// key comes earlier in the column, so the read cannot run off its end.
+func (b *builder) matches(word uint64, encoded []byte) (bool, error) {
+	if b.kind == Uint64 {
+		return word == le.Uint64(encoded), nil
+	}
+	b.other = append(b.other[:0], encoded...)
+	_, err := b.column.ReadAt(b.other, int64(word))
+	return bytes.Equal(b.other, encoded), err
+}
+
+// FromStrings builds an index on the heap.
+func FromStrings(keys []string) (*Index, error) {
+	x := &Index{Kind: String, Count: uint64(len(keys))}
+	for row, key := range keys {
+		if err := CheckString(key); err != nil {
+			return nil, fmt.Errorf("row %d: %w", row, err)
+		}
+		x.Column.Data = AppendKey(x.Column.Data, String, key)
+	}
+	x.Seed = xxh3.Hash(x.Column.Data)
+	var offsets bytes.Buffer
+	column := io.NewSectionReader(bytes.NewReader(x.Column.Data), 0, int64(len(x.Column.Data)))
+	slots, err := Build(String, column, x.Count, x.Seed, &offsets)
+	x.Slots.Data, x.Offsets.Data = slots, offsets.Bytes()
+	return x, err
+}

@@ -1,0 +1,63 @@
+package store
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
+)
+
+// addKeyFile gives every tensor of w the keys in a text file, one on each line.
+func addKeyFile(ctx context.Context, w *Writer, path string) error {
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	var lines int64
+	for in := bufio.NewScanner(file); in.Scan(); {
+		key := in.Text()
+		if lines++; lines%4096 == 0 && ctx.Err() != nil {
+			return ctx.Err()
+		}
+		if err := addLine(w, key, lines); err != nil {
+			return fmt.Errorf("%s: line %d: %w", path, lines, err)
+		}
+	}
+	for _, t := range w.tensors {
+		if rows := t.declared.Shape[0]; rows != lines {
+			return fmt.Errorf("%s: %w: its %d lines are not one for each of the %d rows of tensor %q", path, ErrKey, lines, rows, t.declared.Name)
+		}
+	}
+	return nil
+}
+
+// addLine passes over a tensor that has all its keys, so that the error for too
+// many can say how many there are.
+func addLine(w *Writer, key string, line int64) error {
+	var buf rawKey
+	for _, t := range w.tensors {
+		if line > t.declared.Shape[0] {
+			continue
+		}
+		raw, err := newKey(&buf, KeyKind(t.keys.Kind), key)
+		if err == nil {
+			err = t.keys.Add(raw)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// explainRepeat restates a repeated key by its lines in the key file, if any.
+func explainRepeat(err error, keyFile string) error {
+	if repeat, ok := errors.AsType[*keyindex.RepeatError](err); ok && keyFile != "" {
+		return fmt.Errorf("%s: line %d: %w: %.200q repeats line %d", keyFile, repeat.Second+1, ErrKey, repeat.Key, repeat.First+1)
+	}
+	return err
+}

@@ -1,0 +1,157 @@
+package store
+
+import (
+	"fmt"
+	"io"
+
+	"github.com/tensorbop/tensorbop/asm"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
+)
+
+// Missing is the row that [FindAll] gives a key that no row has.
+const Missing = keyindex.Missing
+
+// Find returns the number of the row with a key, if there is one.
+func Find[K Key](k *Keys, key K) (row uint64, found bool, err error) {
+	if k == nil {
+		return Missing, false, errNoKeys
+	}
+	row = Missing
+	err = k.file.read(func() error {
+		row, err = findOne(k, key)
+		return err
+	})
+	return row, row != Missing, err
+}
+
+func findOne[K Key](k *Keys, key K) (uint64, error) {
+	var buf rawKey
+	raw, err := encodeKey(&buf, k.Kind(), key)
+	if err != nil {
+		return Missing, err
+	}
+	return k.index.FindOne(raw)
+}
+
+// FindAll sets rows[i] to the row with keys[i], or to [Missing]. It overlaps the
+// cache misses of different keys, and so is several times faster than [Find].
+func FindAll[K Key](k *Keys, rows []uint64, keys []K) error {
+	if k == nil {
+		return errNoKeys
+	}
+	return k.file.read(func() error {
+		if len(rows) < len(keys) {
+			return fmt.Errorf("%w: %d rows for %d keys", io.ErrShortBuffer, len(rows), len(keys))
+		}
+		for at := 0; at < len(keys); at += keyindex.Batch {
+			if err := findBatch(k, rows[at:], keys[at:min(at+keyindex.Batch, len(keys))]); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func findBatch[K Key](k *Keys, rows []uint64, keys []K) (err error) {
+	kind := k.Kind()
+	if raw, ok := any(keys).([]string); ok && kind == StringKeys {
+		return k.index.Find(rows, raw)
+	}
+	var (
+		bufs [keyindex.Batch]rawKey
+		raw  [keyindex.Batch]string
+	)
+	for i, key := range keys {
+		if raw[i], err = encodeKey(&bufs[i], kind, key); err != nil {
+			return err
+		}
+	}
+	return k.index.Find(rows, raw[:len(keys)])
+}
+
+// Lookup returns the row with a key, if there is one, as [Table.Row] does.
+func Lookup[K Key](t *Table, key K) (row tensor.Tensor, found bool, err error) {
+	if t.keys == nil {
+		return row, false, t.errNoKeys()
+	}
+	err = t.file.read(func() error {
+		n, err := findOne(t.keys, key)
+		if n == Missing {
+			return err
+		}
+		row, err = t.row(n)
+		found = err == nil
+		return err
+	})
+	return row, found, err
+}
+
+// GatherKeys writes the rows with the given keys to the start of dst, one after
+// another, as dtype to, following the rules of [tensor.Gather].
+//
+// If found is nil, a key that no row has is an error that matches [ErrNoKey].
+// Otherwise found[i] is set to whether keys[i] has a row, and the place of a
+// missing row is zeroed. After an error dst and found may be partly written.
+func GatherKeys[K Key](t *Table, dst []byte, to tensor.DType, keys []K, found []bool) error {
+	if t.keys == nil {
+		return t.errNoKeys()
+	}
+	return t.file.read(func() error {
+		size, err := t.outputSize(dst, to, len(keys))
+		if err != nil {
+			return err
+		}
+		if found != nil && len(found) < len(keys) {
+			return fmt.Errorf("%w: found has %d places for %d keys", io.ErrShortBuffer, len(found), len(keys))
+		}
+		var buf [keyindex.Batch]uint64
+		for at := 0; at < len(keys); at += len(buf) {
+			rows := buf[:min(len(buf), len(keys)-at)]
+			if err := findBatch(t.keys, rows, keys[at:at+len(rows)]); err != nil {
+				return err
+			}
+			if found != nil {
+				for i, row := range rows {
+					found[at+i] = row != Missing
+				}
+			} else if i := asm.CheckRows(rows, Missing); i >= 0 {
+				return errNoKey(t, keys[at+i])
+			}
+			if err := t.gatherFound(dst[at*size:], to, size, rows); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// gatherFound gathers each run of rows that exist, and zeroes the places of the rest.
+func (t *Table) gatherFound(dst []byte, to tensor.DType, size int, rows []uint64) error {
+	for len(rows) > 0 {
+		n := asm.CheckRows(rows, Missing)
+		switch n {
+		case -1:
+			return t.gather(dst, to, rows)
+		case 0:
+			n = 1
+			clear(dst[:size])
+		default:
+			if err := t.gather(dst, to, rows[:n]); err != nil {
+				return err
+			}
+		}
+		dst, rows = dst[n*size:], rows[n:]
+	}
+	return nil
+}
+
+func (t *Table) errNoKeys() error {
+	return fmt.Errorf("%s: %w: the rows of tensor %q have no keys", t.file.name, ErrKey, t.tensor.Name)
+}
+
+func errNoKey[K Key](t *Table, key K) error {
+	var buf rawKey
+	raw, _ := encodeKey(&buf, t.keys.Kind(), key) // the search has encoded it once
+	return fmt.Errorf("tensor %q: %w: %.200q", t.tensor.Name, ErrNoKey, keyText(t.keys.Kind(), raw))
+}

@@ -1,0 +1,113 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/tensorbop/tensorbop/mmap"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/safetensors"
+)
+
+// Open opens a tensor file, whose format it tells by content. For a sharded
+// safetensors model, open its .index.json.
+func Open(path string, opts ...Option) (*File, error) {
+	c := newConfig(opts)
+	m, err := mmap.Open(path, c.mapping...)
+	if err != nil {
+		return nil, err
+	}
+	return load(path, m, c, true)
+}
+
+// OpenFile is [Open] for a file that is open already, such as a descriptor
+// received from another process. It takes over file, and closes it on failure
+// too. It refuses the index of a sharded model, and so opens nothing else.
+func OpenFile(file *os.File, opts ...Option) (*File, error) {
+	c := newConfig(opts)
+	m, err := mmap.FromFile(file, c.mapping...)
+	if err != nil {
+		return nil, err
+	}
+	return load(file.Name(), m, c, false)
+}
+
+func load(path string, m *mmap.Mapping, c *config, followIndex bool) (*File, error) {
+	f := &File{name: path, mappings: []*mmap.Mapping{m}, byName: map[string]*Table{}}
+	f.refs.Store(1)
+	base := filepath.Base(path)
+	c.read.Name = strings.TrimSuffix(base, filepath.Ext(base))
+	if err := mmap.Guard(func() error { return f.parse(m, c, followIndex) }); err != nil {
+		f.Close()
+		return nil, inFile(path, err)
+	}
+	return f, nil
+}
+
+func (f *File) parse(m *mmap.Mapping, c *config, followIndex bool) error {
+	data := m.Bytes()
+	if err := impostor(data); err != nil {
+		return malformed{err}
+	}
+	if !safetensors.Detect(data) && safetensors.DetectIndex(data) {
+		if !followIndex {
+			return malformed{errors.New("JSON, not a tensor file: the index of a sharded model is opened by its path")}
+		}
+		return f.parseShards(data, c)
+	}
+	for _, r := range readers {
+		if r.detect(data) {
+			f.format = r.format
+			contents, err := r.read(data, c.read)
+			if err == nil {
+				err = f.adopt(contents, m, c)
+			}
+			if err != nil {
+				return malformed{err}
+			}
+			return nil
+		}
+	}
+	return malformed{unknownFormat(data)}
+}
+
+func (f *File) adopt(contents *format.Contents, m *mmap.Mapping, c *config) error {
+	f.metadata = contents.Metadata
+	for _, t := range contents.Tensors {
+		table, err := f.add(t, m)
+		if err != nil {
+			return err
+		}
+		if keys, ok := contents.Keys[t.Name]; ok {
+			index, err := keyindex.FromStrings(keys)
+			if err != nil {
+				return fmt.Errorf("tensor %q: %w", t.Name, err)
+			}
+			if err := table.setKeys(index); err != nil {
+				return err
+			}
+		}
+	}
+	for _, warning := range contents.Warnings {
+		c.warnf(f.name, "%s", warning)
+	}
+	return nil
+}
+
+// add lists a tensor that came from m.
+func (f *File) add(t tensor.Tensor, m *mmap.Mapping) (*Table, error) {
+	if err := t.Validate(); err != nil {
+		return nil, err
+	}
+	if f.byName[t.Name] != nil {
+		return nil, fmt.Errorf("the name %q appears twice", t.Name)
+	}
+	table := newTable(f, t, m)
+	f.tables, f.byName[t.Name] = append(f.tables, table), table
+	return table, nil
+}

@@ -1,0 +1,162 @@
+package store
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"slices"
+
+	"github.com/tensorbop/tensorbop/asm"
+	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/mmap"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
+)
+
+// Table reads parts of one tensor, checking their checksums first. Its rows are
+// the slices along the first dimension. It is safe for concurrent use, and its
+// lookups do not allocate. Views are read-only, and valid until the file is closed.
+type Table struct {
+	file    *File
+	tensor  tensor.Tensor
+	data    blocksum.Region
+	mapping *mmap.Mapping // nil if the bytes were decoded into memory
+	rowSize int
+	rowErr  error // why the tensor has no whole rows
+	keys    *Keys
+}
+
+func newTable(f *File, t tensor.Tensor, m *mmap.Mapping) *Table {
+	t.Data = slices.Clip(t.Data)
+	table := &Table{file: f, tensor: t, data: blocksum.Region{Data: t.Data}}
+	if at := cast.Addr(t.Data) - cast.Addr(m.Bytes()); len(t.Data) == 0 {
+		table.mapping = m
+	} else if at < uintptr(len(m.Bytes())) {
+		table.mapping, table.data.Offset = m, int(at)
+	}
+	size, err := t.RowSize(t.DType)
+	table.rowSize, table.rowErr = int(size), err
+	return table
+}
+
+func (t *Table) setKeys(index *keyindex.Index) error {
+	if t.rowErr != nil {
+		return fmt.Errorf("keys for a tensor without rows: %w", t.rowErr)
+	}
+	if index.Count != uint64(t.Rows()) {
+		return fmt.Errorf("tensor %q has %d keys for %d rows", t.tensor.Name, index.Count, t.Rows())
+	}
+	t.keys = &Keys{file: t.file, index: index}
+	return nil
+}
+
+// Info describes the tensor.
+func (t *Table) Info() Info {
+	return Info{t.tensor.Name, t.tensor.DType, slices.Clone(t.tensor.Shape), t.keys.Kind()}
+}
+
+// Rows returns the number of rows, which is 0 for a scalar.
+func (t *Table) Rows() int64 { return t.tensor.Rows() }
+
+// RowSize returns the bytes that a row takes as dtype d.
+func (t *Table) RowSize(d tensor.DType) (int64, error) { return t.tensor.RowSize(d) }
+
+// Keys returns the rows' keys, or nil if they have none.
+func (t *Table) Keys() *Keys { return t.keys }
+
+// Unchecked returns the tensor without checking any of it, for a caller who
+// calls [Table.Check] on each part before using it.
+func (t *Table) Unchecked() tensor.Tensor { return t.tensor }
+
+// Location returns the file and offset at which the tensor's bytes lie, if they
+// lie in a file as they are. The descriptor is read-only and belongs to the
+// [File]: do not close it, or use it after that is closed.
+func (t *Table) Location() (file *os.File, offset int64, ok bool) {
+	if t.mapping == nil || t.mapping.File() == nil {
+		return nil, 0, false
+	}
+	return t.mapping.File(), int64(t.data.Offset), true
+}
+
+// Check checks the checksums of size bytes from offset in the tensor, unless
+// they have passed before. It costs next to nothing where there are none.
+func (t *Table) Check(offset, size int64) error {
+	_, err := t.Bytes(offset, size)
+	return err
+}
+
+// Bytes returns a view of size bytes from offset in the tensor.
+func (t *Table) Bytes(offset, size int64) ([]byte, error) {
+	if total := int64(len(t.data.Data)); offset < 0 || size < 0 || size > total-offset {
+		return nil, inFile(t.file.name, errBytesRange(t.tensor.Name, offset, size, total))
+	}
+	if err := t.file.read(func() error { return t.data.Check(int(offset), int(size)) }); err != nil {
+		return nil, err
+	}
+	return t.data.Data[offset : offset+size : offset+size], nil
+}
+
+func errBytesRange(name string, offset, size, total int64) error {
+	return fmt.Errorf("%w: %d bytes at offset %d of %q, which has %d", tensor.ErrRange, size, offset, name, total)
+}
+
+// Row returns a view of a row, as a tensor of one dimension fewer.
+func (t *Table) Row(row uint64) (r tensor.Tensor, err error) {
+	err = t.file.read(func() error {
+		r, err = t.row(row)
+		return err
+	})
+	return r, err
+}
+
+func (t *Table) row(row uint64) (tensor.Tensor, error) {
+	if t.rowErr != nil {
+		return tensor.Tensor{}, t.rowErr
+	}
+	if row >= uint64(t.Rows()) {
+		return tensor.Tensor{}, t.errRowRange(row)
+	}
+	at := int(row) * t.rowSize
+	if err := t.data.Check(at, t.rowSize); err != nil {
+		return tensor.Tensor{}, err
+	}
+	r := t.tensor
+	r.Shape, r.Data = r.Shape[1:], r.Data[at:at+t.rowSize:at+t.rowSize]
+	return r, nil
+}
+
+func (t *Table) errRowRange(row uint64) error {
+	return fmt.Errorf("%w: row %d of %q, which has %d", tensor.ErrRange, row, t.tensor.Name, t.Rows())
+}
+
+// Gather writes the given rows to the start of dst, one after another, as dtype
+// to. It follows the rules of [tensor.Gather].
+func (t *Table) Gather(dst []byte, to tensor.DType, rows []uint64) error {
+	return t.file.read(func() error { return t.gather(dst, to, rows) })
+}
+
+func (t *Table) gather(dst []byte, to tensor.DType, rows []uint64) error {
+	if t.rowErr != nil {
+		return t.rowErr
+	}
+	if i := asm.CheckRows(rows, uint64(t.Rows())); i >= 0 {
+		return t.errRowRange(rows[i])
+	}
+	if err := t.data.CheckEach(rows, t.rowSize, t.rowSize); err != nil {
+		return err
+	}
+	return tensor.Gather(dst, to, t.tensor, rows)
+}
+
+// outputSize returns the size of a row as dtype to, if dst has room for n of them.
+func (t *Table) outputSize(dst []byte, to tensor.DType, n int) (int, error) {
+	if err := tensor.CheckConvert(to, t.tensor.DType); err != nil {
+		return 0, err
+	}
+	size, err := t.RowSize(to)
+	if err == nil && size > 0 && int64(len(dst))/size < int64(n) {
+		err = fmt.Errorf("%w: %d bytes for %d rows of %d", io.ErrShortBuffer, len(dst), n, size)
+	}
+	return int(size), err
+}

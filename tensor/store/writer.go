@@ -1,0 +1,188 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/tensorbop/tensorbop/internal/atomicfile"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
+)
+
+// Writer writes a file of tensors that were declared beforehand. Their bytes go
+// straight to a temporary file, in any order and from any number of goroutines.
+// Nothing shows at the path until [Writer.Commit].
+type Writer struct {
+	draft
+	tensors []*TensorWriter
+	byName  map[string]*TensorWriter
+	// finish writes what follows the tensors, in a format that has any.
+	finish func() error
+}
+
+// Write writes a file of tensors that are in memory, as [Create] does.
+func Write(path string, tensors []tensor.Tensor, opts ...Option) error {
+	infos := make([]Info, len(tensors))
+	for i, t := range tensors {
+		if err := t.Validate(); err != nil {
+			return inFile(path, err)
+		}
+		infos[i] = Info{Name: t.Name, DType: t.DType, Shape: t.Shape}
+	}
+	w, err := Create(path, infos, opts...)
+	if err != nil {
+		return err
+	}
+	defer w.Abort()
+	for i, t := range tensors {
+		if _, err := w.tensors[i].Write(t.Data); err != nil {
+			return err
+		}
+	}
+	return w.Commit()
+}
+
+// Create starts a file in the format that its extension names: .tbop,
+// .safetensors, or .npy, which holds one tensor and no metadata. Only .tbop holds
+// keys. Defer [Writer.Abort], and end with [Writer.Commit].
+func Create(path string, tensors []Info, opts ...Option) (*Writer, error) {
+	return create(path, tensors, newConfig(opts))
+}
+
+func create(path string, tensors []Info, c *config) (*Writer, error) {
+	kind, err := FormatOf(path)
+	if err != nil {
+		return nil, err
+	}
+	declared, err := declare(kind, tensors, c)
+	if err != nil {
+		return nil, inFile(path, err)
+	}
+	w := &Writer{byName: make(map[string]*TensorWriter, len(declared))}
+	w.path, w.discard = path, w.discardKeys
+	for i, d := range declared {
+		t := &TensorWriter{draft: &w.draft, declared: d}
+		if keys := tensors[i].Keys; keys != NoKeys {
+			t.keys = keyindex.NewColumn(keyindex.Kind(keys), filepath.Dir(path))
+		}
+		w.tensors, w.byName[d.Name] = append(w.tensors, t), t
+	}
+	if err := w.layOut(kind, declared, c); err != nil {
+		return nil, inFile(path, err)
+	}
+	if w.out, err = atomicfile.Create(path); err != nil {
+		return nil, err
+	}
+	return w, nil
+}
+
+// layOut gives each tensor its offset, and sets finish.
+func (w *Writer) layOut(kind Format, declared []format.Declared, c *config) error {
+	header, offsets, err := layouts[kind](declared, c.metadata)
+	if err != nil {
+		return err
+	}
+	if int64(len(header)) > c.read.MaxHeader {
+		return format.LimitError("the header's size", uint64(len(header)), c.read.MaxHeader, "WithMaxHeaderSize")
+	}
+	if kind == Npy && len(c.metadata) > 0 {
+		c.warnf(w.path, "left out the metadata, which npy cannot hold")
+	}
+	for i, t := range w.tensors {
+		t.offset = offsets[i]
+	}
+	w.finish = func() error {
+		_, err := w.out.WriteAt(header, 0)
+		return err
+	}
+	return nil
+}
+
+// maxFileSize keeps every sum of sizes and padding far from overflow.
+const maxFileSize = 1 << 60
+
+// declare checks and copies what a caller wants to write.
+func declare(kind Format, tensors []Info, c *config) ([]format.Declared, error) {
+	if len(tensors) > c.read.MaxTensors {
+		return nil, format.TooManyTensors(uint64(len(tensors)), c.read)
+	}
+	for key, value := range c.metadata {
+		if !utf8.ValidString(key) || !utf8.ValidString(value) {
+			return nil, fmt.Errorf("metadata %q is not UTF-8", key)
+		}
+	}
+	declared := make([]format.Declared, len(tensors))
+	seen := make(map[string]bool, len(tensors))
+	var total int64
+	for i, t := range tensors {
+		size, err := checkInfo(kind, t)
+		if err == nil && seen[t.Name] {
+			err = errors.New("the name appears twice")
+		}
+		if err == nil && size > maxFileSize-total {
+			err = errors.New("the file would be over 2^60 bytes")
+		}
+		if err != nil {
+			return nil, fmt.Errorf("tensor %q: %w", t.Name, err)
+		}
+		declared[i] = format.Declared{Name: strings.Clone(t.Name), DType: t.DType, Shape: slices.Clone(t.Shape), Size: size}
+		seen[t.Name], total = true, total+size
+	}
+	return declared, nil
+}
+
+func checkInfo(kind Format, t Info) (size int64, err error) {
+	switch {
+	case !utf8.ValidString(t.Name):
+		return 0, errors.New("the name is not UTF-8")
+	case len(t.Shape) > format.MaxRank:
+		return 0, fmt.Errorf("%w: more than %d dimensions", tensor.ErrShape, format.MaxRank)
+	case t.Keys > UUIDKeys:
+		return 0, fmt.Errorf("%w: unknown kind %d", ErrKey, t.Keys)
+	case t.Keys != NoKeys && kind != Tbop:
+		return 0, fmt.Errorf("%w: %s cannot hold keys; a .tbop file can", errors.ErrUnsupported, kind)
+	case t.Keys != NoKeys:
+		if _, err := (tensor.Tensor{Name: t.Name, DType: t.DType, Shape: t.Shape}).RowSize(t.DType); err != nil {
+			return 0, fmt.Errorf("keys need rows: %w", err)
+		}
+	}
+	return t.DType.Size(t.Shape)
+}
+
+// Tensor returns the writer of a declared tensor.
+func (w *Writer) Tensor(name string) (*TensorWriter, error) {
+	t := w.byName[name]
+	if t == nil {
+		return nil, fmt.Errorf("%s: %w: %q", w.path, ErrNoTensor, name)
+	}
+	return t, nil
+}
+
+// Commit completes and syncs the file, and renames it over the path. If bytes or
+// keys are missing, the error says which and matches [ErrIncomplete], and writing
+// can go on. After any other result the writer is finished.
+func (w *Writer) Commit() error {
+	return w.commit(func() error {
+		for _, t := range w.tensors {
+			if err := t.complete(); err != nil {
+				return err
+			}
+		}
+		return w.finish()
+	})
+}
+
+// Abort discards the file and leaves the path as it was. It does nothing after
+// Commit has finished the writer.
+func (w *Writer) Abort() { w.abort() }
+
+func (w *Writer) discardKeys() {
+	for _, t := range w.tensors {
+		t.keys.Close()
+	}
+}
