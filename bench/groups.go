@@ -1,6 +1,9 @@
 package main
 
-import "github.com/tensorbop/tensorbop/bench/internal/harness"
+import (
+	"github.com/tensorbop/tensorbop/bench/internal/harness"
+	"github.com/tensorbop/tensorbop/bench/internal/kernels"
+)
 
 // groups lists every group, in the order in which they run.
 func groups() []harness.Group {
@@ -10,6 +13,8 @@ func groups() []harness.Group {
 		// Codecs.
 
 		// Kernels.
+		kernels.Convert(),
+		kernels.Bounds(),
 
 		// Files.
 	}
