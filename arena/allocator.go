@@ -65,3 +65,10 @@ func obtain(from Allocator, size, align int) ([]byte, error) {
 	}
 	return b, nil
 }
+
+func giveBack(to Allocator, block []byte) error {
+	if err := to.Free(block); err != nil {
+		return fmt.Errorf("arena: free %d bytes: %w", len(block), err)
+	}
+	return nil
+}

@@ -11,8 +11,9 @@ import (
 
 const (
 	defaultAlign = 16
-	maxAlign     = 1 << 30 // the largest huge page
-	blockAlign   = 64      // a cache line
+	maxAlign     = 1 << 30                      // the largest huge page
+	maxSize      = math.MaxInt - math.MaxInt/16 // leaves room to round up to pages
+	blockAlign   = 64                           // a cache line
 	minBlock     = 4 << 10
 	maxGrowth    = 4 << 20 // the most that a block is made larger than asked
 )
@@ -70,8 +71,8 @@ func (a *Arena) Alloc(size, align int) ([]byte, error) {
 }
 
 func (a *Arena) allocSlow(size, align int) ([]byte, error) {
-	if a.err != nil {
-		return nil, a.err
+	if err := a.usable(); err != nil {
+		return nil, err
 	}
 	if err := checkRequest(size, align); err != nil {
 		return nil, err
@@ -79,10 +80,7 @@ func (a *Arena) allocSlow(size, align int) ([]byte, error) {
 	if size == 0 {
 		return []byte{}, nil
 	}
-	if a.block != nil && a.off == 0 {
-		a.inUse-- // untouched, so spare
-		a.block = nil
-	}
+	a.retireUntouched()
 	i := a.findSpare(size, align)
 	if i < 0 {
 		if err := a.grow(size, align); err != nil {
@@ -96,6 +94,21 @@ func (a *Arena) allocSlow(size, align int) ([]byte, error) {
 	start := padding(cast.Addr(a.block), align)
 	a.off = start + size
 	return a.block[start:a.off:a.off], nil
+}
+
+func (a *Arena) usable() error {
+	if a.err == nil && a.allocator == nil {
+		return errors.New("arena: an Arena must come from New")
+	}
+	return a.err
+}
+
+// retireUntouched counts the current block as spare if nothing was carved from it.
+func (a *Arena) retireUntouched() {
+	if a.block != nil && a.off == 0 {
+		a.inUse--
+		a.block = nil
+	}
 }
 
 func (a *Arena) findSpare(size, align int) int {
@@ -154,10 +167,7 @@ func (a *Arena) shed() error {
 			a.held -= s.(slabInfo).shed()
 		}
 	}
-	if a.block != nil && a.off == 0 {
-		a.inUse--
-		a.block = nil
-	}
+	a.retireUntouched()
 	return a.freeBlocks(a.inUse)
 }
 
@@ -165,9 +175,7 @@ func (a *Arena) freeBlocks(from int) error {
 	var errs []error
 	for _, b := range a.blocks[from:] {
 		a.held -= len(b)
-		if err := a.allocator.Free(b); err != nil {
-			errs = append(errs, fmt.Errorf("arena: free %d bytes: %w", len(b), err))
-		}
+		errs = append(errs, giveBack(a.allocator, b))
 	}
 	clear(a.blocks[from:])
 	a.blocks = a.blocks[:from]
@@ -227,7 +235,7 @@ func checkRequest(size, align int) error {
 	if !validAlign(align) {
 		return fmt.Errorf("arena: alignment %d is not a power of two from 1 to %d", align, maxAlign)
 	}
-	if size < 0 || size > math.MaxInt-align {
+	if size < 0 || size > maxSize-align {
 		return fmt.Errorf("arena: cannot allocate %d bytes", size)
 	}
 	return nil

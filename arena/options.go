@@ -6,7 +6,7 @@ import (
 	"math"
 )
 
-// An Option configures an [Arena].
+// An Option configures an [Arena] or a [Ring].
 type Option func(*config)
 
 type config struct {
@@ -16,19 +16,21 @@ type config struct {
 }
 
 // WithAlign sets the alignment of allocations: a power of two up to 1 GiB. The
-// default is 16.
+// default is 16 for an arena, and 4096 for a ring.
 func WithAlign(align int) Option {
 	return func(c *config) { c.align = align }
 }
 
 // WithLimit bounds the bytes held at one time, counting slabs, padding and the
 // unused ends of blocks. An allocation that would pass it fails with
-// [ErrLimit]. The default, 0, sets no bound.
+// [ErrLimit]. An allocator that rounds up, to a huge page say, can pass it by
+// that much. The default, 0, sets no bound.
 func WithLimit(bytes int) Option {
 	return func(c *config) { c.limit = bytes }
 }
 
-// WithAllocator sets where the memory comes from. The default is [Heap].
+// WithAllocator sets where the memory comes from. The default is [Heap] for an
+// arena, and plain [Pages] for a ring.
 func WithAllocator(allocator Allocator) Option {
 	return func(c *config) { c.allocator = allocator }
 }

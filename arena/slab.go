@@ -66,8 +66,8 @@ func (k Slab[T]) makeSlow(a *Arena, n int) ([]T, error) {
 	switch {
 	case k.index == 0:
 		panic("arena: a Slab must come from NewSlab")
-	case a != nil && a.err != nil:
-		return nil, a.err
+	case a != nil && a.usable() != nil:
+		return nil, a.usable()
 	case a == nil || n <= 0 || cast.SizeOf[T]() == 0:
 		return makeSlice[T](n)
 	}
