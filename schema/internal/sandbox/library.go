@@ -1,0 +1,131 @@
+package sandbox
+
+import (
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+	"sync"
+
+	lua "github.com/yuin/gopher-lua"
+)
+
+// permitted lists what is taken from gopher-lua's libraries, "" being the globals. Without pcall an
+// exhausted budget cannot be ignored, and without math.random a build repeats.
+var permitted = map[string][]string{
+	"":       {"assert", "ipairs", "next", "pairs", "rawequal", "select", "tonumber", "tostring", "type", "unpack"},
+	"string": {"byte", "char", "format", "len", "lower", "rep", "reverse", "sub", "upper"},
+	"table":  {"concat", "getn", "insert", "maxn", "remove", "sort"},
+	"math": {
+		"abs", "acos", "asin", "atan", "atan2", "ceil", "cos", "cosh", "deg", "exp", "floor", "fmod", "frexp", "huge", "ldexp",
+		"log", "log10", "max", "min", "modf", "pi", "pow", "rad", "sin", "sinh", "sqrt", "tan", "tanh",
+	},
+}
+
+// costs charge for a call before it is made.
+var costs = map[string]func(*machine){
+	"char": (*machine).costOfArguments, "format": (*machine).costOfFormat, "rep": (*machine).costOfRep,
+	"lower": (*machine).costOfCopy, "upper": (*machine).costOfCopy, "reverse": (*machine).costOfCopy,
+	"concat": (*machine).costOfConcat, "insert": (*machine).costOfInsert, "sort": (*machine).costOfSort,
+	"tonumber": (*machine).costOfCopy,
+}
+
+// originals holds the permitted values. They are Go functions and numbers, which interpreters can share.
+var originals = sync.OnceValue(func() map[string][]lua.LValue {
+	state := lua.NewState()
+	defer state.Close()
+	values := map[string][]lua.LValue{}
+	for library, names := range permitted {
+		table := lua.LValue(state.G.Global)
+		if library != "" {
+			table = state.GetGlobal(library)
+		}
+		for _, name := range names {
+			values[library] = append(values[library], state.GetField(table, name))
+		}
+	}
+	return values
+})
+
+func (m *machine) openLibraries() {
+	for _, library := range slices.Sorted(maps.Keys(permitted)) {
+		table := m.G.Global
+		if library != "" {
+			table = m.CreateTable(0, len(permitted[library]))
+			m.SetGlobal(library, table)
+		}
+		for i, name := range permitted[library] {
+			table.RawSetString(name, m.charged(originals()[library][i], costs[name]))
+		}
+	}
+	text := m.GetGlobal("string").(*lua.LTable)
+	m.define(text, map[string]func() int{"find": m.find, "match": m.match, "gmatch": m.gmatch, "gsub": m.gsub})
+	methods := m.CreateTable(0, 1)
+	methods.RawSetString("__index", text)
+	m.SetMetatable(lua.LString(""), methods)
+	m.SetField(m.GetGlobal("table"), "unpack", m.GetGlobal("unpack"))
+}
+
+func (m *machine) charged(original lua.LValue, cost func(*machine)) lua.LValue {
+	if cost == nil {
+		return original
+	}
+	return m.NewFunction(func(state *lua.LState) int {
+		cost(m)
+		return original.(*lua.LFunction).GFunction(state)
+	})
+}
+
+func (m *machine) costOfArguments() { m.charge(float64(m.GetTop())) }
+
+func (m *machine) costOfCopy() { m.charge(float64(len(lua.LVAsString(m.Get(1))))) }
+
+func (m *machine) costOfRep() { m.charge(float64(len(m.CheckString(1))) * float64(m.CheckNumber(2))) }
+
+// verb is what Lua allows in a format. Go's fmt, which does the work, would also take huge widths and reuse arguments.
+var verb = regexp.MustCompile(`%[-+ #0]{0,5}\d{0,2}(\.\d{0,2})?[cdeEfgGioqsxX]|%%`)
+
+func (m *machine) costOfFormat() {
+	const widestNumber, widestEscape = 512, 5
+	format := m.CheckString(1)
+	m.step(len(format) / 8)
+	if strings.Contains(verb.ReplaceAllString(format, ""), "%") {
+		m.RaiseError("invalid conversion in a format string")
+	}
+	for i := 1; i <= m.GetTop(); i++ {
+		m.charge(widestNumber + widestEscape*float64(len(lua.LVAsString(m.Get(i)))))
+	}
+}
+
+func (m *machine) costOfConcat() {
+	t, separator := m.CheckTable(1), m.OptString(2, "")
+	first, last := max(m.OptInt(3, 1), 1), min(m.OptInt(4, t.Len()), t.Len())
+	for i := first; i <= last; i++ {
+		m.step(1)
+		m.charge(float64(len(lua.LVAsString(t.RawGetInt(i))) + len(separator)))
+	}
+}
+
+func (m *machine) costOfInsert() {
+	t := m.CheckTable(1)
+	if m.GetTop() > 2 {
+		m.grow(t, lua.LNumber(m.CheckInt(2)))
+	}
+	m.grow(t, lua.LNumber(t.Len()+1))
+}
+
+// costOfSort makes each comparison a step, since a comparison of strings or by a library function runs no instruction.
+func (m *machine) costOfSort() {
+	less := m.Get(2)
+	m.SetTop(1)
+	m.Push(m.NewFunction(func(*lua.LState) int {
+		m.step(1)
+		a, b := m.Get(1), m.Get(2)
+		if less == lua.LNil {
+			return m.results(lua.LBool(m.LessThan(a, b)))
+		}
+		m.results(less, a, b)
+		m.Call(2, 1)
+		return 1
+	}))
+}
