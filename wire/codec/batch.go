@@ -11,21 +11,28 @@ import (
 // When all the arrays are equally long, their counts lie at a fixed stride and
 // can be checked at once.
 
-// MinBatch is the number of structs from which [Uniform] pays.
-const MinBatch = 16
+// minBatch is the number of structs from which checking them at once pays.
+const minBatch = 16
 
 // Uniform reports whether the n structs at offset at lie within b and hold
 // equally long arrays, and how long. Each has its count at offset count, and
 // fixed bytes in all beside its elements of the given size. b must have been
-// checked for n*fixed bytes, with n above zero.
-func Uniform(b Input, at int, n uint64, count, fixed, size int) (cols int, ok bool) {
+// checked for n*fixed bytes. For a few structs it does not look, and says no.
+func Uniform(b Input, at int, n uint64, count, fixed, size int) (cols uint64, ok bool) {
+	if n >= minBatch {
+		cols, ok = uniform(b, at, n, count, fixed, size)
+	}
+	return
+}
+
+func uniform(b Input, at int, n uint64, count, fixed, size int) (cols uint64, ok bool) {
 	first := b.Count(at + count)
 	stride := uint64(fixed) + first*uint64(size)
 	if stride > b.Left(at)/n {
 		return 0, false
 	}
 	counts := View[byte](b, at+count, int(n*stride)-count)
-	return int(first), asm.CheckStride(counts, int(stride), int(n), uint32(first)) < 0
+	return first, asm.CheckStride(counts, int(stride), int(n), uint32(first)) < 0
 }
 
 // Matrix returns the arrays of a batch of rows structs as one view of encoded.

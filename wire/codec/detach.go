@@ -8,6 +8,18 @@ import (
 	"github.com/tensorbop/tensorbop/internal/cast"
 )
 
+// Clone returns a deep copy of the record r, or nil if r is nil.
+func Clone[T any, P interface {
+	*T
+	DetachBebop(*State)
+}](r P) P {
+	var s State
+	if r = OwnedPointer(&s, r); r != nil {
+		r.DetachBebop(&s)
+	}
+	return r
+}
+
 // Text returns v, or a copy if s clones or copies strings, and checks it if the
 // decoder asks.
 func (s *State) Text(v, field string) string {

@@ -25,6 +25,12 @@ type State struct {
 
 var defaults wire.Decoder
 
+// Quick reports whether a record that holds nothing but views can be decoded
+// without a State.
+func Quick(d *wire.Decoder) bool {
+	return Native && (d == nil || d.Align|d.MaxSize == 0 && !d.CopyStrings && !d.CheckUTF8)
+}
+
 // Begin starts to decode b. It returns the input and the depth to pass to the
 // record's decoder.
 func (s *State) Begin(b []byte, d *wire.Decoder) (in Input, depth int) {
@@ -92,6 +98,33 @@ func (s *State) Short(field string, b Input, at int, need uint64) int {
 		holder = "enclosing message or union"
 	}
 	return s.fail(field, at, fmt.Errorf("%w: needs %d bytes, and the %s has %d left", wire.ErrTruncated, need, holder, b.Left(at)))
+}
+
+// ShortField is [State.Short] for a message's field and the tag after it.
+//
+//go:noinline
+func (s *State) ShortField(field string, b Input, at int, need uint64) int {
+	if b.Left(at) == need-1 {
+		return s.Invalid(field, b.End(), NoEndMarker)
+	}
+	return s.Short(field, b, at, need)
+}
+
+// BadFrame records why the message or union at offset at cannot be entered, and
+// returns -1.
+//
+//go:noinline
+func (s *State) BadFrame(name string, b Input, at, depth int) int {
+	const lengthSize = 4
+	switch {
+	case b.Left(at) < lengthSize:
+		return s.Short(name, b, at, lengthSize)
+	case b.Count(at) > b.Left(at+lengthSize):
+		return s.Short(name, b, at, lengthSize+b.Count(at))
+	case depth == 0:
+		return s.TooDeep(name, at)
+	}
+	return s.Invalid(name, at, "a length of 0 leaves no room for a message's end marker or a union's discriminator")
 }
 
 // Invalid records what is wrong at offset at, and returns -1.
