@@ -23,11 +23,7 @@ func (p *printer) embedDescriptor() error {
 		}
 		set.Schemas = append(set.Schemas, desc)
 	}
-	var encoded []byte
-	var err error
-	if r, ok := any(&set).(wire.Record); ok { // BOOT
-		encoded, err = wire.Marshal(r)
-	}
+	encoded, err := wire.Marshal(&set)
 	if err != nil {
 		return err
 	}
