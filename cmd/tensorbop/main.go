@@ -18,6 +18,9 @@ import (
 // commands is the command line. Each command has a method Run(*env) error.
 type commands struct {
 	Version kong.VersionFlag `help:"Print the version and exit."`
+
+	Build buildCommand `cmd:"" group:"Schemas" help:"Compile schemas and generate code."`
+	Check checkCommand `cmd:"" group:"Schemas" help:"Report the mistakes in schemas."`
 }
 
 // env is what a command may touch of its process.
@@ -59,7 +62,7 @@ func run(e *env, args []string) int {
 		kong.Writers(e.stdout, e.stderr),
 		kong.Exit(func(int) { answered = true }),
 	)
-	command, err := parser.Parse(args)
+	command, err := parser.Parse(spellGeneratorFlags(args))
 	if answered {
 		return 0
 	}
