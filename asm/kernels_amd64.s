@@ -7,24 +7,27 @@
 // func f32ToBF16AVX2(dst []uint16, src []float32, stream bool)
 // Requires: AVX, AVX2, MMX+
 TEXT ·f32ToBF16AVX2(SB), NOSPLIT, $0-49
+	MOVQ         $0x0001000100010001, AX
+	VMOVQ        AX, X0
+	VPBROADCASTQ X0, Y0
+	MOVQ         $0x0040000000400000, AX
+	VMOVQ        AX, X1
+	VPBROADCASTQ X1, Y1
+	MOVQ         $0xffff0000ffff0000, AX
+	VMOVQ        AX, X2
+	VPBROADCASTQ X2, Y2
+	VMOVUPS      halves<>+0(SB), Y3
 	MOVQ         dst_base+0(FP), AX
 	MOVQ         src_base+24(FP), CX
 	MOVQ         src_len+32(FP), DX
-	MOVQ         $0x0001000100010001, BX
-	VMOVQ        BX, X0
-	VPBROADCASTQ X0, Y0
-	MOVQ         $0x0040000000400000, BX
-	VMOVQ        BX, X1
-	VPBROADCASTQ X1, Y1
-	MOVQ         $0xffff0000ffff0000, BX
-	VMOVQ        BX, X2
-	VPBROADCASTQ X2, Y2
-	VMOVUPS      halves<>+0(SB), Y3
 
-	// The first block, then on to where dst is aligned.
-	XORL      BX, BX
-	VMOVUPS   (CX)(BX*4), Y4
-	VMOVUPS   32(CX)(BX*4), Y5
+	// The first block, unless dst is aligned already.
+	MOVQ      AX, BX
+	NEGQ      BX
+	ANDQ      $0x1f, BX
+	JZ        aligned
+	VMOVUPS   (CX), Y4
+	VMOVUPS   32(CX), Y5
 	VCMPPS    $0x03, Y4, Y5, Y6
 	VTESTPS   Y6, Y6
 	JZ        numbers1
@@ -47,29 +50,31 @@ numbers1:
 	VPSRLW      $0x0f, Y4, Y4
 	VPADDW      Y4, Y5, Y5
 	VPERMQ      $0xd8, Y5, Y5
-	VMOVUPS     Y5, (AX)(BX*2)
-	MOVQ        AX, BX
-	ORQ         $-32, BX
-	NEGQ        BX
+	VMOVUPS     Y5, (AX)
 	SHRQ        $0x01, BX
 
-	// Stores that bypass the cache need that alignment, which an odd dst never reaches.
+aligned:
+	// Streaming needs that alignment, which a dst between two elements never reaches.
 	MOVB  stream+48(FP), SI
 	TESTB SI, SI
 	JZ    cached
 	TESTQ $0x00000001, AX
 	JNZ   cached
-	LEAQ  -64(DX), SI
-	CMPQ  BX, SI
+	MOVQ  DX, SI
+	SUBQ  BX, SI
+	SHRQ  $0x02, SI
+	ANDQ  $-32, SI
+	LEAQ  (BX)(SI*1), DI
+	LEAQ  -32(DI), DI
+	CMPQ  BX, DI
 	JG    exit3
 
 loop2:
-	PREFETCHT0 1024(CX)(BX*4)
-	PREFETCHT0 1088(CX)(BX*4)
-	PREFETCHT0 1152(CX)(BX*4)
-	PREFETCHT0 1216(CX)(BX*4)
-	VMOVUPS    (CX)(BX*4), Y4
-	VMOVUPS    32(CX)(BX*4), Y5
+	MOVQ       BX, R8
+	PREFETCHT0 512(CX)(R8*4)
+	PREFETCHT0 576(CX)(R8*4)
+	VMOVUPS    (CX)(R8*4), Y4
+	VMOVUPS    32(CX)(R8*4), Y5
 	VCMPPS     $0x03, Y4, Y5, Y6
 	VTESTPS    Y6, Y6
 	JZ         numbers4
@@ -92,9 +97,9 @@ numbers4:
 	VPSRLW      $0x0f, Y4, Y4
 	VPADDW      Y4, Y5, Y5
 	VPERMQ      $0xd8, Y5, Y5
-	VMOVNTPS    Y5, (AX)(BX*2)
-	VMOVUPS     64(CX)(BX*4), Y4
-	VMOVUPS     96(CX)(BX*4), Y5
+	VMOVNTPS    Y5, (AX)(R8*2)
+	VMOVUPS     64(CX)(R8*4), Y4
+	VMOVUPS     96(CX)(R8*4), Y5
 	VCMPPS      $0x03, Y4, Y5, Y6
 	VTESTPS     Y6, Y6
 	JZ          numbers5
@@ -117,9 +122,12 @@ numbers5:
 	VPSRLW      $0x0f, Y4, Y4
 	VPADDW      Y4, Y5, Y5
 	VPERMQ      $0xd8, Y5, Y5
-	VMOVNTPS    Y5, 32(AX)(BX*2)
-	VMOVUPS     128(CX)(BX*4), Y4
-	VMOVUPS     160(CX)(BX*4), Y5
+	VMOVNTPS    Y5, 32(AX)(R8*2)
+	ADDQ        SI, R8
+	PREFETCHT0  512(CX)(R8*4)
+	PREFETCHT0  576(CX)(R8*4)
+	VMOVUPS     (CX)(R8*4), Y4
+	VMOVUPS     32(CX)(R8*4), Y5
 	VCMPPS      $0x03, Y4, Y5, Y6
 	VTESTPS     Y6, Y6
 	JZ          numbers6
@@ -142,9 +150,9 @@ numbers6:
 	VPSRLW      $0x0f, Y4, Y4
 	VPADDW      Y4, Y5, Y5
 	VPERMQ      $0xd8, Y5, Y5
-	VMOVNTPS    Y5, 64(AX)(BX*2)
-	VMOVUPS     192(CX)(BX*4), Y4
-	VMOVUPS     224(CX)(BX*4), Y5
+	VMOVNTPS    Y5, (AX)(R8*2)
+	VMOVUPS     64(CX)(R8*4), Y4
+	VMOVUPS     96(CX)(R8*4), Y5
 	VCMPPS      $0x03, Y4, Y5, Y6
 	VTESTPS     Y6, Y6
 	JZ          numbers7
@@ -167,33 +175,76 @@ numbers7:
 	VPSRLW      $0x0f, Y4, Y4
 	VPADDW      Y4, Y5, Y5
 	VPERMQ      $0xd8, Y5, Y5
-	VMOVNTPS    Y5, 96(AX)(BX*2)
-	ADDQ        $0x00000040, BX
-	CMPQ        BX, SI
-	JLE         loop2
+	VMOVNTPS    Y5, 32(AX)(R8*2)
+	ADDQ        SI, R8
+	PREFETCHT0  512(CX)(R8*4)
+	PREFETCHT0  576(CX)(R8*4)
+	VMOVUPS     (CX)(R8*4), Y4
+	VMOVUPS     32(CX)(R8*4), Y5
+	VCMPPS      $0x03, Y4, Y5, Y6
+	VTESTPS     Y6, Y6
+	JZ          numbers8
+	VCMPPS      $0x03, Y4, Y4, Y6
+	VPOR        Y1, Y4, Y7
+	VPAND       Y2, Y7, Y7
+	VBLENDVPS   Y6, Y7, Y4, Y4
+	VCMPPS      $0x03, Y5, Y5, Y6
+	VPOR        Y1, Y5, Y7
+	VPAND       Y2, Y7, Y7
+	VBLENDVPS   Y6, Y7, Y5, Y5
 
-exit3:
-	SFENCE
+numbers8:
+	VPSHUFB     Y3, Y4, Y4
+	VPSHUFB     Y3, Y5, Y5
+	VPUNPCKLQDQ Y5, Y4, Y6
+	VPUNPCKHQDQ Y5, Y4, Y5
+	VANDNPS     Y0, Y5, Y4
+	VPSUBUSW    Y4, Y6, Y4
+	VPSRLW      $0x0f, Y4, Y4
+	VPADDW      Y4, Y5, Y5
+	VPERMQ      $0xd8, Y5, Y5
+	VMOVNTPS    Y5, (AX)(R8*2)
+	VMOVUPS     64(CX)(R8*4), Y4
+	VMOVUPS     96(CX)(R8*4), Y5
+	VCMPPS      $0x03, Y4, Y5, Y6
+	VTESTPS     Y6, Y6
+	JZ          numbers9
+	VCMPPS      $0x03, Y4, Y4, Y6
+	VPOR        Y1, Y4, Y7
+	VPAND       Y2, Y7, Y7
+	VBLENDVPS   Y6, Y7, Y4, Y4
+	VCMPPS      $0x03, Y5, Y5, Y6
+	VPOR        Y1, Y5, Y7
+	VPAND       Y2, Y7, Y7
+	VBLENDVPS   Y6, Y7, Y5, Y5
 
-cached:
-	LEAQ -64(DX), SI
-	CMPQ BX, SI
-	JG   exit9
-
-loop8:
-	VMOVUPS   (CX)(BX*4), Y4
-	VMOVUPS   32(CX)(BX*4), Y5
-	VCMPPS    $0x03, Y4, Y5, Y6
-	VTESTPS   Y6, Y6
-	JZ        numbers10
-	VCMPPS    $0x03, Y4, Y4, Y6
-	VPOR      Y1, Y4, Y7
-	VPAND     Y2, Y7, Y7
-	VBLENDVPS Y6, Y7, Y4, Y4
-	VCMPPS    $0x03, Y5, Y5, Y6
-	VPOR      Y1, Y5, Y7
-	VPAND     Y2, Y7, Y7
-	VBLENDVPS Y6, Y7, Y5, Y5
+numbers9:
+	VPSHUFB     Y3, Y4, Y4
+	VPSHUFB     Y3, Y5, Y5
+	VPUNPCKLQDQ Y5, Y4, Y6
+	VPUNPCKHQDQ Y5, Y4, Y5
+	VANDNPS     Y0, Y5, Y4
+	VPSUBUSW    Y4, Y6, Y4
+	VPSRLW      $0x0f, Y4, Y4
+	VPADDW      Y4, Y5, Y5
+	VPERMQ      $0xd8, Y5, Y5
+	VMOVNTPS    Y5, 32(AX)(R8*2)
+	ADDQ        SI, R8
+	PREFETCHT0  512(CX)(R8*4)
+	PREFETCHT0  576(CX)(R8*4)
+	VMOVUPS     (CX)(R8*4), Y4
+	VMOVUPS     32(CX)(R8*4), Y5
+	VCMPPS      $0x03, Y4, Y5, Y6
+	VTESTPS     Y6, Y6
+	JZ          numbers10
+	VCMPPS      $0x03, Y4, Y4, Y6
+	VPOR        Y1, Y4, Y7
+	VPAND       Y2, Y7, Y7
+	VBLENDVPS   Y6, Y7, Y4, Y4
+	VCMPPS      $0x03, Y5, Y5, Y6
+	VPOR        Y1, Y5, Y7
+	VPAND       Y2, Y7, Y7
+	VBLENDVPS   Y6, Y7, Y5, Y5
 
 numbers10:
 	VPSHUFB     Y3, Y4, Y4
@@ -205,9 +256,9 @@ numbers10:
 	VPSRLW      $0x0f, Y4, Y4
 	VPADDW      Y4, Y5, Y5
 	VPERMQ      $0xd8, Y5, Y5
-	VMOVUPS     Y5, (AX)(BX*2)
-	VMOVUPS     64(CX)(BX*4), Y4
-	VMOVUPS     96(CX)(BX*4), Y5
+	VMOVNTPS    Y5, (AX)(R8*2)
+	VMOVUPS     64(CX)(R8*4), Y4
+	VMOVUPS     96(CX)(R8*4), Y5
 	VCMPPS      $0x03, Y4, Y5, Y6
 	VTESTPS     Y6, Y6
 	JZ          numbers11
@@ -230,12 +281,54 @@ numbers11:
 	VPSRLW      $0x0f, Y4, Y4
 	VPADDW      Y4, Y5, Y5
 	VPERMQ      $0xd8, Y5, Y5
-	VMOVUPS     Y5, 32(AX)(BX*2)
-	VMOVUPS     128(CX)(BX*4), Y4
-	VMOVUPS     160(CX)(BX*4), Y5
+	VMOVNTPS    Y5, 32(AX)(R8*2)
+	ADDQ        SI, R8
+	ADDQ        $0x00000020, BX
+	CMPQ        BX, DI
+	JLE         loop2
+
+exit3:
+	SFENCE
+	ADDQ SI, BX
+	ADDQ SI, BX
+	ADDQ SI, BX
+
+cached:
+	LEAQ -64(DX), SI
+	CMPQ BX, SI
+	JG   exit13
+
+loop12:
+	VMOVUPS   (CX)(BX*4), Y4
+	VMOVUPS   32(CX)(BX*4), Y5
+	VCMPPS    $0x03, Y4, Y5, Y6
+	VTESTPS   Y6, Y6
+	JZ        numbers14
+	VCMPPS    $0x03, Y4, Y4, Y6
+	VPOR      Y1, Y4, Y7
+	VPAND     Y2, Y7, Y7
+	VBLENDVPS Y6, Y7, Y4, Y4
+	VCMPPS    $0x03, Y5, Y5, Y6
+	VPOR      Y1, Y5, Y7
+	VPAND     Y2, Y7, Y7
+	VBLENDVPS Y6, Y7, Y5, Y5
+
+numbers14:
+	VPSHUFB     Y3, Y4, Y4
+	VPSHUFB     Y3, Y5, Y5
+	VPUNPCKLQDQ Y5, Y4, Y6
+	VPUNPCKHQDQ Y5, Y4, Y5
+	VANDNPS     Y0, Y5, Y4
+	VPSUBUSW    Y4, Y6, Y4
+	VPSRLW      $0x0f, Y4, Y4
+	VPADDW      Y4, Y5, Y5
+	VPERMQ      $0xd8, Y5, Y5
+	VMOVUPS     Y5, (AX)(BX*2)
+	VMOVUPS     64(CX)(BX*4), Y4
+	VMOVUPS     96(CX)(BX*4), Y5
 	VCMPPS      $0x03, Y4, Y5, Y6
 	VTESTPS     Y6, Y6
-	JZ          numbers12
+	JZ          numbers15
 	VCMPPS      $0x03, Y4, Y4, Y6
 	VPOR        Y1, Y4, Y7
 	VPAND       Y2, Y7, Y7
@@ -245,7 +338,32 @@ numbers11:
 	VPAND       Y2, Y7, Y7
 	VBLENDVPS   Y6, Y7, Y5, Y5
 
-numbers12:
+numbers15:
+	VPSHUFB     Y3, Y4, Y4
+	VPSHUFB     Y3, Y5, Y5
+	VPUNPCKLQDQ Y5, Y4, Y6
+	VPUNPCKHQDQ Y5, Y4, Y5
+	VANDNPS     Y0, Y5, Y4
+	VPSUBUSW    Y4, Y6, Y4
+	VPSRLW      $0x0f, Y4, Y4
+	VPADDW      Y4, Y5, Y5
+	VPERMQ      $0xd8, Y5, Y5
+	VMOVUPS     Y5, 32(AX)(BX*2)
+	VMOVUPS     128(CX)(BX*4), Y4
+	VMOVUPS     160(CX)(BX*4), Y5
+	VCMPPS      $0x03, Y4, Y5, Y6
+	VTESTPS     Y6, Y6
+	JZ          numbers16
+	VCMPPS      $0x03, Y4, Y4, Y6
+	VPOR        Y1, Y4, Y7
+	VPAND       Y2, Y7, Y7
+	VBLENDVPS   Y6, Y7, Y4, Y4
+	VCMPPS      $0x03, Y5, Y5, Y6
+	VPOR        Y1, Y5, Y7
+	VPAND       Y2, Y7, Y7
+	VBLENDVPS   Y6, Y7, Y5, Y5
+
+numbers16:
 	VPSHUFB     Y3, Y4, Y4
 	VPSHUFB     Y3, Y5, Y5
 	VPUNPCKLQDQ Y5, Y4, Y6
@@ -260,7 +378,7 @@ numbers12:
 	VMOVUPS     224(CX)(BX*4), Y5
 	VCMPPS      $0x03, Y4, Y5, Y6
 	VTESTPS     Y6, Y6
-	JZ          numbers13
+	JZ          numbers17
 	VCMPPS      $0x03, Y4, Y4, Y6
 	VPOR        Y1, Y4, Y7
 	VPAND       Y2, Y7, Y7
@@ -270,7 +388,7 @@ numbers12:
 	VPAND       Y2, Y7, Y7
 	VBLENDVPS   Y6, Y7, Y5, Y5
 
-numbers13:
+numbers17:
 	VPSHUFB     Y3, Y4, Y4
 	VPSHUFB     Y3, Y5, Y5
 	VPUNPCKLQDQ Y5, Y4, Y6
@@ -283,19 +401,19 @@ numbers13:
 	VMOVUPS     Y5, 96(AX)(BX*2)
 	ADDQ        $0x00000040, BX
 	CMPQ        BX, SI
-	JLE         loop8
+	JLE         loop12
 
-exit9:
+exit13:
 	LEAQ -16(DX), SI
 	CMPQ BX, SI
-	JG   exit15
+	JG   exit19
 
-loop14:
+loop18:
 	VMOVUPS   (CX)(BX*4), Y4
 	VMOVUPS   32(CX)(BX*4), Y5
 	VCMPPS    $0x03, Y4, Y5, Y6
 	VTESTPS   Y6, Y6
-	JZ        numbers16
+	JZ        numbers20
 	VCMPPS    $0x03, Y4, Y4, Y6
 	VPOR      Y1, Y4, Y7
 	VPAND     Y2, Y7, Y7
@@ -305,7 +423,7 @@ loop14:
 	VPAND     Y2, Y7, Y7
 	VBLENDVPS Y6, Y7, Y5, Y5
 
-numbers16:
+numbers20:
 	VPSHUFB     Y3, Y4, Y4
 	VPSHUFB     Y3, Y5, Y5
 	VPUNPCKLQDQ Y5, Y4, Y6
@@ -318,9 +436,9 @@ numbers16:
 	VMOVUPS     Y5, (AX)(BX*2)
 	ADDQ        $0x00000010, BX
 	CMPQ        BX, SI
-	JLE         loop14
+	JLE         loop18
 
-exit15:
+exit19:
 	// The last block ends where the slices do.
 	CMPQ      BX, DX
 	JE        done
@@ -329,7 +447,7 @@ exit15:
 	VMOVUPS   32(CX)(BX*4), Y5
 	VCMPPS    $0x03, Y4, Y5, Y6
 	VTESTPS   Y6, Y6
-	JZ        numbers17
+	JZ        numbers21
 	VCMPPS    $0x03, Y4, Y4, Y6
 	VPOR      Y1, Y4, Y7
 	VPAND     Y2, Y7, Y7
@@ -339,7 +457,7 @@ exit15:
 	VPAND     Y2, Y7, Y7
 	VBLENDVPS Y6, Y7, Y5, Y5
 
-numbers17:
+numbers21:
 	VPSHUFB     Y3, Y4, Y4
 	VPSHUFB     Y3, Y5, Y5
 	VPUNPCKLQDQ Y5, Y4, Y1
@@ -368,69 +486,109 @@ TEXT ·bf16ToF32AVX2(SB), NOSPLIT, $0-49
 	MOVQ src_base+24(FP), CX
 	MOVQ src_len+32(FP), DX
 
-	// The first block, then on to where dst is aligned.
-	XORL      BX, BX
-	VPMOVZXWD (CX)(BX*2), Y0
-	VPSLLD    $0x10, Y0, Y0
-	VMOVUPS   Y0, (AX)(BX*4)
-	VPMOVZXWD 16(CX)(BX*2), Y0
-	VPSLLD    $0x10, Y0, Y0
-	VMOVUPS   Y0, 32(AX)(BX*4)
+	// The first block, unless dst is aligned already.
 	MOVQ      AX, BX
-	ORQ       $-32, BX
 	NEGQ      BX
+	ANDQ      $0x1f, BX
+	JZ        aligned
+	VPMOVZXWD (CX), Y0
+	VPSLLD    $0x10, Y0, Y0
+	VMOVUPS   Y0, (AX)
+	VPMOVZXWD 16(CX), Y0
+	VPSLLD    $0x10, Y0, Y0
+	VMOVUPS   Y0, 32(AX)
 	SHRQ      $0x02, BX
 
-	// Stores that bypass the cache need that alignment, which an odd dst never reaches.
+aligned:
+	// Streaming needs that alignment, which a dst between two elements never reaches.
 	MOVB  stream+48(FP), SI
 	TESTB SI, SI
 	JZ    cached
 	TESTQ $0x00000003, AX
 	JNZ   cached
-	LEAQ  -64(DX), SI
-	CMPQ  BX, SI
-	JG    exit19
+	MOVQ  DX, SI
+	SUBQ  BX, SI
+	SHRQ  $0x02, SI
+	ANDQ  $-32, SI
+	LEAQ  (BX)(SI*1), DI
+	LEAQ  -32(DI), DI
+	CMPQ  BX, DI
+	JG    exit23
 
-loop18:
-	PREFETCHT0 1024(CX)(BX*2)
-	PREFETCHT0 1088(CX)(BX*2)
-	VPMOVZXWD  (CX)(BX*2), Y0
+loop22:
+	MOVQ       BX, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VPMOVZXWD  (CX)(R8*2), Y0
 	VPSLLD     $0x10, Y0, Y0
-	VMOVNTPS   Y0, (AX)(BX*4)
-	VPMOVZXWD  16(CX)(BX*2), Y0
+	VMOVNTPS   Y0, (AX)(R8*4)
+	VPMOVZXWD  16(CX)(R8*2), Y0
 	VPSLLD     $0x10, Y0, Y0
-	VMOVNTPS   Y0, 32(AX)(BX*4)
-	VPMOVZXWD  32(CX)(BX*2), Y0
+	VMOVNTPS   Y0, 32(AX)(R8*4)
+	VPMOVZXWD  32(CX)(R8*2), Y0
 	VPSLLD     $0x10, Y0, Y0
-	VMOVNTPS   Y0, 64(AX)(BX*4)
-	VPMOVZXWD  48(CX)(BX*2), Y0
+	VMOVNTPS   Y0, 64(AX)(R8*4)
+	VPMOVZXWD  48(CX)(R8*2), Y0
 	VPSLLD     $0x10, Y0, Y0
-	VMOVNTPS   Y0, 96(AX)(BX*4)
-	VPMOVZXWD  64(CX)(BX*2), Y0
+	VMOVNTPS   Y0, 96(AX)(R8*4)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VPMOVZXWD  (CX)(R8*2), Y0
 	VPSLLD     $0x10, Y0, Y0
-	VMOVNTPS   Y0, 128(AX)(BX*4)
-	VPMOVZXWD  80(CX)(BX*2), Y0
+	VMOVNTPS   Y0, (AX)(R8*4)
+	VPMOVZXWD  16(CX)(R8*2), Y0
 	VPSLLD     $0x10, Y0, Y0
-	VMOVNTPS   Y0, 160(AX)(BX*4)
-	VPMOVZXWD  96(CX)(BX*2), Y0
+	VMOVNTPS   Y0, 32(AX)(R8*4)
+	VPMOVZXWD  32(CX)(R8*2), Y0
 	VPSLLD     $0x10, Y0, Y0
-	VMOVNTPS   Y0, 192(AX)(BX*4)
-	VPMOVZXWD  112(CX)(BX*2), Y0
+	VMOVNTPS   Y0, 64(AX)(R8*4)
+	VPMOVZXWD  48(CX)(R8*2), Y0
 	VPSLLD     $0x10, Y0, Y0
-	VMOVNTPS   Y0, 224(AX)(BX*4)
-	ADDQ       $0x00000040, BX
-	CMPQ       BX, SI
-	JLE        loop18
+	VMOVNTPS   Y0, 96(AX)(R8*4)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VPMOVZXWD  (CX)(R8*2), Y0
+	VPSLLD     $0x10, Y0, Y0
+	VMOVNTPS   Y0, (AX)(R8*4)
+	VPMOVZXWD  16(CX)(R8*2), Y0
+	VPSLLD     $0x10, Y0, Y0
+	VMOVNTPS   Y0, 32(AX)(R8*4)
+	VPMOVZXWD  32(CX)(R8*2), Y0
+	VPSLLD     $0x10, Y0, Y0
+	VMOVNTPS   Y0, 64(AX)(R8*4)
+	VPMOVZXWD  48(CX)(R8*2), Y0
+	VPSLLD     $0x10, Y0, Y0
+	VMOVNTPS   Y0, 96(AX)(R8*4)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VPMOVZXWD  (CX)(R8*2), Y0
+	VPSLLD     $0x10, Y0, Y0
+	VMOVNTPS   Y0, (AX)(R8*4)
+	VPMOVZXWD  16(CX)(R8*2), Y0
+	VPSLLD     $0x10, Y0, Y0
+	VMOVNTPS   Y0, 32(AX)(R8*4)
+	VPMOVZXWD  32(CX)(R8*2), Y0
+	VPSLLD     $0x10, Y0, Y0
+	VMOVNTPS   Y0, 64(AX)(R8*4)
+	VPMOVZXWD  48(CX)(R8*2), Y0
+	VPSLLD     $0x10, Y0, Y0
+	VMOVNTPS   Y0, 96(AX)(R8*4)
+	ADDQ       SI, R8
+	ADDQ       $0x00000020, BX
+	CMPQ       BX, DI
+	JLE        loop22
 
-exit19:
+exit23:
 	SFENCE
+	ADDQ SI, BX
+	ADDQ SI, BX
+	ADDQ SI, BX
 
 cached:
 	LEAQ -64(DX), SI
 	CMPQ BX, SI
-	JG   exit21
+	JG   exit25
 
-loop20:
+loop24:
 	VPMOVZXWD (CX)(BX*2), Y0
 	VPSLLD    $0x10, Y0, Y0
 	VMOVUPS   Y0, (AX)(BX*4)
@@ -457,14 +615,14 @@ loop20:
 	VMOVUPS   Y0, 224(AX)(BX*4)
 	ADDQ      $0x00000040, BX
 	CMPQ      BX, SI
-	JLE       loop20
+	JLE       loop24
 
-exit21:
+exit25:
 	LEAQ -16(DX), SI
 	CMPQ BX, SI
-	JG   exit23
+	JG   exit27
 
-loop22:
+loop26:
 	VPMOVZXWD (CX)(BX*2), Y0
 	VPSLLD    $0x10, Y0, Y0
 	VMOVUPS   Y0, (AX)(BX*4)
@@ -473,9 +631,9 @@ loop22:
 	VMOVUPS   Y0, 32(AX)(BX*4)
 	ADDQ      $0x00000010, BX
 	CMPQ      BX, SI
-	JLE       loop22
+	JLE       loop26
 
-exit23:
+exit27:
 	// The last block ends where the slices do.
 	CMPQ      BX, DX
 	JE        done
@@ -498,71 +656,113 @@ TEXT ·f32ToF16AVX2(SB), NOSPLIT, $0-49
 	MOVQ src_base+24(FP), CX
 	MOVQ src_len+32(FP), DX
 
-	// The first block, then on to where dst is aligned.
-	XORL        BX, BX
-	VMOVUPS     (CX)(BX*4), Y0
-	VMOVUPS     32(CX)(BX*4), Y1
+	// The first block, unless dst is aligned already.
+	MOVQ        AX, BX
+	NEGQ        BX
+	ANDQ        $0x1f, BX
+	JZ          aligned
+	VMOVUPS     (CX), Y0
+	VMOVUPS     32(CX), Y1
 	VCVTPS2PH   $0x00, Y0, X0
 	VCVTPS2PH   $0x00, Y1, X1
 	VINSERTF128 $0x01, X1, Y0, Y0
-	VMOVUPS     Y0, (AX)(BX*2)
-	MOVQ        AX, BX
-	ORQ         $-32, BX
-	NEGQ        BX
+	VMOVUPS     Y0, (AX)
 	SHRQ        $0x01, BX
 
-	// Stores that bypass the cache need that alignment, which an odd dst never reaches.
+aligned:
+	// Streaming needs that alignment, which a dst between two elements never reaches.
 	MOVB  stream+48(FP), SI
 	TESTB SI, SI
 	JZ    cached
 	TESTQ $0x00000001, AX
 	JNZ   cached
-	LEAQ  -64(DX), SI
-	CMPQ  BX, SI
-	JG    exit25
+	MOVQ  DX, SI
+	SUBQ  BX, SI
+	SHRQ  $0x02, SI
+	ANDQ  $-32, SI
+	LEAQ  (BX)(SI*1), DI
+	LEAQ  -32(DI), DI
+	CMPQ  BX, DI
+	JG    exit29
 
-loop24:
-	PREFETCHT0  1024(CX)(BX*4)
-	PREFETCHT0  1088(CX)(BX*4)
-	PREFETCHT0  1152(CX)(BX*4)
-	PREFETCHT0  1216(CX)(BX*4)
-	VMOVUPS     (CX)(BX*4), Y0
-	VMOVUPS     32(CX)(BX*4), Y1
+loop28:
+	MOVQ        BX, R8
+	PREFETCHT0  512(CX)(R8*4)
+	PREFETCHT0  576(CX)(R8*4)
+	VMOVUPS     (CX)(R8*4), Y0
+	VMOVUPS     32(CX)(R8*4), Y1
 	VCVTPS2PH   $0x00, Y0, X0
 	VCVTPS2PH   $0x00, Y1, X1
 	VINSERTF128 $0x01, X1, Y0, Y0
-	VMOVNTPS    Y0, (AX)(BX*2)
-	VMOVUPS     64(CX)(BX*4), Y0
-	VMOVUPS     96(CX)(BX*4), Y1
+	VMOVNTPS    Y0, (AX)(R8*2)
+	VMOVUPS     64(CX)(R8*4), Y0
+	VMOVUPS     96(CX)(R8*4), Y1
 	VCVTPS2PH   $0x00, Y0, X0
 	VCVTPS2PH   $0x00, Y1, X1
 	VINSERTF128 $0x01, X1, Y0, Y0
-	VMOVNTPS    Y0, 32(AX)(BX*2)
-	VMOVUPS     128(CX)(BX*4), Y0
-	VMOVUPS     160(CX)(BX*4), Y1
+	VMOVNTPS    Y0, 32(AX)(R8*2)
+	ADDQ        SI, R8
+	PREFETCHT0  512(CX)(R8*4)
+	PREFETCHT0  576(CX)(R8*4)
+	VMOVUPS     (CX)(R8*4), Y0
+	VMOVUPS     32(CX)(R8*4), Y1
 	VCVTPS2PH   $0x00, Y0, X0
 	VCVTPS2PH   $0x00, Y1, X1
 	VINSERTF128 $0x01, X1, Y0, Y0
-	VMOVNTPS    Y0, 64(AX)(BX*2)
-	VMOVUPS     192(CX)(BX*4), Y0
-	VMOVUPS     224(CX)(BX*4), Y1
+	VMOVNTPS    Y0, (AX)(R8*2)
+	VMOVUPS     64(CX)(R8*4), Y0
+	VMOVUPS     96(CX)(R8*4), Y1
 	VCVTPS2PH   $0x00, Y0, X0
 	VCVTPS2PH   $0x00, Y1, X1
 	VINSERTF128 $0x01, X1, Y0, Y0
-	VMOVNTPS    Y0, 96(AX)(BX*2)
-	ADDQ        $0x00000040, BX
-	CMPQ        BX, SI
-	JLE         loop24
+	VMOVNTPS    Y0, 32(AX)(R8*2)
+	ADDQ        SI, R8
+	PREFETCHT0  512(CX)(R8*4)
+	PREFETCHT0  576(CX)(R8*4)
+	VMOVUPS     (CX)(R8*4), Y0
+	VMOVUPS     32(CX)(R8*4), Y1
+	VCVTPS2PH   $0x00, Y0, X0
+	VCVTPS2PH   $0x00, Y1, X1
+	VINSERTF128 $0x01, X1, Y0, Y0
+	VMOVNTPS    Y0, (AX)(R8*2)
+	VMOVUPS     64(CX)(R8*4), Y0
+	VMOVUPS     96(CX)(R8*4), Y1
+	VCVTPS2PH   $0x00, Y0, X0
+	VCVTPS2PH   $0x00, Y1, X1
+	VINSERTF128 $0x01, X1, Y0, Y0
+	VMOVNTPS    Y0, 32(AX)(R8*2)
+	ADDQ        SI, R8
+	PREFETCHT0  512(CX)(R8*4)
+	PREFETCHT0  576(CX)(R8*4)
+	VMOVUPS     (CX)(R8*4), Y0
+	VMOVUPS     32(CX)(R8*4), Y1
+	VCVTPS2PH   $0x00, Y0, X0
+	VCVTPS2PH   $0x00, Y1, X1
+	VINSERTF128 $0x01, X1, Y0, Y0
+	VMOVNTPS    Y0, (AX)(R8*2)
+	VMOVUPS     64(CX)(R8*4), Y0
+	VMOVUPS     96(CX)(R8*4), Y1
+	VCVTPS2PH   $0x00, Y0, X0
+	VCVTPS2PH   $0x00, Y1, X1
+	VINSERTF128 $0x01, X1, Y0, Y0
+	VMOVNTPS    Y0, 32(AX)(R8*2)
+	ADDQ        SI, R8
+	ADDQ        $0x00000020, BX
+	CMPQ        BX, DI
+	JLE         loop28
 
-exit25:
+exit29:
 	SFENCE
+	ADDQ SI, BX
+	ADDQ SI, BX
+	ADDQ SI, BX
 
 cached:
 	LEAQ -64(DX), SI
 	CMPQ BX, SI
-	JG   exit27
+	JG   exit31
 
-loop26:
+loop30:
 	VMOVUPS     (CX)(BX*4), Y0
 	VMOVUPS     32(CX)(BX*4), Y1
 	VCVTPS2PH   $0x00, Y0, X0
@@ -589,14 +789,14 @@ loop26:
 	VMOVUPS     Y0, 96(AX)(BX*2)
 	ADDQ        $0x00000040, BX
 	CMPQ        BX, SI
-	JLE         loop26
+	JLE         loop30
 
-exit27:
+exit31:
 	LEAQ -16(DX), SI
 	CMPQ BX, SI
-	JG   exit29
+	JG   exit33
 
-loop28:
+loop32:
 	VMOVUPS     (CX)(BX*4), Y0
 	VMOVUPS     32(CX)(BX*4), Y1
 	VCVTPS2PH   $0x00, Y0, X0
@@ -605,9 +805,9 @@ loop28:
 	VMOVUPS     Y0, (AX)(BX*2)
 	ADDQ        $0x00000010, BX
 	CMPQ        BX, SI
-	JLE         loop28
+	JLE         loop32
 
-exit29:
+exit33:
 	// The last block ends where the slices do.
 	CMPQ        BX, DX
 	JE          done
@@ -630,59 +830,91 @@ TEXT ·f16ToF32AVX2(SB), NOSPLIT, $0-49
 	MOVQ src_base+24(FP), CX
 	MOVQ src_len+32(FP), DX
 
-	// The first block, then on to where dst is aligned.
-	XORL      BX, BX
-	VCVTPH2PS (CX)(BX*2), Y0
-	VMOVUPS   Y0, (AX)(BX*4)
-	VCVTPH2PS 16(CX)(BX*2), Y0
-	VMOVUPS   Y0, 32(AX)(BX*4)
+	// The first block, unless dst is aligned already.
 	MOVQ      AX, BX
-	ORQ       $-32, BX
 	NEGQ      BX
+	ANDQ      $0x1f, BX
+	JZ        aligned
+	VCVTPH2PS (CX), Y0
+	VMOVUPS   Y0, (AX)
+	VCVTPH2PS 16(CX), Y0
+	VMOVUPS   Y0, 32(AX)
 	SHRQ      $0x02, BX
 
-	// Stores that bypass the cache need that alignment, which an odd dst never reaches.
+aligned:
+	// Streaming needs that alignment, which a dst between two elements never reaches.
 	MOVB  stream+48(FP), SI
 	TESTB SI, SI
 	JZ    cached
 	TESTQ $0x00000003, AX
 	JNZ   cached
-	LEAQ  -64(DX), SI
-	CMPQ  BX, SI
-	JG    exit31
+	MOVQ  DX, SI
+	SUBQ  BX, SI
+	SHRQ  $0x02, SI
+	ANDQ  $-32, SI
+	LEAQ  (BX)(SI*1), DI
+	LEAQ  -32(DI), DI
+	CMPQ  BX, DI
+	JG    exit35
 
-loop30:
-	PREFETCHT0 1024(CX)(BX*2)
-	PREFETCHT0 1088(CX)(BX*2)
-	VCVTPH2PS  (CX)(BX*2), Y0
-	VMOVNTPS   Y0, (AX)(BX*4)
-	VCVTPH2PS  16(CX)(BX*2), Y0
-	VMOVNTPS   Y0, 32(AX)(BX*4)
-	VCVTPH2PS  32(CX)(BX*2), Y0
-	VMOVNTPS   Y0, 64(AX)(BX*4)
-	VCVTPH2PS  48(CX)(BX*2), Y0
-	VMOVNTPS   Y0, 96(AX)(BX*4)
-	VCVTPH2PS  64(CX)(BX*2), Y0
-	VMOVNTPS   Y0, 128(AX)(BX*4)
-	VCVTPH2PS  80(CX)(BX*2), Y0
-	VMOVNTPS   Y0, 160(AX)(BX*4)
-	VCVTPH2PS  96(CX)(BX*2), Y0
-	VMOVNTPS   Y0, 192(AX)(BX*4)
-	VCVTPH2PS  112(CX)(BX*2), Y0
-	VMOVNTPS   Y0, 224(AX)(BX*4)
-	ADDQ       $0x00000040, BX
-	CMPQ       BX, SI
-	JLE        loop30
+loop34:
+	MOVQ       BX, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VCVTPH2PS  (CX)(R8*2), Y0
+	VMOVNTPS   Y0, (AX)(R8*4)
+	VCVTPH2PS  16(CX)(R8*2), Y0
+	VMOVNTPS   Y0, 32(AX)(R8*4)
+	VCVTPH2PS  32(CX)(R8*2), Y0
+	VMOVNTPS   Y0, 64(AX)(R8*4)
+	VCVTPH2PS  48(CX)(R8*2), Y0
+	VMOVNTPS   Y0, 96(AX)(R8*4)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VCVTPH2PS  (CX)(R8*2), Y0
+	VMOVNTPS   Y0, (AX)(R8*4)
+	VCVTPH2PS  16(CX)(R8*2), Y0
+	VMOVNTPS   Y0, 32(AX)(R8*4)
+	VCVTPH2PS  32(CX)(R8*2), Y0
+	VMOVNTPS   Y0, 64(AX)(R8*4)
+	VCVTPH2PS  48(CX)(R8*2), Y0
+	VMOVNTPS   Y0, 96(AX)(R8*4)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VCVTPH2PS  (CX)(R8*2), Y0
+	VMOVNTPS   Y0, (AX)(R8*4)
+	VCVTPH2PS  16(CX)(R8*2), Y0
+	VMOVNTPS   Y0, 32(AX)(R8*4)
+	VCVTPH2PS  32(CX)(R8*2), Y0
+	VMOVNTPS   Y0, 64(AX)(R8*4)
+	VCVTPH2PS  48(CX)(R8*2), Y0
+	VMOVNTPS   Y0, 96(AX)(R8*4)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VCVTPH2PS  (CX)(R8*2), Y0
+	VMOVNTPS   Y0, (AX)(R8*4)
+	VCVTPH2PS  16(CX)(R8*2), Y0
+	VMOVNTPS   Y0, 32(AX)(R8*4)
+	VCVTPH2PS  32(CX)(R8*2), Y0
+	VMOVNTPS   Y0, 64(AX)(R8*4)
+	VCVTPH2PS  48(CX)(R8*2), Y0
+	VMOVNTPS   Y0, 96(AX)(R8*4)
+	ADDQ       SI, R8
+	ADDQ       $0x00000020, BX
+	CMPQ       BX, DI
+	JLE        loop34
 
-exit31:
+exit35:
 	SFENCE
+	ADDQ SI, BX
+	ADDQ SI, BX
+	ADDQ SI, BX
 
 cached:
 	LEAQ -64(DX), SI
 	CMPQ BX, SI
-	JG   exit33
+	JG   exit37
 
-loop32:
+loop36:
 	VCVTPH2PS (CX)(BX*2), Y0
 	VMOVUPS   Y0, (AX)(BX*4)
 	VCVTPH2PS 16(CX)(BX*2), Y0
@@ -701,23 +933,23 @@ loop32:
 	VMOVUPS   Y0, 224(AX)(BX*4)
 	ADDQ      $0x00000040, BX
 	CMPQ      BX, SI
-	JLE       loop32
+	JLE       loop36
 
-exit33:
+exit37:
 	LEAQ -16(DX), SI
 	CMPQ BX, SI
-	JG   exit35
+	JG   exit39
 
-loop34:
+loop38:
 	VCVTPH2PS (CX)(BX*2), Y0
 	VMOVUPS   Y0, (AX)(BX*4)
 	VCVTPH2PS 16(CX)(BX*2), Y0
 	VMOVUPS   Y0, 32(AX)(BX*4)
 	ADDQ      $0x00000010, BX
 	CMPQ      BX, SI
-	JLE       loop34
+	JLE       loop38
 
-exit35:
+exit39:
 	// The last block ends where the slices do.
 	CMPQ      BX, DX
 	JE        done
@@ -745,9 +977,9 @@ TEXT ·skipRowsAVX2(SB), NOSPLIT, $0-40
 	XORL         DX, DX
 	LEAQ         -32(CX), BX
 	CMPQ         DX, BX
-	JG           exit37
+	JG           exit41
 
-loop36:
+loop40:
 	VMOVUPS (AX)(DX*8), Y2
 	VPSUBQ  Y2, Y0, Y3
 	VORPS   Y3, Y2, Y2
@@ -780,27 +1012,27 @@ loop36:
 	VORPS   Y8, Y6, Y6
 	VORPS   Y6, Y2, Y2
 	VPTEST  Y1, Y2
-	JNZ     exit37
+	JNZ     exit41
 	ADDQ    $0x00000020, DX
 	CMPQ    DX, BX
-	JLE     loop36
+	JLE     loop40
 
-exit37:
+exit41:
 	LEAQ -4(CX), CX
 	CMPQ DX, CX
-	JG   exit39
+	JG   exit43
 
-loop38:
+loop42:
 	VMOVUPS (AX)(DX*8), Y2
 	VPSUBQ  Y2, Y0, Y3
 	VORPS   Y3, Y2, Y2
 	VPTEST  Y1, Y2
-	JNZ     exit39
+	JNZ     exit43
 	ADDQ    $0x00000004, DX
 	CMPQ    DX, CX
-	JLE     loop38
+	JLE     loop42
 
-exit39:
+exit43:
 	MOVQ DX, ret+32(FP)
 	VZEROUPPER
 	RET
@@ -820,9 +1052,9 @@ TEXT ·skipSpansAVX2(SB), NOSPLIT, $0-64
 	XORL         BX, BX
 	LEAQ         -32(DX), SI
 	CMPQ         BX, SI
-	JG           exit41
+	JG           exit45
 
-loop40:
+loop44:
 	VMOVUPS (AX)(BX*8), Y2
 	VMOVUPS (CX)(BX*8), Y3
 	VPSUBQ  Y2, Y0, Y4
@@ -879,17 +1111,17 @@ loop40:
 	VORPS   Y10, Y8, Y8
 	VORPS   Y8, Y4, Y4
 	VPTEST  Y1, Y4
-	JNZ     exit41
+	JNZ     exit45
 	ADDQ    $0x00000020, BX
 	CMPQ    BX, SI
-	JLE     loop40
+	JLE     loop44
 
-exit41:
+exit45:
 	LEAQ -4(DX), DX
 	CMPQ BX, DX
-	JG   exit43
+	JG   exit47
 
-loop42:
+loop46:
 	VMOVUPS (AX)(BX*8), Y2
 	VMOVUPS (CX)(BX*8), Y3
 	VPSUBQ  Y2, Y0, Y4
@@ -897,12 +1129,12 @@ loop42:
 	VORPS   Y3, Y2, Y2
 	VORPS   Y2, Y4, Y4
 	VPTEST  Y1, Y4
-	JNZ     exit43
+	JNZ     exit47
 	ADDQ    $0x00000004, BX
 	CMPQ    BX, DX
-	JLE     loop42
+	JLE     loop46
 
-exit43:
+exit47:
 	MOVQ BX, ret+56(FP)
 	VZEROUPPER
 	RET
@@ -918,9 +1150,9 @@ TEXT ·skipBoolsAVX2(SB), NOSPLIT, $0-32
 	XORL         DX, DX
 	LEAQ         -256(CX), BX
 	CMPQ         DX, BX
-	JG           exit45
+	JG           exit49
 
-loop44:
+loop48:
 	VMOVUPS (AX)(DX*1), Y1
 	VMOVUPS 32(AX)(DX*1), Y2
 	VMOVUPS 64(AX)(DX*1), Y3
@@ -937,25 +1169,25 @@ loop44:
 	VORPS   Y7, Y5, Y5
 	VORPS   Y5, Y1, Y1
 	VPTEST  Y0, Y1
-	JNZ     exit45
+	JNZ     exit49
 	ADDQ    $0x00000100, DX
 	CMPQ    DX, BX
-	JLE     loop44
+	JLE     loop48
 
-exit45:
+exit49:
 	LEAQ -32(CX), CX
 	CMPQ DX, CX
-	JG   exit47
+	JG   exit51
 
-loop46:
+loop50:
 	VMOVUPS (AX)(DX*1), Y1
 	VPTEST  Y0, Y1
-	JNZ     exit47
+	JNZ     exit51
 	ADDQ    $0x00000020, DX
 	CMPQ    DX, CX
-	JLE     loop46
+	JLE     loop50
 
-exit47:
+exit51:
 	MOVQ DX, ret+24(FP)
 	VZEROUPPER
 	RET
@@ -973,9 +1205,9 @@ TEXT ·skipStrideAVX2(SB), NOSPLIT, $0-56
 	XORL         SI, SI
 	LEAQ         -16(DX), DX
 	CMPQ         SI, DX
-	JG           exit49
+	JG           exit53
 
-loop48:
+loop52:
 	VBROADCASTSS (AX), X1
 	VBROADCASTSS (AX)(CX*1), X2
 	VPBLENDD     $0x02, X2, X1, X1
@@ -1016,99 +1248,40 @@ loop48:
 	VORPS        X4, X3, X3
 	VORPS        X3, X1, X1
 	VPTEST       X1, X1
-	JNZ          exit49
+	JNZ          exit53
 	ADDQ         $0x00000010, SI
 	CMPQ         SI, DX
-	JLE          loop48
+	JLE          loop52
 
-exit49:
+exit53:
 	MOVQ SI, ret+48(FP)
 	RET
 
 // func f32ToBF16AVX512(dst []uint16, src []float32, stream bool)
 // Requires: AVX, AVX512BW, AVX512DQ, AVX512F, MMX+
 TEXT ·f32ToBF16AVX512(SB), NOSPLIT, $0-49
-	MOVQ         dst_base+0(FP), AX
-	MOVQ         src_base+24(FP), CX
-	MOVQ         src_len+32(FP), DX
-	MOVQ         $0x0001000100010001, BX
-	VMOVQ        BX, X0
+	MOVQ         $0x0001000100010001, AX
+	VMOVQ        AX, X0
 	VPBROADCASTQ X0, Z0
-	MOVQ         $0x0040000000400000, BX
-	VMOVQ        BX, X1
+	MOVQ         $0x0040000000400000, AX
+	VMOVQ        AX, X1
 	VPBROADCASTQ X1, Z1
-	MOVQ         $0xffff0000ffff0000, BX
-	VMOVQ        BX, X2
+	MOVQ         $0xffff0000ffff0000, AX
+	VMOVQ        AX, X2
 	VPBROADCASTQ X2, Z2
 	VMOVUPS      evenLanes<>+0(SB), Z3
 	VMOVUPS      oddLanes<>+0(SB), Z4
+	MOVQ         dst_base+0(FP), AX
+	MOVQ         src_base+24(FP), CX
+	MOVQ         src_len+32(FP), DX
 
-	// The first block, then on to where dst is aligned.
-	XORL       BX, BX
-	VMOVUPS    (CX)(BX*4), Z5
-	VMOVUPS    64(CX)(BX*4), Z6
-	VCMPPS     $0x03, Z5, Z6, K1
-	KORTESTW   K1, K1
-	JZ         numbers50
-	VCMPPS     $0x03, Z5, Z5, K1
-	VPTERNLOGD $0xa8, Z2, Z1, K1, Z5
-	VCMPPS     $0x03, Z6, Z6, K1
-	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
-
-numbers50:
-	VMOVAPS  Z5, Z7
-	VPERMT2W Z6, Z3, Z7
-	VPERMT2W Z6, Z4, Z5
-	VANDNPS  Z0, Z5, Z6
-	VPSUBUSW Z6, Z7, Z6
-	VPSRLW   $0x0f, Z6, Z6
-	VPADDW   Z6, Z5, Z5
-	VMOVUPS  Z5, (AX)(BX*2)
-	MOVQ     AX, BX
-	ORQ      $-64, BX
-	NEGQ     BX
-	SHRQ     $0x01, BX
-
-	// Stores that bypass the cache need that alignment, which an odd dst never reaches.
-	MOVB  stream+48(FP), SI
-	TESTB SI, SI
-	JZ    cached
-	TESTQ $0x00000001, AX
-	JNZ   cached
-	LEAQ  -128(DX), SI
-	CMPQ  BX, SI
-	JG    exit52
-
-loop51:
-	PREFETCHT0 1024(CX)(BX*4)
-	PREFETCHT0 1088(CX)(BX*4)
-	PREFETCHT0 1152(CX)(BX*4)
-	PREFETCHT0 1216(CX)(BX*4)
-	PREFETCHT0 1280(CX)(BX*4)
-	PREFETCHT0 1344(CX)(BX*4)
-	PREFETCHT0 1408(CX)(BX*4)
-	PREFETCHT0 1472(CX)(BX*4)
-	VMOVUPS    (CX)(BX*4), Z5
-	VMOVUPS    64(CX)(BX*4), Z6
-	VCMPPS     $0x03, Z5, Z6, K1
-	KORTESTW   K1, K1
-	JZ         numbers53
-	VCMPPS     $0x03, Z5, Z5, K1
-	VPTERNLOGD $0xa8, Z2, Z1, K1, Z5
-	VCMPPS     $0x03, Z6, Z6, K1
-	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
-
-numbers53:
-	VMOVAPS    Z5, Z7
-	VPERMT2W   Z6, Z3, Z7
-	VPERMT2W   Z6, Z4, Z5
-	VANDNPS    Z0, Z5, Z6
-	VPSUBUSW   Z6, Z7, Z6
-	VPSRLW     $0x0f, Z6, Z6
-	VPADDW     Z6, Z5, Z5
-	VMOVNTPS   Z5, (AX)(BX*2)
-	VMOVUPS    128(CX)(BX*4), Z5
-	VMOVUPS    192(CX)(BX*4), Z6
+	// The first block, unless dst is aligned already.
+	MOVQ       AX, BX
+	NEGQ       BX
+	ANDQ       $0x3f, BX
+	JZ         aligned
+	VMOVUPS    (CX), Z5
+	VMOVUPS    64(CX), Z6
 	VCMPPS     $0x03, Z5, Z6, K1
 	KORTESTW   K1, K1
 	JZ         numbers54
@@ -1118,44 +1291,6 @@ numbers53:
 	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
 
 numbers54:
-	VMOVAPS    Z5, Z7
-	VPERMT2W   Z6, Z3, Z7
-	VPERMT2W   Z6, Z4, Z5
-	VANDNPS    Z0, Z5, Z6
-	VPSUBUSW   Z6, Z7, Z6
-	VPSRLW     $0x0f, Z6, Z6
-	VPADDW     Z6, Z5, Z5
-	VMOVNTPS   Z5, 64(AX)(BX*2)
-	VMOVUPS    256(CX)(BX*4), Z5
-	VMOVUPS    320(CX)(BX*4), Z6
-	VCMPPS     $0x03, Z5, Z6, K1
-	KORTESTW   K1, K1
-	JZ         numbers55
-	VCMPPS     $0x03, Z5, Z5, K1
-	VPTERNLOGD $0xa8, Z2, Z1, K1, Z5
-	VCMPPS     $0x03, Z6, Z6, K1
-	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
-
-numbers55:
-	VMOVAPS    Z5, Z7
-	VPERMT2W   Z6, Z3, Z7
-	VPERMT2W   Z6, Z4, Z5
-	VANDNPS    Z0, Z5, Z6
-	VPSUBUSW   Z6, Z7, Z6
-	VPSRLW     $0x0f, Z6, Z6
-	VPADDW     Z6, Z5, Z5
-	VMOVNTPS   Z5, 128(AX)(BX*2)
-	VMOVUPS    384(CX)(BX*4), Z5
-	VMOVUPS    448(CX)(BX*4), Z6
-	VCMPPS     $0x03, Z5, Z6, K1
-	KORTESTW   K1, K1
-	JZ         numbers56
-	VCMPPS     $0x03, Z5, Z5, K1
-	VPTERNLOGD $0xa8, Z2, Z1, K1, Z5
-	VCMPPS     $0x03, Z6, Z6, K1
-	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
-
-numbers56:
 	VMOVAPS  Z5, Z7
 	VPERMT2W Z6, Z3, Z7
 	VPERMT2W Z6, Z4, Z5
@@ -1163,22 +1298,75 @@ numbers56:
 	VPSUBUSW Z6, Z7, Z6
 	VPSRLW   $0x0f, Z6, Z6
 	VPADDW   Z6, Z5, Z5
-	VMOVNTPS Z5, 192(AX)(BX*2)
-	ADDQ     $0x00000080, BX
-	CMPQ     BX, SI
-	JLE      loop51
+	VMOVUPS  Z5, (AX)
+	SHRQ     $0x01, BX
 
-exit52:
-	SFENCE
+aligned:
+	// Streaming needs that alignment, which a dst between two elements never reaches.
+	MOVB  stream+48(FP), SI
+	TESTB SI, SI
+	JZ    cached
+	TESTQ $0x00000001, AX
+	JNZ   cached
+	MOVQ  DX, SI
+	SUBQ  BX, SI
+	SHRQ  $0x02, SI
+	ANDQ  $-32, SI
+	LEAQ  (BX)(SI*1), DI
+	LEAQ  -32(DI), DI
+	CMPQ  BX, DI
+	JG    exit56
 
-cached:
-	LEAQ -128(DX), SI
-	CMPQ BX, SI
-	JG   exit58
+loop55:
+	MOVQ       BX, R8
+	PREFETCHT0 512(CX)(R8*4)
+	PREFETCHT0 576(CX)(R8*4)
+	VMOVUPS    (CX)(R8*4), Z5
+	VMOVUPS    64(CX)(R8*4), Z6
+	VCMPPS     $0x03, Z5, Z6, K1
+	KORTESTW   K1, K1
+	JZ         numbers57
+	VCMPPS     $0x03, Z5, Z5, K1
+	VPTERNLOGD $0xa8, Z2, Z1, K1, Z5
+	VCMPPS     $0x03, Z6, Z6, K1
+	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
 
-loop57:
-	VMOVUPS    (CX)(BX*4), Z5
-	VMOVUPS    64(CX)(BX*4), Z6
+numbers57:
+	VMOVAPS    Z5, Z7
+	VPERMT2W   Z6, Z3, Z7
+	VPERMT2W   Z6, Z4, Z5
+	VANDNPS    Z0, Z5, Z6
+	VPSUBUSW   Z6, Z7, Z6
+	VPSRLW     $0x0f, Z6, Z6
+	VPADDW     Z6, Z5, Z5
+	VMOVNTPS   Z5, (AX)(R8*2)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*4)
+	PREFETCHT0 576(CX)(R8*4)
+	VMOVUPS    (CX)(R8*4), Z5
+	VMOVUPS    64(CX)(R8*4), Z6
+	VCMPPS     $0x03, Z5, Z6, K1
+	KORTESTW   K1, K1
+	JZ         numbers58
+	VCMPPS     $0x03, Z5, Z5, K1
+	VPTERNLOGD $0xa8, Z2, Z1, K1, Z5
+	VCMPPS     $0x03, Z6, Z6, K1
+	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
+
+numbers58:
+	VMOVAPS    Z5, Z7
+	VPERMT2W   Z6, Z3, Z7
+	VPERMT2W   Z6, Z4, Z5
+	VANDNPS    Z0, Z5, Z6
+	VPSUBUSW   Z6, Z7, Z6
+	VPSRLW     $0x0f, Z6, Z6
+	VPADDW     Z6, Z5, Z5
+	VMOVNTPS   Z5, (AX)(R8*2)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*4)
+	PREFETCHT0 576(CX)(R8*4)
+	VMOVUPS    (CX)(R8*4), Z5
+	VMOVUPS    64(CX)(R8*4), Z6
 	VCMPPS     $0x03, Z5, Z6, K1
 	KORTESTW   K1, K1
 	JZ         numbers59
@@ -1195,9 +1383,12 @@ numbers59:
 	VPSUBUSW   Z6, Z7, Z6
 	VPSRLW     $0x0f, Z6, Z6
 	VPADDW     Z6, Z5, Z5
-	VMOVUPS    Z5, (AX)(BX*2)
-	VMOVUPS    128(CX)(BX*4), Z5
-	VMOVUPS    192(CX)(BX*4), Z6
+	VMOVNTPS   Z5, (AX)(R8*2)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*4)
+	PREFETCHT0 576(CX)(R8*4)
+	VMOVUPS    (CX)(R8*4), Z5
+	VMOVUPS    64(CX)(R8*4), Z6
 	VCMPPS     $0x03, Z5, Z6, K1
 	KORTESTW   K1, K1
 	JZ         numbers60
@@ -1207,6 +1398,61 @@ numbers59:
 	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
 
 numbers60:
+	VMOVAPS  Z5, Z7
+	VPERMT2W Z6, Z3, Z7
+	VPERMT2W Z6, Z4, Z5
+	VANDNPS  Z0, Z5, Z6
+	VPSUBUSW Z6, Z7, Z6
+	VPSRLW   $0x0f, Z6, Z6
+	VPADDW   Z6, Z5, Z5
+	VMOVNTPS Z5, (AX)(R8*2)
+	ADDQ     SI, R8
+	ADDQ     $0x00000020, BX
+	CMPQ     BX, DI
+	JLE      loop55
+
+exit56:
+	SFENCE
+	ADDQ SI, BX
+	ADDQ SI, BX
+	ADDQ SI, BX
+
+cached:
+	LEAQ -128(DX), SI
+	CMPQ BX, SI
+	JG   exit62
+
+loop61:
+	VMOVUPS    (CX)(BX*4), Z5
+	VMOVUPS    64(CX)(BX*4), Z6
+	VCMPPS     $0x03, Z5, Z6, K1
+	KORTESTW   K1, K1
+	JZ         numbers63
+	VCMPPS     $0x03, Z5, Z5, K1
+	VPTERNLOGD $0xa8, Z2, Z1, K1, Z5
+	VCMPPS     $0x03, Z6, Z6, K1
+	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
+
+numbers63:
+	VMOVAPS    Z5, Z7
+	VPERMT2W   Z6, Z3, Z7
+	VPERMT2W   Z6, Z4, Z5
+	VANDNPS    Z0, Z5, Z6
+	VPSUBUSW   Z6, Z7, Z6
+	VPSRLW     $0x0f, Z6, Z6
+	VPADDW     Z6, Z5, Z5
+	VMOVUPS    Z5, (AX)(BX*2)
+	VMOVUPS    128(CX)(BX*4), Z5
+	VMOVUPS    192(CX)(BX*4), Z6
+	VCMPPS     $0x03, Z5, Z6, K1
+	KORTESTW   K1, K1
+	JZ         numbers64
+	VCMPPS     $0x03, Z5, Z5, K1
+	VPTERNLOGD $0xa8, Z2, Z1, K1, Z5
+	VCMPPS     $0x03, Z6, Z6, K1
+	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
+
+numbers64:
 	VMOVAPS    Z5, Z7
 	VPERMT2W   Z6, Z3, Z7
 	VPERMT2W   Z6, Z4, Z5
@@ -1219,13 +1465,13 @@ numbers60:
 	VMOVUPS    320(CX)(BX*4), Z6
 	VCMPPS     $0x03, Z5, Z6, K1
 	KORTESTW   K1, K1
-	JZ         numbers61
+	JZ         numbers65
 	VCMPPS     $0x03, Z5, Z5, K1
 	VPTERNLOGD $0xa8, Z2, Z1, K1, Z5
 	VCMPPS     $0x03, Z6, Z6, K1
 	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
 
-numbers61:
+numbers65:
 	VMOVAPS    Z5, Z7
 	VPERMT2W   Z6, Z3, Z7
 	VPERMT2W   Z6, Z4, Z5
@@ -1238,13 +1484,13 @@ numbers61:
 	VMOVUPS    448(CX)(BX*4), Z6
 	VCMPPS     $0x03, Z5, Z6, K1
 	KORTESTW   K1, K1
-	JZ         numbers62
+	JZ         numbers66
 	VCMPPS     $0x03, Z5, Z5, K1
 	VPTERNLOGD $0xa8, Z2, Z1, K1, Z5
 	VCMPPS     $0x03, Z6, Z6, K1
 	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
 
-numbers62:
+numbers66:
 	VMOVAPS  Z5, Z7
 	VPERMT2W Z6, Z3, Z7
 	VPERMT2W Z6, Z4, Z5
@@ -1255,25 +1501,25 @@ numbers62:
 	VMOVUPS  Z5, 192(AX)(BX*2)
 	ADDQ     $0x00000080, BX
 	CMPQ     BX, SI
-	JLE      loop57
+	JLE      loop61
 
-exit58:
+exit62:
 	LEAQ -32(DX), SI
 	CMPQ BX, SI
-	JG   exit64
+	JG   exit68
 
-loop63:
+loop67:
 	VMOVUPS    (CX)(BX*4), Z5
 	VMOVUPS    64(CX)(BX*4), Z6
 	VCMPPS     $0x03, Z5, Z6, K1
 	KORTESTW   K1, K1
-	JZ         numbers65
+	JZ         numbers69
 	VCMPPS     $0x03, Z5, Z5, K1
 	VPTERNLOGD $0xa8, Z2, Z1, K1, Z5
 	VCMPPS     $0x03, Z6, Z6, K1
 	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
 
-numbers65:
+numbers69:
 	VMOVAPS  Z5, Z7
 	VPERMT2W Z6, Z3, Z7
 	VPERMT2W Z6, Z4, Z5
@@ -1284,9 +1530,9 @@ numbers65:
 	VMOVUPS  Z5, (AX)(BX*2)
 	ADDQ     $0x00000020, BX
 	CMPQ     BX, SI
-	JLE      loop63
+	JLE      loop67
 
-exit64:
+exit68:
 	// The last block ends where the slices do.
 	CMPQ       BX, DX
 	JE         done
@@ -1295,13 +1541,13 @@ exit64:
 	VMOVUPS    64(CX)(BX*4), Z6
 	VCMPPS     $0x03, Z5, Z6, K1
 	KORTESTW   K1, K1
-	JZ         numbers66
+	JZ         numbers70
 	VCMPPS     $0x03, Z5, Z5, K1
 	VPTERNLOGD $0xa8, Z2, Z1, K1, Z5
 	VCMPPS     $0x03, Z6, Z6, K1
 	VPTERNLOGD $0xa8, Z2, Z1, K1, Z6
 
-numbers66:
+numbers70:
 	VMOVAPS  Z5, Z1
 	VPERMT2W Z6, Z3, Z1
 	VPERMT2W Z6, Z4, Z5
@@ -1342,71 +1588,85 @@ TEXT ·bf16ToF32AVX512(SB), NOSPLIT, $0-49
 	MOVQ src_base+24(FP), CX
 	MOVQ src_len+32(FP), DX
 
-	// The first block, then on to where dst is aligned.
-	XORL      BX, BX
-	VPMOVZXWD (CX)(BX*2), Z0
-	VPSLLD    $0x10, Z0, Z0
-	VMOVUPS   Z0, (AX)(BX*4)
-	VPMOVZXWD 32(CX)(BX*2), Z0
-	VPSLLD    $0x10, Z0, Z0
-	VMOVUPS   Z0, 64(AX)(BX*4)
+	// The first block, unless dst is aligned already.
 	MOVQ      AX, BX
-	ORQ       $-64, BX
 	NEGQ      BX
+	ANDQ      $0x3f, BX
+	JZ        aligned
+	VPMOVZXWD (CX), Z0
+	VPSLLD    $0x10, Z0, Z0
+	VMOVUPS   Z0, (AX)
+	VPMOVZXWD 32(CX), Z0
+	VPSLLD    $0x10, Z0, Z0
+	VMOVUPS   Z0, 64(AX)
 	SHRQ      $0x02, BX
 
-	// Stores that bypass the cache need that alignment, which an odd dst never reaches.
+aligned:
+	// Streaming needs that alignment, which a dst between two elements never reaches.
 	MOVB  stream+48(FP), SI
 	TESTB SI, SI
 	JZ    cached
 	TESTQ $0x00000003, AX
 	JNZ   cached
-	LEAQ  -128(DX), SI
-	CMPQ  BX, SI
-	JG    exit68
+	MOVQ  DX, SI
+	SUBQ  BX, SI
+	SHRQ  $0x02, SI
+	ANDQ  $-32, SI
+	LEAQ  (BX)(SI*1), DI
+	LEAQ  -32(DI), DI
+	CMPQ  BX, DI
+	JG    exit72
 
-loop67:
-	PREFETCHT0 1024(CX)(BX*2)
-	PREFETCHT0 1088(CX)(BX*2)
-	PREFETCHT0 1152(CX)(BX*2)
-	PREFETCHT0 1216(CX)(BX*2)
-	VPMOVZXWD  (CX)(BX*2), Z0
+loop71:
+	MOVQ       BX, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VPMOVZXWD  (CX)(R8*2), Z0
 	VPSLLD     $0x10, Z0, Z0
-	VMOVNTPS   Z0, (AX)(BX*4)
-	VPMOVZXWD  32(CX)(BX*2), Z0
+	VMOVNTPS   Z0, (AX)(R8*4)
+	VPMOVZXWD  32(CX)(R8*2), Z0
 	VPSLLD     $0x10, Z0, Z0
-	VMOVNTPS   Z0, 64(AX)(BX*4)
-	VPMOVZXWD  64(CX)(BX*2), Z0
+	VMOVNTPS   Z0, 64(AX)(R8*4)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VPMOVZXWD  (CX)(R8*2), Z0
 	VPSLLD     $0x10, Z0, Z0
-	VMOVNTPS   Z0, 128(AX)(BX*4)
-	VPMOVZXWD  96(CX)(BX*2), Z0
+	VMOVNTPS   Z0, (AX)(R8*4)
+	VPMOVZXWD  32(CX)(R8*2), Z0
 	VPSLLD     $0x10, Z0, Z0
-	VMOVNTPS   Z0, 192(AX)(BX*4)
-	VPMOVZXWD  128(CX)(BX*2), Z0
+	VMOVNTPS   Z0, 64(AX)(R8*4)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VPMOVZXWD  (CX)(R8*2), Z0
 	VPSLLD     $0x10, Z0, Z0
-	VMOVNTPS   Z0, 256(AX)(BX*4)
-	VPMOVZXWD  160(CX)(BX*2), Z0
+	VMOVNTPS   Z0, (AX)(R8*4)
+	VPMOVZXWD  32(CX)(R8*2), Z0
 	VPSLLD     $0x10, Z0, Z0
-	VMOVNTPS   Z0, 320(AX)(BX*4)
-	VPMOVZXWD  192(CX)(BX*2), Z0
+	VMOVNTPS   Z0, 64(AX)(R8*4)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VPMOVZXWD  (CX)(R8*2), Z0
 	VPSLLD     $0x10, Z0, Z0
-	VMOVNTPS   Z0, 384(AX)(BX*4)
-	VPMOVZXWD  224(CX)(BX*2), Z0
+	VMOVNTPS   Z0, (AX)(R8*4)
+	VPMOVZXWD  32(CX)(R8*2), Z0
 	VPSLLD     $0x10, Z0, Z0
-	VMOVNTPS   Z0, 448(AX)(BX*4)
-	ADDQ       $0x00000080, BX
-	CMPQ       BX, SI
-	JLE        loop67
+	VMOVNTPS   Z0, 64(AX)(R8*4)
+	ADDQ       SI, R8
+	ADDQ       $0x00000020, BX
+	CMPQ       BX, DI
+	JLE        loop71
 
-exit68:
+exit72:
 	SFENCE
+	ADDQ SI, BX
+	ADDQ SI, BX
+	ADDQ SI, BX
 
 cached:
 	LEAQ -128(DX), SI
 	CMPQ BX, SI
-	JG   exit70
+	JG   exit74
 
-loop69:
+loop73:
 	VPMOVZXWD (CX)(BX*2), Z0
 	VPSLLD    $0x10, Z0, Z0
 	VMOVUPS   Z0, (AX)(BX*4)
@@ -1433,14 +1693,14 @@ loop69:
 	VMOVUPS   Z0, 448(AX)(BX*4)
 	ADDQ      $0x00000080, BX
 	CMPQ      BX, SI
-	JLE       loop69
+	JLE       loop73
 
-exit70:
+exit74:
 	LEAQ -32(DX), SI
 	CMPQ BX, SI
-	JG   exit72
+	JG   exit76
 
-loop71:
+loop75:
 	VPMOVZXWD (CX)(BX*2), Z0
 	VPSLLD    $0x10, Z0, Z0
 	VMOVUPS   Z0, (AX)(BX*4)
@@ -1449,9 +1709,9 @@ loop71:
 	VMOVUPS   Z0, 64(AX)(BX*4)
 	ADDQ      $0x00000020, BX
 	CMPQ      BX, SI
-	JLE       loop71
+	JLE       loop75
 
-exit72:
+exit76:
 	// The last block ends where the slices do.
 	CMPQ      BX, DX
 	JE        done
@@ -1474,75 +1734,89 @@ TEXT ·f32ToF16AVX512(SB), NOSPLIT, $0-49
 	MOVQ src_base+24(FP), CX
 	MOVQ src_len+32(FP), DX
 
-	// The first block, then on to where dst is aligned.
-	XORL         BX, BX
-	VMOVUPS      (CX)(BX*4), Z0
-	VMOVUPS      64(CX)(BX*4), Z1
+	// The first block, unless dst is aligned already.
+	MOVQ         AX, BX
+	NEGQ         BX
+	ANDQ         $0x3f, BX
+	JZ           aligned
+	VMOVUPS      (CX), Z0
+	VMOVUPS      64(CX), Z1
 	VCVTPS2PH    $0x00, Z0, Y0
 	VCVTPS2PH    $0x00, Z1, Y1
 	VINSERTF64X4 $0x01, Y1, Z0, Z0
-	VMOVUPS      Z0, (AX)(BX*2)
-	MOVQ         AX, BX
-	ORQ          $-64, BX
-	NEGQ         BX
+	VMOVUPS      Z0, (AX)
 	SHRQ         $0x01, BX
 
-	// Stores that bypass the cache need that alignment, which an odd dst never reaches.
+aligned:
+	// Streaming needs that alignment, which a dst between two elements never reaches.
 	MOVB  stream+48(FP), SI
 	TESTB SI, SI
 	JZ    cached
 	TESTQ $0x00000001, AX
 	JNZ   cached
-	LEAQ  -128(DX), SI
-	CMPQ  BX, SI
-	JG    exit74
+	MOVQ  DX, SI
+	SUBQ  BX, SI
+	SHRQ  $0x02, SI
+	ANDQ  $-32, SI
+	LEAQ  (BX)(SI*1), DI
+	LEAQ  -32(DI), DI
+	CMPQ  BX, DI
+	JG    exit78
 
-loop73:
-	PREFETCHT0   1024(CX)(BX*4)
-	PREFETCHT0   1088(CX)(BX*4)
-	PREFETCHT0   1152(CX)(BX*4)
-	PREFETCHT0   1216(CX)(BX*4)
-	PREFETCHT0   1280(CX)(BX*4)
-	PREFETCHT0   1344(CX)(BX*4)
-	PREFETCHT0   1408(CX)(BX*4)
-	PREFETCHT0   1472(CX)(BX*4)
-	VMOVUPS      (CX)(BX*4), Z0
-	VMOVUPS      64(CX)(BX*4), Z1
+loop77:
+	MOVQ         BX, R8
+	PREFETCHT0   512(CX)(R8*4)
+	PREFETCHT0   576(CX)(R8*4)
+	VMOVUPS      (CX)(R8*4), Z0
+	VMOVUPS      64(CX)(R8*4), Z1
 	VCVTPS2PH    $0x00, Z0, Y0
 	VCVTPS2PH    $0x00, Z1, Y1
 	VINSERTF64X4 $0x01, Y1, Z0, Z0
-	VMOVNTPS     Z0, (AX)(BX*2)
-	VMOVUPS      128(CX)(BX*4), Z0
-	VMOVUPS      192(CX)(BX*4), Z1
+	VMOVNTPS     Z0, (AX)(R8*2)
+	ADDQ         SI, R8
+	PREFETCHT0   512(CX)(R8*4)
+	PREFETCHT0   576(CX)(R8*4)
+	VMOVUPS      (CX)(R8*4), Z0
+	VMOVUPS      64(CX)(R8*4), Z1
 	VCVTPS2PH    $0x00, Z0, Y0
 	VCVTPS2PH    $0x00, Z1, Y1
 	VINSERTF64X4 $0x01, Y1, Z0, Z0
-	VMOVNTPS     Z0, 64(AX)(BX*2)
-	VMOVUPS      256(CX)(BX*4), Z0
-	VMOVUPS      320(CX)(BX*4), Z1
+	VMOVNTPS     Z0, (AX)(R8*2)
+	ADDQ         SI, R8
+	PREFETCHT0   512(CX)(R8*4)
+	PREFETCHT0   576(CX)(R8*4)
+	VMOVUPS      (CX)(R8*4), Z0
+	VMOVUPS      64(CX)(R8*4), Z1
 	VCVTPS2PH    $0x00, Z0, Y0
 	VCVTPS2PH    $0x00, Z1, Y1
 	VINSERTF64X4 $0x01, Y1, Z0, Z0
-	VMOVNTPS     Z0, 128(AX)(BX*2)
-	VMOVUPS      384(CX)(BX*4), Z0
-	VMOVUPS      448(CX)(BX*4), Z1
+	VMOVNTPS     Z0, (AX)(R8*2)
+	ADDQ         SI, R8
+	PREFETCHT0   512(CX)(R8*4)
+	PREFETCHT0   576(CX)(R8*4)
+	VMOVUPS      (CX)(R8*4), Z0
+	VMOVUPS      64(CX)(R8*4), Z1
 	VCVTPS2PH    $0x00, Z0, Y0
 	VCVTPS2PH    $0x00, Z1, Y1
 	VINSERTF64X4 $0x01, Y1, Z0, Z0
-	VMOVNTPS     Z0, 192(AX)(BX*2)
-	ADDQ         $0x00000080, BX
-	CMPQ         BX, SI
-	JLE          loop73
+	VMOVNTPS     Z0, (AX)(R8*2)
+	ADDQ         SI, R8
+	ADDQ         $0x00000020, BX
+	CMPQ         BX, DI
+	JLE          loop77
 
-exit74:
+exit78:
 	SFENCE
+	ADDQ SI, BX
+	ADDQ SI, BX
+	ADDQ SI, BX
 
 cached:
 	LEAQ -128(DX), SI
 	CMPQ BX, SI
-	JG   exit76
+	JG   exit80
 
-loop75:
+loop79:
 	VMOVUPS      (CX)(BX*4), Z0
 	VMOVUPS      64(CX)(BX*4), Z1
 	VCVTPS2PH    $0x00, Z0, Y0
@@ -1569,14 +1843,14 @@ loop75:
 	VMOVUPS      Z0, 192(AX)(BX*2)
 	ADDQ         $0x00000080, BX
 	CMPQ         BX, SI
-	JLE          loop75
+	JLE          loop79
 
-exit76:
+exit80:
 	LEAQ -32(DX), SI
 	CMPQ BX, SI
-	JG   exit78
+	JG   exit82
 
-loop77:
+loop81:
 	VMOVUPS      (CX)(BX*4), Z0
 	VMOVUPS      64(CX)(BX*4), Z1
 	VCVTPS2PH    $0x00, Z0, Y0
@@ -1585,9 +1859,9 @@ loop77:
 	VMOVUPS      Z0, (AX)(BX*2)
 	ADDQ         $0x00000020, BX
 	CMPQ         BX, SI
-	JLE          loop77
+	JLE          loop81
 
-exit78:
+exit82:
 	// The last block ends where the slices do.
 	CMPQ         BX, DX
 	JE           done
@@ -1610,61 +1884,75 @@ TEXT ·f16ToF32AVX512(SB), NOSPLIT, $0-49
 	MOVQ src_base+24(FP), CX
 	MOVQ src_len+32(FP), DX
 
-	// The first block, then on to where dst is aligned.
-	XORL      BX, BX
-	VCVTPH2PS (CX)(BX*2), Z0
-	VMOVUPS   Z0, (AX)(BX*4)
-	VCVTPH2PS 32(CX)(BX*2), Z0
-	VMOVUPS   Z0, 64(AX)(BX*4)
+	// The first block, unless dst is aligned already.
 	MOVQ      AX, BX
-	ORQ       $-64, BX
 	NEGQ      BX
+	ANDQ      $0x3f, BX
+	JZ        aligned
+	VCVTPH2PS (CX), Z0
+	VMOVUPS   Z0, (AX)
+	VCVTPH2PS 32(CX), Z0
+	VMOVUPS   Z0, 64(AX)
 	SHRQ      $0x02, BX
 
-	// Stores that bypass the cache need that alignment, which an odd dst never reaches.
+aligned:
+	// Streaming needs that alignment, which a dst between two elements never reaches.
 	MOVB  stream+48(FP), SI
 	TESTB SI, SI
 	JZ    cached
 	TESTQ $0x00000003, AX
 	JNZ   cached
-	LEAQ  -128(DX), SI
-	CMPQ  BX, SI
-	JG    exit80
+	MOVQ  DX, SI
+	SUBQ  BX, SI
+	SHRQ  $0x02, SI
+	ANDQ  $-32, SI
+	LEAQ  (BX)(SI*1), DI
+	LEAQ  -32(DI), DI
+	CMPQ  BX, DI
+	JG    exit84
 
-loop79:
-	PREFETCHT0 1024(CX)(BX*2)
-	PREFETCHT0 1088(CX)(BX*2)
-	PREFETCHT0 1152(CX)(BX*2)
-	PREFETCHT0 1216(CX)(BX*2)
-	VCVTPH2PS  (CX)(BX*2), Z0
-	VMOVNTPS   Z0, (AX)(BX*4)
-	VCVTPH2PS  32(CX)(BX*2), Z0
-	VMOVNTPS   Z0, 64(AX)(BX*4)
-	VCVTPH2PS  64(CX)(BX*2), Z0
-	VMOVNTPS   Z0, 128(AX)(BX*4)
-	VCVTPH2PS  96(CX)(BX*2), Z0
-	VMOVNTPS   Z0, 192(AX)(BX*4)
-	VCVTPH2PS  128(CX)(BX*2), Z0
-	VMOVNTPS   Z0, 256(AX)(BX*4)
-	VCVTPH2PS  160(CX)(BX*2), Z0
-	VMOVNTPS   Z0, 320(AX)(BX*4)
-	VCVTPH2PS  192(CX)(BX*2), Z0
-	VMOVNTPS   Z0, 384(AX)(BX*4)
-	VCVTPH2PS  224(CX)(BX*2), Z0
-	VMOVNTPS   Z0, 448(AX)(BX*4)
-	ADDQ       $0x00000080, BX
-	CMPQ       BX, SI
-	JLE        loop79
+loop83:
+	MOVQ       BX, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VCVTPH2PS  (CX)(R8*2), Z0
+	VMOVNTPS   Z0, (AX)(R8*4)
+	VCVTPH2PS  32(CX)(R8*2), Z0
+	VMOVNTPS   Z0, 64(AX)(R8*4)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VCVTPH2PS  (CX)(R8*2), Z0
+	VMOVNTPS   Z0, (AX)(R8*4)
+	VCVTPH2PS  32(CX)(R8*2), Z0
+	VMOVNTPS   Z0, 64(AX)(R8*4)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VCVTPH2PS  (CX)(R8*2), Z0
+	VMOVNTPS   Z0, (AX)(R8*4)
+	VCVTPH2PS  32(CX)(R8*2), Z0
+	VMOVNTPS   Z0, 64(AX)(R8*4)
+	ADDQ       SI, R8
+	PREFETCHT0 512(CX)(R8*2)
+	VCVTPH2PS  (CX)(R8*2), Z0
+	VMOVNTPS   Z0, (AX)(R8*4)
+	VCVTPH2PS  32(CX)(R8*2), Z0
+	VMOVNTPS   Z0, 64(AX)(R8*4)
+	ADDQ       SI, R8
+	ADDQ       $0x00000020, BX
+	CMPQ       BX, DI
+	JLE        loop83
 
-exit80:
+exit84:
 	SFENCE
+	ADDQ SI, BX
+	ADDQ SI, BX
+	ADDQ SI, BX
 
 cached:
 	LEAQ -128(DX), SI
 	CMPQ BX, SI
-	JG   exit82
+	JG   exit86
 
-loop81:
+loop85:
 	VCVTPH2PS (CX)(BX*2), Z0
 	VMOVUPS   Z0, (AX)(BX*4)
 	VCVTPH2PS 32(CX)(BX*2), Z0
@@ -1683,23 +1971,23 @@ loop81:
 	VMOVUPS   Z0, 448(AX)(BX*4)
 	ADDQ      $0x00000080, BX
 	CMPQ      BX, SI
-	JLE       loop81
+	JLE       loop85
 
-exit82:
+exit86:
 	LEAQ -32(DX), SI
 	CMPQ BX, SI
-	JG   exit84
+	JG   exit88
 
-loop83:
+loop87:
 	VCVTPH2PS (CX)(BX*2), Z0
 	VMOVUPS   Z0, (AX)(BX*4)
 	VCVTPH2PS 32(CX)(BX*2), Z0
 	VMOVUPS   Z0, 64(AX)(BX*4)
 	ADDQ      $0x00000020, BX
 	CMPQ      BX, SI
-	JLE       loop83
+	JLE       loop87
 
-exit84:
+exit88:
 	// The last block ends where the slices do.
 	CMPQ      BX, DX
 	JE        done
@@ -1727,9 +2015,9 @@ TEXT ·skipRowsAVX512(SB), NOSPLIT, $0-40
 	XORL         DX, DX
 	LEAQ         -64(CX), BX
 	CMPQ         DX, BX
-	JG           exit86
+	JG           exit90
 
-loop85:
+loop89:
 	VMOVUPS    (AX)(DX*8), Z2
 	VPSUBQ     Z2, Z0, Z3
 	VORPS      Z3, Z2, Z2
@@ -1760,28 +2048,28 @@ loop85:
 	VORPS      Z8, Z5, Z5
 	VPTESTMD   Z1, Z5, K1
 	KORTESTW   K1, K1
-	JNZ        exit86
+	JNZ        exit90
 	ADDQ       $0x00000040, DX
 	CMPQ       DX, BX
-	JLE        loop85
+	JLE        loop89
 
-exit86:
+exit90:
 	LEAQ -8(CX), CX
 	CMPQ DX, CX
-	JG   exit88
+	JG   exit92
 
-loop87:
+loop91:
 	VMOVUPS  (AX)(DX*8), Z2
 	VPSUBQ   Z2, Z0, Z3
 	VORPS    Z3, Z2, Z2
 	VPTESTMD Z1, Z2, K1
 	KORTESTW K1, K1
-	JNZ      exit88
+	JNZ      exit92
 	ADDQ     $0x00000008, DX
 	CMPQ     DX, CX
-	JLE      loop87
+	JLE      loop91
 
-exit88:
+exit92:
 	MOVQ DX, ret+32(FP)
 	VZEROUPPER
 	RET
@@ -1801,9 +2089,9 @@ TEXT ·skipSpansAVX512(SB), NOSPLIT, $0-64
 	XORL         BX, BX
 	LEAQ         -64(DX), SI
 	CMPQ         BX, SI
-	JG           exit90
+	JG           exit94
 
-loop89:
+loop93:
 	VMOVUPS    (AX)(BX*8), Z2
 	VMOVUPS    (CX)(BX*8), Z3
 	VPSUBQ     Z2, Z0, Z4
@@ -1850,17 +2138,17 @@ loop89:
 	VORPS      Z8, Z5, Z5
 	VPTESTMD   Z1, Z5, K1
 	KORTESTW   K1, K1
-	JNZ        exit90
+	JNZ        exit94
 	ADDQ       $0x00000040, BX
 	CMPQ       BX, SI
-	JLE        loop89
+	JLE        loop93
 
-exit90:
+exit94:
 	LEAQ -8(DX), DX
 	CMPQ BX, DX
-	JG   exit92
+	JG   exit96
 
-loop91:
+loop95:
 	VMOVUPS    (AX)(BX*8), Z2
 	VMOVUPS    (CX)(BX*8), Z3
 	VPSUBQ     Z2, Z0, Z4
@@ -1868,12 +2156,12 @@ loop91:
 	VPTERNLOGD $0xfe, Z4, Z3, Z2
 	VPTESTMD   Z1, Z2, K1
 	KORTESTW   K1, K1
-	JNZ        exit92
+	JNZ        exit96
 	ADDQ       $0x00000008, BX
 	CMPQ       BX, DX
-	JLE        loop91
+	JLE        loop95
 
-exit92:
+exit96:
 	MOVQ BX, ret+56(FP)
 	VZEROUPPER
 	RET
@@ -1889,9 +2177,9 @@ TEXT ·skipBoolsAVX512(SB), NOSPLIT, $0-32
 	XORL         DX, DX
 	LEAQ         -512(CX), BX
 	CMPQ         DX, BX
-	JG           exit94
+	JG           exit98
 
-loop93:
+loop97:
 	VMOVUPS    (AX)(DX*1), Z1
 	VMOVUPS    64(AX)(DX*1), Z2
 	VMOVUPS    128(AX)(DX*1), Z3
@@ -1906,26 +2194,26 @@ loop93:
 	VORPS      Z7, Z4, Z4
 	VPTESTMD   Z0, Z4, K1
 	KORTESTW   K1, K1
-	JNZ        exit94
+	JNZ        exit98
 	ADDQ       $0x00000200, DX
 	CMPQ       DX, BX
-	JLE        loop93
+	JLE        loop97
 
-exit94:
+exit98:
 	LEAQ -64(CX), CX
 	CMPQ DX, CX
-	JG   exit96
+	JG   exit100
 
-loop95:
+loop99:
 	VMOVUPS  (AX)(DX*1), Z1
 	VPTESTMD Z0, Z1, K1
 	KORTESTW K1, K1
-	JNZ      exit96
+	JNZ      exit100
 	ADDQ     $0x00000040, DX
 	CMPQ     DX, CX
-	JLE      loop95
+	JLE      loop99
 
-exit96:
+exit100:
 	MOVQ DX, ret+24(FP)
 	VZEROUPPER
 	RET
@@ -1943,9 +2231,9 @@ TEXT ·skipStrideAVX512(SB), NOSPLIT, $0-56
 	XORL         SI, SI
 	LEAQ         -16(DX), DX
 	CMPQ         SI, DX
-	JG           exit98
+	JG           exit102
 
-loop97:
+loop101:
 	VPXORD.BCST     (AX), X0, X1
 	VPTERNLOGD.BCST $0xf6, (AX)(CX*1), X0, X1
 	VPTERNLOGD.BCST $0xf6, (AX)(CX*2), X0, X1
@@ -1969,12 +2257,12 @@ loop97:
 	VPTERNLOGD      $0xfe, X3, X2, X1
 	VORPS           X1, X4, X4
 	VPTEST          X4, X4
-	JNZ             exit98
+	JNZ             exit102
 	ADDQ            $0x00000010, SI
 	CMPQ            SI, DX
-	JLE             loop97
+	JLE             loop101
 
-exit98:
+exit102:
 	MOVQ SI, ret+48(FP)
 	RET
 
@@ -2005,9 +2293,9 @@ TEXT ·prefetchRows(SB), NOSPLIT, $0-64
 	XORL BX, BX
 	LEAQ -1(DX), DX
 	CMPQ BX, DX
-	JG   exit100
+	JG   exit104
 
-loop99:
+loop103:
 	MOVQ  (CX)(BX*8), R8
 	IMULQ SI, R8
 	ADDQ  AX, R8
@@ -2022,7 +2310,7 @@ line:
 	JG         line
 	ADDQ       $0x00000001, BX
 	CMPQ       BX, DX
-	JLE        loop99
+	JLE        loop103
 
-exit100:
+exit104:
 	RET

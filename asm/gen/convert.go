@@ -1,6 +1,8 @@
 package main
 
 import (
+	"math/bits"
+
 	. "github.com/mmcloughlin/avo/build"
 	. "github.com/mmcloughlin/avo/operand"
 	"github.com/mmcloughlin/avo/reg"
@@ -12,8 +14,11 @@ type block func(src Mem, put func(v reg.VecVirtual, offset int))
 
 const (
 	unroll = 4
-	// readAhead is how many bytes ahead a streaming conversion prefetches.
-	readAhead = 1024
+	// A streaming conversion works through this many parts side by side, because
+	// the CPU prefetches more from several places than from one.
+	parts = 4
+	// readAhead is how many bytes ahead it prefetches in each part.
+	readAhead = 512
 )
 
 func (s isa) conversions() {
@@ -23,55 +28,91 @@ func (s isa) conversions() {
 	s.conversion("f16ToF32", 4, 2, s.f16ToF32)
 }
 
+// A kernel is a conversion that is being emitted: of n elements, from i on.
+type kernel struct {
+	isa
+	convert        block
+	out, in        int // bytes in an element
+	step           int // elements in a block
+	dst, src, n, i reg.Register
+}
+
 // conversion emits a kernel that takes at least one block. Its first and last
 // blocks overlap their neighbours, so that all the others are whole and are
 // stored aligned. setup emits what precedes the loops.
 func (s isa) conversion(name string, out, in int, setup func() block) {
 	types := map[int]string{2: "[]uint16", 4: "[]float32"}
 	function(name+s.name, "func(dst "+types[out]+", src "+types[in]+", stream bool)")
-	dst, src, n, i := base("dst"), base("src"), length("src"), GP64()
-	to, from := Mem{Base: dst, Index: i, Scale: uint8(out)}, Mem{Base: src, Index: i, Scale: uint8(in)}
-	convert, step := setup(), s.width/2
-	blocks := func(count int, store func(...Op)) {
-		for b := range count {
-			convert(from.Offset(b*step*in), func(v reg.VecVirtual, offset int) { store(v, to.Offset(b*step*out+offset)) })
-		}
-	}
+	k := kernel{s, setup(), out, in, s.width / 2, base("dst"), base("src"), length("src"), GP64()}
 
-	Comment("The first block, then on to where dst is aligned.")
-	XORL(i.As32(), i.As32())
-	blocks(1, VMOVUPS)
-	MOVQ(dst, i)
-	ORQ(I8(-s.width), i)
-	NEGQ(i)
-	SHRQ(U8(out/2), i)
+	Comment("The first block, unless dst is aligned already.")
+	MOVQ(k.dst, k.i)
+	NEGQ(k.i)
+	ANDQ(U8(s.width-1), k.i)
+	JZ(LabelRef("aligned"))
+	k.convert(Mem{Base: k.src}, func(v reg.VecVirtual, offset int) { VMOVUPS(v, Mem{Base: k.dst, Disp: offset}) })
+	SHRQ(U8(out/2), k.i)
+	Label("aligned")
 
-	Comment("Stores that bypass the cache need that alignment, which an odd dst never reaches.")
+	Comment("Streaming needs that alignment, which a dst between two elements never reaches.")
 	stream := Load(Param("stream"), GP8())
 	TESTB(stream, stream)
 	JZ(LabelRef("cached"))
-	TESTQ(U32(out-1), dst)
+	TESTQ(U32(out-1), k.dst)
 	JNZ(LabelRef("cached"))
-	loop(i, n, unroll*step, func(LabelRef) {
-		for offset := 0; offset < unroll*step*in; offset += cacheLine {
-			PREFETCHT0(from.Offset(readAhead + offset))
-		}
-		blocks(unroll, func(ops ...Op) { VMOVNTPS(ops[0], ops[1]) })
-	})
-	SFENCE()
+	k.stream()
 
 	Label("cached")
-	loop(i, n, unroll*step, func(LabelRef) { blocks(unroll, VMOVUPS) })
-	loop(i, n, step, func(LabelRef) { blocks(1, VMOVUPS) })
+	loop(k.i, k.n, unroll*k.step, func(LabelRef) { k.blocks(unroll, VMOVUPS) })
+	loop(k.i, k.n, k.step, func(LabelRef) { k.blocks(1, VMOVUPS) })
 
 	Comment("The last block ends where the slices do.")
-	CMPQ(i, n)
+	CMPQ(k.i, k.n)
 	JE(LabelRef("done"))
-	LEAQ(Mem{Base: n, Disp: -step}, i)
-	blocks(1, VMOVUPS)
+	LEAQ(Mem{Base: k.n, Disp: -k.step}, k.i)
+	k.blocks(1, VMOVUPS)
 	Label("done")
 	VZEROUPPER()
 	RET()
+}
+
+func (k kernel) input() Mem  { return Mem{Base: k.src, Index: k.i, Scale: uint8(k.in)} }
+func (k kernel) output() Mem { return Mem{Base: k.dst, Index: k.i, Scale: uint8(k.out)} }
+
+func (k kernel) blocks(count int, store func(...Op)) {
+	for b := range count {
+		k.convert(k.input().Offset(b*k.step*k.in), func(v reg.VecVirtual, offset int) {
+			store(v, k.output().Offset(b*k.step*k.out+offset))
+		})
+	}
+}
+
+// stream emits a loop whose stores bypass the cache. It leaves i at the few
+// elements that did not divide among the parts.
+func (k kernel) stream() {
+	const step = cacheLine / 2 // elements that fill whole lines on both sides
+	size, end := GP64(), GP64()
+	MOVQ(k.n, size)
+	SUBQ(k.i, size)
+	SHRQ(U8(bits.TrailingZeros(parts)), size)
+	ANDQ(I8(-step), size)
+	LEAQ(Mem{Base: k.i, Index: size, Scale: 1}, end)
+	loop(k.i, end, step, func(LabelRef) {
+		part := k
+		part.i = GP64()
+		MOVQ(k.i, part.i)
+		for range parts {
+			for offset := 0; offset < step*k.in; offset += cacheLine {
+				PREFETCHT0(part.input().Offset(readAhead + offset))
+			}
+			part.blocks(step/k.step, func(ops ...Op) { VMOVNTPS(ops[0], ops[1]) })
+			ADDQ(size, part.i)
+		}
+	})
+	SFENCE()
+	for range parts - 1 {
+		ADDQ(size, k.i)
+	}
 }
 
 // widening returns a block that applies widen to each half of its input.

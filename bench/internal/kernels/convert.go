@@ -26,7 +26,7 @@ type conversion struct {
 func Convert() harness.Group {
 	conversions := []conversion{
 		{tensor.F32, tensor.BF16, onBytes(scalarToBF16), nil},
-		{tensor.BF16, tensor.F32, onBytes(scalarFromBF16), nil},
+		{tensor.BF16, tensor.F32, scalarFromBF16, nil},
 		{tensor.F32, tensor.F16, onBytes(scalarToF16), onBytes(simd.FromFloat32Slice)},
 		{tensor.F16, tensor.F32, onBytes(scalarFromF16), onBytes(simd.ToFloat32Slice)},
 	}
@@ -127,10 +127,13 @@ func scalarToBF16(dst []uint16, src []float32) {
 	}
 }
 
-func scalarFromBF16(dst []float32, src []uint16) {
-	dst = dst[:len(src)]
-	for i, x := range src {
-		dst[i] = math.Float32frombits(uint32(x) << 16)
+// A loop this small runs at a third of its speed where it straddles a cache line.
+// In this form it does not, wherever the linker puts the function.
+func scalarFromBF16(dst, src []byte) {
+	in := cast.Slice[uint16](src)
+	out := cast.Slice[uint32](dst)[:len(in)]
+	for i, x := range in {
+		out[i] = uint32(x) << 16
 	}
 }
 
