@@ -55,6 +55,11 @@ func (t Tensor) RowSize(d DType) (int64, error) {
 	if len(t.Shape) == 0 {
 		return 0, t.named(fail(ErrShape, "a scalar has no rows"))
 	}
+	if block, _ := d.Block(); block > 1 {
+		if n, err := t.Shape[1:].Elements(); err == nil && n%int64(block) != 0 {
+			return 0, t.named(fail(ErrShape, "a row of shape %s splits %v's blocks of %d elements", t.Shape.brief(), d, block))
+		}
+	}
 	size, err := d.Size(t.Shape[1:])
 	if err != nil {
 		return 0, t.named(err)
