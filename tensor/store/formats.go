@@ -8,7 +8,10 @@ import (
 	"strings"
 
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/gguf"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/npy"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/safetensors"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/text"
 )
 
 // Format is a file format.
@@ -31,13 +34,18 @@ var readers = []struct {
 	detect func(data []byte) bool
 	read   func(data []byte, o format.Options) (*format.Contents, error)
 }{
+	{GGUF, gguf.Detect, gguf.Read}, // with 32 or 123 tensors it would pass for safetensors
+	{Npy, npy.Detect, npy.Read},
 	{Safetensors, safetensors.Detect, safetensors.Read},
+	{Npz, npy.DetectZip, npy.ReadZip},
+	{Text, text.Detect, text.Read},
 }
 
 // layouts gives, for each format that is a header and then plain tensors, the
 // header and the offset of each tensor.
 var layouts = map[Format]func(tensors []format.Declared, metadata map[string]string) (header []byte, offsets []int64, err error){
 	Safetensors: safetensors.Layout,
+	Npy:         npy.Layout,
 }
 
 // FormatOf returns the format in which a file of this name is written.
@@ -55,8 +63,8 @@ func impostor(data []byte) error {
 		return nil
 	}
 	head := data[:min(len(data), 512)]
-	text := bytes.ToLower(bytes.TrimLeft(head, "\ufeff \t\r\n"))
-	starts := func(prefix string) bool { return bytes.HasPrefix(text, []byte(prefix)) }
+	lower := bytes.ToLower(bytes.TrimLeft(head, "\ufeff \t\r\n"))
+	starts := func(prefix string) bool { return bytes.HasPrefix(lower, []byte(prefix)) }
 	switch {
 	case len(data) == 0:
 		return errors.New("the file is empty")

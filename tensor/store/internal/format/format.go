@@ -45,6 +45,8 @@ type Contents struct {
 	Metadata map[string]string
 	// Warnings tell of what was left out.
 	Warnings []string
+	// Verify, if set, checks the checksums that opening did not read.
+	Verify func() error
 }
 
 // LimitError says that what, at got, is over a limit that option raises.

@@ -1,0 +1,207 @@
+package npy
+
+import (
+	"archive/zip"
+	"bytes"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"math"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/klauspost/compress/flate"
+
+	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/recode"
+)
+
+const (
+	maxInflation = 1032      // the most that one byte of deflate stands for
+	zipSearch    = 128 << 10 // what package zip may read besides the directory
+)
+
+// DetectZip reports whether data starts as a zip archive does, empty or not.
+func DetectZip(data []byte) bool {
+	return bytes.HasPrefix(data, []byte("PK\x03\x04")) || bytes.HasPrefix(data, []byte("PK\x05\x06"))
+}
+
+// An archive is an npz file being read.
+type archive struct {
+	format.Contents
+	data      []byte
+	options   format.Options
+	budget    *recode.Budget
+	extents   []recode.Extent
+	unchecked []member // stored members, whose checksums opening does not read
+}
+
+// A member is a file in the archive, with its bytes as they lie there.
+type member struct {
+	*zip.File
+	raw    []byte
+	offset int64
+}
+
+// ReadZip parses a file that [DetectZip] accepts. Members that are not arrays of
+// numbers are left out with a warning, unless there is nothing else.
+func ReadZip(data []byte, o format.Options) (*format.Contents, error) {
+	files, err := directory(data, o)
+	if err != nil {
+		return nil, err
+	}
+	a := &archive{data: data, options: o, budget: recode.NewBudget(o)}
+	var skipped error
+	for _, f := range files {
+		if strings.HasSuffix(f.Name, "/") || strings.HasPrefix(f.Name, "__MACOSX/") {
+			continue
+		}
+		if err := a.add(f); errors.As(err, new(notTensor)) {
+			a.Warnings = append(a.Warnings, fmt.Sprintf("left out %.200q: %v", f.Name, err))
+			skipped = fmt.Errorf("the archive holds no array of numbers: member %.200q: %w", f.Name, err)
+		} else if err != nil {
+			return nil, fmt.Errorf("member %.200q: %w", f.Name, err)
+		}
+	}
+	if len(a.Tensors) == 0 && skipped != nil {
+		return nil, skipped
+	}
+	a.Verify = a.verify
+	return &a.Contents, recode.Disjoint(a.extents)
+}
+
+// meteredReader stops package zip from loading a directory of any size.
+type meteredReader struct {
+	io.ReaderAt
+	left int64
+}
+
+func (r *meteredReader) ReadAt(p []byte, off int64) (int, error) {
+	if r.left -= int64(len(p)); r.left < -zipSearch {
+		return 0, format.ErrLimit
+	}
+	return r.ReaderAt.ReadAt(p, off)
+}
+
+func directory(data []byte, o format.Options) ([]*zip.File, error) {
+	metered := &meteredReader{bytes.NewReader(data), o.MaxHeader}
+	z, err := zip.NewReader(metered, int64(len(data)))
+	switch {
+	case errors.Is(err, format.ErrLimit):
+		return nil, fmt.Errorf("%w: the zip directory is over %d bytes (raise it with store.WithMaxHeaderSize)", err, o.MaxHeader)
+	case err != nil && !errors.Is(err, zip.ErrInsecurePath): // no name is used as a path
+		return nil, fmt.Errorf("cut short or damaged: cannot read the zip directory at the file's end (%w)", err)
+	case len(z.File) > o.MaxTensors:
+		return nil, format.TooManyTensors(uint64(len(z.File)), o)
+	}
+	metered.left = math.MaxInt64
+	return z.File, nil
+}
+
+func (a *archive) add(f *zip.File) error {
+	name, isArray := strings.CutSuffix(f.Name, ".npy")
+	switch {
+	case !isArray:
+		return notTensor("not an .npy file")
+	case !utf8.ValidString(name):
+		return errors.New("its name is not UTF-8")
+	case f.Flags&1 != 0:
+		return errors.New("it is encrypted")
+	}
+	m, err := a.locate(f)
+	if err != nil {
+		return err
+	}
+	var arr *array
+	switch f.Method {
+	case zip.Store:
+		arr, err = a.inPlace(m)
+	case zip.Deflate:
+		arr, err = a.inflate(m)
+	default:
+		err = fmt.Errorf("compression method %d is neither stored nor deflate: %w", f.Method, errors.ErrUnsupported)
+	}
+	if err != nil {
+		return err
+	}
+	arr.Name = name
+	a.Tensors = append(a.Tensors, arr.Tensor)
+	a.extents = append(a.extents, recode.Extent{Name: name, Offset: uint64(m.offset), Size: f.CompressedSize64})
+	return nil
+}
+
+func (a *archive) locate(f *zip.File) (member, error) {
+	offset, err := f.DataOffset()
+	if err != nil {
+		return member{}, fmt.Errorf("damaged: cannot read its zip header (%w)", err)
+	}
+	if offset > int64(len(a.data)) || f.CompressedSize64 > uint64(int64(len(a.data))-offset) {
+		return member{}, fmt.Errorf("cut short: it takes %d bytes from offset %d, and the file has %d", f.CompressedSize64, offset, len(a.data))
+	}
+	return member{f, a.data[offset:][:f.CompressedSize64], offset}, nil
+}
+
+func (a *archive) inPlace(m member) (*array, error) {
+	arr, err := readHeader(bytes.NewReader(m.raw), int64(len(m.raw)), a.options)
+	if err != nil {
+		return nil, err
+	}
+	a.unchecked = append(a.unchecked, m)
+	return arr, arr.adopt(m.raw[arr.start:][:arr.size:arr.size], false, a.budget)
+}
+
+func (a *archive) inflate(m member) (*array, error) {
+	if m.UncompressedSize64/maxInflation > m.CompressedSize64 {
+		return nil, fmt.Errorf("damaged: %d bytes cannot inflate to %d", m.CompressedSize64, m.UncompressedSize64)
+	}
+	// Everything is charged for, headers and members that end up left out too,
+	// so that the budget bounds the time as well.
+	total := int64(m.UncompressedSize64)
+	sum := crc32.NewIEEE()
+	r := &io.LimitedReader{R: io.TeeReader(flate.NewReader(bytes.NewReader(m.raw)), sum), N: total}
+	arr, err := readHeader(r, total, a.options)
+	if err != nil {
+		if overBudget := a.budget.Charge(total - r.N); overBudget != nil {
+			return nil, overBudget
+		}
+		return nil, err
+	}
+	if err := a.budget.Charge(total - arr.size); err != nil {
+		return nil, err
+	}
+	raw, err := a.budget.Alloc(arr.size)
+	if err != nil {
+		return nil, err
+	}
+	if _, err = io.ReadFull(r, raw); err == nil {
+		_, err = io.CopyN(io.Discard, r, r.N)
+	}
+	if err != nil {
+		return nil, m.corrupt("the data does not inflate (" + err.Error() + ")")
+	}
+	if err := m.check(sum.Sum32()); err != nil {
+		return nil, err
+	}
+	return arr, arr.adopt(raw, true, a.budget)
+}
+
+func (a *archive) verify() error {
+	for _, m := range a.unchecked {
+		if err := m.check(crc32.ChecksumIEEE(m.raw)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m member) check(sum uint32) error {
+	if sum != m.CRC32 {
+		return m.corrupt("CRC-32 mismatch")
+	}
+	return nil
+}
+
+func (m member) corrupt(cause string) error {
+	return &format.CorruptError{Offset: m.offset, Size: int64(len(m.raw)), Part: fmt.Sprintf("member %.200q", m.Name), Cause: cause}
+}
