@@ -15,6 +15,8 @@ import (
 	"sync/atomic"
 )
 
+var preferUnnamed = true // tests clear it
+
 // A File is a file being written. It can be read and written at any offset. End
 // it with Commit or Abort, not Close.
 type File struct {
@@ -23,6 +25,7 @@ type File struct {
 	target target
 	temp   string // the file's present name, if it has one
 	ended  atomic.Bool
+	failed atomic.Pointer[error] // the first write that failed
 }
 
 // Create starts a new version of the file at path.
@@ -49,7 +52,10 @@ func (f *File) create() (err error) {
 	if f.target.old != nil {
 		perm = 0o600 // never more open than what it replaces
 	}
-	if f.File = openUnnamed(f.target.dir, f.path, perm); f.File == nil {
+	if preferUnnamed {
+		f.File = openUnnamed(f.target.dir, f.path, perm)
+	}
+	if f.File == nil {
 		temp := f.tempName()
 		if f.File, err = os.OpenFile(temp, os.O_RDWR|os.O_CREATE|os.O_EXCL, perm); err != nil {
 			return err
@@ -66,6 +72,21 @@ func (f *File) tempName() string {
 	return f.target.dir + ".tensorbop-" + rand.Text() + ".tmp"
 }
 
+// Write is [os.File.Write]. If it fails, so does Commit.
+func (f *File) Write(p []byte) (int, error) { return f.wrote(f.File.Write(p)) }
+
+// WriteAt is [os.File.WriteAt]. If it fails, so does Commit.
+func (f *File) WriteAt(p []byte, off int64) (int, error) { return f.wrote(f.File.WriteAt(p, off)) }
+
+func (f *File) wrote(n int, err error) (int, error) {
+	if err == nil {
+		return n, nil
+	}
+	failure := f.fail("write", err)
+	f.failed.CompareAndSwap(nil, &failure)
+	return n, failure
+}
+
 // Commit syncs the content, puts it at the path and syncs the folder. If it
 // fails before the rename, the path is untouched and the content is dropped.
 func (f *File) Commit() error { return f.commit(true) }
@@ -78,7 +99,9 @@ func (f *File) commit(replace bool) (err error) {
 	if f.ended.Swap(true) {
 		return f.fail("commit", fs.ErrClosed)
 	}
-	switch {
+	switch failure := f.failed.Load(); {
+	case failure != nil:
+		err = *failure
 	case !f.target.stream:
 		err = f.publish(replace)
 	case replace:
