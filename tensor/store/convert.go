@@ -54,6 +54,9 @@ func planConversion(path string, src *File, c *config) (tables []*Table, infos [
 	if err != nil {
 		return nil, nil, err
 	}
+	if src.records != nil {
+		return nil, nil, fmt.Errorf("%s: %w: it holds records, and only tensors are converted", src.name, errors.ErrUnsupported)
+	}
 	if c.dtype != 0 && !c.dtype.IsFloat() {
 		return nil, nil, fmt.Errorf("store: converting to %s is unsupported: %w", c.dtype, errors.ErrUnsupported)
 	}

@@ -23,6 +23,10 @@ var (
 	// ErrKey reports a key of the wrong kind, one that is invalid or repeated,
 	// or keys used with a tensor that has none.
 	ErrKey = errors.New("bad key")
+	// ErrNoRecords reports a file that holds tensors, not records.
+	ErrNoRecords = errors.New("the file holds no records")
+	// ErrRecordType reports a record of another type than the file's.
+	ErrRecordType = errors.New("wrong type of record")
 	// ErrIncomplete reports a commit with bytes or keys missing.
 	ErrIncomplete = errors.New("incomplete")
 )

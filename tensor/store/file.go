@@ -10,6 +10,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
 )
 
 // File is an open tensor file, or a sharded model. It is safe for concurrent use.
@@ -20,6 +21,8 @@ type File struct {
 	tables   []*Table
 	byName   map[string]*Table
 	metadata map[string]string
+	tbop     *tbop.File // nil in another format
+	records  *Records
 
 	digestMu sync.Mutex
 	digest   *Digest
@@ -52,9 +55,11 @@ func (f *File) Name() string { return f.name }
 func (f *File) Format() Format { return f.format }
 
 // Metadata returns a copy of the file's metadata, which is never nil.
-func (f *File) Metadata() map[string]string {
-	metadata := make(map[string]string, len(f.metadata))
-	maps.Copy(metadata, f.metadata)
+func (f *File) Metadata() map[string]string { return copyMetadata(f.metadata) }
+
+func copyMetadata(from map[string]string) map[string]string {
+	metadata := make(map[string]string, len(from))
+	maps.Copy(metadata, from)
 	return metadata
 }
 

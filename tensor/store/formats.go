@@ -51,7 +51,7 @@ var layouts = map[Format]func(tensors []format.Declared, metadata map[string]str
 // FormatOf returns the format in which a file of this name is written.
 func FormatOf(path string) (Format, error) {
 	f := Format(strings.ToLower(strings.TrimPrefix(filepath.Ext(path), ".")))
-	if layouts[f] == nil {
+	if f != Tbop && layouts[f] == nil {
 		return "", fmt.Errorf("%s: the extension must be .tbop, .safetensors or .npy: %w", path, errors.ErrUnsupported)
 	}
 	return f, nil

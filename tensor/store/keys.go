@@ -28,10 +28,17 @@ var keyKindNames = [...]string{NoKeys: "none", StringKeys: "string", Uint64Keys:
 
 // String returns "none", "string", "uint64" or "uuid".
 func (k KeyKind) String() string {
-	if int(k) >= len(keyKindNames) {
+	if k.check() != nil {
 		return fmt.Sprintf("KeyKind(%d)", uint8(k))
 	}
 	return keyKindNames[k]
+}
+
+func (k KeyKind) check() error {
+	if int(k) >= len(keyKindNames) {
+		return fmt.Errorf("%w: unknown kind %d", ErrKey, uint8(k))
+	}
+	return nil
 }
 
 // MarshalText returns k's name.

@@ -12,6 +12,7 @@ import (
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/safetensors"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
 )
 
 // Open opens a tensor file, whose format it tells by content. For a sharded
@@ -51,6 +52,12 @@ func load(path string, m *mmap.Mapping, c *config, followIndex bool) (*File, err
 
 func (f *File) parse(m *mmap.Mapping, c *config, followIndex bool) error {
 	data := m.Bytes()
+	if tbop.Detect(data) {
+		if err := f.parseTbop(m, c); err != nil {
+			return malformed{err}
+		}
+		return nil
+	}
 	if err := impostor(data); err != nil {
 		return malformed{err}
 	}

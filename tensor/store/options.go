@@ -91,6 +91,10 @@ func WithMaxDecodedSize(bytes int64) Option {
 	return func(c *config) { c.read.MaxDecoded = max(bytes, 0) }
 }
 
+// WithMaxRecordSize limits the bytes of one record that a [Scanner] holds in
+// memory. The default is 256 MiB. Reading a record in pieces has no limit.
+func WithMaxRecordSize(bytes int64) Option { return func(c *config) { c.maxRecord = max(bytes, 0) } }
+
 // WithWarnings has warn called for whatever opening, writing or converting
 // leaves out or leaves as it is: an npz member that is no tensor, say.
 func WithWarnings(warn func(text string)) Option { return func(c *config) { c.warn = warn } }

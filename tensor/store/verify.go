@@ -34,6 +34,9 @@ func (f *File) Digest() (Digest, error) {
 // formats have no checksums: it shows that they can be read to the end.
 func (f *File) Verify() error {
 	return f.readWhole(func() error {
+		if f.tbop != nil {
+			return f.verifyTbop()
+		}
 		f.computeDigest()
 		return nil
 	})
@@ -51,6 +54,10 @@ func (f *File) computeDigest() Digest {
 	items := make([]digest.Item, len(f.tables))
 	for i, t := range f.tables {
 		items[i] = digestItem(t.tensor.Name, t.tensor.DType.String(), t.tensor.Shape, t.tensor.Data, t.keys)
+	}
+	if r := f.records; r != nil {
+		records := digestItem("", r.typeName, []int64{r.Len()}, r.frames.Frames.Data, r.keys)
+		return digest.Content(f.metadata, items, &records)
 	}
 	return digest.Content(f.metadata, items, nil)
 }

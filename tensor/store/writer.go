@@ -21,7 +21,7 @@ type Writer struct {
 	draft
 	tensors []*TensorWriter
 	byName  map[string]*TensorWriter
-	// finish writes what follows the tensors, in a format that has any.
+	// finish writes all but the tensors.
 	finish func() error
 }
 
@@ -66,10 +66,7 @@ func create(path string, tensors []Info, c *config) (*Writer, error) {
 	w := &Writer{byName: make(map[string]*TensorWriter, len(declared))}
 	w.path, w.discard = path, w.discardKeys
 	for i, d := range declared {
-		t := &TensorWriter{draft: &w.draft, declared: d}
-		if keys := tensors[i].Keys; keys != NoKeys {
-			t.keys = keyindex.NewColumn(keyindex.Kind(keys), filepath.Dir(path))
-		}
+		t := &TensorWriter{draft: &w.draft, declared: d, keys: newColumn(tensors[i].Keys, path)}
 		w.tensors, w.byName[d.Name] = append(w.tensors, t), t
 	}
 	if err := w.layOut(kind, declared, c); err != nil {
@@ -83,6 +80,9 @@ func create(path string, tensors []Info, c *config) (*Writer, error) {
 
 // layOut gives each tensor its offset, and sets finish.
 func (w *Writer) layOut(kind Format, declared []format.Declared, c *config) error {
+	if kind == Tbop {
+		return w.layOutTbop(declared, c)
+	}
 	header, offsets, err := layouts[kind](declared, c.metadata)
 	if err != nil {
 		return err
@@ -111,10 +111,8 @@ func declare(kind Format, tensors []Info, c *config) ([]format.Declared, error) 
 	if len(tensors) > c.read.MaxTensors {
 		return nil, format.TooManyTensors(uint64(len(tensors)), c.read)
 	}
-	for key, value := range c.metadata {
-		if !utf8.ValidString(key) || !utf8.ValidString(value) {
-			return nil, fmt.Errorf("metadata %q is not UTF-8", key)
-		}
+	if err := checkMetadata(c.metadata); err != nil {
+		return nil, err
 	}
 	declared := make([]format.Declared, len(tensors))
 	seen := make(map[string]bool, len(tensors))
@@ -136,14 +134,31 @@ func declare(kind Format, tensors []Info, c *config) ([]format.Declared, error) 
 	return declared, nil
 }
 
+func checkMetadata(metadata map[string]string) error {
+	for key, value := range metadata {
+		if !utf8.ValidString(key) || !utf8.ValidString(value) {
+			return fmt.Errorf("metadata %q is not UTF-8", key)
+		}
+	}
+	return nil
+}
+
+// newColumn returns a column for the keys of the file at path, or nil for none.
+func newColumn(kind KeyKind, path string) *keyindex.Column {
+	if kind == NoKeys {
+		return nil
+	}
+	return keyindex.NewColumn(keyindex.Kind(kind), filepath.Dir(path))
+}
+
 func checkInfo(kind Format, t Info) (size int64, err error) {
 	switch {
 	case !utf8.ValidString(t.Name):
 		return 0, errors.New("the name is not UTF-8")
 	case len(t.Shape) > format.MaxRank:
 		return 0, fmt.Errorf("%w: more than %d dimensions", tensor.ErrShape, format.MaxRank)
-	case t.Keys > UUIDKeys:
-		return 0, fmt.Errorf("%w: unknown kind %d", ErrKey, t.Keys)
+	case t.Keys.check() != nil:
+		return 0, t.Keys.check()
 	case t.Keys != NoKeys && kind != Tbop:
 		return 0, fmt.Errorf("%w: %s cannot hold keys; a .tbop file can", errors.ErrUnsupported, kind)
 	case t.Keys != NoKeys:

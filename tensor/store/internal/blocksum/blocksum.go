@@ -36,7 +36,7 @@ type Checker struct {
 	start    int
 	table    []byte
 	shift    uint
-	mismatch func(offset, size int) error
+	mismatch func(block, offset, size int) error
 
 	prepare sync.Once
 	passed  []atomic.Uint32
@@ -44,7 +44,7 @@ type Checker struct {
 
 // New returns a checker of file[start:]. The block size is a power of two, and
 // mismatch makes the error for a block that fails.
-func New(file []byte, start int, table []byte, blockSize int, mismatch func(offset, size int) error) *Checker {
+func New(file []byte, start int, table []byte, blockSize int, mismatch func(block, offset, size int) error) *Checker {
 	return &Checker{file: file, start: start, table: table, shift: uint(bits.TrailingZeros(uint(blockSize))), mismatch: mismatch}
 }
 
@@ -72,7 +72,7 @@ func (c *Checker) block(i int) error {
 	begin := min(max(i<<c.shift, c.start), end)
 	if xxh3.Hash(c.file[begin:end]) != binary.LittleEndian.Uint64(c.table[i*SumSize:]) {
 		c.passed[i/32].And(^(1 << (i % 32)))
-		return c.mismatch(begin, end-begin)
+		return c.mismatch(i, begin, end-begin)
 	}
 	c.passed[i/32].Or(1 << (i % 32))
 	return nil

@@ -1,0 +1,232 @@
+package tbop
+
+import (
+	"bufio"
+	"cmp"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/digest"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+const (
+	minAlign = 64
+	maxAlign = 2 << 20
+
+	// chunkSize is the most that is read or written at a time.
+	chunkSize = 2 << 20
+)
+
+// Builder lays out a new file and, once its tensors or records are in place,
+// writes the rest. The same content always gives the same bytes.
+type Builder struct {
+	index      Index
+	align      int64
+	bodyOffset int64
+	end        int64 // of what has been laid out
+}
+
+// NewBuilder lays out a file of tensors, or if records is not nil, of records.
+func NewBuilder(tensors []format.Declared, records *RecordsEntry, metadata map[string]string, align int, o format.Options) (*Builder, error) {
+	if align < minAlign || align > maxAlign || align&(align-1) != 0 {
+		return nil, fmt.Errorf("an alignment of %d is not a power of two from %d to %d", align, minAlign, maxAlign)
+	}
+	// Every field is present from the start, so that the index keeps its size.
+	b := &Builder{align: int64(align), index: Index{
+		BlockSize:     wire.Some[uint32](blockSize),
+		TableOffset:   wire.Some[uint64](0),
+		TableChecksum: wire.Some[uint64](0),
+		Digest:        make([]byte, digestSize),
+		Metadata:      wire.MapOf(metadata),
+		Records:       records,
+	}}
+	if len(metadata) == 0 {
+		b.index.Metadata = nil
+	}
+	for _, t := range tensors {
+		b.index.Tensors = append(b.index.Tensors, TensorEntry{Name: t.Name, Dtype: t.DType.String(), Shape: t.Shape})
+	}
+	size := int64(b.index.SizeBebop())
+	if limit := min(o.MaxHeader, wire.MaxRecordSize); size > limit {
+		return nil, format.LimitError("the index's size", uint64(size), limit, "WithMaxHeaderSize")
+	}
+	b.bodyOffset = HeaderSize + size
+	b.end = b.bodyOffset
+	for i, t := range tensors {
+		b.index.Tensors[i].Data = b.reserve(t.Size, b.align)
+	}
+	return b, nil
+}
+
+// reserve lays out the next span.
+func (b *Builder) reserve(size, align int64) Span {
+	if size == 0 {
+		return Span{}
+	}
+	offset := alignUp(b.end, align)
+	b.end = offset + size
+	return Span{Offset: uint64(offset), Size: uint64(size)}
+}
+
+func alignUp(n, align int64) int64 { return (n + align - 1) &^ (align - 1) }
+
+// Offset returns where tensor i goes.
+func (b *Builder) Offset(i int) int64 { return int64(b.index.Tensors[i].Data.Offset) }
+
+// Finish completes a file whose tensors or frames have been written. It takes
+// the keys of each tensor and then those of the records, nil where there are none.
+// A repeated key gives a [*KeysError].
+func (b *Builder) Finish(out *os.File, columns []*keyindex.Column) error {
+	var (
+		items []digest.Item
+		data  []Span
+		keys  []*KeysEntry
+	)
+	for i := range b.index.Tensors {
+		t := &b.index.Tensors[i]
+		items, data, keys = append(items, digest.Item{Name: t.Name, Type: t.Dtype, Shape: t.Shape}), append(data, t.Data), append(keys, &t.Keys)
+	}
+	if r := b.index.Records; r != nil {
+		items, data, keys = append(items, digest.Item{Type: r.TypeName, Shape: []int64{int64(r.Count)}}), append(data, r.Frames), append(keys, &r.Keys)
+	}
+	for i, column := range columns {
+		items[i].KeyColumn = digest.Of(nil)
+		if column != nil {
+			if err := b.writeKeys(out, column, keys[i], &items[i]); err != nil {
+				return &KeysError{i, err}
+			}
+		}
+	}
+	fileSize, err := b.writeTable(out, data, items)
+	if err != nil {
+		return err
+	}
+	var records *digest.Item
+	if b.index.Records != nil {
+		records = &items[len(items)-1]
+	}
+	sum := digest.Content(b.index.Metadata.ToMap(), items[:len(b.index.Tensors)], records)
+	b.index.Digest = sum[:]
+	return b.writeHead(out, fileSize)
+}
+
+// KeysError says which column could not be written.
+type KeysError struct {
+	Column int
+	Err    error
+}
+
+func (e *KeysError) Error() string { return e.Err.Error() }
+
+// Unwrap returns e.Err.
+func (e *KeysError) Unwrap() error { return e.Err }
+
+func (b *Builder) writeKeys(out *os.File, column *keyindex.Column, e *KeysEntry, item *digest.Item) error {
+	in, err := column.Reader()
+	if err != nil {
+		return err
+	}
+	hash := xxh3.New()
+	if e.Column, err = b.copyIn(out, io.TeeReader(in, hash), in.Size()); err != nil {
+		return err
+	}
+	// A seed that depends on every key cannot be known to whoever picks some of
+	// them to collide, and still makes the file reproducible.
+	e.Kind, e.Seed = uint8(column.Kind), hash.Sum64()
+	item.KeyKind, item.KeyColumn = e.Kind, hash.Sum128().Bytes()
+
+	if column.Kind == keyindex.String {
+		e.Offsets = b.reserve(int64(column.Count)*offsetSize, minAlign)
+	}
+	offsets := writerAt(out, e.Offsets)
+	slots, err := keyindex.Build(column.Kind, in, column.Count, e.Seed, offsets)
+	if err = cmp.Or(err, offsets.Flush()); err != nil {
+		return err
+	}
+	e.Slots = b.reserve(int64(len(slots)), keyindex.BucketSize)
+	_, err = out.WriteAt(slots, int64(e.Slots.Offset))
+	return err
+}
+
+// copyIn appends the size bytes of in to the body.
+func (b *Builder) copyIn(out *os.File, in io.Reader, size int64) (Span, error) {
+	s := b.reserve(size, minAlign)
+	w := writerAt(out, s)
+	_, err := io.CopyN(w, in, size)
+	return s, cmp.Or(err, w.Flush())
+}
+
+// writerAt returns a buffered writer of a span.
+func writerAt(out *os.File, s Span) *bufio.Writer {
+	return bufio.NewWriterSize(io.NewOffsetWriter(out, int64(s.Offset)), int(min(s.Size+1, chunkSize)))
+}
+
+// writeTable reads the body back, since it may have been written in any order,
+// and appends its checksums. On the way it sets each item's Data to the sum of
+// its span; the spans that are not empty ascend.
+func (b *Builder) writeTable(out *os.File, spans []Span, items []digest.Item) (fileSize int64, err error) {
+	end := alignUp(b.end, blocksum.SumSize)
+	table := Span{Offset: uint64(end), Size: uint64(blocksum.Count(end, blockSize)) * blocksum.SumSize}
+	if err := out.Truncate(end); err != nil {
+		return 0, err
+	}
+	w, tableHash := writerAt(out, table), xxh3.New()
+	hasher := spanHasher{spans: spans, items: items, hash: xxh3.New()}
+	buf := make([]byte, min(end, chunkSize/4))
+	var sums []byte
+	for at := int64(0); at < end; at += int64(len(buf)) {
+		chunk := buf[:min(int64(len(buf)), end-at)]
+		if _, err := out.ReadAt(chunk, at); err != nil {
+			return 0, err
+		}
+		hasher.feed(chunk, uint64(at))
+		sums = blocksum.Append(sums[:0], chunk, int(min(max(b.bodyOffset-at, 0), chunkSize)), blockSize)
+		if _, err := io.MultiWriter(w, tableHash).Write(sums); err != nil {
+			return 0, err
+		}
+	}
+	b.index.TableOffset.Value, b.index.TableChecksum.Value = table.Offset, tableHash.Sum64()
+	return end + int64(table.Size), w.Flush()
+}
+
+func (b *Builder) writeHead(out *os.File, fileSize int64) error {
+	index, err := wire.Marshal(&b.index)
+	if err != nil {
+		return err
+	}
+	head, err := appendHeader(nil, index, fileSize)
+	if err == nil {
+		_, err = out.WriteAt(append(head, index...), 0)
+	}
+	return err
+}
+
+// spanHasher sums spans of a file that it is fed from start to end.
+type spanHasher struct {
+	spans []Span
+	items []digest.Item
+	hash  *xxh3.Hasher
+}
+
+func (h *spanHasher) feed(chunk []byte, at uint64) {
+	end := at + uint64(len(chunk))
+	for len(h.spans) > 0 {
+		s := h.spans[0]
+		if from, to := max(s.Offset, at), min(s.Offset+s.Size, end); from < to {
+			_, _ = h.hash.Write(chunk[from-at : to-at]) // never fails
+		}
+		if s.Offset+s.Size > end {
+			return
+		}
+		h.items[0].Data = h.hash.Sum128().Bytes()
+		h.hash.Reset()
+		h.spans, h.items = h.spans[1:], h.items[1:]
+	}
+}
