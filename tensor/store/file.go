@@ -21,7 +21,8 @@ type File struct {
 	tables   []*Table
 	byName   map[string]*Table
 	metadata map[string]string
-	tbop     *tbop.File // nil in another format
+	tbop     *tbop.File   // nil in another format
+	verify   func() error // of the format's own checksums, if it has any
 	records  *Records
 
 	digestMu sync.Mutex

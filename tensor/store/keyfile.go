@@ -1,13 +1,13 @@
 package store
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"os"
 
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/text"
 )
 
 // addKeyFile gives every tensor of w the keys in a text file, one on each line.
@@ -18,8 +18,10 @@ func addKeyFile(ctx context.Context, w *Writer, path string) error {
 	}
 	defer file.Close()
 	var lines int64
-	for in := bufio.NewScanner(file); in.Scan(); {
-		key := in.Text()
+	for key, err := range text.ReadKeys(file) {
+		if err != nil {
+			return inFile(path, err)
+		}
 		if lines++; lines%4096 == 0 && ctx.Err() != nil {
 			return ctx.Err()
 		}

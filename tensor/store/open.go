@@ -84,7 +84,7 @@ func (f *File) parse(m *mmap.Mapping, c *config, followIndex bool) error {
 }
 
 func (f *File) adopt(contents *format.Contents, m *mmap.Mapping, c *config) error {
-	f.metadata = contents.Metadata
+	f.metadata, f.verify = contents.Metadata, contents.Verify
 	for _, t := range contents.Tensors {
 		table, err := f.add(t, m)
 		if err != nil {

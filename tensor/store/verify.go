@@ -30,12 +30,13 @@ func (f *File) Digest() (Digest, error) {
 }
 
 // Verify reads the whole file. In a .tbop file it checks every byte, whatever
-// [WithChecks] says, and the error is a [*CorruptError] that says where. Other
-// formats have no checksums: it shows that they can be read to the end.
+// [WithChecks] says, and the error is a [*CorruptError] that says where. In an
+// npz file it checks each member's CRC. The other formats have no checksums: it
+// shows that they can be read to the end.
 func (f *File) Verify() error {
 	return f.readWhole(func() error {
-		if f.tbop != nil {
-			return f.verifyTbop()
+		if f.verify != nil {
+			return f.verify()
 		}
 		f.computeDigest()
 		return nil

@@ -12,6 +12,7 @@ import (
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/npy"
 )
 
 // Writer writes a file of tensors that were declared beforehand. Their bytes go
@@ -95,6 +96,9 @@ func (w *Writer) layOut(kind Format, declared []format.Declared, c *config) erro
 	}
 	for i, t := range w.tensors {
 		t.offset = offsets[i]
+		if d := t.declared.DType; kind == Npy && npy.Untyped(d) {
+			c.warnf(w.path, "numpy has no %s, so the array is stored as untyped bytes", d)
+		}
 	}
 	w.finish = func() error {
 		_, err := w.out.WriteAt(header, 0)
