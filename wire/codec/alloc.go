@@ -134,10 +134,6 @@ func Bools(s *State, b Input, at, n int, field string) []bool {
 // number and as the decoder asks. It returns nil if it has recorded an error.
 func (s *State) duplicate(src []byte, field string, at int) []byte {
 	const widest = 8
-	if align := s.d.Align; align < 0 || align&(align-1) != 0 || align > 1<<30 {
-		s.Invalid(field, at, fmt.Sprintf("wire.Decoder.Align is %d, not a power of two", align))
-		return nil
-	}
 	align := max(s.d.Align, widest)
 	var dst []byte
 	if s.arena != nil {

@@ -55,7 +55,7 @@ func Aligned[T any](s *State, v []T, field string) []T {
 	}
 	at := s.offset(cast.Addr(v))
 	// Padding is what many short arrays could multiply, so it is charged.
-	if !s.Charge(1, max(s.d.Align, 0), field, at) {
+	if !s.Charge(1, s.d.Align, field, at) {
 		return v
 	}
 	if dst := s.duplicate(src, field, at); dst != nil {

@@ -39,11 +39,20 @@ func (s *State) Begin(b []byte, d *wire.Decoder) (in Input, depth int) {
 	}
 	s.d, s.arena, s.base, s.size = d, d.Arena, cast.Addr(b), len(b)
 	s.memory, s.count = s.maxMemory(), uint64(limit(d.MaxCount, wire.DefaultMaxCount))
-	if d.MaxSize > 0 && len(b) > d.MaxSize {
-		s.overLimit("", 0, "MaxSize", uint64(d.MaxSize), "bytes of input")
+	if d.MaxSize|d.Align != 0 && !s.admits() {
 		return Input{}, 0
 	}
 	return NewInput(b), limit(d.MaxDepth, wire.DefaultMaxDepth)
+}
+
+func (s *State) admits() bool {
+	if align := s.d.Align; align < 0 || align&(align-1) != 0 || align > 1<<30 {
+		s.Invalid("", 0, fmt.Sprintf("wire.Decoder.Align is %d, not a power of two up to 1 GiB", align))
+	}
+	if s.d.MaxSize > 0 && s.size > s.d.MaxSize {
+		s.overLimit("", 0, "MaxSize", uint64(s.d.MaxSize), "bytes of input")
+	}
+	return s.err == nil
 }
 
 func limit(set, fallback int) int {
