@@ -41,7 +41,7 @@ func TestErrorsSayWhatAndWhere(t *testing.T) {
 		{&sample.Location{}, unhex(t, "00000000 00"), wire.ErrInvalid, "a length of 0"},
 		{&sample.Shape{}, unhex(t, "00000000"), wire.ErrInvalid, "a length of 0"},
 		{&sample.Sandwich{}, unhex(t, "0000 0100000000 03000000 01 0000 0000 0000"), wire.ErrTruncated,
-			"Shape.Circle.radius at byte 12: truncated: needs 4 bytes, and the enclosing message or union has 2 left"},
+			"Shape.Circle at byte 12: truncated: needs 4 bytes, and the enclosing message or union has 2 left"},
 		{&sample.Scalars{}, patched(new(scalars()), 111, "00ca9a3b"), wire.ErrInvalid, "Scalars.when at byte 103: invalid: a timestamp"},
 		{&sample.Scalars{}, patched(new(scalars()), 115, "015c2605"), wire.ErrInvalid, "offset within a day"},
 		{&sample.Scalars{}, patched(new(scalars()), 127, "01000000"), wire.ErrInvalid, "Scalars.span at byte 119: invalid: a duration"},

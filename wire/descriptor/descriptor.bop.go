@@ -4055,8 +4055,8 @@ func (r *Location) SizeBebop() int {
 	}
 	if r.DetachedComments != nil {
 		n += 5
-		for i1 := range r.DetachedComments {
-			n += len(r.DetachedComments[i1]) + 5
+		for i2 := range r.DetachedComments {
+			n += len(r.DetachedComments[i2]) + 5
 		}
 	}
 	return n

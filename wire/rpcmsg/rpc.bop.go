@@ -1593,8 +1593,8 @@ func (r *BatchSuccess) SizeBebop() int {
 	for i1 := range r.Payloads {
 		n += len(r.Payloads[i1]) + 4
 	}
-	for i2 := range r.Metadata {
-		n += len(r.Metadata[i2].Key) + len(r.Metadata[i2].Value) + 10
+	for i3 := range r.Metadata {
+		n += len(r.Metadata[i3].Key) + len(r.Metadata[i3].Value) + 10
 	}
 	return n
 }
@@ -2203,8 +2203,8 @@ func (r *FutureDispatchRequest) SizeBebop() int {
 	}
 	if r.Metadata != nil {
 		n += 5
-		for i1 := range r.Metadata {
-			n += len(r.Metadata[i1].Key) + len(r.Metadata[i1].Value) + 10
+		for i2 := range r.Metadata {
+			n += len(r.Metadata[i2].Key) + len(r.Metadata[i2].Value) + 10
 		}
 	}
 	if r.Deadline.Set {
@@ -2645,8 +2645,8 @@ func (r *FutureSuccess) UnmarshalBinary(b []byte) error {
 // SizeBebop implements [wire.Record].
 func (r *FutureSuccess) SizeBebop() int {
 	n := len(r.Payload) + 8
-	for i1 := range r.Metadata {
-		n += len(r.Metadata[i1].Key) + len(r.Metadata[i1].Value) + 10
+	for i2 := range r.Metadata {
+		n += len(r.Metadata[i2].Key) + len(r.Metadata[i2].Value) + 10
 	}
 	return n
 }

@@ -71,21 +71,20 @@ func (p *printer) sizeOf(s *sum, t *typ, x string) {
 		if !t.isFixedArray() {
 			s.constant += countSize
 		}
-		if size, flat := p.flatElement(t); flat {
-			if size > 0 {
-				s.terms = append(s.terms, times("len("+x+")", size))
-			}
-			return
+		i := p.temp("i")
+		var inner sum
+		for _, part := range t.parts(x + "[" + i + "]") {
+			p.sizeOf(&inner, part.typ, part.expr)
 		}
-		s.loops = append(s.loops, func() {
-			element, _ := p.each(x)
-			var inner sum
-			for _, part := range t.parts(element) {
-				p.sizeOf(&inner, part.typ, part.expr)
-			}
-			p.addSum(&inner)
-			p.line("}")
-		})
+		if len(inner.terms)+len(inner.loops) > 0 {
+			s.loops = append(s.loops, func() {
+				p.line("for %s := range %s {", i, x)
+				p.addSum(&inner)
+				p.line("}")
+			})
+		} else if inner.constant > 0 {
+			s.terms = append(s.terms, times("len("+x+")", inner.constant))
+		}
 	}
 }
 
