@@ -38,6 +38,9 @@ func (heap) Free([]byte) error { return nil }
 
 // makeSlice is make, with an error for a length that no heap could hold.
 func makeSlice[T any](n int) (s []T, err error) {
+	if _, err := sizeOf[T](n); err != nil {
+		return nil, err
+	}
 	defer func() {
 		if recover() != nil {
 			err = errCount[T](n)

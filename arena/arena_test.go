@@ -73,6 +73,17 @@ func TestAllocationsAreAlignedAndDisjoint(t *testing.T) {
 	checkAllocations(t, arena.NewPages())
 }
 
+func TestLargestAlignment(t *testing.T) {
+	if math.MaxInt == math.MaxInt32 {
+		t.Skip("the address space is too small")
+	}
+	a := arena.New(arena.WithAllocator(arena.NewPages()), arena.WithAlign(1<<30))
+	b, err := a.Alloc(1, 0)
+	require.NoError(t, err)
+	require.True(t, cast.Aligned(b, 1<<30))
+	require.NoError(t, a.Close())
+}
+
 func TestMakeClearsAndCannotGrow(t *testing.T) {
 	a := arena.New(arena.WithAlign(1))
 	for range 2 {
@@ -193,7 +204,7 @@ func TestMistakesAreErrors(t *testing.T) {
 		require.ErrorContains(t, err, want)
 	}
 	for _, a := range []*arena.Arena{arena.New(), arena.New(arena.WithAllocator(arena.NewPages(arena.WithHugePages(arena.HugeAuto))))} {
-		for _, request := range [][2]int{{-1, 0}, {math.MaxInt, 0}, {math.MaxInt - 100, 1}, {1, 3}, {1, -8}, {1, math.MaxInt/2 + 2}} {
+		for _, request := range [][2]int{{-1, 0}, {math.MaxInt, 0}, {math.MaxInt - 100, 1}, {1, 3}, {1, -8}, {1, min(1<<31, math.MaxInt)}, {1, math.MaxInt/2 + 2}} {
 			_, err := a.Alloc(request[0], request[1])
 			require.Error(t, err, request)
 		}

@@ -2,7 +2,6 @@ package arena
 
 import (
 	"fmt"
-	"math"
 	"reflect"
 	"sync"
 
@@ -37,7 +36,7 @@ func Make[T any](a *Arena, n int) ([]T, error) {
 // sizeOf returns the bytes in n values of T.
 func sizeOf[T any](n int) (int, error) {
 	size := cast.SizeOf[T]()
-	if n < 0 || size > 0 && n > math.MaxInt/size {
+	if n < 0 || size > 0 && n > maxSize/size {
 		return 0, errCount[T](n)
 	}
 	return n * size, nil

@@ -19,6 +19,7 @@ import (
 	"math"
 	"os"
 	"sync/atomic"
+	"time"
 
 	"github.com/tensorbop/tensorbop/internal/vm"
 )
@@ -31,7 +32,7 @@ type Mapping struct {
 	data   []byte
 	region []byte   // what is given back: data, perhaps with the rest of its last page
 	file   *os.File // nil if data is a copy
-	info   fs.FileInfo
+	stamp  stamp
 	name   string
 	refs   atomic.Int64
 	closed atomic.Bool
@@ -67,15 +68,17 @@ func FromFile(f *os.File, opts ...Option) (*Mapping, error) {
 	return m, nil
 }
 
-func (m *Mapping) load(f *os.File, c config) (err error) {
-	if m.info, err = f.Stat(); err != nil {
+func (m *Mapping) load(f *os.File, c config) error {
+	info, err := f.Stat()
+	if err != nil {
 		return err
 	}
-	size := m.info.Size()
+	m.stamp = stamp{info.Size(), info.ModTime()}
+	size := info.Size()
 	switch {
-	case m.info.IsDir():
+	case info.IsDir():
 		return errors.New("is a directory")
-	case !m.info.Mode().IsRegular():
+	case !info.Mode().IsRegular():
 		if c.mode == ModeMap {
 			return fmt.Errorf("%w: only a regular file can be mapped", errors.ErrUnsupported)
 		}
@@ -166,7 +169,8 @@ func (m *Mapping) unref() error {
 
 // Unchanged returns [ErrChanged] if the file's size or modification time is not
 // what it was when opened. Call it after reading the bytes and before trusting
-// the result. Bytes that were read into memory cannot change.
+// the result. Bytes that were read into memory cannot change. It costs one
+// system call, and on Unix allocates nothing.
 func (m *Mapping) Unchanged() error {
 	if !m.Retain() {
 		return m.fail(fs.ErrClosed)
@@ -175,17 +179,23 @@ func (m *Mapping) Unchanged() error {
 	if m.file == nil {
 		return nil
 	}
-	return m.fail(unchanged(m.file, m.info))
+	return m.fail(m.stamp.check(m.file))
 }
 
-func unchanged(f *os.File, was fs.FileInfo) error {
-	now, err := f.Stat()
+// A stamp is what a write to a file changes.
+type stamp struct {
+	size     int64
+	modified time.Time
+}
+
+func (was stamp) check(f *os.File) error {
+	now, err := stampOf(f)
 	switch {
 	case err != nil:
 		return err
-	case now.Size() != was.Size():
-		return fmt.Errorf("%w: its size went from %d to %d bytes", ErrChanged, was.Size(), now.Size())
-	case !now.ModTime().Equal(was.ModTime()):
+	case now.size != was.size:
+		return fmt.Errorf("%w: its size went from %d to %d bytes", ErrChanged, was.size, now.size)
+	case !now.modified.Equal(was.modified):
 		return fmt.Errorf("%w: it was modified in place (publish a new version by renaming it over the old)", ErrChanged)
 	}
 	return nil

@@ -210,6 +210,14 @@ func TestCheckedBuildProtectsClosedMappings(t *testing.T) {
 	}
 }
 
+func TestUnchangedAllocatesNothing(t *testing.T) {
+	if checked.Enabled || runtime.GOOS == "windows" {
+		t.Skip("it allocates here")
+	}
+	m, _ := open(t, noise(10), mmap.WithMode(mmap.ModeMap))
+	require.Zero(t, testing.AllocsPerRun(10, func() { _ = m.Unchanged() }))
+}
+
 func TestGuardPassesOnAllElse(t *testing.T) {
 	require.Equal(t, fs.ErrExist, mmap.Guard(func() error { return fs.ErrExist }))
 	require.PanicsWithValue(t, "mine", func() { _ = mmap.Guard(func() error { panic("mine") }) })

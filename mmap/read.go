@@ -23,7 +23,7 @@ func fromStart(f *os.File) io.Reader { return io.NewSectionReader(f, 0, math.Max
 
 // readFile copies a regular file whose size is known.
 func (m *Mapping) readFile(f *os.File, limit int64) (err error) {
-	size := m.info.Size()
+	size := m.stamp.size
 	if size > limit {
 		return errLimit(limit)
 	}
@@ -35,7 +35,7 @@ func (m *Mapping) readFile(f *os.File, limit int64) (err error) {
 		return err
 	}
 	m.data = m.region[:n:n]
-	return unchanged(f, m.info)
+	return m.stamp.check(f)
 }
 
 // readStream copies r to its end. It collects pieces and frees each as it joins

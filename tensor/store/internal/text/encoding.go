@@ -33,7 +33,7 @@ var encodings = []encoding{
 func decode(r io.Reader) io.Reader {
 	in := bufio.NewReaderSize(r, headSize)
 	head, err := in.Peek(headSize)
-	if err != nil && err != io.EOF { //nolint:errorlint // io.EOF is never wrapped
+	if err != nil && err != io.EOF {
 		return failedReader{err}
 	}
 	e := sniff(head)
@@ -117,7 +117,7 @@ func (w *wideReader) Read(p []byte) (int, error) {
 // step decodes one character.
 func (w *wideReader) step() {
 	b, err := w.in.Peek(4)
-	if len(b) == 0 || err != nil && err != io.EOF { //nolint:errorlint // io.EOF is never wrapped
+	if len(b) == 0 || err != nil && err != io.EOF {
 		w.err = err
 		return
 	}
