@@ -19,8 +19,12 @@ import (
 type commands struct {
 	Version kong.VersionFlag `help:"Print the version and exit."`
 
-	Build buildCommand `cmd:"" group:"Schemas" help:"Compile schemas and generate code."`
-	Check checkCommand `cmd:"" group:"Schemas" help:"Report the mistakes in schemas."`
+	Build    buildCommand    `cmd:"" group:"Schemas" help:"Compile schemas and generate code."`
+	Check    checkCommand    `cmd:"" group:"Schemas" help:"Report the mistakes in schemas."`
+	Fmt      fmtCommand      `cmd:"" group:"Schemas" help:"Format schemas in place."`
+	Breaking breakingCommand `cmd:"" group:"Schemas" help:"List the changes between two versions of a schema that break the wire."`
+	Decode   decodeCommand   `cmd:"" group:"Schemas" help:"Turn a Bebop record into JSON."`
+	Encode   encodeCommand   `cmd:"" group:"Schemas" help:"Turn JSON into a Bebop record."`
 }
 
 // env is what a command may touch of its process.

@@ -66,7 +66,6 @@ func newMachine(env *Env) *machine {
 	for _, p := range env.Params {
 		param := m.CreateTable(0, 2)
 		param.RawSetString("span", m.spanTable(p.Span))
-		param.RawSetString("value", luaValue(p.Value))
 		self.RawSetString(p.Name, param)
 		m.SetGlobal(p.Name, luaValue(p.Value))
 	}

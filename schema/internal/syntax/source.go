@@ -36,7 +36,7 @@ func NewSource(path string, data []byte, r *Report) *Source {
 			Hintf("split it, and import the parts")
 		return nil
 	}
-	if name := wideEncoding(data); name != "" {
+	if name := WideEncoding(data); name != "" {
 		r.Errorf(&Source{Path: path}, Span{}, "the file is saved as %s", name).Hintf("save it as UTF-8")
 		return nil
 	}
@@ -45,7 +45,7 @@ func NewSource(path string, data []byte, r *Report) *Source {
 		text = strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text)
 	}
 	s := &Source{Path: path, Text: text}
-	if off := firstInvalid(text); off >= 0 {
+	if off := FirstInvalid(text); off >= 0 {
 		r.Errorf(s, Span{off, off + 1}, "byte 0x%02X is not valid UTF-8; the file seems to be saved as Latin-1 or another legacy code page", text[off]).
 			Hintf("save it as UTF-8")
 		return nil
@@ -53,8 +53,8 @@ func NewSource(path string, data []byte, r *Report) *Source {
 	return s
 }
 
-// wideEncoding names the encoding of UTF-16 or UTF-32 text, marked or not.
-func wideEncoding(b []byte) string {
+// WideEncoding names the encoding of UTF-16 or UTF-32 text, marked or not.
+func WideEncoding(b []byte) string {
 	has := func(prefix string) bool { return bytes.HasPrefix(b, []byte(prefix)) }
 	switch {
 	case has("\xff\xfe\x00\x00"), has("\x00\x00\xfe\xff"):
@@ -71,7 +71,8 @@ func wideEncoding(b []byte) string {
 	return ""
 }
 
-func firstInvalid(text string) int {
+// FirstInvalid returns the offset of the first byte that is not valid UTF-8, or -1.
+func FirstInvalid(text string) int {
 	if utf8.ValidString(text) {
 		return -1
 	}

@@ -1,0 +1,104 @@
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"math"
+
+	"github.com/tensorbop/tensorbop/schema"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+// recordArgs is what decode and encode share.
+type recordArgs struct {
+	Schema string `arg:"" help:"The .bop file that defines the type."`
+	Type   string `arg:"" help:"A struct, message or union, by its full or short name."`
+	File   string `arg:"" optional:"" default:"-" help:"The input; standard input by default."`
+	importFlag
+	MaxSize int64 `default:"1073741824" placeholder:"BYTES" help:"Refuse a larger input (default ${default})."`
+}
+
+func (a *recordArgs) open(e *env) (*schema.Codec, []byte, error) {
+	set, err := a.compile(e, []string{a.Schema})
+	if err != nil {
+		return nil, nil, err
+	}
+	codec, err := schema.NewCodec(set.Schemas, a.Type)
+	if err != nil {
+		return nil, nil, err
+	}
+	input, err := readAtMost(e, a.File, min(a.MaxSize, math.MaxInt64-1)+1)
+	if int64(len(input)) > a.MaxSize {
+		err = a.blame(fmt.Errorf("larger than %d bytes; raise --max-size", a.MaxSize))
+	}
+	return codec, input, err
+}
+
+func (a *recordArgs) blame(err error) error {
+	if a.File == "-" {
+		return fmt.Errorf("standard input: %w", err)
+	}
+	return fmt.Errorf("%s: %w", a.File, err)
+}
+
+type decodeCommand struct {
+	recordArgs
+	Pretty        bool `help:"Indent the JSON."`
+	MaxDepth      int  `placeholder:"N" help:"Set the decoder's MaxDepth: how deeply messages and unions may nest."`
+	MaxCount      int  `placeholder:"N" help:"Set its MaxCount: the elements of one array of strings or records, or of one map."`
+	MaxEmptyCount int  `placeholder:"N" help:"Set its MaxEmptyCount: the empty structs in a record's arrays."`
+	MaxMemory     int  `placeholder:"BYTES" help:"Set its MaxMemory: the size of the decoded values."`
+}
+
+func (c *decodeCommand) Run(e *env) error {
+	codec, record, err := c.open(e)
+	if err != nil {
+		return err
+	}
+	limits := &wire.Decoder{MaxDepth: c.MaxDepth, MaxCount: c.MaxCount, MaxEmptyCount: c.MaxEmptyCount, MaxMemory: c.MaxMemory}
+	text, err := codec.ToJSON(record, limits)
+	if err != nil {
+		return c.blame(err)
+	}
+	if n := skipped(codec, record, limits); n > 0 {
+		fmt.Fprintf(e.stderr, "tensorbop: warning: the JSON leaves out %d bytes of fields that the schema lacks or deprecates\n", n)
+	}
+	if c.Pretty {
+		var indented bytes.Buffer
+		if err := json.Indent(&indented, text, "", "  "); err != nil {
+			return err
+		}
+		text = indented.Bytes()
+	}
+	_, err = e.stdout.Write(append(text, '\n'))
+	return err
+}
+
+// skipped returns how many bytes of a sound record its decoding steps over.
+func skipped(codec *schema.Codec, record []byte, limits *wire.Decoder) int {
+	value, err := codec.Decode(record, limits)
+	if err != nil {
+		return 0
+	}
+	kept, err := codec.Encode(value)
+	if err != nil {
+		return 0
+	}
+	return len(record) - len(kept)
+}
+
+type encodeCommand struct{ recordArgs }
+
+func (c *encodeCommand) Run(e *env) error {
+	codec, text, err := c.open(e)
+	if err != nil {
+		return err
+	}
+	record, err := codec.FromJSON(text)
+	if err != nil {
+		return c.blame(err)
+	}
+	_, err = e.stdout.Write(record)
+	return err
+}
