@@ -105,14 +105,7 @@ func load(dst []float32, src []byte, from DType, roundedAgain bool) {
 			dst[i] = math.Float32frombits(binary.LittleEndian.Uint32(src[4*i:]))
 		}
 	case F64:
-		for i := range dst {
-			x := math.Float64frombits(binary.LittleEndian.Uint64(src[8*i:]))
-			if roundedAgain {
-				dst[i] = roundToOdd(x)
-			} else {
-				dst[i] = float32(x)
-			}
-		}
+		loadDoubles(dst, src, roundedAgain)
 	default:
 		from.float8Table().widen(dst, src)
 	}
@@ -128,7 +121,7 @@ func store(dst []byte, to DType, src []float32) {
 		}
 	case F64:
 		for i, x := range src {
-			binary.LittleEndian.PutUint64(dst[8*i:], math.Float64bits(float64(x)))
+			binary.LittleEndian.PutUint64(dst[8*i:8*i+8], math.Float64bits(float64(x)))
 		}
 	default:
 		to.float8Table().round(dst, src)
@@ -183,16 +176,17 @@ func narrowHalves(dst []uint16, to DType, src []float32) {
 	}
 }
 
-// roundToOdd returns x if a float32 holds it, and else the neighbour whose last
-// bit is set. That bit tells a later rounding to fewer bits that x was not a tie.
-func roundToOdd(x float64) float32 {
-	nearest := float32(x)
-	const magnitude = math.MaxInt64
-	// Integer arithmetic, as these comparisons go either way at random.
-	excess := int64(math.Float64bits(float64(nearest))&magnitude) - int64(math.Float64bits(x)&magnitude)
-	if math.IsNaN(x) {
-		return nearest
+// loadDoubles narrows F64. For values that are rounded again it keeps only 13
+// significant bits, the last also set if any later one is: the 11 of the widest
+// target, one to round by, and one that tells a tie from its neighbours. A
+// float32 holds those exactly, for all that does not end as zero or infinity.
+func loadDoubles(dst []float32, src []byte, roundedAgain bool) {
+	var dropped uint64
+	if roundedAgain {
+		dropped = 1<<(53-13) - 1
 	}
-	above, inexact := uint32(uint64(-excess)>>63), uint32(uint64(excess|-excess)>>63)
-	return math.Float32frombits(math.Float32bits(nearest) - above | inexact)
+	for i := range dst {
+		x := binary.LittleEndian.Uint64(src[8*i : 8*i+8])
+		dst[i] = float32(math.Float64frombits((x | (x&dropped + dropped)) &^ dropped))
+	}
 }

@@ -64,6 +64,6 @@ func ExampleSliceRuns() {
 	}
 	part := make([]byte, runs.Size())
 	runs.Copy(part, t.Data, 0)
-	fmt.Println(t.Shape.With(1, stop-start), part)
+	fmt.Printf("%v %d\n", t.Shape.With(1, stop-start), part)
 	// Output: [2, 2] [2 3 12 13]
 }

@@ -13,11 +13,11 @@ type float8Format struct {
 	unsignedZero   bool  // the code of negative zero is the only NaN
 }
 
-var float8Formats = [...]float8Format{
-	F8E4M3 - F8E4M3:     {3, 7, 0x7E, 0x7F, 0x7F, false},
-	F8E5M2 - F8E4M3:     {2, 15, 0x7B, 0x7C, 0x7E, false},
-	F8E4M3FNUZ - F8E4M3: {3, 8, 0x7F, 0x80, 0x80, true},
-	F8E5M2FNUZ - F8E4M3: {2, 16, 0x7F, 0x80, 0x80, true},
+var float8Formats = map[DType]float8Format{
+	F8E4M3:     {3, 7, 0x7E, 0x7F, 0x7F, false},
+	F8E5M2:     {2, 15, 0x7B, 0x7C, 0x7E, false},
+	F8E4M3FNUZ: {3, 8, 0x7F, 0x80, 0x80, true},
+	F8E5M2FNUZ: {2, 16, 0x7F, 0x80, 0x80, true},
 }
 
 // droppedBits is how many of a float32's last bits matter to an 8-bit float only
@@ -32,12 +32,12 @@ type float8Table struct {
 	narrow [1 << (32 - droppedBits)]uint8
 }
 
-var float8Tables [len(float8Formats)]float8Table
+var float8Tables [F8E5M2FNUZ - F8E4M3 + 1]float8Table
 
 func (d DType) float8Table() *float8Table {
 	t := &float8Tables[d-F8E4M3]
 	t.once.Do(func() {
-		f := float8Formats[d-F8E4M3]
+		f := float8Formats[d]
 		for code := range t.wide {
 			t.wide[code] = f.decode(uint8(code))
 		}

@@ -15,10 +15,9 @@ type block func(src Mem, put func(v reg.VecVirtual, offset int))
 const (
 	unroll = 4
 	// A streaming conversion works through this many parts side by side, because
-	// the CPU prefetches more from several places than from one.
+	// the CPU prefetches more from several places than from one. Prefetch
+	// instructions on top of that only slow it down.
 	parts = 4
-	// readAhead is how many bytes ahead it prefetches in each part.
-	readAhead = 512
 )
 
 func (s isa) conversions() {
@@ -102,9 +101,6 @@ func (k kernel) stream() {
 		part.i = GP64()
 		MOVQ(k.i, part.i)
 		for range parts {
-			for offset := 0; offset < step*k.in; offset += cacheLine {
-				PREFETCHT0(part.input().Offset(readAhead + offset))
-			}
 			part.blocks(step/k.step, func(ops ...Op) { VMOVNTPS(ops[0], ops[1]) })
 			ADDQ(size, part.i)
 		}

@@ -124,7 +124,7 @@ func layOut(d *C.tensorbop_tensor, shape tensor.Shape, numbers []C.int64_t) {
 //export tensorbopDeleteExport
 func tensorbopDeleteExport(m *C.tensorbop_managed) {
 	handle := cgo.Handle(m.context)
-	e := handle.Value().(*export) //nolint:errcheck // describe made the handle
+	e := handle.Value().(*export)
 	handle.Delete()
 	C.free(unsafe.Pointer(m))
 	e.pinner.Unpin()

@@ -44,7 +44,12 @@ func Convert() harness.Group {
 }
 
 func (c conversion) contenders(env *harness.Env, n int) ([]harness.Contender, error) {
-	src, dst, want := make([]byte, n*width(c.from)), make([]byte, n*width(c.to)), make([]byte, n*width(c.to))
+	// memmove reads and writes as many bytes in all as the conversion does, and
+	// does so in the same memory, because some pages are slower than others.
+	in, out := n*width(c.from), n*width(c.to)
+	half := (in + out) / 2
+	from, to := bytes.Repeat([]byte{1}, max(in, half)), make([]byte, max(out, half))
+	src, dst, want := from[:in], to[:out], make([]byte, out)
 	if err := tensor.Convert(src, c.from, cast.Bytes(weights(n)), tensor.F32); err != nil {
 		return nil, err
 	}
@@ -64,9 +69,7 @@ func (c conversion) contenders(env *harness.Env, n int) ([]harness.Contender, er
 	if err != nil {
 		return nil, err
 	}
-	// A copy that reads and writes as many bytes in all as the conversion does.
-	half := (len(src) + len(dst)) / 2
-	from, to := bytes.Repeat([]byte{1}, half), make([]byte, half)
+	from, to = from[:half], to[:half]
 	memmove := filling("memmove", to, from, repeat(func(dst, src []byte) { copy(dst, src) }, to, from))
 	return append(append(all, python...), memmove), nil
 }
