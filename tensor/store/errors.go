@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
 )
 
 // The kinds of error, for errors.Is. Using a closed file or a finished writer
@@ -24,7 +25,7 @@ var (
 	// or keys used with a tensor that has none.
 	ErrKey = errors.New("bad key")
 	// ErrNoRecords reports a file that holds tensors, not records.
-	ErrNoRecords = errors.New("the file holds no records")
+	ErrNoRecords = tbop.ErrNoRecords
 	// ErrRecordType reports a record of another type than the file's.
 	ErrRecordType = errors.New("wrong type of record")
 	// ErrIncomplete reports a commit with bytes or keys missing.

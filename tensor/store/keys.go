@@ -98,6 +98,16 @@ func KeyAt[K Key](k *Keys, row uint64) (key K, err error) {
 // rawKey has room for a key of fixed size, as the index holds it.
 type rawKey [16]byte
 
+func (b *rawKey) setUint64(key uint64) string {
+	binary.LittleEndian.PutUint64(b[:], key)
+	return cast.String(b[:8])
+}
+
+func (b *rawKey) setUUID(key wire.UUID) string {
+	*b = rawKey(key)
+	return cast.String(b[:])
+}
+
 // encodeKey returns a key as the index holds it, which may be a view of buf.
 func encodeKey[K Key](buf *rawKey, kind KeyKind, key K) (string, error) {
 	switch key := any(key).(type) {
@@ -108,13 +118,11 @@ func encodeKey[K Key](buf *rawKey, kind KeyKind, key K) (string, error) {
 		return parseKey(buf, kind, key)
 	case uint64:
 		if kind == Uint64Keys {
-			binary.LittleEndian.PutUint64(buf[:], key)
-			return cast.String(buf[:8]), nil
+			return buf.setUint64(key), nil
 		}
 	case wire.UUID:
 		if kind == UUIDKeys {
-			*buf = rawKey(key)
-			return cast.String(buf[:]), nil
+			return buf.setUUID(key), nil
 		}
 	}
 	return "", errKeyType[K](kind)
@@ -124,14 +132,14 @@ func parseKey(buf *rawKey, kind KeyKind, text string) (string, error) {
 	switch kind {
 	case Uint64Keys:
 		if n, err := strconv.ParseUint(text, 10, 64); err == nil {
-			return encodeKey(buf, kind, n)
+			return buf.setUint64(n), nil
 		}
 	case UUIDKeys:
 		if id, err := wire.ParseUUID(text); err == nil {
-			return encodeKey(buf, kind, id)
+			return buf.setUUID(id), nil
 		}
 	}
-	return "", fmt.Errorf("%w: %.80q is not a %s", ErrKey, strings.Clone(text), kind)
+	return "", fmt.Errorf("%w: %.80q is not a %s", ErrKey, text, kind)
 }
 
 func decodeKey[K Key](key *K, kind KeyKind, raw string) error {

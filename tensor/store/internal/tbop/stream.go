@@ -21,6 +21,9 @@ const (
 	streamAlign = 64
 )
 
+// ErrNoRecords reports a file whose index lists no records.
+var ErrNoRecords = errors.New("the file holds no records")
+
 // Stream reads the records of a file in one pass. After an error it is of no use.
 type Stream struct {
 	// Index has records.
@@ -62,7 +65,7 @@ func NewStream(in io.Reader, o format.Options) (*Stream, error) {
 		return nil, err
 	}
 	if s.Index.Records == nil {
-		return nil, errors.New("the file holds no records")
+		return nil, ErrNoRecords
 	}
 	if s.Index.Records.Count == 0 {
 		return s, nil
