@@ -1,0 +1,149 @@
+package rpc
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tensorbop/tensorbop/rpc/internal/link"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
+)
+
+// A Client calls the server at one URL. It connects when it needs to, and keeps
+// connections for later calls: a stream or a lone unary call has one to itself,
+// and concurrent unary calls share one. It is safe for concurrent use.
+type Client struct {
+	config           clientConfig
+	url              string
+	network, address string
+	tls              *tls.Config
+	transport        seam.Transport // set if another package carries the calls
+
+	life context.Context // ends with Close
+	end  context.CancelCauseFunc
+
+	unary      atomic.Int32 // the unary calls under way
+	persistent atomic.Bool  // the server is known to keep a connection after a call
+	muxes      muxSet
+
+	mu      sync.Mutex
+	conns   map[*clientConn]struct{} // all that are open
+	idle    []*clientConn            // the oldest first
+	janitor *time.Timer              // runs while idle is not empty
+	sweeps  bool
+}
+
+// NewClient returns a client of "tcp://host:port", "tls://host:port" or
+// "unix:///path", or of a URL whose transport's package is imported, such as
+// "https://host". It does not connect yet.
+func NewClient(url string, opts ...ClientOption) (*Client, error) {
+	const shard = 4<<20 + 64<<10
+	c := &Client{
+		config: clientConfig{config: defaultConfig("client", shard, 90*time.Second), maxIdle: 64},
+		conns:  map[*clientConn]struct{}{},
+	}
+	for _, opt := range opts {
+		opt.applyClient(&c.config)
+	}
+	c.config.metadata = c.config.metadata.overlay(c.config.offer())
+	u, err := parseURL(url)
+	if err != nil {
+		return nil, err
+	}
+	if c.url = url; u.User != nil {
+		c.url = u.Redacted()
+	}
+	if c.config.transport == nil {
+		c.config.transport = seam.Schemes[u.Scheme]
+	}
+	if c.config.dial == nil {
+		c.config.dial = new(net.Dialer).DialContext
+	}
+	if c.config.transport != nil {
+		c.transport, err = c.config.transport(seam.Target{
+			Limits: c.config.limits(c.config.maxIdle, 0), URL: u, TLS: c.config.tls, Dial: c.config.dial,
+		})
+	} else {
+		c.network, c.address, err = socketAddress(u)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if u.Scheme == "tls" {
+		if c.tls = c.config.tls.Clone(); c.tls == nil {
+			c.tls = new(tls.Config)
+		}
+		if c.tls.ServerName == "" {
+			c.tls.ServerName = u.Hostname()
+		}
+	} else if c.config.tls != nil && c.transport == nil {
+		return nil, fmt.Errorf("rpc: TLS is configured, but %s would not use it: call tls://host:port", c.url)
+	}
+	c.life, c.end = context.WithCancelCause(context.Background())
+	return c, nil
+}
+
+// URL returns the URL that c calls, without a password if it had one.
+func (c *Client) URL() string { return c.url }
+
+// Close closes the client's connections. Calls that are under way, and later
+// ones, fail with [Cancelled].
+func (c *Client) Close() error {
+	c.mu.Lock()
+	c.end(errClosed)
+	conns, idle := c.conns, c.idle
+	if c.conns, c.idle = nil, nil; c.janitor != nil {
+		c.janitor.Stop()
+	}
+	c.mu.Unlock()
+	for _, conn := range idle {
+		delete(conns, conn)
+		conn.close()
+	}
+	for conn := range conns {
+		conn.abort()
+	}
+	if c.transport != nil {
+		return c.transport.Close()
+	}
+	return nil
+}
+
+// dial makes a connection. If it fails, no call has run.
+func (c *Client) dial(ctx context.Context) (*clientConn, *Error) {
+	ctx, cancel := withTimeout(ctx, c.config.stall)
+	defer cancel()
+	defer context.AfterFunc(c.life, cancel)()
+	socket, err := c.config.dial(ctx, c.network, c.address)
+	if err != nil {
+		return nil, c.cannotConnect(err)
+	}
+	if c.tls != nil {
+		secure := tls.Client(socket, c.tls)
+		if err := secure.HandshakeContext(ctx); err != nil {
+			_ = socket.Close()
+			return nil, c.cannotConnect(err)
+		}
+		socket = secure
+	}
+	l := link.New(socket)
+	l.Stall = c.config.stall
+	return c.adopt(l, l)
+}
+
+func (c *Client) cannotConnect(err error) *Error {
+	// The cause is not wrapped if it would pass for the end of the caller's context.
+	status := refusal(Unavailable, "cannot connect to %s: %w", c.url, err)
+	if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled) {
+		status.cause = nil
+	}
+	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
+		status.notRun = false // true, but another attempt would fare no better
+	}
+	return status
+}

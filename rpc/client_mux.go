@@ -1,0 +1,286 @@
+package rpc
+
+import (
+	"errors"
+	"math"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+const (
+	// The calls on one multiplexed connection: well under a server's default limit,
+	// which also counts cancelled calls until their handlers return.
+	maxShared = 256
+	// How long a server that refused to multiplex is not asked again.
+	refusalMemory = time.Minute
+)
+
+// A muxSet is a client's multiplexed connections. Its mutex guards them too.
+type muxSet struct {
+	mu      sync.Mutex
+	open    []*clientMux // those that take new calls
+	dialing *muxDial
+	refused time.Time
+
+	// The ids of methods whose last response was large, by hash. Such a response
+	// would be copied, and would hold up others, so its call is not multiplexed.
+	bulky [16]atomic.Uint32
+}
+
+type muxDial struct {
+	done   chan struct{}
+	status *Error // why no connection could be made
+}
+
+// A clientMux is a multiplexed connection, and the goroutine that reads it.
+type clientMux struct {
+	set    *muxSet
+	conn   *clientConn
+	calls  map[uint32]*clientCall
+	lastID uint32
+}
+
+func (s *muxSet) isBulky(m *Method) bool { return s.bulky[m.ID%16].Load() == m.ID+1 }
+
+func (s *muxSet) noteReply(m *Method, size int64) {
+	if large := size >= 256<<10; large && !s.isBulky(m) {
+		s.bulky[m.ID%16].Store(m.ID + 1)
+	} else if !large && s.isBulky(m) {
+		s.bulky[m.ID%16].Store(0)
+	}
+}
+
+// join gives the call a stream on a multiplexed connection. It returns neither
+// one nor a status if the server does not multiplex.
+func (s *muxSet) join(c *clientCall) (*clientMux, uint32, *Error) {
+	for {
+		s.mu.Lock()
+		for _, m := range s.open {
+			if len(m.calls) < maxShared && m.lastID < math.MaxUint32 {
+				id := (m.lastID + 1) | 1
+				m.lastID, m.calls[id] = id, c
+				s.mu.Unlock()
+				return m, id, nil
+			}
+		}
+		if !s.refused.IsZero() && time.Since(s.refused) < refusalMemory {
+			s.mu.Unlock()
+			return nil, 0, nil
+		}
+		if s.dialing == nil {
+			s.dialing = &muxDial{done: make(chan struct{})}
+			go s.dial(c.client, s.dialing)
+		}
+		dial := s.dialing
+		s.mu.Unlock()
+		select {
+		case <-dial.done:
+			if dial.status != nil {
+				return nil, 0, dial.status
+			}
+		case <-c.ctx.Done():
+			return nil, 0, contextStatus(c.ctx)
+		}
+	}
+}
+
+// dial makes a multiplexed connection for all the calls that wait, and reads it.
+func (s *muxSet) dial(client *Client, dial *muxDial) {
+	var m *clientMux
+	conn, status := client.dial(client.life)
+	if status == nil {
+		answer := conn.ask(seam.Header{Method: multiplexID, Metadata: Metadata{keyMultiplex: "1"}}, client.config.stall)
+		if answer.ended && answer.status == nil {
+			m = &clientMux{set: s, conn: conn, calls: map[uint32]*clientCall{}}
+			client.persistent.Store(true)
+		} else if conn.close(); answer.status != nil && answer.status.notRun {
+			status = answer.status
+		}
+	}
+	s.mu.Lock()
+	if s.dialing, dial.status = nil, status; m != nil {
+		s.open = append(s.open, m)
+	} else if status == nil {
+		s.refused = time.Now()
+	}
+	s.mu.Unlock()
+	close(dial.done)
+	if m != nil {
+		m.fail(m.read())
+	}
+}
+
+// exchangeShared sends the request and waits for the reply on a multiplexed
+// connection, if it can have one.
+func (c *clientCall) exchangeShared(request wire.Record, size int) (shared bool, status *Error) {
+	c.replies = 0
+	m, id, status := c.client.muxes.join(c)
+	if m == nil {
+		return status != nil, status
+	}
+	if m.conn.w.Queued() > 2*maxShared*(32<<10) { // the server has stopped reading
+		m.leave(c, id)
+		m.retire()
+		return false, nil
+	}
+	c.attach(&c.replyBuf, m.conn.w, id)
+	err := c.writeHeader()
+	if err == nil {
+		err = c.out.message(request, size, frame.End, 0, frame.NoWait)
+	}
+	if err != nil {
+		if status = writeFault(err); status == nil {
+			m.retire()
+			status = refusal(Unavailable, "connection lost: %w", err)
+		}
+		return true, m.cancel(c, id, status)
+	}
+	if done := c.ctx.Done(); done == nil {
+		status = <-c.replied
+	} else {
+		select {
+		case status = <-c.replied:
+		case <-done:
+			return true, m.cancel(c, id, contextStatus(c.ctx))
+		}
+	}
+	if status != nil {
+		c.reply.Free()
+		c.reply = nil
+	}
+	c.replyBuf.Reset(c.reply.Bytes(), nil)
+	return true, status
+}
+
+// leave takes the call off the connection, and reports whether it was still on.
+func (m *clientMux) leave(c *clientCall, id uint32) bool {
+	m.set.mu.Lock()
+	_, waiting := m.calls[id]
+	delete(m.calls, id)
+	m.set.mu.Unlock()
+	if !waiting {
+		<-c.replied
+	}
+	c.reply.Free()
+	c.reply = nil
+	return waiting
+}
+
+// cancel gives up a call, tells the server, and returns status.
+func (m *clientMux) cancel(c *clientCall, id uint32, status *Error) *Error {
+	if m.leave(c, id) {
+		_ = c.out.control((&Error{Code: Cancelled}).record(nil, false), frame.End|frame.Error, frame.NoWait)
+	}
+	return status
+}
+
+// retire keeps new calls off the connection.
+func (m *clientMux) retire() {
+	m.set.mu.Lock()
+	defer m.set.mu.Unlock()
+	m.set.open = slices.DeleteFunc(m.set.open, func(other *clientMux) bool { return other == m })
+}
+
+// fail closes the connection, and ends the calls that are on it.
+func (m *clientMux) fail(status *Error) {
+	m.retire()
+	m.conn.close()
+	m.set.mu.Lock()
+	defer m.set.mu.Unlock()
+	for id, c := range m.calls {
+		delete(m.calls, id)
+		c.replied <- status
+	}
+}
+
+// read hands out replies until the connection ends, and returns why it did.
+func (m *clientMux) read() *Error {
+	r, config := &m.conn.r, &m.conn.client.config
+	m.conn.link.Patience = config.idle
+	for {
+		err := r.Wait()
+		if errors.Is(err, os.ErrDeadlineExceeded) {
+			if r.Shrink(); m.retireIfIdle() {
+				return errClosed
+			}
+			continue
+		}
+		var h frame.Header
+		if err == nil {
+			h, err = r.Next()
+		}
+		if err == nil {
+			err = m.collect(h)
+		}
+		if err != nil {
+			return config.readStatus(err)
+		}
+	}
+}
+
+func (m *clientMux) retireIfIdle() bool {
+	m.set.mu.Lock()
+	defer m.set.mu.Unlock()
+	if len(m.calls) > 0 {
+		return false
+	}
+	m.set.open = slices.DeleteFunc(m.set.open, func(other *clientMux) bool { return other == m })
+	return true
+}
+
+// collect adds a frame to its call's reply, and wakes the call if that is whole.
+func (m *clientMux) collect(h frame.Header) error {
+	r := &m.conn.r
+	var b *frame.Buffer
+	var err error
+	status := m.conn.client.config.tooLarge(h)
+	if status == nil {
+		b, err = r.Copy(nil, h)
+	} else {
+		_, err = r.Finish()
+	}
+	if err != nil {
+		return err
+	}
+	if status == nil && h.Has(frame.Error) {
+		if e := parseStatus(b.B[frame.HeaderSize:][:h.Length]); h.Stream == 0 {
+			return e // it concerns all calls that have no answer
+		} else if e.notRun {
+			m.retire()
+		}
+	}
+	if h.Stream%2 == 0 {
+		return errStreamID(h.Stream)
+	}
+	m.set.mu.Lock()
+	c := m.calls[h.Stream]
+	if c == nil {
+		m.set.mu.Unlock()
+		b.Free()
+		return nil
+	}
+	if c.reply == nil {
+		c.reply = b
+	} else {
+		c.reply = c.reply.Grow(len(b.Bytes()))
+		c.reply.B = append(c.reply.B, b.Bytes()...)
+		b.Free()
+	}
+	c.replies++
+	whole := h.Has(frame.End) || status != nil || c.replies == 2 // a second message is an error
+	if whole {
+		delete(m.calls, h.Stream)
+	}
+	m.set.mu.Unlock()
+	if whole {
+		c.replied <- status
+	}
+	return nil
+}

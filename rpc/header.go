@@ -1,0 +1,123 @@
+package rpc
+
+import (
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
+	"github.com/tensorbop/tensorbop/wire"
+	"github.com/tensorbop/tensorbop/wire/rpcmsg"
+)
+
+// Metadata goes with a call, or trails its response. Keys that start with
+// "bebop-" are the protocol's. Keep keys in lower case, since HTTP does not keep
+// their case.
+type Metadata map[string]string
+
+const (
+	keyEncoding  = "bebop-encoding"
+	keyAccept    = "bebop-accept-encoding"
+	keyMultiplex = "bebop-multiplex"
+	keyNotRun    = "bebop-not-run"
+)
+
+// ownStrings decodes records whose strings are kept.
+var ownStrings = wire.Decoder{CopyStrings: true}
+
+// entries returns m in the order of its keys, or nil if it is empty.
+func (m Metadata) entries() wire.Map[string, string] {
+	if len(m) == 0 {
+		return nil
+	}
+	entries := make(wire.Map[string, string], 0, len(m))
+	for key, value := range m {
+		entries = append(entries, wire.Entry[string, string]{Key: key, Value: value})
+	}
+	slices.SortFunc(entries, func(a, b wire.Entry[string, string]) int { return strings.Compare(a.Key, b.Key) })
+	return entries
+}
+
+func metadataOf(entries wire.Map[string, string]) Metadata {
+	if len(entries) == 0 {
+		return nil
+	}
+	m := make(Metadata, len(entries))
+	for _, e := range entries {
+		m[e.Key] = e.Value
+	}
+	return m
+}
+
+// overlay returns the entries of both, those of top winning. The result may be
+// either argument.
+func (m Metadata) overlay(top Metadata) Metadata {
+	if len(m) == 0 {
+		return top
+	}
+	if len(top) == 0 {
+		return m
+	}
+	both := maps.Clone(m)
+	maps.Copy(both, top)
+	return both
+}
+
+func callHeaderOf(h *seam.Header) rpcmsg.CallHeader {
+	record := rpcmsg.CallHeader{MethodID: wire.Some(h.Method), Metadata: Metadata(h.Metadata).entries()}
+	if !h.Deadline.IsZero() {
+		record.Deadline = wire.Some(wire.Timestamp{Seconds: h.Deadline.Unix(), Nanos: int32(h.Deadline.Nanosecond())})
+	}
+	if h.Cursor != 0 {
+		record.Cursor = wire.Some(h.Cursor)
+	}
+	return record
+}
+
+func parseCallHeader(b []byte) (seam.Header, error) {
+	var record rpcmsg.CallHeader
+	if err := record.DecodeBebop(b, &ownStrings); err != nil {
+		return seam.Header{}, newError(InvalidArgument, "cannot decode the call header: %w", err)
+	}
+	if !record.MethodID.Set {
+		return seam.Header{}, newError(InvalidArgument, "the call header has no method id")
+	}
+	h := seam.Header{Method: record.MethodID.Value, Metadata: metadataOf(record.Metadata), Cursor: record.Cursor.Value}
+	if t, ok := record.Deadline.Get(); ok {
+		// The clamp keeps the time from overflowing, and from being the zero one.
+		h.Deadline = time.Unix(min(max(t.Seconds, 0), 1<<40), int64(t.Nanos))
+	}
+	return h, nil
+}
+
+// record returns the status as it is sent, with its detail cut to a size that
+// any client accepts.
+func (e *Error) record(trailer Metadata, notRun bool) *rpcmsg.RpcError {
+	const maxDetail = 8 << 10
+	detail := e.Detail
+	if len(detail) > maxDetail {
+		detail = strings.ToValidUTF8(detail[:maxDetail], "") + "…"
+	}
+	if notRun {
+		trailer = trailer.overlay(Metadata{keyNotRun: "1"})
+	}
+	return &rpcmsg.RpcError{
+		Code: wire.Some(rpcmsg.StatusCode(e.Code)), Detail: wire.Some(detail), Metadata: trailer.entries(),
+	}
+}
+
+func parseStatus(b []byte) *Error {
+	var record rpcmsg.RpcError
+	if err := record.DecodeBebop(b, &ownStrings); err != nil {
+		return newError(Internal, "cannot decode the peer's error: %w", err)
+	}
+	e := &Error{Code: Code(record.Code.Value), Detail: record.Detail.Value, Metadata: metadataOf(record.Metadata), remote: true}
+	if e.Code == OK {
+		e.Code = Unknown
+	}
+	if _, e.notRun = e.Metadata[keyNotRun]; e.notRun {
+		delete(e.Metadata, keyNotRun)
+	}
+	return e
+}

@@ -1,0 +1,271 @@
+package frame
+
+import (
+	"encoding/binary"
+	"fmt"
+	"io"
+	"net"
+	"runtime"
+	"sync"
+	"time"
+
+	"github.com/tensorbop/tensorbop/mmap"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+const (
+	// Queued frames are written once they make this many bytes.
+	flushSize = 128 << 10
+	// A large frame that must be copied goes out in pieces of this size.
+	pieceSize = 64 << 10
+	// A frame that comes later than this after the last write is a lone one.
+	burstGap = 30 * time.Microsecond
+	// In a burst that keeps filling the queue, its tail waits this long for more.
+	tailDelay = 500 * time.Microsecond
+)
+
+// When tells how soon a small frame is written. A large one is written at once.
+type When int
+
+// The choices.
+const (
+	Now      When = iota // before Write returns
+	Burst                // now if it is a lone frame, else with those that follow it
+	Together             // with the frames of other goroutines that are ready to run
+	NoWait               // as Together, but Write never waits for the destination
+	Hold                 // with the next frame, or at Release
+)
+
+// A Frame is a frame to write.
+type Frame struct {
+	Record wire.Record // nil for an empty payload
+	Size   int         // the record's
+	Flags  Flags
+	Stream uint32
+	Cursor uint64
+	Bare   bool // the record alone, with no header
+}
+
+// An EncodeError reports a frame of which nothing was written.
+type EncodeError struct{ Err error }
+
+func (e *EncodeError) Error() string { return e.Err.Error() }
+func (e *EncodeError) Unwrap() error { return e.Err }
+
+// A Gatherer is a destination that can take a frame's pieces where they lie.
+type Gatherer interface {
+	// Direct reports whether WriteBuffers turns a memory fault into an error.
+	Direct() bool
+	WriteBuffers(*net.Buffers) error
+}
+
+// A Writer writes frames, from any number of goroutines. It copies small frames
+// into a queue, so that many share a system call, and writes large ones from
+// where they lie. It holds no memory while it is idle. After a failed write,
+// every later one fails.
+type Writer struct {
+	dst    io.Writer
+	gather Gatherer // dst, if it is a direct one
+	failed func(error)
+	drain  func() // w.background, bound once
+
+	writing sync.Mutex // held while dst is in use; taken before mu
+	encoder wire.Encoder
+	pieces  [][]byte
+	vector  net.Buffers
+
+	mu        sync.Mutex
+	queue     *Buffer
+	err       error
+	scheduled bool // background will run
+	shared    bool // the queue's frames come from several goroutines
+	sustained bool // the last flush was of a full queue
+	lastSize  int
+	lastWrite time.Time // zero makes the next frame a lone one
+	timer     *time.Timer
+}
+
+// NewWriter returns a Writer to dst. It calls failed, if that is not nil, with
+// the first error of dst.
+func NewWriter(dst io.Writer, failed func(error)) *Writer {
+	w := &Writer{dst: dst, failed: failed}
+	w.drain = w.background
+	if g, ok := dst.(Gatherer); ok && g.Direct() {
+		w.gather = g
+	}
+	return w
+}
+
+// IsLarge reports whether Write sends a payload of this size at once.
+func IsLarge(size int) bool { return size >= directSize }
+
+// Write writes or queues f. When it returns, f's memory is no longer in use.
+func (w *Writer) Write(f *Frame, when When) error {
+	if IsLarge(f.Size) && when < NoWait {
+		return w.writeLarge(f)
+	}
+	flush, err := w.enqueue(f, when)
+	if flush {
+		return w.Flush()
+	}
+	return err
+}
+
+// enqueue appends f to the queue, and reports whether the caller is to flush.
+func (w *Writer) enqueue(f *Frame, when When) (flush bool, err error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.err != nil {
+		return false, w.err
+	}
+	first, need := w.queue == nil, HeaderSize+f.Size+CursorSize
+	if first && when != Now && when != Hold {
+		need = max(need, w.lastSize)
+	}
+	w.queue = w.queue.Grow(need)
+	if err := f.append(w.queue, nil); err != nil {
+		return false, err
+	}
+	return w.due(when, first), nil
+}
+
+// due reports whether the caller is to flush, and if not sees that somebody will.
+func (w *Writer) due(when When, first bool) bool {
+	switch {
+	case when == Hold:
+	case when == Now, when != NoWait && len(w.queue.Bytes()) >= flushSize-directSize:
+		return true
+	case when == Burst && first && time.Since(w.lastWrite) > burstGap:
+		return true
+	case !w.scheduled:
+		w.schedule(when != Burst)
+	}
+	return false
+}
+
+// Release sends the frames that were written with Hold.
+func (w *Writer) Release(when When) error {
+	w.mu.Lock()
+	flush := w.due(when, false)
+	w.mu.Unlock()
+	if flush {
+		return w.Flush()
+	}
+	return nil
+}
+
+func (w *Writer) schedule(shared bool) {
+	w.scheduled, w.shared = true, shared
+	switch {
+	case shared || !w.sustained:
+		go w.drain()
+	case w.timer == nil:
+		w.timer = time.AfterFunc(tailDelay, w.drain)
+	default:
+		w.timer.Reset(tailDelay)
+	}
+}
+
+// background flushes for the frames that were left in the queue.
+func (w *Writer) background() {
+	w.mu.Lock()
+	shared := w.shared
+	w.mu.Unlock()
+	if shared {
+		runtime.Gosched() // the goroutines that are ready add their frames first
+	}
+	w.writing.Lock()
+	defer w.writing.Unlock()
+	_ = w.flush(true) // the next Write reports it
+}
+
+// Pause tells that the writer's owner is about to wait for the peer, so that
+// nothing is worth holding back.
+func (w *Writer) Pause() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.lastWrite, w.sustained = time.Time{}, false
+	if w.scheduled && w.timer != nil && w.timer.Stop() {
+		go w.drain()
+	}
+}
+
+// Queued returns the number of bytes in the queue.
+func (w *Writer) Queued() int {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return len(w.queue.Bytes())
+}
+
+// Flush writes the queue. When it returns, no write of an earlier frame is under way.
+func (w *Writer) Flush() error {
+	w.writing.Lock()
+	defer w.writing.Unlock()
+	return w.flush(false)
+}
+
+func (w *Writer) flush(background bool) error {
+	queue, err := w.take(background)
+	defer queue.Free()
+	if len(queue.Bytes()) == 0 {
+		return err
+	}
+	_, err = w.dst.Write(queue.B)
+	return w.wrote(err)
+}
+
+// take removes the queue.
+func (w *Writer) take(background bool) (*Buffer, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if background || w.scheduled && w.timer != nil && w.timer.Stop() {
+		w.scheduled = false
+	}
+	queue := w.queue
+	w.queue = nil
+	if w.err != nil {
+		queue.Free()
+		return nil, w.err
+	}
+	if queue != nil {
+		w.lastSize = min(len(queue.B), flushSize)
+		w.sustained = len(queue.B) >= flushSize-directSize
+	}
+	return queue, nil
+}
+
+// wrote notes the outcome of a write.
+func (w *Writer) wrote(err error) error {
+	w.mu.Lock()
+	w.lastWrite, w.err = time.Now(), err
+	w.mu.Unlock()
+	if err != nil && w.failed != nil {
+		w.failed(err)
+	}
+	return err
+}
+
+// append appends f to b, less what e leaves in place. On an error b is as it was.
+func (f *Frame) append(b *Buffer, e *wire.Encoder) error {
+	out := b.B
+	if !f.Bare {
+		out = Header{uint32(f.Size), f.Flags, f.Stream}.Append(out)
+	}
+	if start := len(out); f.Record != nil {
+		err := mmap.Guard(func() (err error) {
+			out, err = e.Append(out, f.Record)
+			return err
+		})
+		if err != nil {
+			return &EncodeError{err}
+		}
+		if size := len(out) - start + e.Borrowed(); size != f.Size {
+			return &EncodeError{fmt.Errorf("the message changed from %d to %d bytes while it was being sent", f.Size, size)}
+		}
+	}
+	if f.Flags&Cursor != 0 {
+		out = binary.LittleEndian.AppendUint64(out, f.Cursor)
+	}
+	b.B = out
+	return nil
+}

@@ -1,0 +1,7 @@
+//go:build !linux && !darwin
+
+package link
+
+import "errors"
+
+func credentials(int) (Credentials, error) { return Credentials{}, errors.ErrUnsupported }

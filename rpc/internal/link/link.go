@@ -1,0 +1,248 @@
+// Package link gives a net.Conn what RPC needs of it: timeouts for a peer that
+// makes no progress, a way to notice a close while nobody reads, vectored reads
+// and writes, and the extras of Unix sockets.
+package link
+
+import (
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+)
+
+// Stride is the progress, in bytes, that earns a peer a new timeout.
+const Stride = 64 << 10
+
+var longAgo = time.Unix(1, 0)
+
+// A Conn is a connection with one reader and one writer at a time.
+type Conn struct {
+	// Patience bounds the wait for a frame to start, and Stall the wait for the
+	// rest of it or a Stride of it. They belong to the reader; 0 is no limit.
+	Patience, Stall time.Duration
+	// WriteTimeout bounds the wait for the peer to take a write, or a Stride of it.
+	WriteTimeout time.Duration
+	// OnFile, if the reader sets it, gets the files that arrive on a Unix socket.
+	OnFile func(*os.File)
+
+	conn   net.Conn
+	under  net.Conn        // conn without TLS
+	raw    syscall.RawConn // under's descriptor, or nil
+	direct bool            // conn is a plain socket
+	sys    sys
+	file   atomic.Pointer[os.File] // goes with the next write
+
+	timeout time.Duration // of the current read phase
+	credit  int           // the bytes that may still come before the timeout starts anew
+
+	mu                          sync.Mutex
+	watched                     sync.Cond // signals the end of watching
+	readDeadline, writeDeadline time.Time
+	interrupted                 bool
+	reading, watching           bool
+	held                        int // bytes in next, which Watch has read
+	next                        [1]byte
+}
+
+// New wraps conn.
+func New(conn net.Conn) *Conn {
+	c := &Conn{conn: conn, under: conn}
+	c.watched.L = &c.mu
+	if secure, ok := conn.(*tls.Conn); ok {
+		c.under = secure.NetConn()
+	}
+	switch c.under.(type) {
+	case *net.TCPConn, *net.UnixConn:
+		c.raw, _ = c.under.(syscall.Conn).SyscallConn()
+		c.direct = c.raw != nil && c.under == conn
+	}
+	return c
+}
+
+// Direct reports whether the kernel itself reads what is written, so that
+// memory which faults gives an error and not a crash.
+func (c *Conn) Direct() bool { return c.direct }
+
+// Expect starts a wait for a frame, or for the rest of one.
+func (c *Conn) Expect(within bool) {
+	c.timeout, c.credit = c.Patience, 0
+	if within {
+		c.timeout = c.Stall
+	}
+}
+
+// postpone makes *deadline at least timeout from now, and reports whether that
+// changed it. It overshoots a little, so that most calls need not touch a timer.
+func postpone(deadline *time.Time, timeout time.Duration) bool {
+	if timeout == 0 {
+		changed := !deadline.IsZero()
+		*deadline = time.Time{}
+		return changed
+	}
+	slack := min(timeout/8, time.Second)
+	if !deadline.IsZero() {
+		if over := time.Until(*deadline) - timeout; over >= 0 && over <= slack {
+			return false
+		}
+	}
+	*deadline = time.Now().Add(timeout).Add(slack)
+	return true
+}
+
+func (c *Conn) Read(p []byte) (int, error) { return c.ReadTwo(p, nil) }
+
+// ReadTwo reads into a, which is not empty, and may go on into b once a is full.
+func (c *Conn) ReadTwo(a, b []byte) (n int, err error) {
+	c.mu.Lock()
+	c.reading = true
+	if c.credit <= 0 {
+		c.credit = Stride
+		if !c.interrupted && postpone(&c.readDeadline, c.timeout) {
+			_ = c.conn.SetReadDeadline(c.readDeadline)
+		}
+	}
+	for c.watching {
+		c.watched.Wait()
+	}
+	n, c.held = copy(a, c.next[:c.held]), 0
+	c.mu.Unlock()
+
+	switch {
+	case n > 0:
+	case c.OnFile != nil:
+		n, err = c.readFiles(a)
+	case c.direct:
+		n, err = c.readv(a, b)
+	default:
+		n, err = c.conn.Read(a)
+	}
+	c.credit -= n
+
+	c.mu.Lock()
+	c.reading = false
+	c.mu.Unlock()
+	return n, err
+}
+
+// Watch reports whether the peer has gone. If nobody is reading and no input
+// waits, it blocks until either changes; the reader loses no byte by it.
+func (c *Conn) Watch() (gone bool) {
+	c.mu.Lock()
+	if c.reading || c.watching || c.interrupted {
+		c.mu.Unlock()
+		return false
+	}
+	if c.held > 0 {
+		c.mu.Unlock()
+		return c.hungUp()
+	}
+	c.watching, c.credit = true, 0
+	if postpone(&c.readDeadline, 0) {
+		_ = c.conn.SetReadDeadline(time.Time{})
+	}
+	c.mu.Unlock()
+
+	n, err := c.conn.Read(c.next[:])
+
+	c.mu.Lock()
+	c.watching, c.held = false, n
+	c.watched.Broadcast()
+	c.mu.Unlock()
+	return err != nil && !errors.Is(err, os.ErrDeadlineExceeded)
+}
+
+func (c *Conn) startWrite() (interrupted bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.interrupted && postpone(&c.writeDeadline, c.WriteTimeout) {
+		_ = c.conn.SetWriteDeadline(c.writeDeadline)
+	}
+	return c.interrupted
+}
+
+// Write writes p, which should not be much more than a Stride.
+func (c *Conn) Write(p []byte) (int, error) {
+	c.startWrite()
+	if c.file.Load() != nil {
+		return c.writeFile(p)
+	}
+	return c.write(p)
+}
+
+// WriteBuffers writes and consumes all of v, with as few system calls as it can.
+func (c *Conn) WriteBuffers(v *net.Buffers) error {
+	if c.file.Load() != nil {
+		if _, err := c.Write((*v)[0]); err != nil {
+			return err
+		}
+		*v = (*v)[1:]
+	}
+	for {
+		interrupted := c.startWrite()
+		n, err := v.WriteTo(c.conn)
+		if interrupted || n < Stride || !errors.Is(err, os.ErrDeadlineExceeded) {
+			return err
+		}
+	}
+}
+
+// Interrupt fails all reads from now on, and all writes after the grace.
+func (c *Conn) Interrupt(grace time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.interrupted = true
+	_ = c.conn.SetReadDeadline(longAgo)
+	_ = c.conn.SetWriteDeadline(time.Now().Add(grace))
+}
+
+// Linger ends the writing side and drops what the peer still sends, for at most
+// the given time. Closing with input unread would reset the connection, and the
+// peer could lose what was written last.
+func (c *Conn) Linger(limit time.Duration) {
+	c.Interrupt(limit)
+	c.mu.Lock()
+	for c.watching {
+		c.watched.Wait()
+	}
+	c.mu.Unlock()
+	if half, ok := c.under.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
+		_ = c.under.SetReadDeadline(time.Now().Add(limit))
+		_, _ = io.Copy(io.Discard, c.under)
+	}
+}
+
+// Close closes the connection without blocking. It sends no TLS alert, since
+// frames already tell a complete call from one that was cut.
+func (c *Conn) Close() error {
+	if f := c.file.Swap(nil); f != nil {
+		_ = f.Close()
+	}
+	return c.under.Close()
+}
+
+// Abort closes the connection and drops what is unsent, so that the peer learns
+// of it even if it is not reading.
+func (c *Conn) Abort() {
+	if tcp, ok := c.under.(*net.TCPConn); ok {
+		_ = tcp.SetLinger(0)
+	}
+	_ = c.Close()
+}
+
+// State is what can be told of an idle connection without using it.
+type State int
+
+// The states.
+const (
+	Unknown State = iota
+	Quiet         // open, with nothing to read
+	Spoiled       // closed, or with input that nobody asked for
+)
+
+// ErrNoFiles reports a connection that cannot carry a file.
+var ErrNoFiles = errors.New("only a Unix socket without TLS can carry a file")

@@ -1,0 +1,108 @@
+package rpc
+
+import (
+	"io"
+
+	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+)
+
+// A Payload is the encoded bytes of a message that is arriving. It lets a
+// receiver look at the message's head, choose where the rest belongs, and have
+// the socket deliver it there. It is valid only within the function that was
+// given it, and is already decompressed.
+type Payload struct {
+	r     *frame.Reader
+	plain []byte // the bytes, if r is nil
+	err   error  // of r
+}
+
+// Len returns the number of bytes that are unread. They are within the limit on
+// a message's size, but may not have arrived.
+func (p *Payload) Len() int {
+	if p.r == nil {
+		return len(p.plain)
+	}
+	return int(p.r.Left())
+}
+
+// Peek returns the next n bytes without consuming them, or all that are left if
+// those are fewer. They are valid until the next Peek or Read.
+func (p *Payload) Peek(n int) ([]byte, error) {
+	n = min(max(n, 0), p.Len())
+	if p.r == nil {
+		return p.plain[:n:n], nil
+	}
+	var b []byte
+	if p.err == nil {
+		b, p.err = p.r.Peek(n)
+	}
+	return b, p.err
+}
+
+// Read fills b, or as much of it as the message has left, at whose end it
+// returns [io.EOF].
+func (p *Payload) Read(b []byte) (n int, err error) {
+	if p.Len() == 0 {
+		return 0, io.EOF
+	}
+	if p.r == nil {
+		n = copy(b, p.plain)
+		p.plain = p.plain[n:]
+		return n, nil
+	}
+	for b = b[:min(len(b), p.Len())]; n < len(b) && p.err == nil; {
+		var got int
+		got, p.err = p.r.Read(b[n:])
+		n += got
+	}
+	return n, p.err
+}
+
+// all reads the payload into memory from a, or from the heap if a is nil. For a
+// payload over trusted bytes it first waits for an eighth of it, so that a
+// length alone cannot claim much memory.
+func (p *Payload) all(a *arena.Arena, trusted int) ([]byte, error) {
+	const chunkSize = 64 << 10
+	size := p.Len()
+	var chunks []*frame.Buffer
+	if size > trusted && p.r != nil {
+		var room [128]*frame.Buffer
+		for chunks = room[:0]; len(chunks)*chunkSize < size/8 && p.err == nil; {
+			chunk := frame.GetBuffer(chunkSize)
+			n, _ := p.Read(chunk.B[:chunkSize])
+			chunk.B = chunk.B[:n]
+			chunks = append(chunks, chunk)
+		}
+		if p.err != nil {
+			return nil, p.err
+		}
+	}
+	b, err := allocate(a, size)
+	if err != nil {
+		return nil, err
+	}
+	at := 0
+	for _, chunk := range chunks {
+		at += copy(b[at:], chunk.B)
+		chunk.Free()
+	}
+	if at < size {
+		_, err = p.Read(b[at:])
+	}
+	return b, err
+}
+
+func allocate(a *arena.Arena, size int) ([]byte, error) {
+	if a == nil {
+		// The heap aligns a block to 16 bytes if its size is a multiple of 16.
+		return make([]byte, (size+15)&^15)[:size:size], nil
+	}
+	b, err := a.Alloc(size, 0)
+	if err != nil {
+		return nil, noRoom(err)
+	}
+	return b, nil
+}
+
+func noRoom(err error) *Error { return newError(ResourceExhausted, "no room for a message: %w", err) }

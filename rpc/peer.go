@@ -1,0 +1,93 @@
+package rpc
+
+import (
+	"context"
+	"crypto/sha256"
+	"crypto/subtle"
+	"crypto/tls"
+	"net"
+	"strings"
+)
+
+// A Peer is the caller, as a server knows it.
+type Peer struct {
+	// Transport is the scheme of the URL that was called: "tcp", "tls", "unix", or
+	// that of a subpackage, such as "http".
+	Transport string
+	// Addr is the other end of the connection. It may be nil.
+	Addr net.Addr
+	// TLS is nil without TLS.
+	TLS *tls.ConnectionState
+	// Unix is set on a Unix socket, on Linux and macOS.
+	Unix *UnixCredentials
+	// Identity is who the caller has proved to be, or empty. From a verified client
+	// certificate it is the first of these that it has: a URI, a DNS name, an email
+	// address, a common name. An interceptor may set it with [Call.SetIdentity].
+	Identity string
+}
+
+// UnixCredentials are those of the process that connected to a Unix socket.
+type UnixCredentials struct {
+	PID      int
+	UID, GID uint32
+}
+
+func certificateIdentity(state *tls.ConnectionState) string {
+	if state == nil || len(state.VerifiedChains) == 0 {
+		return ""
+	}
+	switch leaf := state.VerifiedChains[0][0]; {
+	case len(leaf.URIs) > 0:
+		return leaf.URIs[0].String()
+	case len(leaf.DNSNames) > 0:
+		return leaf.DNSNames[0]
+	case len(leaf.EmailAddresses) > 0:
+		return leaf.EmailAddresses[0]
+	default:
+		return leaf.Subject.CommonName
+	}
+}
+
+const keyAuthorization = "authorization"
+
+// WithToken sends a bearer token with every call. Without TLS, anyone on the
+// path can read it.
+func WithToken(token string) ClientOption {
+	return clientOption(func(c *clientConfig) {
+		c.metadata = c.metadata.overlay(Metadata{keyAuthorization: "Bearer " + token})
+	})
+}
+
+// RequireToken returns an interceptor that refuses a call with [Unauthenticated]
+// unless it bears one of the tokens, which are the map's keys. A token's value,
+// unless it is empty, becomes the caller's identity. The empty token never
+// matches, and the time taken does not tell how much of a token was right.
+func RequireToken(identities map[string]string) Interceptor {
+	type known struct {
+		digest   [sha256.Size]byte // compared in place of the token, to hide its length too
+		identity string
+	}
+	var tokens []known
+	for token, identity := range identities {
+		tokens = append(tokens, known{sha256.Sum256([]byte(token)), identity})
+	}
+	return func(next Handler) Handler {
+		return func(ctx context.Context, call *Call) error {
+			scheme, token, _ := strings.Cut(call.Metadata()[keyAuthorization], " ")
+			if token = strings.TrimLeft(token, " "); token == "" || !strings.EqualFold(scheme, "Bearer") {
+				return Errorf(Unauthenticated, "the server requires a bearer token")
+			}
+			digest, found := sha256.Sum256([]byte(token)), -1
+			for i := range tokens {
+				found = subtle.ConstantTimeSelect(subtle.ConstantTimeCompare(digest[:], tokens[i].digest[:]), i, found)
+			}
+			if found < 0 {
+				return Errorf(Unauthenticated, "the bearer token is not valid")
+			}
+			if identity := tokens[found].identity; identity != "" {
+				call.SetIdentity(identity)
+			}
+			return next(ctx, call)
+		}
+	}
+}

@@ -1,0 +1,278 @@
+package rpc
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/wire"
+	"github.com/tensorbop/tensorbop/wire/rpcmsg"
+)
+
+// A receiver reads one side of a call.
+type receiver struct {
+	config  *config
+	r       *frame.Reader
+	codec   Compressor
+	decoder wire.Decoder // its Arena holds the messages
+	payload Payload
+	head    frame.Header // of the message that next has found
+
+	single  bool   // exactly one message is due
+	reuse   bool   // the arena is reset before each message
+	ended   bool   // the side's last frame has been read
+	broken  bool   // r is not at a frame's start, and never will be
+	status  *Error // why the side failed
+	trailer Metadata
+	cursor  uint64 // the last one received
+	adrift  bool   // the last message had no cursor
+	tally
+}
+
+func (r *receiver) init(c *config, reader *frame.Reader, single bool, a *arena.Arena) {
+	r.config, r.r, r.single, r.decoder = c, reader, single, c.decoder
+	r.decoder.Arena = a
+}
+
+// fail ends the side in the middle of its frames.
+func (r *receiver) fail(status *Error) error {
+	r.status, r.broken = status, true
+	return status
+}
+
+// lost ends the side after an error of the reader.
+func (r *receiver) lost(err error) error { return r.fail(r.config.readStatus(err)) }
+
+// readStatus returns the status of a call whose connection gave err.
+func (c *config) readStatus(err error) *Error {
+	if e, ok := errors.AsType[*Error](err); ok {
+		return e
+	}
+	malformed, gone := Internal, Unavailable
+	if c.side == "server" {
+		malformed, gone = InvalidArgument, Cancelled
+	}
+	switch {
+	case errors.Is(err, frame.ErrMalformed):
+		return newError(malformed, "%w", err)
+	case errors.Is(err, frame.ErrTooLarge):
+		return newError(ResourceExhausted, "%w (raise it with rpc.WithMaxMetadataSize on the %s)", err, c.side)
+	case errors.Is(err, os.ErrDeadlineExceeded) && c.side == "server":
+		return newError(DeadlineExceeded,
+			"the client stalled (see rpc.WithStallTimeout and rpc.WithStreamIdleTimeout on the server)")
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return newError(Unavailable, "the server stalled within a frame (see rpc.WithStallTimeout on the client)")
+	case errors.Is(err, io.EOF):
+		err = io.ErrUnexpectedEOF // a status must never pass for the end of a stream
+	}
+	return newError(gone, "connection lost: %w", err)
+}
+
+func (c *config) tooLarge(h frame.Header) *Error {
+	if h.Has(frame.Error | frame.Trailer) {
+		if int64(h.Length) <= int64(c.maxMetadata) {
+			return nil
+		}
+		return newError(ResourceExhausted,
+			"a trailer or error of %d bytes is over the limit of %d (raise it with rpc.WithMaxMetadataSize on the %s)",
+			h.Length, c.maxMetadata, c.side)
+	}
+	if int64(h.Length) <= int64(c.maxMessage) {
+		return nil
+	}
+	return newError(ResourceExhausted,
+		"a message of %d bytes is over the limit of %d (raise it with rpc.WithMaxMessageSize on the %s)",
+		h.Length, c.maxMessage, c.side)
+}
+
+func errStreamID(id uint32) error {
+	return fmt.Errorf("%w: stream id %d is not valid here", frame.ErrMalformed, id)
+}
+
+// next reads up to the payload of the next message. At the side's end it returns
+// io.EOF, or the status as an *Error.
+func (r *receiver) next() error {
+	if r.status != nil {
+		return r.status
+	}
+	if r.ended {
+		return io.EOF
+	}
+	h, err := r.r.Next()
+	if err != nil {
+		return r.lost(err)
+	}
+	if h.Stream != 0 {
+		return r.lost(errStreamID(h.Stream))
+	}
+	if status := r.config.tooLarge(h); status != nil {
+		return r.fail(status)
+	}
+	r.head = h
+	if h.Has(frame.Error|frame.Trailer) || h.Has(frame.End) && h.Length == 0 && (!r.single || r.messages > 0) {
+		return r.last()
+	}
+	if h.Has(frame.Compressed) && r.codec == nil {
+		return r.fail(newError(Unimplemented,
+			"a message is compressed, and %s names no codec that the %s has (see rpc.WithCompression)", keyEncoding, r.config.side))
+	}
+	return nil
+}
+
+// last reads a frame that ends the side and is no message.
+func (r *receiver) last() error {
+	body, err := r.r.Peek(int(r.head.Length))
+	if err != nil {
+		return r.lost(err)
+	}
+	switch {
+	case r.head.Has(frame.Error):
+		r.status = parseStatus(body)
+		r.trailer = r.status.Metadata
+	case r.head.Has(frame.Trailer):
+		var trailer rpcmsg.TrailingMetadata
+		if err := trailer.DecodeBebop(body, &ownStrings); err != nil {
+			r.status = newError(Internal, "cannot decode the trailer: %w", err)
+		}
+		r.trailer = metadataOf(trailer.Metadata)
+	}
+	cursor, err := r.r.Finish()
+	if err != nil {
+		return r.lost(err)
+	}
+	if r.ended = true; r.head.Has(frame.Cursor) {
+		r.cursor = cursor
+	}
+	return r.next()
+}
+
+// read passes the message that next has found to f, and then reads past it. The
+// side goes on after an error of f.
+func (r *receiver) read(f func(*Payload) error) error {
+	r.payload = Payload{r: r.r}
+	if r.head.Has(frame.Compressed) {
+		plain, err := r.decompress()
+		if err != nil {
+			return err
+		}
+		defer plain.Free()
+		r.payload = Payload{plain: plain.B}
+	}
+	result := f(&r.payload)
+	err := r.payload.err
+	r.payload = Payload{}
+	var cursor uint64
+	if err == nil {
+		cursor, err = r.r.Finish()
+	}
+	if err != nil {
+		return r.lost(err)
+	}
+	r.ended, r.adrift = r.head.Has(frame.End), !r.head.Has(frame.Cursor)
+	if !r.adrift {
+		r.cursor = cursor
+	}
+	r.messages++
+	r.bytes += int64(r.head.Length)
+	return result
+}
+
+func (r *receiver) decompress() (*frame.Buffer, error) {
+	packed, err := r.r.Payload(nil)
+	defer packed.Free()
+	if err != nil {
+		return nil, r.lost(err)
+	}
+	plain := frame.GetBuffer(2 * len(packed.B))
+	plain.B, err = r.codec.Decompress(plain.B, packed.B, r.config.maxMessage)
+	switch {
+	case errors.Is(err, ErrTooLarge):
+		return nil, r.fail(newError(ResourceExhausted,
+			"a message decompresses to more than the limit of %d bytes (raise it with rpc.WithMaxMessageSize on the %s)",
+			r.config.maxMessage, r.config.side))
+	case err != nil:
+		return nil, r.fail(newError(r.badMessage(), "cannot decompress a message with %s: %w", r.codec.Name(), err))
+	}
+	return plain, nil
+}
+
+func (r *receiver) badMessage() Code {
+	if r.config.side == "server" {
+		return InvalidArgument
+	}
+	return Internal
+}
+
+// recycle frees the memory of the last message, if the caller allows that.
+func (r *receiver) recycle() {
+	if r.reuse {
+		r.decoder.Arena.Reset()
+	}
+}
+
+// decode reads p into a buffer of its own, and makes m a view of that.
+func (r *receiver) decode(p *Payload, m wire.Record) error {
+	b, err := p.all(r.decoder.Arena, r.config.trusted)
+	if err != nil {
+		return err
+	}
+	err = m.DecodeBebop(b, &r.decoder)
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, wire.ErrLimit) || errors.Is(err, arena.ErrLimit):
+		return newError(ResourceExhausted, "cannot decode a message: %w (see rpc.WithDecoder on the %s)", err, r.config.side)
+	}
+	return newError(r.badMessage(), "cannot decode a message: %w", err)
+}
+
+// only reads the single message of a side, and the side's end.
+func (r *receiver) only(f func(*Payload) error) error {
+	return r.rest(r.next(), f)
+}
+
+// rest is only, after next has returned found.
+func (r *receiver) rest(found error, f func(*Payload) error) error {
+	if found == io.EOF { //nolint:errorlint // next returns it bare
+		return newError(r.badMessage(), "the peer ended the call without the message that is due")
+	}
+	if found != nil {
+		return found
+	}
+	result := r.read(f)
+	if err := r.end(); err != nil {
+		return err
+	}
+	return result
+}
+
+// end reads the end of a side whose single message has been read.
+func (r *receiver) end() error {
+	switch err := r.next(); err { //nolint:errorlint // next returns io.EOF bare
+	case io.EOF:
+		return nil
+	case nil:
+		code := Internal
+		if r.config.side == "server" {
+			code = Unimplemented
+		}
+		return r.fail(newError(code, "the peer sent a stream where the method has a single message"))
+	default:
+		return err
+	}
+}
+
+// skip drops the rest of the side, and reports whether it came to a clean end.
+func (r *receiver) skip() bool {
+	for !r.ended && !r.broken {
+		h, err := r.r.Next()
+		if err == nil {
+			_, err = r.r.Finish()
+		}
+		r.ended, r.broken = h.Has(frame.End), err != nil
+	}
+	return !r.broken
+}

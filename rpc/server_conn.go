@@ -1,0 +1,284 @@
+package rpc
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/rpc/internal/link"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
+)
+
+const (
+	// A call that has run this long gets a goroutine that watches its connection.
+	// Shorter ones, which are most, cost none.
+	watchAfter = 20 * time.Millisecond
+	// While input waits unread, the connection is checked at this interval.
+	watchEvery = 100 * time.Millisecond
+	// How long a cancelled call's last frame, or a close, may take.
+	lastWords = time.Second
+	// How many connections over the limit are told so at once.
+	maxRefusals = 64
+)
+
+var errGoodbye = refusal(Unavailable, "the server is closing the connection")
+
+// A serverConn runs the calls of a connection, one after another, in the
+// goroutine that reads it.
+type serverConn struct {
+	server *Server
+	link   *link.Conn
+	r      frame.Reader
+	w      *frame.Writer
+	peer   Peer
+
+	mu       sync.Mutex
+	current  *Call
+	mux      *serverMux // set once the connection is multiplexed
+	watchdog *time.Timer
+	armed    bool
+}
+
+// ServeConn serves conn until it ends, and closes it. [Server.Serve] does this
+// for each connection that it accepts.
+func (s *Server) ServeConn(conn net.Conn) {
+	c := &serverConn{server: s, link: link.New(conn)}
+	c.link.Stall, c.link.WriteTimeout = s.config.stall, s.config.writeTimeout
+	c.r.Reset(nil, c.link)
+	c.w = frame.NewWriter(c.link, c.writeFailed)
+	over := s.conns.Add(1) - int64(s.config.maxConns)
+	if s.add(c, serving) {
+		defer s.remove(c)
+	}
+	defer c.link.Close()
+	defer s.conns.Add(-1)
+	if over > maxRefusals || !c.identify(conn) {
+		return
+	}
+	if over > 0 {
+		c.refuse(newError(ResourceExhausted,
+			"the server has its limit of %d connections (raise it with rpc.WithMaxConnections)", s.config.maxConns))
+		return
+	}
+	for c.serveCall() {
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.watchdog != nil {
+		c.watchdog.Stop()
+	}
+}
+
+// identify shakes hands, and finds out who the peer is.
+func (c *serverConn) identify(conn net.Conn) bool {
+	if c.peer.Addr = conn.RemoteAddr(); conn.LocalAddr() != nil {
+		c.peer.Transport = conn.LocalAddr().Network()
+	}
+	if cred, ok := c.link.Credentials(); ok {
+		c.peer.Unix = (*UnixCredentials)(&cred)
+	}
+	secure, ok := conn.(*tls.Conn)
+	if !ok {
+		return true
+	}
+	if c.server.at() != serving {
+		return false
+	}
+	ctx, cancel := withTimeout(context.Background(), c.server.config.stall)
+	defer cancel()
+	if err := secure.HandshakeContext(ctx); err != nil {
+		c.server.config.warn("rpc TLS handshake failed", "peer", c.peer.Addr, "error", err)
+		if c.server.at() == serving {
+			c.link.Linger(lastWords) // so that the client reads the alert
+		}
+		return false
+	}
+	state := secure.ConnectionState()
+	c.peer.Transport, c.peer.TLS, c.peer.Identity = "tls", &state, certificateIdentity(&state)
+	return true
+}
+
+// withTimeout is [context.WithTimeout], with 0 as no limit.
+func withTimeout(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
+	if d == 0 {
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeout(ctx, d)
+}
+
+// serveCall serves the next call, and reports whether another may follow.
+func (c *serverConn) serveCall() bool {
+	config := &c.server.config
+	c.r.Shrink()
+	c.link.Patience = config.idle
+	if c.server.at() != serving {
+		return c.goodbye()
+	}
+	if err := c.r.Wait(); err != nil {
+		return errors.Is(err, os.ErrDeadlineExceeded) && c.goodbye()
+	}
+	c.link.Patience = config.stall
+	b, err := c.r.CallHeader(config.maxMetadata)
+	var h seam.Header
+	if err == nil {
+		h, err = parseCallHeader(b)
+	}
+	switch {
+	case err != nil && c.server.at() != serving:
+		return c.refuse(errGoodbye)
+	case err != nil:
+		return c.refuse(config.readStatus(err))
+	case h.Method == pingID:
+		return c.acknowledge()
+	case h.Method == multiplexID && h.Metadata[keyMultiplex] == "1" && !config.noMultiplexing:
+		return c.acknowledge() && c.multiplex()
+	}
+	call := c.server.newCall(&h, &c.peer, c, &c.r, c.w)
+	if !c.begin(call) {
+		return c.refuse(errGoodbye)
+	}
+	call.run(nil)
+	return c.end(call)
+}
+
+// begin makes call the current one, unless the server is stopping.
+func (c *serverConn) begin(call *Call) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.server.at() != serving {
+		return false
+	}
+	c.current = call
+	c.arm(watchAfter)
+	return true
+}
+
+// end sends the call's last frames, and drops the requests that it left unread.
+func (c *serverConn) end(call *Call) bool {
+	clean := call.cause.Load() == errCallEnded
+	if !clean {
+		c.link.Interrupt(lastWords) // a handler that was slow to return has used up the grace
+	}
+	err := c.w.Flush()
+	c.mu.Lock()
+	c.current = nil
+	c.mu.Unlock()
+	if err != nil {
+		return false
+	}
+	if !call.inMu.TryLock() { // the handler has left a goroutine waiting for a message
+		timer := time.AfterFunc(lastWords, c.interrupt)
+		call.inMu.Lock()
+		clean = timer.Stop() && clean
+	}
+	c.link.Patience = c.server.config.stall
+	whole := call.in.ended || clean && c.server.at() == serving && call.in.skip()
+	call.inMu.Unlock()
+	call.free()
+	switch {
+	case !whole:
+		c.link.Linger(lastWords)
+	case !clean:
+		c.goodbye()
+	}
+	return whole && clean
+}
+
+// acknowledge answers a call that only concerns the connection.
+func (c *serverConn) acknowledge() bool {
+	in := receiver{r: &c.r}
+	return in.skip() && c.w.Write(&frame.Frame{Flags: frame.End}, frame.Now) == nil
+}
+
+// goodbye tells a client that may be sending a call right now that the call will
+// not run. It returns false, as the connection ends.
+func (c *serverConn) goodbye() bool {
+	c.link.Interrupt(lastWords / 10) // a peer that does not read has sent no call
+	out := sender{w: c.w}
+	_ = out.control(errGoodbye.record(nil, true), frame.End|frame.Error, frame.Now)
+	return false
+}
+
+// refuse ends the connection with a status, and returns false.
+func (c *serverConn) refuse(status *Error) bool {
+	if status != errGoodbye && !errors.Is(status, io.ErrUnexpectedEOF) {
+		c.server.config.warn("rpc connection refused", "peer", c.peer.Addr, "error", status)
+	}
+	c.link.Interrupt(lastWords)
+	out := sender{w: c.w}
+	if out.control(status.record(nil, status.notRun), frame.End|frame.Error, frame.Now) == nil {
+		c.link.Linger(lastWords)
+	}
+	return false
+}
+
+func (c *serverConn) interrupt() { c.link.Interrupt(lastWords / 10) }
+
+// writeFailed ends a connection on which no more can be said.
+func (c *serverConn) writeFailed(err error) {
+	c.mu.Lock()
+	if c.current != nil {
+		c.current.abort(writeStatus(err))
+	}
+	c.mu.Unlock()
+	c.link.Abort()
+}
+
+// arm makes sure that watch runs within d. The timer is left running when a call
+// ends, so a stream of quick calls sets it only once in that time.
+func (c *serverConn) arm(d time.Duration) {
+	switch {
+	case c.armed:
+	case c.watchdog == nil:
+		c.watchdog = time.AfterFunc(d, c.watch)
+	default:
+		c.watchdog.Reset(d)
+	}
+	c.armed = true
+}
+
+// watch cancels the current call if its deadline passes or its client goes.
+func (c *serverConn) watch() {
+	c.mu.Lock()
+	c.armed = false
+	running := c.current != nil
+	if running && !c.current.header.Deadline.IsZero() {
+		c.current.wake()
+	}
+	c.mu.Unlock()
+	if !running {
+		return
+	}
+	gone := c.link.Watch()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case c.current == nil:
+	case gone:
+		c.current.abort(errPeerGone)
+	default:
+		c.arm(watchEvery)
+	}
+}
+
+func (c *serverConn) stop(at stage) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case c.mux != nil:
+		c.mux.stop(at)
+	case c.current != nil:
+		c.current.stop(at)
+	case at == draining:
+		c.interrupt()
+	}
+	if at == closed {
+		_ = c.link.Close()
+	}
+}

@@ -1,0 +1,165 @@
+package rpc_test
+
+import (
+	"context"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"math/big"
+	"net"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/tensorbop/tensorbop/rpc"
+)
+
+// selfSigned returns a certificate for loopback, and a pool that trusts it.
+func selfSigned(t testing.TB, name string) (tls.Certificate, *x509.CertPool) {
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	require.NoError(t, err)
+	template := &x509.Certificate{
+		SerialNumber: big.NewInt(1), Subject: pkix.Name{CommonName: name}, IPAddresses: []net.IP{{127, 0, 0, 1}},
+		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
+	}
+	der, err := x509.CreateCertificate(rand.Reader, template, template, &key.PublicKey, key)
+	require.NoError(t, err)
+	leaf, err := x509.ParseCertificate(der)
+	require.NoError(t, err)
+	pool := x509.NewCertPool()
+	pool.AddCert(leaf)
+	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key}, pool
+}
+
+func serveAt(t testing.TB, s *rpc.Server, url string, config *tls.Config) string {
+	l, err := rpc.Listen(url, config)
+	require.NoError(t, err)
+	serveOn(t, s, l)
+	return l.URL()
+}
+
+// socketURL returns the URL of a Unix socket with a path that is short enough.
+func socketURL(t testing.TB) string {
+	dir, err := os.MkdirTemp("", "rpc")
+	require.NoError(t, err)
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	return "unix://" + filepath.Join(dir, "s")
+}
+
+// eachSocket runs test over each kind of connection.
+func eachSocket(t *testing.T, test func(*testing.T, *rpc.Server, *rpc.Client), opts ...rpc.Option) {
+	var serverOpts []rpc.ServerOption
+	for _, opt := range opts {
+		serverOpts = append(serverOpts, opt)
+	}
+	for _, kind := range []string{"tcp", "tls", "unix", "pipe"} {
+		t.Run(kind, func(t *testing.T) {
+			var clientOpts []rpc.ClientOption
+			for _, opt := range opts {
+				clientOpts = append(clientOpts, opt)
+			}
+			s := newServer(serverOpts...)
+			switch kind {
+			case "tcp":
+				test(t, s, connect(t, serve(t, s), clientOpts...))
+			case "tls":
+				cert, roots := selfSigned(t, "server")
+				url := serveAt(t, s, "tls://127.0.0.1:0", &tls.Config{Certificates: []tls.Certificate{cert}})
+				test(t, s, connect(t, url, append(clientOpts, rpc.WithTLS(&tls.Config{RootCAs: roots}))...))
+			case "unix":
+				test(t, s, connect(t, serveAt(t, s, socketURL(t), nil), clientOpts...))
+			default:
+				test(t, s, overPipes(t, s, clientOpts...))
+			}
+		})
+	}
+}
+
+// reportPeers makes the method unary send its caller to the channel.
+func reportPeers(s *rpc.Server) <-chan rpc.Peer {
+	peers := make(chan rpc.Peer, 1)
+	unary.Register(s, func(ctx context.Context, m *raw) (*raw, error) {
+		peers <- rpc.CallFrom(ctx).Peer()
+		return m, nil
+	})
+	return peers
+}
+
+func TestMutualTLS(t *testing.T) {
+	serverCert, roots := selfSigned(t, "server")
+	adaCert, clients := selfSigned(t, "ada")
+	s := newServer()
+	peers := reportPeers(s)
+	url := serveAt(t, s, "tls://127.0.0.1:0", &tls.Config{
+		Certificates: []tls.Certificate{serverCert}, ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: clients,
+	})
+	call := func(config *tls.Config) error {
+		_, err := unary.Call(t.Context(), connect(t, url, rpc.WithTLS(config)), nil)
+		return err
+	}
+	require.NoError(t, call(&tls.Config{RootCAs: roots, Certificates: []tls.Certificate{adaCert}}))
+	peer := await(t, peers)
+	require.Equal(t, "ada", peer.Identity)
+	require.Equal(t, "tls", peer.Transport)
+
+	requireCode(t, rpc.Unavailable, call(&tls.Config{RootCAs: roots}), "certificate required")
+	requireCode(t, rpc.Unavailable, call(&tls.Config{RootCAs: clients}), "unknown authority")
+	require.Empty(t, peers)
+}
+
+func TestUnverifiedCertificateIsNoIdentity(t *testing.T) {
+	serverCert, roots := selfSigned(t, "server")
+	claimed, _ := selfSigned(t, "root")
+	s := newServer()
+	peers := reportPeers(s)
+	url := serveAt(t, s, "tls://127.0.0.1:0", &tls.Config{Certificates: []tls.Certificate{serverCert}, ClientAuth: tls.RequireAnyClientCert})
+	_, err := unary.Call(t.Context(), connect(t, url, rpc.WithTLS(&tls.Config{RootCAs: roots, Certificates: []tls.Certificate{claimed}})), nil)
+	require.NoError(t, err)
+	require.Empty(t, await(t, peers).Identity)
+}
+
+func TestBearerTokens(t *testing.T) {
+	s := newServer(rpc.WithInterceptors(rpc.RequireToken(map[string]string{"s3cret": "ada", "other": "", "": "nobody"})))
+	peers := reportPeers(s)
+	url := serve(t, s)
+	c := connect(t, url)
+	for header, identity := range map[string]string{"Bearer s3cret": "ada", "bearer other": ""} {
+		_, err := unary.Call(t.Context(), c, nil, rpc.WithMetadata(rpc.Metadata{"authorization": header}))
+		require.NoError(t, err)
+		require.Equal(t, identity, await(t, peers).Identity)
+	}
+	for _, header := range []string{"", "Bearer ", "Bearer s3cre", "Bearer s3cret ", "Basic s3cret", "s3cret"} {
+		_, err := unary.Call(t.Context(), c, nil, rpc.WithMetadata(rpc.Metadata{"authorization": header}))
+		requireCode(t, rpc.Unauthenticated, err)
+	}
+	requireEcho(t, connect(t, url, rpc.WithToken("s3cret")))
+	requireEcho(t, connect(t, url, rpc.WithMetadataFunc(func(_ context.Context, m *rpc.Method) (rpc.Metadata, error) {
+		require.Equal(t, &echo.Method, m)
+		return rpc.Metadata{"authorization": "Bearer other"}, nil
+	})))
+}
+
+func TestBadURLs(t *testing.T) {
+	for url, want := range map[string]string{
+		"localhost:80":        "not a URL",
+		"ftp://127.0.0.1:1":   `unknown scheme "ftp"`,
+		"tcp://127.0.0.1":     "must be tcp://host:port",
+		"tcp://127.0.0.1:1/x": "must be tcp://host:port",
+		"unix://":             "needs a path",
+	} {
+		_, err := rpc.NewClient(url)
+		require.ErrorContains(t, err, want)
+		_, err = rpc.Listen(url, nil)
+		require.ErrorContains(t, err, want)
+	}
+	_, err := rpc.Listen("tls://127.0.0.1:0", nil)
+	require.ErrorContains(t, err, "needs a TLS certificate")
+	_, err = rpc.NewClient("tcp://127.0.0.1:1", rpc.WithTLS(new(tls.Config)))
+	require.ErrorContains(t, err, "would not use it")
+}
