@@ -1,6 +1,7 @@
 package main
 
 import (
+	"github.com/tensorbop/tensorbop/bench/internal/codecs"
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
 	"github.com/tensorbop/tensorbop/bench/internal/kernels"
 )
@@ -11,6 +12,10 @@ func groups() []harness.Group {
 		// Transport.
 
 		// Codecs.
+		codecs.Decode(),
+		codecs.Encode(),
+		codecs.RoundTrip(),
+		codecs.Bandwidth(),
 
 		// Kernels.
 		kernels.Convert(),
