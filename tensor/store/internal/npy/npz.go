@@ -30,10 +30,8 @@ func DetectZip(data []byte) bool {
 // An archive is an npz file being read.
 type archive struct {
 	format.Contents
-	data      []byte
 	options   format.Options
 	budget    *recode.Budget
-	extents   []recode.Extent
 	unchecked []member // stored members, whose checksums opening does not read
 }
 
@@ -51,24 +49,25 @@ func ReadZip(data []byte, o format.Options) (*format.Contents, error) {
 	if err != nil {
 		return nil, err
 	}
-	a := &archive{data: data, options: o, budget: recode.NewBudget(o)}
+	members, err := locate(data, files)
+	if err != nil {
+		return nil, err
+	}
+	a := &archive{options: o, budget: recode.NewBudget(o)}
 	var skipped error
-	for _, f := range files {
-		if strings.HasSuffix(f.Name, "/") || strings.HasPrefix(f.Name, "__MACOSX/") {
-			continue
-		}
-		if err := a.add(f); errors.As(err, new(notTensor)) {
-			a.Warnings = append(a.Warnings, fmt.Sprintf("left out %.200q: %v", f.Name, err))
-			skipped = fmt.Errorf("the archive holds no array of numbers: member %.200q: %w", f.Name, err)
+	for _, m := range members {
+		if err := a.add(m); errors.As(err, new(notTensor)) {
+			a.Warnings = append(a.Warnings, fmt.Sprintf("left out %.200q: %v", m.Name, err))
+			skipped = fmt.Errorf("the archive holds no array of numbers: member %.200q: %w", m.Name, err)
 		} else if err != nil {
-			return nil, fmt.Errorf("member %.200q: %w", f.Name, err)
+			return nil, fmt.Errorf("member %.200q: %w", m.Name, err)
 		}
 	}
 	if len(a.Tensors) == 0 && skipped != nil {
 		return nil, skipped
 	}
 	a.Verify = a.verify
-	return &a.Contents, recode.Disjoint(a.extents)
+	return &a.Contents, nil
 }
 
 // meteredReader stops package zip from loading a directory of any size.
@@ -99,47 +98,50 @@ func directory(data []byte, o format.Options) ([]*zip.File, error) {
 	return z.File, nil
 }
 
-func (a *archive) add(f *zip.File) error {
-	name, isArray := strings.CutSuffix(f.Name, ".npy")
+// locate finds the bytes of each member. It refuses overlaps before any member
+// is read, so that the work stays in proportion to the file.
+func locate(data []byte, files []*zip.File) (members []member, err error) {
+	var extents []recode.Extent
+	for _, f := range files {
+		if strings.HasSuffix(f.Name, "/") || strings.HasPrefix(f.Name, "__MACOSX/") {
+			continue
+		}
+		offset, err := f.DataOffset()
+		if err != nil {
+			return nil, fmt.Errorf("member %.200q: damaged: cannot read its zip header (%w)", f.Name, err)
+		}
+		size := f.CompressedSize64
+		if offset > int64(len(data)) || size > uint64(int64(len(data))-offset) {
+			return nil, fmt.Errorf("member %.200q: cut short: it takes %d bytes from offset %d, and the file has %d", f.Name, size, offset, len(data))
+		}
+		members = append(members, member{f, data[offset:][:size], offset})
+		extents = append(extents, recode.Extent{Name: f.Name, Offset: uint64(offset), Size: size})
+	}
+	return members, recode.Disjoint(extents)
+}
+
+func (a *archive) add(m member) (err error) {
+	var arr *array
+	name, isArray := strings.CutSuffix(m.Name, ".npy")
 	switch {
 	case !isArray:
 		return notTensor("not an .npy file")
 	case !utf8.ValidString(name):
 		return errors.New("its name is not UTF-8")
-	case f.Flags&1 != 0:
+	case m.Flags&1 != 0:
 		return errors.New("it is encrypted")
-	}
-	m, err := a.locate(f)
-	if err != nil {
-		return err
-	}
-	var arr *array
-	switch f.Method {
-	case zip.Store:
+	case m.Method == zip.Store:
 		arr, err = a.inPlace(m)
-	case zip.Deflate:
+	case m.Method == zip.Deflate:
 		arr, err = a.inflate(m)
 	default:
-		err = fmt.Errorf("compression method %d is neither stored nor deflate: %w", f.Method, errors.ErrUnsupported)
+		return fmt.Errorf("compression method %d is neither stored nor deflate: %w", m.Method, errors.ErrUnsupported)
 	}
-	if err != nil {
-		return err
+	if err == nil {
+		arr.Name = name
+		a.Tensors = append(a.Tensors, arr.Tensor)
 	}
-	arr.Name = name
-	a.Tensors = append(a.Tensors, arr.Tensor)
-	a.extents = append(a.extents, recode.Extent{Name: name, Offset: uint64(m.offset), Size: f.CompressedSize64})
-	return nil
-}
-
-func (a *archive) locate(f *zip.File) (member, error) {
-	offset, err := f.DataOffset()
-	if err != nil {
-		return member{}, fmt.Errorf("damaged: cannot read its zip header (%w)", err)
-	}
-	if offset > int64(len(a.data)) || f.CompressedSize64 > uint64(int64(len(a.data))-offset) {
-		return member{}, fmt.Errorf("cut short: it takes %d bytes from offset %d, and the file has %d", f.CompressedSize64, offset, len(a.data))
-	}
-	return member{f, a.data[offset:][:f.CompressedSize64], offset}, nil
+	return err
 }
 
 func (a *archive) inPlace(m member) (*array, error) {

@@ -112,8 +112,8 @@ func (t *table) measure(line string, number int) error {
 func (t *table) parseHeader(line string) bool {
 	first, rest := cutField(line)
 	second, rest := cutField(rest)
-	rows, rowsErr := strconv.ParseUint(first, 10, strconv.IntSize-1)
-	columns, columnsErr := strconv.ParseUint(second, 10, strconv.IntSize-1)
+	rows, rowsErr := strconv.ParseUint(unquote(first), 10, strconv.IntSize-1)
+	columns, columnsErr := strconv.ParseUint(unquote(second), 10, strconv.IntSize-1)
 	t.announced, t.columns = int(rows), int(columns)
 	return rowsErr == nil && columnsErr == nil && rest == ""
 }
@@ -169,18 +169,33 @@ func (t *table) finish() error {
 	if t.rows == 0 && t.headerLine == 0 {
 		return errors.New("the file has no rows")
 	}
-	// A bare matrix would otherwise lose its first column to the keys, in silence.
+	if t.headerLine == 0 {
+		if err := t.checkKeyed(); err != nil {
+			return err
+		}
+	}
+	// Quotes are ordinary characters in a vocabulary, unless every key has them.
+	if !slices.ContainsFunc(t.keys, func(key string) bool { return !quoted(key) }) {
+		for i, key := range t.keys {
+			t.keys[i] = unquote(key)
+		}
+	}
+	return nil
+}
+
+// checkKeyed refuses a bare matrix, whose first column would pass for keys.
+func (t *table) checkKeyed() error {
 	fraction := ""
 	for _, key := range t.keys {
-		if _, err := strconv.ParseFloat(key, 64); err != nil || t.headerLine != 0 {
+		if _, err := strconv.ParseFloat(unquote(key), 64); err != nil {
 			return nil
 		}
 		if fraction == "" && strings.ContainsAny(key, ".eE") {
 			fraction = key
 		}
 	}
-	if fraction != "" {
-		return atLine(t.lineOf[fraction], fmt.Errorf("the rows start with values such as %.40q, not with keys: save a bare matrix as npy", fraction))
+	if fraction == "" {
+		return nil
 	}
-	return nil
+	return atLine(t.lineOf[fraction], fmt.Errorf("the rows start with values such as %.40q, not with keys: save a bare matrix as npy", fraction))
 }

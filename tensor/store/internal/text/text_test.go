@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"math/rand/v2"
+	"strconv"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -63,7 +65,7 @@ func readKeys(r io.Reader) (all []string, err error) {
 }
 
 func TestTablesAsPeopleSaveThem(t *testing.T) {
-	for _, row := range []string{"%s %d -0.5 1E-2", "%s\t%d\t-.5\t0.01", "%s\t%d -5e-1 +0.010", "%s   %d.0  -0.5  0.01"} {
+	for _, row := range []string{"%s %d -0.5 1E-2", "%s\t%d\t-.5\t0.01", "%s\t%d -5e-1 +0.010", "%s   %d.0  -0.5  0.01", `"%s" %d -0.5 0.01`, "\"%s\"\t\"%d\"\t\"-0.5\"\t\"0.01\""} {
 		lines := []string{fmt.Sprint(len(keys), " 3")}
 		want := tensor.Tensor{Name: "t", DType: tensor.F32, Shape: tensor.Shape{int64(len(keys)), 3}}
 		for i, key := range keys {
@@ -79,6 +81,49 @@ func TestTablesAsPeopleSaveThem(t *testing.T) {
 		}
 		asSaved(t, lines, check)
 		asSaved(t, lines[1:], check)
+	}
+}
+
+func TestQuotesAreKeptUnlessEveryKeyHasThem(t *testing.T) {
+	for content, want := range map[string][]string{
+		`"a" 1` + "\n" + `" 2`:      {`"a"`, `"`},
+		`"a" 1` + "\n" + `"b""c" 2`: {"a", `b"c`},
+	} {
+		c, err := text.Read([]byte(content), formattest.Options())
+		require.NoError(t, err)
+		require.Equal(t, want, c.Keys["t"])
+	}
+}
+
+func TestValuesRoundAsStrconvDoes(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	values := []string{"-0.0", ".5", "5.", "16777217.0", "16777219.0", "0.000000000000001", "1.0000000596046448"}
+	for range 20_000 { // at or near the middle between two float32s, where rounding twice goes wrong
+		low := float32(random.NormFloat64() * math.Pow10(random.IntN(8)-2))
+		middle := (float64(low) + float64(math.Nextafter32(low, 1e30))) / 2
+		values = append(values, strconv.FormatFloat(middle, 'f', 1+random.IntN(16), 64))
+	}
+	c, err := text.Read([]byte("key "+strings.Join(values, " ")), formattest.Options())
+	require.NoError(t, err)
+	for i, value := range values {
+		want, err := strconv.ParseFloat(value, 32)
+		require.NoError(t, err)
+		require.Equal(t, math.Float32bits(float32(want)), binary.LittleEndian.Uint32(c.Tensors[0].Data[4*i:]), value)
+	}
+}
+
+func BenchmarkRead(b *testing.B) {
+	var table []byte
+	for row := range 1000 {
+		table = fmt.Appendf(table, "\nword%d", row)
+		for range 300 {
+			table = fmt.Appendf(table, " %.5f", rand.NormFloat64())
+		}
+	}
+	b.SetBytes(int64(len(table)))
+	for b.Loop() {
+		_, err := text.Read(table, formattest.Options())
+		require.NoError(b, err)
 	}
 }
 
