@@ -2,6 +2,7 @@ package main
 
 import (
 	"github.com/tensorbop/tensorbop/bench/internal/codecs"
+	"github.com/tensorbop/tensorbop/bench/internal/files"
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
 	"github.com/tensorbop/tensorbop/bench/internal/kernels"
 )
@@ -22,5 +23,6 @@ func groups() []harness.Group {
 		kernels.Bounds(),
 
 		// Files.
+		files.Store(),
 	}
 }

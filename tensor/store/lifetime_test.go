@@ -60,6 +60,7 @@ func TestAShrunkenFileGivesErrors(t *testing.T) {
 			assert.ErrorIs(t, err, mmap.ErrFault)
 		}
 		assert.ErrorIs(t, f.Unchanged(), mmap.ErrChanged)
+		assert.ErrorIs(t, tbl.Unchanged(), mmap.ErrChanged)
 	}
 }
 

@@ -79,6 +79,18 @@ func (t *Table) Location() (file *os.File, offset int64, ok bool) {
 	return t.mapping.File(), int64(t.data.Offset), true
 }
 
+// Unchanged is [File.Unchanged] for the one file or shard that holds the tensor.
+func (t *Table) Unchanged() error {
+	if !t.file.Retain() {
+		return t.file.errClosed()
+	}
+	defer t.file.Release()
+	if t.mapping == nil {
+		return nil
+	}
+	return t.mapping.Unchanged()
+}
+
 // Check checks the checksums of size bytes from offset in the tensor, unless
 // they have passed before. It costs next to nothing where there are none.
 func (t *Table) Check(offset, size int64) error {

@@ -4,50 +4,78 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/tensorbop/tensorbop/mmap"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/chunked"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/coverage"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 )
 
 // TensorWriter takes one tensor's bytes, little-endian and row-major, and with
-// [AddKeys] its keys. Each write is a system call, so wrap it in a bufio.Writer
-// to write a row at a time.
+// [AddKeys] its keys.
 type TensorWriter struct {
 	draft    *draft
 	declared format.Declared
-	offset   int64 // in the file
+	offset   int64           // in the file
+	sequence *chunked.Writer // behind Write
 
 	mu      sync.Mutex
 	written coverage.Set
-	next    int64 // where Write goes on
 	keys    *keyindex.Column
 }
 
-// WriteAt writes p at an offset in the tensor. Writing bytes again replaces them.
-// It does not keep p.
+// WriteAt writes p at an offset in the tensor, with one system call. Writing
+// bytes again replaces them. It does not keep p.
 func (t *TensorWriter) WriteAt(p []byte, offset int64) (n int, err error) {
 	err = t.draft.write(func() error {
-		size := int64(len(p))
-		if offset < 0 || size > t.declared.Size-offset {
-			return errBytesRange(t.declared.Name, offset, size, t.declared.Size)
+		if err := t.checkRange(p, offset); err != nil {
+			return err
 		}
-		if n, err = t.draft.out.WriteAt(p, t.offset+offset); err != nil {
-			return t.draft.fatal(err)
-		}
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		t.written.Add(offset, offset+size)
-		return nil
+		n, err = (*tensorFile)(t).WriteAt(p, t.offset+offset)
+		return err
 	})
 	return n, err
 }
 
 // Write writes p after the bytes of earlier calls to Write, which unlike those
-// to WriteAt must not be concurrent.
-func (t *TensorWriter) Write(p []byte) (int, error) {
-	n, err := t.WriteAt(p, t.next)
-	t.next += int64(n)
+// to WriteAt must not be concurrent. It buffers up to 2 MiB until the tensor's
+// last byte, so it suits writing a row at a time, and WriteAt must not be used
+// on the same bytes.
+func (t *TensorWriter) Write(p []byte) (n int, err error) {
+	err = t.draft.write(func() error {
+		if t.sequence == nil {
+			t.sequence = chunked.NewWriter((*tensorFile)(t), t.offset, t.declared.Size)
+		}
+		if err := t.checkRange(p, t.sequence.Offset()-t.offset); err != nil {
+			return err
+		}
+		return t.draft.fatal(mmap.Guard(func() error { // p may be a view of another file
+			n, err = t.sequence.Write(p)
+			return err
+		}))
+	})
 	return n, err
+}
+
+func (t *TensorWriter) checkRange(p []byte, offset int64) error {
+	if size := int64(len(p)); offset < 0 || size > t.declared.Size-offset {
+		return errBytesRange(t.declared.Name, offset, size, t.declared.Size)
+	}
+	return nil
+}
+
+// tensorFile writes a tensor's bytes at offsets in the file, and notes which.
+type tensorFile TensorWriter
+
+func (t *tensorFile) WriteAt(p []byte, offset int64) (int, error) {
+	n, err := t.draft.out.WriteAt(p, offset)
+	if err != nil {
+		return n, t.draft.fatal(err)
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.written.Add(offset-t.offset, offset-t.offset+int64(n))
+	return n, nil
 }
 
 // AddKeys gives keys to the next rows that have none, starting from row 0. The
@@ -91,6 +119,11 @@ func newKey[K Key](buf *rawKey, kind KeyKind, key K) (string, error) {
 
 // complete reports what is missing. No write is running.
 func (t *TensorWriter) complete() error {
+	if t.sequence != nil {
+		if err := t.sequence.Flush(); err != nil {
+			return err
+		}
+	}
 	d := t.declared
 	if start, end := t.written.Gap(d.Size); start < end {
 		return fmt.Errorf("%w: bytes %d to %d of tensor %q have not been written", ErrIncomplete, start, end-1, d.Name)

@@ -123,6 +123,28 @@ func TestWriteInAnyOrderFromManyGoroutines(t *testing.T) {
 	}
 }
 
+func TestWriteInPiecesOfAnySize(t *testing.T) {
+	want, path := noise("w", tensor.U8, 7<<20), tempPath(t, "f.tbop")
+	w, err := store.Create(path, []store.Info{infoOf(want, store.NoKeys)})
+	require.NoError(t, err)
+	out, err := w.Tensor("w")
+	require.NoError(t, err)
+	rest := want.Data
+	for _, size := range []int{0, 1, 1000, 5 << 20, 3, 1 << 20} {
+		n, err := out.Write(rest[:size])
+		require.NoError(t, err)
+		rest = rest[n:]
+	}
+	_, err = out.Write(want.Data)
+	assert.ErrorIs(t, err, tensor.ErrRange)
+	_, err = out.Write(rest[:5])
+	require.NoError(t, err)
+	_, err = out.WriteAt(rest[5:], int64(len(want.Data)-len(rest)+5))
+	require.NoError(t, err)
+	require.NoError(t, w.Commit())
+	assert.True(t, slices.Equal(want.Data, contents(t, open(t, path))["w"].Data))
+}
+
 func TestCommitRefusesWhatIsMissing(t *testing.T) {
 	path := tempPath(t, "f.tbop")
 	w, err := store.Create(path, []store.Info{{Name: "w", DType: tensor.U8, Shape: tensor.Shape{2, 5}, Keys: store.Uint64Keys}})

@@ -1,8 +1,6 @@
 package tbop
 
 import (
-	"bufio"
-	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -10,6 +8,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/chunked"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/digest"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
@@ -20,8 +19,8 @@ const (
 	minAlign = 64
 	maxAlign = 2 << 20
 
-	// chunkSize is the most that is read or written at a time.
-	chunkSize = 2 << 20
+	// readSize is how much is read back at a time: it stays in cache for both hashes.
+	readSize = 256 << 10
 )
 
 // Builder lays out a new file and, once its tensors or records are in place,
@@ -145,9 +144,8 @@ func (b *Builder) writeKeys(out *os.File, column *keyindex.Column, e *KeysEntry,
 	if column.Kind == keyindex.String {
 		e.Offsets = b.reserve(int64(column.Count)*offsetSize, minAlign)
 	}
-	offsets := writerAt(out, e.Offsets)
-	slots, err := keyindex.Build(column.Kind, in, column.Count, e.Seed, offsets)
-	if err = cmp.Or(err, offsets.Flush()); err != nil {
+	slots, err := keyindex.Build(column.Kind, in, column.Count, e.Seed, writerAt(out, e.Offsets))
+	if err != nil {
 		return err
 	}
 	e.Slots = b.reserve(int64(len(slots)), keyindex.BucketSize)
@@ -158,14 +156,13 @@ func (b *Builder) writeKeys(out *os.File, column *keyindex.Column, e *KeysEntry,
 // copyIn appends the size bytes of in to the body.
 func (b *Builder) copyIn(out *os.File, in io.Reader, size int64) (Span, error) {
 	s := b.reserve(size, minAlign)
-	w := writerAt(out, s)
-	_, err := io.CopyN(w, in, size)
-	return s, cmp.Or(err, w.Flush())
+	_, err := io.CopyN(writerAt(out, s), in, size)
+	return s, err
 }
 
-// writerAt returns a buffered writer of a span.
-func writerAt(out *os.File, s Span) *bufio.Writer {
-	return bufio.NewWriterSize(io.NewOffsetWriter(out, int64(s.Offset)), int(min(s.Size+1, chunkSize)))
+// writerAt returns a writer of a span, which flushes itself when that is full.
+func writerAt(out *os.File, s Span) *chunked.Writer {
+	return chunked.NewWriter(out, int64(s.Offset), int64(s.Size))
 }
 
 // writeTable reads the body back, since it may have been written in any order,
@@ -179,7 +176,7 @@ func (b *Builder) writeTable(out *os.File, spans []Span, items []digest.Item) (f
 	}
 	w, tableHash := writerAt(out, table), xxh3.New()
 	hasher := spanHasher{spans: spans, items: items, hash: xxh3.New()}
-	buf := make([]byte, min(end, chunkSize/4))
+	buf := make([]byte, min(end, readSize))
 	var sums []byte
 	for at := int64(0); at < end; at += int64(len(buf)) {
 		chunk := buf[:min(int64(len(buf)), end-at)]
@@ -187,13 +184,13 @@ func (b *Builder) writeTable(out *os.File, spans []Span, items []digest.Item) (f
 			return 0, err
 		}
 		hasher.feed(chunk, uint64(at))
-		sums = blocksum.Append(sums[:0], chunk, int(min(max(b.bodyOffset-at, 0), chunkSize)), blockSize)
+		sums = blocksum.Append(sums[:0], chunk, int(min(max(b.bodyOffset-at, 0), readSize)), blockSize)
 		if _, err := io.MultiWriter(w, tableHash).Write(sums); err != nil {
 			return 0, err
 		}
 	}
 	b.index.TableOffset.Value, b.index.TableChecksum.Value = table.Offset, tableHash.Sum64()
-	return end + int64(table.Size), w.Flush()
+	return end + int64(table.Size), nil
 }
 
 func (b *Builder) writeHead(out *os.File, fileSize int64) error {

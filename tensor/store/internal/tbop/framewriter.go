@@ -1,13 +1,13 @@
 package tbop
 
 import (
-	"bufio"
-	"io"
+	"math"
 	"os"
 
 	"github.com/zeebo/xxh3"
 
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/chunked"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/spool"
 	"github.com/tensorbop/tensorbop/wire"
 )
@@ -24,7 +24,7 @@ const (
 type FrameWriter struct {
 	builder *Builder
 	file    *os.File
-	out     *bufio.Writer
+	out     *chunked.Writer
 	start   int64 // of the frames in the file
 	size    int64
 	offsets spool.Spool
@@ -42,7 +42,7 @@ func (b *Builder) Frames(file *os.File, dir string) *FrameWriter {
 	start := alignUp(b.end, minAlign)
 	return &FrameWriter{
 		builder: b, file: file, start: start, hash: xxh3.New(),
-		out:     bufio.NewWriterSize(io.NewOffsetWriter(file, start), chunkSize),
+		out:     chunked.NewWriter(file, start, math.MaxInt64-start),
 		offsets: spool.Spool{Dir: dir},
 		encoder: wire.Encoder{MinBorrow: smallArray},
 	}
