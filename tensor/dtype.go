@@ -39,8 +39,6 @@ const (
 
 // The quantized block types of GGUF, under GGUF's names. They are carried as
 // they are, never decoded.
-//
-//nolint:staticcheck // Q4_0 and Q40 would not read alike.
 const (
 	Q1_0 DType = iota + C128 + 1
 	Q4_0

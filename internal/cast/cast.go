@@ -3,13 +3,20 @@
 // established. No function copies, so every result lives as long as its input.
 package cast
 
-import "unsafe"
+import (
+	"unsafe"
+
+	"github.com/tensorbop/tensorbop/internal/checked"
+)
 
 // Slice returns b as elements of T, in the host's byte order, dropping any
 // bytes past the last whole element. Its capacity equals its length. T must
 // hold no pointers and have a size above zero, and [CanAlias] must hold for b.
 func Slice[T any](b []byte) []T {
 	var zero T
+	if checked.Enabled && b != nil && len(b) < int(unsafe.Sizeof(zero)) {
+		return []T{} // the race detector aborts on a *T with no room for a T, even unused
+	}
 	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(b))), len(b)/int(unsafe.Sizeof(zero)))
 }
 

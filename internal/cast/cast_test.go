@@ -17,6 +17,14 @@ func TestSliceSharesMemoryAndCannotGrow(t *testing.T) {
 	require.Equal(t, cast.Addr(words), cast.Addr(view))
 }
 
+var heap []byte
+
+func TestSliceOfTheLastBytesOfAnAllocationIsEmpty(t *testing.T) {
+	heap = make([]byte, 64)
+	require.Empty(t, cast.Slice[uint64](heap[63:]))
+	require.Empty(t, cast.Slice[uint64](heap[63:63]))
+}
+
 func TestLittleEndianMatchesTheCPU(t *testing.T) {
 	require.Equal(t, binary.NativeEndian.Uint16([]byte{1, 0}) == 1, cast.LittleEndian)
 }
