@@ -103,7 +103,9 @@ func (e *Error) record(trailer Metadata, notRun bool) *rpcmsg.RpcError {
 		trailer = trailer.overlay(Metadata{keyNotRun: "1"})
 	}
 	return &rpcmsg.RpcError{
-		Code: wire.Some(rpcmsg.StatusCode(e.Code)), Detail: wire.Some(detail), Metadata: trailer.entries(),
+		Code:     wire.Some(rpcmsg.StatusCode(e.Code)),
+		Detail:   wire.Opt[string]{Value: detail, Set: detail != ""},
+		Metadata: trailer.entries(),
 	}
 }
 

@@ -21,6 +21,7 @@ type serverMux struct {
 
 	mu      sync.Mutex
 	streams map[uint32]*muxStream // those that either side has yet to end
+	spare   []*muxStream          // ended ones, which only the reader takes up again
 	running int
 	idle    sync.Cond // signals that running is 0
 }
@@ -29,6 +30,7 @@ type serverMux struct {
 // mutex of its serverMux guards it.
 type muxStream struct {
 	mux    *serverMux
+	start  func() // serve, bound once
 	id     uint32
 	call   *Call // nil once it has ended
 	r      frame.Reader
@@ -134,13 +136,12 @@ func (m *serverMux) open(h frame.Header) error {
 	if err != nil {
 		return err
 	}
-	s := &muxStream{mux: m, id: h.Stream}
 	m.mu.Lock()
 	if len(m.streams)/2 >= config.maxConnCalls+16 {
 		m.mu.Unlock()
 		return newError(ResourceExhausted, "the client has left %d calls open (see rpc.WithMaxCallsPerConnection)", len(m.streams))
 	}
-	m.streams[s.id] = s
+	s := m.add(h.Stream)
 	switch {
 	case bad != nil:
 	case conn.server.at() != serving:
@@ -161,8 +162,28 @@ func (m *serverMux) open(h frame.Header) error {
 		out := sender{w: conn.w, stream: s.id}
 		return out.control(bad.record(nil, bad.notRun), frame.End|frame.Error, frame.Together)
 	}
-	go s.serve()
+	go s.start()
 	return nil
+}
+
+func (m *serverMux) add(id uint32) (s *muxStream) {
+	if last := len(m.spare) - 1; last >= 0 {
+		s, m.spare = m.spare[last], m.spare[:last]
+	} else {
+		s = new(muxStream)
+		s.start = s.serve
+	}
+	*s = muxStream{mux: m, start: s.start, id: id}
+	m.streams[id] = s
+	return s
+}
+
+func (m *serverMux) remove(s *muxStream) {
+	if m.streams[s.id] == s {
+		if delete(m.streams, s.id); len(m.spare) < maxShared {
+			m.spare = append(m.spare, s)
+		}
+	}
 }
 
 // readHeader reads a call's first frame. A fault of that call alone is bad.
@@ -211,7 +232,7 @@ func (s *muxStream) serve() {
 	m.mu.Lock()
 	s.queue.Free()
 	if s.call, s.queue = nil, nil; s.closed {
-		delete(m.streams, s.id)
+		m.remove(s)
 	}
 	if m.running--; m.running == 0 {
 		m.idle.Broadcast()
@@ -230,7 +251,7 @@ func (s *muxStream) push(h frame.Header, b *frame.Buffer, last bool) {
 	defer m.mu.Unlock()
 	if s.closed = s.closed || h.Has(frame.End); s.call == nil {
 		if b.Free(); s.closed {
-			delete(m.streams, s.id)
+			m.remove(s)
 		}
 		return
 	}
