@@ -18,7 +18,8 @@ type batch struct {
 }
 
 // Bounds returns the group that checks batches. The stride workloads check the
-// counts of bfloat16 vectors, and are named by vectors and dimensions.
+// counts of bfloat16 vectors, and are named by vectors and dimensions. Each
+// count costs a whole cache line, so the larger ones wait for the cache.
 func Bounds() harness.Group {
 	g := harness.Group{Name: "bounds"}
 	add := func(name string, n, bytes int, build func(n int) batch) {
@@ -36,6 +37,7 @@ func Bounds() harness.Group {
 		add("spans-"+s.name, s.n, 16, spans)
 		add("bools-"+s.name, s.n, 1, bools)
 	}
+	add("stride-256x32", 256, 4, func(n int) batch { return counts(n, 32) })
 	add("stride-256x768", 256, 4, func(n int) batch { return counts(n, 768) })
 	add("stride-1Kix128", 1<<10, 4, func(n int) batch { return counts(n, 128) })
 	return g
