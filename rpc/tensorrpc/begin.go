@@ -1,0 +1,222 @@
+package tensorrpc
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+// A pull is a transfer whose header has come. It may take many calls, on any replica.
+type pull struct {
+	ctx     context.Context
+	cancel  context.CancelFunc
+	config  *config
+	request msg.PullRequest // held to the header's version and shard size
+	header
+	readers []*reader
+
+	mu   sync.Mutex // keeps the caller's callbacks apart, and guards done
+	done int64
+}
+
+// A header is the first frame of a Pull, checked.
+type header struct {
+	listing   *Listing
+	layout    *shard.Layout
+	shardSize uint32
+	tag       uint64
+	checksum  uint64
+}
+
+// begin starts a pull, which the caller closes. fallback is the default limit on size.
+func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pull, error) {
+	if config.err != nil {
+		return nil, config.err
+	}
+	p := &pull{config: config, request: msg.PullRequest{
+		Tensors: config.selections, Dtype: text(config.dtype), Version: text(config.version),
+		ShardSize: wire.Some(uint32(config.shardLimit())), Checksums: wire.Some(config.checksums),
+		LocalVersion: wire.Some(config.localVersion && len(c.servers) == 1),
+	}}
+	p.ctx, p.cancel = context.WithCancel(ctx)
+	for _, s := range c.servers {
+		r := &reader{server: s, pull: p}
+		r.receive = r.parse
+		p.readers = append(p.readers, r)
+	}
+	var err error
+	if len(p.readers) == 1 {
+		p.header, err = p.readers[0].greet(p.ctx, p.request)
+	} else {
+		err = p.greetAll()
+	}
+	if err == nil {
+		err = config.checkSize(p.layout.Bytes, fallback)
+	}
+	if err != nil {
+		p.close()
+		return nil, err
+	}
+	p.request.Version, p.request.ShardSize = wire.Some(p.listing.Version), wire.Some(p.shardSize)
+	config.report(0, p.layout.Bytes)
+	return p, nil
+}
+
+func (p *pull) close() {
+	for _, r := range p.readers {
+		r.hangUp()
+	}
+	p.cancel()
+}
+
+// advance counts a shard as done.
+func (p *pull) advance(size int) {
+	if p.config.progress != nil {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.done += int64(size)
+		p.config.report(p.done, p.layout.Bytes)
+	}
+}
+
+// greet starts a call and reads its header. The call stays open for the shards.
+func (r *reader) greet(ctx context.Context, req msg.PullRequest) (h header, err error) {
+	for {
+		if err = r.open(ctx, &req, 0); err != nil {
+			return h, err
+		}
+		if h, err = r.readHeader(&req); err == nil {
+			return h, nil
+		}
+		r.hangUp()
+		if !errors.Is(err, ErrCorrupt) || !r.allows(err, r.pull.config.retry) {
+			return h, err
+		}
+	}
+}
+
+func (r *reader) readHeader(req *msg.PullRequest) (h header, err error) {
+	var frame []byte
+	err = r.call.ReceiveFunc(func(p *rpc.Payload) (err error) {
+		frame, err = io.ReadAll(p)
+		return err
+	})
+	if err == io.EOF { //nolint:errorlint // the end is bare
+		return h, corruptf("the stream has no header")
+	}
+	if err != nil {
+		return h, err
+	}
+	if shard.Frames(r.call.Cursor()) != 1 {
+		return h, corruptf("the stream's header has the wrong cursor")
+	}
+	h, err = parseHeader(frame, req)
+	h.tag = shard.Tag(r.call.Cursor())
+	return h, err
+}
+
+// parseHeader checks a frame against its checksum, itself and the request.
+func parseHeader(frame []byte, req *msg.PullRequest) (h header, err error) {
+	var res msg.PullResponse
+	if err := wire.Unmarshal(frame, &res); err != nil {
+		return h, corruptf("the stream's header: %w", err)
+	}
+	asked, err := requestChecksum(req)
+	if err != nil {
+		return h, err
+	}
+	m, ok := res.Branch.(*msg.PullResponseHeader)
+	switch {
+	case !ok:
+		return h, corruptf("the stream does not start with a header")
+	case m.Checksum != xxh3.Hash(frame[atBranch+1+checksumSize:]):
+		return h, corruptf("the stream's header fails its checksum")
+	case m.RequestChecksum != asked:
+		return h, corruptf("the server has answered another request than was sent")
+	case m.ShardSize == 0 || m.ShardSize > req.ShardSize.Value:
+		return h, corruptf("the server offers shards of %d bytes, where at most %d were asked for", m.ShardSize, req.ShardSize.Value)
+	case m.Listing.Version.Value == "" || req.Version.Set && m.Listing.Version != req.Version:
+		return h, corruptf("the stream's header has the wrong version, %.80q", m.Listing.Version.Value)
+	}
+	h = header{shardSize: m.ShardSize, checksum: m.Checksum}
+	if h.listing, err = decodeListing(&m.Listing); err != nil {
+		return h, err
+	}
+	if h.layout, err = shard.New(h.listing.Tensors, int(h.shardSize)); err != nil {
+		return h, corruptf("the stream's header: %w", err)
+	}
+	return h, nil
+}
+
+// greetGrace is how long a pull waits for the other replicas once one has answered.
+const greetGrace = 5 * time.Second
+
+// greetAll gets a header from each replica, and refuses those that differ. One that
+// cannot be reached or is slow stays in the pull, since it is held to the version
+// if it ever answers.
+func (p *pull) greetAll() error {
+	ctx, cancel := context.WithCancel(p.ctx)
+	defer cancel()
+	req := p.request
+	req.LastFrame = wire.Some[uint64](1)
+	headers, errs := make([]header, len(p.readers)), make([]error, len(p.readers))
+	grace := time.AfterFunc(time.Hour, cancel)
+	grace.Stop()
+	defer grace.Stop()
+	var answered sync.Once
+	var wg sync.WaitGroup
+	for i, r := range p.readers {
+		wg.Go(func() {
+			if headers[i], errs[i] = r.greet(ctx, req); errs[i] == nil {
+				answered.Do(func() { grace.Reset(min(cmp.Or(p.config.retry, greetGrace), greetGrace)) })
+				_ = r.call.ReceiveFunc(skipFrame) // reading the end keeps the connection
+				r.hangUp()
+			}
+		})
+	}
+	wg.Wait()
+	return p.agree(headers, errs)
+}
+
+func (p *pull) agree(headers []header, errs []error) error {
+	var first *reader
+	var answering, absent []*reader
+	var failures []error
+	for i, r := range p.readers {
+		switch h, code := headers[i], rpc.CodeOf(errs[i]); {
+		case code == rpc.NotFound || code == rpc.FailedPrecondition: // it has other tensors
+			return r.blame(errs[i])
+		case errs[i] != nil:
+			absent, failures = append(absent, r), append(failures, r.blame(errs[i]))
+		case first == nil:
+			first, p.header, answering = r, h, append(answering, r)
+		case h.listing.Version != p.listing.Version:
+			return fmt.Errorf("%w: the replicas differ: %s has version %s, and %s has %s",
+				ErrChanged, first.name, p.listing.Version, r.name, h.listing.Version)
+		case h.checksum != p.checksum || h.tag != p.tag:
+			return fmt.Errorf("%w: the replicas differ: %s and %s offer different tensors", ErrChanged, first.name, r.name)
+		default:
+			answering = append(answering, r)
+		}
+	}
+	if first == nil {
+		return errors.Join(failures...)
+	}
+	for i, r := range absent {
+		p.config.warnf("starting without %v", failures[i])
+		r.since = time.Now()
+	}
+	p.readers = append(answering, absent...)
+	return nil
+}

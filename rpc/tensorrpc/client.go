@@ -1,0 +1,101 @@
+package tensorrpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+// A Client calls a TensorStore server, or several replicas that serve the same
+// content. It is safe for concurrent use.
+type Client struct{ servers []server }
+
+// A server is a replica.
+type server struct {
+	conn *rpc.Client
+	name string // empty if it is the only one
+}
+
+// blame names the replica that gave err.
+func (s server) blame(err error) error {
+	if err == nil || s.name == "" {
+		return err
+	}
+	return fmt.Errorf("%s: %w", s.name, err)
+}
+
+// Dial returns a client of the server at url, which is as for [rpc.NewClient].
+// It connects when it is first used.
+func Dial(url string, opts ...rpc.ClientOption) (*Client, error) {
+	conn, err := rpc.NewClient(url, opts...)
+	if err != nil {
+		return nil, err
+	}
+	return NewClient(conn), nil
+}
+
+// NewClient returns a client that calls through conn and any further replicas.
+// [Client.Pull] and [Client.PullFile] use them all at once. Other calls go to the
+// first that can be reached, and [Client.Push] to conn alone.
+func NewClient(conn *rpc.Client, replicas ...*rpc.Client) *Client {
+	c := &Client{servers: []server{{conn: conn}}}
+	for _, replica := range replicas {
+		c.servers = append(c.servers, server{conn: replica})
+	}
+	for i := 0; i < len(c.servers) && len(replicas) > 0; i++ {
+		c.servers[i].name = c.servers[i].conn.URL()
+	}
+	return c
+}
+
+// Close closes the connections, those given to [NewClient] too.
+func (c *Client) Close() (err error) {
+	for _, s := range c.servers {
+		err = errors.Join(err, s.conn.Close())
+	}
+	return err
+}
+
+// reach runs call on one server after another, until one is available.
+func (c *Client) reach(call func(*rpc.Client) error) (err error) {
+	for _, s := range c.servers {
+		if err = s.blame(call(s.conn)); rpc.CodeOf(err) != rpc.Unavailable {
+			break
+		}
+	}
+	return failed(err)
+}
+
+// List describes the catalogue, in the order of its files. With options that choose
+// tensors or a dtype, it describes what a pull with the same options would get.
+func (c *Client) List(ctx context.Context, opts ...Option) (*Listing, error) {
+	config := newConfig(opts)
+	return c.list(ctx, config, &msg.ListRequest{Tensors: config.selections, Dtype: text(config.dtype)})
+}
+
+// Version returns a digest of the catalogue's content, as [Service.Version] does.
+func (c *Client) Version(ctx context.Context, opts ...Option) (string, error) {
+	l, err := c.list(ctx, newConfig(opts), &msg.ListRequest{Version: wire.Some(true)})
+	if err != nil {
+		return "", err
+	}
+	return l.Version, nil
+}
+
+func (c *Client) list(ctx context.Context, config *config, req *msg.ListRequest) (listing *Listing, err error) {
+	if config.err != nil {
+		return nil, failed(config.err)
+	}
+	err = c.reach(func(conn *rpc.Client) error {
+		res, err := msg.TensorStoreListMethod.Call(ctx, conn, req, config.call...)
+		if err == nil {
+			listing, err = decodeListing(res)
+		}
+		return err
+	})
+	return listing, err
+}

@@ -1,0 +1,161 @@
+// Package catalog joins files and tensors in memory into one immutable list, and
+// reads the parts of it that a request selects.
+package catalog
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store"
+)
+
+// ErrDuplicate reports two tensors of one name.
+var ErrDuplicate = errors.New("a catalogue holds each name once")
+
+// Memory is tensors that lie in no file.
+type Memory struct {
+	Tensors  []tensor.Tensor
+	Metadata map[string]string
+}
+
+// An Entry is a tensor of a catalogue.
+type Entry struct {
+	// Tensor's bytes have not been checked against any checksums, and may fault.
+	tensor.Tensor
+	Keys store.KeyKind
+	// Index is the entry's place in the catalogue.
+	Index int
+	// File and Table are nil for a tensor in memory.
+	File  *store.File
+	Table *store.Table
+}
+
+// Unchanged returns an error if the entry's file has been written to.
+func (e *Entry) Unchanged() error {
+	if e.File == nil {
+		return nil
+	}
+	return e.Table.Unchanged()
+}
+
+func (e *Entry) source() string {
+	if e.File == nil {
+		return "memory"
+	}
+	return e.File.Name()
+}
+
+// A Catalog keeps its files open until its last reference is released.
+type Catalog struct {
+	// Entries are in the order of the files, and of the tensors in each.
+	Entries  []*Entry
+	Metadata map[string]string
+	// LocalVersion is random, and so is no other catalogue's.
+	LocalVersion string
+
+	files  []*store.File
+	memory Memory
+	byName map[string]*Entry
+	sorted func() []*Entry
+	refs   atomic.Int64
+	done   chan struct{}
+
+	mu     sync.Mutex
+	digest *digestJob
+}
+
+// New returns a catalogue with one reference. Where metadata keys clash, the
+// earlier file wins, and memory comes last.
+func New(files []*store.File, memory Memory) (*Catalog, error) {
+	c := &Catalog{
+		Metadata: map[string]string{}, LocalVersion: localPrefix + strings.ToLower(rand.Text()),
+		memory: memory, byName: map[string]*Entry{}, done: make(chan struct{}),
+	}
+	c.refs.Store(1)
+	c.sorted = sync.OnceValue(func() []*Entry {
+		return slices.SortedFunc(slices.Values(c.Entries), func(a, b *Entry) int { return strings.Compare(a.Name, b.Name) })
+	})
+	if err := c.fill(files); err != nil {
+		c.Release()
+		return nil, err
+	}
+	maps.Copy(c.Metadata, memory.Metadata)
+	for _, f := range slices.Backward(files) {
+		maps.Copy(c.Metadata, f.Metadata())
+	}
+	return c, nil
+}
+
+func (c *Catalog) fill(files []*store.File) error {
+	for _, f := range files {
+		if !f.Retain() {
+			return fmt.Errorf("%s: %w", f.Name(), fs.ErrClosed)
+		}
+		c.files = append(c.files, f)
+		for _, info := range f.Tensors() {
+			t, err := f.Table(info.Name)
+			if err == nil {
+				err = c.add(&Entry{Tensor: t.Unchecked(), Keys: info.Keys, File: f, Table: t})
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	for _, t := range c.memory.Tensors {
+		if err := t.Validate(); err != nil {
+			return err
+		}
+		if err := c.add(&Entry{Tensor: t}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *Catalog) add(e *Entry) error {
+	if old := c.byName[e.Name]; old != nil {
+		return fmt.Errorf("tensor %q is in both %s and %s: %w", e.Name, old.source(), e.source(), ErrDuplicate)
+	}
+	e.Index = len(c.Entries)
+	c.Entries, c.byName[e.Name] = append(c.Entries, e), e
+	return nil
+}
+
+// Access tells whether a caller may read a tensor. Nil allows all.
+type Access func(name string) bool
+
+// Allows reports whether the tensor may be read.
+func (a Access) Allows(name string) bool { return a == nil || a(name) }
+
+// Find returns an entry. One that may not be read is as good as absent.
+func (c *Catalog) Find(name string, access Access) (*Entry, error) {
+	if e := c.byName[name]; e != nil && access.Allows(e.Name) {
+		return e, nil
+	}
+	return nil, fmt.Errorf("%w: %.200q", store.ErrNoTensor, name)
+}
+
+// Retain adds a reference. The caller must hold one already.
+func (c *Catalog) Retain() { c.refs.Add(1) }
+
+// Release gives up a reference.
+func (c *Catalog) Release() {
+	if c.refs.Add(-1) == 0 {
+		for _, f := range c.files {
+			f.Release()
+		}
+		close(c.done)
+	}
+}
+
+// Done is closed once the last reference has been released.
+func (c *Catalog) Done() <-chan struct{} { return c.done }

@@ -1,0 +1,4 @@
+// Package msg holds the generated records and stubs of the TensorStore service.
+package msg
+
+//go:generate go run ../../../../cmd/tensorbop build --go_out=. ../../tensorstore.bop

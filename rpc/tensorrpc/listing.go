@@ -1,0 +1,118 @@
+package tensorrpc
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+// A Listing describes tensors as they are sent: after slicing and conversion.
+type Listing struct {
+	Tensors []store.Info
+	// Metadata is the catalogue's. It is never nil.
+	Metadata map[string]string
+	// Version identifies the content of the whole catalogue. Only a pull has one.
+	Version string
+
+	firstRows []uint64
+}
+
+// Size returns the bytes in all the tensors.
+func (l *Listing) Size() (size int64) {
+	for _, t := range l.Tensors {
+		size += t.Size()
+	}
+	return size
+}
+
+// text returns a field that is absent if s is empty.
+func text(s string) wire.Opt[string] { return wire.Opt[string]{Value: s, Set: s != ""} }
+
+func encodeListing(items []catalog.Item, metadata map[string]string, version string) *msg.Listing {
+	l := &msg.Listing{
+		Tensors: make([]msg.TensorInfo, len(items)), Version: text(version),
+		Metadata: make(wire.Map[string, string], 0, len(metadata)),
+	}
+	for i := range items {
+		it := &items[i]
+		l.Tensors[i] = msg.TensorInfo{
+			Name: wire.Some(it.Name), Dtype: wire.Some(it.DType.String()), Shape: append([]int64{}, it.Shape...),
+			Keys:     wire.Opt[string]{Value: it.Keys.String(), Set: it.Keys != store.NoKeys},
+			FirstRow: wire.Opt[uint64]{Value: uint64(it.FirstRow), Set: it.FirstRow != 0},
+		}
+	}
+	for _, key := range slices.Sorted(maps.Keys(metadata)) {
+		l.Metadata = append(l.Metadata, wire.Entry[string, string]{Key: key, Value: metadata[key]})
+	}
+	return l
+}
+
+// decodeListing checks what a server has sent. The strings of the result are
+// those of m.
+func decodeListing(m *msg.Listing) (*Listing, error) {
+	l := &Listing{
+		Tensors: make([]store.Info, len(m.Tensors)), firstRows: make([]uint64, len(m.Tensors)),
+		Metadata: make(map[string]string, len(m.Metadata)), Version: m.Version.Value,
+	}
+	seen := make(map[string]bool, len(m.Tensors))
+	var total int64
+	for i, t := range m.Tensors {
+		info, size, err := decodeInfo(&t)
+		switch {
+		case err != nil:
+			return nil, corruptf("the server lists tensor %.200q: %w", info.Name, err)
+		case seen[info.Name]:
+			return nil, corruptf("the server lists tensor %.200q twice", info.Name)
+		case size > math.MaxInt64-total:
+			return nil, corruptf("the server lists more than 2^63 bytes")
+		}
+		l.Tensors[i], l.firstRows[i], seen[info.Name], total = info, t.FirstRow.Value, true, total+size
+	}
+	for _, e := range m.Metadata {
+		l.Metadata[e.Key] = e.Value
+	}
+	return l, nil
+}
+
+func decodeInfo(t *msg.TensorInfo) (info store.Info, size int64, err error) {
+	info = store.Info{Name: t.Name.Value, Shape: append(tensor.Shape{}, t.Shape...)}
+	if info.DType, err = tensor.ParseDType(t.Dtype.Value); err != nil {
+		return info, 0, err
+	}
+	if err := info.Keys.UnmarshalText([]byte(t.Keys.Or(store.NoKeys.String()))); err != nil {
+		return info, 0, err
+	}
+	if info.Keys != store.NoKeys && len(info.Shape) == 0 {
+		return info, 0, fmt.Errorf("%w: a scalar has no rows to have keys", store.ErrKey)
+	}
+	size, err = info.DType.Size(info.Shape)
+	return info, size, err
+}
+
+// checksumSize is the size of the checksum with which a header or a batch of keys
+// starts, and which covers the rest of it.
+const checksumSize = 8
+
+// checksumOf returns the checksum that such a record must start with.
+func checksumOf(r wire.Record) (uint64, error) {
+	b, err := wire.Marshal(r)
+	if err != nil {
+		return 0, err
+	}
+	return xxh3.Hash(b[checksumSize:]), nil
+}
+
+// requestChecksum covers the fields of a request that choose the bytes.
+func requestChecksum(r *msg.PullRequest) (uint64, error) {
+	b, err := wire.Marshal(&msg.PullRequest{Tensors: r.Tensors, Dtype: r.Dtype})
+	return xxh3.Hash(b), err
+}

@@ -1,0 +1,225 @@
+package tensorrpc
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/internal/vm"
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+// An Option adjusts one call of a [Client], or of [StreamFile]. A call ignores the
+// options that do not concern it.
+//
+// [WithNames], [WithMatch], [WithSlice] and [WithRank] choose tensors, and without
+// any of them all are chosen. They add up: tensors come in the order of the
+// options, those of one glob in the order of their names, and each tensor belongs
+// to the first option that chooses it. A name or glob that chooses nothing is an
+// error.
+type Option func(*config)
+
+type config struct {
+	err        error // of an option
+	selections []msg.Selection
+	dtype      string
+
+	shardSize    int
+	checksums    bool
+	version      string
+	localVersion bool
+	retry        time.Duration
+	maxSize      int64
+	call         []rpc.CallOption
+	progress     func(done, total int64)
+	warn         func(text string)
+
+	arena       *arena.Arena
+	ring        *arena.Ring
+	destination func(store.Info) ([]byte, error)
+	write       []store.Option
+	direct      bool
+	replace     bool
+}
+
+func newConfig(opts []Option) *config {
+	c := &config{retry: 30 * time.Second}
+	for _, opt := range opts {
+		opt(c)
+	}
+	return c
+}
+
+// shardLimit returns the most bytes that a shard may have.
+func (c *config) shardLimit() int {
+	if c.ring != nil {
+		return min(cmp.Or(c.shardSize, shard.MaxSize), c.ring.SlotSize())
+	}
+	return cmp.Or(c.shardSize, shard.DefaultSize)
+}
+
+// checkSize applies the limit on size, whose default is given.
+func (c *config) checkSize(size, fallback int64) error {
+	if limit := cmp.Or(c.maxSize, fallback); size > limit {
+		return fmt.Errorf("%w: the tensors have %d bytes, over %d (raise it with tensorrpc.WithMaxSize)", ErrLimit, size, limit)
+	}
+	return nil
+}
+
+// memoryLimit is the default limit on tensors that are pulled into memory.
+func memoryLimit() int64 { return int64(min(cmp.Or(vm.Memory(), 16<<30), math.MaxInt)) }
+
+func (c *config) warnf(format string, args ...any) {
+	if c.warn != nil {
+		c.warn(fmt.Sprintf(format, args...))
+	}
+}
+
+func (c *config) report(done, total int64) {
+	if c.progress != nil {
+		c.progress(done, total)
+	}
+}
+
+// WithNames chooses whole tensors by name.
+func WithNames(names ...string) Option {
+	return func(c *config) {
+		for _, name := range names {
+			c.selections = append(c.selections, msg.Selection{Name: wire.Some(name)})
+		}
+	}
+}
+
+// WithMatch chooses whole tensors by glob: * is any run of characters, ? is one,
+// [a-z] is one of a set, and a backslash quotes. A glob must match the whole name.
+func WithMatch(globs ...string) Option {
+	return func(c *config) {
+		for _, glob := range globs {
+			c.selections = append(c.selections, msg.Selection{Match: wire.Some(glob)})
+		}
+	}
+}
+
+// WithSlice chooses the indices from start up to but not including stop along one
+// dimension of a tensor. Dimension 0 gives a range of rows. Only those bytes are sent.
+func WithSlice(name string, dim int, start, stop int64) Option {
+	return func(c *config) {
+		if dim < 0 || dim > math.MaxInt32 || start < 0 || stop < start {
+			c.err = fmt.Errorf("%w: range %d:%d of dimension %d of tensor %q", tensor.ErrRange, start, stop, dim, name)
+		}
+		c.selections = append(c.selections, msg.Selection{
+			Name: wire.Some(name), Dim: wire.Some(uint32(dim)), Start: wire.Some(uint64(start)), Stop: wire.Some(uint64(stop)),
+		})
+	}
+}
+
+// WithRank chooses one rank's share of each tensor that matches glob, for tensor
+// parallelism: dimension dim is divided among the ranks as by [tensor.Split]. End
+// with WithMatch("*") to get the other tensors whole.
+func WithRank(glob string, dim, rank, ranks int) Option {
+	return func(c *config) {
+		if dim < 0 || dim > math.MaxInt32 || rank < 0 || rank >= ranks || ranks > math.MaxInt32 {
+			c.err = fmt.Errorf("%w: rank %d of %d in dimension %d", tensor.ErrRange, rank, ranks, dim)
+		}
+		c.selections = append(c.selections, msg.Selection{
+			Match: wire.Some(glob), Dim: wire.Some(uint32(dim)), Rank: wire.Some(uint32(rank)), Ranks: wire.Some(uint32(ranks)),
+		})
+	}
+}
+
+// WithDType has the float tensors converted to d, as by [tensor.Convert], and
+// leaves the others as they are. The zero DType converts nothing.
+func WithDType(d tensor.DType) Option {
+	return func(c *config) { c.dtype = dtypeName(d) }
+}
+
+func dtypeName(d tensor.DType) string {
+	if d == 0 {
+		return ""
+	}
+	return d.String()
+}
+
+// WithShardSize sets the most bytes in a shard, up to 16 MiB. The default is
+// 1 MiB, or the size of a ring's slots.
+func WithShardSize(bytes int) Option {
+	return func(c *config) {
+		if c.shardSize = bytes; bytes < 1 || bytes > shard.MaxSize {
+			c.err = fmt.Errorf("a shard size of %d is not within 1 to %d", bytes, shard.MaxSize)
+		}
+	}
+}
+
+// WithChecksums has the server send an XXH3 of each shard, which is checked where
+// the bytes have landed. A shard that fails is asked for again, twice at most.
+func WithChecksums() Option { return func(c *config) { c.checksums = true } }
+
+// WithVersion makes a pull fail with [ErrChanged] unless the catalogue has this
+// version. It keeps several pulls, those of a job's ranks say, to the same content.
+func WithVersion(version string) Option { return func(c *config) { c.version = version } }
+
+// WithLocalVersion spares the server the pass over its files that gives a
+// catalogue its version, which only the first pull would wait for. The price is
+// that the pull cannot resume once the server has reloaded or restarted. With
+// several replicas it does nothing.
+func WithLocalVersion() Option { return func(c *config) { c.localVersion = true } }
+
+// WithRetry sets for how long a pull that has begun tries to resume without
+// getting a shard, and for how long one of several replicas may be silent. The
+// default is 30 seconds; 0 gives a server up at its first failure.
+func WithRetry(d time.Duration) Option { return func(c *config) { c.retry = max(d, 0) } }
+
+// WithMaxSize limits the bytes that a pull accepts. For [Client.Pull] the default
+// is the machine's memory (or the container's), and otherwise there is none.
+func WithMaxSize(bytes int64) Option { return func(c *config) { c.maxSize = max(bytes, 0) } }
+
+// WithCallOptions passes options, such as [rpc.WithMetadata], to each RPC.
+func WithCallOptions(opts ...rpc.CallOption) Option {
+	return func(c *config) { c.call = append(c.call, opts...) }
+}
+
+// WithProgress has report called as a transfer starts and after each shard, with
+// the bytes done and their total. The calls do not overlap.
+func WithProgress(report func(done, total int64)) Option {
+	return func(c *config) { c.progress = report }
+}
+
+// WithWarnings has warn called for what a call gets over or leaves out: a
+// connection that is resumed, a replica that is given up, keys that a format
+// cannot hold. The calls do not overlap.
+func WithWarnings(warn func(text string)) Option { return func(c *config) { c.warn = warn } }
+
+// WithArena puts tensors, shards or gathered rows in a, where they live until its
+// Reset or Close. Tensors and shards start at a's alignment.
+func WithArena(a *arena.Arena) Option { return func(c *config) { c.arena = a } }
+
+// WithDestination makes [Client.Pull] read each tensor straight into the memory
+// that place returns for it, which must have at least its Size. place is called
+// once for each tensor, in order, before any of their bytes are read.
+func WithDestination(place func(store.Info) ([]byte, error)) Option {
+	return func(c *config) { c.destination = place }
+}
+
+// WithRing makes a [Stream] put each shard at the start of a slot of r, and wait
+// while none is free. The consumer releases each [Shard.Slot].
+func WithRing(r *arena.Ring) Option { return func(c *config) { c.ring = r } }
+
+// WithDirectIO makes [StreamFile] read with O_DIRECT, past the page cache. Where
+// the system or the file system refuses, it reads the mapping as usual.
+func WithDirectIO() Option { return func(c *config) { c.direct = true } }
+
+// WithFileOptions passes options, such as [store.WithAlign], to the writer of
+// [Client.PullFile].
+func WithFileOptions(opts ...store.Option) Option {
+	return func(c *config) { c.write = append(c.write, opts...) }
+}
+
+// WithReplace lets [Client.Push] replace a file of the same name.
+func WithReplace() Option { return func(c *config) { c.replace = true } }

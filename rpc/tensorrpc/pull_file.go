@@ -1,0 +1,125 @@
+package tensorrpc
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"math"
+	"slices"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
+	"github.com/tensorbop/tensorbop/tensor/store"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+// PullFile fetches tensors into a file, in the format that its extension names as
+// for [store.Create], and returns what it wrote. The file gets the catalogue's
+// metadata and, if it is a .tbop, the rows' keys. It appears only once it is
+// complete and synced: after an error the path is as it was. The pull takes one
+// shard of memory for each replica.
+func (c *Client) PullFile(ctx context.Context, path string, opts ...Option) (*Listing, error) {
+	l, err := c.pullFile(ctx, path, newConfig(opts))
+	return l, failed(err)
+}
+
+func (c *Client) pullFile(ctx context.Context, path string, config *config) (*Listing, error) {
+	format, err := store.FormatOf(path)
+	if err != nil {
+		return nil, err
+	}
+	p, err := c.begin(ctx, config, math.MaxInt64)
+	if err != nil {
+		return nil, err
+	}
+	defer p.close()
+	infos := p.listing.Tensors
+	for i := range infos {
+		if infos[i].Keys != store.NoKeys && format != store.Tbop {
+			config.warnf("%s: left out the keys of tensor %q, which %s cannot hold", path, infos[i].Name, format)
+			infos[i].Keys = store.NoKeys
+		}
+	}
+	opts := append([]store.Option{store.WithMetadata(p.listing.Metadata), store.WithWarnings(func(s string) { config.warnf("%s", s) })}, config.write...)
+	w, err := store.Create(path, infos, opts...)
+	if err != nil {
+		return nil, err
+	}
+	defer w.Abort()
+	sink := make(fileSink, len(infos))
+	for i, info := range infos {
+		if sink[i], err = w.Tensor(info.Name); err != nil {
+			return nil, err
+		}
+		if err := p.copyKeys(sink[i], i); err != nil {
+			return nil, err
+		}
+	}
+	if err := p.spread(sink); err != nil {
+		return nil, err
+	}
+	if err := w.Commit(); err != nil {
+		return nil, err
+	}
+	return p.listing, nil
+}
+
+type fileSink []*store.TensorWriter
+
+func (fileSink) place(span shard.Span, scratch func() []byte) ([]byte, error) {
+	return scratch()[:span.Size], nil
+}
+
+func (s fileSink) keep(span shard.Span, data []byte) error {
+	_, err := s[span.Tensor].WriteAt(data, span.Offset)
+	return err
+}
+
+// copyKeys gives w the keys of tensor i, if it has any.
+func (p *pull) copyKeys(w *store.TensorWriter, i int) error {
+	info := p.listing.Tensors[i]
+	if info.Keys == store.NoKeys {
+		return nil
+	}
+	row := p.listing.firstRows[i]
+	stop := row + uint64(info.Shape[0])
+	return p.persist(func(r *reader) error {
+		r.hangUp() // the shards would wait unread, and the server time out
+		req := &msg.KeysRequest{Tensor: wire.Some(info.Name), Version: p.request.Version, Start: wire.Some(row), Stop: wire.Some(stop)}
+		call, err := msg.TensorStoreKeysMethod.Call(p.ctx, r.conn, req, append(slices.Clip(p.config.call), rpc.WithReuse())...)
+		if err != nil {
+			return err
+		}
+		defer call.Close()
+		for row != stop {
+			keys, err := nextKeys(call, row, stop)
+			if err != nil {
+				return fmt.Errorf("the keys of tensor %q: %w", info.Name, err)
+			}
+			if err := store.AddKeys(w, keys...); err != nil {
+				return ownError{err}
+			}
+			row, r.patience = row+uint64(len(keys)), patience{}
+		}
+		return atEnd(call.ReceiveFunc(skipFrame))
+	})
+}
+
+// nextKeys returns the batch that starts at row.
+func nextKeys(call *rpc.ServerStreamCall[msg.KeyBatch], row, stop uint64) ([]string, error) {
+	batch, err := call.Receive()
+	if err == io.EOF { //nolint:errorlint // the end is bare
+		return nil, corruptf("the stream ended at row %d of %d", row, stop)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if sum, err := checksumOf(batch); err != nil || sum != batch.Checksum {
+		return nil, corruptf("the batch at row %d fails its checksum", row)
+	}
+	if n := uint64(len(batch.Keys)); batch.FirstRow != row || n == 0 || n > stop-row {
+		return nil, corruptf("rows %d:%d were due, and %d keys from row %d came", row, stop, n, batch.FirstRow)
+	}
+	return batch.Keys, nil
+}

@@ -1,0 +1,157 @@
+package tensorrpc
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+// The layout of a PullResponse that holds a Shard, up to its data.
+const (
+	shardBranch    = 2
+	atBranch       = 4
+	atTensor       = 5
+	atOffset       = 9
+	atChecksum     = 17
+	atLength       = 25
+	shardHeadBytes = 29
+)
+
+// A reader reads shards from one replica. It knows what each frame must hold, so
+// it reads the data straight to their destination and accepts nothing else. After
+// an error the same read can be tried again, on a new call.
+type reader struct {
+	server
+	pull *pull
+	patience
+
+	call     *rpc.ServerStreamCall[msg.PullResponse] // nil between calls
+	cancel   context.CancelCauseFunc
+	watchdog *time.Timer // cancels the call, if another replica could take over
+
+	// The shard that is being read.
+	span    shard.Span
+	dst     []byte
+	head    [shardHeadBytes]byte
+	receive func(*rpc.Payload) error // r.parse, bound once
+}
+
+var errSilent = rpc.Errorf(rpc.Unavailable, "the replica has gone silent (see tensorrpc.WithRetry)")
+
+func (r *reader) open(ctx context.Context, req *msg.PullRequest, cursor uint64) (err error) {
+	ctx, r.cancel = context.WithCancelCause(ctx)
+	opts := append(slices.Clip(r.pull.config.call), rpc.WithCursor(cursor))
+	if r.call, err = msg.TensorStorePullMethod.Call(ctx, r.conn, req, opts...); err != nil {
+		r.cancel(nil)
+	}
+	return err
+}
+
+// hangUp ends the call, if there is one.
+func (r *reader) hangUp() {
+	if r.call != nil {
+		r.call.Close()
+		r.cancel(nil)
+		r.call, r.watchdog = nil, nil
+	}
+}
+
+// next passes the next frame to read, after starting a call for the shards from n
+// up to end if there is none.
+func (r *reader) next(n, end int64, read func(*rpc.Payload) error) error {
+	p := r.pull
+	if r.call == nil {
+		req := p.request
+		req.LastFrame = wire.Some(uint64(end + 1))
+		if err := r.open(p.ctx, &req, shard.Cursor(p.tag, n+1)); err != nil {
+			return err
+		}
+	}
+	if r.name == "" || p.config.retry == 0 {
+		return r.call.ReceiveFunc(read)
+	}
+	if cancel := r.cancel; r.watchdog == nil {
+		r.watchdog = time.AfterFunc(p.config.retry, func() { cancel(errSilent) })
+	}
+	r.watchdog.Reset(p.config.retry)
+	err := r.call.ReceiveFunc(read)
+	if !r.watchdog.Stop() {
+		r.since = time.Now().Add(-p.config.retry) // it has had its time
+		return errSilent
+	}
+	return err
+}
+
+// read reads shard n into dst, which has its size.
+func (r *reader) read(n, end int64, span shard.Span, dst []byte) error {
+	r.span, r.dst = span, dst
+	err := r.next(n, end, r.receive)
+	switch {
+	case err == nil && r.call.Cursor() == shard.Cursor(r.pull.tag, n+2):
+		r.patience = patience{}
+		return nil
+	case err == nil:
+		err = r.damaged("has the wrong cursor")
+	case err == io.EOF: //nolint:errorlint // the end is bare
+		err = r.damaged("was due, and the stream ended")
+	}
+	r.hangUp()
+	return err
+}
+
+func (r *reader) parse(p *rpc.Payload) error {
+	head, le := r.head[:], binary.LittleEndian
+	if p.Len() != len(head)+len(r.dst) {
+		return r.damaged("was due, and a frame of another size came")
+	}
+	if _, err := p.Read(head); err != nil {
+		return err
+	}
+	if le.Uint32(head) != uint32(len(head)-atBranch+len(r.dst)) || head[atBranch] != shardBranch ||
+		le.Uint32(head[atTensor:]) != uint32(r.span.Tensor) || le.Uint64(head[atOffset:]) != uint64(r.span.Offset) ||
+		le.Uint32(head[atLength:]) != uint32(len(r.dst)) {
+		return r.damaged("was due, and something else came")
+	}
+	if _, err := p.Read(r.dst); err != nil {
+		return err
+	}
+	if r.pull.config.checksums && xxh3.Hash(r.dst) != le.Uint64(head[atChecksum:]) {
+		return r.damaged("fails its checksum")
+	}
+	return nil
+}
+
+func (r *reader) damaged(how string) error {
+	return corruptf("the shard of %d bytes at offset %d of tensor %q %s",
+		r.span.Size, r.span.Offset, r.pull.listing.Tensors[r.span.Tensor].Name, how)
+}
+
+// finish reads the end of the call whose last shard came before end. That is the
+// server's word that its files did not change.
+func (r *reader) finish(end int64) error {
+	defer r.hangUp()
+	return atEnd(r.next(end, end, skipFrame))
+}
+
+func skipFrame(*rpc.Payload) error { return nil }
+
+// atEnd returns the result of a receive that should have found the stream's end.
+func atEnd(err error) error {
+	switch {
+	case err == nil:
+		return corruptf("the server sent more than it had announced")
+	case errors.Is(err, io.EOF):
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,92 @@
+package tensorrpc
+
+import (
+	"context"
+	"os"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/tensor/store"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+func (h handlers) Map(ctx context.Context, req *msg.MapRequest, stream *rpc.ServerStream[msg.MapResponse]) error {
+	call := rpc.CallFrom(ctx)
+	peer := call.Peer()
+	if h.config.noHandOver || peer.Unix == nil {
+		return rpc.Errorf(rpc.Unimplemented, "files are handed over only on a Unix socket, and only if the server allows it")
+	}
+	return h.with(func(c *catalog.Catalog) error {
+		o := handOver{peer: peer.Unix, access: h.access(ctx), numbers: map[*os.File]uint32{}, allowed: map[*store.File]bool{}}
+		items, err := c.Select(ctx, req.Tensors, req.Dtype.Value, o.access)
+		if err != nil {
+			return err
+		}
+		first := &msg.MapResponse{Listing: encodeListing(items, c.Metadata, ""), Places: make([]msg.Place, len(items))}
+		for i := 0; i < len(items) && err == nil; i++ {
+			first.Places[i], err = o.place(&items[i])
+		}
+		if err := changedFirst(err, func() error { return catalog.Unchanged(items) }); err != nil {
+			return err
+		}
+		first.Files = wire.Some(uint32(len(o.files)))
+		if err := stream.Send(first); err != nil {
+			return err
+		}
+		for _, f := range o.files {
+			if err := call.SendFile(f); err != nil {
+				return rpc.Errorf(rpc.Unimplemented, "cannot hand over a file: %w", err)
+			}
+			if err := stream.Send(&msg.MapResponse{}); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// A handOver collects the files of one call of Map.
+type handOver struct {
+	peer    *rpc.UnixCredentials
+	access  catalog.Access
+	files   []*os.File
+	numbers map[*os.File]uint32
+	allowed map[*store.File]bool
+}
+
+// place finds an item's bytes in a file that the caller may have, and checks them.
+func (o *handOver) place(it *catalog.Item) (msg.Place, error) {
+	size := it.Size()
+	if size == 0 {
+		return msg.Place{}, nil
+	}
+	var file *os.File
+	var start int64
+	at, ok := it.Contiguous(0, size)
+	if ok = ok && it.Entry.File != nil; ok {
+		file, start, ok = it.Entry.Table.Location()
+	}
+	if !ok {
+		return msg.Place{}, rpc.Errorf(rpc.Unimplemented, "tensor %q does not lie in a file as it was asked for", it.Name)
+	}
+	if _, known := o.numbers[file]; !known {
+		if !o.seesAll(it.Entry.File) || !mayRead(o.peer, file) {
+			return msg.Place{}, rpc.Errorf(rpc.PermissionDenied, "the caller may not read the whole file that holds tensor %q", it.Name)
+		}
+		o.numbers[file], o.files = uint32(len(o.files)), append(o.files, file)
+	}
+	return msg.Place{File: o.numbers[file], Offset: uint64(start + at)}, it.Check(0, size)
+}
+
+func (o *handOver) seesAll(f *store.File) bool {
+	if o.access != nil && !o.allowed[f] {
+		for _, t := range f.Tensors() {
+			if !o.access(t.Name) {
+				return false
+			}
+		}
+		o.allowed[f] = true
+	}
+	return true
+}

@@ -1,0 +1,195 @@
+package tensorrpc
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/tensorbop/tensorbop/mmap"
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
+)
+
+func (h handlers) List(ctx context.Context, req *msg.ListRequest) (listing *msg.Listing, err error) {
+	err = h.with(func(c *catalog.Catalog) error {
+		items, err := c.Select(ctx, req.Tensors, req.Dtype.Value, h.access(ctx))
+		if err != nil {
+			return err
+		}
+		if len(req.Tensors) == 0 {
+			slices.SortFunc(items, func(a, b catalog.Item) int { return a.Entry.Index - b.Entry.Index })
+		}
+		var version string
+		if req.Version.Value {
+			if version, err = c.Version(ctx); err != nil {
+				return err
+			}
+		}
+		listing = encodeListing(items, c.Metadata, version)
+		return nil
+	})
+	return listing, err
+}
+
+// checkVersion returns the catalogue's version, which must be want if that is given.
+func checkVersion(ctx context.Context, c *catalog.Catalog, want string, local bool) (version string, err error) {
+	version = c.LocalVersion
+	if want == "" && !local || want != "" && !catalog.IsLocal(want) {
+		if version, err = c.Version(ctx); err != nil {
+			return "", err
+		}
+	}
+	if want != "" && want != version {
+		return "", rpc.Errorf(rpc.FailedPrecondition, "the catalogue has changed: its version is %s, not %.80s", version, want)
+	}
+	return version, nil
+}
+
+func (h handlers) Pull(ctx context.Context, req *msg.PullRequest, stream *rpc.ServerStream[msg.PullResponse]) error {
+	return h.with(func(c *catalog.Catalog) error {
+		items, err := c.Select(ctx, req.Tensors, req.Dtype.Value, h.access(ctx))
+		if err == nil {
+			err = catalog.Unchanged(items)
+		}
+		if err != nil {
+			return err
+		}
+		s := &sender{stream: stream, items: items, checksums: req.Checksums.Value}
+		err = s.prepare(ctx, c, req)
+		if err == nil {
+			err = s.send(c, rpc.CallFrom(ctx).Cursor(), req.LastFrame.Or(1<<62))
+		}
+		return changedFirst(err, func() error { return catalog.Unchanged(items) })
+	})
+}
+
+// A sender is the server's side of one Pull.
+type sender struct {
+	stream    *rpc.ServerStream[msg.PullResponse]
+	items     []catalog.Item
+	checksums bool
+
+	version string
+	header  msg.PullResponseHeader
+	layout  *shard.Layout
+	tag     uint64
+
+	frame     msg.PullResponse
+	shard     msg.PullResponseShard
+	scratch   *[]byte // for shards that are converted or pieced together
+	unvouched int     // bytes sent since a file was last found unchanged
+}
+
+func (s *sender) prepare(ctx context.Context, c *catalog.Catalog, req *msg.PullRequest) (err error) {
+	s.header.ShardSize = min(cmp.Or(req.ShardSize.Value, shard.DefaultSize), shard.MaxSize)
+	if s.layout, err = shard.New(catalog.Infos(s.items), int(s.header.ShardSize)); err != nil {
+		return fmt.Errorf("%w: %w", catalog.ErrRequest, err)
+	}
+	if s.header.RequestChecksum, err = requestChecksum(req); err != nil {
+		return err
+	}
+	if s.version, err = checkVersion(ctx, c, req.Version.Value, req.LocalVersion.Value); err != nil {
+		return err
+	}
+	// The tag covers all that decides which bytes a frame's number stands for.
+	s.tag = xxh3.HashStringSeed(s.version, s.header.RequestChecksum^uint64(s.header.ShardSize))
+	for i := range s.items {
+		s.tag = xxh3.HashStringSeed(s.items[i].Name, s.tag)
+	}
+	return nil
+}
+
+// send sends the frames after cursor, up to the one numbered last.
+func (s *sender) send(c *catalog.Catalog, cursor, last uint64) error {
+	sent, frames := shard.Frames(cursor), s.layout.Count+1
+	if cursor != 0 && shard.Tag(cursor) != shard.Tag(s.tag) {
+		return rpc.Errorf(rpc.FailedPrecondition,
+			"cursor %d is from another request, or the catalogue has changed: its version is now %s", cursor, s.version)
+	}
+	if sent > frames {
+		return rpc.Errorf(rpc.OutOfRange, "cursor %d is past the stream's %d frames", cursor, frames)
+	}
+	frames = int64(min(uint64(frames), last))
+	if sent == 0 && frames > 0 {
+		if err := s.sendHeader(c); err != nil {
+			return err
+		}
+		sent++
+	}
+	defer func() { putBuffer(s.scratch) }()
+	s.frame.Branch = &s.shard
+	return mmap.Guard(func() error {
+		for ; sent < frames; sent++ {
+			if err := s.load(s.layout.At(sent - 1)); err != nil {
+				return err
+			}
+			if err := s.stream.SendWithCursor(&s.frame, shard.Cursor(s.tag, sent+1)); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (s *sender) sendHeader(c *catalog.Catalog) (err error) {
+	s.header.Listing = *encodeListing(s.items, c.Metadata, s.version)
+	if s.header.Checksum, err = checksumOf(&s.header.PullHeader); err != nil {
+		return err
+	}
+	return s.stream.SendWithCursor(&msg.PullResponse{Branch: &s.header}, shard.Cursor(s.tag, 1))
+}
+
+// load makes s.shard the shard at span, as a view of the source if it can.
+func (s *sender) load(span shard.Span) error {
+	it, size := &s.items[span.Tensor], int64(span.Size)
+	if err := it.Check(span.Offset, size); err != nil {
+		return err
+	}
+	s.shard.Shard = msg.Shard{Tensor: uint32(span.Tensor), Offset: uint64(span.Offset)}
+	if at, ok := it.Contiguous(span.Offset, size); ok {
+		s.shard.Data = it.Entry.Data[at : at+size]
+	} else {
+		if s.scratch == nil {
+			s.scratch = getBuffer(s.layout.Largest)
+		}
+		s.shard.Data = (*s.scratch)[:size]
+		if err := it.Fill(s.shard.Data, span.Offset, nil); err != nil {
+			return err
+		}
+	}
+	if s.checksums {
+		s.shard.Checksum = xxh3.Hash(s.shard.Data)
+	}
+	// A checksum taken before the file is found unchanged is that of the old bytes,
+	// so each shard that matches its checksum is right even if the call never ends.
+	if s.unvouched += span.Size; s.checksums || s.unvouched >= shard.DefaultSize {
+		s.unvouched = 0
+		return it.Entry.Unchanged()
+	}
+	return nil
+}
+
+// buffers holds scratch memory between calls.
+var buffers sync.Pool
+
+// getBuffer returns at least size bytes, whose content is arbitrary.
+func getBuffer(size int) *[]byte {
+	if b, _ := buffers.Get().(*[]byte); b != nil && len(*b) >= size {
+		return b
+	}
+	b := make([]byte, size)
+	return &b
+}
+
+// putBuffer takes back a buffer, or nil.
+func putBuffer(b *[]byte) {
+	if b != nil {
+		buffers.Put(b)
+	}
+}

@@ -1,0 +1,171 @@
+package tensorrpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/tensorbop/tensorbop/internal/atomicfile"
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/tensor/store"
+)
+
+func (h handlers) Push(ctx context.Context, stream *rpc.ClientStream[msg.PushRequest]) (*msg.PushResponse, error) {
+	if h.config.pushDir == "" {
+		return nil, rpc.Errorf(rpc.Unimplemented, "the server accepts no pushes (tensorrpc.WithPush gives it a folder for them)")
+	}
+	first, err := stream.Receive()
+	if errors.Is(err, io.EOF) {
+		err = rpc.Errorf(rpc.InvalidArgument, "the push ended before it named a file")
+	}
+	if err != nil {
+		return nil, err
+	}
+	u := upload{name: strings.Clone(first.Name.Value), size: first.Size.Value, replace: first.Replace.Value}
+	u.path = filepath.Join(h.config.pushDir, u.name)
+	if err := u.admit(h.config.maxPush); err != nil {
+		return nil, status(err)
+	}
+	if err := u.save(ctx, stream, &h.config); err != nil {
+		return nil, status(err)
+	}
+	if err := h.adopt(u.path); err != nil {
+		return &msg.PushResponse{NotServed: text(err.Error())}, nil
+	}
+	return &msg.PushResponse{}, nil
+}
+
+// An upload is a file that is being pushed.
+type upload struct {
+	name, path string
+	size       uint64
+	replace    bool
+}
+
+// isPlainName reports whether name is a visible file directly in a folder, on
+// every system.
+func isPlainName(name string) bool {
+	return filepath.IsLocal(name) && len(name) <= 255 && utf8.ValidString(name) && name[0] != '.' &&
+		!strings.ContainsAny(name, `/\:`) && !strings.ContainsFunc(name, unicode.IsControl)
+}
+
+// admit refuses what can be refused before any byte is stored.
+func (u *upload) admit(limit int64) error {
+	if !isPlainName(u.name) {
+		return rpc.Errorf(rpc.InvalidArgument,
+			"%.300q is not a plain file name: one of up to 255 bytes, with no folder, colon, control character or leading dot", u.name)
+	}
+	if u.size > uint64(limit) {
+		return rpc.Errorf(rpc.ResourceExhausted,
+			"%s has %d bytes, over the limit of %d (raise it with tensorrpc.WithPush on the server)", u.name, u.size, limit)
+	}
+	switch info, err := os.Lstat(u.path); {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return err
+	case !info.Mode().IsRegular(): // writing through a link could leave the folder
+		return rpc.Errorf(rpc.PermissionDenied, "%s is on the server, and is not a regular file", u.name)
+	case !u.replace:
+		return rpc.Errorf(rpc.AlreadyExists, "%s is on the server already (tensorrpc.WithReplace replaces it)", u.name)
+	}
+	return nil
+}
+
+func (u *upload) save(ctx context.Context, stream *rpc.ClientStream[msg.PushRequest], c *serviceConfig) error {
+	out, err := atomicfile.Create(u.path)
+	if err != nil {
+		return err
+	}
+	defer out.Abort() //nolint:errcheck // there is nothing to lose
+	if err := u.receive(out, stream); err != nil {
+		return err
+	}
+	if err := u.verify(out.File, c); err != nil {
+		return err
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if u.replace {
+		return out.Commit()
+	}
+	return out.CommitNew()
+}
+
+func (u *upload) receive(out io.Writer, stream *rpc.ClientStream[msg.PushRequest]) error {
+	var got uint64
+	for m, err := range stream.All() {
+		switch {
+		case err != nil:
+			return err
+		case uint64(len(m.Data)) > u.size-got:
+			return rpc.Errorf(rpc.InvalidArgument, "%s has more than the %d bytes that were announced", u.name, u.size)
+		case m.Checksum.Value != xxh3.HashSeed(m.Data, got):
+			return rpc.Errorf(rpc.DataLoss, "the %d bytes at offset %d of %s fail their checksum", len(m.Data), got, u.name)
+		}
+		if _, err := out.Write(m.Data); err != nil {
+			return err
+		}
+		got += uint64(len(m.Data))
+	}
+	if got < u.size {
+		return rpc.Errorf(rpc.InvalidArgument, "%s ended after %d of its %d bytes", u.name, got, u.size)
+	}
+	return nil
+}
+
+// verify checks that the bytes are a sound tensor file.
+func (u *upload) verify(written *os.File, c *serviceConfig) error {
+	again, err := reopen(written, u.name)
+	if err != nil {
+		return err
+	}
+	// A compressed file must not take more memory than a plain one may take disk.
+	opts := append([]store.Option{store.WithMaxDecodedSize(min(c.maxPush, maxPushDecoded))}, c.open...)
+	f, err := store.OpenFile(again, opts...)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	return f.Verify()
+}
+
+const maxPushDecoded = 1 << 30
+
+// adopt serves the file at path: in place of the file that it has replaced, if
+// that was being served, and otherwise beside the others.
+func (s *Service) adopt(path string) error {
+	s.swap.Lock()
+	defer s.swap.Unlock()
+	pushed, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	files := slices.Clone(s.files)
+	at := slices.IndexFunc(files, func(f *store.File) bool {
+		served, err := os.Stat(f.Name())
+		return err == nil && os.SameFile(served, pushed)
+	})
+	if at < 0 {
+		at, files = len(files), append(files, nil)
+	} else {
+		path = files[at].Name()
+	}
+	if files[at], err = store.Open(path, s.config.open...); err != nil {
+		return fmt.Errorf("tensorrpc: %w", err)
+	}
+	defer files[at].Close() // the catalogue holds a reference of its own
+	return s.publish(files, s.memory)
+}

@@ -1,0 +1,219 @@
+package tensorrpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store"
+	"github.com/tensorbop/tensorbop/wire/descriptor"
+)
+
+// A Service serves files, and tensors in memory, as one catalogue. The catalogue
+// can be replaced at any time: calls that are running finish on the old one, whose
+// files are unmapped when the last of them ends. It is safe for concurrent use.
+type Service struct {
+	config serviceConfig
+
+	swap    sync.Mutex // held while the catalogue is being replaced; guards the next three
+	files   []*store.File
+	memory  catalog.Memory
+	retired []<-chan struct{} // of earlier catalogues that may be in use
+
+	mu      sync.RWMutex
+	current *catalog.Catalog // nil once closed
+}
+
+// NewService returns a service whose catalogue is empty.
+func NewService(opts ...ServiceOption) *Service {
+	s := &Service{config: serviceConfig{maxGather: defaultMaxGather}}
+	for _, opt := range opts {
+		opt(&s.config)
+	}
+	s.current, _ = catalog.New(nil, catalog.Memory{}) // nothing in it can be wrong
+	return s
+}
+
+// Register adds the methods of TensorStore to server.
+func (s *Service) Register(server *rpc.Server) {
+	msg.RegisterTensorStoreServer(server, handlers{s}, rpc.WithRequestReuse())
+}
+
+// Descriptor returns the compiled schema of TensorStore, for a program that calls
+// it through dynamic values.
+func Descriptor() *descriptor.DescriptorSet {
+	_, set, err := descriptor.Of(new(msg.Listing))
+	if err != nil {
+		panic(err) // the generator wrote it
+	}
+	return set
+}
+
+// Load opens the files and serves them in place of all earlier files. It reads
+// only their indexes. If one cannot be opened, or two hold a tensor of the same
+// name, the old catalogue stays. Where metadata keys clash, the earlier file wins.
+func (s *Service) Load(paths ...string) error {
+	s.swap.Lock()
+	defer s.swap.Unlock()
+	return s.load(paths)
+}
+
+// Reload is Load with the paths of the files that are being served, pushed ones too.
+func (s *Service) Reload() error {
+	s.swap.Lock()
+	defer s.swap.Unlock()
+	paths := make([]string, len(s.files))
+	for i, f := range s.files {
+		paths[i] = f.Name()
+	}
+	return s.load(paths)
+}
+
+func (s *Service) load(paths []string) error {
+	var files []*store.File
+	defer func() {
+		for _, f := range files {
+			f.Close() // the catalogue holds references of its own
+		}
+	}()
+	for _, path := range paths {
+		f, err := store.Open(path, s.config.open...)
+		if err != nil {
+			return err
+		}
+		files = append(files, f)
+	}
+	return s.publish(files, s.memory)
+}
+
+// LoadTensors serves tensors from memory, beside any files and in place of those
+// of an earlier call. The metadata may be nil. The tensors are not copied, and
+// must not change until they have been replaced and [Service.Drain] has returned.
+func (s *Service) LoadTensors(tensors []tensor.Tensor, metadata map[string]string) error {
+	s.swap.Lock()
+	defer s.swap.Unlock()
+	return s.publish(s.files, catalog.Memory{Tensors: slices.Clone(tensors), Metadata: maps.Clone(metadata)})
+}
+
+// publish replaces the catalogue, with s.swap held.
+func (s *Service) publish(files []*store.File, memory catalog.Memory) error {
+	if s.current == nil {
+		return fmt.Errorf("tensorrpc: the service: %w", fs.ErrClosed)
+	}
+	c, err := catalog.New(files, memory)
+	if err != nil {
+		return fmt.Errorf("tensorrpc: %w", err)
+	}
+	s.files, s.memory = files, memory
+	s.replace(c)
+	return nil
+}
+
+func (s *Service) replace(c *catalog.Catalog) {
+	s.mu.Lock()
+	old := s.current
+	s.current = c
+	s.mu.Unlock()
+	if old != nil {
+		old.Release()
+		s.retired = slices.DeleteFunc(append(s.retired, old.Done()), isClosed)
+	}
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}
+
+// Drain returns when nothing uses a catalogue that has been replaced or closed, or
+// with the context's error.
+func (s *Service) Drain(ctx context.Context) error {
+	s.swap.Lock()
+	retired := slices.Clone(s.retired)
+	s.swap.Unlock()
+	for _, done := range retired {
+		select {
+		case <-done:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+// Version returns a digest of the catalogue's content. A .tbop file stores its
+// share; other files are read once. The first Pull would wait for that, so a server
+// may call Version in the background as it starts.
+func (s *Service) Version(ctx context.Context) (string, error) {
+	c, err := s.acquire()
+	if err != nil {
+		return "", err
+	}
+	defer c.Release()
+	return c.Version(ctx)
+}
+
+// Close makes further calls fail with [rpc.Unavailable]. Running ones finish, and
+// then the files are closed.
+func (s *Service) Close() error {
+	s.swap.Lock()
+	defer s.swap.Unlock()
+	s.files, s.memory = nil, catalog.Memory{}
+	s.replace(nil)
+	return nil
+}
+
+// acquire returns the current catalogue, which the caller releases.
+func (s *Service) acquire() (*catalog.Catalog, error) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if s.current == nil {
+		return nil, rpc.Errorf(rpc.Unavailable, "the tensor service is closed")
+	}
+	s.current.Retain()
+	return s.current, nil
+}
+
+// handlers keeps the generated types out of the methods of Service.
+type handlers struct{ *Service }
+
+// with runs f on the current catalogue, and returns its error as a status.
+func (h handlers) with(f func(*catalog.Catalog) error) error {
+	c, err := h.acquire()
+	if err != nil {
+		return err
+	}
+	defer c.Release()
+	return status(f(c))
+}
+
+func (h handlers) access(ctx context.Context) catalog.Access {
+	if h.config.access == nil {
+		return nil
+	}
+	return func(name string) bool { return h.config.access(ctx, name) }
+}
+
+// changedFirst prefers the news that a source has changed, if there is any, to
+// err, of which it is then the cause.
+func changedFirst(err error, unchanged func() error) error {
+	if errors.Is(err, context.Canceled) {
+		return err
+	}
+	if changed := unchanged(); changed != nil {
+		return changed
+	}
+	return err
+}

@@ -1,0 +1,123 @@
+package tensorrpc
+
+import (
+	"context"
+	"maps"
+	"math"
+	"slices"
+
+	"github.com/tensorbop/tensorbop/mmap"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/direct"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
+	"github.com/tensorbop/tensorbop/tensor/store"
+)
+
+// StreamFile is [Client.Stream] for a local file, so that one loader serves for
+// both. It takes the same options, and [WithDirectIO]. The stream holds a reference
+// to f, checks a .tbop's checksums on the way, and has no version.
+func StreamFile(ctx context.Context, f *store.File, opts ...Option) (*Stream, error) {
+	config := newConfig(opts)
+	if config.err != nil {
+		return nil, failed(config.err)
+	}
+	c, err := catalog.New([]*store.File{f}, catalog.Memory{})
+	if err != nil {
+		return nil, failed(err)
+	}
+	source := &fileSource{ctx: ctx, catalog: c, config: config}
+	source.fetch = source.fetchDirect
+	s := &Stream{ctx: ctx, config: config, source: source}
+	if source.items, err = c.Select(ctx, config.selections, config.dtype, nil); err == nil {
+		err = s.describe(source.items, c.Metadata)
+	}
+	if err != nil {
+		return nil, s.end(failed(err))
+	}
+	config.report(0, s.layout.Bytes)
+	return s, nil
+}
+
+func (s *Stream) describe(items []catalog.Item, metadata map[string]string) (err error) {
+	s.listing = &Listing{Tensors: catalog.Infos(items), Metadata: maps.Clone(metadata)}
+	for i, t := range s.listing.Tensors {
+		s.listing.Tensors[i].Shape = slices.Clone(t.Shape)
+	}
+	if s.layout, err = shard.New(s.listing.Tensors, s.config.shardLimit()); err != nil {
+		return err
+	}
+	return s.config.checkSize(s.layout.Bytes, math.MaxInt64)
+}
+
+// A fileSource reads a file's mapping, or the disk under it.
+type fileSource struct {
+	ctx     context.Context
+	catalog *catalog.Catalog
+	config  *config
+	items   []catalog.Item
+
+	disk   direct.Reader
+	fetch  catalog.Fetch // s.fetchDirect, bound once
+	start  int64         // of the current tensor in its file
+	unit   int64         // the size of its elements, if they are converted
+	warned bool
+}
+
+func (s *fileSource) read(_ int64, span shard.Span, dst []byte) error {
+	if err := s.ctx.Err(); err != nil {
+		return err
+	}
+	it := &s.items[span.Tensor]
+	err := mmap.Guard(func() error {
+		if err := it.Check(span.Offset, int64(len(dst))); err != nil {
+			return err
+		}
+		if s.config.direct && s.useDisk(it) {
+			return s.readDirect(it, span.Offset, dst)
+		}
+		return it.Fill(dst, span.Offset, nil)
+	})
+	if err != nil {
+		return changedFirst(err, s.finish)
+	}
+	return nil
+}
+
+// useDisk reports whether it can be read directly, and prepares for that.
+func (s *fileSource) useDisk(it *catalog.Item) bool {
+	file, start, ok := it.Entry.Table.Location()
+	if !ok || !s.disk.Use(file) {
+		if !s.warned {
+			s.config.warnf("%s: direct I/O is not possible here, so the page cache is used", it.Entry.File.Name())
+		}
+		s.warned = true
+		return false
+	}
+	if s.start, s.unit = start, 1; it.Converted() {
+		_, size := it.Entry.DType.Block()
+		s.unit = int64(size)
+	}
+	return true
+}
+
+// readDirect has the disk fill as much of dst as alignment allows, and copies the rest.
+func (s *fileSource) readDirect(it *catalog.Item, offset int64, dst []byte) (err error) {
+	var n int
+	if at, ok := it.Contiguous(offset, int64(len(dst))); ok {
+		if n, err = s.disk.ReadAligned(dst, s.start+at); err != nil {
+			return err
+		}
+	}
+	return it.Fill(dst[n:], offset+int64(n), s.fetch)
+}
+
+func (s *fileSource) fetchDirect(offset, size int64) ([]byte, error) {
+	return s.disk.Fetch(s.start+offset, size, s.unit)
+}
+
+func (s *fileSource) finish() error { return catalog.Unchanged(s.items) }
+
+func (s *fileSource) close() {
+	s.disk.Close()
+	s.catalog.Release()
+}
