@@ -135,15 +135,15 @@ func runPlugin(ctx context.Context, program string, request *plugin.CodeGenerato
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	stdout := &bounded{limit: maxPluginResponse, full: func() {
+	stdout := &bounded{room: maxPluginResponse, full: func() {
 		cancel(fmt.Errorf("its response is larger than the limit of %d MiB", maxPluginResponse>>20))
 	}}
-	stderr := &bounded{limit: maxPluginLog, full: func() {}}
+	stderr := &bounded{room: maxPluginLog, full: func() {}}
 	cmd := exec.CommandContext(ctx, program)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = bytes.NewReader(input), stdout, stderr
 	cmd.WaitDelay = 5 * time.Second // for a child of the plugin that keeps its pipes open
 	err = cmd.Run()
-	log := strings.TrimSpace(string(stderr.data))
+	log := strings.TrimSpace(string(slices.Concat(stderr.chunks...)))
 	if err = cmp.Or(context.Cause(ctx), err); err != nil {
 		if log != "" {
 			err = errors.Join(err, errors.New(log))
@@ -151,7 +151,7 @@ func runPlugin(ctx context.Context, program string, request *plugin.CodeGenerato
 		return nil, fmt.Errorf("%s: %w", program, err)
 	}
 	response := new(plugin.CodeGeneratorResponse)
-	if err := wire.Unmarshal(stdout.data, response); err != nil {
+	if err := wire.Unmarshal(slices.Concat(stdout.chunks...), response); err != nil {
 		return nil, fmt.Errorf("%s did not write a CodeGeneratorResponse: %w", program, err)
 	}
 	if log != "" {
@@ -162,14 +162,17 @@ func runPlugin(ctx context.Context, program string, request *plugin.CodeGenerato
 
 // bounded keeps the start of what is written to it, and calls full if there is more.
 type bounded struct {
-	data  []byte
-	limit int
-	full  func()
+	chunks [][]byte
+	room   int
+	full   func()
 }
 
 func (b *bounded) Write(p []byte) (int, error) {
-	n := min(len(p), b.limit-len(b.data))
-	if b.data = append(b.data, p[:n]...); n < len(p) {
+	n := min(len(p), b.room)
+	if n > 0 {
+		b.chunks, b.room = append(b.chunks, bytes.Clone(p[:n])), b.room-n
+	}
+	if n < len(p) {
 		b.full()
 	}
 	return len(p), nil

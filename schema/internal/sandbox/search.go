@@ -74,7 +74,7 @@ func (m *machine) gsub() int {
 	}
 	var out strings.Builder
 	write := func(s string) {
-		m.charge(float64(len(s)))
+		m.charge(4 * float64(len(s))) // with the copies that growing leaves behind
 		out.WriteString(s)
 	}
 	count, copied := 0, 0

@@ -34,6 +34,9 @@ type Token struct {
 // maxWord bounds a name or a number, which keeps full names, messages and number parsing small.
 const maxWord = 512
 
+// curlyQuotes are what word processors make of quotes. Each takes three bytes.
+const curlyQuotes = "“”‘’„"
+
 type lexer struct {
 	src    *Source
 	report *Report
@@ -76,9 +79,7 @@ func (l *lexer) skip() (comments []Span) {
 		case strings.HasPrefix(rest, "/*"):
 			body, _, closed := strings.Cut(rest[2:], "*/")
 			if !closed {
-				l.report.Errorf(l.src, Span{start, start + 2}, "this comment is never closed").Hintf(`end it with "*/"`)
-				l.off = len(l.src.Text)
-				return comments
+				return comments // token reports it
 			}
 			l.off += len(body) + 4
 		default:
@@ -106,6 +107,10 @@ func (l *lexer) token() TokenKind {
 			l.off++
 		}
 		return Word
+	case strings.HasPrefix(rest, "/*"):
+		l.report.Errorf(l.src, Span{l.off, l.off + 2}, "this comment is never closed").Hintf(`end it with "*/"`)
+		l.off = len(l.src.Text)
+		return Invalid
 	case strings.HasPrefix(rest, "[["):
 		return l.lua()
 	case strings.HasPrefix(rest, "<<") || strings.HasPrefix(rest, ">>") || strings.HasPrefix(rest, "->"):
@@ -122,12 +127,17 @@ func (l *lexer) stray(rest string) TokenKind {
 	c, size := utf8.DecodeRuneInString(rest)
 	d := l.report.Errorf(l.src, Span{l.off, l.off + size}, "unexpected character %#U", c)
 	switch {
-	case strings.ContainsRune("“”‘’„", c):
+	case strings.ContainsRune(curlyQuotes, c):
 		d.Hintf(`write strings in straight quotes (")`)
+		line, _, _ := strings.Cut(rest[size:], "\n")
+		if n := strings.IndexAny(line, curlyQuotes); n >= 0 {
+			size += n + len("”")
+		}
 	case unicode.IsSpace(c):
 		d.Hintf("replace it with an ordinary space")
 	case unicode.IsLetter(c):
 		d.Hintf("names hold only ASCII letters, digits and _")
+		size = len(rest) - len(strings.TrimLeftFunc(rest, unicode.IsLetter))
 	case c == '<':
 		d.Hintf("a list is written T[], and a map is written map[K, V]")
 	}
