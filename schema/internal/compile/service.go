@@ -1,8 +1,7 @@
 package compile
 
 import (
-	"math/bits"
-
+	"github.com/tensorbop/tensorbop/internal/methodid"
 	"github.com/tensorbop/tensorbop/schema/internal/syntax"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/descriptor"
@@ -40,7 +39,7 @@ func (c *compiler) checkService(s *symbol) {
 		if first, used := origins[name]; used {
 			c.errorf(s.file, at, "service %s already has a method named %q, from %s", s.Name.Text, name, first)
 		} else if c.methods <= maxMethods {
-			origins[name], m.ID = origin.Name.Text, wire.Some(methodID(s.Name.Text, name))
+			origins[name], m.ID = origin.Name.Text, wire.Some(methodid.Of("/"+s.Name.Text+"/"+name))
 			def.Methods = append(def.Methods, m)
 		}
 		return c.methods <= maxMethods
@@ -104,25 +103,4 @@ func (c *compiler) checkMethodIDs(f *file) {
 			routes[id] = route
 		}
 	}
-}
-
-// methodID is MurmurHash3's block and tail steps over "/Service/Method", finished by lowbias32.
-func methodID(service, method string) uint32 {
-	route := "/" + service + "/" + method
-	h := uint32(0x5AFE5EED)
-	for len(route) > 0 {
-		n := min(len(route), 4)
-		var k uint32
-		for i := range n {
-			k |= uint32(route[i]) << (8 * i)
-		}
-		h ^= bits.RotateLeft32(k*0xcc9e2d51, 15) * 0x1b873593
-		if n == 4 {
-			h = bits.RotateLeft32(h, 13)*5 + 0xe6546b64
-		}
-		route = route[n:]
-	}
-	h = (h ^ h>>16) * 0x7feb352d
-	h = (h ^ h>>15) * 0x846ca68b
-	return h ^ h>>16
 }

@@ -1,0 +1,136 @@
+package httprpc
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/rpc/internal/web"
+	"github.com/tensorbop/tensorbop/wire"
+	"github.com/tensorbop/tensorbop/wire/rpcmsg"
+)
+
+// framesOf returns a response as the frames that a socket would carry.
+func (c *call) framesOf(resp *http.Response) (io.Reader, error) {
+	kind, ok := mediaType(resp.Header), resp.StatusCode == http.StatusOK
+	bare := &bareBody{body: resp.Body, length: resp.ContentLength, limit: c.limits.MessageSize, side: "client"}
+	switch {
+	case kind == typeUnary && !ok:
+		bare.flags, bare.limit = frame.End|frame.Error, max(bare.limit, c.limits.MetadataSize)
+		return bare, nil
+	case kind != contentType(c.method) || !ok:
+		return nil, web.Foreign(resp)
+	case kind == typeStream:
+		return &streamAnswer{call: c, body: bufio.NewReader(resp.Body), single: c.method.Type == rpc.TypeClientStream}, nil
+	}
+	if name := encodingOf(resp.Header); name != "" {
+		if bare.flags = frame.Compressed; name != c.encoding {
+			return nil, rpc.Errorf(rpc.Internal, "the response has the content-encoding %.40q, which was not asked for", name)
+		}
+	}
+	last, err := lastFrame(resp.Header)
+	return io.MultiReader(bare, bytes.NewReader(last)), err
+}
+
+// lastFrame returns the frame that ends a call whose trailer is in h.
+func lastFrame(h http.Header) ([]byte, error) {
+	md, err := web.Metadata(nil, h)
+	if err != nil {
+		return nil, rpc.Errorf(rpc.Internal, "%w", err)
+	}
+	if len(md) == 0 {
+		return frame.Header{Flags: frame.End}.Append(nil), nil
+	}
+	var trailer rpcmsg.TrailingMetadata
+	for key, value := range md {
+		trailer.Metadata = append(trailer.Metadata, wire.Entry[string, string]{Key: key, Value: value})
+	}
+	return wire.Append(frame.Header{Length: uint32(trailer.SizeBebop()), Flags: frame.End | frame.Trailer}.Append(nil), &trailer)
+}
+
+// A streamAnswer reads a response that is frames. It holds the end of the call
+// back until the body has ended too: that frees the connection for another call,
+// and brings the HTTP trailers, which stand in for a missing TRAILER frame.
+type streamAnswer struct {
+	call   *call
+	body   *bufio.Reader
+	single bool // a message is due, so an empty last frame is one
+
+	pending []byte // to be read before the body
+	room    [frame.HeaderSize]byte
+	left    int64       // bytes of the current frame that are still in the body
+	last    frame.Flags // those of the frame that ends the call, once it has begun
+}
+
+func (s *streamAnswer) Read(p []byte) (n int, err error) {
+	// After the first bytes, it goes on only while that needs no wait.
+	for n < len(p) && err == nil && (n == 0 || len(s.pending) > 0 || s.body.Buffered() >= frame.HeaderSize) {
+		var got int
+		switch {
+		case len(s.pending) > 0:
+			got = copy(p[n:], s.pending)
+			s.pending = s.pending[got:]
+		case s.left > 0:
+			got, err = s.body.Read(p[n:][:min(int64(len(p)-n), s.left)])
+			if s.left -= int64(got); s.left == 0 && s.last != 0 {
+				err = s.end()
+			}
+		case s.last != 0:
+			err = io.EOF
+		default:
+			err = s.next()
+		}
+		n += got
+	}
+	return n, err
+}
+
+// next reads a frame's header.
+func (s *streamAnswer) next() error {
+	if _, err := io.ReadFull(s.body, s.room[:]); err != nil {
+		return err
+	}
+	h, err := frame.Parse(s.room[:])
+	if err != nil {
+		return err
+	}
+	s.left, s.pending = h.Rest(), s.room[:]
+	if h.Has(frame.End) {
+		s.last = h.Flags
+	}
+	switch {
+	case !h.Has(frame.End) || h.Has(frame.Error|frame.Trailer):
+	case h.Length > 0 || s.single:
+		h.Flags &^= frame.End
+		s.pending = h.Append(s.room[:0])
+	case s.left == 0:
+		s.pending = nil
+	}
+	if s.single = false; s.left == 0 && s.last != 0 {
+		return s.end()
+	}
+	return nil
+}
+
+// end reads to the body's end, and adds a last frame unless the server's was one.
+func (s *streamAnswer) end() error {
+	var trailer http.Header
+	if resp := s.call.response; !resp.Close {
+		timer := time.AfterFunc(web.Grace, s.call.cancel)
+		if _, err := s.body.ReadByte(); errors.Is(err, io.EOF) {
+			trailer = resp.Trailer
+		}
+		timer.Stop()
+	}
+	if s.last&(frame.Error|frame.Trailer) != 0 {
+		return nil
+	}
+	last, err := lastFrame(trailer)
+	s.pending = append(s.pending, last...)
+	return err
+}

@@ -1,0 +1,55 @@
+package httprpc
+
+import (
+	"bytes"
+	"io"
+	"math"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+)
+
+// A bareBody reads a body that is one record as a frame.
+type bareBody struct {
+	body   io.Reader
+	length int64 // negative if it is not known
+	flags  frame.Flags
+	limit  int    // of a body whose length is not known
+	side   string // "server" or "client", for errors
+
+	head []byte // the unread part of the frame's header; nil before the first Read
+	room [frame.HeaderSize]byte
+}
+
+func (b *bareBody) Read(p []byte) (int, error) {
+	if b.head == nil {
+		if err := b.measure(); err != nil {
+			return 0, err
+		}
+		b.head = frame.Header{Length: uint32(b.length), Flags: b.flags}.Append(b.room[:0])
+	}
+	if len(b.head) > 0 {
+		n := copy(p, b.head)
+		b.head = b.head[n:]
+		return n, nil
+	}
+	return b.body.Read(p)
+}
+
+// measure finds the length, if need be by reading the whole body.
+func (b *bareBody) measure() error {
+	limit := min(int64(b.limit), math.MaxUint32)
+	if b.length < 0 {
+		all, err := io.ReadAll(io.LimitReader(b.body, limit+1))
+		if err != nil {
+			return err
+		}
+		b.body, b.length = bytes.NewReader(all), int64(len(all))
+	}
+	if b.length > limit {
+		return rpc.Errorf(rpc.ResourceExhausted,
+			"a message of at least %d bytes is over the limit of %d (raise it with rpc.WithMaxMessageSize on the %s)",
+			b.length, limit, b.side)
+	}
+	return nil
+}

@@ -1,0 +1,98 @@
+package httprpc
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
+	"github.com/tensorbop/tensorbop/rpc/internal/web"
+)
+
+func init() {
+	for _, scheme := range []string{"http", "https", "h2c"} {
+		seam.Schemes[scheme] = func(target seam.Target) (seam.Transport, error) { return newTransport(target, nil) }
+	}
+}
+
+// WithRoundTripper makes a client of an http:// or https:// URL send its requests
+// through rt: one for HTTP/3, say, or one that traces. Connections and TLS are
+// then rt's concern, and closing the client leaves it open.
+func WithRoundTripper(rt http.RoundTripper) rpc.ClientOption {
+	return seam.WithTransport(func(target seam.Target) (seam.Transport, error) {
+		return newTransport(target, rt)
+	}).(rpc.ClientOption)
+}
+
+type transport struct {
+	base          url.URL
+	limits        seam.Limits
+	usual, duplex http.RoundTripper
+	owned         []*http.Transport
+}
+
+func newTransport(target seam.Target, rt http.RoundTripper) (seam.Transport, error) {
+	u := target.URL
+	if err := web.CheckTarget(target); err != nil {
+		return nil, fmt.Errorf("httprpc: %w", err)
+	}
+	if u.Scheme != "http" && u.Scheme != "https" && u.Scheme != "h2c" {
+		return nil, fmt.Errorf("httprpc: %s must start with http://, https:// or h2c://", u.Redacted())
+	}
+	t := &transport{limits: target.Limits, usual: rt, duplex: rt}
+	t.base = url.URL{Scheme: u.Scheme, Host: u.Host, Path: strings.TrimRight(u.Path, "/"), RawQuery: u.RawQuery}
+	if u.Scheme == "h2c" {
+		t.base.Scheme = "http"
+	}
+	if rt != nil {
+		return t, nil
+	}
+	var usual, h2c http.Protocols
+	usual.SetHTTP1(true)
+	usual.SetHTTP2(true)
+	h2c.SetUnencryptedHTTP2(true)
+	if u.Scheme != "h2c" {
+		t.owned = append(t.owned, web.Transport(target, &usual))
+	}
+	if u.Scheme != "https" {
+		t.owned = append(t.owned, web.Transport(target, &h2c))
+	}
+	t.usual, t.duplex = t.owned[0], t.owned[len(t.owned)-1]
+	return t, nil
+}
+
+func (t *transport) Close() error {
+	for _, owned := range t.owned {
+		owned.CloseIdleConnections()
+	}
+	return nil
+}
+
+func (t *transport) Open(ctx context.Context, method any, h seam.Header) (io.ReadWriteCloser, error) {
+	m := method.(*rpc.Method)
+	path, err := pathOf(m)
+	if err != nil {
+		return nil, err
+	}
+	u := t.base
+	u.Path += path
+	// An empty User-Agent is not sent, so the handler sees only the caller's metadata.
+	header := http.Header{"Content-Type": {contentType(m)}, "User-Agent": {""}}
+	putCallHeader(header, h)
+	c := &call{
+		method: m, via: t.usual, limits: t.limits, encoding: h.Metadata[web.KeyEncoding],
+		request: &http.Request{Method: http.MethodPost, URL: &u, Header: header},
+	}
+	if m.Type == rpc.TypeDuplex {
+		c.via = t.duplex
+	}
+	if err := c.open(ctx); err != nil {
+		_ = c.Close()
+		return nil, err
+	}
+	return c, nil
+}

@@ -1,0 +1,119 @@
+package httprpc
+
+import (
+	"errors"
+	"io"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
+	"github.com/tensorbop/tensorbop/rpc/internal/web"
+)
+
+var longAgo = time.Unix(1, 0)
+
+type readDeadliner interface{ SetReadDeadline(time.Time) error }
+
+// An exchange is the server's side of a request and its response, as a pair of
+// streams with deadlines.
+type exchange struct {
+	w             http.ResponseWriter
+	r             *http.Request
+	control       *http.ResponseController
+	limits        seam.Limits
+	reads, writes web.Deadline
+	inbox         *web.Inbox
+	drained       atomic.Bool // the body has been read to its end
+	started       bool        // the response's header is written
+}
+
+func newExchange(w http.ResponseWriter, r *http.Request, limits seam.Limits) *exchange {
+	x := &exchange{w: w, r: r, control: http.NewResponseController(w), limits: limits}
+	x.reads.Abort = func() { _ = x.control.SetReadDeadline(longAgo) }
+	x.writes.Abort = func() { _ = x.control.SetWriteDeadline(longAgo) }
+	x.drained.Store(r.ContentLength == 0 && r.ProtoMajor == 1)
+	if r.ProtoMajor == 1 {
+		_ = x.control.EnableFullDuplex() // or an early answer would wait for the body
+	}
+	return x
+}
+
+func (x *exchange) Read(p []byte) (int, error) {
+	if x.drained.Load() {
+		return 0, io.EOF
+	}
+	n, err := x.reads.Do(func() (int, error) { return x.r.Body.Read(p) })
+	if errors.Is(err, io.EOF) {
+		x.drained.Store(true)
+	}
+	return n, err
+}
+
+func (x *exchange) SetReadDeadline(t time.Time) error  { return x.reads.Set(t) }
+func (x *exchange) SetWriteDeadline(t time.Time) error { return x.writes.Set(t) }
+
+func (x *exchange) renewWriteDeadline() {
+	if x.limits.Write > 0 {
+		_ = x.writes.Set(time.Now().Add(x.limits.Write))
+	}
+}
+
+// readAhead returns the body by way of an inbox. An HTTP/1.1 server cancels the
+// request of a client that has gone only when a read has told it so.
+func (x *exchange) readAhead() io.Reader {
+	x.inbox = web.NewInbox(x, func(error) {})
+	return x.inbox
+}
+
+// start writes the response's header.
+func (x *exchange) start(status int) {
+	x.w.Header().Set("X-Content-Type-Options", "nosniff")
+	if x.r.ProtoMajor == 1 && !x.drained.Load() || web.Admit(x.r) != nil {
+		x.w.Header().Set("Connection", "close") // what is left of a body must never pass for a request
+	}
+	x.w.WriteHeader(status)
+	x.started = true
+}
+
+// Write passes p on at once.
+func (x *exchange) Write(p []byte) (int, error) {
+	return x.writes.Do(func() (int, error) {
+		n, err := x.w.Write(p)
+		if err == nil {
+			if err = x.control.Flush(); errors.Is(err, http.ErrNotSupported) {
+				err = nil
+			}
+		}
+		return n, err
+	})
+}
+
+func (x *exchange) interrupt() {
+	x.writes.Fix(time.Now().Add(web.Grace))
+	if x.inbox != nil {
+		x.inbox.Close()
+	} else {
+		x.reads.Fix(longAgo)
+	}
+}
+
+// finish bounds what net/http does after the handler. A client that is still
+// sending gets a moment to notice the answer, which a reset could destroy.
+func (x *exchange) finish() {
+	if x.r.ProtoMajor != 1 {
+		return
+	}
+	end := time.Now().Add(web.Grace)
+	if x.inbox != nil {
+		x.inbox.Close()
+		x.reads.Fix(end)
+		<-x.inbox.Done
+	}
+	if !x.drained.Load() && !x.reads.Aborted() {
+		_ = x.control.SetReadDeadline(end)
+	}
+	if x.limits.Stall > 0 && !x.writes.Aborted() {
+		_ = x.control.SetWriteDeadline(time.Now().Add(x.limits.Stall))
+	}
+}
