@@ -65,9 +65,13 @@ type streamAnswer struct {
 	room    [frame.HeaderSize]byte
 	left    int64       // bytes of the current frame that are still in the body
 	last    frame.Flags // those of the frame that ends the call, once it has begun
+	err     error
 }
 
 func (s *streamAnswer) Read(p []byte) (n int, err error) {
+	if s.err != nil {
+		return 0, s.err
+	}
 	// After the first bytes, it goes on only while that needs no wait.
 	for n < len(p) && err == nil && (n == 0 || len(s.pending) > 0 || s.body.Buffered() >= frame.HeaderSize) {
 		var got int
@@ -87,6 +91,7 @@ func (s *streamAnswer) Read(p []byte) (n int, err error) {
 		}
 		n += got
 	}
+	s.err = err
 	return n, err
 }
 

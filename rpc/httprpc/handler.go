@@ -70,7 +70,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	defer context.AfterFunc(r.Context(), func() {
-		if !x.reads.Aborted() { // which cancels the request too, but has its own status
+		if !x.reads.Aborted() && !x.writes.Aborted() { // which cancel the request too, but have their own status
 			cancel()
 		}
 	})()

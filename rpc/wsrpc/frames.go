@@ -35,6 +35,7 @@ func nextMessage(conn *websocket.Conn) (io.Reader, error) {
 type reader struct {
 	conn    *websocket.Conn
 	message io.Reader
+	begun   bool   // only the first byte of the message has been read
 	head    []byte // the unread part of the frame's header
 	room    [frame.HeaderSize + 1]byte
 	left    int64 // the unread bytes after it
@@ -42,10 +43,21 @@ type reader struct {
 }
 
 func (r *reader) Read(p []byte) (n int, err error) {
-	if len(r.head) == 0 && r.left == 0 {
-		if err := r.next(); err != nil {
+	switch {
+	case r.begun:
+		if err := r.readHeader(); err != nil {
 			return 0, err
 		}
+	case len(r.head) == 0 && r.left == 0:
+		// The first byte goes alone, so that the stall timeout covers the header.
+		if r.message, err = nextMessage(r.conn); err != nil {
+			return 0, err
+		}
+		if _, err = r.read(r.room[:1]); err != nil {
+			return 0, err
+		}
+		r.begun = true
+		return copy(p, r.room[:1]), nil
 	}
 	if len(r.head) > 0 {
 		n = copy(p, r.head)
@@ -62,19 +74,16 @@ func (r *reader) Read(p []byte) (n int, err error) {
 	return n, nil
 }
 
-func (r *reader) next() (err error) {
-	if r.message, err = nextMessage(r.conn); err != nil {
-		return err
-	}
+func (r *reader) readHeader() error {
 	head := r.room[:frame.HeaderSize]
-	if _, err := r.read(head); err != nil {
+	if _, err := r.read(head[1:]); err != nil {
 		return err
 	}
 	h, err := frame.Parse(head)
 	if err != nil {
 		return err
 	}
-	r.head, r.left, r.ended = head, h.Rest(), r.ended || h.Has(frame.End)
+	r.begun, r.head, r.left, r.ended = false, head[1:], h.Rest(), r.ended || h.Has(frame.End)
 	return r.checkEnd()
 }
 
