@@ -34,8 +34,8 @@ type Arena struct {
 	off   int    // the bytes of block that are taken
 	align int
 
-	slabs  []any      // *slab[T], at the index of its key
-	active []slabInfo // the slabs that Reset must visit
+	slabs  []slab // at the index of their keys
+	active []uint // the slabs that Reset must visit
 
 	blocks    [][]byte // blocks[:inUse] hold allocations; the rest are spare
 	inUse     int
@@ -162,10 +162,8 @@ func (a *Arena) room(need int) (int, error) {
 
 // shed gives up the blocks and slabs that hold no allocation.
 func (a *Arena) shed() error {
-	for _, s := range a.slabs {
-		if s != nil {
-			a.held -= s.(slabInfo).shed()
-		}
+	for i := range a.slabs {
+		a.held -= a.slabs[i].shed()
 	}
 	a.retireUntouched()
 	return a.freeBlocks(a.inUse)

@@ -42,16 +42,32 @@ func TestSlabValuesSurviveCollection(t *testing.T) {
 	}
 }
 
-func TestResetLetsGoOfWhatSlabsPointTo(t *testing.T) {
+func TestTheSecondResetLetsGoOfWhatSlabsPointTo(t *testing.T) {
+	for _, reused := range []int{0, 1, 3} {
+		a := arena.New()
+		s, err := nodes.Make(a, 3)
+		require.NoError(t, err)
+		s[2].next = new(node)
+		target := weak.Make(s[2].next)
+		a.Reset()
+		_, err = nodes.Make(a, reused)
+		require.NoError(t, err)
+		a.Reset()
+		runtime.GC()
+		require.Nil(t, target.Value())
+		runtime.KeepAlive(a)
+	}
+}
+
+func TestTakeNeedsRoom(t *testing.T) {
 	a := arena.New()
-	n, err := nodes.New(a)
+	require.False(t, nodes.Ready(nil, 1) || nodes.Ready(a, 1))
+	first, err := nodes.New(a)
 	require.NoError(t, err)
-	n.next = new(node)
-	target := weak.Make(n.next)
-	a.Reset()
-	runtime.GC()
-	require.Nil(t, target.Value())
-	runtime.KeepAlive(a)
+	require.False(t, nodes.Ready(a, 0) || nodes.Ready(a, 1000))
+	require.Panics(t, func() { nodes.Take(a, 1000) })
+	require.True(t, nodes.Ready(a, 2))
+	require.NotSame(t, first, &nodes.Take(a, 2)[0])
 }
 
 func TestSlabEdgeCases(t *testing.T) {
@@ -109,7 +125,9 @@ func BenchmarkSlab(b *testing.B) {
 	a := arena.New()
 	for b.Loop() {
 		for range 16 {
-			if nodes.Take(a, 1) == nil {
+			if nodes.Ready(a, 1) {
+				nodes.Take(a, 1)
+			} else {
 				_, _ = nodes.Make(a, 1)
 			}
 		}

@@ -47,7 +47,7 @@ type Decoder struct {
 
 // Decode decodes the record that fills b into r, replacing all that r held. The
 // strings and numeric arrays of r are views of b. Errors are of type [*Error];
-// after one, r holds nothing of use.
+// after one, r is zero.
 func (d *Decoder) Decode(b []byte, r Record) error {
 	return r.DecodeBebop(b, d)
 }

@@ -49,6 +49,12 @@ func StringAt(r Region, at, n int) string {
 	return *(*string)(unsafe.Pointer(&stringHeader{unsafe.Add(r.base, at), n}))
 }
 
+// RawBytes is [Bytes] without its test of the length against the address space.
+func RawBytes[T any](s []T) []byte {
+	n := len(s) * int(unsafe.Sizeof(s[0]))
+	return *(*[]byte)(unsafe.Pointer(&sliceHeader{unsafe.Pointer(unsafe.SliceData(s)), n, n}))
+}
+
 type sliceHeader struct {
 	data     unsafe.Pointer
 	len, cap int

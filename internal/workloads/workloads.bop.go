@@ -35,7 +35,12 @@ func (r *Person) Clone() *Person { return codec.Clone(r) }
 func (r *Person) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Person) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Person) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Person) UnmarshalBinary(b []byte) error {
@@ -52,9 +57,13 @@ func (r *Person) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.Name)+len(r.Email)+18)
 	codec.PutUint32(b, a1, uint32(r.ID))
-	codec.PutText(b, a1+4, r.Name)
+	codec.PutUint32(b, a1+4, uint32(len(r.Name)))
+	codec.PutUint8(b, a1+8+len(r.Name), 0)
+	codec.PutText(b, a1+8, r.Name)
 	a1 += len(r.Name)
-	codec.PutText(b, a1+9, r.Email)
+	codec.PutUint32(b, a1+9, uint32(len(r.Email)))
+	codec.PutUint8(b, a1+13+len(r.Email), 0)
+	codec.PutText(b, a1+13, r.Email)
 	a1 += len(r.Email)
 	codec.PutUint32(b, a1+14, uint32(r.Age))
 	return b, nil
@@ -99,17 +108,27 @@ full:
 }
 
 func (r *Person) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Person{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Person{} // may hold leftovers of the arena
 	return s.End("Person", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Person) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 8 {
 		return s.Short("Person.id..name", b, at, 8)
@@ -171,7 +190,12 @@ func (r *Order) Clone() *Order { return codec.Clone(r) }
 func (r *Order) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Order) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Order) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Order) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -188,11 +212,19 @@ func (r *Order) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	codec.PutUint64(b, a1, uint64(r.OrderID))
 	codec.PutUint64(b, a1+8, uint64(r.CustomerID))
 	codec.PutUint32(b, a1+16, uint32(len(r.ItemIDs)))
-	b = codec.AppendNumbers(b, e, r.ItemIDs)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.ItemIDs))
+	} else {
+		b = codec.AppendSwapped(b, r.ItemIDs)
+	}
 	a2 := len(b)
 	b = codec.Extend(b, 4)
 	codec.PutUint32(b, a2, uint32(len(r.Quantities)))
-	b = codec.AppendNumbers(b, e, r.Quantities)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Quantities))
+	} else {
+		b = codec.AppendSwapped(b, r.Quantities)
+	}
 	a3 := len(b)
 	b = codec.Extend(b, 16)
 	codec.PutFloat64(b, a3, r.Total)
@@ -235,17 +267,27 @@ full:
 }
 
 func (r *Order) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Order{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Order{} // may hold leftovers of the arena
 	return s.End("Order", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Order) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 20 {
 		return s.Short("Order.order_id..item_ids", b, at, 20)
@@ -310,7 +352,12 @@ func (r *Event) Clone() *Event { return codec.Clone(r) }
 func (r *Event) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Event) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Event) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Event) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -325,13 +372,17 @@ func (r *Event) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.Type)+len(r.Source)+30)
 	codec.PutUint64(b, a1, uint64(r.ID))
-	codec.PutText(b, a1+8, r.Type)
+	codec.PutUint32(b, a1+8, uint32(len(r.Type)))
+	codec.PutUint8(b, a1+12+len(r.Type), 0)
+	codec.PutText(b, a1+12, r.Type)
 	a1 += len(r.Type)
-	codec.PutText(b, a1+13, r.Source)
+	codec.PutUint32(b, a1+13, uint32(len(r.Source)))
+	codec.PutUint8(b, a1+17+len(r.Source), 0)
+	codec.PutText(b, a1+17, r.Source)
 	a1 += len(r.Source)
 	codec.PutUint64(b, a1+18, uint64(r.Timestamp))
 	codec.PutUint32(b, a1+26, uint32(len(r.Payload)))
-	b = codec.AppendNumbers(b, e, r.Payload)
+	b = e.AppendBytes(b, codec.Bytes(r.Payload))
 	return b, nil
 }
 
@@ -380,17 +431,27 @@ full:
 }
 
 func (r *Event) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Event{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Event{} // may hold leftovers of the arena
 	return s.End("Event", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Event) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 12 {
 		return s.Short("Event.id..type", b, at, 12)
@@ -455,7 +516,12 @@ func (r *TreeNode) Clone() *TreeNode { return codec.Clone(r) }
 func (r *TreeNode) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *TreeNode) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *TreeNode) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *TreeNode) UnmarshalBinary(b []byte) error {
@@ -506,17 +572,27 @@ func (r *TreeNode) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *TreeNode) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = TreeNode{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = TreeNode{} // may hold leftovers of the arena
 	return s.End("TreeNode", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *TreeNode) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("TreeNode", b, at, depth)
@@ -524,6 +600,7 @@ func (r *TreeNode) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = TreeNode{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -544,8 +621,11 @@ func (r *TreeNode) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Left(at) < n1*5 {
 				return s.Short("TreeNode.children", b, at, n1*5)
 			}
-			v2 := bopWorkloads_0.Make(s, n1, "TreeNode.children", at)
-			if v2 == nil {
+			var v2 []TreeNode
+			if bopWorkloads_0.Ready(s, n1) && bopWorkloads_0.Affords(s, n1) {
+				v2 = bopWorkloads_0.Take(s, n1)
+				bopWorkloads_0.Spend(s, n1)
+			} else if v2 = bopWorkloads_0.Make(s, n1, "TreeNode.children", at); v2 == nil {
 				return -1
 			}
 			r.Children = v2
@@ -562,7 +642,10 @@ func (r *TreeNode) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("TreeNode", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("TreeNode", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -628,7 +711,12 @@ func (r *JsonValue) Clone() *JsonValue { return codec.Clone(r) }
 func (r *JsonValue) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *JsonValue) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *JsonValue) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *JsonValue) UnmarshalBinary(b []byte) error {
@@ -739,17 +827,27 @@ func (r *JsonValue) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 
 // DecodeBebop implements [wire.Record].
 func (r *JsonValue) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = JsonValue{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = JsonValue{} // may hold leftovers of the arena
 	return s.End("JsonValue", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("JsonValue", b, at, depth)
@@ -757,63 +855,255 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	end := b.End()
 	switch tag {
 	case 1:
 		v1 := new(JsonValueNull) // takes no memory
 		r.Branch = v1
 	case 2:
-		v2 := bopWorkloads_1.New(s, "JsonValue.Bool", at)
-		if v2 == nil {
+		var v2 *JsonValueBool
+		if bopWorkloads_1.Ready(s, 1) && bopWorkloads_1.Affords(s, 1) {
+			v2 = &bopWorkloads_1.Take(s, 1)[0]
+			bopWorkloads_1.Spend(s, 1)
+		} else if v2 = bopWorkloads_1.New(s, "JsonValue.Bool", at); v2 == nil {
 			return -1
 		}
 		r.Branch = v2
-		if at = v2.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-			return -1
+		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+			return s.BadFrame("JsonValue.Bool", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		*v2 = JsonValueBool{}
+		for tag != 0 {
+			start := at
+			if tag == 1 {
+				v2.Value.Set = true
+				if b.Left(at) < 2 {
+					return s.ShortField("JsonValue.Bool.value", b, at, 2)
+				}
+				v2.Value.Value = b.Bool(at)
+				tag = b.Uint8(at + 1)
+				at += 2
+			}
+			if at == start {
+				if !b.Closed(at) {
+					return s.Invalid("JsonValue.Bool", b.End(), codec.NoEndMarker)
+				}
+				break // an unknown tag hides the rest
+			}
 		}
 	case 3:
-		v3 := bopWorkloads_2.New(s, "JsonValue.Number", at)
-		if v3 == nil {
+		var v3 *JsonValueNumber
+		if bopWorkloads_2.Ready(s, 1) && bopWorkloads_2.Affords(s, 1) {
+			v3 = &bopWorkloads_2.Take(s, 1)[0]
+			bopWorkloads_2.Spend(s, 1)
+		} else if v3 = bopWorkloads_2.New(s, "JsonValue.Number", at); v3 == nil {
 			return -1
 		}
 		r.Branch = v3
-		if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-			return -1
+		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+			return s.BadFrame("JsonValue.Number", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		*v3 = JsonValueNumber{}
+		for tag != 0 {
+			start := at
+			if tag == 1 {
+				v3.Value.Set = true
+				if b.Left(at) < 9 {
+					return s.ShortField("JsonValue.Number.value", b, at, 9)
+				}
+				v3.Value.Value = b.Float64(at)
+				tag = b.Uint8(at + 8)
+				at += 9
+			}
+			if at == start {
+				if !b.Closed(at) {
+					return s.Invalid("JsonValue.Number", b.End(), codec.NoEndMarker)
+				}
+				break // an unknown tag hides the rest
+			}
 		}
 	case 4:
-		v4 := bopWorkloads_3.New(s, "JsonValue.String", at)
-		if v4 == nil {
+		var v4 *JsonValueString
+		if bopWorkloads_3.Ready(s, 1) && bopWorkloads_3.Affords(s, 1) {
+			v4 = &bopWorkloads_3.Take(s, 1)[0]
+			bopWorkloads_3.Spend(s, 1)
+		} else if v4 = bopWorkloads_3.New(s, "JsonValue.String", at); v4 == nil {
 			return -1
 		}
 		r.Branch = v4
-		if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-			return -1
+		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+			return s.BadFrame("JsonValue.String", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		*v4 = JsonValueString{}
+		for tag != 0 {
+			start := at
+			if tag == 1 {
+				v4.Value.Set = true
+				if b.Left(at) < 4 {
+					return s.Short("JsonValue.String.value", b, at, 4)
+				}
+				n5 := b.Count(at)
+				at += 4
+				if b.Left(at) < n5+2 {
+					return s.ShortField("JsonValue.String.value", b, at, n5+2)
+				}
+				v4.Value.Value = b.Text(at, int(n5))
+				at += int(n5)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("JsonValue.String.value", at, codec.NoTerminator)
+				}
+				tag = b.Uint8(at + 1)
+				at += 2
+			}
+			if at == start {
+				if !b.Closed(at) {
+					return s.Invalid("JsonValue.String", b.End(), codec.NoEndMarker)
+				}
+				break // an unknown tag hides the rest
+			}
 		}
 	case 5:
-		v5 := bopWorkloads_4.New(s, "JsonValue.List", at)
-		if v5 == nil {
-			return -1
-		}
-		r.Branch = v5
-		if at = v5.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-			return -1
-		}
-	case 6:
-		v6 := bopWorkloads_5.New(s, "JsonValue.Object", at)
-		if v6 == nil {
+		var v6 *JsonValueList
+		if bopWorkloads_4.Ready(s, 1) && bopWorkloads_4.Affords(s, 1) {
+			v6 = &bopWorkloads_4.Take(s, 1)[0]
+			bopWorkloads_4.Spend(s, 1)
+		} else if v6 = bopWorkloads_4.New(s, "JsonValue.List", at); v6 == nil {
 			return -1
 		}
 		r.Branch = v6
-		if at = v6.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+			return s.BadFrame("JsonValue.List", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		*v6 = JsonValueList{}
+		for tag != 0 {
+			start := at
+			if tag == 1 {
+				if b.Left(at) < 4 {
+					return s.Short("JsonValue.List.values", b, at, 4)
+				}
+				n7 := b.Count(at)
+				at += 4
+				if b.Left(at) < n7*5 {
+					return s.Short("JsonValue.List.values", b, at, n7*5)
+				}
+				var v8 []JsonValue
+				if bopWorkloads_5.Ready(s, n7) && bopWorkloads_5.Affords(s, n7) {
+					v8 = bopWorkloads_5.Take(s, n7)
+					bopWorkloads_5.Spend(s, n7)
+				} else if v8 = bopWorkloads_5.Make(s, n7, "JsonValue.List.values", at); v8 == nil {
+					return -1
+				}
+				v6.Values = v8
+				for i9 := range v8 {
+					v10 := &v8[i9]
+					if at = v10.DecodeBebopAt(s, b, at, depth-2); at < 0 {
+						return -1
+					}
+				}
+				if b.Left(at) < 1 {
+					return s.ShortField("JsonValue.List.values", b, at, 1)
+				}
+				tag = b.Uint8(at)
+				at += 1
+			}
+			if at == start {
+				if !b.Closed(at) {
+					return s.Invalid("JsonValue.List", b.End(), codec.NoEndMarker)
+				}
+				break // an unknown tag hides the rest
+			}
+		}
+	case 6:
+		var v11 *JsonValueObject
+		if bopWorkloads_6.Ready(s, 1) && bopWorkloads_6.Affords(s, 1) {
+			v11 = &bopWorkloads_6.Take(s, 1)[0]
+			bopWorkloads_6.Spend(s, 1)
+		} else if v11 = bopWorkloads_6.New(s, "JsonValue.Object", at); v11 == nil {
 			return -1
+		}
+		r.Branch = v11
+		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+			return s.BadFrame("JsonValue.Object", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		*v11 = JsonValueObject{}
+		for tag != 0 {
+			start := at
+			if tag == 1 {
+				if b.Left(at) < 4 {
+					return s.Short("JsonValue.Object.fields", b, at, 4)
+				}
+				n12 := b.Count(at)
+				at += 4
+				if b.Left(at) < n12*10 {
+					return s.Short("JsonValue.Object.fields", b, at, n12*10)
+				}
+				var v13 []wire.Entry[string, JsonValue]
+				if bopWorkloads_7.Ready(s, n12) && bopWorkloads_7.Affords(s, n12) {
+					v13 = bopWorkloads_7.Take(s, n12)
+					bopWorkloads_7.Spend(s, n12)
+				} else if v13 = bopWorkloads_7.Make(s, n12, "JsonValue.Object.fields", at); v13 == nil {
+					return -1
+				}
+				v11.Fields = v13
+				for i14 := range v13 {
+					v15 := &v13[i14]
+					if b.Left(at) < 4 {
+						return s.Short("JsonValue.Object.fields", b, at, 4)
+					}
+					n16 := b.Count(at)
+					at += 4
+					if b.Left(at) < n16+1 {
+						return s.Short("JsonValue.Object.fields", b, at, n16+1)
+					}
+					v15.Key = b.Text(at, int(n16))
+					at += int(n16)
+					if b.Uint8(at) != 0 {
+						return s.Invalid("JsonValue.Object.fields", at, codec.NoTerminator)
+					}
+					at += 1
+					if at = v15.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
+						return -1
+					}
+				}
+				if b.Left(at) < 1 {
+					return s.ShortField("JsonValue.Object.fields", b, at, 1)
+				}
+				tag = b.Uint8(at)
+				at += 1
+			}
+			if at == start {
+				if !b.Closed(at) {
+					return s.Invalid("JsonValue.Object", b.End(), codec.NoEndMarker)
+				}
+				break // an unknown tag hides the rest
+			}
 		}
 	default:
-		v7 := bopWorkloads_6.New(s, "JsonValue", at)
-		if v7 == nil {
+		var v17 *JsonValueUnknown
+		if bopWorkloads_8.Ready(s, 1) && bopWorkloads_8.Affords(s, 1) {
+			v17 = &bopWorkloads_8.Take(s, 1)[0]
+			bopWorkloads_8.Spend(s, 1)
+		} else if v17 = bopWorkloads_8.New(s, "JsonValue", at); v17 == nil {
 			return -1
 		}
-		r.Branch, v7.Discriminator, v7.Data = v7, tag, codec.View[byte](b, at, b.End()-at)
+		r.Branch, v17.Discriminator, v17.Data = v17, tag, codec.View[byte](b, at, end-at)
 	}
-	return b.End()
+	return end
 }
 
 // DetachBebop is for generated code.
@@ -872,7 +1162,12 @@ func (r *JsonValueNull) Clone() *JsonValueNull { return codec.Clone(r) }
 func (r *JsonValueNull) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *JsonValueNull) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *JsonValueNull) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *JsonValueNull) UnmarshalBinary(b []byte) error {
@@ -891,17 +1186,27 @@ func (r *JsonValueNull) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 
 // DecodeBebop implements [wire.Record].
 func (r *JsonValueNull) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = JsonValueNull{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = JsonValueNull{} // may hold leftovers of the arena
 	return s.End("JsonValue.Null", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *JsonValueNull) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	return at
 }
@@ -928,7 +1233,12 @@ func (r *JsonValueBool) Clone() *JsonValueBool { return codec.Clone(r) }
 func (r *JsonValueBool) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *JsonValueBool) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *JsonValueBool) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *JsonValueBool) UnmarshalBinary(b []byte) error {
@@ -961,17 +1271,27 @@ func (r *JsonValueBool) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 
 // DecodeBebop implements [wire.Record].
 func (r *JsonValueBool) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = JsonValueBool{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = JsonValueBool{} // may hold leftovers of the arena
 	return s.End("JsonValue.Bool", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *JsonValueBool) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("JsonValue.Bool", b, at, depth)
@@ -979,6 +1299,7 @@ func (r *JsonValueBool) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = JsonValueBool{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -991,7 +1312,10 @@ func (r *JsonValueBool) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			at += 2
 		}
 		if at == start {
-			return s.SkipMessage("JsonValue.Bool", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("JsonValue.Bool", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1019,7 +1343,12 @@ func (r *JsonValueNumber) Clone() *JsonValueNumber { return codec.Clone(r) }
 func (r *JsonValueNumber) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *JsonValueNumber) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *JsonValueNumber) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *JsonValueNumber) UnmarshalBinary(b []byte) error {
@@ -1052,17 +1381,27 @@ func (r *JsonValueNumber) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 
 // DecodeBebop implements [wire.Record].
 func (r *JsonValueNumber) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = JsonValueNumber{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = JsonValueNumber{} // may hold leftovers of the arena
 	return s.End("JsonValue.Number", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *JsonValueNumber) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("JsonValue.Number", b, at, depth)
@@ -1070,6 +1409,7 @@ func (r *JsonValueNumber) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = JsonValueNumber{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -1082,7 +1422,10 @@ func (r *JsonValueNumber) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 			at += 9
 		}
 		if at == start {
-			return s.SkipMessage("JsonValue.Number", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("JsonValue.Number", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1110,7 +1453,12 @@ func (r *JsonValueString) Clone() *JsonValueString { return codec.Clone(r) }
 func (r *JsonValueString) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *JsonValueString) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *JsonValueString) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *JsonValueString) UnmarshalBinary(b []byte) error {
@@ -1134,7 +1482,9 @@ func (r *JsonValueString) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Value.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Value.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Value.Value)))
+		codec.PutUint8(b, a1+5+len(r.Value.Value), 0)
+		codec.PutText(b, a1+5, r.Value.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -1143,17 +1493,27 @@ func (r *JsonValueString) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 
 // DecodeBebop implements [wire.Record].
 func (r *JsonValueString) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = JsonValueString{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = JsonValueString{} // may hold leftovers of the arena
 	return s.End("JsonValue.String", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *JsonValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("JsonValue.String", b, at, depth)
@@ -1161,6 +1521,7 @@ func (r *JsonValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = JsonValueString{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -1182,7 +1543,10 @@ func (r *JsonValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 			at += 2
 		}
 		if at == start {
-			return s.SkipMessage("JsonValue.String", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("JsonValue.String", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1211,7 +1575,12 @@ func (r *JsonValueList) Clone() *JsonValueList { return codec.Clone(r) }
 func (r *JsonValueList) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *JsonValueList) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *JsonValueList) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *JsonValueList) UnmarshalBinary(b []byte) error {
@@ -1253,17 +1622,27 @@ func (r *JsonValueList) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 
 // DecodeBebop implements [wire.Record].
 func (r *JsonValueList) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = JsonValueList{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = JsonValueList{} // may hold leftovers of the arena
 	return s.End("JsonValue.List", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *JsonValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("JsonValue.List", b, at, depth)
@@ -1271,6 +1650,7 @@ func (r *JsonValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = JsonValueList{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -1282,8 +1662,11 @@ func (r *JsonValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			if b.Left(at) < n1*5 {
 				return s.Short("JsonValue.List.values", b, at, n1*5)
 			}
-			v2 := bopWorkloads_7.Make(s, n1, "JsonValue.List.values", at)
-			if v2 == nil {
+			var v2 []JsonValue
+			if bopWorkloads_5.Ready(s, n1) && bopWorkloads_5.Affords(s, n1) {
+				v2 = bopWorkloads_5.Take(s, n1)
+				bopWorkloads_5.Spend(s, n1)
+			} else if v2 = bopWorkloads_5.Make(s, n1, "JsonValue.List.values", at); v2 == nil {
 				return -1
 			}
 			r.Values = v2
@@ -1300,7 +1683,10 @@ func (r *JsonValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("JsonValue.List", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("JsonValue.List", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1332,7 +1718,12 @@ func (r *JsonValueObject) Clone() *JsonValueObject { return codec.Clone(r) }
 func (r *JsonValueObject) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *JsonValueObject) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *JsonValueObject) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *JsonValueObject) UnmarshalBinary(b []byte) error {
@@ -1364,7 +1755,9 @@ func (r *JsonValueObject) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 			v3 := &r.Fields[i2]
 			a4 := len(b)
 			b = codec.Extend(b, len(v3.Key)+5)
-			codec.PutText(b, a4, v3.Key)
+			codec.PutUint32(b, a4, uint32(len(v3.Key)))
+			codec.PutUint8(b, a4+4+len(v3.Key), 0)
+			codec.PutText(b, a4+4, v3.Key)
 			if b, err = v3.Value.EncodeBebop(b, e); err != nil {
 				return b, err
 			}
@@ -1377,17 +1770,27 @@ func (r *JsonValueObject) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 
 // DecodeBebop implements [wire.Record].
 func (r *JsonValueObject) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = JsonValueObject{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = JsonValueObject{} // may hold leftovers of the arena
 	return s.End("JsonValue.Object", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *JsonValueObject) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("JsonValue.Object", b, at, depth)
@@ -1395,6 +1798,7 @@ func (r *JsonValueObject) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = JsonValueObject{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -1406,8 +1810,11 @@ func (r *JsonValueObject) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 			if b.Left(at) < n1*10 {
 				return s.Short("JsonValue.Object.fields", b, at, n1*10)
 			}
-			v2 := bopWorkloads_8.Make(s, n1, "JsonValue.Object.fields", at)
-			if v2 == nil {
+			var v2 []wire.Entry[string, JsonValue]
+			if bopWorkloads_7.Ready(s, n1) && bopWorkloads_7.Affords(s, n1) {
+				v2 = bopWorkloads_7.Take(s, n1)
+				bopWorkloads_7.Spend(s, n1)
+			} else if v2 = bopWorkloads_7.Make(s, n1, "JsonValue.Object.fields", at); v2 == nil {
 				return -1
 			}
 			r.Fields = v2
@@ -1438,7 +1845,10 @@ func (r *JsonValueObject) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("JsonValue.Object", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("JsonValue.Object", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1475,7 +1885,12 @@ func (r *Document) Clone() *Document { return codec.Clone(r) }
 func (r *Document) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Document) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Document) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Document) UnmarshalBinary(b []byte) error {
@@ -1508,13 +1923,17 @@ func (r *Document) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Title.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Title.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Title.Value)))
+		codec.PutUint8(b, a1+5+len(r.Title.Value), 0)
+		codec.PutText(b, a1+5, r.Title.Value)
 	}
 	if r.Body.Set {
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Body.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Body.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Body.Value)))
+		codec.PutUint8(b, a2+5+len(r.Body.Value), 0)
+		codec.PutText(b, a2+5, r.Body.Value)
 	}
 	if r.Metadata != nil {
 		a3 := len(b)
@@ -1525,7 +1944,9 @@ func (r *Document) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 			v5 := &r.Metadata[i4]
 			a6 := len(b)
 			b = codec.Extend(b, len(v5.Key)+5)
-			codec.PutText(b, a6, v5.Key)
+			codec.PutUint32(b, a6, uint32(len(v5.Key)))
+			codec.PutUint8(b, a6+4+len(v5.Key), 0)
+			codec.PutText(b, a6+4, v5.Key)
 			if b, err = v5.Value.EncodeBebop(b, e); err != nil {
 				return b, err
 			}
@@ -1538,17 +1959,27 @@ func (r *Document) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *Document) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Document{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Document{} // may hold leftovers of the arena
 	return s.End("Document", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Document", b, at, depth)
@@ -1556,6 +1987,7 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = Document{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -1603,8 +2035,11 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Left(at) < n3*10 {
 				return s.Short("Document.metadata", b, at, n3*10)
 			}
-			v4 := bopWorkloads_8.Make(s, n3, "Document.metadata", at)
-			if v4 == nil {
+			var v4 []wire.Entry[string, JsonValue]
+			if bopWorkloads_7.Ready(s, n3) && bopWorkloads_7.Affords(s, n3) {
+				v4 = bopWorkloads_7.Take(s, n3)
+				bopWorkloads_7.Spend(s, n3)
+			} else if v4 = bopWorkloads_7.Make(s, n3, "Document.metadata", at); v4 == nil {
 				return -1
 			}
 			r.Metadata = v4
@@ -1635,7 +2070,10 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("Document", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Document", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1703,7 +2141,12 @@ func (r *TextSpan) Clone() *TextSpan { return codec.Clone(r) }
 func (r *TextSpan) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *TextSpan) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *TextSpan) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *TextSpan) UnmarshalBinary(b []byte) error {
@@ -1745,17 +2188,27 @@ full:
 }
 
 func (r *TextSpan) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = TextSpan{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = TextSpan{} // may hold leftovers of the arena
 	return s.End("TextSpan", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *TextSpan) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 9 {
 		return s.Short("TextSpan.start..kind", b, at, 9)
@@ -1792,7 +2245,12 @@ func (r *ChunkedText) Clone() *ChunkedText { return codec.Clone(r) }
 func (r *ChunkedText) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ChunkedText) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ChunkedText) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ChunkedText) UnmarshalBinary(b []byte) error {
@@ -1808,7 +2266,9 @@ func (r *ChunkedText) SizeBebop() int {
 func (r *ChunkedText) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.Source)+len(r.Spans)*9+9)
-	codec.PutText(b, a1, r.Source)
+	codec.PutUint32(b, a1, uint32(len(r.Source)))
+	codec.PutUint8(b, a1+4+len(r.Source), 0)
+	codec.PutText(b, a1+4, r.Source)
 	a1 += len(r.Source)
 	codec.PutUint32(b, a1+5, uint32(len(r.Spans)))
 	for i2 := range r.Spans {
@@ -1822,17 +2282,27 @@ func (r *ChunkedText) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 
 // DecodeBebop implements [wire.Record].
 func (r *ChunkedText) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ChunkedText{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = ChunkedText{} // may hold leftovers of the arena
 	return s.End("ChunkedText", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ChunkedText) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("ChunkedText.source", b, at, 4)
@@ -1852,8 +2322,11 @@ func (r *ChunkedText) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	if b.Left(at) < n2*9 {
 		return s.Short("ChunkedText.spans", b, at, n2*9)
 	}
-	v3 := bopWorkloads_9.Make(s, n2, "ChunkedText.spans", at)
-	if v3 == nil {
+	var v3 []TextSpan
+	if bopWorkloads_9.Ready(s, n2) && bopWorkloads_9.Affords(s, n2) {
+		v3 = bopWorkloads_9.Take(s, n2)
+		bopWorkloads_9.Spend(s, n2)
+	} else if v3 = bopWorkloads_9.Make(s, n2, "ChunkedText.spans", at); v3 == nil {
 		return -1
 	}
 	r.Spans = v3
@@ -1894,7 +2367,12 @@ func (r *EmbeddingBF16) Clone() *EmbeddingBF16 { return codec.Clone(r) }
 func (r *EmbeddingBF16) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *EmbeddingBF16) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *EmbeddingBF16) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *EmbeddingBF16) UnmarshalBinary(b []byte) error {
@@ -1912,7 +2390,11 @@ func (r *EmbeddingBF16) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 	b = codec.Extend(b, 20)
 	codec.PutUUID(b, a1, &r.ID)
 	codec.PutUint32(b, a1+16, uint32(len(r.Vector)))
-	b = codec.AppendNumbers(b, e, r.Vector)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Vector))
+	} else {
+		b = codec.AppendSwapped(b, r.Vector)
+	}
 	return b, nil
 }
 
@@ -1940,17 +2422,27 @@ full:
 }
 
 func (r *EmbeddingBF16) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = EmbeddingBF16{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = EmbeddingBF16{} // may hold leftovers of the arena
 	return s.End("EmbeddingBF16", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *EmbeddingBF16) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 20 {
 		return s.Short("EmbeddingBF16.id..vector", b, at, 20)
@@ -1996,7 +2488,12 @@ func (r *EmbeddingF32) Clone() *EmbeddingF32 { return codec.Clone(r) }
 func (r *EmbeddingF32) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *EmbeddingF32) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *EmbeddingF32) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *EmbeddingF32) UnmarshalBinary(b []byte) error {
@@ -2014,7 +2511,11 @@ func (r *EmbeddingF32) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 	b = codec.Extend(b, 20)
 	codec.PutUUID(b, a1, &r.ID)
 	codec.PutUint32(b, a1+16, uint32(len(r.Vector)))
-	b = codec.AppendNumbers(b, e, r.Vector)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Vector))
+	} else {
+		b = codec.AppendSwapped(b, r.Vector)
+	}
 	return b, nil
 }
 
@@ -2042,17 +2543,27 @@ full:
 }
 
 func (r *EmbeddingF32) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = EmbeddingF32{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = EmbeddingF32{} // may hold leftovers of the arena
 	return s.End("EmbeddingF32", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *EmbeddingF32) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 20 {
 		return s.Short("EmbeddingF32.id..vector", b, at, 20)
@@ -2099,7 +2610,12 @@ func (r *EmbeddingBatch) Clone() *EmbeddingBatch { return codec.Clone(r) }
 func (r *EmbeddingBatch) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *EmbeddingBatch) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *EmbeddingBatch) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *EmbeddingBatch) UnmarshalBinary(b []byte) error {
@@ -2129,7 +2645,9 @@ func (r *EmbeddingBatch) SizeBebop() int {
 func (r *EmbeddingBatch) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.Model)+9)
-	codec.PutText(b, a1, r.Model)
+	codec.PutUint32(b, a1, uint32(len(r.Model)))
+	codec.PutUint8(b, a1+4+len(r.Model), 0)
+	codec.PutText(b, a1+4, r.Model)
 	a1 += len(r.Model)
 	codec.PutUint32(b, a1+5, uint32(len(r.Embeddings)))
 	for i2 := range r.Embeddings {
@@ -2138,7 +2656,11 @@ func (r *EmbeddingBatch) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 		b = codec.Extend(b, 20)
 		codec.PutUUID(b, a4, &v3.ID)
 		codec.PutUint32(b, a4+16, uint32(len(v3.Vector)))
-		b = codec.AppendNumbers(b, e, v3.Vector)
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(v3.Vector))
+		} else {
+			b = codec.AppendSwapped(b, v3.Vector)
+		}
 	}
 	a5 := len(b)
 	b = codec.Extend(b, 4)
@@ -2148,17 +2670,27 @@ func (r *EmbeddingBatch) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 
 // DecodeBebop implements [wire.Record].
 func (r *EmbeddingBatch) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = EmbeddingBatch{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = EmbeddingBatch{} // may hold leftovers of the arena
 	return s.End("EmbeddingBatch", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *EmbeddingBatch) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("EmbeddingBatch.model", b, at, 4)
@@ -2178,8 +2710,11 @@ func (r *EmbeddingBatch) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	if b.Left(at) < n2*20 {
 		return s.Short("EmbeddingBatch.embeddings", b, at, n2*20)
 	}
-	v3 := bopWorkloads_10.Make(s, n2, "EmbeddingBatch.embeddings", at)
-	if v3 == nil {
+	var v3 []EmbeddingBF16
+	if bopWorkloads_10.Ready(s, n2) && bopWorkloads_10.Affords(s, n2) {
+		v3 = bopWorkloads_10.Take(s, n2)
+		bopWorkloads_10.Spend(s, n2)
+	} else if v3 = bopWorkloads_10.Make(s, n2, "EmbeddingBatch.embeddings", at); v3 == nil {
 		return -1
 	}
 	r.Embeddings = v3
@@ -2254,7 +2789,12 @@ func (r *TokenLogprob) Clone() *TokenLogprob { return codec.Clone(r) }
 func (r *TokenLogprob) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *TokenLogprob) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *TokenLogprob) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *TokenLogprob) UnmarshalBinary(b []byte) error {
@@ -2270,7 +2810,9 @@ func (r *TokenLogprob) SizeBebop() int {
 func (r *TokenLogprob) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.Token)+13)
-	codec.PutText(b, a1, r.Token)
+	codec.PutUint32(b, a1, uint32(len(r.Token)))
+	codec.PutUint8(b, a1+4+len(r.Token), 0)
+	codec.PutText(b, a1+4, r.Token)
 	a1 += len(r.Token)
 	codec.PutUint32(b, a1+5, r.TokenID)
 	codec.PutFloat32(b, a1+9, r.Logprob)
@@ -2306,17 +2848,27 @@ full:
 }
 
 func (r *TokenLogprob) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = TokenLogprob{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = TokenLogprob{} // may hold leftovers of the arena
 	return s.End("TokenLogprob", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *TokenLogprob) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("TokenLogprob.token", b, at, 4)
@@ -2362,7 +2914,12 @@ func (r *TokenAlternatives) Clone() *TokenAlternatives { return codec.Clone(r) }
 func (r *TokenAlternatives) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *TokenAlternatives) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *TokenAlternatives) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *TokenAlternatives) UnmarshalBinary(b []byte) error {
@@ -2387,7 +2944,9 @@ func (r *TokenAlternatives) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 		v3 := &r.TopTokens[i2]
 		a4 := len(b)
 		b = codec.Extend(b, len(v3.Token)+13)
-		codec.PutText(b, a4, v3.Token)
+		codec.PutUint32(b, a4, uint32(len(v3.Token)))
+		codec.PutUint8(b, a4+4+len(v3.Token), 0)
+		codec.PutText(b, a4+4, v3.Token)
 		a4 += len(v3.Token)
 		codec.PutUint32(b, a4+5, v3.TokenID)
 		codec.PutFloat32(b, a4+9, v3.Logprob)
@@ -2397,17 +2956,27 @@ func (r *TokenAlternatives) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 
 // DecodeBebop implements [wire.Record].
 func (r *TokenAlternatives) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = TokenAlternatives{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = TokenAlternatives{} // may hold leftovers of the arena
 	return s.End("TokenAlternatives", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *TokenAlternatives) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("TokenAlternatives.top_tokens", b, at, 4)
@@ -2417,8 +2986,11 @@ func (r *TokenAlternatives) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 	if b.Left(at) < n1*13 {
 		return s.Short("TokenAlternatives.top_tokens", b, at, n1*13)
 	}
-	v2 := bopWorkloads_11.Make(s, n1, "TokenAlternatives.top_tokens", at)
-	if v2 == nil {
+	var v2 []TokenLogprob
+	if bopWorkloads_11.Ready(s, n1) && bopWorkloads_11.Affords(s, n1) {
+		v2 = bopWorkloads_11.Take(s, n1)
+		bopWorkloads_11.Spend(s, n1)
+	} else if v2 = bopWorkloads_11.Make(s, n1, "TokenAlternatives.top_tokens", at); v2 == nil {
 		return -1
 	}
 	r.TopTokens = v2
@@ -2475,7 +3047,12 @@ func (r *LLMStreamChunk) Clone() *LLMStreamChunk { return codec.Clone(r) }
 func (r *LLMStreamChunk) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *LLMStreamChunk) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *LLMStreamChunk) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *LLMStreamChunk) UnmarshalBinary(b []byte) error {
@@ -2503,7 +3080,9 @@ func (r *LLMStreamChunk) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 	for i2 := range r.Tokens {
 		a3 := len(b)
 		b = codec.Extend(b, len(r.Tokens[i2])+5)
-		codec.PutText(b, a3, r.Tokens[i2])
+		codec.PutUint32(b, a3, uint32(len(r.Tokens[i2])))
+		codec.PutUint8(b, a3+4+len(r.Tokens[i2]), 0)
+		codec.PutText(b, a3+4, r.Tokens[i2])
 	}
 	a4 := len(b)
 	b = codec.Extend(b, 4)
@@ -2517,7 +3096,9 @@ func (r *LLMStreamChunk) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 			v9 := &v6.TopTokens[i8]
 			a10 := len(b)
 			b = codec.Extend(b, len(v9.Token)+13)
-			codec.PutText(b, a10, v9.Token)
+			codec.PutUint32(b, a10, uint32(len(v9.Token)))
+			codec.PutUint8(b, a10+4+len(v9.Token), 0)
+			codec.PutText(b, a10+4, v9.Token)
 			a10 += len(v9.Token)
 			codec.PutUint32(b, a10+5, v9.TokenID)
 			codec.PutFloat32(b, a10+9, v9.Logprob)
@@ -2525,23 +3106,35 @@ func (r *LLMStreamChunk) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 	}
 	a11 := len(b)
 	b = codec.Extend(b, len(r.FinishReason)+5)
-	codec.PutText(b, a11, r.FinishReason)
+	codec.PutUint32(b, a11, uint32(len(r.FinishReason)))
+	codec.PutUint8(b, a11+4+len(r.FinishReason), 0)
+	codec.PutText(b, a11+4, r.FinishReason)
 	return b, nil
 }
 
 // DecodeBebop implements [wire.Record].
 func (r *LLMStreamChunk) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = LLMStreamChunk{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = LLMStreamChunk{} // may hold leftovers of the arena
 	return s.End("LLMStreamChunk", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 8 {
 		return s.Short("LLMStreamChunk.chunk_id..tokens", b, at, 8)
@@ -2552,8 +3145,11 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	if b.Left(at) < n1*5 {
 		return s.Short("LLMStreamChunk.tokens", b, at, n1*5)
 	}
-	v4 := bopWorkloads_12.Make(s, n1, "LLMStreamChunk.tokens", at)
-	if v4 == nil {
+	var v4 []string
+	if bopWorkloads_12.Ready(s, n1) && bopWorkloads_12.Affords(s, n1) {
+		v4 = bopWorkloads_12.Take(s, n1)
+		bopWorkloads_12.Spend(s, n1)
+	} else if v4 = bopWorkloads_12.Make(s, n1, "LLMStreamChunk.tokens", at); v4 == nil {
 		return -1
 	}
 	r.Tokens = v4
@@ -2581,8 +3177,11 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	if b.Left(at) < n2*4 {
 		return s.Short("LLMStreamChunk.logprobs", b, at, n2*4)
 	}
-	v7 := bopWorkloads_13.Make(s, n2, "LLMStreamChunk.logprobs", at)
-	if v7 == nil {
+	var v7 []TokenAlternatives
+	if bopWorkloads_13.Ready(s, n2) && bopWorkloads_13.Affords(s, n2) {
+		v7 = bopWorkloads_13.Take(s, n2)
+		bopWorkloads_13.Spend(s, n2)
+	} else if v7 = bopWorkloads_13.Make(s, n2, "LLMStreamChunk.logprobs", at); v7 == nil {
 		return -1
 	}
 	r.Logprobs = v7
@@ -2596,8 +3195,11 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		if b.Left(at) < n10*13 {
 			return s.Short("TokenAlternatives.top_tokens", b, at, n10*13)
 		}
-		v11 := bopWorkloads_11.Make(s, n10, "TokenAlternatives.top_tokens", at)
-		if v11 == nil {
+		var v11 []TokenLogprob
+		if bopWorkloads_11.Ready(s, n10) && bopWorkloads_11.Affords(s, n10) {
+			v11 = bopWorkloads_11.Take(s, n10)
+			bopWorkloads_11.Spend(s, n10)
+		} else if v11 = bopWorkloads_11.Make(s, n10, "TokenAlternatives.top_tokens", at); v11 == nil {
 			return -1
 		}
 		v9.TopTokens = v11
@@ -2676,7 +3278,12 @@ func (r *TensorShard) Clone() *TensorShard { return codec.Clone(r) }
 func (r *TensorShard) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *TensorShard) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *TensorShard) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *TensorShard) UnmarshalBinary(b []byte) error {
@@ -2692,16 +3299,28 @@ func (r *TensorShard) SizeBebop() int {
 func (r *TensorShard) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.Name)+9)
-	codec.PutText(b, a1, r.Name)
+	codec.PutUint32(b, a1, uint32(len(r.Name)))
+	codec.PutUint8(b, a1+4+len(r.Name), 0)
+	codec.PutText(b, a1+4, r.Name)
 	a1 += len(r.Name)
 	codec.PutUint32(b, a1+5, uint32(len(r.Shape)))
-	b = codec.AppendNumbers(b, e, r.Shape)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Shape))
+	} else {
+		b = codec.AppendSwapped(b, r.Shape)
+	}
 	a2 := len(b)
 	b = codec.Extend(b, len(r.Dtype)+9)
-	codec.PutText(b, a2, r.Dtype)
+	codec.PutUint32(b, a2, uint32(len(r.Dtype)))
+	codec.PutUint8(b, a2+4+len(r.Dtype), 0)
+	codec.PutText(b, a2+4, r.Dtype)
 	a2 += len(r.Dtype)
 	codec.PutUint32(b, a2+5, uint32(len(r.Data)))
-	b = codec.AppendNumbers(b, e, r.Data)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Data))
+	} else {
+		b = codec.AppendSwapped(b, r.Data)
+	}
 	a3 := len(b)
 	b = codec.Extend(b, 16)
 	codec.PutUint64(b, a3, r.Offset)
@@ -2762,17 +3381,27 @@ full:
 }
 
 func (r *TensorShard) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = TensorShard{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = TensorShard{} // may hold leftovers of the arena
 	return s.End("TensorShard", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *TensorShard) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("TensorShard.name", b, at, 4)
@@ -2855,7 +3484,12 @@ func (r *InferenceTiming) Clone() *InferenceTiming { return codec.Clone(r) }
 func (r *InferenceTiming) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *InferenceTiming) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *InferenceTiming) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *InferenceTiming) UnmarshalBinary(b []byte) error {
@@ -2909,17 +3543,27 @@ full:
 }
 
 func (r *InferenceTiming) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = InferenceTiming{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = InferenceTiming{} // may hold leftovers of the arena
 	return s.End("InferenceTiming", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *InferenceTiming) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 28 {
 		return s.Short("InferenceTiming.queue_time..tokens_per_second", b, at, 28)
@@ -2963,7 +3607,12 @@ func (r *InferenceResponse) Clone() *InferenceResponse { return codec.Clone(r) }
 func (r *InferenceResponse) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *InferenceResponse) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *InferenceResponse) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *InferenceResponse) UnmarshalBinary(b []byte) error {
@@ -3001,7 +3650,11 @@ func (r *InferenceResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 		b = codec.Extend(b, 20)
 		codec.PutUUID(b, a4, &v3.ID)
 		codec.PutUint32(b, a4+16, uint32(len(v3.Vector)))
-		b = codec.AppendNumbers(b, e, v3.Vector)
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(v3.Vector))
+		} else {
+			b = codec.AppendSwapped(b, v3.Vector)
+		}
 	}
 	a5 := len(b)
 	b = codec.Extend(b, 28)
@@ -3019,17 +3672,27 @@ func (r *InferenceResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 
 // DecodeBebop implements [wire.Record].
 func (r *InferenceResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = InferenceResponse{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = InferenceResponse{} // may hold leftovers of the arena
 	return s.End("InferenceResponse", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *InferenceResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 20 {
 		return s.Short("InferenceResponse.request_id..embeddings", b, at, 20)
@@ -3040,8 +3703,11 @@ func (r *InferenceResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 	if b.Left(at) < n1*20 {
 		return s.Short("InferenceResponse.embeddings", b, at, n1*20)
 	}
-	v2 := bopWorkloads_10.Make(s, n1, "InferenceResponse.embeddings", at)
-	if v2 == nil {
+	var v2 []EmbeddingBF16
+	if bopWorkloads_10.Ready(s, n1) && bopWorkloads_10.Affords(s, n1) {
+		v2 = bopWorkloads_10.Take(s, n1)
+		bopWorkloads_10.Spend(s, n1)
+	} else if v2 = bopWorkloads_10.Make(s, n1, "InferenceResponse.embeddings", at); v2 == nil {
 		return -1
 	}
 	r.Embeddings = v2
@@ -3103,19 +3769,19 @@ func (r *InferenceResponse) DetachBebop(s *codec.State) {
 
 var (
 	bopWorkloads_10 = codec.NewPool[EmbeddingBF16]()
-	bopWorkloads_7  = codec.NewPool[JsonValue]()
+	bopWorkloads_5  = codec.NewPool[JsonValue]()
 	bopWorkloads_1  = codec.NewPool[JsonValueBool]()
 	bopWorkloads_4  = codec.NewPool[JsonValueList]()
 	bopWorkloads_2  = codec.NewPool[JsonValueNumber]()
-	bopWorkloads_5  = codec.NewPool[JsonValueObject]()
+	bopWorkloads_6  = codec.NewPool[JsonValueObject]()
 	bopWorkloads_3  = codec.NewPool[JsonValueString]()
-	bopWorkloads_6  = codec.NewPool[JsonValueUnknown]()
+	bopWorkloads_8  = codec.NewPool[JsonValueUnknown]()
 	bopWorkloads_9  = codec.NewPool[TextSpan]()
 	bopWorkloads_13 = codec.NewPool[TokenAlternatives]()
 	bopWorkloads_11 = codec.NewPool[TokenLogprob]()
 	bopWorkloads_0  = codec.NewPool[TreeNode]()
 	bopWorkloads_12 = codec.NewPool[string]()
-	bopWorkloads_8  = codec.NewPool[wire.Entry[string, JsonValue]]()
+	bopWorkloads_7  = codec.NewPool[wire.Entry[string, JsonValue]]()
 )
 
 const bopWorkloads_descriptor = "\xb5\x12\x00\x00\x01\x01\x00\x00\x00\xab\x12\x00\x00\x01\r\x00\x00\x00workloads.bop\x00\x02\t\x00\x00\x00workloads\x00\x03\xe8\x03\x00\x00\x05\x12\x00\x00\x00\xbe\x00\x00\x00\x01\x02\x02\x06\x00\x00\x00Person\x00\x03\x10\x00\x00\x00workloads.Person\x00\x04\x11\x00\x00\x00A contact record.\x00\x05\x00\t{\x00\x00\x00\x01\x04\x00\x00\x00\x16\x00\x00\x00\x01\x02\x00\x00\x00id\x00\x03\x03\x00\x00\x00\x01\x06\x00\x04\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00email\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\x03\x00\x00\x00age\x00\x03\x03\x00\x00\x00\x01\x06\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x1f\x01\x00\x00\x01\x02\x02\x05\x00\x00\x00Order\x00\x03\x0f\x00\x00\x00workloads.Order\x00\x04\x0f\x00\x00\x00A shop's order.\x00\x05\x00\t\xe0\x00\x00\x00\x01\x06\x00\x00\x00\x1c\x00\x00\x00\x01\b\x00\x00\x00order_id\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00\x1f\x00\x00\x00\x01\v\x00\x00\x00customer_id\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00$\x00\x00\x00\x01\b\x00\x00\x00item_ids\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x00\x00\x00\x00\x00&\x00\x00\x00\x01\n\x00\x00\x00quantities\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x06\x00\x00\x04\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00total\x00\x03\x03\x00\x00\x00\x01\x0e\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00timestamp\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xeb\x00\x00\x00\x01\x02\x02\x05\x00\x00\x00Event\x00\x03\x0f\x00\x00\x00workloads.Event\x00\x04\x12\x00\x00\x00A telemetry event.\x00\x05\x00\t\xa9\x00\x00\x00\x01\x05\x00\x00\x00\x16\x00\x00\x00\x01\x02\x00\x00\x00id\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00type\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00source\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00timestamp\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00#\x00\x00\x00\x01\a\x00\x00\x00payload\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xab\x00\x00\x00\x01\x03\x02\b\x00\x00\x00TreeNode\x00\x03\x12\x00\x00\x00workloads.TreeNode\x00\x04\x12\x00\x00\x00A tree of numbers.\x00\x05\x00\nc\x00\x00\x00\x01\x02\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x06\x00\x04\x01\x00\x00\x00\x00<\x00\x00\x00\x01\b\x00\x00\x00children\x00\x03#\x00\x00\x00\x01\x14\x02\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00workloads.TreeNode\x00\x00\x00\x04\x02\x00\x00\x00\x00\x00\x00\x89\x03\x00\x00\x01\x04\x02\t\x00\x00\x00JsonValue\x00\x03\x13\x00\x00\x00workloads.JsonValue\x00\x04\x0f\x00\x00\x00Any JSON value.\x00\x05\x00\a\x06\x00\x00\x00:\x00\x00\x00\x01\x02\x02\x04\x00\x00\x00Null\x00\x03\x18\x00\x00\x00workloads.JsonValue.Null\x00\x05\x00\t\b\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00U\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00Bool\x00\x03\x18\x00\x00\x00workloads.JsonValue.Bool\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x01\x00\x00\x00\x00\x00\x00Y\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00Number\x00\x03\x1a\x00\x00\x00workloads.JsonValue.Number\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x0e\x00\x04\x01\x00\x00\x00\x00\x00\x00Y\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00String\x00\x03\x1a\x00\x00\x00workloads.JsonValue.String\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x00\x00w\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00List\x00\x03\x18\x00\x00\x00workloads.JsonValue.List\x00\x05\x00\nE\x00\x00\x00\x01\x01\x00\x00\x00;\x00\x00\x00\x01\x06\x00\x00\x00values\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00workloads.JsonValue\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x83\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00Object\x00\x03\x1a\x00\x00\x00workloads.JsonValue.Object\x00\x05\x00\nM\x00\x00\x00\x01\x01\x00\x00\x00C\x00\x00\x00\x01\x06\x00\x00\x00fields\x00\x03,\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00workloads.JsonValue\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\v\xea\x00\x00\x00\x01\x06\x00\x00\x00!\x00\x00\x00\x01\x01\x03\x18\x00\x00\x00workloads.JsonValue.Null\x00\x00!\x00\x00\x00\x01\x02\x03\x18\x00\x00\x00workloads.JsonValue.Bool\x00\x00#\x00\x00\x00\x01\x03\x03\x1a\x00\x00\x00workloads.JsonValue.Number\x00\x00#\x00\x00\x00\x01\x04\x03\x1a\x00\x00\x00workloads.JsonValue.String\x00\x00!\x00\x00\x00\x01\x05\x03\x18\x00\x00\x00workloads.JsonValue.List\x00\x00#\x00\x00\x00\x01\x06\x03\x1a\x00\x00\x00workloads.JsonValue.Object\x00\x00\x00\x00\xdd\x00\x00\x00\x01\x03\x02\b\x00\x00\x00Document\x00\x03\x12\x00\x00\x00workloads.Document\x00\x04\x1f\x00\x00\x00A text with free-form metadata.\x00\x05\x00\n\x88\x00\x00\x00\x01\x03\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00title\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00body\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00E\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03,\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00workloads.JsonValue\x00\x00\x00\x04\x03\x00\x00\x00\x00\x00\x00\xc7\x00\x00\x00\x01\x01\x02\t\x00\x00\x00ChunkKind\x00\x03\x13\x00\x00\x00workloads.ChunkKind\x00\x04\x17\x00\x00\x00What a span of text is.\x00\x05\x00\bx\x00\x00\x00\x01\x02\x02\x04\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00UNKNOWN\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\t\x00\x00\x00PARAGRAPH\x00\x03\x01\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00CHAPTER\x00\x03\x02\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00HEADING\x00\x03\x03\x00\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00\xc1\x00\x00\x00\x01\x02\x02\b\x00\x00\x00TextSpan\x00\x03\x12\x00\x00\x00workloads.TextSpan\x00\x04\x11\x00\x00\x00A part of a text.\x00\x05\x00\tz\x00\x00\x00\x01\x03\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00start\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\x03\x00\x00\x00len\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x001\x00\x00\x00\x01\x04\x00\x00\x00kind\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00workloads.ChunkKind\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\t\x00\x00\x00\x00\x00\xb9\x00\x00\x00\x01\x02\x02\v\x00\x00\x00ChunkedText\x00\x03\x15\x00\x00\x00workloads.ChunkedText\x00\x04\x15\x00\x00\x00A text and its parts.\x00\x05\x00\th\x00\x00\x00\x01\x02\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00source\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x009\x00\x00\x00\x01\x05\x00\x00\x00spans\x00\x03#\x00\x00\x00\x01\x14\x02\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00workloads.TextSpan\x00\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xa6\x00\x00\x00\x01\x02\x02\r\x00\x00\x00EmbeddingBF16\x00\x03\x17\x00\x00\x00workloads.EmbeddingBF16\x00\x04\x19\x00\x00\x00An embedding in bfloat16.\x00\x05\x00\tM\x00\x00\x00\x01\x02\x00\x00\x00\x16\x00\x00\x00\x01\x02\x00\x00\x00id\x00\x03\x03\x00\x00\x00\x01\x11\x00\x04\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x06\x00\x00\x00vector\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x0f\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xa3\x00\x00\x00\x01\x02\x02\f\x00\x00\x00EmbeddingF32\x00\x03\x16\x00\x00\x00workloads.EmbeddingF32\x00\x04\x18\x00\x00\x00An embedding in float32.\x00\x05\x00\tM\x00\x00\x00\x01\x02\x00\x00\x00\x16\x00\x00\x00\x01\x02\x00\x00\x00id\x00\x03\x03\x00\x00\x00\x01\x11\x00\x04\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x06\x00\x00\x00vector\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\r\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xf8\x00\x00\x00\x01\x02\x02\x0e\x00\x00\x00EmbeddingBatch\x00\x03\x18\x00\x00\x00workloads.EmbeddingBatch\x00\x04!\x00\x00\x00The answer of an embedding model.\x00\x05\x00\t\x95\x00\x00\x00\x01\x03\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00model\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00C\x00\x00\x00\x01\n\x00\x00\x00embeddings\x00\x03(\x00\x00\x00\x01\x14\x02 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00workloads.EmbeddingBF16\x00\x00\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\f\x00\x00\x00usage_tokens\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xc2\x00\x00\x00\x01\x02\x02\f\x00\x00\x00TokenLogprob\x00\x03\x16\x00\x00\x00workloads.TokenLogprob\x00\x04\x1b\x00\x00\x00A token and its likelihood.\x00\x05\x00\ti\x00\x00\x00\x01\x03\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00token\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x1c\x00\x00\x00\x01\b\x00\x00\x00token_id\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x1b\x00\x00\x00\x01\a\x00\x00\x00logprob\x00\x03\x03\x00\x00\x00\x01\r\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xc0\x00\x00\x00\x01\x02\x02\x11\x00\x00\x00TokenAlternatives\x00\x03\x1b\x00\x00\x00workloads.TokenAlternatives\x00\x04%\x00\x00\x00The likeliest tokens at one position.\x00\x05\x00\tS\x00\x00\x00\x01\x01\x00\x00\x00B\x00\x00\x00\x01\n\x00\x00\x00top_tokens\x00\x03'\x00\x00\x00\x01\x14\x02\x1f\x00\x00\x00\x01\x17\a\x16\x00\x00\x00workloads.TokenLogprob\x00\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x001\x01\x00\x00\x01\x02\x02\x0e\x00\x00\x00LLMStreamChunk\x00\x03\x18\x00\x00\x00workloads.LLMStreamChunk\x00\x04.\x00\x00\x00A piece of a language model's streamed answer.\x00\x05\x00\t\xc1\x00\x00\x00\x01\x04\x00\x00\x00\x1c\x00\x00\x00\x01\b\x00\x00\x00chunk_id\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x06\x00\x00\x00tokens\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x00\x00\x00\x00\x00E\x00\x00\x00\x01\b\x00\x00\x00logprobs\x00\x03,\x00\x00\x00\x01\x14\x02$\x00\x00\x00\x01\x17\a\x1b\x00\x00\x00workloads.TokenAlternatives\x00\x00\x00\x04\x00\x00\x00\x00\x00!\x00\x00\x00\x01\r\x00\x00\x00finish_reason\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00,\x01\x00\x00\x01\x02\x02\v\x00\x00\x00TensorShard\x00\x03\x15\x00\x00\x00workloads.TensorShard\x00\x04\x1d\x00\x00\x00A slice of a model's weights.\x00\x05\x00\t\xd3\x00\x00\x00\x01\x06\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00!\x00\x00\x00\x01\x05\x00\x00\x00shape\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\a\x00\x00\x04\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x0f\x00\x00\x04\x00\x00\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00offset\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x0e\x00\x00\x00total_elements\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xe4\x00\x00\x00\x01\x02\x02\x0f\x00\x00\x00InferenceTiming\x00\x03\x19\x00\x00\x00workloads.InferenceTiming\x00\x04\"\x00\x00\x00Where an inference spent its time.\x00\x05\x00\t~\x00\x00\x00\x01\x03\x00\x00\x00\x1e\x00\x00\x00\x01\n\x00\x00\x00queue_time\x00\x03\x03\x00\x00\x00\x01\x13\x00\x04\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x0e\x00\x00\x00inference_time\x00\x03\x03\x00\x00\x00\x01\x13\x00\x04\x00\x00\x00\x00\x00%\x00\x00\x00\x01\x11\x00\x00\x00tokens_per_second\x00\x03\x03\x00\x00\x00\x01\r\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x1c\x00\x00\x00\x00\x00\x18\x01\x00\x00\x01\x02\x02\x11\x00\x00\x00InferenceResponse\x00\x03\x1b\x00\x00\x00workloads.InferenceResponse\x00\x04\x1d\x00\x00\x00Embeddings with their timing.\x00\x05\x00\t\xb3\x00\x00\x00\x01\x03\x00\x00\x00\x1e\x00\x00\x00\x01\n\x00\x00\x00request_id\x00\x03\x03\x00\x00\x00\x01\x11\x00\x04\x00\x00\x00\x00\x00C\x00\x00\x00\x01\n\x00\x00\x00embeddings\x00\x03(\x00\x00\x00\x01\x14\x02 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00workloads.EmbeddingBF16\x00\x00\x00\x04\x00\x00\x00\x00\x009\x00\x00\x00\x01\x06\x00\x00\x00timing\x00\x03\"\x00\x00\x00\x01\x17\a\x19\x00\x00\x00workloads.InferenceTiming\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00"

@@ -40,7 +40,12 @@ func (r *Any) Clone() *Any { return codec.Clone(r) }
 func (r *Any) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Any) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Any) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Any) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -54,10 +59,12 @@ func (r *Any) SizeBebop() int {
 func (r *Any) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.TypeURL)+9)
-	codec.PutText(b, a1, r.TypeURL)
+	codec.PutUint32(b, a1, uint32(len(r.TypeURL)))
+	codec.PutUint8(b, a1+4+len(r.TypeURL), 0)
+	codec.PutText(b, a1+4, r.TypeURL)
 	a1 += len(r.TypeURL)
 	codec.PutUint32(b, a1+5, uint32(len(r.Value)))
-	b = codec.AppendNumbers(b, e, r.Value)
+	b = e.AppendBytes(b, codec.Bytes(r.Value))
 	return b, nil
 }
 
@@ -94,17 +101,27 @@ full:
 }
 
 func (r *Any) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Any{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Any{} // may hold leftovers of the arena
 	return s.End("Any", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Any) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("Any.type_url", b, at, 4)

@@ -30,7 +30,12 @@ func (r *Empty) Clone() *Empty { return codec.Clone(r) }
 func (r *Empty) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Empty) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Empty) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Empty) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -47,17 +52,27 @@ func (r *Empty) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Empty) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Empty{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Empty{} // may hold leftovers of the arena
 	return s.End("Empty", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Empty) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	return at
 }

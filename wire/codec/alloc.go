@@ -18,8 +18,23 @@ type Pool[T any] struct{ key arena.Slab[T] }
 // NewPool returns a pool of T.
 func NewPool[T any]() Pool[T] { return Pool[T]{arena.NewSlab[T]()} }
 
-// Make returns n zero elements, in a slice that is not nil. It returns
-// nil if it has recorded an error for the field at offset at.
+// Ready reports whether the arena has room for n elements, with n above zero.
+func (p Pool[T]) Ready(s *State, n uint64) bool { return p.key.Ready(s.arena, int(n)) }
+
+// Take returns n elements, which the caller must overwrite whole and pay for
+// with [Pool.Spend]. [Pool.Ready] and [Pool.Affords] must hold.
+func (p Pool[T]) Take(s *State, n uint64) []T { return p.key.Take(s.arena, int(n)) }
+
+// Affords reports whether the limits allow n elements.
+func (Pool[T]) Affords(s *State, n uint64) bool {
+	return n*uint64(cast.SizeOf[T]()) <= s.memory && (n == 1 || n <= s.count)
+}
+
+// Spend counts the result of [Pool.Take] against the limits.
+func (Pool[T]) Spend(s *State, n uint64) { s.memory -= n * uint64(cast.SizeOf[T]()) }
+
+// Make is the slow path of [Pool.Take], which needs nothing to hold. Its result
+// is nil only if it has recorded an error for the field at offset at.
 func (p Pool[T]) Make(s *State, n uint64, field string, at int) []T {
 	if n == 0 {
 		return []T{}

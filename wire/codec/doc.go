@@ -18,5 +18,8 @@ import "github.com/tensorbop/tensorbop/internal/cast"
 // a version of this package that cannot run it.
 const Version1 = true
 
+// LittleEndian reports whether this CPU orders bytes as the wire does.
+const LittleEndian = cast.LittleEndian
+
 // Native reports whether this CPU can use any bytes of the wire as numbers.
 const Native = cast.LittleEndian && cast.Unaligned

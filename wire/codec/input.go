@@ -28,6 +28,10 @@ func (b Input) Upto(end int) Input {
 	return b
 }
 
+// Closed reports whether a message's end marker lies at the end of b, and not
+// before offset at.
+func (b Input) Closed(at int) bool { return at < b.r.Len && b.Uint8(b.r.Len-1) == 0 }
+
 // Count reads a length or a count.
 func (b Input) Count(at int) uint64 { return uint64(b.Uint32(at)) }
 

@@ -83,18 +83,13 @@ func PutDuration(b []byte, at int, v wire.Duration) {
 	PutUint32(b, at+8, uint32(v.Nanos))
 }
 
-// PutText writes a string with its length and its NUL: len(v)+5 bytes.
+// PutText writes the bytes of a string, which must be followed by at least one more.
 func PutText(b []byte, at int, v string) {
-	PutUint32(b, at, uint32(len(v)))
-	copy(b[at+4:], v)
-	PutUint8(b, at+4+len(v), 0)
+	copy(cast.SliceAt[byte](cast.RegionOf(b), at, len(v)), v)
 }
 
-// AppendNumbers appends the elements of v, or has e leave them in place.
-func AppendNumbers[T wire.Number](b []byte, e *wire.Encoder, v []T) []byte {
-	if cast.LittleEndian || cast.SizeOf[T]() == 1 {
-		return e.AppendBytes(b, cast.Bytes(v))
-	}
+// AppendSwapped appends numbers on a CPU that is not [LittleEndian].
+func AppendSwapped[T wire.Number](b []byte, v []T) []byte {
 	at := len(b)
 	b = append(b, cast.Bytes(v)...)
 	swap(b[at:], cast.SizeOf[T]())
@@ -102,7 +97,10 @@ func AppendNumbers[T wire.Number](b []byte, e *wire.Encoder, v []T) []byte {
 }
 
 // Bytes returns the memory of v, whose elements hold no pointers.
-func Bytes[T any](v []T) []byte { return cast.Bytes(v) }
+func Bytes[T any](v []T) []byte { return cast.RawBytes(v) }
+
+// Fits reports whether a record that extended b to out is within wire.MaxRecordSize.
+func Fits(b, out []byte) bool { return uint(len(out)-len(b)) <= wire.MaxRecordSize }
 
 // Refuse returns the error for a value that cannot be encoded.
 //

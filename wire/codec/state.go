@@ -31,6 +31,22 @@ func Quick(d *wire.Decoder) bool {
 	return Native && (d == nil || d.Align|d.MaxSize == 0 && !d.CopyStrings && !d.CheckUTF8)
 }
 
+// Defaults reports whether d asks for nothing but an arena.
+func Defaults(d *wire.Decoder) bool {
+	return d == nil || d.Align|d.MaxSize|d.MaxMemory|d.MaxCount|d.MaxDepth == 0 && !d.CopyStrings && !d.CheckUTF8
+}
+
+// BeginDefault is [State.Begin] where [Defaults] holds, small enough to inline.
+func (s *State) BeginDefault(b []byte, d *wire.Decoder) {
+	if d == nil {
+		d = &defaults
+	}
+	s.d, s.arena, s.size = d, d.Arena, len(b)
+	s.memory, s.count = defaultMemory(len(b)), wire.DefaultMaxCount
+}
+
+func defaultMemory(size int) uint64 { return min(16<<20+32*uint64(size), math.MaxInt) }
+
 // Begin starts to decode b. It returns the input and the depth to pass to the
 // record's decoder.
 func (s *State) Begin(b []byte, d *wire.Decoder) (in Input, depth int) {
@@ -66,7 +82,7 @@ func (s *State) maxMemory() uint64 {
 	if s.d.MaxMemory > 0 {
 		return uint64(s.d.MaxMemory)
 	}
-	return min(16<<20+32*uint64(s.size), math.MaxInt)
+	return defaultMemory(s.size)
 }
 
 // Detaches reports whether decoding, which returned at, succeeded and has to be
@@ -75,16 +91,16 @@ func (s *State) Detaches(at int) bool {
 	return (s.d.Align != 0 || s.d.CopyStrings || s.d.CheckUTF8) && at == s.size
 }
 
+// Succeeded reports whether decoding, which returned at, took all the input
+// without an error.
+func (s *State) Succeeded(at int) bool { return at == s.size && s.err == nil }
+
 // End returns the result of decoding the named type, given the offset that its
 // decoder returned.
 func (s *State) End(name string, at int) error {
-	if at == s.size && s.err == nil {
+	if s.Succeeded(at) {
 		return nil
 	}
-	return s.failure(name, at)
-}
-
-func (s *State) failure(name string, at int) error {
 	s.Invalid(name, at, fmt.Sprintf("the record ends here, but the input has %d bytes", s.size))
 	s.err.Field = cmp.Or(s.err.Field, name)
 	return s.err
@@ -167,7 +183,7 @@ func (s *State) overLimit(field string, at int, name string, value uint64, unit 
 // SkipMessage passes over the rest of a message from an unknown tag, which lies
 // before b.End. Values carry no length, so later fields cannot be found.
 func (s *State) SkipMessage(name string, b Input, tag int) int {
-	if last := b.End() - 1; last == tag || b.Uint8(last) != 0 {
+	if !b.Closed(tag + 1) {
 		return s.Invalid(name, b.End(), NoEndMarker)
 	}
 	return b.End()

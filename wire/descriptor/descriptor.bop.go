@@ -326,7 +326,12 @@ func (r *TypeDescriptor) Clone() *TypeDescriptor { return codec.Clone(r) }
 func (r *TypeDescriptor) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *TypeDescriptor) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *TypeDescriptor) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *TypeDescriptor) UnmarshalBinary(b []byte) error {
@@ -412,7 +417,9 @@ func (r *TypeDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 		a7 := len(b)
 		b = codec.Extend(b, len(r.DefinedFQN.Value)+6)
 		codec.PutUint8(b, a7, 7)
-		codec.PutText(b, a7+1, r.DefinedFQN.Value)
+		codec.PutUint32(b, a7+1, uint32(len(r.DefinedFQN.Value)))
+		codec.PutUint8(b, a7+5+len(r.DefinedFQN.Value), 0)
+		codec.PutText(b, a7+5, r.DefinedFQN.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -421,17 +428,27 @@ func (r *TypeDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 
 // DecodeBebop implements [wire.Record].
 func (r *TypeDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = TypeDescriptor{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = TypeDescriptor{} // may hold leftovers of the arena
 	return s.End("TypeDescriptor", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("TypeDescriptor", b, at, depth)
@@ -439,6 +456,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = TypeDescriptor{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -451,8 +469,11 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 2
 		}
 		if tag == 2 {
-			v1 := bopDescriptor_0.New(s, "TypeDescriptor.array_element", at)
-			if v1 == nil {
+			var v1 *TypeDescriptor
+			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+				v1 = &bopDescriptor_0.Take(s, 1)[0]
+				bopDescriptor_0.Spend(s, 1)
+			} else if v1 = bopDescriptor_0.New(s, "TypeDescriptor.array_element", at); v1 == nil {
 				return -1
 			}
 			r.ArrayElement = v1
@@ -466,8 +487,11 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 1
 		}
 		if tag == 3 {
-			v2 := bopDescriptor_0.New(s, "TypeDescriptor.fixed_array_element", at)
-			if v2 == nil {
+			var v2 *TypeDescriptor
+			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+				v2 = &bopDescriptor_0.Take(s, 1)[0]
+				bopDescriptor_0.Spend(s, 1)
+			} else if v2 = bopDescriptor_0.New(s, "TypeDescriptor.fixed_array_element", at); v2 == nil {
 				return -1
 			}
 			r.FixedArrayElement = v2
@@ -490,8 +514,11 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 5
 		}
 		if tag == 5 {
-			v3 := bopDescriptor_0.New(s, "TypeDescriptor.map_key", at)
-			if v3 == nil {
+			var v3 *TypeDescriptor
+			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+				v3 = &bopDescriptor_0.Take(s, 1)[0]
+				bopDescriptor_0.Spend(s, 1)
+			} else if v3 = bopDescriptor_0.New(s, "TypeDescriptor.map_key", at); v3 == nil {
 				return -1
 			}
 			r.MapKey = v3
@@ -505,8 +532,11 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 1
 		}
 		if tag == 6 {
-			v4 := bopDescriptor_0.New(s, "TypeDescriptor.map_value", at)
-			if v4 == nil {
+			var v4 *TypeDescriptor
+			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+				v4 = &bopDescriptor_0.Take(s, 1)[0]
+				bopDescriptor_0.Spend(s, 1)
+			} else if v4 = bopDescriptor_0.New(s, "TypeDescriptor.map_value", at); v4 == nil {
 				return -1
 			}
 			r.MapValue = v4
@@ -538,7 +568,10 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 2
 		}
 		if at == start {
-			return s.SkipMessage("TypeDescriptor", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("TypeDescriptor", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -592,7 +625,12 @@ func (r *LiteralValue) Clone() *LiteralValue { return codec.Clone(r) }
 func (r *LiteralValue) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *LiteralValue) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *LiteralValue) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *LiteralValue) UnmarshalBinary(b []byte) error {
@@ -667,7 +705,9 @@ func (r *LiteralValue) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 		a5 := len(b)
 		b = codec.Extend(b, len(r.StringValue.Value)+6)
 		codec.PutUint8(b, a5, 5)
-		codec.PutText(b, a5+1, r.StringValue.Value)
+		codec.PutUint32(b, a5+1, uint32(len(r.StringValue.Value)))
+		codec.PutUint8(b, a5+5+len(r.StringValue.Value), 0)
+		codec.PutText(b, a5+5, r.StringValue.Value)
 	}
 	if r.UUIDValue.Set {
 		a6 := len(b)
@@ -679,14 +719,16 @@ func (r *LiteralValue) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 		a7 := len(b)
 		b = codec.Extend(b, len(r.RawValue.Value)+6)
 		codec.PutUint8(b, a7, 7)
-		codec.PutText(b, a7+1, r.RawValue.Value)
+		codec.PutUint32(b, a7+1, uint32(len(r.RawValue.Value)))
+		codec.PutUint8(b, a7+5+len(r.RawValue.Value), 0)
+		codec.PutText(b, a7+5, r.RawValue.Value)
 	}
 	if r.BytesValue != nil {
 		a8 := len(b)
 		b = codec.Extend(b, 5)
 		codec.PutUint8(b, a8, 8)
 		codec.PutUint32(b, a8+1, uint32(len(r.BytesValue)))
-		b = codec.AppendNumbers(b, e, r.BytesValue)
+		b = e.AppendBytes(b, codec.Bytes(r.BytesValue))
 	}
 	if r.TimestampValue.Set {
 		a9 := len(b)
@@ -713,17 +755,27 @@ func (r *LiteralValue) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 
 // DecodeBebop implements [wire.Record].
 func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = LiteralValue{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = LiteralValue{} // may hold leftovers of the arena
 	return s.End("LiteralValue", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("LiteralValue", b, at, depth)
@@ -731,6 +783,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = LiteralValue{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -853,7 +906,10 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			at += 13
 		}
 		if at == start {
-			return s.SkipMessage("LiteralValue", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("LiteralValue", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -887,7 +943,12 @@ func (r *DecoratorArg) Clone() *DecoratorArg { return codec.Clone(r) }
 func (r *DecoratorArg) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *DecoratorArg) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *DecoratorArg) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *DecoratorArg) UnmarshalBinary(b []byte) error {
@@ -903,7 +964,9 @@ func (r *DecoratorArg) SizeBebop() int {
 func (r *DecoratorArg) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.Name)+5)
-	codec.PutText(b, a1, r.Name)
+	codec.PutUint32(b, a1, uint32(len(r.Name)))
+	codec.PutUint8(b, a1+4+len(r.Name), 0)
+	codec.PutText(b, a1+4, r.Name)
 	if b, err = r.Value.EncodeBebop(b, e); err != nil {
 		return b, err
 	}
@@ -912,17 +975,27 @@ func (r *DecoratorArg) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 
 // DecodeBebop implements [wire.Record].
 func (r *DecoratorArg) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = DecoratorArg{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = DecoratorArg{} // may hold leftovers of the arena
 	return s.End("DecoratorArg", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *DecoratorArg) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("DecoratorArg.name", b, at, 4)
@@ -974,7 +1047,12 @@ func (r *DecoratorUsage) Clone() *DecoratorUsage { return codec.Clone(r) }
 func (r *DecoratorUsage) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *DecoratorUsage) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *DecoratorUsage) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *DecoratorUsage) UnmarshalBinary(b []byte) error {
@@ -1010,7 +1088,9 @@ func (r *DecoratorUsage) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 		a1 := len(b)
 		b = codec.Extend(b, len(r.FQN.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.FQN.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.FQN.Value)))
+		codec.PutUint8(b, a1+5+len(r.FQN.Value), 0)
+		codec.PutText(b, a1+5, r.FQN.Value)
 	}
 	if r.Args != nil {
 		a2 := len(b)
@@ -1021,7 +1101,9 @@ func (r *DecoratorUsage) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 			v4 := &r.Args[i3]
 			a5 := len(b)
 			b = codec.Extend(b, len(v4.Name)+5)
-			codec.PutText(b, a5, v4.Name)
+			codec.PutUint32(b, a5, uint32(len(v4.Name)))
+			codec.PutUint8(b, a5+4+len(v4.Name), 0)
+			codec.PutText(b, a5+4, v4.Name)
 			if b, err = v4.Value.EncodeBebop(b, e); err != nil {
 				return b, err
 			}
@@ -1036,7 +1118,9 @@ func (r *DecoratorUsage) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 			v8 := &r.ExportData[i7]
 			a9 := len(b)
 			b = codec.Extend(b, len(v8.Key)+5)
-			codec.PutText(b, a9, v8.Key)
+			codec.PutUint32(b, a9, uint32(len(v8.Key)))
+			codec.PutUint8(b, a9+4+len(v8.Key), 0)
+			codec.PutText(b, a9+4, v8.Key)
 			if b, err = v8.Value.EncodeBebop(b, e); err != nil {
 				return b, err
 			}
@@ -1049,17 +1133,27 @@ func (r *DecoratorUsage) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 
 // DecodeBebop implements [wire.Record].
 func (r *DecoratorUsage) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = DecoratorUsage{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = DecoratorUsage{} // may hold leftovers of the arena
 	return s.End("DecoratorUsage", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *DecoratorUsage) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("DecoratorUsage", b, at, depth)
@@ -1067,6 +1161,7 @@ func (r *DecoratorUsage) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = DecoratorUsage{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -1096,8 +1191,11 @@ func (r *DecoratorUsage) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if b.Left(at) < n2*10 {
 				return s.Short("DecoratorUsage.args", b, at, n2*10)
 			}
-			v3 := bopDescriptor_1.Make(s, n2, "DecoratorUsage.args", at)
-			if v3 == nil {
+			var v3 []DecoratorArg
+			if bopDescriptor_1.Ready(s, n2) && bopDescriptor_1.Affords(s, n2) {
+				v3 = bopDescriptor_1.Take(s, n2)
+				bopDescriptor_1.Spend(s, n2)
+			} else if v3 = bopDescriptor_1.Make(s, n2, "DecoratorUsage.args", at); v3 == nil {
 				return -1
 			}
 			r.Args = v3
@@ -1136,8 +1234,11 @@ func (r *DecoratorUsage) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if b.Left(at) < n7*10 {
 				return s.Short("DecoratorUsage.export_data", b, at, n7*10)
 			}
-			v8 := bopDescriptor_2.Make(s, n7, "DecoratorUsage.export_data", at)
-			if v8 == nil {
+			var v8 []wire.Entry[string, LiteralValue]
+			if bopDescriptor_2.Ready(s, n7) && bopDescriptor_2.Affords(s, n7) {
+				v8 = bopDescriptor_2.Take(s, n7)
+				bopDescriptor_2.Spend(s, n7)
+			} else if v8 = bopDescriptor_2.Make(s, n7, "DecoratorUsage.export_data", at); v8 == nil {
 				return -1
 			}
 			r.ExportData = v8
@@ -1168,7 +1269,10 @@ func (r *DecoratorUsage) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("DecoratorUsage", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("DecoratorUsage", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1213,7 +1317,12 @@ func (r *FieldDescriptor) Clone() *FieldDescriptor { return codec.Clone(r) }
 func (r *FieldDescriptor) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *FieldDescriptor) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *FieldDescriptor) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *FieldDescriptor) UnmarshalBinary(b []byte) error {
@@ -1252,13 +1361,17 @@ func (r *FieldDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Name.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Name.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a1+5+len(r.Name.Value), 0)
+		codec.PutText(b, a1+5, r.Name.Value)
 	}
 	if r.Documentation.Set {
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Documentation.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Documentation.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Documentation.Value)))
+		codec.PutUint8(b, a2+5+len(r.Documentation.Value), 0)
+		codec.PutText(b, a2+5, r.Documentation.Value)
 	}
 	if r.Type != nil {
 		a3 := len(b)
@@ -1293,17 +1406,27 @@ func (r *FieldDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 
 // DecodeBebop implements [wire.Record].
 func (r *FieldDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = FieldDescriptor{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = FieldDescriptor{} // may hold leftovers of the arena
 	return s.End("FieldDescriptor", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *FieldDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("FieldDescriptor", b, at, depth)
@@ -1311,6 +1434,7 @@ func (r *FieldDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = FieldDescriptor{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -1350,8 +1474,11 @@ func (r *FieldDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 			at += 2
 		}
 		if tag == 3 {
-			v3 := bopDescriptor_0.New(s, "FieldDescriptor.type", at)
-			if v3 == nil {
+			var v3 *TypeDescriptor
+			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+				v3 = &bopDescriptor_0.Take(s, 1)[0]
+				bopDescriptor_0.Spend(s, 1)
+			} else if v3 = bopDescriptor_0.New(s, "FieldDescriptor.type", at); v3 == nil {
 				return -1
 			}
 			r.Type = v3
@@ -1382,8 +1509,11 @@ func (r *FieldDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 			if b.Left(at) < n4*5 {
 				return s.Short("FieldDescriptor.decorators", b, at, n4*5)
 			}
-			v5 := bopDescriptor_3.Make(s, n4, "FieldDescriptor.decorators", at)
-			if v5 == nil {
+			var v5 []DecoratorUsage
+			if bopDescriptor_3.Ready(s, n4) && bopDescriptor_3.Affords(s, n4) {
+				v5 = bopDescriptor_3.Take(s, n4)
+				bopDescriptor_3.Spend(s, n4)
+			} else if v5 = bopDescriptor_3.Make(s, n4, "FieldDescriptor.decorators", at); v5 == nil {
 				return -1
 			}
 			r.Decorators = v5
@@ -1400,7 +1530,10 @@ func (r *FieldDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("FieldDescriptor", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("FieldDescriptor", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1445,7 +1578,12 @@ func (r *EnumMemberDescriptor) Clone() *EnumMemberDescriptor { return codec.Clon
 func (r *EnumMemberDescriptor) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *EnumMemberDescriptor) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *EnumMemberDescriptor) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *EnumMemberDescriptor) UnmarshalBinary(b []byte) error {
@@ -1484,13 +1622,17 @@ func (r *EnumMemberDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Name.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Name.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a1+5+len(r.Name.Value), 0)
+		codec.PutText(b, a1+5, r.Name.Value)
 	}
 	if r.Documentation.Set {
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Documentation.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Documentation.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Documentation.Value)))
+		codec.PutUint8(b, a2+5+len(r.Documentation.Value), 0)
+		codec.PutText(b, a2+5, r.Documentation.Value)
 	}
 	if r.Value.Set {
 		a3 := len(b)
@@ -1514,7 +1656,9 @@ func (r *EnumMemberDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 		a7 := len(b)
 		b = codec.Extend(b, len(r.ValueExpr.Value)+6)
 		codec.PutUint8(b, a7, 5)
-		codec.PutText(b, a7+1, r.ValueExpr.Value)
+		codec.PutUint32(b, a7+1, uint32(len(r.ValueExpr.Value)))
+		codec.PutUint8(b, a7+5+len(r.ValueExpr.Value), 0)
+		codec.PutText(b, a7+5, r.ValueExpr.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -1523,17 +1667,27 @@ func (r *EnumMemberDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 
 // DecodeBebop implements [wire.Record].
 func (r *EnumMemberDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = EnumMemberDescriptor{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = EnumMemberDescriptor{} // may hold leftovers of the arena
 	return s.End("EnumMemberDescriptor", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *EnumMemberDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("EnumMemberDescriptor", b, at, depth)
@@ -1541,6 +1695,7 @@ func (r *EnumMemberDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = EnumMemberDescriptor{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -1597,8 +1752,11 @@ func (r *EnumMemberDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Left(at) < n3*5 {
 				return s.Short("EnumMemberDescriptor.decorators", b, at, n3*5)
 			}
-			v4 := bopDescriptor_3.Make(s, n3, "EnumMemberDescriptor.decorators", at)
-			if v4 == nil {
+			var v4 []DecoratorUsage
+			if bopDescriptor_3.Ready(s, n3) && bopDescriptor_3.Affords(s, n3) {
+				v4 = bopDescriptor_3.Take(s, n3)
+				bopDescriptor_3.Spend(s, n3)
+			} else if v4 = bopDescriptor_3.Make(s, n3, "EnumMemberDescriptor.decorators", at); v4 == nil {
 				return -1
 			}
 			r.Decorators = v4
@@ -1633,7 +1791,10 @@ func (r *EnumMemberDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 2
 		}
 		if at == start {
-			return s.SkipMessage("EnumMemberDescriptor", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("EnumMemberDescriptor", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1678,7 +1839,12 @@ func (r *UnionBranchDescriptor) Clone() *UnionBranchDescriptor { return codec.Cl
 func (r *UnionBranchDescriptor) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *UnionBranchDescriptor) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *UnionBranchDescriptor) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *UnionBranchDescriptor) UnmarshalBinary(b []byte) error {
@@ -1726,25 +1892,33 @@ func (r *UnionBranchDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Documentation.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Documentation.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Documentation.Value)))
+		codec.PutUint8(b, a2+5+len(r.Documentation.Value), 0)
+		codec.PutText(b, a2+5, r.Documentation.Value)
 	}
 	if r.InlineFQN.Set {
 		a3 := len(b)
 		b = codec.Extend(b, len(r.InlineFQN.Value)+6)
 		codec.PutUint8(b, a3, 3)
-		codec.PutText(b, a3+1, r.InlineFQN.Value)
+		codec.PutUint32(b, a3+1, uint32(len(r.InlineFQN.Value)))
+		codec.PutUint8(b, a3+5+len(r.InlineFQN.Value), 0)
+		codec.PutText(b, a3+5, r.InlineFQN.Value)
 	}
 	if r.TypeRefFQN.Set {
 		a4 := len(b)
 		b = codec.Extend(b, len(r.TypeRefFQN.Value)+6)
 		codec.PutUint8(b, a4, 4)
-		codec.PutText(b, a4+1, r.TypeRefFQN.Value)
+		codec.PutUint32(b, a4+1, uint32(len(r.TypeRefFQN.Value)))
+		codec.PutUint8(b, a4+5+len(r.TypeRefFQN.Value), 0)
+		codec.PutText(b, a4+5, r.TypeRefFQN.Value)
 	}
 	if r.Name.Set {
 		a5 := len(b)
 		b = codec.Extend(b, len(r.Name.Value)+6)
 		codec.PutUint8(b, a5, 5)
-		codec.PutText(b, a5+1, r.Name.Value)
+		codec.PutUint32(b, a5+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a5+5+len(r.Name.Value), 0)
+		codec.PutText(b, a5+5, r.Name.Value)
 	}
 	if r.Decorators != nil {
 		a6 := len(b)
@@ -1765,17 +1939,27 @@ func (r *UnionBranchDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte
 
 // DecodeBebop implements [wire.Record].
 func (r *UnionBranchDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = UnionBranchDescriptor{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = UnionBranchDescriptor{} // may hold leftovers of the arena
 	return s.End("UnionBranchDescriptor", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *UnionBranchDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("UnionBranchDescriptor", b, at, depth)
@@ -1783,6 +1967,7 @@ func (r *UnionBranchDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at,
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = UnionBranchDescriptor{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -1875,8 +2060,11 @@ func (r *UnionBranchDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			if b.Left(at) < n5*5 {
 				return s.Short("UnionBranchDescriptor.decorators", b, at, n5*5)
 			}
-			v6 := bopDescriptor_3.Make(s, n5, "UnionBranchDescriptor.decorators", at)
-			if v6 == nil {
+			var v6 []DecoratorUsage
+			if bopDescriptor_3.Ready(s, n5) && bopDescriptor_3.Affords(s, n5) {
+				v6 = bopDescriptor_3.Take(s, n5)
+				bopDescriptor_3.Spend(s, n5)
+			} else if v6 = bopDescriptor_3.Make(s, n5, "UnionBranchDescriptor.decorators", at); v6 == nil {
 				return -1
 			}
 			r.Decorators = v6
@@ -1893,7 +2081,10 @@ func (r *UnionBranchDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("UnionBranchDescriptor", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("UnionBranchDescriptor", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1938,7 +2129,12 @@ func (r *MethodDescriptor) Clone() *MethodDescriptor { return codec.Clone(r) }
 func (r *MethodDescriptor) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *MethodDescriptor) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *MethodDescriptor) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *MethodDescriptor) UnmarshalBinary(b []byte) error {
@@ -1983,13 +2179,17 @@ func (r *MethodDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Name.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Name.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a1+5+len(r.Name.Value), 0)
+		codec.PutText(b, a1+5, r.Name.Value)
 	}
 	if r.Documentation.Set {
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Documentation.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Documentation.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Documentation.Value)))
+		codec.PutUint8(b, a2+5+len(r.Documentation.Value), 0)
+		codec.PutText(b, a2+5, r.Documentation.Value)
 	}
 	if r.RequestType != nil {
 		a3 := len(b)
@@ -2038,17 +2238,27 @@ func (r *MethodDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err
 
 // DecodeBebop implements [wire.Record].
 func (r *MethodDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = MethodDescriptor{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = MethodDescriptor{} // may hold leftovers of the arena
 	return s.End("MethodDescriptor", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *MethodDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("MethodDescriptor", b, at, depth)
@@ -2056,6 +2266,7 @@ func (r *MethodDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = MethodDescriptor{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -2095,8 +2306,11 @@ func (r *MethodDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			at += 2
 		}
 		if tag == 3 {
-			v3 := bopDescriptor_0.New(s, "MethodDescriptor.request_type", at)
-			if v3 == nil {
+			var v3 *TypeDescriptor
+			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+				v3 = &bopDescriptor_0.Take(s, 1)[0]
+				bopDescriptor_0.Spend(s, 1)
+			} else if v3 = bopDescriptor_0.New(s, "MethodDescriptor.request_type", at); v3 == nil {
 				return -1
 			}
 			r.RequestType = v3
@@ -2110,8 +2324,11 @@ func (r *MethodDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			at += 1
 		}
 		if tag == 4 {
-			v4 := bopDescriptor_0.New(s, "MethodDescriptor.response_type", at)
-			if v4 == nil {
+			var v4 *TypeDescriptor
+			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+				v4 = &bopDescriptor_0.Take(s, 1)[0]
+				bopDescriptor_0.Spend(s, 1)
+			} else if v4 = bopDescriptor_0.New(s, "MethodDescriptor.response_type", at); v4 == nil {
 				return -1
 			}
 			r.ResponseType = v4
@@ -2151,8 +2368,11 @@ func (r *MethodDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			if b.Left(at) < n5*5 {
 				return s.Short("MethodDescriptor.decorators", b, at, n5*5)
 			}
-			v6 := bopDescriptor_3.Make(s, n5, "MethodDescriptor.decorators", at)
-			if v6 == nil {
+			var v6 []DecoratorUsage
+			if bopDescriptor_3.Ready(s, n5) && bopDescriptor_3.Affords(s, n5) {
+				v6 = bopDescriptor_3.Take(s, n5)
+				bopDescriptor_3.Spend(s, n5)
+			} else if v6 = bopDescriptor_3.Make(s, n5, "MethodDescriptor.decorators", at); v6 == nil {
 				return -1
 			}
 			r.Decorators = v6
@@ -2169,7 +2389,10 @@ func (r *MethodDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("MethodDescriptor", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("MethodDescriptor", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -2213,7 +2436,12 @@ func (r *EnumDef) Clone() *EnumDef { return codec.Clone(r) }
 func (r *EnumDef) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *EnumDef) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *EnumDef) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *EnumDef) UnmarshalBinary(b []byte) error {
@@ -2273,17 +2501,27 @@ func (r *EnumDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *EnumDef) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = EnumDef{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = EnumDef{} // may hold leftovers of the arena
 	return s.End("EnumDef", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("EnumDef", b, at, depth)
@@ -2291,6 +2529,7 @@ func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = EnumDef{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -2311,8 +2550,11 @@ func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			if b.Left(at) < n1*5 {
 				return s.Short("EnumDef.members", b, at, n1*5)
 			}
-			v2 := bopDescriptor_4.Make(s, n1, "EnumDef.members", at)
-			if v2 == nil {
+			var v2 []EnumMemberDescriptor
+			if bopDescriptor_4.Ready(s, n1) && bopDescriptor_4.Affords(s, n1) {
+				v2 = bopDescriptor_4.Take(s, n1)
+				bopDescriptor_4.Spend(s, n1)
+			} else if v2 = bopDescriptor_4.Make(s, n1, "EnumDef.members", at); v2 == nil {
 				return -1
 			}
 			r.Members = v2
@@ -2338,7 +2580,10 @@ func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			at += 2
 		}
 		if at == start {
-			return s.SkipMessage("EnumDef", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("EnumDef", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -2376,7 +2621,12 @@ func (r *StructDef) Clone() *StructDef { return codec.Clone(r) }
 func (r *StructDef) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *StructDef) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *StructDef) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *StructDef) UnmarshalBinary(b []byte) error {
@@ -2436,17 +2686,27 @@ func (r *StructDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 
 // DecodeBebop implements [wire.Record].
 func (r *StructDef) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = StructDef{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = StructDef{} // may hold leftovers of the arena
 	return s.End("StructDef", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("StructDef", b, at, depth)
@@ -2454,6 +2714,7 @@ func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = StructDef{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -2465,8 +2726,11 @@ func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			if b.Left(at) < n1*5 {
 				return s.Short("StructDef.fields", b, at, n1*5)
 			}
-			v2 := bopDescriptor_5.Make(s, n1, "StructDef.fields", at)
-			if v2 == nil {
+			var v2 []FieldDescriptor
+			if bopDescriptor_5.Ready(s, n1) && bopDescriptor_5.Affords(s, n1) {
+				v2 = bopDescriptor_5.Take(s, n1)
+				bopDescriptor_5.Spend(s, n1)
+			} else if v2 = bopDescriptor_5.Make(s, n1, "StructDef.fields", at); v2 == nil {
 				return -1
 			}
 			r.Fields = v2
@@ -2501,7 +2765,10 @@ func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			at += 5
 		}
 		if at == start {
-			return s.SkipMessage("StructDef", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("StructDef", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -2536,7 +2803,12 @@ func (r *MessageDef) Clone() *MessageDef { return codec.Clone(r) }
 func (r *MessageDef) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *MessageDef) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *MessageDef) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *MessageDef) UnmarshalBinary(b []byte) error {
@@ -2578,17 +2850,27 @@ func (r *MessageDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 
 // DecodeBebop implements [wire.Record].
 func (r *MessageDef) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = MessageDef{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = MessageDef{} // may hold leftovers of the arena
 	return s.End("MessageDef", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *MessageDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("MessageDef", b, at, depth)
@@ -2596,6 +2878,7 @@ func (r *MessageDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = MessageDef{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -2607,8 +2890,11 @@ func (r *MessageDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Left(at) < n1*5 {
 				return s.Short("MessageDef.fields", b, at, n1*5)
 			}
-			v2 := bopDescriptor_5.Make(s, n1, "MessageDef.fields", at)
-			if v2 == nil {
+			var v2 []FieldDescriptor
+			if bopDescriptor_5.Ready(s, n1) && bopDescriptor_5.Affords(s, n1) {
+				v2 = bopDescriptor_5.Take(s, n1)
+				bopDescriptor_5.Spend(s, n1)
+			} else if v2 = bopDescriptor_5.Make(s, n1, "MessageDef.fields", at); v2 == nil {
 				return -1
 			}
 			r.Fields = v2
@@ -2625,7 +2911,10 @@ func (r *MessageDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("MessageDef", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("MessageDef", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -2659,7 +2948,12 @@ func (r *UnionDef) Clone() *UnionDef { return codec.Clone(r) }
 func (r *UnionDef) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *UnionDef) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *UnionDef) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *UnionDef) UnmarshalBinary(b []byte) error {
@@ -2701,17 +2995,27 @@ func (r *UnionDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *UnionDef) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = UnionDef{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = UnionDef{} // may hold leftovers of the arena
 	return s.End("UnionDef", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *UnionDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("UnionDef", b, at, depth)
@@ -2719,6 +3023,7 @@ func (r *UnionDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = UnionDef{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -2730,8 +3035,11 @@ func (r *UnionDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Left(at) < n1*5 {
 				return s.Short("UnionDef.branches", b, at, n1*5)
 			}
-			v2 := bopDescriptor_6.Make(s, n1, "UnionDef.branches", at)
-			if v2 == nil {
+			var v2 []UnionBranchDescriptor
+			if bopDescriptor_6.Ready(s, n1) && bopDescriptor_6.Affords(s, n1) {
+				v2 = bopDescriptor_6.Take(s, n1)
+				bopDescriptor_6.Spend(s, n1)
+			} else if v2 = bopDescriptor_6.Make(s, n1, "UnionDef.branches", at); v2 == nil {
 				return -1
 			}
 			r.Branches = v2
@@ -2748,7 +3056,10 @@ func (r *UnionDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("UnionDef", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("UnionDef", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -2783,7 +3094,12 @@ func (r *ServiceDef) Clone() *ServiceDef { return codec.Clone(r) }
 func (r *ServiceDef) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ServiceDef) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ServiceDef) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ServiceDef) UnmarshalBinary(b []byte) error {
@@ -2825,17 +3141,27 @@ func (r *ServiceDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 
 // DecodeBebop implements [wire.Record].
 func (r *ServiceDef) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ServiceDef{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = ServiceDef{} // may hold leftovers of the arena
 	return s.End("ServiceDef", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ServiceDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("ServiceDef", b, at, depth)
@@ -2843,6 +3169,7 @@ func (r *ServiceDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = ServiceDef{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -2854,8 +3181,11 @@ func (r *ServiceDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Left(at) < n1*5 {
 				return s.Short("ServiceDef.methods", b, at, n1*5)
 			}
-			v2 := bopDescriptor_7.Make(s, n1, "ServiceDef.methods", at)
-			if v2 == nil {
+			var v2 []MethodDescriptor
+			if bopDescriptor_7.Ready(s, n1) && bopDescriptor_7.Affords(s, n1) {
+				v2 = bopDescriptor_7.Take(s, n1)
+				bopDescriptor_7.Spend(s, n1)
+			} else if v2 = bopDescriptor_7.Make(s, n1, "ServiceDef.methods", at); v2 == nil {
 				return -1
 			}
 			r.Methods = v2
@@ -2872,7 +3202,10 @@ func (r *ServiceDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("ServiceDef", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("ServiceDef", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -2907,7 +3240,12 @@ func (r *ConstDef) Clone() *ConstDef { return codec.Clone(r) }
 func (r *ConstDef) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ConstDef) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ConstDef) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ConstDef) UnmarshalBinary(b []byte) error {
@@ -2953,17 +3291,27 @@ func (r *ConstDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *ConstDef) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ConstDef{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = ConstDef{} // may hold leftovers of the arena
 	return s.End("ConstDef", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("ConstDef", b, at, depth)
@@ -2971,11 +3319,15 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = ConstDef{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
-			v1 := bopDescriptor_0.New(s, "ConstDef.type", at)
-			if v1 == nil {
+			var v1 *TypeDescriptor
+			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+				v1 = &bopDescriptor_0.Take(s, 1)[0]
+				bopDescriptor_0.Spend(s, 1)
+			} else if v1 = bopDescriptor_0.New(s, "ConstDef.type", at); v1 == nil {
 				return -1
 			}
 			r.Type = v1
@@ -2989,8 +3341,11 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 1
 		}
 		if tag == 2 {
-			v2 := bopDescriptor_8.New(s, "ConstDef.value", at)
-			if v2 == nil {
+			var v2 *LiteralValue
+			if bopDescriptor_8.Ready(s, 1) && bopDescriptor_8.Affords(s, 1) {
+				v2 = &bopDescriptor_8.Take(s, 1)[0]
+				bopDescriptor_8.Spend(s, 1)
+			} else if v2 = bopDescriptor_8.New(s, "ConstDef.value", at); v2 == nil {
 				return -1
 			}
 			r.Value = v2
@@ -3004,7 +3359,10 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("ConstDef", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("ConstDef", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -3046,7 +3404,12 @@ func (r *DecoratorParamDef) Clone() *DecoratorParamDef { return codec.Clone(r) }
 func (r *DecoratorParamDef) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *DecoratorParamDef) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *DecoratorParamDef) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *DecoratorParamDef) UnmarshalBinary(b []byte) error {
@@ -3088,13 +3451,17 @@ func (r *DecoratorParamDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Name.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Name.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a1+5+len(r.Name.Value), 0)
+		codec.PutText(b, a1+5, r.Name.Value)
 	}
 	if r.Description.Set {
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Description.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Description.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Description.Value)))
+		codec.PutUint8(b, a2+5+len(r.Description.Value), 0)
+		codec.PutText(b, a2+5, r.Description.Value)
 	}
 	if r.Type.Set {
 		a3 := len(b)
@@ -3135,17 +3502,27 @@ func (r *DecoratorParamDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 
 // DecodeBebop implements [wire.Record].
 func (r *DecoratorParamDef) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = DecoratorParamDef{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = DecoratorParamDef{} // may hold leftovers of the arena
 	return s.End("DecoratorParamDef", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("DecoratorParamDef", b, at, depth)
@@ -3153,6 +3530,7 @@ func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = DecoratorParamDef{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -3210,8 +3588,11 @@ func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 			at += 2
 		}
 		if tag == 5 {
-			v3 := bopDescriptor_8.New(s, "DecoratorParamDef.default_value", at)
-			if v3 == nil {
+			var v3 *LiteralValue
+			if bopDescriptor_8.Ready(s, 1) && bopDescriptor_8.Affords(s, 1) {
+				v3 = &bopDescriptor_8.Take(s, 1)[0]
+				bopDescriptor_8.Spend(s, 1)
+			} else if v3 = bopDescriptor_8.New(s, "DecoratorParamDef.default_value", at); v3 == nil {
 				return -1
 			}
 			r.DefaultValue = v3
@@ -3233,8 +3614,11 @@ func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 			if b.Left(at) < n4*5 {
 				return s.Short("DecoratorParamDef.allowed_values", b, at, n4*5)
 			}
-			v5 := bopDescriptor_8.Make(s, n4, "DecoratorParamDef.allowed_values", at)
-			if v5 == nil {
+			var v5 []LiteralValue
+			if bopDescriptor_8.Ready(s, n4) && bopDescriptor_8.Affords(s, n4) {
+				v5 = bopDescriptor_8.Take(s, n4)
+				bopDescriptor_8.Spend(s, n4)
+			} else if v5 = bopDescriptor_8.Make(s, n4, "DecoratorParamDef.allowed_values", at); v5 == nil {
 				return -1
 			}
 			r.AllowedValues = v5
@@ -3251,7 +3635,10 @@ func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("DecoratorParamDef", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("DecoratorParamDef", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -3297,7 +3684,12 @@ func (r *DecoratorDef) Clone() *DecoratorDef { return codec.Clone(r) }
 func (r *DecoratorDef) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *DecoratorDef) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *DecoratorDef) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *DecoratorDef) UnmarshalBinary(b []byte) error {
@@ -3360,13 +3752,17 @@ func (r *DecoratorDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 		a6 := len(b)
 		b = codec.Extend(b, len(r.ValidateSource.Value)+6)
 		codec.PutUint8(b, a6, 4)
-		codec.PutText(b, a6+1, r.ValidateSource.Value)
+		codec.PutUint32(b, a6+1, uint32(len(r.ValidateSource.Value)))
+		codec.PutUint8(b, a6+5+len(r.ValidateSource.Value), 0)
+		codec.PutText(b, a6+5, r.ValidateSource.Value)
 	}
 	if r.ExportSource.Set {
 		a7 := len(b)
 		b = codec.Extend(b, len(r.ExportSource.Value)+6)
 		codec.PutUint8(b, a7, 5)
-		codec.PutText(b, a7+1, r.ExportSource.Value)
+		codec.PutUint32(b, a7+1, uint32(len(r.ExportSource.Value)))
+		codec.PutUint8(b, a7+5+len(r.ExportSource.Value), 0)
+		codec.PutText(b, a7+5, r.ExportSource.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -3375,17 +3771,27 @@ func (r *DecoratorDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 
 // DecodeBebop implements [wire.Record].
 func (r *DecoratorDef) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = DecoratorDef{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = DecoratorDef{} // may hold leftovers of the arena
 	return s.End("DecoratorDef", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("DecoratorDef", b, at, depth)
@@ -3393,6 +3799,7 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = DecoratorDef{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -3422,8 +3829,11 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			if b.Left(at) < n1*5 {
 				return s.Short("DecoratorDef.params", b, at, n1*5)
 			}
-			v2 := bopDescriptor_9.Make(s, n1, "DecoratorDef.params", at)
-			if v2 == nil {
+			var v2 []DecoratorParamDef
+			if bopDescriptor_9.Ready(s, n1) && bopDescriptor_9.Affords(s, n1) {
+				v2 = bopDescriptor_9.Take(s, n1)
+				bopDescriptor_9.Spend(s, n1)
+			} else if v2 = bopDescriptor_9.Make(s, n1, "DecoratorDef.params", at); v2 == nil {
 				return -1
 			}
 			r.Params = v2
@@ -3476,7 +3886,10 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			at += 2
 		}
 		if at == start {
-			return s.SkipMessage("DecoratorDef", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("DecoratorDef", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -3527,7 +3940,12 @@ func (r *DefinitionDescriptor) Clone() *DefinitionDescriptor { return codec.Clon
 func (r *DefinitionDescriptor) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *DefinitionDescriptor) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *DefinitionDescriptor) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *DefinitionDescriptor) UnmarshalBinary(b []byte) error {
@@ -3602,19 +4020,25 @@ func (r *DefinitionDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Name.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Name.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a2+5+len(r.Name.Value), 0)
+		codec.PutText(b, a2+5, r.Name.Value)
 	}
 	if r.FQN.Set {
 		a3 := len(b)
 		b = codec.Extend(b, len(r.FQN.Value)+6)
 		codec.PutUint8(b, a3, 3)
-		codec.PutText(b, a3+1, r.FQN.Value)
+		codec.PutUint32(b, a3+1, uint32(len(r.FQN.Value)))
+		codec.PutUint8(b, a3+5+len(r.FQN.Value), 0)
+		codec.PutText(b, a3+5, r.FQN.Value)
 	}
 	if r.Documentation.Set {
 		a4 := len(b)
 		b = codec.Extend(b, len(r.Documentation.Value)+6)
 		codec.PutUint8(b, a4, 4)
-		codec.PutText(b, a4+1, r.Documentation.Value)
+		codec.PutUint32(b, a4+1, uint32(len(r.Documentation.Value)))
+		codec.PutUint8(b, a4+5+len(r.Documentation.Value), 0)
+		codec.PutText(b, a4+5, r.Documentation.Value)
 	}
 	if r.Visibility.Set {
 		a5 := len(b)
@@ -3709,17 +4133,27 @@ func (r *DefinitionDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 
 // DecodeBebop implements [wire.Record].
 func (r *DefinitionDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = DefinitionDescriptor{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = DefinitionDescriptor{} // may hold leftovers of the arena
 	return s.End("DefinitionDescriptor", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("DefinitionDescriptor", b, at, depth)
@@ -3727,6 +4161,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = DefinitionDescriptor{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -3810,8 +4245,11 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Left(at) < n4*5 {
 				return s.Short("DefinitionDescriptor.decorators", b, at, n4*5)
 			}
-			v5 := bopDescriptor_3.Make(s, n4, "DefinitionDescriptor.decorators", at)
-			if v5 == nil {
+			var v5 []DecoratorUsage
+			if bopDescriptor_3.Ready(s, n4) && bopDescriptor_3.Affords(s, n4) {
+				v5 = bopDescriptor_3.Take(s, n4)
+				bopDescriptor_3.Spend(s, n4)
+			} else if v5 = bopDescriptor_3.Make(s, n4, "DefinitionDescriptor.decorators", at); v5 == nil {
 				return -1
 			}
 			r.Decorators = v5
@@ -3836,8 +4274,11 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Left(at) < n8*5 {
 				return s.Short("DefinitionDescriptor.nested", b, at, n8*5)
 			}
-			v9 := bopDescriptor_10.Make(s, n8, "DefinitionDescriptor.nested", at)
-			if v9 == nil {
+			var v9 []DefinitionDescriptor
+			if bopDescriptor_10.Ready(s, n8) && bopDescriptor_10.Affords(s, n8) {
+				v9 = bopDescriptor_10.Take(s, n8)
+				bopDescriptor_10.Spend(s, n8)
+			} else if v9 = bopDescriptor_10.Make(s, n8, "DefinitionDescriptor.nested", at); v9 == nil {
 				return -1
 			}
 			r.Nested = v9
@@ -3854,8 +4295,11 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 8 {
-			v12 := bopDescriptor_11.New(s, "DefinitionDescriptor.enum_def", at)
-			if v12 == nil {
+			var v12 *EnumDef
+			if bopDescriptor_11.Ready(s, 1) && bopDescriptor_11.Affords(s, 1) {
+				v12 = &bopDescriptor_11.Take(s, 1)[0]
+				bopDescriptor_11.Spend(s, 1)
+			} else if v12 = bopDescriptor_11.New(s, "DefinitionDescriptor.enum_def", at); v12 == nil {
 				return -1
 			}
 			r.EnumDef = v12
@@ -3869,8 +4313,11 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 9 {
-			v13 := bopDescriptor_12.New(s, "DefinitionDescriptor.struct_def", at)
-			if v13 == nil {
+			var v13 *StructDef
+			if bopDescriptor_12.Ready(s, 1) && bopDescriptor_12.Affords(s, 1) {
+				v13 = &bopDescriptor_12.Take(s, 1)[0]
+				bopDescriptor_12.Spend(s, 1)
+			} else if v13 = bopDescriptor_12.New(s, "DefinitionDescriptor.struct_def", at); v13 == nil {
 				return -1
 			}
 			r.StructDef = v13
@@ -3884,8 +4331,11 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 10 {
-			v14 := bopDescriptor_13.New(s, "DefinitionDescriptor.message_def", at)
-			if v14 == nil {
+			var v14 *MessageDef
+			if bopDescriptor_13.Ready(s, 1) && bopDescriptor_13.Affords(s, 1) {
+				v14 = &bopDescriptor_13.Take(s, 1)[0]
+				bopDescriptor_13.Spend(s, 1)
+			} else if v14 = bopDescriptor_13.New(s, "DefinitionDescriptor.message_def", at); v14 == nil {
 				return -1
 			}
 			r.MessageDef = v14
@@ -3899,8 +4349,11 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 11 {
-			v15 := bopDescriptor_14.New(s, "DefinitionDescriptor.union_def", at)
-			if v15 == nil {
+			var v15 *UnionDef
+			if bopDescriptor_14.Ready(s, 1) && bopDescriptor_14.Affords(s, 1) {
+				v15 = &bopDescriptor_14.Take(s, 1)[0]
+				bopDescriptor_14.Spend(s, 1)
+			} else if v15 = bopDescriptor_14.New(s, "DefinitionDescriptor.union_def", at); v15 == nil {
 				return -1
 			}
 			r.UnionDef = v15
@@ -3914,8 +4367,11 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 12 {
-			v16 := bopDescriptor_15.New(s, "DefinitionDescriptor.service_def", at)
-			if v16 == nil {
+			var v16 *ServiceDef
+			if bopDescriptor_15.Ready(s, 1) && bopDescriptor_15.Affords(s, 1) {
+				v16 = &bopDescriptor_15.Take(s, 1)[0]
+				bopDescriptor_15.Spend(s, 1)
+			} else if v16 = bopDescriptor_15.New(s, "DefinitionDescriptor.service_def", at); v16 == nil {
 				return -1
 			}
 			r.ServiceDef = v16
@@ -3929,8 +4385,11 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 13 {
-			v17 := bopDescriptor_16.New(s, "DefinitionDescriptor.const_def", at)
-			if v17 == nil {
+			var v17 *ConstDef
+			if bopDescriptor_16.Ready(s, 1) && bopDescriptor_16.Affords(s, 1) {
+				v17 = &bopDescriptor_16.Take(s, 1)[0]
+				bopDescriptor_16.Spend(s, 1)
+			} else if v17 = bopDescriptor_16.New(s, "DefinitionDescriptor.const_def", at); v17 == nil {
 				return -1
 			}
 			r.ConstDef = v17
@@ -3944,8 +4403,11 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 14 {
-			v18 := bopDescriptor_17.New(s, "DefinitionDescriptor.decorator_def", at)
-			if v18 == nil {
+			var v18 *DecoratorDef
+			if bopDescriptor_17.Ready(s, 1) && bopDescriptor_17.Affords(s, 1) {
+				v18 = &bopDescriptor_17.Take(s, 1)[0]
+				bopDescriptor_17.Spend(s, 1)
+			} else if v18 = bopDescriptor_17.New(s, "DefinitionDescriptor.decorator_def", at); v18 == nil {
 				return -1
 			}
 			r.DecoratorDef = v18
@@ -3959,7 +4421,10 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("DefinitionDescriptor", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("DefinitionDescriptor", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -4031,7 +4496,12 @@ func (r *Location) Clone() *Location { return codec.Clone(r) }
 func (r *Location) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Location) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Location) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Location) UnmarshalBinary(b []byte) error {
@@ -4071,7 +4541,11 @@ func (r *Location) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 		b = codec.Extend(b, 5)
 		codec.PutUint8(b, a1, 1)
 		codec.PutUint32(b, a1+1, uint32(len(r.Path)))
-		b = codec.AppendNumbers(b, e, r.Path)
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.Path))
+		} else {
+			b = codec.AppendSwapped(b, r.Path)
+		}
 	}
 	if r.Span.Set {
 		a2 := len(b)
@@ -4089,13 +4563,17 @@ func (r *Location) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 		a4 := len(b)
 		b = codec.Extend(b, len(r.LeadingComments.Value)+6)
 		codec.PutUint8(b, a4, 3)
-		codec.PutText(b, a4+1, r.LeadingComments.Value)
+		codec.PutUint32(b, a4+1, uint32(len(r.LeadingComments.Value)))
+		codec.PutUint8(b, a4+5+len(r.LeadingComments.Value), 0)
+		codec.PutText(b, a4+5, r.LeadingComments.Value)
 	}
 	if r.TrailingComments.Set {
 		a5 := len(b)
 		b = codec.Extend(b, len(r.TrailingComments.Value)+6)
 		codec.PutUint8(b, a5, 4)
-		codec.PutText(b, a5+1, r.TrailingComments.Value)
+		codec.PutUint32(b, a5+1, uint32(len(r.TrailingComments.Value)))
+		codec.PutUint8(b, a5+5+len(r.TrailingComments.Value), 0)
+		codec.PutText(b, a5+5, r.TrailingComments.Value)
 	}
 	if r.DetachedComments != nil {
 		a6 := len(b)
@@ -4105,7 +4583,9 @@ func (r *Location) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 		for i7 := range r.DetachedComments {
 			a8 := len(b)
 			b = codec.Extend(b, len(r.DetachedComments[i7])+5)
-			codec.PutText(b, a8, r.DetachedComments[i7])
+			codec.PutUint32(b, a8, uint32(len(r.DetachedComments[i7])))
+			codec.PutUint8(b, a8+4+len(r.DetachedComments[i7]), 0)
+			codec.PutText(b, a8+4, r.DetachedComments[i7])
 		}
 	}
 	b = append(b, 0)
@@ -4115,17 +4595,27 @@ func (r *Location) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *Location) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Location{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Location{} // may hold leftovers of the arena
 	return s.End("Location", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Location", b, at, depth)
@@ -4133,6 +4623,7 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = Location{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -4213,8 +4704,11 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Left(at) < n5*5 {
 				return s.Short("Location.detached_comments", b, at, n5*5)
 			}
-			v6 := bopDescriptor_18.Make(s, n5, "Location.detached_comments", at)
-			if v6 == nil {
+			var v6 []string
+			if bopDescriptor_18.Ready(s, n5) && bopDescriptor_18.Affords(s, n5) {
+				v6 = bopDescriptor_18.Take(s, n5)
+				bopDescriptor_18.Spend(s, n5)
+			} else if v6 = bopDescriptor_18.Make(s, n5, "Location.detached_comments", at); v6 == nil {
 				return -1
 			}
 			r.DetachedComments = v6
@@ -4241,7 +4735,10 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("Location", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Location", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -4278,7 +4775,12 @@ func (r *SourceCodeInfo) Clone() *SourceCodeInfo { return codec.Clone(r) }
 func (r *SourceCodeInfo) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *SourceCodeInfo) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *SourceCodeInfo) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *SourceCodeInfo) UnmarshalBinary(b []byte) error {
@@ -4320,17 +4822,27 @@ func (r *SourceCodeInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 
 // DecodeBebop implements [wire.Record].
 func (r *SourceCodeInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = SourceCodeInfo{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = SourceCodeInfo{} // may hold leftovers of the arena
 	return s.End("SourceCodeInfo", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *SourceCodeInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("SourceCodeInfo", b, at, depth)
@@ -4338,6 +4850,7 @@ func (r *SourceCodeInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = SourceCodeInfo{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -4349,8 +4862,11 @@ func (r *SourceCodeInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if b.Left(at) < n1*5 {
 				return s.Short("SourceCodeInfo.locations", b, at, n1*5)
 			}
-			v2 := bopDescriptor_19.Make(s, n1, "SourceCodeInfo.locations", at)
-			if v2 == nil {
+			var v2 []Location
+			if bopDescriptor_19.Ready(s, n1) && bopDescriptor_19.Affords(s, n1) {
+				v2 = bopDescriptor_19.Take(s, n1)
+				bopDescriptor_19.Spend(s, n1)
+			} else if v2 = bopDescriptor_19.Make(s, n1, "SourceCodeInfo.locations", at); v2 == nil {
 				return -1
 			}
 			r.Locations = v2
@@ -4367,7 +4883,10 @@ func (r *SourceCodeInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("SourceCodeInfo", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("SourceCodeInfo", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -4409,7 +4928,12 @@ func (r *SchemaDescriptor) Clone() *SchemaDescriptor { return codec.Clone(r) }
 func (r *SchemaDescriptor) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *SchemaDescriptor) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *SchemaDescriptor) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *SchemaDescriptor) UnmarshalBinary(b []byte) error {
@@ -4454,13 +4978,17 @@ func (r *SchemaDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Path.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Path.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Path.Value)))
+		codec.PutUint8(b, a1+5+len(r.Path.Value), 0)
+		codec.PutText(b, a1+5, r.Path.Value)
 	}
 	if r.Package.Set {
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Package.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Package.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Package.Value)))
+		codec.PutUint8(b, a2+5+len(r.Package.Value), 0)
+		codec.PutText(b, a2+5, r.Package.Value)
 	}
 	if r.Edition.Set {
 		a3 := len(b)
@@ -4476,7 +5004,9 @@ func (r *SchemaDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err
 		for i5 := range r.Imports {
 			a6 := len(b)
 			b = codec.Extend(b, len(r.Imports[i5])+5)
-			codec.PutText(b, a6, r.Imports[i5])
+			codec.PutUint32(b, a6, uint32(len(r.Imports[i5])))
+			codec.PutUint8(b, a6+4+len(r.Imports[i5]), 0)
+			codec.PutText(b, a6+4, r.Imports[i5])
 		}
 	}
 	if r.Definitions != nil {
@@ -4506,17 +5036,27 @@ func (r *SchemaDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err
 
 // DecodeBebop implements [wire.Record].
 func (r *SchemaDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = SchemaDescriptor{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = SchemaDescriptor{} // may hold leftovers of the arena
 	return s.End("SchemaDescriptor", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("SchemaDescriptor", b, at, depth)
@@ -4524,6 +5064,7 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = SchemaDescriptor{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -4580,8 +5121,11 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			if b.Left(at) < n3*5 {
 				return s.Short("SchemaDescriptor.imports", b, at, n3*5)
 			}
-			v4 := bopDescriptor_18.Make(s, n3, "SchemaDescriptor.imports", at)
-			if v4 == nil {
+			var v4 []string
+			if bopDescriptor_18.Ready(s, n3) && bopDescriptor_18.Affords(s, n3) {
+				v4 = bopDescriptor_18.Take(s, n3)
+				bopDescriptor_18.Spend(s, n3)
+			} else if v4 = bopDescriptor_18.Make(s, n3, "SchemaDescriptor.imports", at); v4 == nil {
 				return -1
 			}
 			r.Imports = v4
@@ -4616,8 +5160,11 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			if b.Left(at) < n7*5 {
 				return s.Short("SchemaDescriptor.definitions", b, at, n7*5)
 			}
-			v8 := bopDescriptor_10.Make(s, n7, "SchemaDescriptor.definitions", at)
-			if v8 == nil {
+			var v8 []DefinitionDescriptor
+			if bopDescriptor_10.Ready(s, n7) && bopDescriptor_10.Affords(s, n7) {
+				v8 = bopDescriptor_10.Take(s, n7)
+				bopDescriptor_10.Spend(s, n7)
+			} else if v8 = bopDescriptor_10.Make(s, n7, "SchemaDescriptor.definitions", at); v8 == nil {
 				return -1
 			}
 			r.Definitions = v8
@@ -4634,8 +5181,11 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			at += 1
 		}
 		if tag == 6 {
-			v11 := bopDescriptor_20.New(s, "SchemaDescriptor.source_code_info", at)
-			if v11 == nil {
+			var v11 *SourceCodeInfo
+			if bopDescriptor_20.Ready(s, 1) && bopDescriptor_20.Affords(s, 1) {
+				v11 = &bopDescriptor_20.Take(s, 1)[0]
+				bopDescriptor_20.Spend(s, 1)
+			} else if v11 = bopDescriptor_20.New(s, "SchemaDescriptor.source_code_info", at); v11 == nil {
 				return -1
 			}
 			r.SourceCodeInfo = v11
@@ -4649,7 +5199,10 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("SchemaDescriptor", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("SchemaDescriptor", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -4692,7 +5245,12 @@ func (r *DescriptorSet) Clone() *DescriptorSet { return codec.Clone(r) }
 func (r *DescriptorSet) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *DescriptorSet) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *DescriptorSet) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *DescriptorSet) UnmarshalBinary(b []byte) error {
@@ -4734,17 +5292,27 @@ func (r *DescriptorSet) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 
 // DecodeBebop implements [wire.Record].
 func (r *DescriptorSet) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = DescriptorSet{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = DescriptorSet{} // may hold leftovers of the arena
 	return s.End("DescriptorSet", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *DescriptorSet) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("DescriptorSet", b, at, depth)
@@ -4752,6 +5320,7 @@ func (r *DescriptorSet) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = DescriptorSet{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -4763,8 +5332,11 @@ func (r *DescriptorSet) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			if b.Left(at) < n1*5 {
 				return s.Short("DescriptorSet.schemas", b, at, n1*5)
 			}
-			v2 := bopDescriptor_21.Make(s, n1, "DescriptorSet.schemas", at)
-			if v2 == nil {
+			var v2 []SchemaDescriptor
+			if bopDescriptor_21.Ready(s, n1) && bopDescriptor_21.Affords(s, n1) {
+				v2 = bopDescriptor_21.Take(s, n1)
+				bopDescriptor_21.Spend(s, n1)
+			} else if v2 = bopDescriptor_21.Make(s, n1, "DescriptorSet.schemas", at); v2 == nil {
 				return -1
 			}
 			r.Schemas = v2
@@ -4781,7 +5353,10 @@ func (r *DescriptorSet) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("DescriptorSet", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("DescriptorSet", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()

@@ -30,7 +30,12 @@ func (r *Null) Clone() *Null { return codec.Clone(r) }
 func (r *Null) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Null) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Null) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Null) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -47,17 +52,27 @@ func (r *Null) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Null) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Null{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Null{} // may hold leftovers of the arena
 	return s.End("Null", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Null) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	return at
 }
@@ -123,7 +138,12 @@ func (r *Value) Clone() *Value { return codec.Clone(r) }
 func (r *Value) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Value) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Value) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Value) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -232,17 +252,27 @@ func (r *Value) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Value) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Value{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Value{} // may hold leftovers of the arena
 	return s.End("Value", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Value", b, at, depth)
@@ -250,63 +280,255 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	end := b.End()
 	switch tag {
 	case 1:
 		v1 := new(ValueNull) // takes no memory
 		r.Branch = v1
 	case 2:
-		v2 := bopJSON_0.New(s, "Value.Bool", at)
-		if v2 == nil {
+		var v2 *ValueBool
+		if bopJSON_0.Ready(s, 1) && bopJSON_0.Affords(s, 1) {
+			v2 = &bopJSON_0.Take(s, 1)[0]
+			bopJSON_0.Spend(s, 1)
+		} else if v2 = bopJSON_0.New(s, "Value.Bool", at); v2 == nil {
 			return -1
 		}
 		r.Branch = v2
-		if at = v2.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-			return -1
+		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+			return s.BadFrame("Value.Bool", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		*v2 = ValueBool{}
+		for tag != 0 {
+			start := at
+			if tag == 1 {
+				v2.Value.Set = true
+				if b.Left(at) < 2 {
+					return s.ShortField("Value.Bool.value", b, at, 2)
+				}
+				v2.Value.Value = b.Bool(at)
+				tag = b.Uint8(at + 1)
+				at += 2
+			}
+			if at == start {
+				if !b.Closed(at) {
+					return s.Invalid("Value.Bool", b.End(), codec.NoEndMarker)
+				}
+				break // an unknown tag hides the rest
+			}
 		}
 	case 3:
-		v3 := bopJSON_1.New(s, "Value.Number", at)
-		if v3 == nil {
+		var v3 *ValueNumber
+		if bopJSON_1.Ready(s, 1) && bopJSON_1.Affords(s, 1) {
+			v3 = &bopJSON_1.Take(s, 1)[0]
+			bopJSON_1.Spend(s, 1)
+		} else if v3 = bopJSON_1.New(s, "Value.Number", at); v3 == nil {
 			return -1
 		}
 		r.Branch = v3
-		if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-			return -1
+		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+			return s.BadFrame("Value.Number", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		*v3 = ValueNumber{}
+		for tag != 0 {
+			start := at
+			if tag == 1 {
+				v3.Value.Set = true
+				if b.Left(at) < 9 {
+					return s.ShortField("Value.Number.value", b, at, 9)
+				}
+				v3.Value.Value = b.Float64(at)
+				tag = b.Uint8(at + 8)
+				at += 9
+			}
+			if at == start {
+				if !b.Closed(at) {
+					return s.Invalid("Value.Number", b.End(), codec.NoEndMarker)
+				}
+				break // an unknown tag hides the rest
+			}
 		}
 	case 4:
-		v4 := bopJSON_2.New(s, "Value.String", at)
-		if v4 == nil {
+		var v4 *ValueString
+		if bopJSON_2.Ready(s, 1) && bopJSON_2.Affords(s, 1) {
+			v4 = &bopJSON_2.Take(s, 1)[0]
+			bopJSON_2.Spend(s, 1)
+		} else if v4 = bopJSON_2.New(s, "Value.String", at); v4 == nil {
 			return -1
 		}
 		r.Branch = v4
-		if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-			return -1
+		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+			return s.BadFrame("Value.String", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		*v4 = ValueString{}
+		for tag != 0 {
+			start := at
+			if tag == 1 {
+				v4.Value.Set = true
+				if b.Left(at) < 4 {
+					return s.Short("Value.String.value", b, at, 4)
+				}
+				n5 := b.Count(at)
+				at += 4
+				if b.Left(at) < n5+2 {
+					return s.ShortField("Value.String.value", b, at, n5+2)
+				}
+				v4.Value.Value = b.Text(at, int(n5))
+				at += int(n5)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("Value.String.value", at, codec.NoTerminator)
+				}
+				tag = b.Uint8(at + 1)
+				at += 2
+			}
+			if at == start {
+				if !b.Closed(at) {
+					return s.Invalid("Value.String", b.End(), codec.NoEndMarker)
+				}
+				break // an unknown tag hides the rest
+			}
 		}
 	case 5:
-		v5 := bopJSON_3.New(s, "Value.List", at)
-		if v5 == nil {
-			return -1
-		}
-		r.Branch = v5
-		if at = v5.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-			return -1
-		}
-	case 6:
-		v6 := bopJSON_4.New(s, "Value.Map", at)
-		if v6 == nil {
+		var v6 *ValueList
+		if bopJSON_3.Ready(s, 1) && bopJSON_3.Affords(s, 1) {
+			v6 = &bopJSON_3.Take(s, 1)[0]
+			bopJSON_3.Spend(s, 1)
+		} else if v6 = bopJSON_3.New(s, "Value.List", at); v6 == nil {
 			return -1
 		}
 		r.Branch = v6
-		if at = v6.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+			return s.BadFrame("Value.List", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		*v6 = ValueList{}
+		for tag != 0 {
+			start := at
+			if tag == 1 {
+				if b.Left(at) < 4 {
+					return s.Short("Value.List.values", b, at, 4)
+				}
+				n7 := b.Count(at)
+				at += 4
+				if b.Left(at) < n7*5 {
+					return s.Short("Value.List.values", b, at, n7*5)
+				}
+				var v8 []Value
+				if bopJSON_4.Ready(s, n7) && bopJSON_4.Affords(s, n7) {
+					v8 = bopJSON_4.Take(s, n7)
+					bopJSON_4.Spend(s, n7)
+				} else if v8 = bopJSON_4.Make(s, n7, "Value.List.values", at); v8 == nil {
+					return -1
+				}
+				v6.Values = v8
+				for i9 := range v8 {
+					v10 := &v8[i9]
+					if at = v10.DecodeBebopAt(s, b, at, depth-2); at < 0 {
+						return -1
+					}
+				}
+				if b.Left(at) < 1 {
+					return s.ShortField("Value.List.values", b, at, 1)
+				}
+				tag = b.Uint8(at)
+				at += 1
+			}
+			if at == start {
+				if !b.Closed(at) {
+					return s.Invalid("Value.List", b.End(), codec.NoEndMarker)
+				}
+				break // an unknown tag hides the rest
+			}
+		}
+	case 6:
+		var v11 *ValueMap
+		if bopJSON_5.Ready(s, 1) && bopJSON_5.Affords(s, 1) {
+			v11 = &bopJSON_5.Take(s, 1)[0]
+			bopJSON_5.Spend(s, 1)
+		} else if v11 = bopJSON_5.New(s, "Value.Map", at); v11 == nil {
 			return -1
+		}
+		r.Branch = v11
+		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+			return s.BadFrame("Value.Map", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		*v11 = ValueMap{}
+		for tag != 0 {
+			start := at
+			if tag == 1 {
+				if b.Left(at) < 4 {
+					return s.Short("Value.Map.fields", b, at, 4)
+				}
+				n12 := b.Count(at)
+				at += 4
+				if b.Left(at) < n12*10 {
+					return s.Short("Value.Map.fields", b, at, n12*10)
+				}
+				var v13 []wire.Entry[string, Value]
+				if bopJSON_6.Ready(s, n12) && bopJSON_6.Affords(s, n12) {
+					v13 = bopJSON_6.Take(s, n12)
+					bopJSON_6.Spend(s, n12)
+				} else if v13 = bopJSON_6.Make(s, n12, "Value.Map.fields", at); v13 == nil {
+					return -1
+				}
+				v11.Fields = v13
+				for i14 := range v13 {
+					v15 := &v13[i14]
+					if b.Left(at) < 4 {
+						return s.Short("Value.Map.fields", b, at, 4)
+					}
+					n16 := b.Count(at)
+					at += 4
+					if b.Left(at) < n16+1 {
+						return s.Short("Value.Map.fields", b, at, n16+1)
+					}
+					v15.Key = b.Text(at, int(n16))
+					at += int(n16)
+					if b.Uint8(at) != 0 {
+						return s.Invalid("Value.Map.fields", at, codec.NoTerminator)
+					}
+					at += 1
+					if at = v15.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
+						return -1
+					}
+				}
+				if b.Left(at) < 1 {
+					return s.ShortField("Value.Map.fields", b, at, 1)
+				}
+				tag = b.Uint8(at)
+				at += 1
+			}
+			if at == start {
+				if !b.Closed(at) {
+					return s.Invalid("Value.Map", b.End(), codec.NoEndMarker)
+				}
+				break // an unknown tag hides the rest
+			}
 		}
 	default:
-		v7 := bopJSON_5.New(s, "Value", at)
-		if v7 == nil {
+		var v17 *ValueUnknown
+		if bopJSON_7.Ready(s, 1) && bopJSON_7.Affords(s, 1) {
+			v17 = &bopJSON_7.Take(s, 1)[0]
+			bopJSON_7.Spend(s, 1)
+		} else if v17 = bopJSON_7.New(s, "Value", at); v17 == nil {
 			return -1
 		}
-		r.Branch, v7.Discriminator, v7.Data = v7, tag, codec.View[byte](b, at, b.End()-at)
+		r.Branch, v17.Discriminator, v17.Data = v17, tag, codec.View[byte](b, at, end-at)
 	}
-	return b.End()
+	return end
 }
 
 // DetachBebop is for generated code.
@@ -369,7 +591,12 @@ func (r *ValueBool) Clone() *ValueBool { return codec.Clone(r) }
 func (r *ValueBool) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ValueBool) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ValueBool) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ValueBool) UnmarshalBinary(b []byte) error {
@@ -402,17 +629,27 @@ func (r *ValueBool) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 
 // DecodeBebop implements [wire.Record].
 func (r *ValueBool) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ValueBool{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = ValueBool{} // may hold leftovers of the arena
 	return s.End("Value.Bool", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ValueBool) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Value.Bool", b, at, depth)
@@ -420,6 +657,7 @@ func (r *ValueBool) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = ValueBool{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -432,7 +670,10 @@ func (r *ValueBool) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			at += 2
 		}
 		if at == start {
-			return s.SkipMessage("Value.Bool", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Value.Bool", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -462,7 +703,12 @@ func (r *ValueNumber) Clone() *ValueNumber { return codec.Clone(r) }
 func (r *ValueNumber) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ValueNumber) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ValueNumber) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ValueNumber) UnmarshalBinary(b []byte) error {
@@ -495,17 +741,27 @@ func (r *ValueNumber) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 
 // DecodeBebop implements [wire.Record].
 func (r *ValueNumber) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ValueNumber{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = ValueNumber{} // may hold leftovers of the arena
 	return s.End("Value.Number", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ValueNumber) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Value.Number", b, at, depth)
@@ -513,6 +769,7 @@ func (r *ValueNumber) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = ValueNumber{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -525,7 +782,10 @@ func (r *ValueNumber) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			at += 9
 		}
 		if at == start {
-			return s.SkipMessage("Value.Number", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Value.Number", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -555,7 +815,12 @@ func (r *ValueString) Clone() *ValueString { return codec.Clone(r) }
 func (r *ValueString) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ValueString) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ValueString) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ValueString) UnmarshalBinary(b []byte) error {
@@ -579,7 +844,9 @@ func (r *ValueString) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Value.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Value.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Value.Value)))
+		codec.PutUint8(b, a1+5+len(r.Value.Value), 0)
+		codec.PutText(b, a1+5, r.Value.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -588,17 +855,27 @@ func (r *ValueString) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 
 // DecodeBebop implements [wire.Record].
 func (r *ValueString) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ValueString{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = ValueString{} // may hold leftovers of the arena
 	return s.End("Value.String", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Value.String", b, at, depth)
@@ -606,6 +883,7 @@ func (r *ValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = ValueString{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -627,7 +905,10 @@ func (r *ValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			at += 2
 		}
 		if at == start {
-			return s.SkipMessage("Value.String", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Value.String", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -658,7 +939,12 @@ func (r *ValueList) Clone() *ValueList { return codec.Clone(r) }
 func (r *ValueList) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ValueList) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ValueList) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ValueList) UnmarshalBinary(b []byte) error {
@@ -700,17 +986,27 @@ func (r *ValueList) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 
 // DecodeBebop implements [wire.Record].
 func (r *ValueList) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ValueList{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = ValueList{} // may hold leftovers of the arena
 	return s.End("Value.List", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Value.List", b, at, depth)
@@ -718,6 +1014,7 @@ func (r *ValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = ValueList{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -729,8 +1026,11 @@ func (r *ValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			if b.Left(at) < n1*5 {
 				return s.Short("Value.List.values", b, at, n1*5)
 			}
-			v2 := bopJSON_6.Make(s, n1, "Value.List.values", at)
-			if v2 == nil {
+			var v2 []Value
+			if bopJSON_4.Ready(s, n1) && bopJSON_4.Affords(s, n1) {
+				v2 = bopJSON_4.Take(s, n1)
+				bopJSON_4.Spend(s, n1)
+			} else if v2 = bopJSON_4.Make(s, n1, "Value.List.values", at); v2 == nil {
 				return -1
 			}
 			r.Values = v2
@@ -747,7 +1047,10 @@ func (r *ValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("Value.List", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Value.List", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -781,7 +1084,12 @@ func (r *ValueMap) Clone() *ValueMap { return codec.Clone(r) }
 func (r *ValueMap) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ValueMap) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ValueMap) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ValueMap) UnmarshalBinary(b []byte) error {
@@ -813,7 +1121,9 @@ func (r *ValueMap) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 			v3 := &r.Fields[i2]
 			a4 := len(b)
 			b = codec.Extend(b, len(v3.Key)+5)
-			codec.PutText(b, a4, v3.Key)
+			codec.PutUint32(b, a4, uint32(len(v3.Key)))
+			codec.PutUint8(b, a4+4+len(v3.Key), 0)
+			codec.PutText(b, a4+4, v3.Key)
 			if b, err = v3.Value.EncodeBebop(b, e); err != nil {
 				return b, err
 			}
@@ -826,17 +1136,27 @@ func (r *ValueMap) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *ValueMap) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ValueMap{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = ValueMap{} // may hold leftovers of the arena
 	return s.End("Value.Map", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ValueMap) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Value.Map", b, at, depth)
@@ -844,6 +1164,7 @@ func (r *ValueMap) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = ValueMap{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -855,8 +1176,11 @@ func (r *ValueMap) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Left(at) < n1*10 {
 				return s.Short("Value.Map.fields", b, at, n1*10)
 			}
-			v2 := bopJSON_7.Make(s, n1, "Value.Map.fields", at)
-			if v2 == nil {
+			var v2 []wire.Entry[string, Value]
+			if bopJSON_6.Ready(s, n1) && bopJSON_6.Affords(s, n1) {
+				v2 = bopJSON_6.Take(s, n1)
+				bopJSON_6.Spend(s, n1)
+			} else if v2 = bopJSON_6.Make(s, n1, "Value.Map.fields", at); v2 == nil {
 				return -1
 			}
 			r.Fields = v2
@@ -887,7 +1211,10 @@ func (r *ValueMap) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("Value.Map", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Value.Map", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -922,7 +1249,12 @@ func (r *Object) Clone() *Object { return codec.Clone(r) }
 func (r *Object) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Object) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Object) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Object) UnmarshalBinary(b []byte) error {
@@ -954,7 +1286,9 @@ func (r *Object) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 			v3 := &r.Fields[i2]
 			a4 := len(b)
 			b = codec.Extend(b, len(v3.Key)+5)
-			codec.PutText(b, a4, v3.Key)
+			codec.PutUint32(b, a4, uint32(len(v3.Key)))
+			codec.PutUint8(b, a4+4+len(v3.Key), 0)
+			codec.PutText(b, a4+4, v3.Key)
 			if b, err = v3.Value.EncodeBebop(b, e); err != nil {
 				return b, err
 			}
@@ -967,17 +1301,27 @@ func (r *Object) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Object) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Object{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Object{} // may hold leftovers of the arena
 	return s.End("Object", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Object) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Object", b, at, depth)
@@ -985,6 +1329,7 @@ func (r *Object) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = Object{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -996,8 +1341,11 @@ func (r *Object) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			if b.Left(at) < n1*10 {
 				return s.Short("Object.fields", b, at, n1*10)
 			}
-			v2 := bopJSON_7.Make(s, n1, "Object.fields", at)
-			if v2 == nil {
+			var v2 []wire.Entry[string, Value]
+			if bopJSON_6.Ready(s, n1) && bopJSON_6.Affords(s, n1) {
+				v2 = bopJSON_6.Take(s, n1)
+				bopJSON_6.Spend(s, n1)
+			} else if v2 = bopJSON_6.Make(s, n1, "Object.fields", at); v2 == nil {
 				return -1
 			}
 			r.Fields = v2
@@ -1028,7 +1376,10 @@ func (r *Object) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("Object", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Object", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1063,7 +1414,12 @@ func (r *List) Clone() *List { return codec.Clone(r) }
 func (r *List) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *List) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *List) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *List) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -1103,17 +1459,27 @@ func (r *List) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *List) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = List{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = List{} // may hold leftovers of the arena
 	return s.End("List", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *List) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("List", b, at, depth)
@@ -1121,6 +1487,7 @@ func (r *List) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = List{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -1132,8 +1499,11 @@ func (r *List) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			if b.Left(at) < n1*5 {
 				return s.Short("List.values", b, at, n1*5)
 			}
-			v2 := bopJSON_6.Make(s, n1, "List.values", at)
-			if v2 == nil {
+			var v2 []Value
+			if bopJSON_4.Ready(s, n1) && bopJSON_4.Affords(s, n1) {
+				v2 = bopJSON_4.Take(s, n1)
+				bopJSON_4.Spend(s, n1)
+			} else if v2 = bopJSON_4.Make(s, n1, "List.values", at); v2 == nil {
 				return -1
 			}
 			r.Values = v2
@@ -1150,7 +1520,10 @@ func (r *List) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("List", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("List", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1165,14 +1538,14 @@ func (r *List) DetachBebop(s *codec.State) {
 }
 
 var (
-	bopJSON_6 = codec.NewPool[Value]()
+	bopJSON_4 = codec.NewPool[Value]()
 	bopJSON_0 = codec.NewPool[ValueBool]()
 	bopJSON_3 = codec.NewPool[ValueList]()
-	bopJSON_4 = codec.NewPool[ValueMap]()
+	bopJSON_5 = codec.NewPool[ValueMap]()
 	bopJSON_1 = codec.NewPool[ValueNumber]()
 	bopJSON_2 = codec.NewPool[ValueString]()
-	bopJSON_5 = codec.NewPool[ValueUnknown]()
-	bopJSON_7 = codec.NewPool[wire.Entry[string, Value]]()
+	bopJSON_7 = codec.NewPool[ValueUnknown]()
+	bopJSON_6 = codec.NewPool[wire.Entry[string, Value]]()
 )
 
 const bopJSON_descriptor = "\x9c\x05\x00\x00\x01\x01\x00\x00\x00\x92\x05\x00\x00\x01\x0e\x00\x00\x00bebop/json.bop\x00\x02\x05\x00\x00\x00bebop\x00\x03\xe8\x03\x00\x00\x05\x04\x00\x00\x00>\x00\x00\x00\x01\x02\x02\x04\x00\x00\x00Null\x00\x03\n\x00\x00\x00bebop.Null\x00\x04\f\x00\x00\x00JSON's null.\x00\x05\x00\t\b\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xd5\x03\x00\x00\x01\x04\x02\x05\x00\x00\x00Value\x00\x03\v\x00\x00\x00bebop.Value\x00\x04\x0f\x00\x00\x00Any JSON value.\x00\x05\x00\a\x05\x00\x00\x00a\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00Bool\x00\x03\x10\x00\x00\x00bebop.Value.Bool\x00\x04\x0e\x00\x00\x00True or false.\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x01\x00\x00\x00\x00\x00\x00u\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00Number\x00\x03\x12\x00\x00\x00bebop.Value.Number\x00\x04\x1e\x00\x00\x00A number, in double precision.\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x0e\x00\x04\x01\x00\x00\x00\x00\x00\x00\\\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00String\x00\x03\x12\x00\x00\x00bebop.Value.String\x00\x04\x05\x00\x00\x00Text.\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x00\x00v\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00List\x00\x03\x10\x00\x00\x00bebop.Value.List\x00\x04\t\x00\x00\x00An array.\x00\x05\x00\n=\x00\x00\x00\x01\x01\x00\x00\x003\x00\x00\x00\x01\x06\x00\x00\x00values\x00\x03\x1c\x00\x00\x00\x01\x14\x02\x14\x00\x00\x00\x01\x17\a\v\x00\x00\x00bebop.Value\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x95\x00\x00\x00\x01\x03\x02\x03\x00\x00\x00Map\x00\x03\x0f\x00\x00\x00bebop.Value.Map\x00\x04\"\x00\x00\x00An object, with its keys in order.\x00\x05\x00\nE\x00\x00\x00\x01\x01\x00\x00\x00;\x00\x00\x00\x01\x06\x00\x00\x00fields\x00\x03$\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x14\x00\x00\x00\x01\x17\a\v\x00\x00\x00bebop.Value\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\vD\x01\x00\x00\x01\x06\x00\x00\x00,\x00\x00\x00\x01\x01\x02\t\x00\x00\x00No value.\x00\x04\n\x00\x00\x00bebop.Null\x00\x05\x04\x00\x00\x00Null\x00\x00-\x00\x00\x00\x01\x02\x02\x0e\x00\x00\x00True or false.\x00\x03\x10\x00\x00\x00bebop.Value.Bool\x00\x00?\x00\x00\x00\x01\x03\x02\x1e\x00\x00\x00A number, in double precision.\x00\x03\x12\x00\x00\x00bebop.Value.Number\x00\x00&\x00\x00\x00\x01\x04\x02\x05\x00\x00\x00Text.\x00\x03\x12\x00\x00\x00bebop.Value.String\x00\x00(\x00\x00\x00\x01\x05\x02\t\x00\x00\x00An array.\x00\x03\x10\x00\x00\x00bebop.Value.List\x00\x00@\x00\x00\x00\x01\x06\x02\"\x00\x00\x00An object, with its keys in order.\x00\x03\x0f\x00\x00\x00bebop.Value.Map\x00\x00\x00\x00\xa9\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00Object\x00\x03\f\x00\x00\x00bebop.Object\x00\x046\x00\x00\x00A JSON object, for a field that can hold nothing else.\x00\x05\x00\nE\x00\x00\x00\x01\x01\x00\x00\x00;\x00\x00\x00\x01\x06\x00\x00\x00fields\x00\x03$\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x14\x00\x00\x00\x01\x17\a\v\x00\x00\x00bebop.Value\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x9c\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00List\x00\x03\n\x00\x00\x00bebop.List\x00\x045\x00\x00\x00A JSON array, for a field that can hold nothing else.\x00\x05\x00\n=\x00\x00\x00\x01\x01\x00\x00\x003\x00\x00\x00\x01\x06\x00\x00\x00values\x00\x03\x1c\x00\x00\x00\x01\x14\x02\x14\x00\x00\x00\x01\x17\a\v\x00\x00\x00bebop.Value\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x00\x00"

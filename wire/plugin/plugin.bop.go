@@ -37,7 +37,12 @@ func (r *Version) Clone() *Version { return codec.Clone(r) }
 func (r *Version) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Version) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Version) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Version) UnmarshalBinary(b []byte) error {
@@ -56,7 +61,9 @@ func (r *Version) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	codec.PutUint32(b, a1, uint32(r.Major))
 	codec.PutUint32(b, a1+4, uint32(r.Minor))
 	codec.PutUint32(b, a1+8, uint32(r.Patch))
-	codec.PutText(b, a1+12, r.Suffix)
+	codec.PutUint32(b, a1+12, uint32(len(r.Suffix)))
+	codec.PutUint8(b, a1+16+len(r.Suffix), 0)
+	codec.PutText(b, a1+16, r.Suffix)
 	return b, nil
 }
 
@@ -90,17 +97,27 @@ full:
 }
 
 func (r *Version) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Version{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Version{} // may hold leftovers of the arena
 	return s.End("Version", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Version) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 16 {
 		return s.Short("Version.major..suffix", b, at, 16)
@@ -155,7 +172,12 @@ func (r *CodeGeneratorRequest) Clone() *CodeGeneratorRequest { return codec.Clon
 func (r *CodeGeneratorRequest) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *CodeGeneratorRequest) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *CodeGeneratorRequest) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *CodeGeneratorRequest) UnmarshalBinary(b []byte) error {
@@ -204,14 +226,18 @@ func (r *CodeGeneratorRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 		for i2 := range r.FilesToGenerate {
 			a3 := len(b)
 			b = codec.Extend(b, len(r.FilesToGenerate[i2])+5)
-			codec.PutText(b, a3, r.FilesToGenerate[i2])
+			codec.PutUint32(b, a3, uint32(len(r.FilesToGenerate[i2])))
+			codec.PutUint8(b, a3+4+len(r.FilesToGenerate[i2]), 0)
+			codec.PutText(b, a3+4, r.FilesToGenerate[i2])
 		}
 	}
 	if r.Parameter.Set {
 		a4 := len(b)
 		b = codec.Extend(b, len(r.Parameter.Value)+6)
 		codec.PutUint8(b, a4, 2)
-		codec.PutText(b, a4+1, r.Parameter.Value)
+		codec.PutUint32(b, a4+1, uint32(len(r.Parameter.Value)))
+		codec.PutUint8(b, a4+5+len(r.Parameter.Value), 0)
+		codec.PutText(b, a4+5, r.Parameter.Value)
 	}
 	if r.CompilerVersion != nil {
 		a5 := len(b)
@@ -220,7 +246,9 @@ func (r *CodeGeneratorRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 		codec.PutUint32(b, a5+1, uint32(r.CompilerVersion.Major))
 		codec.PutUint32(b, a5+5, uint32(r.CompilerVersion.Minor))
 		codec.PutUint32(b, a5+9, uint32(r.CompilerVersion.Patch))
-		codec.PutText(b, a5+13, r.CompilerVersion.Suffix)
+		codec.PutUint32(b, a5+13, uint32(len(r.CompilerVersion.Suffix)))
+		codec.PutUint8(b, a5+17+len(r.CompilerVersion.Suffix), 0)
+		codec.PutText(b, a5+17, r.CompilerVersion.Suffix)
 	}
 	if r.Schemas != nil {
 		a6 := len(b)
@@ -243,9 +271,13 @@ func (r *CodeGeneratorRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 			v11 := &r.HostOptions[i10]
 			a12 := len(b)
 			b = codec.Extend(b, len(v11.Key)+len(v11.Value)+10)
-			codec.PutText(b, a12, v11.Key)
+			codec.PutUint32(b, a12, uint32(len(v11.Key)))
+			codec.PutUint8(b, a12+4+len(v11.Key), 0)
+			codec.PutText(b, a12+4, v11.Key)
 			a12 += len(v11.Key)
-			codec.PutText(b, a12+5, v11.Value)
+			codec.PutUint32(b, a12+5, uint32(len(v11.Value)))
+			codec.PutUint8(b, a12+9+len(v11.Value), 0)
+			codec.PutText(b, a12+9, v11.Value)
 		}
 	}
 	b = append(b, 0)
@@ -255,17 +287,27 @@ func (r *CodeGeneratorRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 
 // DecodeBebop implements [wire.Record].
 func (r *CodeGeneratorRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = CodeGeneratorRequest{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = CodeGeneratorRequest{} // may hold leftovers of the arena
 	return s.End("CodeGeneratorRequest", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("CodeGeneratorRequest", b, at, depth)
@@ -273,6 +315,7 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = CodeGeneratorRequest{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -284,8 +327,11 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Left(at) < n1*5 {
 				return s.Short("CodeGeneratorRequest.files_to_generate", b, at, n1*5)
 			}
-			v2 := bopPlugin_0.Make(s, n1, "CodeGeneratorRequest.files_to_generate", at)
-			if v2 == nil {
+			var v2 []string
+			if bopPlugin_0.Ready(s, n1) && bopPlugin_0.Affords(s, n1) {
+				v2 = bopPlugin_0.Take(s, n1)
+				bopPlugin_0.Spend(s, n1)
+			} else if v2 = bopPlugin_0.Make(s, n1, "CodeGeneratorRequest.files_to_generate", at); v2 == nil {
 				return -1
 			}
 			r.FilesToGenerate = v2
@@ -330,8 +376,11 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 2
 		}
 		if tag == 3 {
-			v6 := bopPlugin_1.New(s, "CodeGeneratorRequest.compiler_version", at)
-			if v6 == nil {
+			var v6 *Version
+			if bopPlugin_1.Ready(s, 1) && bopPlugin_1.Affords(s, 1) {
+				v6 = &bopPlugin_1.Take(s, 1)[0]
+				bopPlugin_1.Spend(s, 1)
+			} else if v6 = bopPlugin_1.New(s, "CodeGeneratorRequest.compiler_version", at); v6 == nil {
 				return -1
 			}
 			r.CompilerVersion = v6
@@ -363,8 +412,11 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Left(at) < n8*5 {
 				return s.Short("CodeGeneratorRequest.schemas", b, at, n8*5)
 			}
-			v9 := bopPlugin_2.Make(s, n8, "CodeGeneratorRequest.schemas", at)
-			if v9 == nil {
+			var v9 []descriptor.SchemaDescriptor
+			if bopPlugin_2.Ready(s, n8) && bopPlugin_2.Affords(s, n8) {
+				v9 = bopPlugin_2.Take(s, n8)
+				bopPlugin_2.Spend(s, n8)
+			} else if v9 = bopPlugin_2.Make(s, n8, "CodeGeneratorRequest.schemas", at); v9 == nil {
 				return -1
 			}
 			r.Schemas = v9
@@ -389,8 +441,11 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Left(at) < n12*10 {
 				return s.Short("CodeGeneratorRequest.host_options", b, at, n12*10)
 			}
-			v13 := bopPlugin_3.Make(s, n12, "CodeGeneratorRequest.host_options", at)
-			if v13 == nil {
+			var v13 []wire.Entry[string, string]
+			if bopPlugin_3.Ready(s, n12) && bopPlugin_3.Affords(s, n12) {
+				v13 = bopPlugin_3.Take(s, n12)
+				bopPlugin_3.Spend(s, n12)
+			} else if v13 = bopPlugin_3.Make(s, n12, "CodeGeneratorRequest.host_options", at); v13 == nil {
 				return -1
 			}
 			r.HostOptions = v13
@@ -428,7 +483,10 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("CodeGeneratorRequest", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("CodeGeneratorRequest", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -515,7 +573,12 @@ func (r *Diagnostic) Clone() *Diagnostic { return codec.Clone(r) }
 func (r *Diagnostic) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Diagnostic) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Diagnostic) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Diagnostic) UnmarshalBinary(b []byte) error {
@@ -557,19 +620,25 @@ func (r *Diagnostic) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Text.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Text.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Text.Value)))
+		codec.PutUint8(b, a2+5+len(r.Text.Value), 0)
+		codec.PutText(b, a2+5, r.Text.Value)
 	}
 	if r.Hint.Set {
 		a3 := len(b)
 		b = codec.Extend(b, len(r.Hint.Value)+6)
 		codec.PutUint8(b, a3, 3)
-		codec.PutText(b, a3+1, r.Hint.Value)
+		codec.PutUint32(b, a3+1, uint32(len(r.Hint.Value)))
+		codec.PutUint8(b, a3+5+len(r.Hint.Value), 0)
+		codec.PutText(b, a3+5, r.Hint.Value)
 	}
 	if r.File.Set {
 		a4 := len(b)
 		b = codec.Extend(b, len(r.File.Value)+6)
 		codec.PutUint8(b, a4, 4)
-		codec.PutText(b, a4+1, r.File.Value)
+		codec.PutUint32(b, a4+1, uint32(len(r.File.Value)))
+		codec.PutUint8(b, a4+5+len(r.File.Value), 0)
+		codec.PutText(b, a4+5, r.File.Value)
 	}
 	if r.Span.Set {
 		a5 := len(b)
@@ -590,17 +659,27 @@ func (r *Diagnostic) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 
 // DecodeBebop implements [wire.Record].
 func (r *Diagnostic) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Diagnostic{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Diagnostic{} // may hold leftovers of the arena
 	return s.End("Diagnostic", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Diagnostic) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Diagnostic", b, at, depth)
@@ -608,6 +687,7 @@ func (r *Diagnostic) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = Diagnostic{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -689,7 +769,10 @@ func (r *Diagnostic) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			at += 17
 		}
 		if at == start {
-			return s.SkipMessage("Diagnostic", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Diagnostic", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -727,7 +810,12 @@ func (r *GeneratedFile) Clone() *GeneratedFile { return codec.Clone(r) }
 func (r *GeneratedFile) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *GeneratedFile) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *GeneratedFile) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *GeneratedFile) UnmarshalBinary(b []byte) error {
@@ -760,19 +848,25 @@ func (r *GeneratedFile) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Name.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Name.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a1+5+len(r.Name.Value), 0)
+		codec.PutText(b, a1+5, r.Name.Value)
 	}
 	if r.InsertionPoint.Set {
 		a2 := len(b)
 		b = codec.Extend(b, len(r.InsertionPoint.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.InsertionPoint.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.InsertionPoint.Value)))
+		codec.PutUint8(b, a2+5+len(r.InsertionPoint.Value), 0)
+		codec.PutText(b, a2+5, r.InsertionPoint.Value)
 	}
 	if r.Content.Set {
 		a3 := len(b)
 		b = codec.Extend(b, len(r.Content.Value)+6)
 		codec.PutUint8(b, a3, 3)
-		codec.PutText(b, a3+1, r.Content.Value)
+		codec.PutUint32(b, a3+1, uint32(len(r.Content.Value)))
+		codec.PutUint8(b, a3+5+len(r.Content.Value), 0)
+		codec.PutText(b, a3+5, r.Content.Value)
 	}
 	if r.GeneratedCodeInfo != nil {
 		a4 := len(b)
@@ -789,17 +883,27 @@ func (r *GeneratedFile) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 
 // DecodeBebop implements [wire.Record].
 func (r *GeneratedFile) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = GeneratedFile{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = GeneratedFile{} // may hold leftovers of the arena
 	return s.End("GeneratedFile", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *GeneratedFile) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("GeneratedFile", b, at, depth)
@@ -807,6 +911,7 @@ func (r *GeneratedFile) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = GeneratedFile{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -864,8 +969,11 @@ func (r *GeneratedFile) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			at += 2
 		}
 		if tag == 4 {
-			v4 := bopPlugin_4.New(s, "GeneratedFile.generated_code_info", at)
-			if v4 == nil {
+			var v4 *descriptor.SourceCodeInfo
+			if bopPlugin_4.Ready(s, 1) && bopPlugin_4.Affords(s, 1) {
+				v4 = &bopPlugin_4.Take(s, 1)[0]
+				bopPlugin_4.Spend(s, 1)
+			} else if v4 = bopPlugin_4.New(s, "GeneratedFile.generated_code_info", at); v4 == nil {
 				return -1
 			}
 			r.GeneratedCodeInfo = v4
@@ -879,7 +987,10 @@ func (r *GeneratedFile) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("GeneratedFile", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("GeneratedFile", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -918,7 +1029,12 @@ func (r *CodeGeneratorResponse) Clone() *CodeGeneratorResponse { return codec.Cl
 func (r *CodeGeneratorResponse) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *CodeGeneratorResponse) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *CodeGeneratorResponse) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *CodeGeneratorResponse) UnmarshalBinary(b []byte) error {
@@ -954,7 +1070,9 @@ func (r *CodeGeneratorResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Error.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Error.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Error.Value)))
+		codec.PutUint8(b, a1+5+len(r.Error.Value), 0)
+		codec.PutText(b, a1+5, r.Error.Value)
 	}
 	if r.Files != nil {
 		a2 := len(b)
@@ -987,17 +1105,27 @@ func (r *CodeGeneratorResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte
 
 // DecodeBebop implements [wire.Record].
 func (r *CodeGeneratorResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = CodeGeneratorResponse{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = CodeGeneratorResponse{} // may hold leftovers of the arena
 	return s.End("CodeGeneratorResponse", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("CodeGeneratorResponse", b, at, depth)
@@ -1005,6 +1133,7 @@ func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at,
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = CodeGeneratorResponse{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -1034,8 +1163,11 @@ func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			if b.Left(at) < n2*5 {
 				return s.Short("CodeGeneratorResponse.files", b, at, n2*5)
 			}
-			v3 := bopPlugin_5.Make(s, n2, "CodeGeneratorResponse.files", at)
-			if v3 == nil {
+			var v3 []GeneratedFile
+			if bopPlugin_5.Ready(s, n2) && bopPlugin_5.Affords(s, n2) {
+				v3 = bopPlugin_5.Take(s, n2)
+				bopPlugin_5.Spend(s, n2)
+			} else if v3 = bopPlugin_5.Make(s, n2, "CodeGeneratorResponse.files", at); v3 == nil {
 				return -1
 			}
 			r.Files = v3
@@ -1060,8 +1192,11 @@ func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			if b.Left(at) < n6*5 {
 				return s.Short("CodeGeneratorResponse.diagnostics", b, at, n6*5)
 			}
-			v7 := bopPlugin_6.Make(s, n6, "CodeGeneratorResponse.diagnostics", at)
-			if v7 == nil {
+			var v7 []Diagnostic
+			if bopPlugin_6.Ready(s, n6) && bopPlugin_6.Affords(s, n6) {
+				v7 = bopPlugin_6.Take(s, n6)
+				bopPlugin_6.Spend(s, n6)
+			} else if v7 = bopPlugin_6.Make(s, n6, "CodeGeneratorResponse.diagnostics", at); v7 == nil {
 				return -1
 			}
 			r.Diagnostics = v7
@@ -1078,7 +1213,10 @@ func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("CodeGeneratorResponse", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("CodeGeneratorResponse", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()

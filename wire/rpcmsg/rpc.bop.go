@@ -158,7 +158,12 @@ func (r *FrameHeader) Clone() *FrameHeader { return codec.Clone(r) }
 func (r *FrameHeader) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *FrameHeader) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *FrameHeader) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *FrameHeader) UnmarshalBinary(b []byte) error {
@@ -200,17 +205,27 @@ full:
 }
 
 func (r *FrameHeader) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = FrameHeader{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = FrameHeader{} // may hold leftovers of the arena
 	return s.End("FrameHeader", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *FrameHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 9 {
 		return s.Short("FrameHeader.length..stream_id", b, at, 9)
@@ -250,7 +265,12 @@ func (r *CallHeader) Clone() *CallHeader { return codec.Clone(r) }
 func (r *CallHeader) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *CallHeader) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *CallHeader) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *CallHeader) UnmarshalBinary(b []byte) error {
@@ -306,9 +326,13 @@ func (r *CallHeader) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 			v5 := &r.Metadata[i4]
 			a6 := len(b)
 			b = codec.Extend(b, len(v5.Key)+len(v5.Value)+10)
-			codec.PutText(b, a6, v5.Key)
+			codec.PutUint32(b, a6, uint32(len(v5.Key)))
+			codec.PutUint8(b, a6+4+len(v5.Key), 0)
+			codec.PutText(b, a6+4, v5.Key)
 			a6 += len(v5.Key)
-			codec.PutText(b, a6+5, v5.Value)
+			codec.PutUint32(b, a6+5, uint32(len(v5.Value)))
+			codec.PutUint8(b, a6+9+len(v5.Value), 0)
+			codec.PutText(b, a6+9, v5.Value)
 		}
 	}
 	if r.Cursor.Set {
@@ -324,17 +348,27 @@ func (r *CallHeader) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 
 // DecodeBebop implements [wire.Record].
 func (r *CallHeader) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = CallHeader{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = CallHeader{} // may hold leftovers of the arena
 	return s.End("CallHeader", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("CallHeader", b, at, depth)
@@ -342,6 +376,7 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = CallHeader{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -374,8 +409,11 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Left(at) < n1*10 {
 				return s.Short("CallHeader.metadata", b, at, n1*10)
 			}
-			v2 := bopRPC_0.Make(s, n1, "CallHeader.metadata", at)
-			if v2 == nil {
+			var v2 []wire.Entry[string, string]
+			if bopRPC_0.Ready(s, n1) && bopRPC_0.Affords(s, n1) {
+				v2 = bopRPC_0.Take(s, n1)
+				bopRPC_0.Spend(s, n1)
+			} else if v2 = bopRPC_0.Make(s, n1, "CallHeader.metadata", at); v2 == nil {
 				return -1
 			}
 			r.Metadata = v2
@@ -422,7 +460,10 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			at += 9
 		}
 		if at == start {
-			return s.SkipMessage("CallHeader", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("CallHeader", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -460,7 +501,12 @@ func (r *RpcError) Clone() *RpcError { return codec.Clone(r) }
 func (r *RpcError) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *RpcError) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *RpcError) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *RpcError) UnmarshalBinary(b []byte) error {
@@ -499,7 +545,9 @@ func (r *RpcError) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Detail.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Detail.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Detail.Value)))
+		codec.PutUint8(b, a2+5+len(r.Detail.Value), 0)
+		codec.PutText(b, a2+5, r.Detail.Value)
 	}
 	if r.Metadata != nil {
 		a3 := len(b)
@@ -510,9 +558,13 @@ func (r *RpcError) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 			v5 := &r.Metadata[i4]
 			a6 := len(b)
 			b = codec.Extend(b, len(v5.Key)+len(v5.Value)+10)
-			codec.PutText(b, a6, v5.Key)
+			codec.PutUint32(b, a6, uint32(len(v5.Key)))
+			codec.PutUint8(b, a6+4+len(v5.Key), 0)
+			codec.PutText(b, a6+4, v5.Key)
 			a6 += len(v5.Key)
-			codec.PutText(b, a6+5, v5.Value)
+			codec.PutUint32(b, a6+5, uint32(len(v5.Value)))
+			codec.PutUint8(b, a6+9+len(v5.Value), 0)
+			codec.PutText(b, a6+9, v5.Value)
 		}
 	}
 	b = append(b, 0)
@@ -522,17 +574,27 @@ func (r *RpcError) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *RpcError) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = RpcError{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = RpcError{} // may hold leftovers of the arena
 	return s.End("RpcError", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("RpcError", b, at, depth)
@@ -540,6 +602,7 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = RpcError{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -578,8 +641,11 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Left(at) < n2*10 {
 				return s.Short("RpcError.metadata", b, at, n2*10)
 			}
-			v3 := bopRPC_0.Make(s, n2, "RpcError.metadata", at)
-			if v3 == nil {
+			var v3 []wire.Entry[string, string]
+			if bopRPC_0.Ready(s, n2) && bopRPC_0.Affords(s, n2) {
+				v3 = bopRPC_0.Take(s, n2)
+				bopRPC_0.Spend(s, n2)
+			} else if v3 = bopRPC_0.Make(s, n2, "RpcError.metadata", at); v3 == nil {
 				return -1
 			}
 			r.Metadata = v3
@@ -617,7 +683,10 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("RpcError", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("RpcError", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -653,7 +722,12 @@ func (r *TrailingMetadata) Clone() *TrailingMetadata { return codec.Clone(r) }
 func (r *TrailingMetadata) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *TrailingMetadata) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *TrailingMetadata) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *TrailingMetadata) UnmarshalBinary(b []byte) error {
@@ -685,9 +759,13 @@ func (r *TrailingMetadata) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err
 			v3 := &r.Metadata[i2]
 			a4 := len(b)
 			b = codec.Extend(b, len(v3.Key)+len(v3.Value)+10)
-			codec.PutText(b, a4, v3.Key)
+			codec.PutUint32(b, a4, uint32(len(v3.Key)))
+			codec.PutUint8(b, a4+4+len(v3.Key), 0)
+			codec.PutText(b, a4+4, v3.Key)
 			a4 += len(v3.Key)
-			codec.PutText(b, a4+5, v3.Value)
+			codec.PutUint32(b, a4+5, uint32(len(v3.Value)))
+			codec.PutUint8(b, a4+9+len(v3.Value), 0)
+			codec.PutText(b, a4+9, v3.Value)
 		}
 	}
 	b = append(b, 0)
@@ -697,17 +775,27 @@ func (r *TrailingMetadata) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err
 
 // DecodeBebop implements [wire.Record].
 func (r *TrailingMetadata) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = TrailingMetadata{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = TrailingMetadata{} // may hold leftovers of the arena
 	return s.End("TrailingMetadata", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *TrailingMetadata) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("TrailingMetadata", b, at, depth)
@@ -715,6 +803,7 @@ func (r *TrailingMetadata) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = TrailingMetadata{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -726,8 +815,11 @@ func (r *TrailingMetadata) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			if b.Left(at) < n1*10 {
 				return s.Short("TrailingMetadata.metadata", b, at, n1*10)
 			}
-			v2 := bopRPC_0.Make(s, n1, "TrailingMetadata.metadata", at)
-			if v2 == nil {
+			var v2 []wire.Entry[string, string]
+			if bopRPC_0.Ready(s, n1) && bopRPC_0.Affords(s, n1) {
+				v2 = bopRPC_0.Take(s, n1)
+				bopRPC_0.Spend(s, n1)
+			} else if v2 = bopRPC_0.Make(s, n1, "TrailingMetadata.metadata", at); v2 == nil {
 				return -1
 			}
 			r.Metadata = v2
@@ -765,7 +857,10 @@ func (r *TrailingMetadata) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("TrailingMetadata", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("TrailingMetadata", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -804,7 +899,12 @@ func (r *MethodInfo) Clone() *MethodInfo { return codec.Clone(r) }
 func (r *MethodInfo) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *MethodInfo) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *MethodInfo) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *MethodInfo) UnmarshalBinary(b []byte) error {
@@ -820,13 +920,19 @@ func (r *MethodInfo) SizeBebop() int {
 func (r *MethodInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.Name)+len(r.RequestTypeURL)+len(r.ResponseTypeURL)+20)
-	codec.PutText(b, a1, r.Name)
+	codec.PutUint32(b, a1, uint32(len(r.Name)))
+	codec.PutUint8(b, a1+4+len(r.Name), 0)
+	codec.PutText(b, a1+4, r.Name)
 	a1 += len(r.Name)
 	codec.PutUint32(b, a1+5, r.MethodID)
 	codec.PutUint8(b, a1+9, byte(r.MethodType))
-	codec.PutText(b, a1+10, r.RequestTypeURL)
+	codec.PutUint32(b, a1+10, uint32(len(r.RequestTypeURL)))
+	codec.PutUint8(b, a1+14+len(r.RequestTypeURL), 0)
+	codec.PutText(b, a1+14, r.RequestTypeURL)
 	a1 += len(r.RequestTypeURL)
-	codec.PutText(b, a1+15, r.ResponseTypeURL)
+	codec.PutUint32(b, a1+15, uint32(len(r.ResponseTypeURL)))
+	codec.PutUint8(b, a1+19+len(r.ResponseTypeURL), 0)
+	codec.PutText(b, a1+19, r.ResponseTypeURL)
 	return b, nil
 }
 
@@ -879,17 +985,27 @@ full:
 }
 
 func (r *MethodInfo) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = MethodInfo{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = MethodInfo{} // may hold leftovers of the arena
 	return s.End("MethodInfo", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *MethodInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("MethodInfo.name", b, at, 4)
@@ -958,7 +1074,12 @@ func (r *ServiceInfo) Clone() *ServiceInfo { return codec.Clone(r) }
 func (r *ServiceInfo) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ServiceInfo) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ServiceInfo) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ServiceInfo) UnmarshalBinary(b []byte) error {
@@ -978,37 +1099,55 @@ func (r *ServiceInfo) SizeBebop() int {
 func (r *ServiceInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.Name)+9)
-	codec.PutText(b, a1, r.Name)
+	codec.PutUint32(b, a1, uint32(len(r.Name)))
+	codec.PutUint8(b, a1+4+len(r.Name), 0)
+	codec.PutText(b, a1+4, r.Name)
 	a1 += len(r.Name)
 	codec.PutUint32(b, a1+5, uint32(len(r.Methods)))
 	for i2 := range r.Methods {
 		v3 := &r.Methods[i2]
 		a4 := len(b)
 		b = codec.Extend(b, len(v3.Name)+len(v3.RequestTypeURL)+len(v3.ResponseTypeURL)+20)
-		codec.PutText(b, a4, v3.Name)
+		codec.PutUint32(b, a4, uint32(len(v3.Name)))
+		codec.PutUint8(b, a4+4+len(v3.Name), 0)
+		codec.PutText(b, a4+4, v3.Name)
 		a4 += len(v3.Name)
 		codec.PutUint32(b, a4+5, v3.MethodID)
 		codec.PutUint8(b, a4+9, byte(v3.MethodType))
-		codec.PutText(b, a4+10, v3.RequestTypeURL)
+		codec.PutUint32(b, a4+10, uint32(len(v3.RequestTypeURL)))
+		codec.PutUint8(b, a4+14+len(v3.RequestTypeURL), 0)
+		codec.PutText(b, a4+14, v3.RequestTypeURL)
 		a4 += len(v3.RequestTypeURL)
-		codec.PutText(b, a4+15, v3.ResponseTypeURL)
+		codec.PutUint32(b, a4+15, uint32(len(v3.ResponseTypeURL)))
+		codec.PutUint8(b, a4+19+len(v3.ResponseTypeURL), 0)
+		codec.PutText(b, a4+19, v3.ResponseTypeURL)
 	}
 	return b, nil
 }
 
 // DecodeBebop implements [wire.Record].
 func (r *ServiceInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ServiceInfo{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = ServiceInfo{} // may hold leftovers of the arena
 	return s.End("ServiceInfo", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ServiceInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("ServiceInfo.name", b, at, 4)
@@ -1028,8 +1167,11 @@ func (r *ServiceInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	if b.Left(at) < n2*20 {
 		return s.Short("ServiceInfo.methods", b, at, n2*20)
 	}
-	v3 := bopRPC_1.Make(s, n2, "ServiceInfo.methods", at)
-	if v3 == nil {
+	var v3 []MethodInfo
+	if bopRPC_1.Ready(s, n2) && bopRPC_1.Affords(s, n2) {
+		v3 = bopRPC_1.Take(s, n2)
+		bopRPC_1.Spend(s, n2)
+	} else if v3 = bopRPC_1.Make(s, n2, "ServiceInfo.methods", at); v3 == nil {
 		return -1
 	}
 	r.Methods = v3
@@ -1104,7 +1246,12 @@ func (r *DiscoveryResponse) Clone() *DiscoveryResponse { return codec.Clone(r) }
 func (r *DiscoveryResponse) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *DiscoveryResponse) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *DiscoveryResponse) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *DiscoveryResponse) UnmarshalBinary(b []byte) error {
@@ -1129,20 +1276,28 @@ func (r *DiscoveryResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 		v3 := &r.Services[i2]
 		a4 := len(b)
 		b = codec.Extend(b, len(v3.Name)+9)
-		codec.PutText(b, a4, v3.Name)
+		codec.PutUint32(b, a4, uint32(len(v3.Name)))
+		codec.PutUint8(b, a4+4+len(v3.Name), 0)
+		codec.PutText(b, a4+4, v3.Name)
 		a4 += len(v3.Name)
 		codec.PutUint32(b, a4+5, uint32(len(v3.Methods)))
 		for i5 := range v3.Methods {
 			v6 := &v3.Methods[i5]
 			a7 := len(b)
 			b = codec.Extend(b, len(v6.Name)+len(v6.RequestTypeURL)+len(v6.ResponseTypeURL)+20)
-			codec.PutText(b, a7, v6.Name)
+			codec.PutUint32(b, a7, uint32(len(v6.Name)))
+			codec.PutUint8(b, a7+4+len(v6.Name), 0)
+			codec.PutText(b, a7+4, v6.Name)
 			a7 += len(v6.Name)
 			codec.PutUint32(b, a7+5, v6.MethodID)
 			codec.PutUint8(b, a7+9, byte(v6.MethodType))
-			codec.PutText(b, a7+10, v6.RequestTypeURL)
+			codec.PutUint32(b, a7+10, uint32(len(v6.RequestTypeURL)))
+			codec.PutUint8(b, a7+14+len(v6.RequestTypeURL), 0)
+			codec.PutText(b, a7+14, v6.RequestTypeURL)
 			a7 += len(v6.RequestTypeURL)
-			codec.PutText(b, a7+15, v6.ResponseTypeURL)
+			codec.PutUint32(b, a7+15, uint32(len(v6.ResponseTypeURL)))
+			codec.PutUint8(b, a7+19+len(v6.ResponseTypeURL), 0)
+			codec.PutText(b, a7+19, v6.ResponseTypeURL)
 		}
 	}
 	return b, nil
@@ -1150,17 +1305,27 @@ func (r *DiscoveryResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 
 // DecodeBebop implements [wire.Record].
 func (r *DiscoveryResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = DiscoveryResponse{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = DiscoveryResponse{} // may hold leftovers of the arena
 	return s.End("DiscoveryResponse", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *DiscoveryResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("DiscoveryResponse.services", b, at, 4)
@@ -1170,8 +1335,11 @@ func (r *DiscoveryResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 	if b.Left(at) < n1*9 {
 		return s.Short("DiscoveryResponse.services", b, at, n1*9)
 	}
-	v2 := bopRPC_2.Make(s, n1, "DiscoveryResponse.services", at)
-	if v2 == nil {
+	var v2 []ServiceInfo
+	if bopRPC_2.Ready(s, n1) && bopRPC_2.Affords(s, n1) {
+		v2 = bopRPC_2.Take(s, n1)
+		bopRPC_2.Spend(s, n1)
+	} else if v2 = bopRPC_2.Make(s, n1, "DiscoveryResponse.services", at); v2 == nil {
 		return -1
 	}
 	r.Services = v2
@@ -1195,8 +1363,11 @@ func (r *DiscoveryResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 		if b.Left(at) < n6*20 {
 			return s.Short("ServiceInfo.methods", b, at, n6*20)
 		}
-		v7 := bopRPC_1.Make(s, n6, "ServiceInfo.methods", at)
-		if v7 == nil {
+		var v7 []MethodInfo
+		if bopRPC_1.Ready(s, n6) && bopRPC_1.Affords(s, n6) {
+			v7 = bopRPC_1.Take(s, n6)
+			bopRPC_1.Spend(s, n6)
+		} else if v7 = bopRPC_1.Make(s, n6, "ServiceInfo.methods", at); v7 == nil {
 			return -1
 		}
 		v4.Methods = v7
@@ -1276,7 +1447,12 @@ func (r *BatchCall) Clone() *BatchCall { return codec.Clone(r) }
 func (r *BatchCall) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *BatchCall) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *BatchCall) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *BatchCall) UnmarshalBinary(b []byte) error {
@@ -1295,7 +1471,7 @@ func (r *BatchCall) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 	codec.PutUint32(b, a1, uint32(r.CallID))
 	codec.PutUint32(b, a1+4, r.MethodID)
 	codec.PutUint32(b, a1+8, uint32(len(r.Payload)))
-	b = codec.AppendNumbers(b, e, r.Payload)
+	b = e.AppendBytes(b, codec.Bytes(r.Payload))
 	a2 := len(b)
 	b = codec.Extend(b, 4)
 	codec.PutUint32(b, a2, uint32(r.InputFrom))
@@ -1329,17 +1505,27 @@ full:
 }
 
 func (r *BatchCall) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = BatchCall{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = BatchCall{} // may hold leftovers of the arena
 	return s.End("BatchCall", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *BatchCall) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 12 {
 		return s.Short("BatchCall.call_id..payload", b, at, 12)
@@ -1385,7 +1571,12 @@ func (r *BatchRequest) Clone() *BatchRequest { return codec.Clone(r) }
 func (r *BatchRequest) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *BatchRequest) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *BatchRequest) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *BatchRequest) UnmarshalBinary(b []byte) error {
@@ -1426,7 +1617,7 @@ func (r *BatchRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 		codec.PutUint32(b, a4, uint32(v3.CallID))
 		codec.PutUint32(b, a4+4, v3.MethodID)
 		codec.PutUint32(b, a4+8, uint32(len(v3.Payload)))
-		b = codec.AppendNumbers(b, e, v3.Payload)
+		b = e.AppendBytes(b, codec.Bytes(v3.Payload))
 		a5 := len(b)
 		b = codec.Extend(b, 4)
 		codec.PutUint32(b, a5, uint32(v3.InputFrom))
@@ -1438,26 +1629,40 @@ func (r *BatchRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 		v8 := &r.Metadata[i7]
 		a9 := len(b)
 		b = codec.Extend(b, len(v8.Key)+len(v8.Value)+10)
-		codec.PutText(b, a9, v8.Key)
+		codec.PutUint32(b, a9, uint32(len(v8.Key)))
+		codec.PutUint8(b, a9+4+len(v8.Key), 0)
+		codec.PutText(b, a9+4, v8.Key)
 		a9 += len(v8.Key)
-		codec.PutText(b, a9+5, v8.Value)
+		codec.PutUint32(b, a9+5, uint32(len(v8.Value)))
+		codec.PutUint8(b, a9+9+len(v8.Value), 0)
+		codec.PutText(b, a9+9, v8.Value)
 	}
 	return b, nil
 }
 
 // DecodeBebop implements [wire.Record].
 func (r *BatchRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = BatchRequest{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = BatchRequest{} // may hold leftovers of the arena
 	return s.End("BatchRequest", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *BatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("BatchRequest.calls", b, at, 4)
@@ -1467,8 +1672,11 @@ func (r *BatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	if b.Left(at) < n1*16 {
 		return s.Short("BatchRequest.calls", b, at, n1*16)
 	}
-	v3 := bopRPC_3.Make(s, n1, "BatchRequest.calls", at)
-	if v3 == nil {
+	var v3 []BatchCall
+	if bopRPC_3.Ready(s, n1) && bopRPC_3.Affords(s, n1) {
+		v3 = bopRPC_3.Take(s, n1)
+		bopRPC_3.Spend(s, n1)
+	} else if v3 = bopRPC_3.Make(s, n1, "BatchRequest.calls", at); v3 == nil {
 		return -1
 	}
 	r.Calls = v3
@@ -1510,8 +1718,11 @@ func (r *BatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	if b.Left(at) < n2*10 {
 		return s.Short("BatchRequest.metadata", b, at, n2*10)
 	}
-	v10 := bopRPC_0.Make(s, n2, "BatchRequest.metadata", at)
-	if v10 == nil {
+	var v10 []wire.Entry[string, string]
+	if bopRPC_0.Ready(s, n2) && bopRPC_0.Affords(s, n2) {
+		v10 = bopRPC_0.Take(s, n2)
+		bopRPC_0.Spend(s, n2)
+	} else if v10 = bopRPC_0.Make(s, n2, "BatchRequest.metadata", at); v10 == nil {
 		return -1
 	}
 	r.Metadata = v10
@@ -1580,7 +1791,12 @@ func (r *BatchSuccess) Clone() *BatchSuccess { return codec.Clone(r) }
 func (r *BatchSuccess) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *BatchSuccess) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *BatchSuccess) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *BatchSuccess) UnmarshalBinary(b []byte) error {
@@ -1608,7 +1824,7 @@ func (r *BatchSuccess) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 		a3 := len(b)
 		b = codec.Extend(b, 4)
 		codec.PutUint32(b, a3, uint32(len(r.Payloads[i2])))
-		b = codec.AppendNumbers(b, e, r.Payloads[i2])
+		b = e.AppendBytes(b, codec.Bytes(r.Payloads[i2]))
 	}
 	a4 := len(b)
 	b = codec.Extend(b, 4)
@@ -1617,26 +1833,40 @@ func (r *BatchSuccess) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 		v6 := &r.Metadata[i5]
 		a7 := len(b)
 		b = codec.Extend(b, len(v6.Key)+len(v6.Value)+10)
-		codec.PutText(b, a7, v6.Key)
+		codec.PutUint32(b, a7, uint32(len(v6.Key)))
+		codec.PutUint8(b, a7+4+len(v6.Key), 0)
+		codec.PutText(b, a7+4, v6.Key)
 		a7 += len(v6.Key)
-		codec.PutText(b, a7+5, v6.Value)
+		codec.PutUint32(b, a7+5, uint32(len(v6.Value)))
+		codec.PutUint8(b, a7+9+len(v6.Value), 0)
+		codec.PutText(b, a7+9, v6.Value)
 	}
 	return b, nil
 }
 
 // DecodeBebop implements [wire.Record].
 func (r *BatchSuccess) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = BatchSuccess{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = BatchSuccess{} // may hold leftovers of the arena
 	return s.End("BatchSuccess", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *BatchSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("BatchSuccess.payloads", b, at, 4)
@@ -1646,8 +1876,11 @@ func (r *BatchSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	if b.Left(at) < n1*4 {
 		return s.Short("BatchSuccess.payloads", b, at, n1*4)
 	}
-	v3 := bopRPC_4.Make(s, n1, "BatchSuccess.payloads", at)
-	if v3 == nil {
+	var v3 [][]byte
+	if bopRPC_4.Ready(s, n1) && bopRPC_4.Affords(s, n1) {
+		v3 = bopRPC_4.Take(s, n1)
+		bopRPC_4.Spend(s, n1)
+	} else if v3 = bopRPC_4.Make(s, n1, "BatchSuccess.payloads", at); v3 == nil {
 		return -1
 	}
 	r.Payloads = v3
@@ -1671,8 +1904,11 @@ func (r *BatchSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	if b.Left(at) < n2*10 {
 		return s.Short("BatchSuccess.metadata", b, at, n2*10)
 	}
-	v6 := bopRPC_0.Make(s, n2, "BatchSuccess.metadata", at)
-	if v6 == nil {
+	var v6 []wire.Entry[string, string]
+	if bopRPC_0.Ready(s, n2) && bopRPC_0.Affords(s, n2) {
+		v6 = bopRPC_0.Take(s, n2)
+		bopRPC_0.Spend(s, n2)
+	} else if v6 = bopRPC_0.Make(s, n2, "BatchSuccess.metadata", at); v6 == nil {
 		return -1
 	}
 	r.Metadata = v6
@@ -1765,7 +2001,12 @@ func (r *BatchOutcome) Clone() *BatchOutcome { return codec.Clone(r) }
 func (r *BatchOutcome) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *BatchOutcome) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *BatchOutcome) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *BatchOutcome) UnmarshalBinary(b []byte) error {
@@ -1808,7 +2049,7 @@ func (r *BatchOutcome) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 			a3 := len(b)
 			b = codec.Extend(b, 4)
 			codec.PutUint32(b, a3, uint32(len(v.BatchSuccess.Payloads[i2])))
-			b = codec.AppendNumbers(b, e, v.BatchSuccess.Payloads[i2])
+			b = e.AppendBytes(b, codec.Bytes(v.BatchSuccess.Payloads[i2]))
 		}
 		a4 := len(b)
 		b = codec.Extend(b, 4)
@@ -1817,9 +2058,13 @@ func (r *BatchOutcome) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 			v6 := &v.BatchSuccess.Metadata[i5]
 			a7 := len(b)
 			b = codec.Extend(b, len(v6.Key)+len(v6.Value)+10)
-			codec.PutText(b, a7, v6.Key)
+			codec.PutUint32(b, a7, uint32(len(v6.Key)))
+			codec.PutUint8(b, a7+4+len(v6.Key), 0)
+			codec.PutText(b, a7+4, v6.Key)
 			a7 += len(v6.Key)
-			codec.PutText(b, a7+5, v6.Value)
+			codec.PutUint32(b, a7+5, uint32(len(v6.Value)))
+			codec.PutUint8(b, a7+9+len(v6.Value), 0)
+			codec.PutText(b, a7+9, v6.Value)
 		}
 	case *BatchOutcomeError:
 		if v == nil {
@@ -1848,17 +2093,27 @@ func (r *BatchOutcome) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 
 // DecodeBebop implements [wire.Record].
 func (r *BatchOutcome) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = BatchOutcome{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = BatchOutcome{} // may hold leftovers of the arena
 	return s.End("BatchOutcome", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("BatchOutcome", b, at, depth)
@@ -1866,10 +2121,14 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	end := b.End()
 	switch tag {
 	case 1:
-		v1 := bopRPC_5.New(s, "BatchOutcome.Success", at)
-		if v1 == nil {
+		var v1 *BatchOutcomeSuccess
+		if bopRPC_5.Ready(s, 1) && bopRPC_5.Affords(s, 1) {
+			v1 = &bopRPC_5.Take(s, 1)[0]
+			bopRPC_5.Spend(s, 1)
+		} else if v1 = bopRPC_5.New(s, "BatchOutcome.Success", at); v1 == nil {
 			return -1
 		}
 		r.Branch = v1
@@ -1881,8 +2140,11 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		if b.Left(at) < n2*4 {
 			return s.Short("BatchSuccess.payloads", b, at, n2*4)
 		}
-		v4 := bopRPC_4.Make(s, n2, "BatchSuccess.payloads", at)
-		if v4 == nil {
+		var v4 [][]byte
+		if bopRPC_4.Ready(s, n2) && bopRPC_4.Affords(s, n2) {
+			v4 = bopRPC_4.Take(s, n2)
+			bopRPC_4.Spend(s, n2)
+		} else if v4 = bopRPC_4.Make(s, n2, "BatchSuccess.payloads", at); v4 == nil {
 			return -1
 		}
 		v1.BatchSuccess.Payloads = v4
@@ -1906,8 +2168,11 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		if b.Left(at) < n3*10 {
 			return s.Short("BatchSuccess.metadata", b, at, n3*10)
 		}
-		v7 := bopRPC_0.Make(s, n3, "BatchSuccess.metadata", at)
-		if v7 == nil {
+		var v7 []wire.Entry[string, string]
+		if bopRPC_0.Ready(s, n3) && bopRPC_0.Affords(s, n3) {
+			v7 = bopRPC_0.Take(s, n3)
+			bopRPC_0.Spend(s, n3)
+		} else if v7 = bopRPC_0.Make(s, n3, "BatchSuccess.metadata", at); v7 == nil {
 			return -1
 		}
 		v1.BatchSuccess.Metadata = v7
@@ -1939,8 +2204,11 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			at += 1
 		}
 	case 2:
-		v12 := bopRPC_6.New(s, "BatchOutcome.Error", at)
-		if v12 == nil {
+		var v12 *BatchOutcomeError
+		if bopRPC_6.Ready(s, 1) && bopRPC_6.Affords(s, 1) {
+			v12 = &bopRPC_6.Take(s, 1)[0]
+			bopRPC_6.Spend(s, 1)
+		} else if v12 = bopRPC_6.New(s, "BatchOutcome.Error", at); v12 == nil {
 			return -1
 		}
 		r.Branch = v12
@@ -1948,13 +2216,16 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			return -1
 		}
 	default:
-		v13 := bopRPC_7.New(s, "BatchOutcome", at)
-		if v13 == nil {
+		var v13 *BatchOutcomeUnknown
+		if bopRPC_7.Ready(s, 1) && bopRPC_7.Affords(s, 1) {
+			v13 = &bopRPC_7.Take(s, 1)[0]
+			bopRPC_7.Spend(s, 1)
+		} else if v13 = bopRPC_7.New(s, "BatchOutcome", at); v13 == nil {
 			return -1
 		}
-		r.Branch, v13.Discriminator, v13.Data = v13, tag, codec.View[byte](b, at, b.End()-at)
+		r.Branch, v13.Discriminator, v13.Data = v13, tag, codec.View[byte](b, at, end-at)
 	}
-	return b.End()
+	return end
 }
 
 // DetachBebop is for generated code.
@@ -1998,7 +2269,12 @@ func (r *BatchResult) Clone() *BatchResult { return codec.Clone(r) }
 func (r *BatchResult) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *BatchResult) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *BatchResult) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *BatchResult) UnmarshalBinary(b []byte) error {
@@ -2023,17 +2299,27 @@ func (r *BatchResult) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 
 // DecodeBebop implements [wire.Record].
 func (r *BatchResult) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = BatchResult{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = BatchResult{} // may hold leftovers of the arena
 	return s.End("BatchResult", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *BatchResult) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("BatchResult.call_id", b, at, 4)
@@ -2072,7 +2358,12 @@ func (r *BatchResponse) Clone() *BatchResponse { return codec.Clone(r) }
 func (r *BatchResponse) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *BatchResponse) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *BatchResponse) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *BatchResponse) UnmarshalBinary(b []byte) error {
@@ -2107,17 +2398,27 @@ func (r *BatchResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 
 // DecodeBebop implements [wire.Record].
 func (r *BatchResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = BatchResponse{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = BatchResponse{} // may hold leftovers of the arena
 	return s.End("BatchResponse", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *BatchResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("BatchResponse.results", b, at, 4)
@@ -2127,8 +2428,11 @@ func (r *BatchResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	if b.Left(at) < n1*9 {
 		return s.Short("BatchResponse.results", b, at, n1*9)
 	}
-	v2 := bopRPC_8.Make(s, n1, "BatchResponse.results", at)
-	if v2 == nil {
+	var v2 []BatchResult
+	if bopRPC_8.Ready(s, n1) && bopRPC_8.Affords(s, n1) {
+		v2 = bopRPC_8.Take(s, n1)
+		bopRPC_8.Spend(s, n1)
+	} else if v2 = bopRPC_8.Make(s, n1, "BatchResponse.results", at); v2 == nil {
 		return -1
 	}
 	r.Results = v2
@@ -2182,7 +2486,12 @@ func (r *FutureDispatchRequest) Clone() *FutureDispatchRequest { return codec.Cl
 func (r *FutureDispatchRequest) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *FutureDispatchRequest) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *FutureDispatchRequest) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *FutureDispatchRequest) UnmarshalBinary(b []byte) error {
@@ -2231,7 +2540,7 @@ func (r *FutureDispatchRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte
 		b = codec.Extend(b, 5)
 		codec.PutUint8(b, a2, 2)
 		codec.PutUint32(b, a2+1, uint32(len(r.Payload)))
-		b = codec.AppendNumbers(b, e, r.Payload)
+		b = e.AppendBytes(b, codec.Bytes(r.Payload))
 	}
 	if r.IdempotencyKey.Set {
 		a3 := len(b)
@@ -2248,9 +2557,13 @@ func (r *FutureDispatchRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte
 			v6 := &r.Metadata[i5]
 			a7 := len(b)
 			b = codec.Extend(b, len(v6.Key)+len(v6.Value)+10)
-			codec.PutText(b, a7, v6.Key)
+			codec.PutUint32(b, a7, uint32(len(v6.Key)))
+			codec.PutUint8(b, a7+4+len(v6.Key), 0)
+			codec.PutText(b, a7+4, v6.Key)
 			a7 += len(v6.Key)
-			codec.PutText(b, a7+5, v6.Value)
+			codec.PutUint32(b, a7+5, uint32(len(v6.Value)))
+			codec.PutUint8(b, a7+9+len(v6.Value), 0)
+			codec.PutText(b, a7+9, v6.Value)
 		}
 	}
 	if r.Deadline.Set {
@@ -2275,17 +2588,27 @@ func (r *FutureDispatchRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte
 
 // DecodeBebop implements [wire.Record].
 func (r *FutureDispatchRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = FutureDispatchRequest{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = FutureDispatchRequest{} // may hold leftovers of the arena
 	return s.End("FutureDispatchRequest", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("FutureDispatchRequest", b, at, depth)
@@ -2293,6 +2616,7 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = FutureDispatchRequest{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -2336,8 +2660,11 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			if b.Left(at) < n2*10 {
 				return s.Short("FutureDispatchRequest.metadata", b, at, n2*10)
 			}
-			v3 := bopRPC_0.Make(s, n2, "FutureDispatchRequest.metadata", at)
-			if v3 == nil {
+			var v3 []wire.Entry[string, string]
+			if bopRPC_0.Ready(s, n2) && bopRPC_0.Affords(s, n2) {
+				v3 = bopRPC_0.Take(s, n2)
+				bopRPC_0.Spend(s, n2)
+			} else if v3 = bopRPC_0.Make(s, n2, "FutureDispatchRequest.metadata", at); v3 == nil {
 				return -1
 			}
 			r.Metadata = v3
@@ -2396,7 +2723,10 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			at += 2
 		}
 		if at == start {
-			return s.SkipMessage("FutureDispatchRequest", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("FutureDispatchRequest", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -2432,7 +2762,12 @@ func (r *FutureHandle) Clone() *FutureHandle { return codec.Clone(r) }
 func (r *FutureHandle) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *FutureHandle) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *FutureHandle) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *FutureHandle) UnmarshalBinary(b []byte) error {
@@ -2470,17 +2805,27 @@ full:
 }
 
 func (r *FutureHandle) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = FutureHandle{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = FutureHandle{} // may hold leftovers of the arena
 	return s.End("FutureHandle", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *FutureHandle) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 16 {
 		return s.Short("FutureHandle.id", b, at, 16)
@@ -2515,7 +2860,12 @@ func (r *FutureResolveRequest) Clone() *FutureResolveRequest { return codec.Clon
 func (r *FutureResolveRequest) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *FutureResolveRequest) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *FutureResolveRequest) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *FutureResolveRequest) UnmarshalBinary(b []byte) error {
@@ -2557,17 +2907,27 @@ func (r *FutureResolveRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 
 // DecodeBebop implements [wire.Record].
 func (r *FutureResolveRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = FutureResolveRequest{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = FutureResolveRequest{} // may hold leftovers of the arena
 	return s.End("FutureResolveRequest", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *FutureResolveRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("FutureResolveRequest", b, at, depth)
@@ -2575,6 +2935,7 @@ func (r *FutureResolveRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = FutureResolveRequest{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -2589,8 +2950,11 @@ func (r *FutureResolveRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if codec.Native {
 				r.IDs = codec.View[wire.UUID](b, at, int(n1))
 			} else {
-				v2 := bopRPC_9.Make(s, n1, "FutureResolveRequest.ids", at)
-				if v2 == nil {
+				var v2 []wire.UUID
+				if bopRPC_9.Ready(s, n1) && bopRPC_9.Affords(s, n1) {
+					v2 = bopRPC_9.Take(s, n1)
+					bopRPC_9.Spend(s, n1)
+				} else if v2 = bopRPC_9.Make(s, n1, "FutureResolveRequest.ids", at); v2 == nil {
 					return -1
 				}
 				r.IDs = v2
@@ -2603,7 +2967,10 @@ func (r *FutureResolveRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("FutureResolveRequest", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("FutureResolveRequest", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -2635,7 +3002,12 @@ func (r *FutureSuccess) Clone() *FutureSuccess { return codec.Clone(r) }
 func (r *FutureSuccess) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *FutureSuccess) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *FutureSuccess) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *FutureSuccess) UnmarshalBinary(b []byte) error {
@@ -2656,7 +3028,7 @@ func (r *FutureSuccess) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 	a1 := len(b)
 	b = codec.Extend(b, 4)
 	codec.PutUint32(b, a1, uint32(len(r.Payload)))
-	b = codec.AppendNumbers(b, e, r.Payload)
+	b = e.AppendBytes(b, codec.Bytes(r.Payload))
 	a2 := len(b)
 	b = codec.Extend(b, 4)
 	codec.PutUint32(b, a2, uint32(len(r.Metadata)))
@@ -2664,26 +3036,40 @@ func (r *FutureSuccess) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 		v4 := &r.Metadata[i3]
 		a5 := len(b)
 		b = codec.Extend(b, len(v4.Key)+len(v4.Value)+10)
-		codec.PutText(b, a5, v4.Key)
+		codec.PutUint32(b, a5, uint32(len(v4.Key)))
+		codec.PutUint8(b, a5+4+len(v4.Key), 0)
+		codec.PutText(b, a5+4, v4.Key)
 		a5 += len(v4.Key)
-		codec.PutText(b, a5+5, v4.Value)
+		codec.PutUint32(b, a5+5, uint32(len(v4.Value)))
+		codec.PutUint8(b, a5+9+len(v4.Value), 0)
+		codec.PutText(b, a5+9, v4.Value)
 	}
 	return b, nil
 }
 
 // DecodeBebop implements [wire.Record].
 func (r *FutureSuccess) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = FutureSuccess{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = FutureSuccess{} // may hold leftovers of the arena
 	return s.End("FutureSuccess", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *FutureSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("FutureSuccess.payload", b, at, 4)
@@ -2700,8 +3086,11 @@ func (r *FutureSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	if b.Left(at) < n2*10 {
 		return s.Short("FutureSuccess.metadata", b, at, n2*10)
 	}
-	v3 := bopRPC_0.Make(s, n2, "FutureSuccess.metadata", at)
-	if v3 == nil {
+	var v3 []wire.Entry[string, string]
+	if bopRPC_0.Ready(s, n2) && bopRPC_0.Affords(s, n2) {
+		v3 = bopRPC_0.Take(s, n2)
+		bopRPC_0.Spend(s, n2)
+	} else if v3 = bopRPC_0.Make(s, n2, "FutureSuccess.metadata", at); v3 == nil {
 		return -1
 	}
 	r.Metadata = v3
@@ -2791,7 +3180,12 @@ func (r *FutureOutcome) Clone() *FutureOutcome { return codec.Clone(r) }
 func (r *FutureOutcome) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *FutureOutcome) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *FutureOutcome) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *FutureOutcome) UnmarshalBinary(b []byte) error {
@@ -2830,7 +3224,7 @@ func (r *FutureOutcome) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 		a1 := len(b)
 		b = codec.Extend(b, 4)
 		codec.PutUint32(b, a1, uint32(len(v.FutureSuccess.Payload)))
-		b = codec.AppendNumbers(b, e, v.FutureSuccess.Payload)
+		b = e.AppendBytes(b, codec.Bytes(v.FutureSuccess.Payload))
 		a2 := len(b)
 		b = codec.Extend(b, 4)
 		codec.PutUint32(b, a2, uint32(len(v.FutureSuccess.Metadata)))
@@ -2838,9 +3232,13 @@ func (r *FutureOutcome) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 			v4 := &v.FutureSuccess.Metadata[i3]
 			a5 := len(b)
 			b = codec.Extend(b, len(v4.Key)+len(v4.Value)+10)
-			codec.PutText(b, a5, v4.Key)
+			codec.PutUint32(b, a5, uint32(len(v4.Key)))
+			codec.PutUint8(b, a5+4+len(v4.Key), 0)
+			codec.PutText(b, a5+4, v4.Key)
 			a5 += len(v4.Key)
-			codec.PutText(b, a5+5, v4.Value)
+			codec.PutUint32(b, a5+5, uint32(len(v4.Value)))
+			codec.PutUint8(b, a5+9+len(v4.Value), 0)
+			codec.PutText(b, a5+9, v4.Value)
 		}
 	case *FutureOutcomeError:
 		if v == nil {
@@ -2869,17 +3267,27 @@ func (r *FutureOutcome) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 
 // DecodeBebop implements [wire.Record].
 func (r *FutureOutcome) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = FutureOutcome{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = FutureOutcome{} // may hold leftovers of the arena
 	return s.End("FutureOutcome", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("FutureOutcome", b, at, depth)
@@ -2887,10 +3295,14 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	end := b.End()
 	switch tag {
 	case 1:
-		v1 := bopRPC_10.New(s, "FutureOutcome.Success", at)
-		if v1 == nil {
+		var v1 *FutureOutcomeSuccess
+		if bopRPC_10.Ready(s, 1) && bopRPC_10.Affords(s, 1) {
+			v1 = &bopRPC_10.Take(s, 1)[0]
+			bopRPC_10.Spend(s, 1)
+		} else if v1 = bopRPC_10.New(s, "FutureOutcome.Success", at); v1 == nil {
 			return -1
 		}
 		r.Branch = v1
@@ -2909,8 +3321,11 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		if b.Left(at) < n3*10 {
 			return s.Short("FutureSuccess.metadata", b, at, n3*10)
 		}
-		v4 := bopRPC_0.Make(s, n3, "FutureSuccess.metadata", at)
-		if v4 == nil {
+		var v4 []wire.Entry[string, string]
+		if bopRPC_0.Ready(s, n3) && bopRPC_0.Affords(s, n3) {
+			v4 = bopRPC_0.Take(s, n3)
+			bopRPC_0.Spend(s, n3)
+		} else if v4 = bopRPC_0.Make(s, n3, "FutureSuccess.metadata", at); v4 == nil {
 			return -1
 		}
 		v1.FutureSuccess.Metadata = v4
@@ -2942,8 +3357,11 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			at += 1
 		}
 	case 2:
-		v9 := bopRPC_11.New(s, "FutureOutcome.Error", at)
-		if v9 == nil {
+		var v9 *FutureOutcomeError
+		if bopRPC_11.Ready(s, 1) && bopRPC_11.Affords(s, 1) {
+			v9 = &bopRPC_11.Take(s, 1)[0]
+			bopRPC_11.Spend(s, 1)
+		} else if v9 = bopRPC_11.New(s, "FutureOutcome.Error", at); v9 == nil {
 			return -1
 		}
 		r.Branch = v9
@@ -2951,13 +3369,16 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			return -1
 		}
 	default:
-		v10 := bopRPC_12.New(s, "FutureOutcome", at)
-		if v10 == nil {
+		var v10 *FutureOutcomeUnknown
+		if bopRPC_12.Ready(s, 1) && bopRPC_12.Affords(s, 1) {
+			v10 = &bopRPC_12.Take(s, 1)[0]
+			bopRPC_12.Spend(s, 1)
+		} else if v10 = bopRPC_12.New(s, "FutureOutcome", at); v10 == nil {
 			return -1
 		}
-		r.Branch, v10.Discriminator, v10.Data = v10, tag, codec.View[byte](b, at, b.End()-at)
+		r.Branch, v10.Discriminator, v10.Data = v10, tag, codec.View[byte](b, at, end-at)
 	}
-	return b.End()
+	return end
 }
 
 // DetachBebop is for generated code.
@@ -3001,7 +3422,12 @@ func (r *FutureResult) Clone() *FutureResult { return codec.Clone(r) }
 func (r *FutureResult) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *FutureResult) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *FutureResult) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *FutureResult) UnmarshalBinary(b []byte) error {
@@ -3026,17 +3452,27 @@ func (r *FutureResult) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 
 // DecodeBebop implements [wire.Record].
 func (r *FutureResult) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = FutureResult{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = FutureResult{} // may hold leftovers of the arena
 	return s.End("FutureResult", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *FutureResult) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 16 {
 		return s.Short("FutureResult.id", b, at, 16)
@@ -3074,7 +3510,12 @@ func (r *FutureCancelRequest) Clone() *FutureCancelRequest { return codec.Clone(
 func (r *FutureCancelRequest) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *FutureCancelRequest) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *FutureCancelRequest) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *FutureCancelRequest) UnmarshalBinary(b []byte) error {
@@ -3112,17 +3553,27 @@ full:
 }
 
 func (r *FutureCancelRequest) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = FutureCancelRequest{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = FutureCancelRequest{} // may hold leftovers of the arena
 	return s.End("FutureCancelRequest", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *FutureCancelRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 16 {
 		return s.Short("FutureCancelRequest.id", b, at, 16)

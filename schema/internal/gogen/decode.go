@@ -11,7 +11,7 @@ type decoder struct {
 	// quick marks the copy of a simple record's decoder that needs no State.
 	// On any failure it leaves the work, and the error, to the full one.
 	quick bool
-	depth string // the depth to pass to nested records
+	level int // the messages and unions that this function has entered
 }
 
 func (p *printer) decode(d *def) {
@@ -23,22 +23,25 @@ func (p *printer) decode(d *def) {
 		p.line("if at == b.End() {\nreturn nil\n}\n}\nfull:\nreturn r.decodeBebop(data, d)\n}\n")
 		p.function(d, "", "decodeBebop(data []byte, d *wire.Decoder) error")
 	}
-	p.line("*r = %s{}\nvar s codec.State\nb, depth := s.Begin(data, d)", d.goName)
-	p.line("at := r.DecodeBebopAt(&s, b, 0, depth)\nif s.Detaches(at) {\nr.DetachBebop(&s)\n}")
-	p.line("return s.End(%q, at)\n}\n", d.label())
+	p.line("var s codec.State\nvar at int\nif codec.Defaults(d) {\ns.BeginDefault(data, d)")
+	p.line("if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {\nreturn nil\n}")
+	p.line("} else {\nb, depth := s.Begin(data, d)")
+	p.line("if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {\nr.DetachBebop(&s)\n}")
+	p.line("if s.Succeeded(at) {\nreturn nil\n}\n}")
+	p.line("*r = %s{} // may hold leftovers of the arena\nreturn s.End(%q, at)\n}\n", d.goName, d.label())
 
-	p.function(d, "is for generated code. r must be zero.", "DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int")
-	full := decoder{printer: p, depth: "depth-1"}
+	p.function(d, "is for generated code.", "DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int")
+	full := decoder{printer: p}
 	switch {
 	case d.isUnion():
 		full.union(d)
 	case d.isMessage():
-		full.message(d)
+		full.message(d, "r")
+		p.line("return b.End()")
 	default:
 		if d.cyclic {
 			p.line("if depth == 0 {\nreturn s.TooDeep(%q, at)\n}", d.label())
-		} else {
-			full.depth = "depth"
+			full.level++
 		}
 		full.reads(full.readFields(d, "r"))
 		p.line("return at")
@@ -64,32 +67,45 @@ func (p decoder) failIf(test, format string, args ...any) {
 	}
 }
 
-// frame reads the length of a message or union and the byte after it, into tag.
-func (p decoder) frame(d *def) {
-	p.failIf(fmt.Sprintf("depth == 0 || b.Left(at) < %d || b.Count(at)-1 >= b.Left(at+%d)", frameSize, countSize),
-		"s.BadFrame(%q, b, at, depth)", d.label())
+// depth returns the expression for the levels of nesting that remain.
+func (p decoder) depth() string {
+	if p.level == 0 {
+		return "depth"
+	}
+	return fmt.Sprintf("depth-%d", p.level)
+}
+
+// enter reads the length of a message or union, and the byte after it into tag.
+// It returns the decoder for what lies inside.
+func (p decoder) enter(d *def) decoder {
+	p.failIf(fmt.Sprintf("depth == %d || b.Left(at) < %d || b.Count(at)-1 >= b.Left(at+%d)", p.level, frameSize, countSize),
+		"s.BadFrame(%q, b, at, %s)", d.label(), p.depth())
 	p.line("b = b.Upto(at + %d + int(b.Count(at)))\ntag := b.Uint8(at + %[1]d)\nat += %d", countSize, frameSize)
+	p.level++
+	return p
 }
 
 // message tests for each tag in turn, so that fields in rising order, as every
 // writer puts them, take one pass of well-predicted branches. Any other order
 // takes more passes.
-func (p decoder) message(d *def) {
-	p.frame(d)
+func (p decoder) message(d *def, x string) {
+	p = p.enter(d)
+	p.line("*%s = %s{}", x, d.goName)
 	p.line("for tag != 0 {\nstart := at")
 	for _, f := range d.fields {
 		p.line("if tag == %d {", f.tag)
 		where := place{d, f.name}
 		next := read{size: 1, where: where, isTag: true, load: func(at position) { p.line("tag = b.Uint8(%s)", at) }}
-		p.reads(append(p.readValue(f.typ, p.target(d, f), where), next))
+		p.reads(append(p.readValue(f.typ, p.target(d, f, x+"."+f.goName), where), next))
 		p.line("}")
 	}
-	p.line("if at == start {\nreturn s.SkipMessage(%q, b, at-1)\n}\n}\nreturn b.End()", d.label())
+	p.line("if at == start {")
+	p.failIf("!b.Closed(at)", "s.Invalid(%q, b.End(), codec.NoEndMarker)", d.label())
+	p.line("break // an unknown tag hides the rest\n}\n}")
 }
 
-// target prepares a message's field, and returns the expression to decode into.
-func (p decoder) target(d *def, f *field) string {
-	x := "r." + f.goName
+// target prepares the message's field x, and returns the expression to decode into.
+func (p decoder) target(d *def, f *field, x string) string {
 	switch {
 	case f.deprecated:
 		x = p.temp("v")
@@ -112,23 +128,30 @@ func (p decoder) allocate(goType string, empty bool, where place) string {
 		p.line("%s := new(%s) // takes no memory", v, goType)
 		return v
 	}
-	p.line("%s := %s.New(s, %s, at)", v, p.pool(goType), where.quoted())
-	p.failIf(v+" == nil", "-1")
+	p.line("var %s *%s", v, goType)
+	p.line("if %s.Ready(s, 1) && %[1]s.Affords(s, 1) {\n%s = &%[1]s.Take(s, 1)[0]\n%[1]s.Spend(s, 1)", p.pool(goType), v)
+	p.line("} else if %s = %s.New(s, %s, at); %[1]s == nil {\nreturn -1\n}", v, p.pool(goType), where.quoted())
 	return v
 }
 
 func (p decoder) union(d *def) {
-	p.frame(d)
-	p.line("switch tag {")
+	p = p.enter(d)
+	p.line("end := b.End()\nswitch tag {")
+	budget := maxInline
 	for _, b := range d.branches {
 		p.line("case %d:", b.number)
 		where := place{d, b.name}
 		v := p.allocate(b.goName, b.def.least == 0, where)
 		p.line("r.Branch = %s", v)
-		p.reads(p.readValue(&typ{def: b.def}, b.record(v), where))
+		if cost := 1 + len(b.def.fields); b.inline && b.def.isMessage() && cost <= budget {
+			budget -= cost
+			p.message(b.def, v)
+		} else {
+			p.reads(p.readValue(&typ{def: b.def}, b.record(v), where))
+		}
 	}
 	p.line("default:")
 	v := p.allocate(d.unknownType, false, place{owner: d})
-	p.line("r.Branch, %s.Discriminator, %[1]s.Data = %[1]s, tag, codec.View[byte](b, at, b.End()-at)", v)
-	p.line("}\nreturn b.End()")
+	p.line("r.Branch, %s.Discriminator, %[1]s.Data = %[1]s, tag, codec.View[byte](b, at, end-at)", v)
+	p.line("}\nreturn end")
 }

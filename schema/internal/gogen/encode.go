@@ -106,7 +106,11 @@ func (p *printer) writeValue(t *typ, x string, where place) []write {
 	case t.flatIn(p.file):
 		return []write{{size: t.least(), put: func(at position) { p.putFlat(t, x, at, where) }}}
 	case t.isString():
-		return []write{{size: frameSize, extra: "len(" + x + ")", put: func(at position) { p.line("codec.PutText(b, %s, %s)", at, x) }}}
+		return []write{{size: frameSize, extra: "len(" + x + ")", put: func(at position) {
+			p.line("codec.PutUint32(b, %s, uint32(len(%s)))", at, x)
+			p.line("codec.PutUint8(b, %s+len(%s), 0)", at.add(countSize), x)
+			p.line("codec.PutText(b, %s, %s)", at.add(countSize), x)
+		}}}
 	case t.isRecord() && t.def.inlinedIn(p.file):
 		return p.writeFields(t.def, x)
 	case t.isRecord():
@@ -125,10 +129,12 @@ func (p *printer) writeValue(t *typ, x string, where place) []write {
 func (p *printer) writeArray(t *typ, x string, where place) write {
 	switch {
 	case t.isMap():
-	case t.elem.isNumber():
-		return write{appends: func() { p.line("b = codec.AppendNumbers(b, e, %s)", x) }}
-	case t.elem.isBool():
+	case t.elem.scalar != nil && t.elem.least() == 1:
 		return write{appends: func() { p.line("b = e.AppendBytes(b, codec.Bytes(%s))", x) }}
+	case t.elem.isNumber():
+		return write{appends: func() {
+			p.line("if codec.LittleEndian {\nb = e.AppendBytes(b, codec.Bytes(%s))\n} else {\nb = codec.AppendSwapped(b, %[1]s)\n}", x)
+		}}
 	case t.elem.nativeIn(p.file):
 		return write{appends: func() {
 			p.line("if codec.Native {\nb = e.AppendBytes(b, codec.Bytes(%s))\n} else {", x)

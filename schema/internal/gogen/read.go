@@ -87,7 +87,7 @@ func (p decoder) readValue(t *typ, x string, where place) []read {
 	case t.isRecord() && t.def.inlinedIn(p.file):
 		return p.readFields(t.def, x)
 	case t.isRecord():
-		return []read{{walk: func() { p.failIf(fmt.Sprintf("at = %s.DecodeBebopAt(s, b, at, %s); at < 0", x, p.depth), "-1") }}}
+		return []read{{walk: func() { p.failIf(fmt.Sprintf("at = %s.DecodeBebopAt(s, b, at, %s); at < 0", x, p.depth()), "-1") }}}
 	case t.isFixedArray():
 		return []read{{walk: func() { p.elements(t, x, where) }}}
 	}
@@ -166,8 +166,9 @@ func (p decoder) makeSlice(t *typ, x, n string, where place) string {
 		element = fmt.Sprintf("wire.Entry[%s, %s]", p.goType(t.key), element)
 	}
 	v := p.temp("v")
-	p.line("%s := %s.Make(s, %s, %s, at)", v, p.pool(element), n, where.quoted())
-	p.failIf(v+" == nil", "-1")
+	p.line("var %s []%s", v, element)
+	p.line("if %s.Ready(s, %s) && %[1]s.Affords(s, %[2]s) {\n%s = %[1]s.Take(s, %[2]s)\n%[1]s.Spend(s, %[2]s)", p.pool(element), n, v)
+	p.line("} else if %s = %s.Make(s, %s, %s, at); %[1]s == nil {\nreturn -1\n}", v, p.pool(element), n, where.quoted())
 	p.line("%s = %s", x, v)
 	return v
 }

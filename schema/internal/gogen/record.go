@@ -95,7 +95,9 @@ func (p *printer) conveniences(d *def) {
 	p.line("// MarshalBinary returns the encoding of r.")
 	p.line("func (r *%s) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }\n", d.goName)
 	p.line("// AppendBinary appends the encoding of r to b.")
-	p.line("func (r *%s) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }\n", d.goName)
+	p.line("func (r *%s) AppendBinary(b []byte) ([]byte, error) {", d.goName)
+	p.line("if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {\nreturn out, nil\n}")
+	p.line("return wire.Append(b, r) // for the error\n}\n")
 	p.line("// UnmarshalBinary decodes a copy of b, so that r keeps no view of b.")
 	p.line("func (r *%s) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }\n", d.goName)
 }

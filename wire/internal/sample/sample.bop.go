@@ -113,7 +113,12 @@ func (r *Nothing) Clone() *Nothing { return codec.Clone(r) }
 func (r *Nothing) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Nothing) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Nothing) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Nothing) UnmarshalBinary(b []byte) error {
@@ -132,17 +137,27 @@ func (r *Nothing) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Nothing) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Nothing{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Nothing{} // may hold leftovers of the arena
 	return s.End("Nothing", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Nothing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	return at
 }
@@ -170,7 +185,12 @@ func (r *Coord) Clone() *Coord { return codec.Clone(r) }
 func (r *Coord) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Coord) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Coord) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Coord) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -208,17 +228,27 @@ full:
 }
 
 func (r *Coord) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Coord{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Coord{} // may hold leftovers of the arena
 	return s.End("Coord", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Coord) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 8 {
 		return s.Short("Coord.x..y", b, at, 8)
@@ -253,7 +283,12 @@ func (r *Location) Clone() *Location { return codec.Clone(r) }
 func (r *Location) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Location) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Location) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Location) UnmarshalBinary(b []byte) error {
@@ -283,7 +318,9 @@ func (r *Location) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Name.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Name.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a1+5+len(r.Name.Value), 0)
+		codec.PutText(b, a1+5, r.Name.Value)
 	}
 	if r.Pos != nil {
 		a2 := len(b)
@@ -305,17 +342,27 @@ func (r *Location) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *Location) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Location{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Location{} // may hold leftovers of the arena
 	return s.End("Location", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Location", b, at, depth)
@@ -323,6 +370,7 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = Location{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -344,8 +392,11 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 2
 		}
 		if tag == 2 {
-			v2 := bopSample_0.New(s, "Location.pos", at)
-			if v2 == nil {
+			var v2 *Coord
+			if bopSample_0.Ready(s, 1) && bopSample_0.Affords(s, 1) {
+				v2 = &bopSample_0.Take(s, 1)[0]
+				bopSample_0.Spend(s, 1)
+			} else if v2 = bopSample_0.New(s, "Location.pos", at); v2 == nil {
 				return -1
 			}
 			r.Pos = v2
@@ -367,7 +418,10 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 5
 		}
 		if at == start {
-			return s.SkipMessage("Location", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Location", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -432,7 +486,12 @@ func (r *Shape) Clone() *Shape { return codec.Clone(r) }
 func (r *Shape) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Shape) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Shape) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Shape) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -535,17 +594,27 @@ func (r *Shape) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Shape) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Shape{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Shape{} // may hold leftovers of the arena
 	return s.End("Shape", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Shape", b, at, depth)
@@ -553,10 +622,14 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	end := b.End()
 	switch tag {
 	case 1:
-		v1 := bopSample_1.New(s, "Shape.Circle", at)
-		if v1 == nil {
+		var v1 *ShapeCircle
+		if bopSample_1.Ready(s, 1) && bopSample_1.Affords(s, 1) {
+			v1 = &bopSample_1.Take(s, 1)[0]
+			bopSample_1.Spend(s, 1)
+		} else if v1 = bopSample_1.New(s, "Shape.Circle", at); v1 == nil {
 			return -1
 		}
 		r.Branch = v1
@@ -566,8 +639,11 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		v1.Radius = b.Float32(at)
 		at += 4
 	case 2:
-		v2 := bopSample_2.New(s, "Shape.Place", at)
-		if v2 == nil {
+		var v2 *ShapePlace
+		if bopSample_2.Ready(s, 1) && bopSample_2.Affords(s, 1) {
+			v2 = &bopSample_2.Take(s, 1)[0]
+			bopSample_2.Spend(s, 1)
+		} else if v2 = bopSample_2.New(s, "Shape.Place", at); v2 == nil {
 			return -1
 		}
 		r.Branch = v2
@@ -575,50 +651,93 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			return -1
 		}
 	case 3:
-		v3 := bopSample_3.New(s, "Shape.Blob", at)
-		if v3 == nil {
+		var v3 *ShapeBlob
+		if bopSample_3.Ready(s, 1) && bopSample_3.Affords(s, 1) {
+			v3 = &bopSample_3.Take(s, 1)[0]
+			bopSample_3.Spend(s, 1)
+		} else if v3 = bopSample_3.New(s, "Shape.Blob", at); v3 == nil {
 			return -1
 		}
 		r.Branch = v3
-		if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-			return -1
+		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+			return s.BadFrame("Shape.Blob", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		*v3 = ShapeBlob{}
+		for tag != 0 {
+			start := at
+			if tag == 1 {
+				if b.Left(at) < 4 {
+					return s.Short("Shape.Blob.data", b, at, 4)
+				}
+				n4 := b.Count(at)
+				at += 4
+				if b.Left(at) < n4*4+1 {
+					return s.ShortField("Shape.Blob.data", b, at, n4*4+1)
+				}
+				if codec.Native {
+					v3.Data = codec.View[float32](b, at, int(n4))
+				} else if v3.Data = codec.Numbers[float32](s, b, at, int(n4), "Shape.Blob.data"); v3.Data == nil {
+					return -1
+				}
+				at += int(n4 * 4)
+				tag = b.Uint8(at)
+				at += 1
+			}
+			if at == start {
+				if !b.Closed(at) {
+					return s.Invalid("Shape.Blob", b.End(), codec.NoEndMarker)
+				}
+				break // an unknown tag hides the rest
+			}
 		}
 	case 4:
-		v4 := new(ShapeVoid) // takes no memory
-		r.Branch = v4
+		v5 := new(ShapeVoid) // takes no memory
+		r.Branch = v5
 	case 5:
-		v5 := bopSample_4.New(s, "Shape.Inner", at)
-		if v5 == nil {
+		var v6 *ShapeInner
+		if bopSample_4.Ready(s, 1) && bopSample_4.Affords(s, 1) {
+			v6 = &bopSample_4.Take(s, 1)[0]
+			bopSample_4.Spend(s, 1)
+		} else if v6 = bopSample_4.New(s, "Shape.Inner", at); v6 == nil {
 			return -1
 		}
-		r.Branch = v5
+		r.Branch = v6
 		if b.Left(at) < 4 {
 			return s.Short("Shape.Inner.shapes", b, at, 4)
 		}
-		n6 := b.Count(at)
+		n7 := b.Count(at)
 		at += 4
-		if b.Left(at) < n6*5 {
-			return s.Short("Shape.Inner.shapes", b, at, n6*5)
+		if b.Left(at) < n7*5 {
+			return s.Short("Shape.Inner.shapes", b, at, n7*5)
 		}
-		v7 := bopSample_5.Make(s, n6, "Shape.Inner.shapes", at)
-		if v7 == nil {
+		var v8 []Shape
+		if bopSample_5.Ready(s, n7) && bopSample_5.Affords(s, n7) {
+			v8 = bopSample_5.Take(s, n7)
+			bopSample_5.Spend(s, n7)
+		} else if v8 = bopSample_5.Make(s, n7, "Shape.Inner.shapes", at); v8 == nil {
 			return -1
 		}
-		v5.Shapes = v7
-		for i8 := range v7 {
-			v9 := &v7[i8]
-			if at = v9.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+		v6.Shapes = v8
+		for i9 := range v8 {
+			v10 := &v8[i9]
+			if at = v10.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 		}
 	default:
-		v10 := bopSample_6.New(s, "Shape", at)
-		if v10 == nil {
+		var v11 *ShapeUnknown
+		if bopSample_6.Ready(s, 1) && bopSample_6.Affords(s, 1) {
+			v11 = &bopSample_6.Take(s, 1)[0]
+			bopSample_6.Spend(s, 1)
+		} else if v11 = bopSample_6.New(s, "Shape", at); v11 == nil {
 			return -1
 		}
-		r.Branch, v10.Discriminator, v10.Data = v10, tag, codec.View[byte](b, at, b.End()-at)
+		r.Branch, v11.Discriminator, v11.Data = v11, tag, codec.View[byte](b, at, end-at)
 	}
-	return b.End()
+	return end
 }
 
 // DetachBebop is for generated code.
@@ -674,7 +793,12 @@ func (r *ShapeCircle) Clone() *ShapeCircle { return codec.Clone(r) }
 func (r *ShapeCircle) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ShapeCircle) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ShapeCircle) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ShapeCircle) UnmarshalBinary(b []byte) error {
@@ -712,17 +836,27 @@ full:
 }
 
 func (r *ShapeCircle) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ShapeCircle{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = ShapeCircle{} // may hold leftovers of the arena
 	return s.End("Shape.Circle", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ShapeCircle) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("Shape.Circle.radius", b, at, 4)
@@ -754,7 +888,12 @@ func (r *ShapeBlob) Clone() *ShapeBlob { return codec.Clone(r) }
 func (r *ShapeBlob) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ShapeBlob) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ShapeBlob) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ShapeBlob) UnmarshalBinary(b []byte) error {
@@ -779,7 +918,11 @@ func (r *ShapeBlob) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 		b = codec.Extend(b, 5)
 		codec.PutUint8(b, a1, 1)
 		codec.PutUint32(b, a1+1, uint32(len(r.Data)))
-		b = codec.AppendNumbers(b, e, r.Data)
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.Data))
+		} else {
+			b = codec.AppendSwapped(b, r.Data)
+		}
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -788,17 +931,27 @@ func (r *ShapeBlob) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 
 // DecodeBebop implements [wire.Record].
 func (r *ShapeBlob) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ShapeBlob{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = ShapeBlob{} // may hold leftovers of the arena
 	return s.End("Shape.Blob", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ShapeBlob) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Shape.Blob", b, at, depth)
@@ -806,6 +959,7 @@ func (r *ShapeBlob) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = ShapeBlob{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -827,7 +981,10 @@ func (r *ShapeBlob) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("Shape.Blob", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Shape.Blob", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -856,7 +1013,12 @@ func (r *ShapeInner) Clone() *ShapeInner { return codec.Clone(r) }
 func (r *ShapeInner) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ShapeInner) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ShapeInner) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ShapeInner) UnmarshalBinary(b []byte) error {
@@ -888,17 +1050,27 @@ func (r *ShapeInner) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 
 // DecodeBebop implements [wire.Record].
 func (r *ShapeInner) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ShapeInner{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = ShapeInner{} // may hold leftovers of the arena
 	return s.End("Shape.Inner", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ShapeInner) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("Shape.Inner.shapes", b, at, 4)
@@ -908,8 +1080,11 @@ func (r *ShapeInner) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	if b.Left(at) < n1*5 {
 		return s.Short("Shape.Inner.shapes", b, at, n1*5)
 	}
-	v2 := bopSample_5.Make(s, n1, "Shape.Inner.shapes", at)
-	if v2 == nil {
+	var v2 []Shape
+	if bopSample_5.Ready(s, n1) && bopSample_5.Affords(s, n1) {
+		v2 = bopSample_5.Take(s, n1)
+		bopSample_5.Spend(s, n1)
+	} else if v2 = bopSample_5.Make(s, n1, "Shape.Inner.shapes", at); v2 == nil {
 		return -1
 	}
 	r.Shapes = v2
@@ -967,7 +1142,12 @@ func (r *Scalars) Clone() *Scalars { return codec.Clone(r) }
 func (r *Scalars) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Scalars) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Scalars) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Scalars) UnmarshalBinary(b []byte) error {
@@ -998,7 +1178,9 @@ func (r *Scalars) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	codec.PutUint16(b, a1+65, uint16(r.Bf16))
 	codec.PutFloat32(b, a1+67, r.F32)
 	codec.PutFloat64(b, a1+71, r.F64)
-	codec.PutText(b, a1+79, r.Text)
+	codec.PutUint32(b, a1+79, uint32(len(r.Text)))
+	codec.PutUint8(b, a1+83+len(r.Text), 0)
+	codec.PutText(b, a1+83, r.Text)
 	a1 += len(r.Text)
 	codec.PutUUID(b, a1+84, &r.ID)
 	if !r.When.Valid() {
@@ -1065,17 +1247,27 @@ full:
 }
 
 func (r *Scalars) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Scalars{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Scalars{} // may hold leftovers of the arena
 	return s.End("Scalars", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Scalars) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 83 {
 		return s.Short("Scalars.flag..text", b, at, 83)
@@ -1146,7 +1338,12 @@ func (r *Halves) Clone() *Halves { return codec.Clone(r) }
 func (r *Halves) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Halves) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Halves) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Halves) UnmarshalBinary(b []byte) error {
@@ -1164,11 +1361,19 @@ func (r *Halves) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	b = codec.Extend(b, 5)
 	codec.PutUint8(b, a1, r.Pad)
 	codec.PutUint32(b, a1+1, uint32(len(r.Brain)))
-	b = codec.AppendNumbers(b, e, r.Brain)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Brain))
+	} else {
+		b = codec.AppendSwapped(b, r.Brain)
+	}
 	a2 := len(b)
 	b = codec.Extend(b, 4)
 	codec.PutUint32(b, a2, uint32(len(r.Half)))
-	b = codec.AppendNumbers(b, e, r.Half)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Half))
+	} else {
+		b = codec.AppendSwapped(b, r.Half)
+	}
 	return b, nil
 }
 
@@ -1203,17 +1408,27 @@ full:
 }
 
 func (r *Halves) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Halves{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Halves{} // may hold leftovers of the arena
 	return s.End("Halves", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Halves) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 5 {
 		return s.Short("Halves.pad..brain", b, at, 5)
@@ -1281,7 +1496,12 @@ func (r *Arrays) Clone() *Arrays { return codec.Clone(r) }
 func (r *Arrays) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Arrays) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Arrays) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Arrays) UnmarshalBinary(b []byte) error {
@@ -1312,11 +1532,15 @@ func (r *Arrays) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a2 := len(b)
 	b = codec.Extend(b, 4)
 	codec.PutUint32(b, a2, uint32(len(r.Bytes)))
-	b = codec.AppendNumbers(b, e, r.Bytes)
+	b = e.AppendBytes(b, codec.Bytes(r.Bytes))
 	a3 := len(b)
 	b = codec.Extend(b, 4)
 	codec.PutUint32(b, a3, uint32(len(r.Longs)))
-	b = codec.AppendNumbers(b, e, r.Longs)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Longs))
+	} else {
+		b = codec.AppendSwapped(b, r.Longs)
+	}
 	a4 := len(b)
 	b = codec.Extend(b, 4)
 	codec.PutUint32(b, a4, uint32(len(r.Wide)))
@@ -1344,7 +1568,11 @@ func (r *Arrays) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a10 := len(b)
 	b = codec.Extend(b, 4)
 	codec.PutUint32(b, a10, uint32(len(r.Levels)))
-	b = codec.AppendNumbers(b, e, r.Levels)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Levels))
+	} else {
+		b = codec.AppendSwapped(b, r.Levels)
+	}
 	a11 := len(b)
 	b = codec.Extend(b, 4)
 	codec.PutUint32(b, a11, uint32(len(r.Coords)))
@@ -1373,7 +1601,9 @@ func (r *Arrays) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	for i17 := range r.Texts {
 		a18 := len(b)
 		b = codec.Extend(b, len(r.Texts[i17])+5)
-		codec.PutText(b, a18, r.Texts[i17])
+		codec.PutUint32(b, a18, uint32(len(r.Texts[i17])))
+		codec.PutUint8(b, a18+4+len(r.Texts[i17]), 0)
+		codec.PutText(b, a18+4, r.Texts[i17])
 	}
 	a19 := len(b)
 	b = codec.Extend(b, 16)
@@ -1395,7 +1625,11 @@ func (r *Arrays) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		a23 := len(b)
 		b = codec.Extend(b, 4)
 		codec.PutUint32(b, a23, uint32(len(r.Ragged[i22])))
-		b = codec.AppendNumbers(b, e, r.Ragged[i22])
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.Ragged[i22]))
+		} else {
+			b = codec.AppendSwapped(b, r.Ragged[i22])
+		}
 	}
 	a24 := len(b)
 	b = codec.Extend(b, 4)
@@ -1412,10 +1646,16 @@ func (r *Arrays) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		v29 := &r.Index[i28]
 		a30 := len(b)
 		b = codec.Extend(b, len(v29.Key)+9)
-		codec.PutText(b, a30, v29.Key)
+		codec.PutUint32(b, a30, uint32(len(v29.Key)))
+		codec.PutUint8(b, a30+4+len(v29.Key), 0)
+		codec.PutText(b, a30+4, v29.Key)
 		a30 += len(v29.Key)
 		codec.PutUint32(b, a30+5, uint32(len(v29.Value)))
-		b = codec.AppendNumbers(b, e, v29.Value)
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(v29.Value))
+		} else {
+			b = codec.AppendSwapped(b, v29.Value)
+		}
 	}
 	a31 := len(b)
 	b = codec.Extend(b, len(r.Small)*5+4)
@@ -1430,17 +1670,27 @@ func (r *Arrays) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Arrays) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Arrays{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Arrays{} // may hold leftovers of the arena
 	return s.End("Arrays", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("Arrays.bools", b, at, 4)
@@ -1480,8 +1730,11 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if codec.Native {
 		r.Wide = codec.View[wire.Uint128](b, at, int(n4))
 	} else {
-		v14 := bopSample_7.Make(s, n4, "Arrays.wide", at)
-		if v14 == nil {
+		var v14 []wire.Uint128
+		if bopSample_7.Ready(s, n4) && bopSample_7.Affords(s, n4) {
+			v14 = bopSample_7.Take(s, n4)
+			bopSample_7.Spend(s, n4)
+		} else if v14 = bopSample_7.Make(s, n4, "Arrays.wide", at); v14 == nil {
 			return -1
 		}
 		r.Wide = v14
@@ -1498,8 +1751,11 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if codec.Native {
 		r.IDs = codec.View[wire.UUID](b, at, int(n5))
 	} else {
-		v16 := bopSample_8.Make(s, n5, "Arrays.ids", at)
-		if v16 == nil {
+		var v16 []wire.UUID
+		if bopSample_8.Ready(s, n5) && bopSample_8.Affords(s, n5) {
+			v16 = bopSample_8.Take(s, n5)
+			bopSample_8.Spend(s, n5)
+		} else if v16 = bopSample_8.Make(s, n5, "Arrays.ids", at); v16 == nil {
 			return -1
 		}
 		r.IDs = v16
@@ -1527,8 +1783,11 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if codec.Native {
 		r.Coords = codec.View[Coord](b, at, int(n7))
 	} else {
-		v18 := bopSample_0.Make(s, n7, "Arrays.coords", at)
-		if v18 == nil {
+		var v18 []Coord
+		if bopSample_0.Ready(s, n7) && bopSample_0.Affords(s, n7) {
+			v18 = bopSample_0.Take(s, n7)
+			bopSample_0.Spend(s, n7)
+		} else if v18 = bopSample_0.Make(s, n7, "Arrays.coords", at); v18 == nil {
 			return -1
 		}
 		r.Coords = v18
@@ -1544,8 +1803,11 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if b.Left(at) < n8*12+4 {
 		return s.Short("Arrays.spans..texts", b, at, n8*12+4)
 	}
-	v21 := bopSample_9.Make(s, n8, "Arrays.spans", at)
-	if v21 == nil {
+	var v21 []wire.Duration
+	if bopSample_9.Ready(s, n8) && bopSample_9.Affords(s, n8) {
+		v21 = bopSample_9.Take(s, n8)
+		bopSample_9.Spend(s, n8)
+	} else if v21 = bopSample_9.Make(s, n8, "Arrays.spans", at); v21 == nil {
 		return -1
 	}
 	r.Spans = v21
@@ -1561,8 +1823,11 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if b.Left(at) < n9*5 {
 		return s.Short("Arrays.texts", b, at, n9*5)
 	}
-	v23 := bopSample_10.Make(s, n9, "Arrays.texts", at)
-	if v23 == nil {
+	var v23 []string
+	if bopSample_10.Ready(s, n9) && bopSample_10.Affords(s, n9) {
+		v23 = bopSample_10.Take(s, n9)
+		bopSample_10.Spend(s, n9)
+	} else if v23 = bopSample_10.Make(s, n9, "Arrays.texts", at); v23 == nil {
 		return -1
 	}
 	r.Texts = v23
@@ -1603,8 +1868,11 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if b.Left(at) < n10*4 {
 		return s.Short("Arrays.ragged", b, at, n10*4)
 	}
-	v28 := bopSample_11.Make(s, n10, "Arrays.ragged", at)
-	if v28 == nil {
+	var v28 [][]int32
+	if bopSample_11.Ready(s, n10) && bopSample_11.Affords(s, n10) {
+		v28 = bopSample_11.Take(s, n10)
+		bopSample_11.Spend(s, n10)
+	} else if v28 = bopSample_11.Make(s, n10, "Arrays.ragged", at); v28 == nil {
 		return -1
 	}
 	r.Ragged = v28
@@ -1632,8 +1900,11 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if b.Left(at) < n11*4 {
 		return s.Short("Arrays.nothings", b, at, n11*4)
 	}
-	v31 := bopSample_12.Make(s, n11, "Arrays.nothings", at)
-	if v31 == nil {
+	var v31 [][]Nothing
+	if bopSample_12.Ready(s, n11) && bopSample_12.Affords(s, n11) {
+		v31 = bopSample_12.Take(s, n11)
+		bopSample_12.Spend(s, n11)
+	} else if v31 = bopSample_12.Make(s, n11, "Arrays.nothings", at); v31 == nil {
 		return -1
 	}
 	r.Nothings = v31
@@ -1656,8 +1927,11 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if b.Left(at) < n12*9 {
 		return s.Short("Arrays.index", b, at, n12*9)
 	}
-	v34 := bopSample_13.Make(s, n12, "Arrays.index", at)
-	if v34 == nil {
+	var v34 []wire.Entry[string, []int32]
+	if bopSample_13.Ready(s, n12) && bopSample_13.Affords(s, n12) {
+		v34 = bopSample_13.Take(s, n12)
+		bopSample_13.Spend(s, n12)
+	} else if v34 = bopSample_13.Make(s, n12, "Arrays.index", at); v34 == nil {
 		return -1
 	}
 	r.Index = v34
@@ -1696,8 +1970,11 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if b.Left(at) < n13*5 {
 		return s.Short("Arrays.small", b, at, n13*5)
 	}
-	v39 := bopSample_14.Make(s, n13, "Arrays.small", at)
-	if v39 == nil {
+	var v39 []wire.Entry[byte, int32]
+	if bopSample_14.Ready(s, n13) && bopSample_14.Affords(s, n13) {
+		v39 = bopSample_14.Take(s, n13)
+		bopSample_14.Spend(s, n13)
+	} else if v39 = bopSample_14.Make(s, n13, "Arrays.small", at); v39 == nil {
 		return -1
 	}
 	r.Small = v39
@@ -1763,7 +2040,12 @@ func (r *Sandwich) Clone() *Sandwich { return codec.Clone(r) }
 func (r *Sandwich) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Sandwich) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Sandwich) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Sandwich) UnmarshalBinary(b []byte) error {
@@ -1794,17 +2076,27 @@ func (r *Sandwich) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *Sandwich) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Sandwich{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Sandwich{} // may hold leftovers of the arena
 	return s.End("Sandwich", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Sandwich) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 2 {
 		return s.Short("Sandwich.before", b, at, 2)
@@ -1855,7 +2147,12 @@ func (r *Node) Clone() *Node { return codec.Clone(r) }
 func (r *Node) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Node) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Node) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Node) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -1944,7 +2241,11 @@ func (r *Node) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		b = codec.Extend(b, 5)
 		codec.PutUint8(b, a9, 5)
 		codec.PutUint32(b, a9+1, uint32(len(r.Weights)))
-		b = codec.AppendNumbers(b, e, r.Weights)
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.Weights))
+		} else {
+			b = codec.AppendSwapped(b, r.Weights)
+		}
 	}
 	if r.Extra != nil {
 		a10 := len(b)
@@ -1961,7 +2262,9 @@ func (r *Node) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		for i12 := range r.Labels.Value {
 			a13 := len(b)
 			b = codec.Extend(b, len(r.Labels.Value[i12])+5)
-			codec.PutText(b, a13, r.Labels.Value[i12])
+			codec.PutUint32(b, a13, uint32(len(r.Labels.Value[i12])))
+			codec.PutUint8(b, a13+4+len(r.Labels.Value[i12]), 0)
+			codec.PutText(b, a13+4, r.Labels.Value[i12])
 		}
 	}
 	b = append(b, 0)
@@ -1971,17 +2274,27 @@ func (r *Node) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Node) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Node{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Node{} // may hold leftovers of the arena
 	return s.End("Node", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Node) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Node", b, at, depth)
@@ -1989,11 +2302,15 @@ func (r *Node) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = Node{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
-			v1 := bopSample_15.New(s, "Node.next", at)
-			if v1 == nil {
+			var v1 *Node
+			if bopSample_15.Ready(s, 1) && bopSample_15.Affords(s, 1) {
+				v1 = &bopSample_15.Take(s, 1)[0]
+				bopSample_15.Spend(s, 1)
+			} else if v1 = bopSample_15.New(s, "Node.next", at); v1 == nil {
 				return -1
 			}
 			r.Next = v1
@@ -2015,8 +2332,11 @@ func (r *Node) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			if b.Left(at) < n2*5 {
 				return s.Short("Node.children", b, at, n2*5)
 			}
-			v3 := bopSample_15.Make(s, n2, "Node.children", at)
-			if v3 == nil {
+			var v3 []Node
+			if bopSample_15.Ready(s, n2) && bopSample_15.Affords(s, n2) {
+				v3 = bopSample_15.Take(s, n2)
+				bopSample_15.Spend(s, n2)
+			} else if v3 = bopSample_15.Make(s, n2, "Node.children", at); v3 == nil {
 				return -1
 			}
 			r.Children = v3
@@ -2033,8 +2353,11 @@ func (r *Node) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			at += 1
 		}
 		if tag == 3 {
-			v6 := bopSample_16.New(s, "Node.pair", at)
-			if v6 == nil {
+			var v6 *[2]Node
+			if bopSample_16.Ready(s, 1) && bopSample_16.Affords(s, 1) {
+				v6 = &bopSample_16.Take(s, 1)[0]
+				bopSample_16.Spend(s, 1)
+			} else if v6 = bopSample_16.New(s, "Node.pair", at); v6 == nil {
 				return -1
 			}
 			r.Pair = v6
@@ -2051,8 +2374,11 @@ func (r *Node) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			at += 1
 		}
 		if tag == 4 {
-			v9 := bopSample_5.New(s, "Node.shape", at)
-			if v9 == nil {
+			var v9 *Shape
+			if bopSample_5.Ready(s, 1) && bopSample_5.Affords(s, 1) {
+				v9 = &bopSample_5.Take(s, 1)[0]
+				bopSample_5.Spend(s, 1)
+			} else if v9 = bopSample_5.New(s, "Node.shape", at); v9 == nil {
 				return -1
 			}
 			r.Shape = v9
@@ -2084,8 +2410,11 @@ func (r *Node) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			at += 1
 		}
 		if tag == 6 {
-			v11 := bopSample_17.New(s, "Node.extra", at)
-			if v11 == nil {
+			var v11 *builtin.Any
+			if bopSample_17.Ready(s, 1) && bopSample_17.Affords(s, 1) {
+				v11 = &bopSample_17.Take(s, 1)[0]
+				bopSample_17.Spend(s, 1)
+			} else if v11 = bopSample_17.New(s, "Node.extra", at); v11 == nil {
 				return -1
 			}
 			r.Extra = v11
@@ -2123,7 +2452,10 @@ func (r *Node) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("Node", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Node", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -2175,7 +2507,12 @@ func (r *Bulky) Clone() *Bulky { return codec.Clone(r) }
 func (r *Bulky) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Bulky) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Bulky) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Bulky) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -2212,17 +2549,27 @@ func (r *Bulky) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Bulky) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Bulky{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Bulky{} // may hold leftovers of the arena
 	return s.End("Bulky", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Bulky) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Bulky", b, at, depth)
@@ -2230,6 +2577,7 @@ func (r *Bulky) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = Bulky{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -2248,7 +2596,10 @@ func (r *Bulky) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			at += 8193
 		}
 		if at == start {
-			return s.SkipMessage("Bulky", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Bulky", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -2276,7 +2627,12 @@ func (r *Bulk) Clone() *Bulk { return codec.Clone(r) }
 func (r *Bulk) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Bulk) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Bulk) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Bulk) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -2306,17 +2662,27 @@ func (r *Bulk) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Bulk) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Bulk{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Bulk{} // may hold leftovers of the arena
 	return s.End("Bulk", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Bulk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("Bulk.items", b, at, 4)
@@ -2326,8 +2692,11 @@ func (r *Bulk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < n1*5 {
 		return s.Short("Bulk.items", b, at, n1*5)
 	}
-	v2 := bopSample_18.Make(s, n1, "Bulk.items", at)
-	if v2 == nil {
+	var v2 []Bulky
+	if bopSample_18.Ready(s, n1) && bopSample_18.Affords(s, n1) {
+		v2 = bopSample_18.Take(s, n1)
+		bopSample_18.Spend(s, n1)
+	} else if v2 = bopSample_18.Make(s, n1, "Bulk.items", at); v2 == nil {
 		return -1
 	}
 	r.Items = v2
@@ -2368,7 +2737,12 @@ func (r *Row) Clone() *Row { return codec.Clone(r) }
 func (r *Row) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Row) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Row) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Row) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -2384,7 +2758,11 @@ func (r *Row) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	b = codec.Extend(b, 8)
 	codec.PutUint32(b, a1, r.ID)
 	codec.PutUint32(b, a1+4, uint32(len(r.Vector)))
-	b = codec.AppendNumbers(b, e, r.Vector)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Vector))
+	} else {
+		b = codec.AppendSwapped(b, r.Vector)
+	}
 	a2 := len(b)
 	b = codec.Extend(b, 1)
 	codec.PutUint8(b, a2, r.Weight)
@@ -2417,17 +2795,27 @@ full:
 }
 
 func (r *Row) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Row{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Row{} // may hold leftovers of the arena
 	return s.End("Row", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Row) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 8 {
 		return s.Short("Row.id..vector", b, at, 8)
@@ -2474,7 +2862,12 @@ func (r *Table) Clone() *Table { return codec.Clone(r) }
 func (r *Table) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Table) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Table) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Table) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -2502,7 +2895,9 @@ func (r *Table) SizeBebop() int {
 func (r *Table) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.Name)+9)
-	codec.PutText(b, a1, r.Name)
+	codec.PutUint32(b, a1, uint32(len(r.Name)))
+	codec.PutUint8(b, a1+4+len(r.Name), 0)
+	codec.PutText(b, a1+4, r.Name)
 	a1 += len(r.Name)
 	codec.PutUint32(b, a1+5, uint32(len(r.Rows)))
 	for i2 := range r.Rows {
@@ -2511,7 +2906,11 @@ func (r *Table) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		b = codec.Extend(b, 8)
 		codec.PutUint32(b, a4, v3.ID)
 		codec.PutUint32(b, a4+4, uint32(len(v3.Vector)))
-		b = codec.AppendNumbers(b, e, v3.Vector)
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(v3.Vector))
+		} else {
+			b = codec.AppendSwapped(b, v3.Vector)
+		}
 		a5 := len(b)
 		b = codec.Extend(b, 1)
 		codec.PutUint8(b, a5, v3.Weight)
@@ -2524,17 +2923,27 @@ func (r *Table) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Table) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Table{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Table{} // may hold leftovers of the arena
 	return s.End("Table", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Table) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("Table.name", b, at, 4)
@@ -2554,8 +2963,11 @@ func (r *Table) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	if b.Left(at) < n2*9 {
 		return s.Short("Table.rows", b, at, n2*9)
 	}
-	v3 := bopSample_19.Make(s, n2, "Table.rows", at)
-	if v3 == nil {
+	var v3 []Row
+	if bopSample_19.Ready(s, n2) && bopSample_19.Affords(s, n2) {
+		v3 = bopSample_19.Take(s, n2)
+		bopSample_19.Spend(s, n2)
+	} else if v3 = bopSample_19.Make(s, n2, "Table.rows", at); v3 == nil {
 		return -1
 	}
 	r.Rows = v3
@@ -2661,7 +3073,12 @@ func (r *UserV3) Clone() *UserV3 { return codec.Clone(r) }
 func (r *UserV3) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *UserV3) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *UserV3) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *UserV3) UnmarshalBinary(b []byte) error {
@@ -2694,7 +3111,9 @@ func (r *UserV3) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		a1 := len(b)
 		b = codec.Extend(b, len(r.FullName.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.FullName.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.FullName.Value)))
+		codec.PutUint8(b, a1+5+len(r.FullName.Value), 0)
+		codec.PutText(b, a1+5, r.FullName.Value)
 	}
 	if r.Level.Set {
 		a2 := len(b)
@@ -2710,7 +3129,9 @@ func (r *UserV3) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		for i4 := range r.Tags {
 			a5 := len(b)
 			b = codec.Extend(b, len(r.Tags[i4])+5)
-			codec.PutText(b, a5, r.Tags[i4])
+			codec.PutUint32(b, a5, uint32(len(r.Tags[i4])))
+			codec.PutUint8(b, a5+4+len(r.Tags[i4]), 0)
+			codec.PutText(b, a5+4, r.Tags[i4])
 		}
 	}
 	b = append(b, 0)
@@ -2720,17 +3141,27 @@ func (r *UserV3) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *UserV3) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = UserV3{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = UserV3{} // may hold leftovers of the arena
 	return s.End("UserV3", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("UserV3", b, at, depth)
@@ -2738,6 +3169,7 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = UserV3{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -2786,8 +3218,11 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			if b.Left(at) < n3*5 {
 				return s.Short("UserV3.tags", b, at, n3*5)
 			}
-			v4 := bopSample_10.Make(s, n3, "UserV3.tags", at)
-			if v4 == nil {
+			var v4 []string
+			if bopSample_10.Ready(s, n3) && bopSample_10.Affords(s, n3) {
+				v4 = bopSample_10.Take(s, n3)
+				bopSample_10.Spend(s, n3)
+			} else if v4 = bopSample_10.Make(s, n3, "UserV3.tags", at); v4 == nil {
 				return -1
 			}
 			r.Tags = v4
@@ -2814,7 +3249,10 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("UserV3", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("UserV3", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -2852,7 +3290,12 @@ func (r *Everything) Clone() *Everything { return codec.Clone(r) }
 func (r *Everything) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Everything) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Everything) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Everything) UnmarshalBinary(b []byte) error {
@@ -2883,7 +3326,9 @@ func (r *Everything) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 	codec.PutUint16(b, a1+65, uint16(r.Scalars.Bf16))
 	codec.PutFloat32(b, a1+67, r.Scalars.F32)
 	codec.PutFloat64(b, a1+71, r.Scalars.F64)
-	codec.PutText(b, a1+79, r.Scalars.Text)
+	codec.PutUint32(b, a1+79, uint32(len(r.Scalars.Text)))
+	codec.PutUint8(b, a1+83+len(r.Scalars.Text), 0)
+	codec.PutText(b, a1+83, r.Scalars.Text)
 	a1 += len(r.Scalars.Text)
 	codec.PutUUID(b, a1+84, &r.Scalars.ID)
 	if !r.Scalars.When.Valid() {
@@ -2915,7 +3360,9 @@ func (r *Everything) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 	}
 	a4 := len(b)
 	b = codec.Extend(b, len(r.Table.Name)+9)
-	codec.PutText(b, a4, r.Table.Name)
+	codec.PutUint32(b, a4, uint32(len(r.Table.Name)))
+	codec.PutUint8(b, a4+4+len(r.Table.Name), 0)
+	codec.PutText(b, a4+4, r.Table.Name)
 	a4 += len(r.Table.Name)
 	codec.PutUint32(b, a4+5, uint32(len(r.Table.Rows)))
 	for i5 := range r.Table.Rows {
@@ -2924,7 +3371,11 @@ func (r *Everything) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 		b = codec.Extend(b, 8)
 		codec.PutUint32(b, a7, v6.ID)
 		codec.PutUint32(b, a7+4, uint32(len(v6.Vector)))
-		b = codec.AppendNumbers(b, e, v6.Vector)
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(v6.Vector))
+		} else {
+			b = codec.AppendSwapped(b, v6.Vector)
+		}
 		a8 := len(b)
 		b = codec.Extend(b, 1)
 		codec.PutUint8(b, a8, v6.Weight)
@@ -2940,17 +3391,27 @@ func (r *Everything) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 
 // DecodeBebop implements [wire.Record].
 func (r *Everything) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Everything{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Everything{} // may hold leftovers of the arena
 	return s.End("Everything", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Everything) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 83 {
 		return s.Short("Scalars.flag..text", b, at, 83)
@@ -3031,8 +3492,11 @@ func (r *Everything) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	if b.Left(at) < n3*9 {
 		return s.Short("Table.rows", b, at, n3*9)
 	}
-	v4 := bopSample_19.Make(s, n3, "Table.rows", at)
-	if v4 == nil {
+	var v4 []Row
+	if bopSample_19.Ready(s, n3) && bopSample_19.Affords(s, n3) {
+		v4 = bopSample_19.Take(s, n3)
+		bopSample_19.Spend(s, n3)
+	} else if v4 = bopSample_19.Make(s, n3, "Table.rows", at); v4 == nil {
 		return -1
 	}
 	r.Table.Rows = v4
@@ -3113,7 +3577,12 @@ func (r *UserV1) Clone() *UserV1 { return codec.Clone(r) }
 func (r *UserV1) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *UserV1) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *UserV1) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *UserV1) UnmarshalBinary(b []byte) error {
@@ -3143,7 +3612,9 @@ func (r *UserV1) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Name.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Name.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a1+5+len(r.Name.Value), 0)
+		codec.PutText(b, a1+5, r.Name.Value)
 	}
 	if r.Age.Set {
 		a2 := len(b)
@@ -3164,17 +3635,27 @@ func (r *UserV1) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *UserV1) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = UserV1{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = UserV1{} // may hold leftovers of the arena
 	return s.End("UserV1", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *UserV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("UserV1", b, at, depth)
@@ -3182,6 +3663,7 @@ func (r *UserV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = UserV1{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -3221,7 +3703,10 @@ func (r *UserV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			at += 3
 		}
 		if at == start {
-			return s.SkipMessage("UserV1", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("UserV1", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -3253,7 +3738,12 @@ func (r *UserV2) Clone() *UserV2 { return codec.Clone(r) }
 func (r *UserV2) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *UserV2) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *UserV2) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *UserV2) UnmarshalBinary(b []byte) error {
@@ -3289,7 +3779,9 @@ func (r *UserV2) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		a1 := len(b)
 		b = codec.Extend(b, len(r.FullName.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.FullName.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.FullName.Value)))
+		codec.PutUint8(b, a1+5+len(r.FullName.Value), 0)
+		codec.PutText(b, a1+5, r.FullName.Value)
 	}
 	if r.Age.Set {
 		a2 := len(b)
@@ -3311,7 +3803,9 @@ func (r *UserV2) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		for i5 := range r.Tags {
 			a6 := len(b)
 			b = codec.Extend(b, len(r.Tags[i5])+5)
-			codec.PutText(b, a6, r.Tags[i5])
+			codec.PutUint32(b, a6, uint32(len(r.Tags[i5])))
+			codec.PutUint8(b, a6+4+len(r.Tags[i5]), 0)
+			codec.PutText(b, a6+4, r.Tags[i5])
 		}
 	}
 	b = append(b, 0)
@@ -3321,17 +3815,27 @@ func (r *UserV2) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *UserV2) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = UserV2{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = UserV2{} // may hold leftovers of the arena
 	return s.End("UserV2", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("UserV2", b, at, depth)
@@ -3339,6 +3843,7 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = UserV2{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -3386,8 +3891,11 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			if b.Left(at) < n2*5 {
 				return s.Short("UserV2.tags", b, at, n2*5)
 			}
-			v3 := bopSample_10.Make(s, n2, "UserV2.tags", at)
-			if v3 == nil {
+			var v3 []string
+			if bopSample_10.Ready(s, n2) && bopSample_10.Affords(s, n2) {
+				v3 = bopSample_10.Take(s, n2)
+				bopSample_10.Spend(s, n2)
+			} else if v3 = bopSample_10.Make(s, n2, "UserV2.tags", at); v3 == nil {
 				return -1
 			}
 			r.Tags = v3
@@ -3414,7 +3922,10 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			at += 1
 		}
 		if at == start {
-			return s.SkipMessage("UserV2", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("UserV2", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -3467,7 +3978,12 @@ func (r *EventV1) Clone() *EventV1 { return codec.Clone(r) }
 func (r *EventV1) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *EventV1) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *EventV1) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *EventV1) UnmarshalBinary(b []byte) error {
@@ -3521,17 +4037,27 @@ func (r *EventV1) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *EventV1) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = EventV1{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = EventV1{} // may hold leftovers of the arena
 	return s.End("EventV1", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *EventV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("EventV1", b, at, depth)
@@ -3539,10 +4065,14 @@ func (r *EventV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	end := b.End()
 	switch tag {
 	case 1:
-		v1 := bopSample_20.New(s, "EventV1.Joined", at)
-		if v1 == nil {
+		var v1 *EventV1Joined
+		if bopSample_20.Ready(s, 1) && bopSample_20.Affords(s, 1) {
+			v1 = &bopSample_20.Take(s, 1)[0]
+			bopSample_20.Spend(s, 1)
+		} else if v1 = bopSample_20.New(s, "EventV1.Joined", at); v1 == nil {
 			return -1
 		}
 		r.Branch = v1
@@ -3550,13 +4080,16 @@ func (r *EventV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			return -1
 		}
 	default:
-		v2 := bopSample_21.New(s, "EventV1", at)
-		if v2 == nil {
+		var v2 *EventV1Unknown
+		if bopSample_21.Ready(s, 1) && bopSample_21.Affords(s, 1) {
+			v2 = &bopSample_21.Take(s, 1)[0]
+			bopSample_21.Spend(s, 1)
+		} else if v2 = bopSample_21.New(s, "EventV1", at); v2 == nil {
 			return -1
 		}
-		r.Branch, v2.Discriminator, v2.Data = v2, tag, codec.View[byte](b, at, b.End()-at)
+		r.Branch, v2.Discriminator, v2.Data = v2, tag, codec.View[byte](b, at, end-at)
 	}
-	return b.End()
+	return end
 }
 
 // DetachBebop is for generated code.
@@ -3615,7 +4148,12 @@ func (r *EventV2) Clone() *EventV2 { return codec.Clone(r) }
 func (r *EventV2) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *EventV2) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *EventV2) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *EventV2) UnmarshalBinary(b []byte) error {
@@ -3661,7 +4199,9 @@ func (r *EventV2) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		codec.PutUint8(b, start+4, 2)
 		a1 := len(b)
 		b = codec.Extend(b, len(v.Reason)+5)
-		codec.PutText(b, a1, v.Reason)
+		codec.PutUint32(b, a1, uint32(len(v.Reason)))
+		codec.PutUint8(b, a1+4+len(v.Reason), 0)
+		codec.PutText(b, a1+4, v.Reason)
 	case *EventV2Unknown:
 		if v == nil {
 			return b, codec.Refuse("EventV2", codec.NoBranch)
@@ -3681,17 +4221,27 @@ func (r *EventV2) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *EventV2) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = EventV2{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = EventV2{} // may hold leftovers of the arena
 	return s.End("EventV2", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *EventV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("EventV2", b, at, depth)
@@ -3699,10 +4249,14 @@ func (r *EventV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	end := b.End()
 	switch tag {
 	case 1:
-		v1 := bopSample_22.New(s, "EventV2.Joined", at)
-		if v1 == nil {
+		var v1 *EventV2Joined
+		if bopSample_22.Ready(s, 1) && bopSample_22.Affords(s, 1) {
+			v1 = &bopSample_22.Take(s, 1)[0]
+			bopSample_22.Spend(s, 1)
+		} else if v1 = bopSample_22.New(s, "EventV2.Joined", at); v1 == nil {
 			return -1
 		}
 		r.Branch = v1
@@ -3710,8 +4264,11 @@ func (r *EventV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			return -1
 		}
 	case 2:
-		v2 := bopSample_23.New(s, "EventV2.Left", at)
-		if v2 == nil {
+		var v2 *EventV2Left
+		if bopSample_23.Ready(s, 1) && bopSample_23.Affords(s, 1) {
+			v2 = &bopSample_23.Take(s, 1)[0]
+			bopSample_23.Spend(s, 1)
+		} else if v2 = bopSample_23.New(s, "EventV2.Left", at); v2 == nil {
 			return -1
 		}
 		r.Branch = v2
@@ -3730,13 +4287,16 @@ func (r *EventV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		}
 		at += 1
 	default:
-		v4 := bopSample_24.New(s, "EventV2", at)
-		if v4 == nil {
+		var v4 *EventV2Unknown
+		if bopSample_24.Ready(s, 1) && bopSample_24.Affords(s, 1) {
+			v4 = &bopSample_24.Take(s, 1)[0]
+			bopSample_24.Spend(s, 1)
+		} else if v4 = bopSample_24.New(s, "EventV2", at); v4 == nil {
 			return -1
 		}
-		r.Branch, v4.Discriminator, v4.Data = v4, tag, codec.View[byte](b, at, b.End()-at)
+		r.Branch, v4.Discriminator, v4.Data = v4, tag, codec.View[byte](b, at, end-at)
 	}
-	return b.End()
+	return end
 }
 
 // DetachBebop is for generated code.
@@ -3777,7 +4337,12 @@ func (r *EventV2Left) Clone() *EventV2Left { return codec.Clone(r) }
 func (r *EventV2Left) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *EventV2Left) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *EventV2Left) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *EventV2Left) UnmarshalBinary(b []byte) error {
@@ -3793,7 +4358,9 @@ func (r *EventV2Left) SizeBebop() int {
 func (r *EventV2Left) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.Reason)+5)
-	codec.PutText(b, a1, r.Reason)
+	codec.PutUint32(b, a1, uint32(len(r.Reason)))
+	codec.PutUint8(b, a1+4+len(r.Reason), 0)
+	codec.PutText(b, a1+4, r.Reason)
 	return b, nil
 }
 
@@ -3824,17 +4391,27 @@ full:
 }
 
 func (r *EventV2Left) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = EventV2Left{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = EventV2Left{} // may hold leftovers of the arena
 	return s.End("EventV2.Left", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *EventV2Left) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("EventV2.Left.reason", b, at, 4)
@@ -3877,7 +4454,12 @@ func (r *LogV1) Clone() *LogV1 { return codec.Clone(r) }
 func (r *LogV1) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *LogV1) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *LogV1) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *LogV1) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -3910,17 +4492,27 @@ func (r *LogV1) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *LogV1) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = LogV1{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = LogV1{} // may hold leftovers of the arena
 	return s.End("LogV1", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *LogV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("LogV1.events", b, at, 4)
@@ -3930,8 +4522,11 @@ func (r *LogV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	if b.Left(at) < n1*5 {
 		return s.Short("LogV1.events", b, at, n1*5)
 	}
-	v2 := bopSample_25.Make(s, n1, "LogV1.events", at)
-	if v2 == nil {
+	var v2 []EventV1
+	if bopSample_25.Ready(s, n1) && bopSample_25.Affords(s, n1) {
+		v2 = bopSample_25.Take(s, n1)
+		bopSample_25.Spend(s, n1)
+	} else if v2 = bopSample_25.Make(s, n1, "LogV1.events", at); v2 == nil {
 		return -1
 	}
 	r.Events = v2
@@ -3976,7 +4571,12 @@ func (r *LogV2) Clone() *LogV2 { return codec.Clone(r) }
 func (r *LogV2) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *LogV2) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *LogV2) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *LogV2) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -4009,17 +4609,27 @@ func (r *LogV2) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *LogV2) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = LogV2{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = LogV2{} // may hold leftovers of the arena
 	return s.End("LogV2", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *LogV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("LogV2.events", b, at, 4)
@@ -4029,8 +4639,11 @@ func (r *LogV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	if b.Left(at) < n1*5 {
 		return s.Short("LogV2.events", b, at, n1*5)
 	}
-	v2 := bopSample_26.Make(s, n1, "LogV2.events", at)
-	if v2 == nil {
+	var v2 []EventV2
+	if bopSample_26.Ready(s, n1) && bopSample_26.Affords(s, n1) {
+		v2 = bopSample_26.Take(s, n1)
+		bopSample_26.Spend(s, n1)
+	} else if v2 = bopSample_26.Make(s, n1, "LogV2.events", at); v2 == nil {
 		return -1
 	}
 	r.Events = v2

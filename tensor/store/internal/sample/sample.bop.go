@@ -34,7 +34,12 @@ func (r *Event) Clone() *Event { return codec.Clone(r) }
 func (r *Event) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Event) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Event) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Event) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -48,10 +53,16 @@ func (r *Event) SizeBebop() int {
 func (r *Event) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.User)+9)
-	codec.PutText(b, a1, r.User)
+	codec.PutUint32(b, a1, uint32(len(r.User)))
+	codec.PutUint8(b, a1+4+len(r.User), 0)
+	codec.PutText(b, a1+4, r.User)
 	a1 += len(r.User)
 	codec.PutUint32(b, a1+5, uint32(len(r.Embedding)))
-	b = codec.AppendNumbers(b, e, r.Embedding)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Embedding))
+	} else {
+		b = codec.AppendSwapped(b, r.Embedding)
+	}
 	a2 := len(b)
 	b = codec.Extend(b, 8)
 	codec.PutUint64(b, a2, uint64(r.Time))
@@ -93,17 +104,27 @@ full:
 }
 
 func (r *Event) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Event{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Event{} // may hold leftovers of the arena
 	return s.End("Event", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Event) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("Event.user", b, at, 4)
@@ -160,7 +181,12 @@ func (r *Note) Clone() *Note { return codec.Clone(r) }
 func (r *Note) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Note) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Note) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Note) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -182,7 +208,9 @@ func (r *Note) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Text.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Text.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Text.Value)))
+		codec.PutUint8(b, a1+5+len(r.Text.Value), 0)
+		codec.PutText(b, a1+5, r.Text.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -191,17 +219,27 @@ func (r *Note) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Note) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Note{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Note{} // may hold leftovers of the arena
 	return s.End("Note", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Note) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Note", b, at, depth)
@@ -209,6 +247,7 @@ func (r *Note) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = Note{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -230,7 +269,10 @@ func (r *Note) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			at += 2
 		}
 		if at == start {
-			return s.SkipMessage("Note", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Note", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()

@@ -40,7 +40,12 @@ func (r *Header) Clone() *Header { return codec.Clone(r) }
 func (r *Header) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Header) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Header) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Header) UnmarshalBinary(b []byte) error {
@@ -100,17 +105,27 @@ full:
 }
 
 func (r *Header) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Header{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Header{} // may hold leftovers of the arena
 	return s.End("Header", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Header) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 40 {
 		return s.Short("Header.magic..checksum", b, at, 40)
@@ -156,7 +171,12 @@ func (r *Span) Clone() *Span { return codec.Clone(r) }
 func (r *Span) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Span) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Span) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Span) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -194,17 +214,27 @@ full:
 }
 
 func (r *Span) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Span{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Span{} // may hold leftovers of the arena
 	return s.End("Span", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Span) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 16 {
 		return s.Short("Span.offset..size", b, at, 16)
@@ -246,7 +276,12 @@ func (r *KeysEntry) Clone() *KeysEntry { return codec.Clone(r) }
 func (r *KeysEntry) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *KeysEntry) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *KeysEntry) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *KeysEntry) UnmarshalBinary(b []byte) error {
@@ -298,17 +333,27 @@ full:
 }
 
 func (r *KeysEntry) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = KeysEntry{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = KeysEntry{} // may hold leftovers of the arena
 	return s.End("KeysEntry", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *KeysEntry) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 57 {
 		return s.Short("KeysEntry.kind..slots", b, at, 57)
@@ -353,7 +398,12 @@ func (r *TensorEntry) Clone() *TensorEntry { return codec.Clone(r) }
 func (r *TensorEntry) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *TensorEntry) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *TensorEntry) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *TensorEntry) UnmarshalBinary(b []byte) error {
@@ -369,12 +419,20 @@ func (r *TensorEntry) SizeBebop() int {
 func (r *TensorEntry) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.Name)+len(r.Dtype)+14)
-	codec.PutText(b, a1, r.Name)
+	codec.PutUint32(b, a1, uint32(len(r.Name)))
+	codec.PutUint8(b, a1+4+len(r.Name), 0)
+	codec.PutText(b, a1+4, r.Name)
 	a1 += len(r.Name)
-	codec.PutText(b, a1+5, r.Dtype)
+	codec.PutUint32(b, a1+5, uint32(len(r.Dtype)))
+	codec.PutUint8(b, a1+9+len(r.Dtype), 0)
+	codec.PutText(b, a1+9, r.Dtype)
 	a1 += len(r.Dtype)
 	codec.PutUint32(b, a1+10, uint32(len(r.Shape)))
-	b = codec.AppendNumbers(b, e, r.Shape)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Shape))
+	} else {
+		b = codec.AppendSwapped(b, r.Shape)
+	}
 	a2 := len(b)
 	b = codec.Extend(b, 73)
 	codec.PutUint64(b, a2, r.Data.Offset)
@@ -444,17 +502,27 @@ full:
 }
 
 func (r *TensorEntry) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = TensorEntry{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = TensorEntry{} // may hold leftovers of the arena
 	return s.End("TensorEntry", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *TensorEntry) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("TensorEntry.name", b, at, 4)
@@ -538,7 +606,12 @@ func (r *RecordsEntry) Clone() *RecordsEntry { return codec.Clone(r) }
 func (r *RecordsEntry) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *RecordsEntry) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *RecordsEntry) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *RecordsEntry) UnmarshalBinary(b []byte) error {
@@ -554,7 +627,9 @@ func (r *RecordsEntry) SizeBebop() int {
 func (r *RecordsEntry) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, len(r.TypeName)+102)
-	codec.PutText(b, a1, r.TypeName)
+	codec.PutUint32(b, a1, uint32(len(r.TypeName)))
+	codec.PutUint8(b, a1+4+len(r.TypeName), 0)
+	codec.PutText(b, a1+4, r.TypeName)
 	a1 += len(r.TypeName)
 	codec.PutUint64(b, a1+5, r.Count)
 	codec.PutUint64(b, a1+13, r.Frames.Offset)
@@ -612,17 +687,27 @@ full:
 }
 
 func (r *RecordsEntry) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = RecordsEntry{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = RecordsEntry{} // may hold leftovers of the arena
 	return s.End("RecordsEntry", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *RecordsEntry) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 4 {
 		return s.Short("RecordsEntry.type_name", b, at, 4)
@@ -687,7 +772,12 @@ func (r *Index) Clone() *Index { return codec.Clone(r) }
 func (r *Index) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Index) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Index) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Index) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -709,14 +799,14 @@ func (r *Index) SizeBebop() int {
 	}
 	if r.Metadata != nil {
 		n += 5
-		for i1 := range r.Metadata {
-			n += len(r.Metadata[i1].Key) + len(r.Metadata[i1].Value) + 10
+		for i2 := range r.Metadata {
+			n += len(r.Metadata[i2].Key) + len(r.Metadata[i2].Value) + 10
 		}
 	}
 	if r.Tensors != nil {
 		n += 5
-		for i2 := range r.Tensors {
-			n += r.Tensors[i2].SizeBebop()
+		for i3 := range r.Tensors {
+			n += r.Tensors[i3].SizeBebop()
 		}
 	}
 	if r.Records != nil {
@@ -752,7 +842,7 @@ func (r *Index) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		b = codec.Extend(b, 5)
 		codec.PutUint8(b, a4, 4)
 		codec.PutUint32(b, a4+1, uint32(len(r.Digest)))
-		b = codec.AppendNumbers(b, e, r.Digest)
+		b = e.AppendBytes(b, codec.Bytes(r.Digest))
 	}
 	if r.Metadata != nil {
 		a5 := len(b)
@@ -763,9 +853,13 @@ func (r *Index) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 			v7 := &r.Metadata[i6]
 			a8 := len(b)
 			b = codec.Extend(b, len(v7.Key)+len(v7.Value)+10)
-			codec.PutText(b, a8, v7.Key)
+			codec.PutUint32(b, a8, uint32(len(v7.Key)))
+			codec.PutUint8(b, a8+4+len(v7.Key), 0)
+			codec.PutText(b, a8+4, v7.Key)
 			a8 += len(v7.Key)
-			codec.PutText(b, a8+5, v7.Value)
+			codec.PutUint32(b, a8+5, uint32(len(v7.Value)))
+			codec.PutUint8(b, a8+9+len(v7.Value), 0)
+			codec.PutText(b, a8+9, v7.Value)
 		}
 	}
 	if r.Tensors != nil {
@@ -777,12 +871,20 @@ func (r *Index) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 			v11 := &r.Tensors[i10]
 			a12 := len(b)
 			b = codec.Extend(b, len(v11.Name)+len(v11.Dtype)+14)
-			codec.PutText(b, a12, v11.Name)
+			codec.PutUint32(b, a12, uint32(len(v11.Name)))
+			codec.PutUint8(b, a12+4+len(v11.Name), 0)
+			codec.PutText(b, a12+4, v11.Name)
 			a12 += len(v11.Name)
-			codec.PutText(b, a12+5, v11.Dtype)
+			codec.PutUint32(b, a12+5, uint32(len(v11.Dtype)))
+			codec.PutUint8(b, a12+9+len(v11.Dtype), 0)
+			codec.PutText(b, a12+9, v11.Dtype)
 			a12 += len(v11.Dtype)
 			codec.PutUint32(b, a12+10, uint32(len(v11.Shape)))
-			b = codec.AppendNumbers(b, e, v11.Shape)
+			if codec.LittleEndian {
+				b = e.AppendBytes(b, codec.Bytes(v11.Shape))
+			} else {
+				b = codec.AppendSwapped(b, v11.Shape)
+			}
 			a13 := len(b)
 			b = codec.Extend(b, 73)
 			codec.PutUint64(b, a13, v11.Data.Offset)
@@ -801,7 +903,9 @@ func (r *Index) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		a14 := len(b)
 		b = codec.Extend(b, len(r.Records.TypeName)+103)
 		codec.PutUint8(b, a14, 7)
-		codec.PutText(b, a14+1, r.Records.TypeName)
+		codec.PutUint32(b, a14+1, uint32(len(r.Records.TypeName)))
+		codec.PutUint8(b, a14+5+len(r.Records.TypeName), 0)
+		codec.PutText(b, a14+5, r.Records.TypeName)
 		a14 += len(r.Records.TypeName)
 		codec.PutUint64(b, a14+6, r.Records.Count)
 		codec.PutUint64(b, a14+14, r.Records.Frames.Offset)
@@ -824,17 +928,27 @@ func (r *Index) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Index) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Index{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Index{} // may hold leftovers of the arena
 	return s.End("Index", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
 		return s.BadFrame("Index", b, at, depth)
@@ -842,6 +956,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	*r = Index{}
 	for tag != 0 {
 		start := at
 		if tag == 1 {
@@ -894,8 +1009,11 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			if b.Left(at) < n2*10 {
 				return s.Short("Index.metadata", b, at, n2*10)
 			}
-			v3 := bopTbop_0.Make(s, n2, "Index.metadata", at)
-			if v3 == nil {
+			var v3 []wire.Entry[string, string]
+			if bopTbop_0.Ready(s, n2) && bopTbop_0.Affords(s, n2) {
+				v3 = bopTbop_0.Take(s, n2)
+				bopTbop_0.Spend(s, n2)
+			} else if v3 = bopTbop_0.Make(s, n2, "Index.metadata", at); v3 == nil {
 				return -1
 			}
 			r.Metadata = v3
@@ -941,8 +1059,11 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			if b.Left(at) < n8*87 {
 				return s.Short("Index.tensors", b, at, n8*87)
 			}
-			v9 := bopTbop_1.Make(s, n8, "Index.tensors", at)
-			if v9 == nil {
+			var v9 []TensorEntry
+			if bopTbop_1.Ready(s, n8) && bopTbop_1.Affords(s, n8) {
+				v9 = bopTbop_1.Take(s, n8)
+				bopTbop_1.Spend(s, n8)
+			} else if v9 = bopTbop_1.Make(s, n8, "Index.tensors", at); v9 == nil {
 				return -1
 			}
 			r.Tensors = v9
@@ -1001,8 +1122,11 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			at += 1
 		}
 		if tag == 7 {
-			v15 := bopTbop_2.New(s, "Index.records", at)
-			if v15 == nil {
+			var v15 *RecordsEntry
+			if bopTbop_2.Ready(s, 1) && bopTbop_2.Affords(s, 1) {
+				v15 = &bopTbop_2.Take(s, 1)[0]
+				bopTbop_2.Spend(s, 1)
+			} else if v15 = bopTbop_2.New(s, "Index.records", at); v15 == nil {
 				return -1
 			}
 			r.Records = v15
@@ -1036,7 +1160,10 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			at += 99
 		}
 		if at == start {
-			return s.SkipMessage("Index", b, at-1)
+			if !b.Closed(at) {
+				return s.Invalid("Index", b.End(), codec.NoEndMarker)
+			}
+			break // an unknown tag hides the rest
 		}
 	}
 	return b.End()
@@ -1083,7 +1210,12 @@ func (r *Frame) Clone() *Frame { return codec.Clone(r) }
 func (r *Frame) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Frame) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Frame) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Frame) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -1123,17 +1255,27 @@ full:
 }
 
 func (r *Frame) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Frame{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Frame{} // may hold leftovers of the arena
 	return s.End("Frame", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Frame) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Left(at) < 16 {
 		return s.Short("Frame.checksum..padding", b, at, 16)
