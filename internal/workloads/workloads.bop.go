@@ -73,13 +73,13 @@ func (r *Person) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Person) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 8 {
+		if b.Lacks(at, 8) {
 			goto full
 		}
 		r.ID = int32(b.Uint32(at))
 		n1 := b.Count(at + 4)
 		at += 8
-		if b.Left(at) < n1+5 {
+		if b.Lacks(at, n1+5) {
 			goto full
 		}
 		r.Name = b.Text(at, int(n1))
@@ -89,7 +89,7 @@ func (r *Person) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		n2 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n2+5 {
+		if b.Lacks(at, n2+5) {
 			goto full
 		}
 		r.Email = b.Text(at, int(n2))
@@ -99,7 +99,7 @@ func (r *Person) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		r.Age = int32(b.Uint32(at + 1))
 		at += 5
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -130,13 +130,13 @@ func (r *Person) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Person) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 8 {
+	if b.Lacks(at, 8) {
 		return s.Short("Person.id..name", b, at, 8)
 	}
 	r.ID = int32(b.Uint32(at))
 	n1 := b.Count(at + 4)
 	at += 8
-	if b.Left(at) < n1+5 {
+	if b.Lacks(at, n1+5) {
 		return s.Short("Person.name..email", b, at, n1+5)
 	}
 	r.Name = b.Text(at, int(n1))
@@ -146,7 +146,7 @@ func (r *Person) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	}
 	n2 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n2+5 {
+	if b.Lacks(at, n2+5) {
 		return s.Short("Person.email..age", b, at, n2+5)
 	}
 	r.Email = b.Text(at, int(n2))
@@ -236,21 +236,21 @@ func (r *Order) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Order) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 20 {
+		if b.Lacks(at, 20) {
 			goto full
 		}
 		r.OrderID = int64(b.Uint64(at))
 		r.CustomerID = int64(b.Uint64(at + 8))
 		n1 := b.Count(at + 16)
 		at += 20
-		if b.Left(at) < n1*8+4 {
+		if b.Lacks(at, n1*8+4) {
 			goto full
 		}
 		r.ItemIDs = codec.View[int64](b, at, int(n1))
 		at += int(n1 * 8)
 		n2 := b.Count(at)
 		at += 4
-		if b.Left(at) < n2*4+16 {
+		if b.Lacks(at, n2*4+16) {
 			goto full
 		}
 		r.Quantities = codec.View[int32](b, at, int(n2))
@@ -258,7 +258,7 @@ func (r *Order) DecodeBebop(data []byte, d *wire.Decoder) error {
 		r.Total = b.Float64(at)
 		r.Timestamp = int64(b.Uint64(at + 8))
 		at += 16
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -289,14 +289,14 @@ func (r *Order) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Order) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 20 {
+	if b.Lacks(at, 20) {
 		return s.Short("Order.order_id..item_ids", b, at, 20)
 	}
 	r.OrderID = int64(b.Uint64(at))
 	r.CustomerID = int64(b.Uint64(at + 8))
 	n1 := b.Count(at + 16)
 	at += 20
-	if b.Left(at) < n1*8+4 {
+	if b.Lacks(at, n1*8+4) {
 		return s.Short("Order.item_ids..quantities", b, at, n1*8+4)
 	}
 	if codec.Native {
@@ -307,7 +307,7 @@ func (r *Order) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	at += int(n1 * 8)
 	n2 := b.Count(at)
 	at += 4
-	if b.Left(at) < n2*4+16 {
+	if b.Lacks(at, n2*4+16) {
 		return s.Short("Order.quantities..timestamp", b, at, n2*4+16)
 	}
 	if codec.Native {
@@ -390,13 +390,13 @@ func (r *Event) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Event) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 12 {
+		if b.Lacks(at, 12) {
 			goto full
 		}
 		r.ID = int64(b.Uint64(at))
 		n1 := b.Count(at + 8)
 		at += 12
-		if b.Left(at) < n1+5 {
+		if b.Lacks(at, n1+5) {
 			goto full
 		}
 		r.Type = b.Text(at, int(n1))
@@ -406,7 +406,7 @@ func (r *Event) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		n2 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n2+13 {
+		if b.Lacks(at, n2+13) {
 			goto full
 		}
 		r.Source = b.Text(at, int(n2))
@@ -417,12 +417,12 @@ func (r *Event) DecodeBebop(data []byte, d *wire.Decoder) error {
 		r.Timestamp = int64(b.Uint64(at + 1))
 		n3 := b.Count(at + 9)
 		at += 13
-		if b.Left(at) < n3 {
+		if b.Lacks(at, n3) {
 			goto full
 		}
 		r.Payload = codec.View[byte](b, at, int(n3))
 		at += int(n3)
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -453,13 +453,13 @@ func (r *Event) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Event) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 12 {
+	if b.Lacks(at, 12) {
 		return s.Short("Event.id..type", b, at, 12)
 	}
 	r.ID = int64(b.Uint64(at))
 	n1 := b.Count(at + 8)
 	at += 12
-	if b.Left(at) < n1+5 {
+	if b.Lacks(at, n1+5) {
 		return s.Short("Event.type..source", b, at, n1+5)
 	}
 	r.Type = b.Text(at, int(n1))
@@ -469,7 +469,7 @@ func (r *Event) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	}
 	n2 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n2+13 {
+	if b.Lacks(at, n2+13) {
 		return s.Short("Event.source..payload", b, at, n2+13)
 	}
 	r.Source = b.Text(at, int(n2))
@@ -480,7 +480,7 @@ func (r *Event) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	r.Timestamp = int64(b.Uint64(at + 1))
 	n3 := b.Count(at + 9)
 	at += 13
-	if b.Left(at) < n3 {
+	if b.Lacks(at, n3) {
 		return s.Short("Event.payload", b, at, n3)
 	}
 	r.Payload = codec.View[byte](b, at, int(n3))
@@ -572,6 +572,38 @@ func (r *TreeNode) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *TreeNode) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Value.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.Value.Value = int32(b.Uint32(at))
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Value = wire.Opt[int32]{}
+		}
+		r.Children = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *TreeNode) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -594,18 +626,22 @@ func (r *TreeNode) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *TreeNode) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("TreeNode", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = TreeNode{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *TreeNode) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Value.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("TreeNode.value", b, at, 5)
 			}
 			r.Value.Value = int32(b.Uint32(at))
@@ -613,42 +649,94 @@ func (r *TreeNode) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 5
 		}
 		if tag == 2 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("TreeNode.children", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("TreeNode.children", b, at, n1*5)
 			}
 			var v2 []TreeNode
-			if bopWorkloads_0.Ready(s, n1) && bopWorkloads_0.Affords(s, n1) {
+			if bopWorkloads_0.Affords(s, n1) && bopWorkloads_0.Ready(s, n1) {
 				v2 = bopWorkloads_0.Take(s, n1)
 				bopWorkloads_0.Spend(s, n1)
 			} else if v2 = bopWorkloads_0.Make(s, n1, "TreeNode.children", at); v2 == nil {
 				return -1
 			}
 			r.Children = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopWorkloads_decodeTreeNode(v2, s, b, at, depth); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("TreeNode.children", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("TreeNode", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("TreeNode", b, at-1)
 		}
 	}
-	return b.End()
+}
+
+func bopWorkloads_decodeTreeNode(list []TreeNode, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("TreeNode", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Value.Set = true
+			if b.Lacks(at, 5) {
+				return s.ShortField("TreeNode.value", b, at, 5)
+			}
+			r.Value.Value = int32(b.Uint32(at))
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Value = wire.Opt[int32]{}
+		}
+		if tag == 2 {
+			if b.Lacks(at, 4) {
+				return s.Short("TreeNode.children", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1*5) {
+				return s.Short("TreeNode.children", b, at, n1*5)
+			}
+			var v2 []TreeNode
+			if bopWorkloads_0.Affords(s, n1) && bopWorkloads_0.Ready(s, n1) {
+				v2 = bopWorkloads_0.Take(s, n1)
+				bopWorkloads_0.Spend(s, n1)
+			} else if v2 = bopWorkloads_0.Make(s, n1, "TreeNode.children", at); v2 == nil {
+				return -1
+			}
+			r.Children = v2
+			if at = bopWorkloads_decodeTreeNode(v2, s, b, at, depth-1); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("TreeNode.children", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Children = nil
+		}
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
+		}
+		at = b.End()
+	}
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -849,7 +937,7 @@ func (r *JsonValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("JsonValue", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -862,98 +950,317 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		r.Branch = v1
 	case 2:
 		var v2 *JsonValueBool
-		if bopWorkloads_1.Ready(s, 1) && bopWorkloads_1.Affords(s, 1) {
+		if bopWorkloads_1.AffordsOne(s) && bopWorkloads_1.Ready(s, 1) {
 			v2 = &bopWorkloads_1.Take(s, 1)[0]
 			bopWorkloads_1.Spend(s, 1)
 		} else if v2 = bopWorkloads_1.New(s, "JsonValue.Bool", at); v2 == nil {
 			return -1
 		}
 		r.Branch = v2
-		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("JsonValue.Bool", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
 		tag := b.Uint8(at + 4)
 		at += 5
-		*v2 = JsonValueBool{}
-		for tag != 0 {
-			start := at
-			if tag == 1 {
-				v2.Value.Set = true
-				if b.Left(at) < 2 {
-					return s.ShortField("JsonValue.Bool.value", b, at, 2)
-				}
-				v2.Value.Value = b.Bool(at)
-				tag = b.Uint8(at + 1)
-				at += 2
+		if tag == 1 {
+			v2.Value.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("JsonValue.Bool.value", b, at, 2)
 			}
-			if at == start {
-				if !b.Closed(at) {
-					return s.Invalid("JsonValue.Bool", b.End(), codec.NoEndMarker)
-				}
-				break // an unknown tag hides the rest
-			}
+			v2.Value.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			v2.Value = wire.Opt[bool]{}
+		}
+		if tag != 0 && v2.decodeFields(s, b, at, depth-2, tag) < 0 {
+			return -1
 		}
 	case 3:
 		var v3 *JsonValueNumber
-		if bopWorkloads_2.Ready(s, 1) && bopWorkloads_2.Affords(s, 1) {
+		if bopWorkloads_2.AffordsOne(s) && bopWorkloads_2.Ready(s, 1) {
 			v3 = &bopWorkloads_2.Take(s, 1)[0]
 			bopWorkloads_2.Spend(s, 1)
 		} else if v3 = bopWorkloads_2.New(s, "JsonValue.Number", at); v3 == nil {
 			return -1
 		}
 		r.Branch = v3
-		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("JsonValue.Number", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
 		tag := b.Uint8(at + 4)
 		at += 5
-		*v3 = JsonValueNumber{}
-		for tag != 0 {
-			start := at
-			if tag == 1 {
-				v3.Value.Set = true
-				if b.Left(at) < 9 {
-					return s.ShortField("JsonValue.Number.value", b, at, 9)
-				}
-				v3.Value.Value = b.Float64(at)
-				tag = b.Uint8(at + 8)
-				at += 9
+		if tag == 1 {
+			v3.Value.Set = true
+			if b.Lacks(at, 9) {
+				return s.ShortField("JsonValue.Number.value", b, at, 9)
 			}
-			if at == start {
-				if !b.Closed(at) {
-					return s.Invalid("JsonValue.Number", b.End(), codec.NoEndMarker)
-				}
-				break // an unknown tag hides the rest
-			}
+			v3.Value.Value = b.Float64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			v3.Value = wire.Opt[float64]{}
+		}
+		if tag != 0 && v3.decodeFields(s, b, at, depth-2, tag) < 0 {
+			return -1
 		}
 	case 4:
 		var v4 *JsonValueString
-		if bopWorkloads_3.Ready(s, 1) && bopWorkloads_3.Affords(s, 1) {
+		if bopWorkloads_3.AffordsOne(s) && bopWorkloads_3.Ready(s, 1) {
 			v4 = &bopWorkloads_3.Take(s, 1)[0]
 			bopWorkloads_3.Spend(s, 1)
 		} else if v4 = bopWorkloads_3.New(s, "JsonValue.String", at); v4 == nil {
 			return -1
 		}
 		r.Branch = v4
-		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("JsonValue.String", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
 		tag := b.Uint8(at + 4)
 		at += 5
-		*v4 = JsonValueString{}
-		for tag != 0 {
-			start := at
+		if tag == 1 {
+			v4.Value.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("JsonValue.String.value", b, at, 4)
+			}
+			n5 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n5+2) {
+				return s.ShortField("JsonValue.String.value", b, at, n5+2)
+			}
+			v4.Value.Value = b.Text(at, int(n5))
+			at += int(n5)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("JsonValue.String.value", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			v4.Value = wire.Opt[string]{}
+		}
+		if tag != 0 && v4.decodeFields(s, b, at, depth-2, tag) < 0 {
+			return -1
+		}
+	case 5:
+		var v6 *JsonValueList
+		if bopWorkloads_4.AffordsOne(s) && bopWorkloads_4.Ready(s, 1) {
+			v6 = &bopWorkloads_4.Take(s, 1)[0]
+			bopWorkloads_4.Spend(s, 1)
+		} else if v6 = bopWorkloads_4.New(s, "JsonValue.List", at); v6 == nil {
+			return -1
+		}
+		r.Branch = v6
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("JsonValue.List", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			if b.Lacks(at, 4) {
+				return s.Short("JsonValue.List.values", b, at, 4)
+			}
+			n7 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n7*5) {
+				return s.Short("JsonValue.List.values", b, at, n7*5)
+			}
+			var v8 []JsonValue
+			if bopWorkloads_5.Affords(s, n7) && bopWorkloads_5.Ready(s, n7) {
+				v8 = bopWorkloads_5.Take(s, n7)
+				bopWorkloads_5.Spend(s, n7)
+			} else if v8 = bopWorkloads_5.Make(s, n7, "JsonValue.List.values", at); v8 == nil {
+				return -1
+			}
+			v6.Values = v8
+			if at = bopWorkloads_decodeJsonValue(v8, s, b, at, depth-2); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("JsonValue.List.values", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			v6.Values = nil
+		}
+		if tag != 0 && v6.decodeFields(s, b, at, depth-2, tag) < 0 {
+			return -1
+		}
+	case 6:
+		var v9 *JsonValueObject
+		if bopWorkloads_6.AffordsOne(s) && bopWorkloads_6.Ready(s, 1) {
+			v9 = &bopWorkloads_6.Take(s, 1)[0]
+			bopWorkloads_6.Spend(s, 1)
+		} else if v9 = bopWorkloads_6.New(s, "JsonValue.Object", at); v9 == nil {
+			return -1
+		}
+		r.Branch = v9
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("JsonValue.Object", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			if b.Lacks(at, 4) {
+				return s.Short("JsonValue.Object.fields", b, at, 4)
+			}
+			n10 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n10*10) {
+				return s.Short("JsonValue.Object.fields", b, at, n10*10)
+			}
+			var v11 []wire.Entry[string, JsonValue]
+			if bopWorkloads_7.Affords(s, n10) && bopWorkloads_7.Ready(s, n10) {
+				v11 = bopWorkloads_7.Take(s, n10)
+				bopWorkloads_7.Spend(s, n10)
+			} else if v11 = bopWorkloads_7.Make(s, n10, "JsonValue.Object.fields", at); v11 == nil {
+				return -1
+			}
+			v9.Fields = v11
+			for i12 := range v11 {
+				v13 := &v11[i12]
+				if b.Lacks(at, 4) {
+					return s.Short("JsonValue.Object.fields", b, at, 4)
+				}
+				n14 := b.Count(at)
+				at += 4
+				if b.Lacks(at, n14+1) {
+					return s.Short("JsonValue.Object.fields", b, at, n14+1)
+				}
+				v13.Key = b.Text(at, int(n14))
+				at += int(n14)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("JsonValue.Object.fields", at, codec.NoTerminator)
+				}
+				at += 1
+				if at = v13.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
+					return -1
+				}
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("JsonValue.Object.fields", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			v9.Fields = nil
+		}
+		if tag != 0 && v9.decodeFields(s, b, at, depth-2, tag) < 0 {
+			return -1
+		}
+	default:
+		var v15 *JsonValueUnknown
+		if bopWorkloads_8.AffordsOne(s) && bopWorkloads_8.Ready(s, 1) {
+			v15 = &bopWorkloads_8.Take(s, 1)[0]
+			bopWorkloads_8.Spend(s, 1)
+		} else if v15 = bopWorkloads_8.New(s, "JsonValue", at); v15 == nil {
+			return -1
+		}
+		r.Branch, v15.Discriminator, v15.Data = v15, tag, codec.View[byte](b, at, end-at)
+	}
+	return end
+}
+
+func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("JsonValue", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		end := b.End()
+		switch tag {
+		case 1:
+			v1 := new(JsonValueNull) // takes no memory
+			r.Branch = v1
+		case 2:
+			var v2 *JsonValueBool
+			if bopWorkloads_1.AffordsOne(s) && bopWorkloads_1.Ready(s, 1) {
+				v2 = &bopWorkloads_1.Take(s, 1)[0]
+				bopWorkloads_1.Spend(s, 1)
+			} else if v2 = bopWorkloads_1.New(s, "JsonValue.Bool", at); v2 == nil {
+				return -1
+			}
+			r.Branch = v2
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+				return s.BadFrame("JsonValue.Bool", b, at, depth-1)
+			}
+			b = b.Upto(at + 4 + int(b.Count(at)))
+			tag := b.Uint8(at + 4)
+			at += 5
+			if tag == 1 {
+				v2.Value.Set = true
+				if b.Lacks(at, 2) {
+					return s.ShortField("JsonValue.Bool.value", b, at, 2)
+				}
+				v2.Value.Value = b.Bool(at)
+				tag = b.Uint8(at + 1)
+				at += 2
+			} else {
+				v2.Value = wire.Opt[bool]{}
+			}
+			if tag != 0 && v2.decodeFields(s, b, at, depth-2, tag) < 0 {
+				return -1
+			}
+		case 3:
+			var v3 *JsonValueNumber
+			if bopWorkloads_2.AffordsOne(s) && bopWorkloads_2.Ready(s, 1) {
+				v3 = &bopWorkloads_2.Take(s, 1)[0]
+				bopWorkloads_2.Spend(s, 1)
+			} else if v3 = bopWorkloads_2.New(s, "JsonValue.Number", at); v3 == nil {
+				return -1
+			}
+			r.Branch = v3
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+				return s.BadFrame("JsonValue.Number", b, at, depth-1)
+			}
+			b = b.Upto(at + 4 + int(b.Count(at)))
+			tag := b.Uint8(at + 4)
+			at += 5
+			if tag == 1 {
+				v3.Value.Set = true
+				if b.Lacks(at, 9) {
+					return s.ShortField("JsonValue.Number.value", b, at, 9)
+				}
+				v3.Value.Value = b.Float64(at)
+				tag = b.Uint8(at + 8)
+				at += 9
+			} else {
+				v3.Value = wire.Opt[float64]{}
+			}
+			if tag != 0 && v3.decodeFields(s, b, at, depth-2, tag) < 0 {
+				return -1
+			}
+		case 4:
+			var v4 *JsonValueString
+			if bopWorkloads_3.AffordsOne(s) && bopWorkloads_3.Ready(s, 1) {
+				v4 = &bopWorkloads_3.Take(s, 1)[0]
+				bopWorkloads_3.Spend(s, 1)
+			} else if v4 = bopWorkloads_3.New(s, "JsonValue.String", at); v4 == nil {
+				return -1
+			}
+			r.Branch = v4
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+				return s.BadFrame("JsonValue.String", b, at, depth-1)
+			}
+			b = b.Upto(at + 4 + int(b.Count(at)))
+			tag := b.Uint8(at + 4)
+			at += 5
 			if tag == 1 {
 				v4.Value.Set = true
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("JsonValue.String.value", b, at, 4)
 				}
 				n5 := b.Count(at)
 				at += 4
-				if b.Left(at) < n5+2 {
+				if b.Lacks(at, n5+2) {
 					return s.ShortField("JsonValue.String.value", b, at, n5+2)
 				}
 				v4.Value.Value = b.Text(at, int(n5))
@@ -963,147 +1270,134 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 				}
 				tag = b.Uint8(at + 1)
 				at += 2
+			} else {
+				v4.Value = wire.Opt[string]{}
 			}
-			if at == start {
-				if !b.Closed(at) {
-					return s.Invalid("JsonValue.String", b.End(), codec.NoEndMarker)
-				}
-				break // an unknown tag hides the rest
+			if tag != 0 && v4.decodeFields(s, b, at, depth-2, tag) < 0 {
+				return -1
 			}
-		}
-	case 5:
-		var v6 *JsonValueList
-		if bopWorkloads_4.Ready(s, 1) && bopWorkloads_4.Affords(s, 1) {
-			v6 = &bopWorkloads_4.Take(s, 1)[0]
-			bopWorkloads_4.Spend(s, 1)
-		} else if v6 = bopWorkloads_4.New(s, "JsonValue.List", at); v6 == nil {
-			return -1
-		}
-		r.Branch = v6
-		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
-			return s.BadFrame("JsonValue.List", b, at, depth-1)
-		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
-		*v6 = JsonValueList{}
-		for tag != 0 {
-			start := at
+		case 5:
+			var v6 *JsonValueList
+			if bopWorkloads_4.AffordsOne(s) && bopWorkloads_4.Ready(s, 1) {
+				v6 = &bopWorkloads_4.Take(s, 1)[0]
+				bopWorkloads_4.Spend(s, 1)
+			} else if v6 = bopWorkloads_4.New(s, "JsonValue.List", at); v6 == nil {
+				return -1
+			}
+			r.Branch = v6
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+				return s.BadFrame("JsonValue.List", b, at, depth-1)
+			}
+			b = b.Upto(at + 4 + int(b.Count(at)))
+			tag := b.Uint8(at + 4)
+			at += 5
 			if tag == 1 {
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("JsonValue.List.values", b, at, 4)
 				}
 				n7 := b.Count(at)
 				at += 4
-				if b.Left(at) < n7*5 {
+				if b.Lacks(at, n7*5) {
 					return s.Short("JsonValue.List.values", b, at, n7*5)
 				}
 				var v8 []JsonValue
-				if bopWorkloads_5.Ready(s, n7) && bopWorkloads_5.Affords(s, n7) {
+				if bopWorkloads_5.Affords(s, n7) && bopWorkloads_5.Ready(s, n7) {
 					v8 = bopWorkloads_5.Take(s, n7)
 					bopWorkloads_5.Spend(s, n7)
 				} else if v8 = bopWorkloads_5.Make(s, n7, "JsonValue.List.values", at); v8 == nil {
 					return -1
 				}
 				v6.Values = v8
-				for i9 := range v8 {
-					v10 := &v8[i9]
-					if at = v10.DecodeBebopAt(s, b, at, depth-2); at < 0 {
-						return -1
-					}
+				if at = bopWorkloads_decodeJsonValue(v8, s, b, at, depth-2); at < 0 {
+					return -1
 				}
-				if b.Left(at) < 1 {
+				if b.Lacks(at, 1) {
 					return s.ShortField("JsonValue.List.values", b, at, 1)
 				}
 				tag = b.Uint8(at)
 				at += 1
+			} else {
+				v6.Values = nil
 			}
-			if at == start {
-				if !b.Closed(at) {
-					return s.Invalid("JsonValue.List", b.End(), codec.NoEndMarker)
-				}
-				break // an unknown tag hides the rest
+			if tag != 0 && v6.decodeFields(s, b, at, depth-2, tag) < 0 {
+				return -1
 			}
-		}
-	case 6:
-		var v11 *JsonValueObject
-		if bopWorkloads_6.Ready(s, 1) && bopWorkloads_6.Affords(s, 1) {
-			v11 = &bopWorkloads_6.Take(s, 1)[0]
-			bopWorkloads_6.Spend(s, 1)
-		} else if v11 = bopWorkloads_6.New(s, "JsonValue.Object", at); v11 == nil {
-			return -1
-		}
-		r.Branch = v11
-		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
-			return s.BadFrame("JsonValue.Object", b, at, depth-1)
-		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
-		*v11 = JsonValueObject{}
-		for tag != 0 {
-			start := at
+		case 6:
+			var v9 *JsonValueObject
+			if bopWorkloads_6.AffordsOne(s) && bopWorkloads_6.Ready(s, 1) {
+				v9 = &bopWorkloads_6.Take(s, 1)[0]
+				bopWorkloads_6.Spend(s, 1)
+			} else if v9 = bopWorkloads_6.New(s, "JsonValue.Object", at); v9 == nil {
+				return -1
+			}
+			r.Branch = v9
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+				return s.BadFrame("JsonValue.Object", b, at, depth-1)
+			}
+			b = b.Upto(at + 4 + int(b.Count(at)))
+			tag := b.Uint8(at + 4)
+			at += 5
 			if tag == 1 {
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("JsonValue.Object.fields", b, at, 4)
 				}
-				n12 := b.Count(at)
+				n10 := b.Count(at)
 				at += 4
-				if b.Left(at) < n12*10 {
-					return s.Short("JsonValue.Object.fields", b, at, n12*10)
+				if b.Lacks(at, n10*10) {
+					return s.Short("JsonValue.Object.fields", b, at, n10*10)
 				}
-				var v13 []wire.Entry[string, JsonValue]
-				if bopWorkloads_7.Ready(s, n12) && bopWorkloads_7.Affords(s, n12) {
-					v13 = bopWorkloads_7.Take(s, n12)
-					bopWorkloads_7.Spend(s, n12)
-				} else if v13 = bopWorkloads_7.Make(s, n12, "JsonValue.Object.fields", at); v13 == nil {
+				var v11 []wire.Entry[string, JsonValue]
+				if bopWorkloads_7.Affords(s, n10) && bopWorkloads_7.Ready(s, n10) {
+					v11 = bopWorkloads_7.Take(s, n10)
+					bopWorkloads_7.Spend(s, n10)
+				} else if v11 = bopWorkloads_7.Make(s, n10, "JsonValue.Object.fields", at); v11 == nil {
 					return -1
 				}
-				v11.Fields = v13
-				for i14 := range v13 {
-					v15 := &v13[i14]
-					if b.Left(at) < 4 {
+				v9.Fields = v11
+				for i12 := range v11 {
+					v13 := &v11[i12]
+					if b.Lacks(at, 4) {
 						return s.Short("JsonValue.Object.fields", b, at, 4)
 					}
-					n16 := b.Count(at)
+					n14 := b.Count(at)
 					at += 4
-					if b.Left(at) < n16+1 {
-						return s.Short("JsonValue.Object.fields", b, at, n16+1)
+					if b.Lacks(at, n14+1) {
+						return s.Short("JsonValue.Object.fields", b, at, n14+1)
 					}
-					v15.Key = b.Text(at, int(n16))
-					at += int(n16)
+					v13.Key = b.Text(at, int(n14))
+					at += int(n14)
 					if b.Uint8(at) != 0 {
 						return s.Invalid("JsonValue.Object.fields", at, codec.NoTerminator)
 					}
 					at += 1
-					if at = v15.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
+					if at = v13.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
 						return -1
 					}
 				}
-				if b.Left(at) < 1 {
+				if b.Lacks(at, 1) {
 					return s.ShortField("JsonValue.Object.fields", b, at, 1)
 				}
 				tag = b.Uint8(at)
 				at += 1
+			} else {
+				v9.Fields = nil
 			}
-			if at == start {
-				if !b.Closed(at) {
-					return s.Invalid("JsonValue.Object", b.End(), codec.NoEndMarker)
-				}
-				break // an unknown tag hides the rest
+			if tag != 0 && v9.decodeFields(s, b, at, depth-2, tag) < 0 {
+				return -1
 			}
+		default:
+			var v15 *JsonValueUnknown
+			if bopWorkloads_8.AffordsOne(s) && bopWorkloads_8.Ready(s, 1) {
+				v15 = &bopWorkloads_8.Take(s, 1)[0]
+				bopWorkloads_8.Spend(s, 1)
+			} else if v15 = bopWorkloads_8.New(s, "JsonValue", at); v15 == nil {
+				return -1
+			}
+			r.Branch, v15.Discriminator, v15.Data = v15, tag, codec.View[byte](b, at, end-at)
 		}
-	default:
-		var v17 *JsonValueUnknown
-		if bopWorkloads_8.Ready(s, 1) && bopWorkloads_8.Affords(s, 1) {
-			v17 = &bopWorkloads_8.Take(s, 1)[0]
-			bopWorkloads_8.Spend(s, 1)
-		} else if v17 = bopWorkloads_8.New(s, "JsonValue", at); v17 == nil {
-			return -1
-		}
-		r.Branch, v17.Discriminator, v17.Data = v17, tag, codec.View[byte](b, at, end-at)
+		at = end
 	}
-	return end
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -1271,6 +1565,37 @@ func (r *JsonValueBool) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 
 // DecodeBebop implements [wire.Record].
 func (r *JsonValueBool) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Value.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Value.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Value = wire.Opt[bool]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *JsonValueBool) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -1293,32 +1618,35 @@ func (r *JsonValueBool) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *JsonValueBool) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("JsonValue.Bool", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = JsonValueBool{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *JsonValueBool) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Value.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("JsonValue.Bool.value", b, at, 2)
 			}
 			r.Value.Value = b.Bool(at)
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("JsonValue.Bool", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("JsonValue.Bool", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1381,6 +1709,37 @@ func (r *JsonValueNumber) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 
 // DecodeBebop implements [wire.Record].
 func (r *JsonValueNumber) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Value.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.Value.Value = b.Float64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Value = wire.Opt[float64]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *JsonValueNumber) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -1403,32 +1762,35 @@ func (r *JsonValueNumber) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *JsonValueNumber) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("JsonValue.Number", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = JsonValueNumber{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *JsonValueNumber) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Value.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("JsonValue.Number.value", b, at, 9)
 			}
 			r.Value.Value = b.Float64(at)
 			tag = b.Uint8(at + 8)
 			at += 9
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("JsonValue.Number", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("JsonValue.Number", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1493,6 +1855,46 @@ func (r *JsonValueString) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 
 // DecodeBebop implements [wire.Record].
 func (r *JsonValueString) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Value.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Value.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Value = wire.Opt[string]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *JsonValueString) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -1515,23 +1917,27 @@ func (r *JsonValueString) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *JsonValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("JsonValue.String", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = JsonValueString{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *JsonValueString) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Value.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("JsonValue.String.value", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("JsonValue.String.value", b, at, n1+2)
 			}
 			r.Value.Value = b.Text(at, int(n1))
@@ -1542,14 +1948,13 @@ func (r *JsonValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("JsonValue.String", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("JsonValue.String", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1644,52 +2049,52 @@ func (r *JsonValueList) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *JsonValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("JsonValue.List", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = JsonValueList{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *JsonValueList) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("JsonValue.List.values", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("JsonValue.List.values", b, at, n1*5)
 			}
 			var v2 []JsonValue
-			if bopWorkloads_5.Ready(s, n1) && bopWorkloads_5.Affords(s, n1) {
+			if bopWorkloads_5.Affords(s, n1) && bopWorkloads_5.Ready(s, n1) {
 				v2 = bopWorkloads_5.Take(s, n1)
 				bopWorkloads_5.Spend(s, n1)
 			} else if v2 = bopWorkloads_5.Make(s, n1, "JsonValue.List.values", at); v2 == nil {
 				return -1
 			}
 			r.Values = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopWorkloads_decodeJsonValue(v2, s, b, at, depth); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("JsonValue.List.values", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("JsonValue.List", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("JsonValue.List", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1792,26 +2197,30 @@ func (r *JsonValueObject) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *JsonValueObject) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("JsonValue.Object", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = JsonValueObject{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *JsonValueObject) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("JsonValue.Object.fields", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*10 {
+			if b.Lacks(at, n1*10) {
 				return s.Short("JsonValue.Object.fields", b, at, n1*10)
 			}
 			var v2 []wire.Entry[string, JsonValue]
-			if bopWorkloads_7.Ready(s, n1) && bopWorkloads_7.Affords(s, n1) {
+			if bopWorkloads_7.Affords(s, n1) && bopWorkloads_7.Ready(s, n1) {
 				v2 = bopWorkloads_7.Take(s, n1)
 				bopWorkloads_7.Spend(s, n1)
 			} else if v2 = bopWorkloads_7.Make(s, n1, "JsonValue.Object.fields", at); v2 == nil {
@@ -1820,12 +2229,12 @@ func (r *JsonValueObject) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 			r.Fields = v2
 			for i3 := range v2 {
 				v4 := &v2[i3]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("JsonValue.Object.fields", b, at, 4)
 				}
 				n5 := b.Count(at)
 				at += 4
-				if b.Left(at) < n5+1 {
+				if b.Lacks(at, n5+1) {
 					return s.Short("JsonValue.Object.fields", b, at, n5+1)
 				}
 				v4.Key = b.Text(at, int(n5))
@@ -1834,24 +2243,23 @@ func (r *JsonValueObject) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 					return s.Invalid("JsonValue.Object.fields", at, codec.NoTerminator)
 				}
 				at += 1
-				if at = v4.Value.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+				if at = v4.Value.DecodeBebopAt(s, b, at, depth); at < 0 {
 					return -1
 				}
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("JsonValue.Object.fields", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("JsonValue.Object", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("JsonValue.Object", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1959,6 +2367,67 @@ func (r *Document) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *Document) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Title.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Title.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Title = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Body.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.Body.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Body = wire.Opt[string]{}
+		}
+		r.Metadata = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *Document) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -1981,23 +2450,23 @@ func (r *Document) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Document", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = Document{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.Title.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Document.title", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("Document.title", b, at, n1+2)
 			}
 			r.Title.Value = b.Text(at, int(n1))
@@ -2010,12 +2479,12 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		}
 		if tag == 2 {
 			r.Body.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Document.body", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("Document.body", b, at, n2+2)
 			}
 			r.Body.Value = b.Text(at, int(n2))
@@ -2027,16 +2496,16 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 2
 		}
 		if tag == 3 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Document.metadata", b, at, 4)
 			}
 			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n3*10 {
+			if b.Lacks(at, n3*10) {
 				return s.Short("Document.metadata", b, at, n3*10)
 			}
 			var v4 []wire.Entry[string, JsonValue]
-			if bopWorkloads_7.Ready(s, n3) && bopWorkloads_7.Affords(s, n3) {
+			if bopWorkloads_7.Affords(s, n3) && bopWorkloads_7.Ready(s, n3) {
 				v4 = bopWorkloads_7.Take(s, n3)
 				bopWorkloads_7.Spend(s, n3)
 			} else if v4 = bopWorkloads_7.Make(s, n3, "Document.metadata", at); v4 == nil {
@@ -2045,12 +2514,12 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			r.Metadata = v4
 			for i5 := range v4 {
 				v6 := &v4[i5]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("Document.metadata", b, at, 4)
 				}
 				n7 := b.Count(at)
 				at += 4
-				if b.Left(at) < n7+1 {
+				if b.Lacks(at, n7+1) {
 					return s.Short("Document.metadata", b, at, n7+1)
 				}
 				v6.Key = b.Text(at, int(n7))
@@ -2063,20 +2532,19 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 					return -1
 				}
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Document.metadata", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Document", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Document", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -2172,14 +2640,14 @@ func (r *TextSpan) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 func (r *TextSpan) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 9 {
+		if b.Lacks(at, 9) {
 			goto full
 		}
 		r.Start = b.Uint32(at)
 		r.Len = b.Uint32(at + 4)
 		r.Kind = ChunkKind(b.Uint8(at + 8))
 		at += 9
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -2210,7 +2678,7 @@ func (r *TextSpan) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *TextSpan) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 9 {
+	if b.Lacks(at, 9) {
 		return s.Short("TextSpan.start..kind", b, at, 9)
 	}
 	r.Start = b.Uint32(at)
@@ -2304,12 +2772,12 @@ func (r *ChunkedText) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ChunkedText) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("ChunkedText.source", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+5 {
+	if b.Lacks(at, n1+5) {
 		return s.Short("ChunkedText.source..spans", b, at, n1+5)
 	}
 	r.Source = b.Text(at, int(n1))
@@ -2319,11 +2787,11 @@ func (r *ChunkedText) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	}
 	n2 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n2*9 {
+	if b.Lacks(at, n2*9) {
 		return s.Short("ChunkedText.spans", b, at, n2*9)
 	}
 	var v3 []TextSpan
-	if bopWorkloads_9.Ready(s, n2) && bopWorkloads_9.Affords(s, n2) {
+	if bopWorkloads_9.Affords(s, n2) && bopWorkloads_9.Ready(s, n2) {
 		v3 = bopWorkloads_9.Take(s, n2)
 		bopWorkloads_9.Spend(s, n2)
 	} else if v3 = bopWorkloads_9.Make(s, n2, "ChunkedText.spans", at); v3 == nil {
@@ -2402,18 +2870,18 @@ func (r *EmbeddingBF16) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 func (r *EmbeddingBF16) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 20 {
+		if b.Lacks(at, 20) {
 			goto full
 		}
 		r.ID = *b.UUID(at)
 		n1 := b.Count(at + 16)
 		at += 20
-		if b.Left(at) < n1*2 {
+		if b.Lacks(at, n1*2) {
 			goto full
 		}
 		r.Vector = codec.View[wire.BFloat16](b, at, int(n1))
 		at += int(n1 * 2)
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -2444,13 +2912,13 @@ func (r *EmbeddingBF16) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *EmbeddingBF16) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 20 {
+	if b.Lacks(at, 20) {
 		return s.Short("EmbeddingBF16.id..vector", b, at, 20)
 	}
 	r.ID = *b.UUID(at)
 	n1 := b.Count(at + 16)
 	at += 20
-	if b.Left(at) < n1*2 {
+	if b.Lacks(at, n1*2) {
 		return s.Short("EmbeddingBF16.vector", b, at, n1*2)
 	}
 	if codec.Native {
@@ -2523,18 +2991,18 @@ func (r *EmbeddingF32) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 func (r *EmbeddingF32) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 20 {
+		if b.Lacks(at, 20) {
 			goto full
 		}
 		r.ID = *b.UUID(at)
 		n1 := b.Count(at + 16)
 		at += 20
-		if b.Left(at) < n1*4 {
+		if b.Lacks(at, n1*4) {
 			goto full
 		}
 		r.Vector = codec.View[float32](b, at, int(n1))
 		at += int(n1 * 4)
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -2565,13 +3033,13 @@ func (r *EmbeddingF32) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *EmbeddingF32) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 20 {
+	if b.Lacks(at, 20) {
 		return s.Short("EmbeddingF32.id..vector", b, at, 20)
 	}
 	r.ID = *b.UUID(at)
 	n1 := b.Count(at + 16)
 	at += 20
-	if b.Left(at) < n1*4 {
+	if b.Lacks(at, n1*4) {
 		return s.Short("EmbeddingF32.vector", b, at, n1*4)
 	}
 	if codec.Native {
@@ -2692,12 +3160,12 @@ func (r *EmbeddingBatch) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *EmbeddingBatch) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("EmbeddingBatch.model", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+5 {
+	if b.Lacks(at, n1+5) {
 		return s.Short("EmbeddingBatch.model..embeddings", b, at, n1+5)
 	}
 	r.Model = b.Text(at, int(n1))
@@ -2707,11 +3175,11 @@ func (r *EmbeddingBatch) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	}
 	n2 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n2*20 {
+	if b.Lacks(at, n2*20) {
 		return s.Short("EmbeddingBatch.embeddings", b, at, n2*20)
 	}
 	var v3 []EmbeddingBF16
-	if bopWorkloads_10.Ready(s, n2) && bopWorkloads_10.Affords(s, n2) {
+	if bopWorkloads_10.Affords(s, n2) && bopWorkloads_10.Ready(s, n2) {
 		v3 = bopWorkloads_10.Take(s, n2)
 		bopWorkloads_10.Spend(s, n2)
 	} else if v3 = bopWorkloads_10.Make(s, n2, "EmbeddingBatch.embeddings", at); v3 == nil {
@@ -2733,13 +3201,13 @@ func (r *EmbeddingBatch) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	} else {
 		for i7 := range v3 {
 			v8 := &v3[i7]
-			if b.Left(at) < 20 {
+			if b.Lacks(at, 20) {
 				return s.Short("EmbeddingBF16.id..vector", b, at, 20)
 			}
 			v8.ID = *b.UUID(at)
 			n9 := b.Count(at + 16)
 			at += 20
-			if b.Left(at) < n9*2 {
+			if b.Lacks(at, n9*2) {
 				return s.Short("EmbeddingBF16.vector", b, at, n9*2)
 			}
 			if codec.Native {
@@ -2750,7 +3218,7 @@ func (r *EmbeddingBatch) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += int(n9 * 2)
 		}
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("EmbeddingBatch.usage_tokens", b, at, 4)
 	}
 	r.UsageTokens = b.Uint32(at)
@@ -2823,12 +3291,12 @@ func (r *TokenLogprob) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 func (r *TokenLogprob) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			goto full
 		}
 		n1 := b.Count(at)
 		at += 4
-		if b.Left(at) < n1+9 {
+		if b.Lacks(at, n1+9) {
 			goto full
 		}
 		r.Token = b.Text(at, int(n1))
@@ -2839,7 +3307,7 @@ func (r *TokenLogprob) DecodeBebop(data []byte, d *wire.Decoder) error {
 		r.TokenID = b.Uint32(at + 1)
 		r.Logprob = b.Float32(at + 5)
 		at += 9
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -2870,12 +3338,12 @@ func (r *TokenLogprob) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *TokenLogprob) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("TokenLogprob.token", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+9 {
+	if b.Lacks(at, n1+9) {
 		return s.Short("TokenLogprob.token..logprob", b, at, n1+9)
 	}
 	r.Token = b.Text(at, int(n1))
@@ -2978,16 +3446,16 @@ func (r *TokenAlternatives) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *TokenAlternatives) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("TokenAlternatives.top_tokens", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1*13 {
+	if b.Lacks(at, n1*13) {
 		return s.Short("TokenAlternatives.top_tokens", b, at, n1*13)
 	}
 	var v2 []TokenLogprob
-	if bopWorkloads_11.Ready(s, n1) && bopWorkloads_11.Affords(s, n1) {
+	if bopWorkloads_11.Affords(s, n1) && bopWorkloads_11.Ready(s, n1) {
 		v2 = bopWorkloads_11.Take(s, n1)
 		bopWorkloads_11.Spend(s, n1)
 	} else if v2 = bopWorkloads_11.Make(s, n1, "TokenAlternatives.top_tokens", at); v2 == nil {
@@ -2996,12 +3464,12 @@ func (r *TokenAlternatives) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 	r.TopTokens = v2
 	for i3 := range v2 {
 		v4 := &v2[i3]
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("TokenLogprob.token", b, at, 4)
 		}
 		n5 := b.Count(at)
 		at += 4
-		if b.Left(at) < n5+9 {
+		if b.Lacks(at, n5+9) {
 			return s.Short("TokenLogprob.token..logprob", b, at, n5+9)
 		}
 		v4.Token = b.Text(at, int(n5))
@@ -3136,17 +3604,17 @@ func (r *LLMStreamChunk) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 8 {
+	if b.Lacks(at, 8) {
 		return s.Short("LLMStreamChunk.chunk_id..tokens", b, at, 8)
 	}
 	r.ChunkID = b.Uint32(at)
 	n1 := b.Count(at + 4)
 	at += 8
-	if b.Left(at) < n1*5 {
+	if b.Lacks(at, n1*5) {
 		return s.Short("LLMStreamChunk.tokens", b, at, n1*5)
 	}
 	var v4 []string
-	if bopWorkloads_12.Ready(s, n1) && bopWorkloads_12.Affords(s, n1) {
+	if bopWorkloads_12.Affords(s, n1) && bopWorkloads_12.Ready(s, n1) {
 		v4 = bopWorkloads_12.Take(s, n1)
 		bopWorkloads_12.Spend(s, n1)
 	} else if v4 = bopWorkloads_12.Make(s, n1, "LLMStreamChunk.tokens", at); v4 == nil {
@@ -3154,12 +3622,12 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	}
 	r.Tokens = v4
 	for i5 := range v4 {
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("LLMStreamChunk.tokens", b, at, 4)
 		}
 		n6 := b.Count(at)
 		at += 4
-		if b.Left(at) < n6+1 {
+		if b.Lacks(at, n6+1) {
 			return s.Short("LLMStreamChunk.tokens", b, at, n6+1)
 		}
 		v4[i5] = b.Text(at, int(n6))
@@ -3169,16 +3637,16 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		}
 		at += 1
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("LLMStreamChunk.logprobs", b, at, 4)
 	}
 	n2 := b.Count(at)
 	at += 4
-	if b.Left(at) < n2*4 {
+	if b.Lacks(at, n2*4) {
 		return s.Short("LLMStreamChunk.logprobs", b, at, n2*4)
 	}
 	var v7 []TokenAlternatives
-	if bopWorkloads_13.Ready(s, n2) && bopWorkloads_13.Affords(s, n2) {
+	if bopWorkloads_13.Affords(s, n2) && bopWorkloads_13.Ready(s, n2) {
 		v7 = bopWorkloads_13.Take(s, n2)
 		bopWorkloads_13.Spend(s, n2)
 	} else if v7 = bopWorkloads_13.Make(s, n2, "LLMStreamChunk.logprobs", at); v7 == nil {
@@ -3187,16 +3655,16 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	r.Logprobs = v7
 	for i8 := range v7 {
 		v9 := &v7[i8]
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("TokenAlternatives.top_tokens", b, at, 4)
 		}
 		n10 := b.Count(at)
 		at += 4
-		if b.Left(at) < n10*13 {
+		if b.Lacks(at, n10*13) {
 			return s.Short("TokenAlternatives.top_tokens", b, at, n10*13)
 		}
 		var v11 []TokenLogprob
-		if bopWorkloads_11.Ready(s, n10) && bopWorkloads_11.Affords(s, n10) {
+		if bopWorkloads_11.Affords(s, n10) && bopWorkloads_11.Ready(s, n10) {
 			v11 = bopWorkloads_11.Take(s, n10)
 			bopWorkloads_11.Spend(s, n10)
 		} else if v11 = bopWorkloads_11.Make(s, n10, "TokenAlternatives.top_tokens", at); v11 == nil {
@@ -3205,12 +3673,12 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		v9.TopTokens = v11
 		for i12 := range v11 {
 			v13 := &v11[i12]
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("TokenLogprob.token", b, at, 4)
 			}
 			n14 := b.Count(at)
 			at += 4
-			if b.Left(at) < n14+9 {
+			if b.Lacks(at, n14+9) {
 				return s.Short("TokenLogprob.token..logprob", b, at, n14+9)
 			}
 			v13.Token = b.Text(at, int(n14))
@@ -3223,12 +3691,12 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 9
 		}
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("LLMStreamChunk.finish_reason", b, at, 4)
 	}
 	n3 := b.Count(at)
 	at += 4
-	if b.Left(at) < n3+1 {
+	if b.Lacks(at, n3+1) {
 		return s.Short("LLMStreamChunk.finish_reason", b, at, n3+1)
 	}
 	r.FinishReason = b.Text(at, int(n3))
@@ -3332,12 +3800,12 @@ func (r *TensorShard) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 func (r *TensorShard) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			goto full
 		}
 		n1 := b.Count(at)
 		at += 4
-		if b.Left(at) < n1+5 {
+		if b.Lacks(at, n1+5) {
 			goto full
 		}
 		r.Name = b.Text(at, int(n1))
@@ -3347,14 +3815,14 @@ func (r *TensorShard) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		n2 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n2*4+4 {
+		if b.Lacks(at, n2*4+4) {
 			goto full
 		}
 		r.Shape = codec.View[uint32](b, at, int(n2))
 		at += int(n2 * 4)
 		n3 := b.Count(at)
 		at += 4
-		if b.Left(at) < n3+5 {
+		if b.Lacks(at, n3+5) {
 			goto full
 		}
 		r.Dtype = b.Text(at, int(n3))
@@ -3364,7 +3832,7 @@ func (r *TensorShard) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		n4 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n4*2+16 {
+		if b.Lacks(at, n4*2+16) {
 			goto full
 		}
 		r.Data = codec.View[wire.BFloat16](b, at, int(n4))
@@ -3372,7 +3840,7 @@ func (r *TensorShard) DecodeBebop(data []byte, d *wire.Decoder) error {
 		r.Offset = b.Uint64(at)
 		r.TotalElements = b.Uint64(at + 8)
 		at += 16
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -3403,12 +3871,12 @@ func (r *TensorShard) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *TensorShard) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("TensorShard.name", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+5 {
+	if b.Lacks(at, n1+5) {
 		return s.Short("TensorShard.name..shape", b, at, n1+5)
 	}
 	r.Name = b.Text(at, int(n1))
@@ -3418,7 +3886,7 @@ func (r *TensorShard) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	}
 	n2 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n2*4+4 {
+	if b.Lacks(at, n2*4+4) {
 		return s.Short("TensorShard.shape..dtype", b, at, n2*4+4)
 	}
 	if codec.Native {
@@ -3429,7 +3897,7 @@ func (r *TensorShard) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	at += int(n2 * 4)
 	n3 := b.Count(at)
 	at += 4
-	if b.Left(at) < n3+5 {
+	if b.Lacks(at, n3+5) {
 		return s.Short("TensorShard.dtype..data", b, at, n3+5)
 	}
 	r.Dtype = b.Text(at, int(n3))
@@ -3439,7 +3907,7 @@ func (r *TensorShard) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	}
 	n4 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n4*2+16 {
+	if b.Lacks(at, n4*2+16) {
 		return s.Short("TensorShard.data..total_elements", b, at, n4*2+16)
 	}
 	if codec.Native {
@@ -3521,7 +3989,7 @@ func (r *InferenceTiming) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 func (r *InferenceTiming) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 28 {
+		if b.Lacks(at, 28) {
 			goto full
 		}
 		r.QueueTime = b.Duration(at)
@@ -3534,7 +4002,7 @@ func (r *InferenceTiming) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		r.TokensPerSecond = b.Float32(at + 24)
 		at += 28
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -3565,7 +4033,7 @@ func (r *InferenceTiming) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *InferenceTiming) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 28 {
+	if b.Lacks(at, 28) {
 		return s.Short("InferenceTiming.queue_time..tokens_per_second", b, at, 28)
 	}
 	r.QueueTime = b.Duration(at)
@@ -3694,17 +4162,17 @@ func (r *InferenceResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *InferenceResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 20 {
+	if b.Lacks(at, 20) {
 		return s.Short("InferenceResponse.request_id..embeddings", b, at, 20)
 	}
 	r.RequestID = *b.UUID(at)
 	n1 := b.Count(at + 16)
 	at += 20
-	if b.Left(at) < n1*20 {
+	if b.Lacks(at, n1*20) {
 		return s.Short("InferenceResponse.embeddings", b, at, n1*20)
 	}
 	var v2 []EmbeddingBF16
-	if bopWorkloads_10.Ready(s, n1) && bopWorkloads_10.Affords(s, n1) {
+	if bopWorkloads_10.Affords(s, n1) && bopWorkloads_10.Ready(s, n1) {
 		v2 = bopWorkloads_10.Take(s, n1)
 		bopWorkloads_10.Spend(s, n1)
 	} else if v2 = bopWorkloads_10.Make(s, n1, "InferenceResponse.embeddings", at); v2 == nil {
@@ -3726,13 +4194,13 @@ func (r *InferenceResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 	} else {
 		for i6 := range v2 {
 			v7 := &v2[i6]
-			if b.Left(at) < 20 {
+			if b.Lacks(at, 20) {
 				return s.Short("EmbeddingBF16.id..vector", b, at, 20)
 			}
 			v7.ID = *b.UUID(at)
 			n8 := b.Count(at + 16)
 			at += 20
-			if b.Left(at) < n8*2 {
+			if b.Lacks(at, n8*2) {
 				return s.Short("EmbeddingBF16.vector", b, at, n8*2)
 			}
 			if codec.Native {
@@ -3743,7 +4211,7 @@ func (r *InferenceResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 			at += int(n8 * 2)
 		}
 	}
-	if b.Left(at) < 28 {
+	if b.Lacks(at, 28) {
 		return s.Short("InferenceResponse.timing", b, at, 28)
 	}
 	r.Timing.QueueTime = b.Duration(at)

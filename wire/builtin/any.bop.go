@@ -72,12 +72,12 @@ func (r *Any) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Any) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			goto full
 		}
 		n1 := b.Count(at)
 		at += 4
-		if b.Left(at) < n1+5 {
+		if b.Lacks(at, n1+5) {
 			goto full
 		}
 		r.TypeURL = b.Text(at, int(n1))
@@ -87,12 +87,12 @@ func (r *Any) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		n2 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n2 {
+		if b.Lacks(at, n2) {
 			goto full
 		}
 		r.Value = codec.View[byte](b, at, int(n2))
 		at += int(n2)
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -123,12 +123,12 @@ func (r *Any) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Any) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Any.type_url", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+5 {
+	if b.Lacks(at, n1+5) {
 		return s.Short("Any.type_url..value", b, at, n1+5)
 	}
 	r.TypeURL = b.Text(at, int(n1))
@@ -138,7 +138,7 @@ func (r *Any) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	}
 	n2 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n2 {
+	if b.Lacks(at, n2) {
 		return s.Short("Any.value", b, at, n2)
 	}
 	r.Value = codec.View[byte](b, at, int(n2))

@@ -27,8 +27,11 @@ func (p Pool[T]) Take(s *State, n uint64) []T { return p.key.Take(s.arena, int(n
 
 // Affords reports whether the limits allow n elements.
 func (Pool[T]) Affords(s *State, n uint64) bool {
-	return n*uint64(cast.SizeOf[T]()) <= s.memory && (n == 1 || n <= s.count)
+	return n*uint64(cast.SizeOf[T]()) <= s.memory && n <= s.count
 }
+
+// AffordsOne is [Pool.Affords] for one element.
+func (Pool[T]) AffordsOne(s *State) bool { return uint64(cast.SizeOf[T]()) <= s.memory }
 
 // Spend counts the result of [Pool.Take] against the limits.
 func (Pool[T]) Spend(s *State, n uint64) { s.memory -= n * uint64(cast.SizeOf[T]()) }

@@ -2,7 +2,7 @@
 //
 // Its functions are small enough to inline, and those that read or write at an
 // offset do not check it: the caller checks a whole run of fields at once, with
-// [Input.Left] or [Extend]. Misuse corrupts memory. A checked build (-race, or
+// [Input.Lacks] or [Extend]. Misuse corrupts memory. A checked build (-race, or
 // the tag tensorbop_checked) verifies every access.
 //
 // A decoder takes an offset and returns the next one, or -1 once it has

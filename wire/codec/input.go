@@ -28,9 +28,8 @@ func (b Input) Upto(end int) Input {
 	return b
 }
 
-// Closed reports whether a message's end marker lies at the end of b, and not
-// before offset at.
-func (b Input) Closed(at int) bool { return at < b.r.Len && b.Uint8(b.r.Len-1) == 0 }
+// Lacks reports whether fewer than n bytes are left from at.
+func (b Input) Lacks(at int, n uint64) bool { return uint64(at)+n > uint64(b.r.Len) }
 
 // Count reads a length or a count.
 func (b Input) Count(at int) uint64 { return uint64(b.Uint32(at)) }

@@ -183,7 +183,7 @@ func (s *State) overLimit(field string, at int, name string, value uint64, unit 
 // SkipMessage passes over the rest of a message from an unknown tag, which lies
 // before b.End. Values carry no length, so later fields cannot be found.
 func (s *State) SkipMessage(name string, b Input, tag int) int {
-	if !b.Closed(tag + 1) {
+	if last := b.End() - 1; last == tag || b.Uint8(last) != 0 {
 		return s.Invalid(name, b.End(), NoEndMarker)
 	}
 	return b.End()

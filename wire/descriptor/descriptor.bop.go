@@ -450,18 +450,18 @@ func (r *TypeDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("TypeDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = TypeDescriptor{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.Kind.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("TypeDescriptor.kind", b, at, 2)
 			}
 			r.Kind.Value = TypeKind(b.Uint8(at))
@@ -470,7 +470,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		}
 		if tag == 2 {
 			var v1 *TypeDescriptor
-			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
 				v1 = &bopDescriptor_0.Take(s, 1)[0]
 				bopDescriptor_0.Spend(s, 1)
 			} else if v1 = bopDescriptor_0.New(s, "TypeDescriptor.array_element", at); v1 == nil {
@@ -480,7 +480,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if at = v1.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("TypeDescriptor.array_element", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -488,7 +488,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		}
 		if tag == 3 {
 			var v2 *TypeDescriptor
-			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
 				v2 = &bopDescriptor_0.Take(s, 1)[0]
 				bopDescriptor_0.Spend(s, 1)
 			} else if v2 = bopDescriptor_0.New(s, "TypeDescriptor.fixed_array_element", at); v2 == nil {
@@ -498,7 +498,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if at = v2.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("TypeDescriptor.fixed_array_element", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -506,7 +506,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		}
 		if tag == 4 {
 			r.FixedArraySize.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("TypeDescriptor.fixed_array_size", b, at, 5)
 			}
 			r.FixedArraySize.Value = b.Uint32(at)
@@ -515,7 +515,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		}
 		if tag == 5 {
 			var v3 *TypeDescriptor
-			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
 				v3 = &bopDescriptor_0.Take(s, 1)[0]
 				bopDescriptor_0.Spend(s, 1)
 			} else if v3 = bopDescriptor_0.New(s, "TypeDescriptor.map_key", at); v3 == nil {
@@ -525,7 +525,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("TypeDescriptor.map_key", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -533,7 +533,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		}
 		if tag == 6 {
 			var v4 *TypeDescriptor
-			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
 				v4 = &bopDescriptor_0.Take(s, 1)[0]
 				bopDescriptor_0.Spend(s, 1)
 			} else if v4 = bopDescriptor_0.New(s, "TypeDescriptor.map_value", at); v4 == nil {
@@ -543,7 +543,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("TypeDescriptor.map_value", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -551,12 +551,12 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		}
 		if tag == 7 {
 			r.DefinedFQN.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("TypeDescriptor.defined_fqn", b, at, 4)
 			}
 			n5 := b.Count(at)
 			at += 4
-			if b.Left(at) < n5+2 {
+			if b.Lacks(at, n5+2) {
 				return s.ShortField("TypeDescriptor.defined_fqn", b, at, n5+2)
 			}
 			r.DefinedFQN.Value = b.Text(at, int(n5))
@@ -567,14 +567,13 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("TypeDescriptor", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("TypeDescriptor", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -755,6 +754,165 @@ func (r *LiteralValue) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 
 // DecodeBebop implements [wire.Record].
 func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Kind.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Kind.Value = LiteralKind(b.Uint8(at))
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Kind = wire.Opt[LiteralKind]{}
+		}
+		if tag == 2 {
+			r.BoolValue.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.BoolValue.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.BoolValue = wire.Opt[bool]{}
+		}
+		if tag == 3 {
+			r.IntValue.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.IntValue.Value = int64(b.Uint64(at))
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.IntValue = wire.Opt[int64]{}
+		}
+		if tag == 4 {
+			r.FloatValue.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.FloatValue.Value = b.Float64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.FloatValue = wire.Opt[float64]{}
+		}
+		if tag == 5 {
+			r.StringValue.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.StringValue.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.StringValue = wire.Opt[string]{}
+		}
+		if tag == 6 {
+			r.UUIDValue.Set = true
+			if b.Lacks(at, 17) {
+				goto full
+			}
+			r.UUIDValue.Value = *b.UUID(at)
+			tag = b.Uint8(at + 16)
+			at += 17
+		} else {
+			r.UUIDValue = wire.Opt[wire.UUID]{}
+		}
+		if tag == 7 {
+			r.RawValue.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.RawValue.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.RawValue = wire.Opt[string]{}
+		}
+		if tag == 8 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3+1) {
+				goto full
+			}
+			r.BytesValue = codec.View[byte](b, at, int(n3))
+			at += int(n3)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.BytesValue = nil
+		}
+		if tag == 9 {
+			r.TimestampValue.Set = true
+			if b.Lacks(at, 17) {
+				goto full
+			}
+			r.TimestampValue.Value = b.Timestamp(at)
+			if !r.TimestampValue.Value.Valid() {
+				goto full
+			}
+			tag = b.Uint8(at + 16)
+			at += 17
+		} else {
+			r.TimestampValue = wire.Opt[wire.Timestamp]{}
+		}
+		if tag == 10 {
+			r.DurationValue.Set = true
+			if b.Lacks(at, 13) {
+				goto full
+			}
+			r.DurationValue.Value = b.Duration(at)
+			if !r.DurationValue.Value.Valid() {
+				goto full
+			}
+			tag = b.Uint8(at + 12)
+			at += 13
+		} else {
+			r.DurationValue = wire.Opt[wire.Duration]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *LiteralValue) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -777,18 +935,18 @@ func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("LiteralValue", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = LiteralValue{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.Kind.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("LiteralValue.kind", b, at, 2)
 			}
 			r.Kind.Value = LiteralKind(b.Uint8(at))
@@ -797,7 +955,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		if tag == 2 {
 			r.BoolValue.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("LiteralValue.bool_value", b, at, 2)
 			}
 			r.BoolValue.Value = b.Bool(at)
@@ -806,7 +964,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		if tag == 3 {
 			r.IntValue.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("LiteralValue.int_value", b, at, 9)
 			}
 			r.IntValue.Value = int64(b.Uint64(at))
@@ -815,7 +973,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		if tag == 4 {
 			r.FloatValue.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("LiteralValue.float_value", b, at, 9)
 			}
 			r.FloatValue.Value = b.Float64(at)
@@ -824,12 +982,12 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		if tag == 5 {
 			r.StringValue.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("LiteralValue.string_value", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("LiteralValue.string_value", b, at, n1+2)
 			}
 			r.StringValue.Value = b.Text(at, int(n1))
@@ -842,7 +1000,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		if tag == 6 {
 			r.UUIDValue.Set = true
-			if b.Left(at) < 17 {
+			if b.Lacks(at, 17) {
 				return s.ShortField("LiteralValue.uuid_value", b, at, 17)
 			}
 			r.UUIDValue.Value = *b.UUID(at)
@@ -851,12 +1009,12 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		if tag == 7 {
 			r.RawValue.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("LiteralValue.raw_value", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("LiteralValue.raw_value", b, at, n2+2)
 			}
 			r.RawValue.Value = b.Text(at, int(n2))
@@ -868,12 +1026,12 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			at += 2
 		}
 		if tag == 8 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("LiteralValue.bytes_value", b, at, 4)
 			}
 			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n3+1 {
+			if b.Lacks(at, n3+1) {
 				return s.ShortField("LiteralValue.bytes_value", b, at, n3+1)
 			}
 			r.BytesValue = codec.View[byte](b, at, int(n3))
@@ -883,7 +1041,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		if tag == 9 {
 			r.TimestampValue.Set = true
-			if b.Left(at) < 17 {
+			if b.Lacks(at, 17) {
 				return s.ShortField("LiteralValue.timestamp_value", b, at, 17)
 			}
 			r.TimestampValue.Value = b.Timestamp(at)
@@ -895,7 +1053,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		if tag == 10 {
 			r.DurationValue.Set = true
-			if b.Left(at) < 13 {
+			if b.Lacks(at, 13) {
 				return s.ShortField("LiteralValue.duration_value", b, at, 13)
 			}
 			r.DurationValue.Value = b.Duration(at)
@@ -905,14 +1063,13 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			tag = b.Uint8(at + 12)
 			at += 13
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("LiteralValue", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("LiteralValue", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -997,12 +1154,12 @@ func (r *DecoratorArg) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *DecoratorArg) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("DecoratorArg.name", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+1 {
+	if b.Lacks(at, n1+1) {
 		return s.Short("DecoratorArg.name", b, at, n1+1)
 	}
 	r.Name = b.Text(at, int(n1))
@@ -1155,23 +1312,27 @@ func (r *DecoratorUsage) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *DecoratorUsage) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("DecoratorUsage", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = DecoratorUsage{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *DecoratorUsage) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.FQN.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DecoratorUsage.fqn", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("DecoratorUsage.fqn", b, at, n1+2)
 			}
 			r.FQN.Value = b.Text(at, int(n1))
@@ -1183,16 +1344,16 @@ func (r *DecoratorUsage) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 2
 		}
 		if tag == 2 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DecoratorUsage.args", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2*10 {
+			if b.Lacks(at, n2*10) {
 				return s.Short("DecoratorUsage.args", b, at, n2*10)
 			}
 			var v3 []DecoratorArg
-			if bopDescriptor_1.Ready(s, n2) && bopDescriptor_1.Affords(s, n2) {
+			if bopDescriptor_1.Affords(s, n2) && bopDescriptor_1.Ready(s, n2) {
 				v3 = bopDescriptor_1.Take(s, n2)
 				bopDescriptor_1.Spend(s, n2)
 			} else if v3 = bopDescriptor_1.Make(s, n2, "DecoratorUsage.args", at); v3 == nil {
@@ -1201,12 +1362,136 @@ func (r *DecoratorUsage) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			r.Args = v3
 			for i4 := range v3 {
 				v5 := &v3[i4]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("DecoratorArg.name", b, at, 4)
 				}
 				n6 := b.Count(at)
 				at += 4
-				if b.Left(at) < n6+1 {
+				if b.Lacks(at, n6+1) {
+					return s.Short("DecoratorArg.name", b, at, n6+1)
+				}
+				v5.Name = b.Text(at, int(n6))
+				at += int(n6)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("DecoratorArg.name", at, codec.NoTerminator)
+				}
+				at += 1
+				if at = v5.Value.DecodeBebopAt(s, b, at, depth); at < 0 {
+					return -1
+				}
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("DecoratorUsage.args", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 3 {
+			if b.Lacks(at, 4) {
+				return s.Short("DecoratorUsage.export_data", b, at, 4)
+			}
+			n7 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n7*10) {
+				return s.Short("DecoratorUsage.export_data", b, at, n7*10)
+			}
+			var v8 []wire.Entry[string, LiteralValue]
+			if bopDescriptor_2.Affords(s, n7) && bopDescriptor_2.Ready(s, n7) {
+				v8 = bopDescriptor_2.Take(s, n7)
+				bopDescriptor_2.Spend(s, n7)
+			} else if v8 = bopDescriptor_2.Make(s, n7, "DecoratorUsage.export_data", at); v8 == nil {
+				return -1
+			}
+			r.ExportData = v8
+			for i9 := range v8 {
+				v10 := &v8[i9]
+				if b.Lacks(at, 4) {
+					return s.Short("DecoratorUsage.export_data", b, at, 4)
+				}
+				n11 := b.Count(at)
+				at += 4
+				if b.Lacks(at, n11+1) {
+					return s.Short("DecoratorUsage.export_data", b, at, n11+1)
+				}
+				v10.Key = b.Text(at, int(n11))
+				at += int(n11)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("DecoratorUsage.export_data", at, codec.NoTerminator)
+				}
+				at += 1
+				if at = v10.Value.DecodeBebopAt(s, b, at, depth); at < 0 {
+					return -1
+				}
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("DecoratorUsage.export_data", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 0 {
+			return b.End()
+		}
+		if at == start {
+			return s.SkipMessage("DecoratorUsage", b, at-1)
+		}
+	}
+}
+
+func bopDescriptor_decodeDecoratorUsage(list []DecoratorUsage, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("DecoratorUsage", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.FQN.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("DecoratorUsage.fqn", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("DecoratorUsage.fqn", b, at, n1+2)
+			}
+			r.FQN.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("DecoratorUsage.fqn", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.FQN = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			if b.Lacks(at, 4) {
+				return s.Short("DecoratorUsage.args", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2*10) {
+				return s.Short("DecoratorUsage.args", b, at, n2*10)
+			}
+			var v3 []DecoratorArg
+			if bopDescriptor_1.Affords(s, n2) && bopDescriptor_1.Ready(s, n2) {
+				v3 = bopDescriptor_1.Take(s, n2)
+				bopDescriptor_1.Spend(s, n2)
+			} else if v3 = bopDescriptor_1.Make(s, n2, "DecoratorUsage.args", at); v3 == nil {
+				return -1
+			}
+			r.Args = v3
+			for i4 := range v3 {
+				v5 := &v3[i4]
+				if b.Lacks(at, 4) {
+					return s.Short("DecoratorArg.name", b, at, 4)
+				}
+				n6 := b.Count(at)
+				at += 4
+				if b.Lacks(at, n6+1) {
 					return s.Short("DecoratorArg.name", b, at, n6+1)
 				}
 				v5.Name = b.Text(at, int(n6))
@@ -1219,23 +1504,25 @@ func (r *DecoratorUsage) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 					return -1
 				}
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorUsage.args", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.Args = nil
 		}
 		if tag == 3 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DecoratorUsage.export_data", b, at, 4)
 			}
 			n7 := b.Count(at)
 			at += 4
-			if b.Left(at) < n7*10 {
+			if b.Lacks(at, n7*10) {
 				return s.Short("DecoratorUsage.export_data", b, at, n7*10)
 			}
 			var v8 []wire.Entry[string, LiteralValue]
-			if bopDescriptor_2.Ready(s, n7) && bopDescriptor_2.Affords(s, n7) {
+			if bopDescriptor_2.Affords(s, n7) && bopDescriptor_2.Ready(s, n7) {
 				v8 = bopDescriptor_2.Take(s, n7)
 				bopDescriptor_2.Spend(s, n7)
 			} else if v8 = bopDescriptor_2.Make(s, n7, "DecoratorUsage.export_data", at); v8 == nil {
@@ -1244,12 +1531,12 @@ func (r *DecoratorUsage) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			r.ExportData = v8
 			for i9 := range v8 {
 				v10 := &v8[i9]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("DecoratorUsage.export_data", b, at, 4)
 				}
 				n11 := b.Count(at)
 				at += 4
-				if b.Left(at) < n11+1 {
+				if b.Lacks(at, n11+1) {
 					return s.Short("DecoratorUsage.export_data", b, at, n11+1)
 				}
 				v10.Key = b.Text(at, int(n11))
@@ -1262,20 +1549,20 @@ func (r *DecoratorUsage) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 					return -1
 				}
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorUsage.export_data", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.ExportData = nil
 		}
-		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("DecoratorUsage", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
 		}
+		at = b.End()
 	}
-	return b.End()
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -1406,6 +1693,79 @@ func (r *FieldDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 
 // DecodeBebop implements [wire.Record].
 func (r *FieldDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Documentation.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.Documentation.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Documentation = wire.Opt[string]{}
+		}
+		r.Type = nil
+		if tag == 4 {
+			r.Index.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.Index.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Index = wire.Opt[uint32]{}
+		}
+		r.Decorators = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *FieldDescriptor) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -1428,23 +1788,27 @@ func (r *FieldDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *FieldDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("FieldDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = FieldDescriptor{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *FieldDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Name.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("FieldDescriptor.name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("FieldDescriptor.name", b, at, n1+2)
 			}
 			r.Name.Value = b.Text(at, int(n1))
@@ -1457,12 +1821,12 @@ func (r *FieldDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 		}
 		if tag == 2 {
 			r.Documentation.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("FieldDescriptor.documentation", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("FieldDescriptor.documentation", b, at, n2+2)
 			}
 			r.Documentation.Value = b.Text(at, int(n2))
@@ -1475,7 +1839,118 @@ func (r *FieldDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 		}
 		if tag == 3 {
 			var v3 *TypeDescriptor
-			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
+				v3 = &bopDescriptor_0.Take(s, 1)[0]
+				bopDescriptor_0.Spend(s, 1)
+			} else if v3 = bopDescriptor_0.New(s, "FieldDescriptor.type", at); v3 == nil {
+				return -1
+			}
+			r.Type = v3
+			if at = v3.DecodeBebopAt(s, b, at, depth); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("FieldDescriptor.type", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 4 {
+			r.Index.Set = true
+			if b.Lacks(at, 5) {
+				return s.ShortField("FieldDescriptor.index", b, at, 5)
+			}
+			r.Index.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		}
+		if tag == 5 {
+			if b.Lacks(at, 4) {
+				return s.Short("FieldDescriptor.decorators", b, at, 4)
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4*5) {
+				return s.Short("FieldDescriptor.decorators", b, at, n4*5)
+			}
+			var v5 []DecoratorUsage
+			if bopDescriptor_3.Affords(s, n4) && bopDescriptor_3.Ready(s, n4) {
+				v5 = bopDescriptor_3.Take(s, n4)
+				bopDescriptor_3.Spend(s, n4)
+			} else if v5 = bopDescriptor_3.Make(s, n4, "FieldDescriptor.decorators", at); v5 == nil {
+				return -1
+			}
+			r.Decorators = v5
+			if at = bopDescriptor_decodeDecoratorUsage(v5, s, b, at, depth); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("FieldDescriptor.decorators", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 0 {
+			return b.End()
+		}
+		if at == start {
+			return s.SkipMessage("FieldDescriptor", b, at-1)
+		}
+	}
+}
+
+func bopDescriptor_decodeFieldDescriptor(list []FieldDescriptor, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("FieldDescriptor", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("FieldDescriptor.name", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("FieldDescriptor.name", b, at, n1+2)
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("FieldDescriptor.name", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Documentation.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("FieldDescriptor.documentation", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				return s.ShortField("FieldDescriptor.documentation", b, at, n2+2)
+			}
+			r.Documentation.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("FieldDescriptor.documentation", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Documentation = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			var v3 *TypeDescriptor
+			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
 				v3 = &bopDescriptor_0.Take(s, 1)[0]
 				bopDescriptor_0.Spend(s, 1)
 			} else if v3 = bopDescriptor_0.New(s, "FieldDescriptor.type", at); v3 == nil {
@@ -1485,58 +1960,59 @@ func (r *FieldDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 			if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("FieldDescriptor.type", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.Type = nil
 		}
 		if tag == 4 {
 			r.Index.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("FieldDescriptor.index", b, at, 5)
 			}
 			r.Index.Value = b.Uint32(at)
 			tag = b.Uint8(at + 4)
 			at += 5
+		} else {
+			r.Index = wire.Opt[uint32]{}
 		}
 		if tag == 5 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("FieldDescriptor.decorators", b, at, 4)
 			}
 			n4 := b.Count(at)
 			at += 4
-			if b.Left(at) < n4*5 {
+			if b.Lacks(at, n4*5) {
 				return s.Short("FieldDescriptor.decorators", b, at, n4*5)
 			}
 			var v5 []DecoratorUsage
-			if bopDescriptor_3.Ready(s, n4) && bopDescriptor_3.Affords(s, n4) {
+			if bopDescriptor_3.Affords(s, n4) && bopDescriptor_3.Ready(s, n4) {
 				v5 = bopDescriptor_3.Take(s, n4)
 				bopDescriptor_3.Spend(s, n4)
 			} else if v5 = bopDescriptor_3.Make(s, n4, "FieldDescriptor.decorators", at); v5 == nil {
 				return -1
 			}
 			r.Decorators = v5
-			for i6 := range v5 {
-				v7 := &v5[i6]
-				if at = v7.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeDecoratorUsage(v5, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("FieldDescriptor.decorators", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.Decorators = nil
 		}
-		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("FieldDescriptor", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
 		}
+		at = b.End()
 	}
-	return b.End()
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -1667,6 +2143,98 @@ func (r *EnumMemberDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 
 // DecodeBebop implements [wire.Record].
 func (r *EnumMemberDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Documentation.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.Documentation.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Documentation = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Value.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.Value.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Value = wire.Opt[uint64]{}
+		}
+		r.Decorators = nil
+		if tag == 5 {
+			r.ValueExpr.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3+2) {
+				goto full
+			}
+			r.ValueExpr.Value = b.Text(at, int(n3))
+			at += int(n3)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.ValueExpr = wire.Opt[string]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *EnumMemberDescriptor) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -1689,23 +2257,27 @@ func (r *EnumMemberDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *EnumMemberDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("EnumMemberDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = EnumMemberDescriptor{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *EnumMemberDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Name.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("EnumMemberDescriptor.name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("EnumMemberDescriptor.name", b, at, n1+2)
 			}
 			r.Name.Value = b.Text(at, int(n1))
@@ -1718,12 +2290,12 @@ func (r *EnumMemberDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 2 {
 			r.Documentation.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("EnumMemberDescriptor.documentation", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("EnumMemberDescriptor.documentation", b, at, n2+2)
 			}
 			r.Documentation.Value = b.Text(at, int(n2))
@@ -1736,7 +2308,7 @@ func (r *EnumMemberDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 3 {
 			r.Value.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("EnumMemberDescriptor.value", b, at, 9)
 			}
 			r.Value.Value = b.Uint64(at)
@@ -1744,29 +2316,26 @@ func (r *EnumMemberDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 9
 		}
 		if tag == 4 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("EnumMemberDescriptor.decorators", b, at, 4)
 			}
 			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n3*5 {
+			if b.Lacks(at, n3*5) {
 				return s.Short("EnumMemberDescriptor.decorators", b, at, n3*5)
 			}
 			var v4 []DecoratorUsage
-			if bopDescriptor_3.Ready(s, n3) && bopDescriptor_3.Affords(s, n3) {
+			if bopDescriptor_3.Affords(s, n3) && bopDescriptor_3.Ready(s, n3) {
 				v4 = bopDescriptor_3.Take(s, n3)
 				bopDescriptor_3.Spend(s, n3)
 			} else if v4 = bopDescriptor_3.Make(s, n3, "EnumMemberDescriptor.decorators", at); v4 == nil {
 				return -1
 			}
 			r.Decorators = v4
-			for i5 := range v4 {
-				v6 := &v4[i5]
-				if at = v6.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeDecoratorUsage(v4, s, b, at, depth); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("EnumMemberDescriptor.decorators", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -1774,30 +2343,145 @@ func (r *EnumMemberDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 5 {
 			r.ValueExpr.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("EnumMemberDescriptor.value_expr", b, at, 4)
 			}
-			n7 := b.Count(at)
+			n5 := b.Count(at)
 			at += 4
-			if b.Left(at) < n7+2 {
-				return s.ShortField("EnumMemberDescriptor.value_expr", b, at, n7+2)
+			if b.Lacks(at, n5+2) {
+				return s.ShortField("EnumMemberDescriptor.value_expr", b, at, n5+2)
 			}
-			r.ValueExpr.Value = b.Text(at, int(n7))
-			at += int(n7)
+			r.ValueExpr.Value = b.Text(at, int(n5))
+			at += int(n5)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("EnumMemberDescriptor.value_expr", at, codec.NoTerminator)
 			}
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("EnumMemberDescriptor", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("EnumMemberDescriptor", b, at-1)
 		}
 	}
-	return b.End()
+}
+
+func bopDescriptor_decodeEnumMemberDescriptor(list []EnumMemberDescriptor, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("EnumMemberDescriptor", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("EnumMemberDescriptor.name", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("EnumMemberDescriptor.name", b, at, n1+2)
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("EnumMemberDescriptor.name", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Documentation.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("EnumMemberDescriptor.documentation", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				return s.ShortField("EnumMemberDescriptor.documentation", b, at, n2+2)
+			}
+			r.Documentation.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("EnumMemberDescriptor.documentation", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Documentation = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Value.Set = true
+			if b.Lacks(at, 9) {
+				return s.ShortField("EnumMemberDescriptor.value", b, at, 9)
+			}
+			r.Value.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Value = wire.Opt[uint64]{}
+		}
+		if tag == 4 {
+			if b.Lacks(at, 4) {
+				return s.Short("EnumMemberDescriptor.decorators", b, at, 4)
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3*5) {
+				return s.Short("EnumMemberDescriptor.decorators", b, at, n3*5)
+			}
+			var v4 []DecoratorUsage
+			if bopDescriptor_3.Affords(s, n3) && bopDescriptor_3.Ready(s, n3) {
+				v4 = bopDescriptor_3.Take(s, n3)
+				bopDescriptor_3.Spend(s, n3)
+			} else if v4 = bopDescriptor_3.Make(s, n3, "EnumMemberDescriptor.decorators", at); v4 == nil {
+				return -1
+			}
+			r.Decorators = v4
+			if at = bopDescriptor_decodeDecoratorUsage(v4, s, b, at, depth-1); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("EnumMemberDescriptor.decorators", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Decorators = nil
+		}
+		if tag == 5 {
+			r.ValueExpr.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("EnumMemberDescriptor.value_expr", b, at, 4)
+			}
+			n5 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n5+2) {
+				return s.ShortField("EnumMemberDescriptor.value_expr", b, at, n5+2)
+			}
+			r.ValueExpr.Value = b.Text(at, int(n5))
+			at += int(n5)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("EnumMemberDescriptor.value_expr", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.ValueExpr = wire.Opt[string]{}
+		}
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
+		}
+		at = b.End()
+	}
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -1939,6 +2623,118 @@ func (r *UnionBranchDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte
 
 // DecodeBebop implements [wire.Record].
 func (r *UnionBranchDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Discriminator.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Discriminator.Value = b.Uint8(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Discriminator = wire.Opt[byte]{}
+		}
+		if tag == 2 {
+			r.Documentation.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Documentation.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Documentation = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.InlineFQN.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.InlineFQN.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.InlineFQN = wire.Opt[string]{}
+		}
+		if tag == 4 {
+			r.TypeRefFQN.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3+2) {
+				goto full
+			}
+			r.TypeRefFQN.Value = b.Text(at, int(n3))
+			at += int(n3)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.TypeRefFQN = wire.Opt[string]{}
+		}
+		if tag == 5 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4+2) {
+				goto full
+			}
+			r.Name.Value = b.Text(at, int(n4))
+			at += int(n4)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		r.Decorators = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *UnionBranchDescriptor) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -1961,18 +2757,22 @@ func (r *UnionBranchDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error 
 
 // DecodeBebopAt is for generated code.
 func (r *UnionBranchDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("UnionBranchDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = UnionBranchDescriptor{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *UnionBranchDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Discriminator.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("UnionBranchDescriptor.discriminator", b, at, 2)
 			}
 			r.Discriminator.Value = b.Uint8(at)
@@ -1981,12 +2781,12 @@ func (r *UnionBranchDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at,
 		}
 		if tag == 2 {
 			r.Documentation.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("UnionBranchDescriptor.documentation", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("UnionBranchDescriptor.documentation", b, at, n1+2)
 			}
 			r.Documentation.Value = b.Text(at, int(n1))
@@ -1999,12 +2799,12 @@ func (r *UnionBranchDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at,
 		}
 		if tag == 3 {
 			r.InlineFQN.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("UnionBranchDescriptor.inline_fqn", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("UnionBranchDescriptor.inline_fqn", b, at, n2+2)
 			}
 			r.InlineFQN.Value = b.Text(at, int(n2))
@@ -2017,12 +2817,12 @@ func (r *UnionBranchDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at,
 		}
 		if tag == 4 {
 			r.TypeRefFQN.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("UnionBranchDescriptor.type_ref_fqn", b, at, 4)
 			}
 			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n3+2 {
+			if b.Lacks(at, n3+2) {
 				return s.ShortField("UnionBranchDescriptor.type_ref_fqn", b, at, n3+2)
 			}
 			r.TypeRefFQN.Value = b.Text(at, int(n3))
@@ -2035,12 +2835,12 @@ func (r *UnionBranchDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at,
 		}
 		if tag == 5 {
 			r.Name.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("UnionBranchDescriptor.name", b, at, 4)
 			}
 			n4 := b.Count(at)
 			at += 4
-			if b.Left(at) < n4+2 {
+			if b.Lacks(at, n4+2) {
 				return s.ShortField("UnionBranchDescriptor.name", b, at, n4+2)
 			}
 			r.Name.Value = b.Text(at, int(n4))
@@ -2052,42 +2852,174 @@ func (r *UnionBranchDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			at += 2
 		}
 		if tag == 6 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("UnionBranchDescriptor.decorators", b, at, 4)
 			}
 			n5 := b.Count(at)
 			at += 4
-			if b.Left(at) < n5*5 {
+			if b.Lacks(at, n5*5) {
 				return s.Short("UnionBranchDescriptor.decorators", b, at, n5*5)
 			}
 			var v6 []DecoratorUsage
-			if bopDescriptor_3.Ready(s, n5) && bopDescriptor_3.Affords(s, n5) {
+			if bopDescriptor_3.Affords(s, n5) && bopDescriptor_3.Ready(s, n5) {
 				v6 = bopDescriptor_3.Take(s, n5)
 				bopDescriptor_3.Spend(s, n5)
 			} else if v6 = bopDescriptor_3.Make(s, n5, "UnionBranchDescriptor.decorators", at); v6 == nil {
 				return -1
 			}
 			r.Decorators = v6
-			for i7 := range v6 {
-				v8 := &v6[i7]
-				if at = v8.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeDecoratorUsage(v6, s, b, at, depth); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("UnionBranchDescriptor.decorators", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("UnionBranchDescriptor", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("UnionBranchDescriptor", b, at-1)
 		}
 	}
-	return b.End()
+}
+
+func bopDescriptor_decodeUnionBranchDescriptor(list []UnionBranchDescriptor, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("UnionBranchDescriptor", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Discriminator.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("UnionBranchDescriptor.discriminator", b, at, 2)
+			}
+			r.Discriminator.Value = b.Uint8(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Discriminator = wire.Opt[byte]{}
+		}
+		if tag == 2 {
+			r.Documentation.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("UnionBranchDescriptor.documentation", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("UnionBranchDescriptor.documentation", b, at, n1+2)
+			}
+			r.Documentation.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("UnionBranchDescriptor.documentation", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Documentation = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.InlineFQN.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("UnionBranchDescriptor.inline_fqn", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				return s.ShortField("UnionBranchDescriptor.inline_fqn", b, at, n2+2)
+			}
+			r.InlineFQN.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("UnionBranchDescriptor.inline_fqn", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.InlineFQN = wire.Opt[string]{}
+		}
+		if tag == 4 {
+			r.TypeRefFQN.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("UnionBranchDescriptor.type_ref_fqn", b, at, 4)
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3+2) {
+				return s.ShortField("UnionBranchDescriptor.type_ref_fqn", b, at, n3+2)
+			}
+			r.TypeRefFQN.Value = b.Text(at, int(n3))
+			at += int(n3)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("UnionBranchDescriptor.type_ref_fqn", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.TypeRefFQN = wire.Opt[string]{}
+		}
+		if tag == 5 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("UnionBranchDescriptor.name", b, at, 4)
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4+2) {
+				return s.ShortField("UnionBranchDescriptor.name", b, at, n4+2)
+			}
+			r.Name.Value = b.Text(at, int(n4))
+			at += int(n4)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("UnionBranchDescriptor.name", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 6 {
+			if b.Lacks(at, 4) {
+				return s.Short("UnionBranchDescriptor.decorators", b, at, 4)
+			}
+			n5 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n5*5) {
+				return s.Short("UnionBranchDescriptor.decorators", b, at, n5*5)
+			}
+			var v6 []DecoratorUsage
+			if bopDescriptor_3.Affords(s, n5) && bopDescriptor_3.Ready(s, n5) {
+				v6 = bopDescriptor_3.Take(s, n5)
+				bopDescriptor_3.Spend(s, n5)
+			} else if v6 = bopDescriptor_3.Make(s, n5, "UnionBranchDescriptor.decorators", at); v6 == nil {
+				return -1
+			}
+			r.Decorators = v6
+			if at = bopDescriptor_decodeDecoratorUsage(v6, s, b, at, depth-1); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("UnionBranchDescriptor.decorators", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Decorators = nil
+		}
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
+		}
+		at = b.End()
+	}
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -2238,6 +3170,91 @@ func (r *MethodDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err
 
 // DecodeBebop implements [wire.Record].
 func (r *MethodDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Documentation.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.Documentation.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Documentation = wire.Opt[string]{}
+		}
+		r.RequestType = nil
+		r.ResponseType = nil
+		if tag == 5 {
+			r.MethodType.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.MethodType.Value = MethodType(b.Uint8(at))
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.MethodType = wire.Opt[MethodType]{}
+		}
+		if tag == 6 {
+			r.ID.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.ID.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.ID = wire.Opt[uint32]{}
+		}
+		r.Decorators = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *MethodDescriptor) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -2260,23 +3277,27 @@ func (r *MethodDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *MethodDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("MethodDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = MethodDescriptor{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Name.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("MethodDescriptor.name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("MethodDescriptor.name", b, at, n1+2)
 			}
 			r.Name.Value = b.Text(at, int(n1))
@@ -2289,12 +3310,12 @@ func (r *MethodDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 		}
 		if tag == 2 {
 			r.Documentation.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("MethodDescriptor.documentation", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("MethodDescriptor.documentation", b, at, n2+2)
 			}
 			r.Documentation.Value = b.Text(at, int(n2))
@@ -2307,7 +3328,145 @@ func (r *MethodDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 		}
 		if tag == 3 {
 			var v3 *TypeDescriptor
-			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
+				v3 = &bopDescriptor_0.Take(s, 1)[0]
+				bopDescriptor_0.Spend(s, 1)
+			} else if v3 = bopDescriptor_0.New(s, "MethodDescriptor.request_type", at); v3 == nil {
+				return -1
+			}
+			r.RequestType = v3
+			if at = v3.DecodeBebopAt(s, b, at, depth); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("MethodDescriptor.request_type", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 4 {
+			var v4 *TypeDescriptor
+			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
+				v4 = &bopDescriptor_0.Take(s, 1)[0]
+				bopDescriptor_0.Spend(s, 1)
+			} else if v4 = bopDescriptor_0.New(s, "MethodDescriptor.response_type", at); v4 == nil {
+				return -1
+			}
+			r.ResponseType = v4
+			if at = v4.DecodeBebopAt(s, b, at, depth); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("MethodDescriptor.response_type", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 5 {
+			r.MethodType.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("MethodDescriptor.method_type", b, at, 2)
+			}
+			r.MethodType.Value = MethodType(b.Uint8(at))
+			tag = b.Uint8(at + 1)
+			at += 2
+		}
+		if tag == 6 {
+			r.ID.Set = true
+			if b.Lacks(at, 5) {
+				return s.ShortField("MethodDescriptor.id", b, at, 5)
+			}
+			r.ID.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		}
+		if tag == 7 {
+			if b.Lacks(at, 4) {
+				return s.Short("MethodDescriptor.decorators", b, at, 4)
+			}
+			n5 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n5*5) {
+				return s.Short("MethodDescriptor.decorators", b, at, n5*5)
+			}
+			var v6 []DecoratorUsage
+			if bopDescriptor_3.Affords(s, n5) && bopDescriptor_3.Ready(s, n5) {
+				v6 = bopDescriptor_3.Take(s, n5)
+				bopDescriptor_3.Spend(s, n5)
+			} else if v6 = bopDescriptor_3.Make(s, n5, "MethodDescriptor.decorators", at); v6 == nil {
+				return -1
+			}
+			r.Decorators = v6
+			if at = bopDescriptor_decodeDecoratorUsage(v6, s, b, at, depth); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("MethodDescriptor.decorators", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 0 {
+			return b.End()
+		}
+		if at == start {
+			return s.SkipMessage("MethodDescriptor", b, at-1)
+		}
+	}
+}
+
+func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("MethodDescriptor", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("MethodDescriptor.name", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("MethodDescriptor.name", b, at, n1+2)
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("MethodDescriptor.name", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Documentation.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("MethodDescriptor.documentation", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				return s.ShortField("MethodDescriptor.documentation", b, at, n2+2)
+			}
+			r.Documentation.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("MethodDescriptor.documentation", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Documentation = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			var v3 *TypeDescriptor
+			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
 				v3 = &bopDescriptor_0.Take(s, 1)[0]
 				bopDescriptor_0.Spend(s, 1)
 			} else if v3 = bopDescriptor_0.New(s, "MethodDescriptor.request_type", at); v3 == nil {
@@ -2317,15 +3476,17 @@ func (r *MethodDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("MethodDescriptor.request_type", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.RequestType = nil
 		}
 		if tag == 4 {
 			var v4 *TypeDescriptor
-			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
 				v4 = &bopDescriptor_0.Take(s, 1)[0]
 				bopDescriptor_0.Spend(s, 1)
 			} else if v4 = bopDescriptor_0.New(s, "MethodDescriptor.response_type", at); v4 == nil {
@@ -2335,67 +3496,70 @@ func (r *MethodDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("MethodDescriptor.response_type", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.ResponseType = nil
 		}
 		if tag == 5 {
 			r.MethodType.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("MethodDescriptor.method_type", b, at, 2)
 			}
 			r.MethodType.Value = MethodType(b.Uint8(at))
 			tag = b.Uint8(at + 1)
 			at += 2
+		} else {
+			r.MethodType = wire.Opt[MethodType]{}
 		}
 		if tag == 6 {
 			r.ID.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("MethodDescriptor.id", b, at, 5)
 			}
 			r.ID.Value = b.Uint32(at)
 			tag = b.Uint8(at + 4)
 			at += 5
+		} else {
+			r.ID = wire.Opt[uint32]{}
 		}
 		if tag == 7 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("MethodDescriptor.decorators", b, at, 4)
 			}
 			n5 := b.Count(at)
 			at += 4
-			if b.Left(at) < n5*5 {
+			if b.Lacks(at, n5*5) {
 				return s.Short("MethodDescriptor.decorators", b, at, n5*5)
 			}
 			var v6 []DecoratorUsage
-			if bopDescriptor_3.Ready(s, n5) && bopDescriptor_3.Affords(s, n5) {
+			if bopDescriptor_3.Affords(s, n5) && bopDescriptor_3.Ready(s, n5) {
 				v6 = bopDescriptor_3.Take(s, n5)
 				bopDescriptor_3.Spend(s, n5)
 			} else if v6 = bopDescriptor_3.Make(s, n5, "MethodDescriptor.decorators", at); v6 == nil {
 				return -1
 			}
 			r.Decorators = v6
-			for i7 := range v6 {
-				v8 := &v6[i7]
-				if at = v8.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeDecoratorUsage(v6, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("MethodDescriptor.decorators", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.Decorators = nil
 		}
-		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("MethodDescriptor", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
 		}
+		at = b.End()
 	}
-	return b.End()
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -2501,6 +3665,49 @@ func (r *EnumDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *EnumDef) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.BaseType.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.BaseType.Value = TypeKind(b.Uint8(at))
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.BaseType = wire.Opt[TypeKind]{}
+		}
+		r.Members = nil
+		if tag == 3 {
+			r.IsFlags.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.IsFlags.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.IsFlags = wire.Opt[bool]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *EnumDef) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -2523,18 +3730,18 @@ func (r *EnumDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("EnumDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = EnumDef{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.BaseType.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("EnumDef.base_type", b, at, 2)
 			}
 			r.BaseType.Value = TypeKind(b.Uint8(at))
@@ -2542,29 +3749,26 @@ func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			at += 2
 		}
 		if tag == 2 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("EnumDef.members", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("EnumDef.members", b, at, n1*5)
 			}
 			var v2 []EnumMemberDescriptor
-			if bopDescriptor_4.Ready(s, n1) && bopDescriptor_4.Affords(s, n1) {
+			if bopDescriptor_4.Affords(s, n1) && bopDescriptor_4.Ready(s, n1) {
 				v2 = bopDescriptor_4.Take(s, n1)
 				bopDescriptor_4.Spend(s, n1)
 			} else if v2 = bopDescriptor_4.Make(s, n1, "EnumDef.members", at); v2 == nil {
 				return -1
 			}
 			r.Members = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeEnumMemberDescriptor(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("EnumDef.members", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -2572,21 +3776,20 @@ func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		}
 		if tag == 3 {
 			r.IsFlags.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("EnumDef.is_flags", b, at, 2)
 			}
 			r.IsFlags.Value = b.Bool(at)
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("EnumDef", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("EnumDef", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -2686,6 +3889,49 @@ func (r *StructDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 
 // DecodeBebop implements [wire.Record].
 func (r *StructDef) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		r.Fields = nil
+		if tag == 2 {
+			r.IsMutable.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.IsMutable.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.IsMutable = wire.Opt[bool]{}
+		}
+		if tag == 3 {
+			r.FixedSize.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.FixedSize.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.FixedSize = wire.Opt[uint32]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *StructDef) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -2708,39 +3954,36 @@ func (r *StructDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("StructDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = StructDef{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("StructDef.fields", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("StructDef.fields", b, at, n1*5)
 			}
 			var v2 []FieldDescriptor
-			if bopDescriptor_5.Ready(s, n1) && bopDescriptor_5.Affords(s, n1) {
+			if bopDescriptor_5.Affords(s, n1) && bopDescriptor_5.Ready(s, n1) {
 				v2 = bopDescriptor_5.Take(s, n1)
 				bopDescriptor_5.Spend(s, n1)
 			} else if v2 = bopDescriptor_5.Make(s, n1, "StructDef.fields", at); v2 == nil {
 				return -1
 			}
 			r.Fields = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeFieldDescriptor(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("StructDef.fields", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -2748,7 +3991,7 @@ func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 		if tag == 2 {
 			r.IsMutable.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("StructDef.is_mutable", b, at, 2)
 			}
 			r.IsMutable.Value = b.Bool(at)
@@ -2757,21 +4000,20 @@ func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 		if tag == 3 {
 			r.FixedSize.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("StructDef.fixed_size", b, at, 5)
 			}
 			r.FixedSize.Value = b.Uint32(at)
 			tag = b.Uint8(at + 4)
 			at += 5
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("StructDef", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("StructDef", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -2872,52 +4114,48 @@ func (r *MessageDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *MessageDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("MessageDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = MessageDef{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("MessageDef.fields", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("MessageDef.fields", b, at, n1*5)
 			}
 			var v2 []FieldDescriptor
-			if bopDescriptor_5.Ready(s, n1) && bopDescriptor_5.Affords(s, n1) {
+			if bopDescriptor_5.Affords(s, n1) && bopDescriptor_5.Ready(s, n1) {
 				v2 = bopDescriptor_5.Take(s, n1)
 				bopDescriptor_5.Spend(s, n1)
 			} else if v2 = bopDescriptor_5.Make(s, n1, "MessageDef.fields", at); v2 == nil {
 				return -1
 			}
 			r.Fields = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeFieldDescriptor(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("MessageDef.fields", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("MessageDef", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("MessageDef", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -3017,52 +4255,48 @@ func (r *UnionDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *UnionDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("UnionDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = UnionDef{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("UnionDef.branches", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("UnionDef.branches", b, at, n1*5)
 			}
 			var v2 []UnionBranchDescriptor
-			if bopDescriptor_6.Ready(s, n1) && bopDescriptor_6.Affords(s, n1) {
+			if bopDescriptor_6.Affords(s, n1) && bopDescriptor_6.Ready(s, n1) {
 				v2 = bopDescriptor_6.Take(s, n1)
 				bopDescriptor_6.Spend(s, n1)
 			} else if v2 = bopDescriptor_6.Make(s, n1, "UnionDef.branches", at); v2 == nil {
 				return -1
 			}
 			r.Branches = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeUnionBranchDescriptor(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("UnionDef.branches", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("UnionDef", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("UnionDef", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -3163,52 +4397,48 @@ func (r *ServiceDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ServiceDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("ServiceDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = ServiceDef{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("ServiceDef.methods", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("ServiceDef.methods", b, at, n1*5)
 			}
 			var v2 []MethodDescriptor
-			if bopDescriptor_7.Ready(s, n1) && bopDescriptor_7.Affords(s, n1) {
+			if bopDescriptor_7.Affords(s, n1) && bopDescriptor_7.Ready(s, n1) {
 				v2 = bopDescriptor_7.Take(s, n1)
 				bopDescriptor_7.Spend(s, n1)
 			} else if v2 = bopDescriptor_7.Make(s, n1, "ServiceDef.methods", at); v2 == nil {
 				return -1
 			}
 			r.Methods = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeMethodDescriptor(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("ServiceDef.methods", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("ServiceDef", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("ServiceDef", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -3313,18 +4543,18 @@ func (r *ConstDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("ConstDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = ConstDef{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			var v1 *TypeDescriptor
-			if bopDescriptor_0.Ready(s, 1) && bopDescriptor_0.Affords(s, 1) {
+			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
 				v1 = &bopDescriptor_0.Take(s, 1)[0]
 				bopDescriptor_0.Spend(s, 1)
 			} else if v1 = bopDescriptor_0.New(s, "ConstDef.type", at); v1 == nil {
@@ -3334,7 +4564,7 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if at = v1.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("ConstDef.type", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -3342,7 +4572,7 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		}
 		if tag == 2 {
 			var v2 *LiteralValue
-			if bopDescriptor_8.Ready(s, 1) && bopDescriptor_8.Affords(s, 1) {
+			if bopDescriptor_8.AffordsOne(s) && bopDescriptor_8.Ready(s, 1) {
 				v2 = &bopDescriptor_8.Take(s, 1)[0]
 				bopDescriptor_8.Spend(s, 1)
 			} else if v2 = bopDescriptor_8.New(s, "ConstDef.value", at); v2 == nil {
@@ -3352,20 +4582,19 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if at = v2.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("ConstDef.value", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("ConstDef", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("ConstDef", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -3502,6 +4731,90 @@ func (r *DecoratorParamDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 
 // DecodeBebop implements [wire.Record].
 func (r *DecoratorParamDef) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Description.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.Description.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Description = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Type.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Type.Value = TypeKind(b.Uint8(at))
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Type = wire.Opt[TypeKind]{}
+		}
+		if tag == 4 {
+			r.Required.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Required.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Required = wire.Opt[bool]{}
+		}
+		r.DefaultValue = nil
+		r.AllowedValues = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *DecoratorParamDef) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -3524,23 +4837,27 @@ func (r *DecoratorParamDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("DecoratorParamDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = DecoratorParamDef{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *DecoratorParamDef) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Name.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DecoratorParamDef.name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("DecoratorParamDef.name", b, at, n1+2)
 			}
 			r.Name.Value = b.Text(at, int(n1))
@@ -3553,12 +4870,12 @@ func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 		}
 		if tag == 2 {
 			r.Description.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DecoratorParamDef.description", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("DecoratorParamDef.description", b, at, n2+2)
 			}
 			r.Description.Value = b.Text(at, int(n2))
@@ -3571,7 +4888,7 @@ func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 		}
 		if tag == 3 {
 			r.Type.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("DecoratorParamDef.type", b, at, 2)
 			}
 			r.Type.Value = TypeKind(b.Uint8(at))
@@ -3580,7 +4897,7 @@ func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 		}
 		if tag == 4 {
 			r.Required.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("DecoratorParamDef.required", b, at, 2)
 			}
 			r.Required.Value = b.Bool(at)
@@ -3589,7 +4906,134 @@ func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 		}
 		if tag == 5 {
 			var v3 *LiteralValue
-			if bopDescriptor_8.Ready(s, 1) && bopDescriptor_8.Affords(s, 1) {
+			if bopDescriptor_8.AffordsOne(s) && bopDescriptor_8.Ready(s, 1) {
+				v3 = &bopDescriptor_8.Take(s, 1)[0]
+				bopDescriptor_8.Spend(s, 1)
+			} else if v3 = bopDescriptor_8.New(s, "DecoratorParamDef.default_value", at); v3 == nil {
+				return -1
+			}
+			r.DefaultValue = v3
+			if at = v3.DecodeBebopAt(s, b, at, depth); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("DecoratorParamDef.default_value", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 6 {
+			if b.Lacks(at, 4) {
+				return s.Short("DecoratorParamDef.allowed_values", b, at, 4)
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4*5) {
+				return s.Short("DecoratorParamDef.allowed_values", b, at, n4*5)
+			}
+			var v5 []LiteralValue
+			if bopDescriptor_8.Affords(s, n4) && bopDescriptor_8.Ready(s, n4) {
+				v5 = bopDescriptor_8.Take(s, n4)
+				bopDescriptor_8.Spend(s, n4)
+			} else if v5 = bopDescriptor_8.Make(s, n4, "DecoratorParamDef.allowed_values", at); v5 == nil {
+				return -1
+			}
+			r.AllowedValues = v5
+			for i6 := range v5 {
+				v7 := &v5[i6]
+				if at = v7.DecodeBebopAt(s, b, at, depth); at < 0 {
+					return -1
+				}
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("DecoratorParamDef.allowed_values", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 0 {
+			return b.End()
+		}
+		if at == start {
+			return s.SkipMessage("DecoratorParamDef", b, at-1)
+		}
+	}
+}
+
+func bopDescriptor_decodeDecoratorParamDef(list []DecoratorParamDef, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("DecoratorParamDef", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("DecoratorParamDef.name", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("DecoratorParamDef.name", b, at, n1+2)
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("DecoratorParamDef.name", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Description.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("DecoratorParamDef.description", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				return s.ShortField("DecoratorParamDef.description", b, at, n2+2)
+			}
+			r.Description.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("DecoratorParamDef.description", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Description = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Type.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("DecoratorParamDef.type", b, at, 2)
+			}
+			r.Type.Value = TypeKind(b.Uint8(at))
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Type = wire.Opt[TypeKind]{}
+		}
+		if tag == 4 {
+			r.Required.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("DecoratorParamDef.required", b, at, 2)
+			}
+			r.Required.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Required = wire.Opt[bool]{}
+		}
+		if tag == 5 {
+			var v3 *LiteralValue
+			if bopDescriptor_8.AffordsOne(s) && bopDescriptor_8.Ready(s, 1) {
 				v3 = &bopDescriptor_8.Take(s, 1)[0]
 				bopDescriptor_8.Spend(s, 1)
 			} else if v3 = bopDescriptor_8.New(s, "DecoratorParamDef.default_value", at); v3 == nil {
@@ -3599,23 +5043,25 @@ func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 			if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorParamDef.default_value", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.DefaultValue = nil
 		}
 		if tag == 6 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DecoratorParamDef.allowed_values", b, at, 4)
 			}
 			n4 := b.Count(at)
 			at += 4
-			if b.Left(at) < n4*5 {
+			if b.Lacks(at, n4*5) {
 				return s.Short("DecoratorParamDef.allowed_values", b, at, n4*5)
 			}
 			var v5 []LiteralValue
-			if bopDescriptor_8.Ready(s, n4) && bopDescriptor_8.Affords(s, n4) {
+			if bopDescriptor_8.Affords(s, n4) && bopDescriptor_8.Ready(s, n4) {
 				v5 = bopDescriptor_8.Take(s, n4)
 				bopDescriptor_8.Spend(s, n4)
 			} else if v5 = bopDescriptor_8.Make(s, n4, "DecoratorParamDef.allowed_values", at); v5 == nil {
@@ -3628,20 +5074,20 @@ func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 					return -1
 				}
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorParamDef.allowed_values", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.AllowedValues = nil
 		}
-		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("DecoratorParamDef", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
 		}
+		at = b.End()
 	}
-	return b.End()
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -3771,6 +5217,89 @@ func (r *DecoratorDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 
 // DecodeBebop implements [wire.Record].
 func (r *DecoratorDef) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Targets.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Targets.Value = DecoratorTarget(b.Uint8(at))
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Targets = wire.Opt[DecoratorTarget]{}
+		}
+		if tag == 2 {
+			r.AllowMultiple.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.AllowMultiple.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.AllowMultiple = wire.Opt[bool]{}
+		}
+		r.Params = nil
+		if tag == 4 {
+			r.ValidateSource.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.ValidateSource.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.ValidateSource = wire.Opt[string]{}
+		}
+		if tag == 5 {
+			r.ExportSource.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.ExportSource.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.ExportSource = wire.Opt[string]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *DecoratorDef) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -3793,18 +5322,18 @@ func (r *DecoratorDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("DecoratorDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = DecoratorDef{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.Targets.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("DecoratorDef.targets", b, at, 2)
 			}
 			r.Targets.Value = DecoratorTarget(b.Uint8(at))
@@ -3813,7 +5342,7 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		if tag == 2 {
 			r.AllowMultiple.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("DecoratorDef.allow_multiple", b, at, 2)
 			}
 			r.AllowMultiple.Value = b.Bool(at)
@@ -3821,29 +5350,26 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			at += 2
 		}
 		if tag == 3 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DecoratorDef.params", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("DecoratorDef.params", b, at, n1*5)
 			}
 			var v2 []DecoratorParamDef
-			if bopDescriptor_9.Ready(s, n1) && bopDescriptor_9.Affords(s, n1) {
+			if bopDescriptor_9.Affords(s, n1) && bopDescriptor_9.Ready(s, n1) {
 				v2 = bopDescriptor_9.Take(s, n1)
 				bopDescriptor_9.Spend(s, n1)
 			} else if v2 = bopDescriptor_9.Make(s, n1, "DecoratorDef.params", at); v2 == nil {
 				return -1
 			}
 			r.Params = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeDecoratorParamDef(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorDef.params", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -3851,16 +5377,16 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		if tag == 4 {
 			r.ValidateSource.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DecoratorDef.validate_source", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n5+2 {
-				return s.ShortField("DecoratorDef.validate_source", b, at, n5+2)
+			if b.Lacks(at, n3+2) {
+				return s.ShortField("DecoratorDef.validate_source", b, at, n3+2)
 			}
-			r.ValidateSource.Value = b.Text(at, int(n5))
-			at += int(n5)
+			r.ValidateSource.Value = b.Text(at, int(n3))
+			at += int(n3)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DecoratorDef.validate_source", at, codec.NoTerminator)
 			}
@@ -3869,30 +5395,29 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		if tag == 5 {
 			r.ExportSource.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DecoratorDef.export_source", b, at, 4)
 			}
-			n6 := b.Count(at)
+			n4 := b.Count(at)
 			at += 4
-			if b.Left(at) < n6+2 {
-				return s.ShortField("DecoratorDef.export_source", b, at, n6+2)
+			if b.Lacks(at, n4+2) {
+				return s.ShortField("DecoratorDef.export_source", b, at, n4+2)
 			}
-			r.ExportSource.Value = b.Text(at, int(n6))
-			at += int(n6)
+			r.ExportSource.Value = b.Text(at, int(n4))
+			at += int(n4)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DecoratorDef.export_source", at, codec.NoTerminator)
 			}
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("DecoratorDef", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("DecoratorDef", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -4155,18 +5680,18 @@ func (r *DefinitionDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("DefinitionDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = DefinitionDescriptor{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.Kind.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("DefinitionDescriptor.kind", b, at, 2)
 			}
 			r.Kind.Value = DefinitionKind(b.Uint8(at))
@@ -4175,12 +5700,12 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 2 {
 			r.Name.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DefinitionDescriptor.name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("DefinitionDescriptor.name", b, at, n1+2)
 			}
 			r.Name.Value = b.Text(at, int(n1))
@@ -4193,12 +5718,12 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 3 {
 			r.FQN.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DefinitionDescriptor.fqn", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("DefinitionDescriptor.fqn", b, at, n2+2)
 			}
 			r.FQN.Value = b.Text(at, int(n2))
@@ -4211,12 +5736,12 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 4 {
 			r.Documentation.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DefinitionDescriptor.documentation", b, at, 4)
 			}
 			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n3+2 {
+			if b.Lacks(at, n3+2) {
 				return s.ShortField("DefinitionDescriptor.documentation", b, at, n3+2)
 			}
 			r.Documentation.Value = b.Text(at, int(n3))
@@ -4229,7 +5754,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 5 {
 			r.Visibility.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("DefinitionDescriptor.visibility", b, at, 2)
 			}
 			r.Visibility.Value = Visibility(b.Uint8(at))
@@ -4237,197 +5762,193 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 2
 		}
 		if tag == 6 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DefinitionDescriptor.decorators", b, at, 4)
 			}
 			n4 := b.Count(at)
 			at += 4
-			if b.Left(at) < n4*5 {
+			if b.Lacks(at, n4*5) {
 				return s.Short("DefinitionDescriptor.decorators", b, at, n4*5)
 			}
 			var v5 []DecoratorUsage
-			if bopDescriptor_3.Ready(s, n4) && bopDescriptor_3.Affords(s, n4) {
+			if bopDescriptor_3.Affords(s, n4) && bopDescriptor_3.Ready(s, n4) {
 				v5 = bopDescriptor_3.Take(s, n4)
 				bopDescriptor_3.Spend(s, n4)
 			} else if v5 = bopDescriptor_3.Make(s, n4, "DefinitionDescriptor.decorators", at); v5 == nil {
 				return -1
 			}
 			r.Decorators = v5
-			for i6 := range v5 {
-				v7 := &v5[i6]
-				if at = v7.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeDecoratorUsage(v5, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.decorators", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 7 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DefinitionDescriptor.nested", b, at, 4)
 			}
-			n8 := b.Count(at)
+			n6 := b.Count(at)
 			at += 4
-			if b.Left(at) < n8*5 {
-				return s.Short("DefinitionDescriptor.nested", b, at, n8*5)
+			if b.Lacks(at, n6*5) {
+				return s.Short("DefinitionDescriptor.nested", b, at, n6*5)
 			}
-			var v9 []DefinitionDescriptor
-			if bopDescriptor_10.Ready(s, n8) && bopDescriptor_10.Affords(s, n8) {
-				v9 = bopDescriptor_10.Take(s, n8)
-				bopDescriptor_10.Spend(s, n8)
-			} else if v9 = bopDescriptor_10.Make(s, n8, "DefinitionDescriptor.nested", at); v9 == nil {
+			var v7 []DefinitionDescriptor
+			if bopDescriptor_10.Affords(s, n6) && bopDescriptor_10.Ready(s, n6) {
+				v7 = bopDescriptor_10.Take(s, n6)
+				bopDescriptor_10.Spend(s, n6)
+			} else if v7 = bopDescriptor_10.Make(s, n6, "DefinitionDescriptor.nested", at); v7 == nil {
 				return -1
 			}
-			r.Nested = v9
-			for i10 := range v9 {
-				v11 := &v9[i10]
-				if at = v11.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			r.Nested = v7
+			for i8 := range v7 {
+				v9 := &v7[i8]
+				if at = v9.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 					return -1
 				}
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.nested", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 8 {
-			var v12 *EnumDef
-			if bopDescriptor_11.Ready(s, 1) && bopDescriptor_11.Affords(s, 1) {
-				v12 = &bopDescriptor_11.Take(s, 1)[0]
+			var v10 *EnumDef
+			if bopDescriptor_11.AffordsOne(s) && bopDescriptor_11.Ready(s, 1) {
+				v10 = &bopDescriptor_11.Take(s, 1)[0]
 				bopDescriptor_11.Spend(s, 1)
-			} else if v12 = bopDescriptor_11.New(s, "DefinitionDescriptor.enum_def", at); v12 == nil {
+			} else if v10 = bopDescriptor_11.New(s, "DefinitionDescriptor.enum_def", at); v10 == nil {
 				return -1
 			}
-			r.EnumDef = v12
-			if at = v12.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			r.EnumDef = v10
+			if at = v10.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.enum_def", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 9 {
-			var v13 *StructDef
-			if bopDescriptor_12.Ready(s, 1) && bopDescriptor_12.Affords(s, 1) {
-				v13 = &bopDescriptor_12.Take(s, 1)[0]
+			var v11 *StructDef
+			if bopDescriptor_12.AffordsOne(s) && bopDescriptor_12.Ready(s, 1) {
+				v11 = &bopDescriptor_12.Take(s, 1)[0]
 				bopDescriptor_12.Spend(s, 1)
-			} else if v13 = bopDescriptor_12.New(s, "DefinitionDescriptor.struct_def", at); v13 == nil {
+			} else if v11 = bopDescriptor_12.New(s, "DefinitionDescriptor.struct_def", at); v11 == nil {
 				return -1
 			}
-			r.StructDef = v13
-			if at = v13.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			r.StructDef = v11
+			if at = v11.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.struct_def", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 10 {
-			var v14 *MessageDef
-			if bopDescriptor_13.Ready(s, 1) && bopDescriptor_13.Affords(s, 1) {
-				v14 = &bopDescriptor_13.Take(s, 1)[0]
+			var v12 *MessageDef
+			if bopDescriptor_13.AffordsOne(s) && bopDescriptor_13.Ready(s, 1) {
+				v12 = &bopDescriptor_13.Take(s, 1)[0]
 				bopDescriptor_13.Spend(s, 1)
-			} else if v14 = bopDescriptor_13.New(s, "DefinitionDescriptor.message_def", at); v14 == nil {
+			} else if v12 = bopDescriptor_13.New(s, "DefinitionDescriptor.message_def", at); v12 == nil {
 				return -1
 			}
-			r.MessageDef = v14
-			if at = v14.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			r.MessageDef = v12
+			if at = v12.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.message_def", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 11 {
-			var v15 *UnionDef
-			if bopDescriptor_14.Ready(s, 1) && bopDescriptor_14.Affords(s, 1) {
-				v15 = &bopDescriptor_14.Take(s, 1)[0]
+			var v13 *UnionDef
+			if bopDescriptor_14.AffordsOne(s) && bopDescriptor_14.Ready(s, 1) {
+				v13 = &bopDescriptor_14.Take(s, 1)[0]
 				bopDescriptor_14.Spend(s, 1)
-			} else if v15 = bopDescriptor_14.New(s, "DefinitionDescriptor.union_def", at); v15 == nil {
+			} else if v13 = bopDescriptor_14.New(s, "DefinitionDescriptor.union_def", at); v13 == nil {
 				return -1
 			}
-			r.UnionDef = v15
-			if at = v15.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			r.UnionDef = v13
+			if at = v13.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.union_def", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 12 {
-			var v16 *ServiceDef
-			if bopDescriptor_15.Ready(s, 1) && bopDescriptor_15.Affords(s, 1) {
-				v16 = &bopDescriptor_15.Take(s, 1)[0]
+			var v14 *ServiceDef
+			if bopDescriptor_15.AffordsOne(s) && bopDescriptor_15.Ready(s, 1) {
+				v14 = &bopDescriptor_15.Take(s, 1)[0]
 				bopDescriptor_15.Spend(s, 1)
-			} else if v16 = bopDescriptor_15.New(s, "DefinitionDescriptor.service_def", at); v16 == nil {
+			} else if v14 = bopDescriptor_15.New(s, "DefinitionDescriptor.service_def", at); v14 == nil {
 				return -1
 			}
-			r.ServiceDef = v16
-			if at = v16.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			r.ServiceDef = v14
+			if at = v14.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.service_def", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 13 {
-			var v17 *ConstDef
-			if bopDescriptor_16.Ready(s, 1) && bopDescriptor_16.Affords(s, 1) {
-				v17 = &bopDescriptor_16.Take(s, 1)[0]
+			var v15 *ConstDef
+			if bopDescriptor_16.AffordsOne(s) && bopDescriptor_16.Ready(s, 1) {
+				v15 = &bopDescriptor_16.Take(s, 1)[0]
 				bopDescriptor_16.Spend(s, 1)
-			} else if v17 = bopDescriptor_16.New(s, "DefinitionDescriptor.const_def", at); v17 == nil {
+			} else if v15 = bopDescriptor_16.New(s, "DefinitionDescriptor.const_def", at); v15 == nil {
 				return -1
 			}
-			r.ConstDef = v17
-			if at = v17.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			r.ConstDef = v15
+			if at = v15.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.const_def", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 14 {
-			var v18 *DecoratorDef
-			if bopDescriptor_17.Ready(s, 1) && bopDescriptor_17.Affords(s, 1) {
-				v18 = &bopDescriptor_17.Take(s, 1)[0]
+			var v16 *DecoratorDef
+			if bopDescriptor_17.AffordsOne(s) && bopDescriptor_17.Ready(s, 1) {
+				v16 = &bopDescriptor_17.Take(s, 1)[0]
 				bopDescriptor_17.Spend(s, 1)
-			} else if v18 = bopDescriptor_17.New(s, "DefinitionDescriptor.decorator_def", at); v18 == nil {
+			} else if v16 = bopDescriptor_17.New(s, "DefinitionDescriptor.decorator_def", at); v16 == nil {
 				return -1
 			}
-			r.DecoratorDef = v18
-			if at = v18.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			r.DecoratorDef = v16
+			if at = v16.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.decorator_def", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("DefinitionDescriptor", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("DefinitionDescriptor", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -4595,6 +6116,100 @@ func (r *Location) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *Location) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1*4+1) {
+				goto full
+			}
+			r.Path = codec.View[int32](b, at, int(n1))
+			at += int(n1 * 4)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Path = nil
+		}
+		if tag == 2 {
+			r.Span.Set = true
+			if b.Lacks(at, 17) {
+				goto full
+			}
+			if codec.Native {
+				copy(r.Span.Value[:], codec.View[int32](b, at, 4))
+			} else {
+				for i2 := range r.Span.Value {
+					r.Span.Value[i2] = int32(b.Uint32(at + i2*4))
+				}
+			}
+			tag = b.Uint8(at + 16)
+			at += 17
+		} else {
+			r.Span = wire.Opt[[4]int32]{}
+		}
+		if tag == 3 {
+			r.LeadingComments.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3+2) {
+				goto full
+			}
+			r.LeadingComments.Value = b.Text(at, int(n3))
+			at += int(n3)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.LeadingComments = wire.Opt[string]{}
+		}
+		if tag == 4 {
+			r.TrailingComments.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4+2) {
+				goto full
+			}
+			r.TrailingComments.Value = b.Text(at, int(n4))
+			at += int(n4)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.TrailingComments = wire.Opt[string]{}
+		}
+		r.DetachedComments = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *Location) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -4617,22 +6232,26 @@ func (r *Location) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Location", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = Location{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *Location) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Location.path", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*4+1 {
+			if b.Lacks(at, n1*4+1) {
 				return s.ShortField("Location.path", b, at, n1*4+1)
 			}
 			if codec.Native {
@@ -4646,7 +6265,7 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		}
 		if tag == 2 {
 			r.Span.Set = true
-			if b.Left(at) < 17 {
+			if b.Lacks(at, 17) {
 				return s.ShortField("Location.span", b, at, 17)
 			}
 			if codec.Native {
@@ -4661,12 +6280,12 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		}
 		if tag == 3 {
 			r.LeadingComments.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Location.leading_comments", b, at, 4)
 			}
 			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n3+2 {
+			if b.Lacks(at, n3+2) {
 				return s.ShortField("Location.leading_comments", b, at, n3+2)
 			}
 			r.LeadingComments.Value = b.Text(at, int(n3))
@@ -4679,12 +6298,12 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		}
 		if tag == 4 {
 			r.TrailingComments.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Location.trailing_comments", b, at, 4)
 			}
 			n4 := b.Count(at)
 			at += 4
-			if b.Left(at) < n4+2 {
+			if b.Lacks(at, n4+2) {
 				return s.ShortField("Location.trailing_comments", b, at, n4+2)
 			}
 			r.TrailingComments.Value = b.Text(at, int(n4))
@@ -4696,16 +6315,16 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 2
 		}
 		if tag == 5 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Location.detached_comments", b, at, 4)
 			}
 			n5 := b.Count(at)
 			at += 4
-			if b.Left(at) < n5*5 {
+			if b.Lacks(at, n5*5) {
 				return s.Short("Location.detached_comments", b, at, n5*5)
 			}
 			var v6 []string
-			if bopDescriptor_18.Ready(s, n5) && bopDescriptor_18.Affords(s, n5) {
+			if bopDescriptor_18.Affords(s, n5) && bopDescriptor_18.Ready(s, n5) {
 				v6 = bopDescriptor_18.Take(s, n5)
 				bopDescriptor_18.Spend(s, n5)
 			} else if v6 = bopDescriptor_18.Make(s, n5, "Location.detached_comments", at); v6 == nil {
@@ -4713,12 +6332,12 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			}
 			r.DetachedComments = v6
 			for i7 := range v6 {
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("Location.detached_comments", b, at, 4)
 				}
 				n8 := b.Count(at)
 				at += 4
-				if b.Left(at) < n8+1 {
+				if b.Lacks(at, n8+1) {
 					return s.Short("Location.detached_comments", b, at, n8+1)
 				}
 				v6[i7] = b.Text(at, int(n8))
@@ -4728,20 +6347,154 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Location.detached_comments", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Location", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Location", b, at-1)
 		}
 	}
-	return b.End()
+}
+
+func bopDescriptor_decodeLocation(list []Location, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("Location", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			if b.Lacks(at, 4) {
+				return s.Short("Location.path", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1*4+1) {
+				return s.ShortField("Location.path", b, at, n1*4+1)
+			}
+			if codec.Native {
+				r.Path = codec.View[int32](b, at, int(n1))
+			} else if r.Path = codec.Numbers[int32](s, b, at, int(n1), "Location.path"); r.Path == nil {
+				return -1
+			}
+			at += int(n1 * 4)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Path = nil
+		}
+		if tag == 2 {
+			r.Span.Set = true
+			if b.Lacks(at, 17) {
+				return s.ShortField("Location.span", b, at, 17)
+			}
+			if codec.Native {
+				copy(r.Span.Value[:], codec.View[int32](b, at, 4))
+			} else {
+				for i2 := range r.Span.Value {
+					r.Span.Value[i2] = int32(b.Uint32(at + i2*4))
+				}
+			}
+			tag = b.Uint8(at + 16)
+			at += 17
+		} else {
+			r.Span = wire.Opt[[4]int32]{}
+		}
+		if tag == 3 {
+			r.LeadingComments.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("Location.leading_comments", b, at, 4)
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3+2) {
+				return s.ShortField("Location.leading_comments", b, at, n3+2)
+			}
+			r.LeadingComments.Value = b.Text(at, int(n3))
+			at += int(n3)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("Location.leading_comments", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.LeadingComments = wire.Opt[string]{}
+		}
+		if tag == 4 {
+			r.TrailingComments.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("Location.trailing_comments", b, at, 4)
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4+2) {
+				return s.ShortField("Location.trailing_comments", b, at, n4+2)
+			}
+			r.TrailingComments.Value = b.Text(at, int(n4))
+			at += int(n4)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("Location.trailing_comments", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.TrailingComments = wire.Opt[string]{}
+		}
+		if tag == 5 {
+			if b.Lacks(at, 4) {
+				return s.Short("Location.detached_comments", b, at, 4)
+			}
+			n5 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n5*5) {
+				return s.Short("Location.detached_comments", b, at, n5*5)
+			}
+			var v6 []string
+			if bopDescriptor_18.Affords(s, n5) && bopDescriptor_18.Ready(s, n5) {
+				v6 = bopDescriptor_18.Take(s, n5)
+				bopDescriptor_18.Spend(s, n5)
+			} else if v6 = bopDescriptor_18.Make(s, n5, "Location.detached_comments", at); v6 == nil {
+				return -1
+			}
+			r.DetachedComments = v6
+			for i7 := range v6 {
+				if b.Lacks(at, 4) {
+					return s.Short("Location.detached_comments", b, at, 4)
+				}
+				n8 := b.Count(at)
+				at += 4
+				if b.Lacks(at, n8+1) {
+					return s.Short("Location.detached_comments", b, at, n8+1)
+				}
+				v6[i7] = b.Text(at, int(n8))
+				at += int(n8)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("Location.detached_comments", at, codec.NoTerminator)
+				}
+				at += 1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("Location.detached_comments", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.DetachedComments = nil
+		}
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
+		}
+		at = b.End()
+	}
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -4844,52 +6597,48 @@ func (r *SourceCodeInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *SourceCodeInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("SourceCodeInfo", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = SourceCodeInfo{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("SourceCodeInfo.locations", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("SourceCodeInfo.locations", b, at, n1*5)
 			}
 			var v2 []Location
-			if bopDescriptor_19.Ready(s, n1) && bopDescriptor_19.Affords(s, n1) {
+			if bopDescriptor_19.Affords(s, n1) && bopDescriptor_19.Ready(s, n1) {
 				v2 = bopDescriptor_19.Take(s, n1)
 				bopDescriptor_19.Spend(s, n1)
 			} else if v2 = bopDescriptor_19.Make(s, n1, "SourceCodeInfo.locations", at); v2 == nil {
 				return -1
 			}
 			r.Locations = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeLocation(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("SourceCodeInfo.locations", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("SourceCodeInfo", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("SourceCodeInfo", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -5036,6 +6785,80 @@ func (r *SchemaDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err
 
 // DecodeBebop implements [wire.Record].
 func (r *SchemaDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Path.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Path.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Path = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Package.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.Package.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Package = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Edition.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.Edition.Value = Edition(b.Uint32(at))
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Edition = wire.Opt[Edition]{}
+		}
+		r.Imports = nil
+		r.Definitions = nil
+		r.SourceCodeInfo = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *SchemaDescriptor) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -5058,23 +6881,27 @@ func (r *SchemaDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("SchemaDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = SchemaDescriptor{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Path.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("SchemaDescriptor.path", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("SchemaDescriptor.path", b, at, n1+2)
 			}
 			r.Path.Value = b.Text(at, int(n1))
@@ -5087,12 +6914,12 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 		}
 		if tag == 2 {
 			r.Package.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("SchemaDescriptor.package", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("SchemaDescriptor.package", b, at, n2+2)
 			}
 			r.Package.Value = b.Text(at, int(n2))
@@ -5105,7 +6932,7 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 		}
 		if tag == 3 {
 			r.Edition.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("SchemaDescriptor.edition", b, at, 5)
 			}
 			r.Edition.Value = Edition(b.Uint32(at))
@@ -5113,16 +6940,16 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			at += 5
 		}
 		if tag == 4 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("SchemaDescriptor.imports", b, at, 4)
 			}
 			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n3*5 {
+			if b.Lacks(at, n3*5) {
 				return s.Short("SchemaDescriptor.imports", b, at, n3*5)
 			}
 			var v4 []string
-			if bopDescriptor_18.Ready(s, n3) && bopDescriptor_18.Affords(s, n3) {
+			if bopDescriptor_18.Affords(s, n3) && bopDescriptor_18.Ready(s, n3) {
 				v4 = bopDescriptor_18.Take(s, n3)
 				bopDescriptor_18.Spend(s, n3)
 			} else if v4 = bopDescriptor_18.Make(s, n3, "SchemaDescriptor.imports", at); v4 == nil {
@@ -5130,12 +6957,12 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			}
 			r.Imports = v4
 			for i5 := range v4 {
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("SchemaDescriptor.imports", b, at, 4)
 				}
 				n6 := b.Count(at)
 				at += 4
-				if b.Left(at) < n6+1 {
+				if b.Lacks(at, n6+1) {
 					return s.Short("SchemaDescriptor.imports", b, at, n6+1)
 				}
 				v4[i5] = b.Text(at, int(n6))
@@ -5145,23 +6972,180 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("SchemaDescriptor.imports", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 5 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("SchemaDescriptor.definitions", b, at, 4)
 			}
 			n7 := b.Count(at)
 			at += 4
-			if b.Left(at) < n7*5 {
+			if b.Lacks(at, n7*5) {
 				return s.Short("SchemaDescriptor.definitions", b, at, n7*5)
 			}
 			var v8 []DefinitionDescriptor
-			if bopDescriptor_10.Ready(s, n7) && bopDescriptor_10.Affords(s, n7) {
+			if bopDescriptor_10.Affords(s, n7) && bopDescriptor_10.Ready(s, n7) {
+				v8 = bopDescriptor_10.Take(s, n7)
+				bopDescriptor_10.Spend(s, n7)
+			} else if v8 = bopDescriptor_10.Make(s, n7, "SchemaDescriptor.definitions", at); v8 == nil {
+				return -1
+			}
+			r.Definitions = v8
+			for i9 := range v8 {
+				v10 := &v8[i9]
+				if at = v10.DecodeBebopAt(s, b, at, depth); at < 0 {
+					return -1
+				}
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("SchemaDescriptor.definitions", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 6 {
+			var v11 *SourceCodeInfo
+			if bopDescriptor_20.AffordsOne(s) && bopDescriptor_20.Ready(s, 1) {
+				v11 = &bopDescriptor_20.Take(s, 1)[0]
+				bopDescriptor_20.Spend(s, 1)
+			} else if v11 = bopDescriptor_20.New(s, "SchemaDescriptor.source_code_info", at); v11 == nil {
+				return -1
+			}
+			r.SourceCodeInfo = v11
+			if at = v11.DecodeBebopAt(s, b, at, depth); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("SchemaDescriptor.source_code_info", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 0 {
+			return b.End()
+		}
+		if at == start {
+			return s.SkipMessage("SchemaDescriptor", b, at-1)
+		}
+	}
+}
+
+func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("SchemaDescriptor", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Path.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("SchemaDescriptor.path", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("SchemaDescriptor.path", b, at, n1+2)
+			}
+			r.Path.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("SchemaDescriptor.path", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Path = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Package.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("SchemaDescriptor.package", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				return s.ShortField("SchemaDescriptor.package", b, at, n2+2)
+			}
+			r.Package.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("SchemaDescriptor.package", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Package = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Edition.Set = true
+			if b.Lacks(at, 5) {
+				return s.ShortField("SchemaDescriptor.edition", b, at, 5)
+			}
+			r.Edition.Value = Edition(b.Uint32(at))
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Edition = wire.Opt[Edition]{}
+		}
+		if tag == 4 {
+			if b.Lacks(at, 4) {
+				return s.Short("SchemaDescriptor.imports", b, at, 4)
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3*5) {
+				return s.Short("SchemaDescriptor.imports", b, at, n3*5)
+			}
+			var v4 []string
+			if bopDescriptor_18.Affords(s, n3) && bopDescriptor_18.Ready(s, n3) {
+				v4 = bopDescriptor_18.Take(s, n3)
+				bopDescriptor_18.Spend(s, n3)
+			} else if v4 = bopDescriptor_18.Make(s, n3, "SchemaDescriptor.imports", at); v4 == nil {
+				return -1
+			}
+			r.Imports = v4
+			for i5 := range v4 {
+				if b.Lacks(at, 4) {
+					return s.Short("SchemaDescriptor.imports", b, at, 4)
+				}
+				n6 := b.Count(at)
+				at += 4
+				if b.Lacks(at, n6+1) {
+					return s.Short("SchemaDescriptor.imports", b, at, n6+1)
+				}
+				v4[i5] = b.Text(at, int(n6))
+				at += int(n6)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("SchemaDescriptor.imports", at, codec.NoTerminator)
+				}
+				at += 1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("SchemaDescriptor.imports", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Imports = nil
+		}
+		if tag == 5 {
+			if b.Lacks(at, 4) {
+				return s.Short("SchemaDescriptor.definitions", b, at, 4)
+			}
+			n7 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n7*5) {
+				return s.Short("SchemaDescriptor.definitions", b, at, n7*5)
+			}
+			var v8 []DefinitionDescriptor
+			if bopDescriptor_10.Affords(s, n7) && bopDescriptor_10.Ready(s, n7) {
 				v8 = bopDescriptor_10.Take(s, n7)
 				bopDescriptor_10.Spend(s, n7)
 			} else if v8 = bopDescriptor_10.Make(s, n7, "SchemaDescriptor.definitions", at); v8 == nil {
@@ -5174,15 +7158,17 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 					return -1
 				}
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("SchemaDescriptor.definitions", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.Definitions = nil
 		}
 		if tag == 6 {
 			var v11 *SourceCodeInfo
-			if bopDescriptor_20.Ready(s, 1) && bopDescriptor_20.Affords(s, 1) {
+			if bopDescriptor_20.AffordsOne(s) && bopDescriptor_20.Ready(s, 1) {
 				v11 = &bopDescriptor_20.Take(s, 1)[0]
 				bopDescriptor_20.Spend(s, 1)
 			} else if v11 = bopDescriptor_20.New(s, "SchemaDescriptor.source_code_info", at); v11 == nil {
@@ -5192,20 +7178,20 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			if at = v11.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("SchemaDescriptor.source_code_info", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.SourceCodeInfo = nil
 		}
-		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("SchemaDescriptor", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
 		}
+		at = b.End()
 	}
-	return b.End()
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -5314,52 +7300,48 @@ func (r *DescriptorSet) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *DescriptorSet) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("DescriptorSet", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = DescriptorSet{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("DescriptorSet.schemas", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("DescriptorSet.schemas", b, at, n1*5)
 			}
 			var v2 []SchemaDescriptor
-			if bopDescriptor_21.Ready(s, n1) && bopDescriptor_21.Affords(s, n1) {
+			if bopDescriptor_21.Affords(s, n1) && bopDescriptor_21.Ready(s, n1) {
 				v2 = bopDescriptor_21.Take(s, n1)
 				bopDescriptor_21.Spend(s, n1)
 			} else if v2 = bopDescriptor_21.Make(s, n1, "DescriptorSet.schemas", at); v2 == nil {
 				return -1
 			}
 			r.Schemas = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopDescriptor_decodeSchemaDescriptor(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("DescriptorSet.schemas", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("DescriptorSet", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("DescriptorSet", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.

@@ -274,7 +274,7 @@ func (r *Value) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Value", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -287,98 +287,317 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		r.Branch = v1
 	case 2:
 		var v2 *ValueBool
-		if bopJSON_0.Ready(s, 1) && bopJSON_0.Affords(s, 1) {
+		if bopJSON_0.AffordsOne(s) && bopJSON_0.Ready(s, 1) {
 			v2 = &bopJSON_0.Take(s, 1)[0]
 			bopJSON_0.Spend(s, 1)
 		} else if v2 = bopJSON_0.New(s, "Value.Bool", at); v2 == nil {
 			return -1
 		}
 		r.Branch = v2
-		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("Value.Bool", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
 		tag := b.Uint8(at + 4)
 		at += 5
-		*v2 = ValueBool{}
-		for tag != 0 {
-			start := at
-			if tag == 1 {
-				v2.Value.Set = true
-				if b.Left(at) < 2 {
-					return s.ShortField("Value.Bool.value", b, at, 2)
-				}
-				v2.Value.Value = b.Bool(at)
-				tag = b.Uint8(at + 1)
-				at += 2
+		if tag == 1 {
+			v2.Value.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("Value.Bool.value", b, at, 2)
 			}
-			if at == start {
-				if !b.Closed(at) {
-					return s.Invalid("Value.Bool", b.End(), codec.NoEndMarker)
-				}
-				break // an unknown tag hides the rest
-			}
+			v2.Value.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			v2.Value = wire.Opt[bool]{}
+		}
+		if tag != 0 && v2.decodeFields(s, b, at, depth-2, tag) < 0 {
+			return -1
 		}
 	case 3:
 		var v3 *ValueNumber
-		if bopJSON_1.Ready(s, 1) && bopJSON_1.Affords(s, 1) {
+		if bopJSON_1.AffordsOne(s) && bopJSON_1.Ready(s, 1) {
 			v3 = &bopJSON_1.Take(s, 1)[0]
 			bopJSON_1.Spend(s, 1)
 		} else if v3 = bopJSON_1.New(s, "Value.Number", at); v3 == nil {
 			return -1
 		}
 		r.Branch = v3
-		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("Value.Number", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
 		tag := b.Uint8(at + 4)
 		at += 5
-		*v3 = ValueNumber{}
-		for tag != 0 {
-			start := at
-			if tag == 1 {
-				v3.Value.Set = true
-				if b.Left(at) < 9 {
-					return s.ShortField("Value.Number.value", b, at, 9)
-				}
-				v3.Value.Value = b.Float64(at)
-				tag = b.Uint8(at + 8)
-				at += 9
+		if tag == 1 {
+			v3.Value.Set = true
+			if b.Lacks(at, 9) {
+				return s.ShortField("Value.Number.value", b, at, 9)
 			}
-			if at == start {
-				if !b.Closed(at) {
-					return s.Invalid("Value.Number", b.End(), codec.NoEndMarker)
-				}
-				break // an unknown tag hides the rest
-			}
+			v3.Value.Value = b.Float64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			v3.Value = wire.Opt[float64]{}
+		}
+		if tag != 0 && v3.decodeFields(s, b, at, depth-2, tag) < 0 {
+			return -1
 		}
 	case 4:
 		var v4 *ValueString
-		if bopJSON_2.Ready(s, 1) && bopJSON_2.Affords(s, 1) {
+		if bopJSON_2.AffordsOne(s) && bopJSON_2.Ready(s, 1) {
 			v4 = &bopJSON_2.Take(s, 1)[0]
 			bopJSON_2.Spend(s, 1)
 		} else if v4 = bopJSON_2.New(s, "Value.String", at); v4 == nil {
 			return -1
 		}
 		r.Branch = v4
-		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("Value.String", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
 		tag := b.Uint8(at + 4)
 		at += 5
-		*v4 = ValueString{}
-		for tag != 0 {
-			start := at
+		if tag == 1 {
+			v4.Value.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("Value.String.value", b, at, 4)
+			}
+			n5 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n5+2) {
+				return s.ShortField("Value.String.value", b, at, n5+2)
+			}
+			v4.Value.Value = b.Text(at, int(n5))
+			at += int(n5)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("Value.String.value", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			v4.Value = wire.Opt[string]{}
+		}
+		if tag != 0 && v4.decodeFields(s, b, at, depth-2, tag) < 0 {
+			return -1
+		}
+	case 5:
+		var v6 *ValueList
+		if bopJSON_3.AffordsOne(s) && bopJSON_3.Ready(s, 1) {
+			v6 = &bopJSON_3.Take(s, 1)[0]
+			bopJSON_3.Spend(s, 1)
+		} else if v6 = bopJSON_3.New(s, "Value.List", at); v6 == nil {
+			return -1
+		}
+		r.Branch = v6
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("Value.List", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			if b.Lacks(at, 4) {
+				return s.Short("Value.List.values", b, at, 4)
+			}
+			n7 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n7*5) {
+				return s.Short("Value.List.values", b, at, n7*5)
+			}
+			var v8 []Value
+			if bopJSON_4.Affords(s, n7) && bopJSON_4.Ready(s, n7) {
+				v8 = bopJSON_4.Take(s, n7)
+				bopJSON_4.Spend(s, n7)
+			} else if v8 = bopJSON_4.Make(s, n7, "Value.List.values", at); v8 == nil {
+				return -1
+			}
+			v6.Values = v8
+			if at = bopJSON_decodeValue(v8, s, b, at, depth-2); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("Value.List.values", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			v6.Values = nil
+		}
+		if tag != 0 && v6.decodeFields(s, b, at, depth-2, tag) < 0 {
+			return -1
+		}
+	case 6:
+		var v9 *ValueMap
+		if bopJSON_5.AffordsOne(s) && bopJSON_5.Ready(s, 1) {
+			v9 = &bopJSON_5.Take(s, 1)[0]
+			bopJSON_5.Spend(s, 1)
+		} else if v9 = bopJSON_5.New(s, "Value.Map", at); v9 == nil {
+			return -1
+		}
+		r.Branch = v9
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("Value.Map", b, at, depth-1)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			if b.Lacks(at, 4) {
+				return s.Short("Value.Map.fields", b, at, 4)
+			}
+			n10 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n10*10) {
+				return s.Short("Value.Map.fields", b, at, n10*10)
+			}
+			var v11 []wire.Entry[string, Value]
+			if bopJSON_6.Affords(s, n10) && bopJSON_6.Ready(s, n10) {
+				v11 = bopJSON_6.Take(s, n10)
+				bopJSON_6.Spend(s, n10)
+			} else if v11 = bopJSON_6.Make(s, n10, "Value.Map.fields", at); v11 == nil {
+				return -1
+			}
+			v9.Fields = v11
+			for i12 := range v11 {
+				v13 := &v11[i12]
+				if b.Lacks(at, 4) {
+					return s.Short("Value.Map.fields", b, at, 4)
+				}
+				n14 := b.Count(at)
+				at += 4
+				if b.Lacks(at, n14+1) {
+					return s.Short("Value.Map.fields", b, at, n14+1)
+				}
+				v13.Key = b.Text(at, int(n14))
+				at += int(n14)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("Value.Map.fields", at, codec.NoTerminator)
+				}
+				at += 1
+				if at = v13.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
+					return -1
+				}
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("Value.Map.fields", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			v9.Fields = nil
+		}
+		if tag != 0 && v9.decodeFields(s, b, at, depth-2, tag) < 0 {
+			return -1
+		}
+	default:
+		var v15 *ValueUnknown
+		if bopJSON_7.AffordsOne(s) && bopJSON_7.Ready(s, 1) {
+			v15 = &bopJSON_7.Take(s, 1)[0]
+			bopJSON_7.Spend(s, 1)
+		} else if v15 = bopJSON_7.New(s, "Value", at); v15 == nil {
+			return -1
+		}
+		r.Branch, v15.Discriminator, v15.Data = v15, tag, codec.View[byte](b, at, end-at)
+	}
+	return end
+}
+
+func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("Value", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		end := b.End()
+		switch tag {
+		case 1:
+			v1 := new(ValueNull) // takes no memory
+			r.Branch = v1
+		case 2:
+			var v2 *ValueBool
+			if bopJSON_0.AffordsOne(s) && bopJSON_0.Ready(s, 1) {
+				v2 = &bopJSON_0.Take(s, 1)[0]
+				bopJSON_0.Spend(s, 1)
+			} else if v2 = bopJSON_0.New(s, "Value.Bool", at); v2 == nil {
+				return -1
+			}
+			r.Branch = v2
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+				return s.BadFrame("Value.Bool", b, at, depth-1)
+			}
+			b = b.Upto(at + 4 + int(b.Count(at)))
+			tag := b.Uint8(at + 4)
+			at += 5
+			if tag == 1 {
+				v2.Value.Set = true
+				if b.Lacks(at, 2) {
+					return s.ShortField("Value.Bool.value", b, at, 2)
+				}
+				v2.Value.Value = b.Bool(at)
+				tag = b.Uint8(at + 1)
+				at += 2
+			} else {
+				v2.Value = wire.Opt[bool]{}
+			}
+			if tag != 0 && v2.decodeFields(s, b, at, depth-2, tag) < 0 {
+				return -1
+			}
+		case 3:
+			var v3 *ValueNumber
+			if bopJSON_1.AffordsOne(s) && bopJSON_1.Ready(s, 1) {
+				v3 = &bopJSON_1.Take(s, 1)[0]
+				bopJSON_1.Spend(s, 1)
+			} else if v3 = bopJSON_1.New(s, "Value.Number", at); v3 == nil {
+				return -1
+			}
+			r.Branch = v3
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+				return s.BadFrame("Value.Number", b, at, depth-1)
+			}
+			b = b.Upto(at + 4 + int(b.Count(at)))
+			tag := b.Uint8(at + 4)
+			at += 5
+			if tag == 1 {
+				v3.Value.Set = true
+				if b.Lacks(at, 9) {
+					return s.ShortField("Value.Number.value", b, at, 9)
+				}
+				v3.Value.Value = b.Float64(at)
+				tag = b.Uint8(at + 8)
+				at += 9
+			} else {
+				v3.Value = wire.Opt[float64]{}
+			}
+			if tag != 0 && v3.decodeFields(s, b, at, depth-2, tag) < 0 {
+				return -1
+			}
+		case 4:
+			var v4 *ValueString
+			if bopJSON_2.AffordsOne(s) && bopJSON_2.Ready(s, 1) {
+				v4 = &bopJSON_2.Take(s, 1)[0]
+				bopJSON_2.Spend(s, 1)
+			} else if v4 = bopJSON_2.New(s, "Value.String", at); v4 == nil {
+				return -1
+			}
+			r.Branch = v4
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+				return s.BadFrame("Value.String", b, at, depth-1)
+			}
+			b = b.Upto(at + 4 + int(b.Count(at)))
+			tag := b.Uint8(at + 4)
+			at += 5
 			if tag == 1 {
 				v4.Value.Set = true
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("Value.String.value", b, at, 4)
 				}
 				n5 := b.Count(at)
 				at += 4
-				if b.Left(at) < n5+2 {
+				if b.Lacks(at, n5+2) {
 					return s.ShortField("Value.String.value", b, at, n5+2)
 				}
 				v4.Value.Value = b.Text(at, int(n5))
@@ -388,147 +607,134 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				}
 				tag = b.Uint8(at + 1)
 				at += 2
+			} else {
+				v4.Value = wire.Opt[string]{}
 			}
-			if at == start {
-				if !b.Closed(at) {
-					return s.Invalid("Value.String", b.End(), codec.NoEndMarker)
-				}
-				break // an unknown tag hides the rest
+			if tag != 0 && v4.decodeFields(s, b, at, depth-2, tag) < 0 {
+				return -1
 			}
-		}
-	case 5:
-		var v6 *ValueList
-		if bopJSON_3.Ready(s, 1) && bopJSON_3.Affords(s, 1) {
-			v6 = &bopJSON_3.Take(s, 1)[0]
-			bopJSON_3.Spend(s, 1)
-		} else if v6 = bopJSON_3.New(s, "Value.List", at); v6 == nil {
-			return -1
-		}
-		r.Branch = v6
-		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
-			return s.BadFrame("Value.List", b, at, depth-1)
-		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
-		*v6 = ValueList{}
-		for tag != 0 {
-			start := at
+		case 5:
+			var v6 *ValueList
+			if bopJSON_3.AffordsOne(s) && bopJSON_3.Ready(s, 1) {
+				v6 = &bopJSON_3.Take(s, 1)[0]
+				bopJSON_3.Spend(s, 1)
+			} else if v6 = bopJSON_3.New(s, "Value.List", at); v6 == nil {
+				return -1
+			}
+			r.Branch = v6
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+				return s.BadFrame("Value.List", b, at, depth-1)
+			}
+			b = b.Upto(at + 4 + int(b.Count(at)))
+			tag := b.Uint8(at + 4)
+			at += 5
 			if tag == 1 {
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("Value.List.values", b, at, 4)
 				}
 				n7 := b.Count(at)
 				at += 4
-				if b.Left(at) < n7*5 {
+				if b.Lacks(at, n7*5) {
 					return s.Short("Value.List.values", b, at, n7*5)
 				}
 				var v8 []Value
-				if bopJSON_4.Ready(s, n7) && bopJSON_4.Affords(s, n7) {
+				if bopJSON_4.Affords(s, n7) && bopJSON_4.Ready(s, n7) {
 					v8 = bopJSON_4.Take(s, n7)
 					bopJSON_4.Spend(s, n7)
 				} else if v8 = bopJSON_4.Make(s, n7, "Value.List.values", at); v8 == nil {
 					return -1
 				}
 				v6.Values = v8
-				for i9 := range v8 {
-					v10 := &v8[i9]
-					if at = v10.DecodeBebopAt(s, b, at, depth-2); at < 0 {
-						return -1
-					}
+				if at = bopJSON_decodeValue(v8, s, b, at, depth-2); at < 0 {
+					return -1
 				}
-				if b.Left(at) < 1 {
+				if b.Lacks(at, 1) {
 					return s.ShortField("Value.List.values", b, at, 1)
 				}
 				tag = b.Uint8(at)
 				at += 1
+			} else {
+				v6.Values = nil
 			}
-			if at == start {
-				if !b.Closed(at) {
-					return s.Invalid("Value.List", b.End(), codec.NoEndMarker)
-				}
-				break // an unknown tag hides the rest
+			if tag != 0 && v6.decodeFields(s, b, at, depth-2, tag) < 0 {
+				return -1
 			}
-		}
-	case 6:
-		var v11 *ValueMap
-		if bopJSON_5.Ready(s, 1) && bopJSON_5.Affords(s, 1) {
-			v11 = &bopJSON_5.Take(s, 1)[0]
-			bopJSON_5.Spend(s, 1)
-		} else if v11 = bopJSON_5.New(s, "Value.Map", at); v11 == nil {
-			return -1
-		}
-		r.Branch = v11
-		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
-			return s.BadFrame("Value.Map", b, at, depth-1)
-		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
-		*v11 = ValueMap{}
-		for tag != 0 {
-			start := at
+		case 6:
+			var v9 *ValueMap
+			if bopJSON_5.AffordsOne(s) && bopJSON_5.Ready(s, 1) {
+				v9 = &bopJSON_5.Take(s, 1)[0]
+				bopJSON_5.Spend(s, 1)
+			} else if v9 = bopJSON_5.New(s, "Value.Map", at); v9 == nil {
+				return -1
+			}
+			r.Branch = v9
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+				return s.BadFrame("Value.Map", b, at, depth-1)
+			}
+			b = b.Upto(at + 4 + int(b.Count(at)))
+			tag := b.Uint8(at + 4)
+			at += 5
 			if tag == 1 {
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("Value.Map.fields", b, at, 4)
 				}
-				n12 := b.Count(at)
+				n10 := b.Count(at)
 				at += 4
-				if b.Left(at) < n12*10 {
-					return s.Short("Value.Map.fields", b, at, n12*10)
+				if b.Lacks(at, n10*10) {
+					return s.Short("Value.Map.fields", b, at, n10*10)
 				}
-				var v13 []wire.Entry[string, Value]
-				if bopJSON_6.Ready(s, n12) && bopJSON_6.Affords(s, n12) {
-					v13 = bopJSON_6.Take(s, n12)
-					bopJSON_6.Spend(s, n12)
-				} else if v13 = bopJSON_6.Make(s, n12, "Value.Map.fields", at); v13 == nil {
+				var v11 []wire.Entry[string, Value]
+				if bopJSON_6.Affords(s, n10) && bopJSON_6.Ready(s, n10) {
+					v11 = bopJSON_6.Take(s, n10)
+					bopJSON_6.Spend(s, n10)
+				} else if v11 = bopJSON_6.Make(s, n10, "Value.Map.fields", at); v11 == nil {
 					return -1
 				}
-				v11.Fields = v13
-				for i14 := range v13 {
-					v15 := &v13[i14]
-					if b.Left(at) < 4 {
+				v9.Fields = v11
+				for i12 := range v11 {
+					v13 := &v11[i12]
+					if b.Lacks(at, 4) {
 						return s.Short("Value.Map.fields", b, at, 4)
 					}
-					n16 := b.Count(at)
+					n14 := b.Count(at)
 					at += 4
-					if b.Left(at) < n16+1 {
-						return s.Short("Value.Map.fields", b, at, n16+1)
+					if b.Lacks(at, n14+1) {
+						return s.Short("Value.Map.fields", b, at, n14+1)
 					}
-					v15.Key = b.Text(at, int(n16))
-					at += int(n16)
+					v13.Key = b.Text(at, int(n14))
+					at += int(n14)
 					if b.Uint8(at) != 0 {
 						return s.Invalid("Value.Map.fields", at, codec.NoTerminator)
 					}
 					at += 1
-					if at = v15.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
+					if at = v13.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
 						return -1
 					}
 				}
-				if b.Left(at) < 1 {
+				if b.Lacks(at, 1) {
 					return s.ShortField("Value.Map.fields", b, at, 1)
 				}
 				tag = b.Uint8(at)
 				at += 1
+			} else {
+				v9.Fields = nil
 			}
-			if at == start {
-				if !b.Closed(at) {
-					return s.Invalid("Value.Map", b.End(), codec.NoEndMarker)
-				}
-				break // an unknown tag hides the rest
+			if tag != 0 && v9.decodeFields(s, b, at, depth-2, tag) < 0 {
+				return -1
 			}
+		default:
+			var v15 *ValueUnknown
+			if bopJSON_7.AffordsOne(s) && bopJSON_7.Ready(s, 1) {
+				v15 = &bopJSON_7.Take(s, 1)[0]
+				bopJSON_7.Spend(s, 1)
+			} else if v15 = bopJSON_7.New(s, "Value", at); v15 == nil {
+				return -1
+			}
+			r.Branch, v15.Discriminator, v15.Data = v15, tag, codec.View[byte](b, at, end-at)
 		}
-	default:
-		var v17 *ValueUnknown
-		if bopJSON_7.Ready(s, 1) && bopJSON_7.Affords(s, 1) {
-			v17 = &bopJSON_7.Take(s, 1)[0]
-			bopJSON_7.Spend(s, 1)
-		} else if v17 = bopJSON_7.New(s, "Value", at); v17 == nil {
-			return -1
-		}
-		r.Branch, v17.Discriminator, v17.Data = v17, tag, codec.View[byte](b, at, end-at)
+		at = end
 	}
-	return end
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -629,6 +835,37 @@ func (r *ValueBool) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 
 // DecodeBebop implements [wire.Record].
 func (r *ValueBool) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Value.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Value.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Value = wire.Opt[bool]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *ValueBool) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -651,32 +888,35 @@ func (r *ValueBool) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ValueBool) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Value.Bool", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = ValueBool{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *ValueBool) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Value.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("Value.Bool.value", b, at, 2)
 			}
 			r.Value.Value = b.Bool(at)
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Value.Bool", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Value.Bool", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -741,6 +981,37 @@ func (r *ValueNumber) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 
 // DecodeBebop implements [wire.Record].
 func (r *ValueNumber) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Value.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.Value.Value = b.Float64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Value = wire.Opt[float64]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *ValueNumber) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -763,32 +1034,35 @@ func (r *ValueNumber) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ValueNumber) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Value.Number", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = ValueNumber{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *ValueNumber) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Value.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("Value.Number.value", b, at, 9)
 			}
 			r.Value.Value = b.Float64(at)
 			tag = b.Uint8(at + 8)
 			at += 9
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Value.Number", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Value.Number", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -855,6 +1129,46 @@ func (r *ValueString) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 
 // DecodeBebop implements [wire.Record].
 func (r *ValueString) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Value.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Value.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Value = wire.Opt[string]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *ValueString) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -877,23 +1191,27 @@ func (r *ValueString) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Value.String", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = ValueString{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *ValueString) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Value.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Value.String.value", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("Value.String.value", b, at, n1+2)
 			}
 			r.Value.Value = b.Text(at, int(n1))
@@ -904,14 +1222,13 @@ func (r *ValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Value.String", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Value.String", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1008,52 +1325,52 @@ func (r *ValueList) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Value.List", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = ValueList{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *ValueList) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Value.List.values", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("Value.List.values", b, at, n1*5)
 			}
 			var v2 []Value
-			if bopJSON_4.Ready(s, n1) && bopJSON_4.Affords(s, n1) {
+			if bopJSON_4.Affords(s, n1) && bopJSON_4.Ready(s, n1) {
 				v2 = bopJSON_4.Take(s, n1)
 				bopJSON_4.Spend(s, n1)
 			} else if v2 = bopJSON_4.Make(s, n1, "Value.List.values", at); v2 == nil {
 				return -1
 			}
 			r.Values = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopJSON_decodeValue(v2, s, b, at, depth); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Value.List.values", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Value.List", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Value.List", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1158,26 +1475,30 @@ func (r *ValueMap) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ValueMap) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Value.Map", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = ValueMap{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *ValueMap) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Value.Map.fields", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*10 {
+			if b.Lacks(at, n1*10) {
 				return s.Short("Value.Map.fields", b, at, n1*10)
 			}
 			var v2 []wire.Entry[string, Value]
-			if bopJSON_6.Ready(s, n1) && bopJSON_6.Affords(s, n1) {
+			if bopJSON_6.Affords(s, n1) && bopJSON_6.Ready(s, n1) {
 				v2 = bopJSON_6.Take(s, n1)
 				bopJSON_6.Spend(s, n1)
 			} else if v2 = bopJSON_6.Make(s, n1, "Value.Map.fields", at); v2 == nil {
@@ -1186,12 +1507,12 @@ func (r *ValueMap) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			r.Fields = v2
 			for i3 := range v2 {
 				v4 := &v2[i3]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("Value.Map.fields", b, at, 4)
 				}
 				n5 := b.Count(at)
 				at += 4
-				if b.Left(at) < n5+1 {
+				if b.Lacks(at, n5+1) {
 					return s.Short("Value.Map.fields", b, at, n5+1)
 				}
 				v4.Key = b.Text(at, int(n5))
@@ -1200,24 +1521,23 @@ func (r *ValueMap) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 					return s.Invalid("Value.Map.fields", at, codec.NoTerminator)
 				}
 				at += 1
-				if at = v4.Value.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+				if at = v4.Value.DecodeBebopAt(s, b, at, depth); at < 0 {
 					return -1
 				}
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Value.Map.fields", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Value.Map", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Value.Map", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1323,26 +1643,26 @@ func (r *Object) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Object) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Object", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = Object{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Object.fields", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*10 {
+			if b.Lacks(at, n1*10) {
 				return s.Short("Object.fields", b, at, n1*10)
 			}
 			var v2 []wire.Entry[string, Value]
-			if bopJSON_6.Ready(s, n1) && bopJSON_6.Affords(s, n1) {
+			if bopJSON_6.Affords(s, n1) && bopJSON_6.Ready(s, n1) {
 				v2 = bopJSON_6.Take(s, n1)
 				bopJSON_6.Spend(s, n1)
 			} else if v2 = bopJSON_6.Make(s, n1, "Object.fields", at); v2 == nil {
@@ -1351,12 +1671,12 @@ func (r *Object) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			r.Fields = v2
 			for i3 := range v2 {
 				v4 := &v2[i3]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("Object.fields", b, at, 4)
 				}
 				n5 := b.Count(at)
 				at += 4
-				if b.Left(at) < n5+1 {
+				if b.Lacks(at, n5+1) {
 					return s.Short("Object.fields", b, at, n5+1)
 				}
 				v4.Key = b.Text(at, int(n5))
@@ -1369,20 +1689,19 @@ func (r *Object) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 					return -1
 				}
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Object.fields", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Object", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Object", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1481,52 +1800,48 @@ func (r *List) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *List) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("List", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = List{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("List.values", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("List.values", b, at, n1*5)
 			}
 			var v2 []Value
-			if bopJSON_4.Ready(s, n1) && bopJSON_4.Affords(s, n1) {
+			if bopJSON_4.Affords(s, n1) && bopJSON_4.Ready(s, n1) {
 				v2 = bopJSON_4.Take(s, n1)
 				bopJSON_4.Spend(s, n1)
 			} else if v2 = bopJSON_4.Make(s, n1, "List.values", at); v2 == nil {
 				return -1
 			}
 			r.Values = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopJSON_decodeValue(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("List.values", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("List", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("List", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.

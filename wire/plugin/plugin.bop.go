@@ -71,7 +71,7 @@ func (r *Version) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Version) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 16 {
+		if b.Lacks(at, 16) {
 			goto full
 		}
 		r.Major = int32(b.Uint32(at))
@@ -79,7 +79,7 @@ func (r *Version) DecodeBebop(data []byte, d *wire.Decoder) error {
 		r.Patch = int32(b.Uint32(at + 8))
 		n1 := b.Count(at + 12)
 		at += 16
-		if b.Left(at) < n1+1 {
+		if b.Lacks(at, n1+1) {
 			goto full
 		}
 		r.Suffix = b.Text(at, int(n1))
@@ -88,7 +88,7 @@ func (r *Version) DecodeBebop(data []byte, d *wire.Decoder) error {
 			goto full
 		}
 		at += 1
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -119,7 +119,7 @@ func (r *Version) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Version) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 16 {
+	if b.Lacks(at, 16) {
 		return s.Short("Version.major..suffix", b, at, 16)
 	}
 	r.Major = int32(b.Uint32(at))
@@ -127,7 +127,7 @@ func (r *Version) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 	r.Patch = int32(b.Uint32(at + 8))
 	n1 := b.Count(at + 12)
 	at += 16
-	if b.Left(at) < n1+1 {
+	if b.Lacks(at, n1+1) {
 		return s.Short("Version.suffix", b, at, n1+1)
 	}
 	r.Suffix = b.Text(at, int(n1))
@@ -309,26 +309,26 @@ func (r *CodeGeneratorRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("CodeGeneratorRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = CodeGeneratorRequest{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("CodeGeneratorRequest.files_to_generate", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("CodeGeneratorRequest.files_to_generate", b, at, n1*5)
 			}
 			var v2 []string
-			if bopPlugin_0.Ready(s, n1) && bopPlugin_0.Affords(s, n1) {
+			if bopPlugin_0.Affords(s, n1) && bopPlugin_0.Ready(s, n1) {
 				v2 = bopPlugin_0.Take(s, n1)
 				bopPlugin_0.Spend(s, n1)
 			} else if v2 = bopPlugin_0.Make(s, n1, "CodeGeneratorRequest.files_to_generate", at); v2 == nil {
@@ -336,12 +336,12 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			}
 			r.FilesToGenerate = v2
 			for i3 := range v2 {
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("CodeGeneratorRequest.files_to_generate", b, at, 4)
 				}
 				n4 := b.Count(at)
 				at += 4
-				if b.Left(at) < n4+1 {
+				if b.Lacks(at, n4+1) {
 					return s.Short("CodeGeneratorRequest.files_to_generate", b, at, n4+1)
 				}
 				v2[i3] = b.Text(at, int(n4))
@@ -351,7 +351,7 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("CodeGeneratorRequest.files_to_generate", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -359,12 +359,12 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 2 {
 			r.Parameter.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("CodeGeneratorRequest.parameter", b, at, 4)
 			}
 			n5 := b.Count(at)
 			at += 4
-			if b.Left(at) < n5+2 {
+			if b.Lacks(at, n5+2) {
 				return s.ShortField("CodeGeneratorRequest.parameter", b, at, n5+2)
 			}
 			r.Parameter.Value = b.Text(at, int(n5))
@@ -377,14 +377,14 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 3 {
 			var v6 *Version
-			if bopPlugin_1.Ready(s, 1) && bopPlugin_1.Affords(s, 1) {
+			if bopPlugin_1.AffordsOne(s) && bopPlugin_1.Ready(s, 1) {
 				v6 = &bopPlugin_1.Take(s, 1)[0]
 				bopPlugin_1.Spend(s, 1)
 			} else if v6 = bopPlugin_1.New(s, "CodeGeneratorRequest.compiler_version", at); v6 == nil {
 				return -1
 			}
 			r.CompilerVersion = v6
-			if b.Left(at) < 16 {
+			if b.Lacks(at, 16) {
 				return s.Short("Version.major..suffix", b, at, 16)
 			}
 			v6.Major = int32(b.Uint32(at))
@@ -392,7 +392,7 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			v6.Patch = int32(b.Uint32(at + 8))
 			n7 := b.Count(at + 12)
 			at += 16
-			if b.Left(at) < n7+2 {
+			if b.Lacks(at, n7+2) {
 				return s.ShortField("Version.suffix", b, at, n7+2)
 			}
 			v6.Suffix = b.Text(at, int(n7))
@@ -404,16 +404,16 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 2
 		}
 		if tag == 4 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("CodeGeneratorRequest.schemas", b, at, 4)
 			}
 			n8 := b.Count(at)
 			at += 4
-			if b.Left(at) < n8*5 {
+			if b.Lacks(at, n8*5) {
 				return s.Short("CodeGeneratorRequest.schemas", b, at, n8*5)
 			}
 			var v9 []descriptor.SchemaDescriptor
-			if bopPlugin_2.Ready(s, n8) && bopPlugin_2.Affords(s, n8) {
+			if bopPlugin_2.Affords(s, n8) && bopPlugin_2.Ready(s, n8) {
 				v9 = bopPlugin_2.Take(s, n8)
 				bopPlugin_2.Spend(s, n8)
 			} else if v9 = bopPlugin_2.Make(s, n8, "CodeGeneratorRequest.schemas", at); v9 == nil {
@@ -426,23 +426,23 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 					return -1
 				}
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("CodeGeneratorRequest.schemas", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 5 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("CodeGeneratorRequest.host_options", b, at, 4)
 			}
 			n12 := b.Count(at)
 			at += 4
-			if b.Left(at) < n12*10 {
+			if b.Lacks(at, n12*10) {
 				return s.Short("CodeGeneratorRequest.host_options", b, at, n12*10)
 			}
 			var v13 []wire.Entry[string, string]
-			if bopPlugin_3.Ready(s, n12) && bopPlugin_3.Affords(s, n12) {
+			if bopPlugin_3.Affords(s, n12) && bopPlugin_3.Ready(s, n12) {
 				v13 = bopPlugin_3.Take(s, n12)
 				bopPlugin_3.Spend(s, n12)
 			} else if v13 = bopPlugin_3.Make(s, n12, "CodeGeneratorRequest.host_options", at); v13 == nil {
@@ -451,12 +451,12 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			r.HostOptions = v13
 			for i14 := range v13 {
 				v15 := &v13[i14]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("CodeGeneratorRequest.host_options", b, at, 4)
 				}
 				n16 := b.Count(at)
 				at += 4
-				if b.Left(at) < n16+5 {
+				if b.Lacks(at, n16+5) {
 					return s.Short("CodeGeneratorRequest.host_options", b, at, n16+5)
 				}
 				v15.Key = b.Text(at, int(n16))
@@ -466,7 +466,7 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 				}
 				n17 := b.Count(at + 1)
 				at += 5
-				if b.Left(at) < n17+1 {
+				if b.Lacks(at, n17+1) {
 					return s.Short("CodeGeneratorRequest.host_options", b, at, n17+1)
 				}
 				v15.Value = b.Text(at, int(n17))
@@ -476,20 +476,19 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("CodeGeneratorRequest.host_options", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("CodeGeneratorRequest", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("CodeGeneratorRequest", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -659,6 +658,114 @@ func (r *Diagnostic) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 
 // DecodeBebop implements [wire.Record].
 func (r *Diagnostic) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Severity.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Severity.Value = DiagnosticSeverity(b.Uint8(at))
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Severity = wire.Opt[DiagnosticSeverity]{}
+		}
+		if tag == 2 {
+			r.Text.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Text.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Text = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Hint.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.Hint.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Hint = wire.Opt[string]{}
+		}
+		if tag == 4 {
+			r.File.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3+2) {
+				goto full
+			}
+			r.File.Value = b.Text(at, int(n3))
+			at += int(n3)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.File = wire.Opt[string]{}
+		}
+		if tag == 5 {
+			r.Span.Set = true
+			if b.Lacks(at, 17) {
+				goto full
+			}
+			if codec.Native {
+				copy(r.Span.Value[:], codec.View[int32](b, at, 4))
+			} else {
+				for i4 := range r.Span.Value {
+					r.Span.Value[i4] = int32(b.Uint32(at + i4*4))
+				}
+			}
+			tag = b.Uint8(at + 16)
+			at += 17
+		} else {
+			r.Span = wire.Opt[[4]int32]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *Diagnostic) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -681,18 +788,22 @@ func (r *Diagnostic) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Diagnostic) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Diagnostic", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = Diagnostic{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *Diagnostic) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Severity.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("Diagnostic.severity", b, at, 2)
 			}
 			r.Severity.Value = DiagnosticSeverity(b.Uint8(at))
@@ -701,12 +812,12 @@ func (r *Diagnostic) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		}
 		if tag == 2 {
 			r.Text.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Diagnostic.text", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("Diagnostic.text", b, at, n1+2)
 			}
 			r.Text.Value = b.Text(at, int(n1))
@@ -719,12 +830,12 @@ func (r *Diagnostic) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		}
 		if tag == 3 {
 			r.Hint.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Diagnostic.hint", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("Diagnostic.hint", b, at, n2+2)
 			}
 			r.Hint.Value = b.Text(at, int(n2))
@@ -737,12 +848,12 @@ func (r *Diagnostic) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		}
 		if tag == 4 {
 			r.File.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Diagnostic.file", b, at, 4)
 			}
 			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n3+2 {
+			if b.Lacks(at, n3+2) {
 				return s.ShortField("Diagnostic.file", b, at, n3+2)
 			}
 			r.File.Value = b.Text(at, int(n3))
@@ -755,7 +866,7 @@ func (r *Diagnostic) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		}
 		if tag == 5 {
 			r.Span.Set = true
-			if b.Left(at) < 17 {
+			if b.Lacks(at, 17) {
 				return s.ShortField("Diagnostic.span", b, at, 17)
 			}
 			if codec.Native {
@@ -768,14 +879,118 @@ func (r *Diagnostic) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			tag = b.Uint8(at + 16)
 			at += 17
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Diagnostic", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Diagnostic", b, at-1)
 		}
 	}
-	return b.End()
+}
+
+func bopPlugin_decodeDiagnostic(list []Diagnostic, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("Diagnostic", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Severity.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("Diagnostic.severity", b, at, 2)
+			}
+			r.Severity.Value = DiagnosticSeverity(b.Uint8(at))
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Severity = wire.Opt[DiagnosticSeverity]{}
+		}
+		if tag == 2 {
+			r.Text.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("Diagnostic.text", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("Diagnostic.text", b, at, n1+2)
+			}
+			r.Text.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("Diagnostic.text", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Text = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Hint.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("Diagnostic.hint", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				return s.ShortField("Diagnostic.hint", b, at, n2+2)
+			}
+			r.Hint.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("Diagnostic.hint", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Hint = wire.Opt[string]{}
+		}
+		if tag == 4 {
+			r.File.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("Diagnostic.file", b, at, 4)
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3+2) {
+				return s.ShortField("Diagnostic.file", b, at, n3+2)
+			}
+			r.File.Value = b.Text(at, int(n3))
+			at += int(n3)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("Diagnostic.file", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.File = wire.Opt[string]{}
+		}
+		if tag == 5 {
+			r.Span.Set = true
+			if b.Lacks(at, 17) {
+				return s.ShortField("Diagnostic.span", b, at, 17)
+			}
+			if codec.Native {
+				copy(r.Span.Value[:], codec.View[int32](b, at, 4))
+			} else {
+				for i4 := range r.Span.Value {
+					r.Span.Value[i4] = int32(b.Uint32(at + i4*4))
+				}
+			}
+			tag = b.Uint8(at + 16)
+			at += 17
+		} else {
+			r.Span = wire.Opt[[4]int32]{}
+		}
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
+		}
+		at = b.End()
+	}
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -883,6 +1098,87 @@ func (r *GeneratedFile) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 
 // DecodeBebop implements [wire.Record].
 func (r *GeneratedFile) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.InsertionPoint.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.InsertionPoint.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.InsertionPoint = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Content.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3+2) {
+				goto full
+			}
+			r.Content.Value = b.Text(at, int(n3))
+			at += int(n3)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Content = wire.Opt[string]{}
+		}
+		r.GeneratedCodeInfo = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *GeneratedFile) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -905,23 +1201,27 @@ func (r *GeneratedFile) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *GeneratedFile) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("GeneratedFile", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = GeneratedFile{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *GeneratedFile) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Name.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("GeneratedFile.name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("GeneratedFile.name", b, at, n1+2)
 			}
 			r.Name.Value = b.Text(at, int(n1))
@@ -934,12 +1234,12 @@ func (r *GeneratedFile) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		}
 		if tag == 2 {
 			r.InsertionPoint.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("GeneratedFile.insertion_point", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("GeneratedFile.insertion_point", b, at, n2+2)
 			}
 			r.InsertionPoint.Value = b.Text(at, int(n2))
@@ -952,12 +1252,12 @@ func (r *GeneratedFile) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		}
 		if tag == 3 {
 			r.Content.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("GeneratedFile.content", b, at, 4)
 			}
 			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n3+2 {
+			if b.Lacks(at, n3+2) {
 				return s.ShortField("GeneratedFile.content", b, at, n3+2)
 			}
 			r.Content.Value = b.Text(at, int(n3))
@@ -970,7 +1270,103 @@ func (r *GeneratedFile) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		}
 		if tag == 4 {
 			var v4 *descriptor.SourceCodeInfo
-			if bopPlugin_4.Ready(s, 1) && bopPlugin_4.Affords(s, 1) {
+			if bopPlugin_4.AffordsOne(s) && bopPlugin_4.Ready(s, 1) {
+				v4 = &bopPlugin_4.Take(s, 1)[0]
+				bopPlugin_4.Spend(s, 1)
+			} else if v4 = bopPlugin_4.New(s, "GeneratedFile.generated_code_info", at); v4 == nil {
+				return -1
+			}
+			r.GeneratedCodeInfo = v4
+			if at = v4.DecodeBebopAt(s, b, at, depth); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("GeneratedFile.generated_code_info", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 0 {
+			return b.End()
+		}
+		if at == start {
+			return s.SkipMessage("GeneratedFile", b, at-1)
+		}
+	}
+}
+
+func bopPlugin_decodeGeneratedFile(list []GeneratedFile, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("GeneratedFile", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("GeneratedFile.name", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("GeneratedFile.name", b, at, n1+2)
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("GeneratedFile.name", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.InsertionPoint.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("GeneratedFile.insertion_point", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				return s.ShortField("GeneratedFile.insertion_point", b, at, n2+2)
+			}
+			r.InsertionPoint.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("GeneratedFile.insertion_point", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.InsertionPoint = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Content.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("GeneratedFile.content", b, at, 4)
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3+2) {
+				return s.ShortField("GeneratedFile.content", b, at, n3+2)
+			}
+			r.Content.Value = b.Text(at, int(n3))
+			at += int(n3)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("GeneratedFile.content", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Content = wire.Opt[string]{}
+		}
+		if tag == 4 {
+			var v4 *descriptor.SourceCodeInfo
+			if bopPlugin_4.AffordsOne(s) && bopPlugin_4.Ready(s, 1) {
 				v4 = &bopPlugin_4.Take(s, 1)[0]
 				bopPlugin_4.Spend(s, 1)
 			} else if v4 = bopPlugin_4.New(s, "GeneratedFile.generated_code_info", at); v4 == nil {
@@ -980,20 +1376,20 @@ func (r *GeneratedFile) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("GeneratedFile.generated_code_info", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.GeneratedCodeInfo = nil
 		}
-		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("GeneratedFile", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
 		}
+		at = b.End()
 	}
-	return b.End()
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -1127,23 +1523,23 @@ func (r *CodeGeneratorResponse) DecodeBebop(data []byte, d *wire.Decoder) error 
 
 // DecodeBebopAt is for generated code.
 func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("CodeGeneratorResponse", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = CodeGeneratorResponse{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.Error.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("CodeGeneratorResponse.error", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("CodeGeneratorResponse.error", b, at, n1+2)
 			}
 			r.Error.Value = b.Text(at, int(n1))
@@ -1155,71 +1551,64 @@ func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			at += 2
 		}
 		if tag == 2 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("CodeGeneratorResponse.files", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2*5 {
+			if b.Lacks(at, n2*5) {
 				return s.Short("CodeGeneratorResponse.files", b, at, n2*5)
 			}
 			var v3 []GeneratedFile
-			if bopPlugin_5.Ready(s, n2) && bopPlugin_5.Affords(s, n2) {
+			if bopPlugin_5.Affords(s, n2) && bopPlugin_5.Ready(s, n2) {
 				v3 = bopPlugin_5.Take(s, n2)
 				bopPlugin_5.Spend(s, n2)
 			} else if v3 = bopPlugin_5.Make(s, n2, "CodeGeneratorResponse.files", at); v3 == nil {
 				return -1
 			}
 			r.Files = v3
-			for i4 := range v3 {
-				v5 := &v3[i4]
-				if at = v5.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopPlugin_decodeGeneratedFile(v3, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("CodeGeneratorResponse.files", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 3 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("CodeGeneratorResponse.diagnostics", b, at, 4)
 			}
-			n6 := b.Count(at)
+			n4 := b.Count(at)
 			at += 4
-			if b.Left(at) < n6*5 {
-				return s.Short("CodeGeneratorResponse.diagnostics", b, at, n6*5)
+			if b.Lacks(at, n4*5) {
+				return s.Short("CodeGeneratorResponse.diagnostics", b, at, n4*5)
 			}
-			var v7 []Diagnostic
-			if bopPlugin_6.Ready(s, n6) && bopPlugin_6.Affords(s, n6) {
-				v7 = bopPlugin_6.Take(s, n6)
-				bopPlugin_6.Spend(s, n6)
-			} else if v7 = bopPlugin_6.Make(s, n6, "CodeGeneratorResponse.diagnostics", at); v7 == nil {
+			var v5 []Diagnostic
+			if bopPlugin_6.Affords(s, n4) && bopPlugin_6.Ready(s, n4) {
+				v5 = bopPlugin_6.Take(s, n4)
+				bopPlugin_6.Spend(s, n4)
+			} else if v5 = bopPlugin_6.Make(s, n4, "CodeGeneratorResponse.diagnostics", at); v5 == nil {
 				return -1
 			}
-			r.Diagnostics = v7
-			for i8 := range v7 {
-				v9 := &v7[i8]
-				if at = v9.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			r.Diagnostics = v5
+			if at = bopPlugin_decodeDiagnostic(v5, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("CodeGeneratorResponse.diagnostics", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("CodeGeneratorResponse", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("CodeGeneratorResponse", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.

@@ -189,14 +189,14 @@ func (r *FrameHeader) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 func (r *FrameHeader) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 9 {
+		if b.Lacks(at, 9) {
 			goto full
 		}
 		r.Length = b.Uint32(at)
 		r.Flags = FrameFlags(b.Uint8(at + 4))
 		r.StreamID = b.Uint32(at + 5)
 		at += 9
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -227,7 +227,7 @@ func (r *FrameHeader) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *FrameHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 9 {
+	if b.Lacks(at, 9) {
 		return s.Short("FrameHeader.length..stream_id", b, at, 9)
 	}
 	r.Length = b.Uint32(at)
@@ -348,6 +348,63 @@ func (r *CallHeader) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 
 // DecodeBebop implements [wire.Record].
 func (r *CallHeader) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.MethodID.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.MethodID.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.MethodID = wire.Opt[uint32]{}
+		}
+		if tag == 2 {
+			r.Deadline.Set = true
+			if b.Lacks(at, 17) {
+				goto full
+			}
+			r.Deadline.Value = b.Timestamp(at)
+			if !r.Deadline.Value.Valid() {
+				goto full
+			}
+			tag = b.Uint8(at + 16)
+			at += 17
+		} else {
+			r.Deadline = wire.Opt[wire.Timestamp]{}
+		}
+		r.Metadata = nil
+		if tag == 4 {
+			r.Cursor.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.Cursor.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Cursor = wire.Opt[uint64]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *CallHeader) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -370,18 +427,18 @@ func (r *CallHeader) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("CallHeader", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = CallHeader{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.MethodID.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("CallHeader.method_id", b, at, 5)
 			}
 			r.MethodID.Value = b.Uint32(at)
@@ -390,7 +447,7 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		}
 		if tag == 2 {
 			r.Deadline.Set = true
-			if b.Left(at) < 17 {
+			if b.Lacks(at, 17) {
 				return s.ShortField("CallHeader.deadline", b, at, 17)
 			}
 			r.Deadline.Value = b.Timestamp(at)
@@ -401,16 +458,16 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			at += 17
 		}
 		if tag == 3 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("CallHeader.metadata", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*10 {
+			if b.Lacks(at, n1*10) {
 				return s.Short("CallHeader.metadata", b, at, n1*10)
 			}
 			var v2 []wire.Entry[string, string]
-			if bopRPC_0.Ready(s, n1) && bopRPC_0.Affords(s, n1) {
+			if bopRPC_0.Affords(s, n1) && bopRPC_0.Ready(s, n1) {
 				v2 = bopRPC_0.Take(s, n1)
 				bopRPC_0.Spend(s, n1)
 			} else if v2 = bopRPC_0.Make(s, n1, "CallHeader.metadata", at); v2 == nil {
@@ -419,12 +476,12 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			r.Metadata = v2
 			for i3 := range v2 {
 				v4 := &v2[i3]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("CallHeader.metadata", b, at, 4)
 				}
 				n5 := b.Count(at)
 				at += 4
-				if b.Left(at) < n5+5 {
+				if b.Lacks(at, n5+5) {
 					return s.Short("CallHeader.metadata", b, at, n5+5)
 				}
 				v4.Key = b.Text(at, int(n5))
@@ -434,7 +491,7 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 				}
 				n6 := b.Count(at + 1)
 				at += 5
-				if b.Left(at) < n6+1 {
+				if b.Lacks(at, n6+1) {
 					return s.Short("CallHeader.metadata", b, at, n6+1)
 				}
 				v4.Value = b.Text(at, int(n6))
@@ -444,7 +501,7 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("CallHeader.metadata", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -452,21 +509,20 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		}
 		if tag == 4 {
 			r.Cursor.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("CallHeader.cursor", b, at, 9)
 			}
 			r.Cursor.Value = b.Uint64(at)
 			tag = b.Uint8(at + 8)
 			at += 9
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("CallHeader", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("CallHeader", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -574,6 +630,58 @@ func (r *RpcError) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *RpcError) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Code.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Code.Value = StatusCode(b.Uint8(at))
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Code = wire.Opt[StatusCode]{}
+		}
+		if tag == 2 {
+			r.Detail.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Detail.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Detail = wire.Opt[string]{}
+		}
+		r.Metadata = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *RpcError) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -596,18 +704,18 @@ func (r *RpcError) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("RpcError", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = RpcError{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.Code.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("RpcError.code", b, at, 2)
 			}
 			r.Code.Value = StatusCode(b.Uint8(at))
@@ -616,12 +724,12 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		}
 		if tag == 2 {
 			r.Detail.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("RpcError.detail", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("RpcError.detail", b, at, n1+2)
 			}
 			r.Detail.Value = b.Text(at, int(n1))
@@ -633,16 +741,16 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 2
 		}
 		if tag == 3 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("RpcError.metadata", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2*10 {
+			if b.Lacks(at, n2*10) {
 				return s.Short("RpcError.metadata", b, at, n2*10)
 			}
 			var v3 []wire.Entry[string, string]
-			if bopRPC_0.Ready(s, n2) && bopRPC_0.Affords(s, n2) {
+			if bopRPC_0.Affords(s, n2) && bopRPC_0.Ready(s, n2) {
 				v3 = bopRPC_0.Take(s, n2)
 				bopRPC_0.Spend(s, n2)
 			} else if v3 = bopRPC_0.Make(s, n2, "RpcError.metadata", at); v3 == nil {
@@ -651,12 +759,12 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			r.Metadata = v3
 			for i4 := range v3 {
 				v5 := &v3[i4]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("RpcError.metadata", b, at, 4)
 				}
 				n6 := b.Count(at)
 				at += 4
-				if b.Left(at) < n6+5 {
+				if b.Lacks(at, n6+5) {
 					return s.Short("RpcError.metadata", b, at, n6+5)
 				}
 				v5.Key = b.Text(at, int(n6))
@@ -666,7 +774,7 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 				}
 				n7 := b.Count(at + 1)
 				at += 5
-				if b.Left(at) < n7+1 {
+				if b.Lacks(at, n7+1) {
 					return s.Short("RpcError.metadata", b, at, n7+1)
 				}
 				v5.Value = b.Text(at, int(n7))
@@ -676,20 +784,19 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("RpcError.metadata", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("RpcError", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("RpcError", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -797,26 +904,26 @@ func (r *TrailingMetadata) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *TrailingMetadata) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("TrailingMetadata", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = TrailingMetadata{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("TrailingMetadata.metadata", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*10 {
+			if b.Lacks(at, n1*10) {
 				return s.Short("TrailingMetadata.metadata", b, at, n1*10)
 			}
 			var v2 []wire.Entry[string, string]
-			if bopRPC_0.Ready(s, n1) && bopRPC_0.Affords(s, n1) {
+			if bopRPC_0.Affords(s, n1) && bopRPC_0.Ready(s, n1) {
 				v2 = bopRPC_0.Take(s, n1)
 				bopRPC_0.Spend(s, n1)
 			} else if v2 = bopRPC_0.Make(s, n1, "TrailingMetadata.metadata", at); v2 == nil {
@@ -825,12 +932,12 @@ func (r *TrailingMetadata) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			r.Metadata = v2
 			for i3 := range v2 {
 				v4 := &v2[i3]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("TrailingMetadata.metadata", b, at, 4)
 				}
 				n5 := b.Count(at)
 				at += 4
-				if b.Left(at) < n5+5 {
+				if b.Lacks(at, n5+5) {
 					return s.Short("TrailingMetadata.metadata", b, at, n5+5)
 				}
 				v4.Key = b.Text(at, int(n5))
@@ -840,7 +947,7 @@ func (r *TrailingMetadata) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 				}
 				n6 := b.Count(at + 1)
 				at += 5
-				if b.Left(at) < n6+1 {
+				if b.Lacks(at, n6+1) {
 					return s.Short("TrailingMetadata.metadata", b, at, n6+1)
 				}
 				v4.Value = b.Text(at, int(n6))
@@ -850,20 +957,19 @@ func (r *TrailingMetadata) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("TrailingMetadata.metadata", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("TrailingMetadata", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("TrailingMetadata", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -940,12 +1046,12 @@ func (r *MethodInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 func (r *MethodInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			goto full
 		}
 		n1 := b.Count(at)
 		at += 4
-		if b.Left(at) < n1+10 {
+		if b.Lacks(at, n1+10) {
 			goto full
 		}
 		r.Name = b.Text(at, int(n1))
@@ -957,7 +1063,7 @@ func (r *MethodInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 		r.MethodType = MethodType(b.Uint8(at + 5))
 		n2 := b.Count(at + 6)
 		at += 10
-		if b.Left(at) < n2+5 {
+		if b.Lacks(at, n2+5) {
 			goto full
 		}
 		r.RequestTypeURL = b.Text(at, int(n2))
@@ -967,7 +1073,7 @@ func (r *MethodInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		n3 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n3+1 {
+		if b.Lacks(at, n3+1) {
 			goto full
 		}
 		r.ResponseTypeURL = b.Text(at, int(n3))
@@ -976,7 +1082,7 @@ func (r *MethodInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 			goto full
 		}
 		at += 1
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -1007,12 +1113,12 @@ func (r *MethodInfo) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *MethodInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("MethodInfo.name", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+10 {
+	if b.Lacks(at, n1+10) {
 		return s.Short("MethodInfo.name..request_type_url", b, at, n1+10)
 	}
 	r.Name = b.Text(at, int(n1))
@@ -1024,7 +1130,7 @@ func (r *MethodInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	r.MethodType = MethodType(b.Uint8(at + 5))
 	n2 := b.Count(at + 6)
 	at += 10
-	if b.Left(at) < n2+5 {
+	if b.Lacks(at, n2+5) {
 		return s.Short("MethodInfo.request_type_url..response_type_url", b, at, n2+5)
 	}
 	r.RequestTypeURL = b.Text(at, int(n2))
@@ -1034,7 +1140,7 @@ func (r *MethodInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	}
 	n3 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n3+1 {
+	if b.Lacks(at, n3+1) {
 		return s.Short("MethodInfo.response_type_url", b, at, n3+1)
 	}
 	r.ResponseTypeURL = b.Text(at, int(n3))
@@ -1149,12 +1255,12 @@ func (r *ServiceInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ServiceInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("ServiceInfo.name", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+5 {
+	if b.Lacks(at, n1+5) {
 		return s.Short("ServiceInfo.name..methods", b, at, n1+5)
 	}
 	r.Name = b.Text(at, int(n1))
@@ -1164,11 +1270,11 @@ func (r *ServiceInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	}
 	n2 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n2*20 {
+	if b.Lacks(at, n2*20) {
 		return s.Short("ServiceInfo.methods", b, at, n2*20)
 	}
 	var v3 []MethodInfo
-	if bopRPC_1.Ready(s, n2) && bopRPC_1.Affords(s, n2) {
+	if bopRPC_1.Affords(s, n2) && bopRPC_1.Ready(s, n2) {
 		v3 = bopRPC_1.Take(s, n2)
 		bopRPC_1.Spend(s, n2)
 	} else if v3 = bopRPC_1.Make(s, n2, "ServiceInfo.methods", at); v3 == nil {
@@ -1177,12 +1283,12 @@ func (r *ServiceInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	r.Methods = v3
 	for i4 := range v3 {
 		v5 := &v3[i4]
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("MethodInfo.name", b, at, 4)
 		}
 		n6 := b.Count(at)
 		at += 4
-		if b.Left(at) < n6+10 {
+		if b.Lacks(at, n6+10) {
 			return s.Short("MethodInfo.name..request_type_url", b, at, n6+10)
 		}
 		v5.Name = b.Text(at, int(n6))
@@ -1194,7 +1300,7 @@ func (r *ServiceInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		v5.MethodType = MethodType(b.Uint8(at + 5))
 		n7 := b.Count(at + 6)
 		at += 10
-		if b.Left(at) < n7+5 {
+		if b.Lacks(at, n7+5) {
 			return s.Short("MethodInfo.request_type_url..response_type_url", b, at, n7+5)
 		}
 		v5.RequestTypeURL = b.Text(at, int(n7))
@@ -1204,7 +1310,7 @@ func (r *ServiceInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		n8 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n8+1 {
+		if b.Lacks(at, n8+1) {
 			return s.Short("MethodInfo.response_type_url", b, at, n8+1)
 		}
 		v5.ResponseTypeURL = b.Text(at, int(n8))
@@ -1327,16 +1433,16 @@ func (r *DiscoveryResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *DiscoveryResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("DiscoveryResponse.services", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1*9 {
+	if b.Lacks(at, n1*9) {
 		return s.Short("DiscoveryResponse.services", b, at, n1*9)
 	}
 	var v2 []ServiceInfo
-	if bopRPC_2.Ready(s, n1) && bopRPC_2.Affords(s, n1) {
+	if bopRPC_2.Affords(s, n1) && bopRPC_2.Ready(s, n1) {
 		v2 = bopRPC_2.Take(s, n1)
 		bopRPC_2.Spend(s, n1)
 	} else if v2 = bopRPC_2.Make(s, n1, "DiscoveryResponse.services", at); v2 == nil {
@@ -1345,12 +1451,12 @@ func (r *DiscoveryResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 	r.Services = v2
 	for i3 := range v2 {
 		v4 := &v2[i3]
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("ServiceInfo.name", b, at, 4)
 		}
 		n5 := b.Count(at)
 		at += 4
-		if b.Left(at) < n5+5 {
+		if b.Lacks(at, n5+5) {
 			return s.Short("ServiceInfo.name..methods", b, at, n5+5)
 		}
 		v4.Name = b.Text(at, int(n5))
@@ -1360,11 +1466,11 @@ func (r *DiscoveryResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 		}
 		n6 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n6*20 {
+		if b.Lacks(at, n6*20) {
 			return s.Short("ServiceInfo.methods", b, at, n6*20)
 		}
 		var v7 []MethodInfo
-		if bopRPC_1.Ready(s, n6) && bopRPC_1.Affords(s, n6) {
+		if bopRPC_1.Affords(s, n6) && bopRPC_1.Ready(s, n6) {
 			v7 = bopRPC_1.Take(s, n6)
 			bopRPC_1.Spend(s, n6)
 		} else if v7 = bopRPC_1.Make(s, n6, "ServiceInfo.methods", at); v7 == nil {
@@ -1373,12 +1479,12 @@ func (r *DiscoveryResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 		v4.Methods = v7
 		for i8 := range v7 {
 			v9 := &v7[i8]
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("MethodInfo.name", b, at, 4)
 			}
 			n10 := b.Count(at)
 			at += 4
-			if b.Left(at) < n10+10 {
+			if b.Lacks(at, n10+10) {
 				return s.Short("MethodInfo.name..request_type_url", b, at, n10+10)
 			}
 			v9.Name = b.Text(at, int(n10))
@@ -1390,7 +1496,7 @@ func (r *DiscoveryResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 			v9.MethodType = MethodType(b.Uint8(at + 5))
 			n11 := b.Count(at + 6)
 			at += 10
-			if b.Left(at) < n11+5 {
+			if b.Lacks(at, n11+5) {
 				return s.Short("MethodInfo.request_type_url..response_type_url", b, at, n11+5)
 			}
 			v9.RequestTypeURL = b.Text(at, int(n11))
@@ -1400,7 +1506,7 @@ func (r *DiscoveryResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 			}
 			n12 := b.Count(at + 1)
 			at += 5
-			if b.Left(at) < n12+1 {
+			if b.Lacks(at, n12+1) {
 				return s.Short("MethodInfo.response_type_url", b, at, n12+1)
 			}
 			v9.ResponseTypeURL = b.Text(at, int(n12))
@@ -1482,21 +1588,21 @@ func (r *BatchCall) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 func (r *BatchCall) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 12 {
+		if b.Lacks(at, 12) {
 			goto full
 		}
 		r.CallID = int32(b.Uint32(at))
 		r.MethodID = b.Uint32(at + 4)
 		n1 := b.Count(at + 8)
 		at += 12
-		if b.Left(at) < n1+4 {
+		if b.Lacks(at, n1+4) {
 			goto full
 		}
 		r.Payload = codec.View[byte](b, at, int(n1))
 		at += int(n1)
 		r.InputFrom = int32(b.Uint32(at))
 		at += 4
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -1527,14 +1633,14 @@ func (r *BatchCall) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *BatchCall) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 12 {
+	if b.Lacks(at, 12) {
 		return s.Short("BatchCall.call_id..payload", b, at, 12)
 	}
 	r.CallID = int32(b.Uint32(at))
 	r.MethodID = b.Uint32(at + 4)
 	n1 := b.Count(at + 8)
 	at += 12
-	if b.Left(at) < n1+4 {
+	if b.Lacks(at, n1+4) {
 		return s.Short("BatchCall.payload..input_from", b, at, n1+4)
 	}
 	r.Payload = codec.View[byte](b, at, int(n1))
@@ -1664,16 +1770,16 @@ func (r *BatchRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *BatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("BatchRequest.calls", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1*16 {
+	if b.Lacks(at, n1*16) {
 		return s.Short("BatchRequest.calls", b, at, n1*16)
 	}
 	var v3 []BatchCall
-	if bopRPC_3.Ready(s, n1) && bopRPC_3.Affords(s, n1) {
+	if bopRPC_3.Affords(s, n1) && bopRPC_3.Ready(s, n1) {
 		v3 = bopRPC_3.Take(s, n1)
 		bopRPC_3.Spend(s, n1)
 	} else if v3 = bopRPC_3.Make(s, n1, "BatchRequest.calls", at); v3 == nil {
@@ -1694,14 +1800,14 @@ func (r *BatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	} else {
 		for i7 := range v3 {
 			v8 := &v3[i7]
-			if b.Left(at) < 12 {
+			if b.Lacks(at, 12) {
 				return s.Short("BatchCall.call_id..payload", b, at, 12)
 			}
 			v8.CallID = int32(b.Uint32(at))
 			v8.MethodID = b.Uint32(at + 4)
 			n9 := b.Count(at + 8)
 			at += 12
-			if b.Left(at) < n9+4 {
+			if b.Lacks(at, n9+4) {
 				return s.Short("BatchCall.payload..input_from", b, at, n9+4)
 			}
 			v8.Payload = codec.View[byte](b, at, int(n9))
@@ -1710,16 +1816,16 @@ func (r *BatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			at += 4
 		}
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("BatchRequest.metadata", b, at, 4)
 	}
 	n2 := b.Count(at)
 	at += 4
-	if b.Left(at) < n2*10 {
+	if b.Lacks(at, n2*10) {
 		return s.Short("BatchRequest.metadata", b, at, n2*10)
 	}
 	var v10 []wire.Entry[string, string]
-	if bopRPC_0.Ready(s, n2) && bopRPC_0.Affords(s, n2) {
+	if bopRPC_0.Affords(s, n2) && bopRPC_0.Ready(s, n2) {
 		v10 = bopRPC_0.Take(s, n2)
 		bopRPC_0.Spend(s, n2)
 	} else if v10 = bopRPC_0.Make(s, n2, "BatchRequest.metadata", at); v10 == nil {
@@ -1728,12 +1834,12 @@ func (r *BatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	r.Metadata = v10
 	for i11 := range v10 {
 		v12 := &v10[i11]
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("BatchRequest.metadata", b, at, 4)
 		}
 		n13 := b.Count(at)
 		at += 4
-		if b.Left(at) < n13+5 {
+		if b.Lacks(at, n13+5) {
 			return s.Short("BatchRequest.metadata", b, at, n13+5)
 		}
 		v12.Key = b.Text(at, int(n13))
@@ -1743,7 +1849,7 @@ func (r *BatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		n14 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n14+1 {
+		if b.Lacks(at, n14+1) {
 			return s.Short("BatchRequest.metadata", b, at, n14+1)
 		}
 		v12.Value = b.Text(at, int(n14))
@@ -1868,16 +1974,16 @@ func (r *BatchSuccess) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *BatchSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("BatchSuccess.payloads", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1*4 {
+	if b.Lacks(at, n1*4) {
 		return s.Short("BatchSuccess.payloads", b, at, n1*4)
 	}
 	var v3 [][]byte
-	if bopRPC_4.Ready(s, n1) && bopRPC_4.Affords(s, n1) {
+	if bopRPC_4.Affords(s, n1) && bopRPC_4.Ready(s, n1) {
 		v3 = bopRPC_4.Take(s, n1)
 		bopRPC_4.Spend(s, n1)
 	} else if v3 = bopRPC_4.Make(s, n1, "BatchSuccess.payloads", at); v3 == nil {
@@ -1885,27 +1991,27 @@ func (r *BatchSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	}
 	r.Payloads = v3
 	for i4 := range v3 {
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("BatchSuccess.payloads", b, at, 4)
 		}
 		n5 := b.Count(at)
 		at += 4
-		if b.Left(at) < n5 {
+		if b.Lacks(at, n5) {
 			return s.Short("BatchSuccess.payloads", b, at, n5)
 		}
 		v3[i4] = codec.View[byte](b, at, int(n5))
 		at += int(n5)
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("BatchSuccess.metadata", b, at, 4)
 	}
 	n2 := b.Count(at)
 	at += 4
-	if b.Left(at) < n2*10 {
+	if b.Lacks(at, n2*10) {
 		return s.Short("BatchSuccess.metadata", b, at, n2*10)
 	}
 	var v6 []wire.Entry[string, string]
-	if bopRPC_0.Ready(s, n2) && bopRPC_0.Affords(s, n2) {
+	if bopRPC_0.Affords(s, n2) && bopRPC_0.Ready(s, n2) {
 		v6 = bopRPC_0.Take(s, n2)
 		bopRPC_0.Spend(s, n2)
 	} else if v6 = bopRPC_0.Make(s, n2, "BatchSuccess.metadata", at); v6 == nil {
@@ -1914,12 +2020,12 @@ func (r *BatchSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	r.Metadata = v6
 	for i7 := range v6 {
 		v8 := &v6[i7]
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("BatchSuccess.metadata", b, at, 4)
 		}
 		n9 := b.Count(at)
 		at += 4
-		if b.Left(at) < n9+5 {
+		if b.Lacks(at, n9+5) {
 			return s.Short("BatchSuccess.metadata", b, at, n9+5)
 		}
 		v8.Key = b.Text(at, int(n9))
@@ -1929,7 +2035,7 @@ func (r *BatchSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		n10 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n10+1 {
+		if b.Lacks(at, n10+1) {
 			return s.Short("BatchSuccess.metadata", b, at, n10+1)
 		}
 		v8.Value = b.Text(at, int(n10))
@@ -2115,7 +2221,7 @@ func (r *BatchOutcome) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("BatchOutcome", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -2125,23 +2231,23 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	switch tag {
 	case 1:
 		var v1 *BatchOutcomeSuccess
-		if bopRPC_5.Ready(s, 1) && bopRPC_5.Affords(s, 1) {
+		if bopRPC_5.AffordsOne(s) && bopRPC_5.Ready(s, 1) {
 			v1 = &bopRPC_5.Take(s, 1)[0]
 			bopRPC_5.Spend(s, 1)
 		} else if v1 = bopRPC_5.New(s, "BatchOutcome.Success", at); v1 == nil {
 			return -1
 		}
 		r.Branch = v1
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("BatchSuccess.payloads", b, at, 4)
 		}
 		n2 := b.Count(at)
 		at += 4
-		if b.Left(at) < n2*4 {
+		if b.Lacks(at, n2*4) {
 			return s.Short("BatchSuccess.payloads", b, at, n2*4)
 		}
 		var v4 [][]byte
-		if bopRPC_4.Ready(s, n2) && bopRPC_4.Affords(s, n2) {
+		if bopRPC_4.Affords(s, n2) && bopRPC_4.Ready(s, n2) {
 			v4 = bopRPC_4.Take(s, n2)
 			bopRPC_4.Spend(s, n2)
 		} else if v4 = bopRPC_4.Make(s, n2, "BatchSuccess.payloads", at); v4 == nil {
@@ -2149,27 +2255,27 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		v1.BatchSuccess.Payloads = v4
 		for i5 := range v4 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("BatchSuccess.payloads", b, at, 4)
 			}
 			n6 := b.Count(at)
 			at += 4
-			if b.Left(at) < n6 {
+			if b.Lacks(at, n6) {
 				return s.Short("BatchSuccess.payloads", b, at, n6)
 			}
 			v4[i5] = codec.View[byte](b, at, int(n6))
 			at += int(n6)
 		}
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("BatchSuccess.metadata", b, at, 4)
 		}
 		n3 := b.Count(at)
 		at += 4
-		if b.Left(at) < n3*10 {
+		if b.Lacks(at, n3*10) {
 			return s.Short("BatchSuccess.metadata", b, at, n3*10)
 		}
 		var v7 []wire.Entry[string, string]
-		if bopRPC_0.Ready(s, n3) && bopRPC_0.Affords(s, n3) {
+		if bopRPC_0.Affords(s, n3) && bopRPC_0.Ready(s, n3) {
 			v7 = bopRPC_0.Take(s, n3)
 			bopRPC_0.Spend(s, n3)
 		} else if v7 = bopRPC_0.Make(s, n3, "BatchSuccess.metadata", at); v7 == nil {
@@ -2178,12 +2284,12 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		v1.BatchSuccess.Metadata = v7
 		for i8 := range v7 {
 			v9 := &v7[i8]
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("BatchSuccess.metadata", b, at, 4)
 			}
 			n10 := b.Count(at)
 			at += 4
-			if b.Left(at) < n10+5 {
+			if b.Lacks(at, n10+5) {
 				return s.Short("BatchSuccess.metadata", b, at, n10+5)
 			}
 			v9.Key = b.Text(at, int(n10))
@@ -2193,7 +2299,7 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			}
 			n11 := b.Count(at + 1)
 			at += 5
-			if b.Left(at) < n11+1 {
+			if b.Lacks(at, n11+1) {
 				return s.Short("BatchSuccess.metadata", b, at, n11+1)
 			}
 			v9.Value = b.Text(at, int(n11))
@@ -2205,7 +2311,7 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 	case 2:
 		var v12 *BatchOutcomeError
-		if bopRPC_6.Ready(s, 1) && bopRPC_6.Affords(s, 1) {
+		if bopRPC_6.AffordsOne(s) && bopRPC_6.Ready(s, 1) {
 			v12 = &bopRPC_6.Take(s, 1)[0]
 			bopRPC_6.Spend(s, 1)
 		} else if v12 = bopRPC_6.New(s, "BatchOutcome.Error", at); v12 == nil {
@@ -2217,7 +2323,7 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 	default:
 		var v13 *BatchOutcomeUnknown
-		if bopRPC_7.Ready(s, 1) && bopRPC_7.Affords(s, 1) {
+		if bopRPC_7.AffordsOne(s) && bopRPC_7.Ready(s, 1) {
 			v13 = &bopRPC_7.Take(s, 1)[0]
 			bopRPC_7.Spend(s, 1)
 		} else if v13 = bopRPC_7.New(s, "BatchOutcome", at); v13 == nil {
@@ -2321,7 +2427,7 @@ func (r *BatchResult) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *BatchResult) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("BatchResult.call_id", b, at, 4)
 	}
 	r.CallID = int32(b.Uint32(at))
@@ -2420,16 +2526,16 @@ func (r *BatchResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *BatchResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("BatchResponse.results", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1*9 {
+	if b.Lacks(at, n1*9) {
 		return s.Short("BatchResponse.results", b, at, n1*9)
 	}
 	var v2 []BatchResult
-	if bopRPC_8.Ready(s, n1) && bopRPC_8.Affords(s, n1) {
+	if bopRPC_8.Affords(s, n1) && bopRPC_8.Ready(s, n1) {
 		v2 = bopRPC_8.Take(s, n1)
 		bopRPC_8.Spend(s, n1)
 	} else if v2 = bopRPC_8.Make(s, n1, "BatchResponse.results", at); v2 == nil {
@@ -2438,7 +2544,7 @@ func (r *BatchResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	r.Results = v2
 	for i3 := range v2 {
 		v4 := &v2[i3]
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("BatchResult.call_id", b, at, 4)
 		}
 		v4.CallID = int32(b.Uint32(at))
@@ -2588,6 +2694,90 @@ func (r *FutureDispatchRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte
 
 // DecodeBebop implements [wire.Record].
 func (r *FutureDispatchRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.MethodID.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.MethodID.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.MethodID = wire.Opt[uint32]{}
+		}
+		if tag == 2 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+1) {
+				goto full
+			}
+			r.Payload = codec.View[byte](b, at, int(n1))
+			at += int(n1)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Payload = nil
+		}
+		if tag == 3 {
+			r.IdempotencyKey.Set = true
+			if b.Lacks(at, 17) {
+				goto full
+			}
+			r.IdempotencyKey.Value = *b.UUID(at)
+			tag = b.Uint8(at + 16)
+			at += 17
+		} else {
+			r.IdempotencyKey = wire.Opt[wire.UUID]{}
+		}
+		r.Metadata = nil
+		if tag == 5 {
+			r.Deadline.Set = true
+			if b.Lacks(at, 17) {
+				goto full
+			}
+			r.Deadline.Value = b.Timestamp(at)
+			if !r.Deadline.Value.Valid() {
+				goto full
+			}
+			tag = b.Uint8(at + 16)
+			at += 17
+		} else {
+			r.Deadline = wire.Opt[wire.Timestamp]{}
+		}
+		if tag == 6 {
+			r.DiscardResult.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.DiscardResult.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.DiscardResult = wire.Opt[bool]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *FutureDispatchRequest) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -2610,18 +2800,18 @@ func (r *FutureDispatchRequest) DecodeBebop(data []byte, d *wire.Decoder) error 
 
 // DecodeBebopAt is for generated code.
 func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("FutureDispatchRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = FutureDispatchRequest{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.MethodID.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("FutureDispatchRequest.method_id", b, at, 5)
 			}
 			r.MethodID.Value = b.Uint32(at)
@@ -2629,12 +2819,12 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			at += 5
 		}
 		if tag == 2 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("FutureDispatchRequest.payload", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+1 {
+			if b.Lacks(at, n1+1) {
 				return s.ShortField("FutureDispatchRequest.payload", b, at, n1+1)
 			}
 			r.Payload = codec.View[byte](b, at, int(n1))
@@ -2644,7 +2834,7 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 		}
 		if tag == 3 {
 			r.IdempotencyKey.Set = true
-			if b.Left(at) < 17 {
+			if b.Lacks(at, 17) {
 				return s.ShortField("FutureDispatchRequest.idempotency_key", b, at, 17)
 			}
 			r.IdempotencyKey.Value = *b.UUID(at)
@@ -2652,16 +2842,16 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			at += 17
 		}
 		if tag == 4 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("FutureDispatchRequest.metadata", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2*10 {
+			if b.Lacks(at, n2*10) {
 				return s.Short("FutureDispatchRequest.metadata", b, at, n2*10)
 			}
 			var v3 []wire.Entry[string, string]
-			if bopRPC_0.Ready(s, n2) && bopRPC_0.Affords(s, n2) {
+			if bopRPC_0.Affords(s, n2) && bopRPC_0.Ready(s, n2) {
 				v3 = bopRPC_0.Take(s, n2)
 				bopRPC_0.Spend(s, n2)
 			} else if v3 = bopRPC_0.Make(s, n2, "FutureDispatchRequest.metadata", at); v3 == nil {
@@ -2670,12 +2860,12 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			r.Metadata = v3
 			for i4 := range v3 {
 				v5 := &v3[i4]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("FutureDispatchRequest.metadata", b, at, 4)
 				}
 				n6 := b.Count(at)
 				at += 4
-				if b.Left(at) < n6+5 {
+				if b.Lacks(at, n6+5) {
 					return s.Short("FutureDispatchRequest.metadata", b, at, n6+5)
 				}
 				v5.Key = b.Text(at, int(n6))
@@ -2685,7 +2875,7 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 				}
 				n7 := b.Count(at + 1)
 				at += 5
-				if b.Left(at) < n7+1 {
+				if b.Lacks(at, n7+1) {
 					return s.Short("FutureDispatchRequest.metadata", b, at, n7+1)
 				}
 				v5.Value = b.Text(at, int(n7))
@@ -2695,7 +2885,7 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("FutureDispatchRequest.metadata", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -2703,7 +2893,7 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 		}
 		if tag == 5 {
 			r.Deadline.Set = true
-			if b.Left(at) < 17 {
+			if b.Lacks(at, 17) {
 				return s.ShortField("FutureDispatchRequest.deadline", b, at, 17)
 			}
 			r.Deadline.Value = b.Timestamp(at)
@@ -2715,21 +2905,20 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 		}
 		if tag == 6 {
 			r.DiscardResult.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("FutureDispatchRequest.discard_result", b, at, 2)
 			}
 			r.DiscardResult.Value = b.Bool(at)
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("FutureDispatchRequest", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("FutureDispatchRequest", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -2791,12 +2980,12 @@ func (r *FutureHandle) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 func (r *FutureHandle) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 16 {
+		if b.Lacks(at, 16) {
 			goto full
 		}
 		r.ID = *b.UUID(at)
 		at += 16
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -2827,7 +3016,7 @@ func (r *FutureHandle) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *FutureHandle) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 16 {
+	if b.Lacks(at, 16) {
 		return s.Short("FutureHandle.id", b, at, 16)
 	}
 	r.ID = *b.UUID(at)
@@ -2907,6 +3096,42 @@ func (r *FutureResolveRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 
 // DecodeBebop implements [wire.Record].
 func (r *FutureResolveRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1*16+1) {
+				goto full
+			}
+			r.IDs = codec.View[wire.UUID](b, at, int(n1))
+			at += int(n1 * 16)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.IDs = nil
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *FutureResolveRequest) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -2929,29 +3154,29 @@ func (r *FutureResolveRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *FutureResolveRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("FutureResolveRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = FutureResolveRequest{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("FutureResolveRequest.ids", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*16+1 {
+			if b.Lacks(at, n1*16+1) {
 				return s.ShortField("FutureResolveRequest.ids", b, at, n1*16+1)
 			}
 			if codec.Native {
 				r.IDs = codec.View[wire.UUID](b, at, int(n1))
 			} else {
 				var v2 []wire.UUID
-				if bopRPC_9.Ready(s, n1) && bopRPC_9.Affords(s, n1) {
+				if bopRPC_9.Affords(s, n1) && bopRPC_9.Ready(s, n1) {
 					v2 = bopRPC_9.Take(s, n1)
 					bopRPC_9.Spend(s, n1)
 				} else if v2 = bopRPC_9.Make(s, n1, "FutureResolveRequest.ids", at); v2 == nil {
@@ -2966,14 +3191,13 @@ func (r *FutureResolveRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("FutureResolveRequest", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("FutureResolveRequest", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -3071,23 +3295,23 @@ func (r *FutureSuccess) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *FutureSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("FutureSuccess.payload", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+4 {
+	if b.Lacks(at, n1+4) {
 		return s.Short("FutureSuccess.payload..metadata", b, at, n1+4)
 	}
 	r.Payload = codec.View[byte](b, at, int(n1))
 	at += int(n1)
 	n2 := b.Count(at)
 	at += 4
-	if b.Left(at) < n2*10 {
+	if b.Lacks(at, n2*10) {
 		return s.Short("FutureSuccess.metadata", b, at, n2*10)
 	}
 	var v3 []wire.Entry[string, string]
-	if bopRPC_0.Ready(s, n2) && bopRPC_0.Affords(s, n2) {
+	if bopRPC_0.Affords(s, n2) && bopRPC_0.Ready(s, n2) {
 		v3 = bopRPC_0.Take(s, n2)
 		bopRPC_0.Spend(s, n2)
 	} else if v3 = bopRPC_0.Make(s, n2, "FutureSuccess.metadata", at); v3 == nil {
@@ -3096,12 +3320,12 @@ func (r *FutureSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	r.Metadata = v3
 	for i4 := range v3 {
 		v5 := &v3[i4]
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("FutureSuccess.metadata", b, at, 4)
 		}
 		n6 := b.Count(at)
 		at += 4
-		if b.Left(at) < n6+5 {
+		if b.Lacks(at, n6+5) {
 			return s.Short("FutureSuccess.metadata", b, at, n6+5)
 		}
 		v5.Key = b.Text(at, int(n6))
@@ -3111,7 +3335,7 @@ func (r *FutureSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		}
 		n7 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n7+1 {
+		if b.Lacks(at, n7+1) {
 			return s.Short("FutureSuccess.metadata", b, at, n7+1)
 		}
 		v5.Value = b.Text(at, int(n7))
@@ -3289,7 +3513,7 @@ func (r *FutureOutcome) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("FutureOutcome", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -3299,30 +3523,30 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	switch tag {
 	case 1:
 		var v1 *FutureOutcomeSuccess
-		if bopRPC_10.Ready(s, 1) && bopRPC_10.Affords(s, 1) {
+		if bopRPC_10.AffordsOne(s) && bopRPC_10.Ready(s, 1) {
 			v1 = &bopRPC_10.Take(s, 1)[0]
 			bopRPC_10.Spend(s, 1)
 		} else if v1 = bopRPC_10.New(s, "FutureOutcome.Success", at); v1 == nil {
 			return -1
 		}
 		r.Branch = v1
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("FutureSuccess.payload", b, at, 4)
 		}
 		n2 := b.Count(at)
 		at += 4
-		if b.Left(at) < n2+4 {
+		if b.Lacks(at, n2+4) {
 			return s.Short("FutureSuccess.payload..metadata", b, at, n2+4)
 		}
 		v1.FutureSuccess.Payload = codec.View[byte](b, at, int(n2))
 		at += int(n2)
 		n3 := b.Count(at)
 		at += 4
-		if b.Left(at) < n3*10 {
+		if b.Lacks(at, n3*10) {
 			return s.Short("FutureSuccess.metadata", b, at, n3*10)
 		}
 		var v4 []wire.Entry[string, string]
-		if bopRPC_0.Ready(s, n3) && bopRPC_0.Affords(s, n3) {
+		if bopRPC_0.Affords(s, n3) && bopRPC_0.Ready(s, n3) {
 			v4 = bopRPC_0.Take(s, n3)
 			bopRPC_0.Spend(s, n3)
 		} else if v4 = bopRPC_0.Make(s, n3, "FutureSuccess.metadata", at); v4 == nil {
@@ -3331,12 +3555,12 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		v1.FutureSuccess.Metadata = v4
 		for i5 := range v4 {
 			v6 := &v4[i5]
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("FutureSuccess.metadata", b, at, 4)
 			}
 			n7 := b.Count(at)
 			at += 4
-			if b.Left(at) < n7+5 {
+			if b.Lacks(at, n7+5) {
 				return s.Short("FutureSuccess.metadata", b, at, n7+5)
 			}
 			v6.Key = b.Text(at, int(n7))
@@ -3346,7 +3570,7 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			}
 			n8 := b.Count(at + 1)
 			at += 5
-			if b.Left(at) < n8+1 {
+			if b.Lacks(at, n8+1) {
 				return s.Short("FutureSuccess.metadata", b, at, n8+1)
 			}
 			v6.Value = b.Text(at, int(n8))
@@ -3358,7 +3582,7 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		}
 	case 2:
 		var v9 *FutureOutcomeError
-		if bopRPC_11.Ready(s, 1) && bopRPC_11.Affords(s, 1) {
+		if bopRPC_11.AffordsOne(s) && bopRPC_11.Ready(s, 1) {
 			v9 = &bopRPC_11.Take(s, 1)[0]
 			bopRPC_11.Spend(s, 1)
 		} else if v9 = bopRPC_11.New(s, "FutureOutcome.Error", at); v9 == nil {
@@ -3370,7 +3594,7 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		}
 	default:
 		var v10 *FutureOutcomeUnknown
-		if bopRPC_12.Ready(s, 1) && bopRPC_12.Affords(s, 1) {
+		if bopRPC_12.AffordsOne(s) && bopRPC_12.Ready(s, 1) {
 			v10 = &bopRPC_12.Take(s, 1)[0]
 			bopRPC_12.Spend(s, 1)
 		} else if v10 = bopRPC_12.New(s, "FutureOutcome", at); v10 == nil {
@@ -3474,7 +3698,7 @@ func (r *FutureResult) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *FutureResult) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 16 {
+	if b.Lacks(at, 16) {
 		return s.Short("FutureResult.id", b, at, 16)
 	}
 	r.ID = *b.UUID(at)
@@ -3539,12 +3763,12 @@ func (r *FutureCancelRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, 
 func (r *FutureCancelRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 16 {
+		if b.Lacks(at, 16) {
 			goto full
 		}
 		r.ID = *b.UUID(at)
 		at += 16
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -3575,7 +3799,7 @@ func (r *FutureCancelRequest) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *FutureCancelRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 16 {
+	if b.Lacks(at, 16) {
 		return s.Short("FutureCancelRequest.id", b, at, 16)
 	}
 	r.ID = *b.UUID(at)

@@ -16,13 +16,7 @@ type decoder struct {
 
 func (p *printer) decode(d *def) {
 	p.function(d, "implements [wire.Record].", "DecodeBebop(data []byte, d *wire.Decoder) error")
-	if d.isStruct() && d.least > 0 && p.viewsOnly(d) {
-		p.line("if codec.Quick(d) {\nb, at := codec.NewInput(data), 0")
-		quick := decoder{printer: p, quick: true}
-		quick.reads(quick.readFields(d, "r"))
-		p.line("if at == b.End() {\nreturn nil\n}\n}\nfull:\nreturn r.decodeBebop(data, d)\n}\n")
-		p.function(d, "", "decodeBebop(data []byte, d *wire.Decoder) error")
-	}
+	p.quickDecode(d)
 	p.line("var s codec.State\nvar at int\nif codec.Defaults(d) {\ns.BeginDefault(data, d)")
 	p.line("if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {\nreturn nil\n}")
 	p.line("} else {\nb, depth := s.Begin(data, d)")
@@ -33,11 +27,11 @@ func (p *printer) decode(d *def) {
 	p.function(d, "is for generated code.", "DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int")
 	full := decoder{printer: p}
 	switch {
+	case d.isMessage():
+		full.message(d)
 	case d.isUnion():
 		full.union(d)
-	case d.isMessage():
-		full.message(d, "r")
-		p.line("return b.End()")
+		p.line("return end")
 	default:
 		if d.cyclic {
 			p.line("if depth == 0 {\nreturn s.TooDeep(%q, at)\n}", d.label())
@@ -47,16 +41,62 @@ func (p *printer) decode(d *def) {
 		p.line("return at")
 	}
 	p.line("}\n")
+	if d.listed {
+		p.decodeList(d)
+	}
 }
 
-// viewsOnly reports whether decoding the struct d needs neither memory nor calls.
-func (p *printer) viewsOnly(d *def) bool {
-	return !slices.ContainsFunc(d.fields, func(f *field) bool {
-		t := f.typ
-		return !t.flatIn(p.file) && !t.isString() && (!t.isArray() || !t.elem.nativeIn(p.file)) &&
-			(t.def == nil || !t.def.inlinedIn(p.file) || !p.viewsOnly(t.def))
-	})
+// quickDecode prints a first attempt at a record that may hold only views, and
+// opens the function that it falls back on.
+func (p *printer) quickDecode(d *def) {
+	views := 0
+	for _, f := range d.fields {
+		if p.isView(d, f) {
+			views++
+		}
+	}
+	if d.least == 0 || views == 0 || views < len(d.fields) && (d.isStruct() || 2*views < len(d.fields)) {
+		return
+	}
+	p.line("if codec.Quick(d) {\nb, at := codec.NewInput(data), 0")
+	if quick := (decoder{printer: p, quick: true}); d.isStruct() {
+		quick.reads(quick.readFields(d, "r"))
+	} else {
+		quick.firstPass(d, "r")
+	}
+	p.line("if at == len(data) {\nreturn nil\n}\n}\nfull:\nreturn r.decodeBebop(data, d)\n}\n")
+	p.function(d, "", "decodeBebop(data []byte, d *wire.Decoder) error")
 }
+
+// isView reports whether decoding a field of d needs neither memory nor a call.
+func (p *printer) isView(d *def, f *field) bool {
+	switch t := f.typ; {
+	case d.isMessage() && (f.deprecated || t.presence() == byPointer):
+		return false
+	case t.isRecord() && t.def.inlinedIn(p.file):
+		return !slices.ContainsFunc(t.def.fields, func(f *field) bool { return !p.isView(t.def, f) })
+	default:
+		return t.flatIn(p.file) || t.isString() || t.isArray() && t.elem.nativeIn(p.file)
+	}
+}
+
+// decodeList prints the decoder of a whole array of a small message or union,
+// which saves a call for each element.
+func (p *printer) decodeList(d *def) {
+	p.temps = 0
+	p.line("func %s(list []%s, s *codec.State, in codec.Input, at, depth int) int {", p.listDecoder(d), d.goName)
+	p.line("for i := range list {\nr, b := &list[i], in")
+	if full := (decoder{printer: p}); d.isUnion() {
+		full.union(d)
+		p.line("at = end")
+	} else {
+		full.firstPass(d, "r")
+		p.line("at = b.End()")
+	}
+	p.line("}\nreturn at\n}\n")
+}
+
+func (p *printer) listDecoder(d *def) string { return p.file.prefix + "_decode" + d.goName }
 
 // failIf prints a test, and the State's method that reports its error.
 func (p decoder) failIf(test, format string, args ...any) {
@@ -65,93 +105,4 @@ func (p decoder) failIf(test, format string, args ...any) {
 	} else {
 		p.line("if %s {\nreturn %s\n}", test, fmt.Sprintf(format, args...))
 	}
-}
-
-// depth returns the expression for the levels of nesting that remain.
-func (p decoder) depth() string {
-	if p.level == 0 {
-		return "depth"
-	}
-	return fmt.Sprintf("depth-%d", p.level)
-}
-
-// enter reads the length of a message or union, and the byte after it into tag.
-// It returns the decoder for what lies inside.
-func (p decoder) enter(d *def) decoder {
-	p.failIf(fmt.Sprintf("depth == %d || b.Left(at) < %d || b.Count(at)-1 >= b.Left(at+%d)", p.level, frameSize, countSize),
-		"s.BadFrame(%q, b, at, %s)", d.label(), p.depth())
-	p.line("b = b.Upto(at + %d + int(b.Count(at)))\ntag := b.Uint8(at + %[1]d)\nat += %d", countSize, frameSize)
-	p.level++
-	return p
-}
-
-// message tests for each tag in turn, so that fields in rising order, as every
-// writer puts them, take one pass of well-predicted branches. Any other order
-// takes more passes.
-func (p decoder) message(d *def, x string) {
-	p = p.enter(d)
-	p.line("*%s = %s{}", x, d.goName)
-	p.line("for tag != 0 {\nstart := at")
-	for _, f := range d.fields {
-		p.line("if tag == %d {", f.tag)
-		where := place{d, f.name}
-		next := read{size: 1, where: where, isTag: true, load: func(at position) { p.line("tag = b.Uint8(%s)", at) }}
-		p.reads(append(p.readValue(f.typ, p.target(d, f, x+"."+f.goName), where), next))
-		p.line("}")
-	}
-	p.line("if at == start {")
-	p.failIf("!b.Closed(at)", "s.Invalid(%q, b.End(), codec.NoEndMarker)", d.label())
-	p.line("break // an unknown tag hides the rest\n}\n}")
-}
-
-// target prepares the message's field x, and returns the expression to decode into.
-func (p decoder) target(d *def, f *field, x string) string {
-	switch {
-	case f.deprecated:
-		x = p.temp("v")
-		p.line("var %s %s // deprecated, so dropped\n_ = %[1]s", x, p.goType(f.typ))
-	case f.typ.presence() == byOpt:
-		p.line("%s.Set = true", x)
-		x += ".Value"
-	case f.typ.presence() == byPointer:
-		v := p.allocate(p.goType(f.typ), f.typ.least() == 0, place{d, f.name})
-		p.line("%s = %s", x, v)
-		return v
-	}
-	return x
-}
-
-// allocate returns a variable that points to a new value.
-func (p decoder) allocate(goType string, empty bool, where place) string {
-	v := p.temp("v")
-	if empty {
-		p.line("%s := new(%s) // takes no memory", v, goType)
-		return v
-	}
-	p.line("var %s *%s", v, goType)
-	p.line("if %s.Ready(s, 1) && %[1]s.Affords(s, 1) {\n%s = &%[1]s.Take(s, 1)[0]\n%[1]s.Spend(s, 1)", p.pool(goType), v)
-	p.line("} else if %s = %s.New(s, %s, at); %[1]s == nil {\nreturn -1\n}", v, p.pool(goType), where.quoted())
-	return v
-}
-
-func (p decoder) union(d *def) {
-	p = p.enter(d)
-	p.line("end := b.End()\nswitch tag {")
-	budget := maxInline
-	for _, b := range d.branches {
-		p.line("case %d:", b.number)
-		where := place{d, b.name}
-		v := p.allocate(b.goName, b.def.least == 0, where)
-		p.line("r.Branch = %s", v)
-		if cost := 1 + len(b.def.fields); b.inline && b.def.isMessage() && cost <= budget {
-			budget -= cost
-			p.message(b.def, v)
-		} else {
-			p.reads(p.readValue(&typ{def: b.def}, b.record(v), where))
-		}
-	}
-	p.line("default:")
-	v := p.allocate(d.unknownType, false, place{owner: d})
-	p.line("r.Branch, %s.Discriminator, %[1]s.Data = %[1]s, tag, codec.View[byte](b, at, end-at)", v)
-	p.line("}\nreturn end")
 }

@@ -18,6 +18,9 @@ const (
 	// maxInline is the most values that a struct may hold for its code to be
 	// repeated where it is used, in place of a call.
 	maxInline = 24
+	// maxListed is the most fields or branches with which a call for each
+	// element of an array is worth a second copy of the decoder to avoid.
+	maxListed = 8
 )
 
 // layout is what follows from a record's fields.
@@ -30,6 +33,8 @@ type layout struct {
 
 	weighing, weighed bool
 	weight            int  // the values that its code handles
+	listed            bool // a small message or union that its file has arrays of
+	embedded          bool // a small message that is a branch of a small union
 	cyclic            bool // a struct that holds itself through arrays or maps
 }
 
@@ -106,6 +111,25 @@ func (d *def) weigh() {
 		}
 	}
 	d.weighed = true
+}
+
+// markCopies marks the records in d whose decoders are repeated there.
+func (d *def) markCopies() {
+	for _, b := range d.branches {
+		if b.inline && b.def.isMessage() && len(d.branches) <= maxListed && len(b.def.fields) <= maxListed/2 {
+			b.def.embedded = true
+		}
+	}
+	for _, f := range d.fields {
+		for t := f.typ; t != nil; t = t.elem {
+			if !t.isArray() || !t.elem.isRecord() {
+				continue
+			}
+			if e := t.elem.def; !e.isStruct() && e.file == d.file && len(e.fields)+len(e.branches) <= maxListed {
+				e.listed = true
+			}
+		}
+	}
 }
 
 // inlinedIn reports whether the code of f handles the fields of d itself. It

@@ -39,6 +39,7 @@ func load(schemas []descriptor.SchemaDescriptor) (*model, error) {
 	}
 	for _, d := range all {
 		d.weigh()
+		d.markCopies()
 	}
 	return m, nil
 }

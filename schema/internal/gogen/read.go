@@ -68,7 +68,7 @@ func (p decoder) need(run []read, bytes string) {
 	} else if last.where != first {
 		label += ".." + last.where.field
 	}
-	p.failIf("b.Left(at) < "+bytes, "s.%s(%s, b, at, %s)", report, strconv.Quote(label), bytes)
+	p.failIf("b.Lacks(at, "+bytes+")", "s.%s(%s, b, at, %s)", report, strconv.Quote(label), bytes)
 }
 
 func (p decoder) readFields(d *def, x string) (steps []read) {
@@ -125,6 +125,10 @@ func (p decoder) readArray(t *typ, x, n string, where place) read {
 			defer p.line("}")
 		}
 		v := p.makeSlice(t, x, n, where)
+		if d := t.elem.def; t.isArray() && d != nil && d.listed && d.file == p.file {
+			p.failIf(fmt.Sprintf("at = %s(%s, s, b, at, %s); at < 0", p.listDecoder(d), v, p.depth()), "-1")
+			return
+		}
 		if b, ok := t.batchIn(p.file); ok {
 			p.uniform(t, b, v, n)
 			defer p.line("}")
@@ -167,7 +171,7 @@ func (p decoder) makeSlice(t *typ, x, n string, where place) string {
 	}
 	v := p.temp("v")
 	p.line("var %s []%s", v, element)
-	p.line("if %s.Ready(s, %s) && %[1]s.Affords(s, %[2]s) {\n%s = %[1]s.Take(s, %[2]s)\n%[1]s.Spend(s, %[2]s)", p.pool(element), n, v)
+	p.line("if %s.Affords(s, %s) && %[1]s.Ready(s, %[2]s) {\n%s = %[1]s.Take(s, %[2]s)\n%[1]s.Spend(s, %[2]s)", p.pool(element), n, v)
 	p.line("} else if %s = %s.Make(s, %s, %s, at); %[1]s == nil {\nreturn -1\n}", v, p.pool(element), n, where.quoted())
 	p.line("%s = %s", x, v)
 	return v

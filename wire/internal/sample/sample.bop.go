@@ -213,13 +213,13 @@ func (r *Coord) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Coord) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 8 {
+		if b.Lacks(at, 8) {
 			goto full
 		}
 		r.X = b.Float32(at)
 		r.Y = b.Float32(at + 4)
 		at += 8
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -250,7 +250,7 @@ func (r *Coord) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Coord) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 8 {
+	if b.Lacks(at, 8) {
 		return s.Short("Coord.x..y", b, at, 8)
 	}
 	r.X = b.Float32(at)
@@ -342,6 +342,58 @@ func (r *Location) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 
 // DecodeBebop implements [wire.Record].
 func (r *Location) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		r.Pos = nil
+		if tag == 3 {
+			r.Alt.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.Alt.Value = b.Float32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Alt = wire.Opt[float32]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *Location) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -364,23 +416,23 @@ func (r *Location) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Location", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = Location{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.Name.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Location.name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("Location.name", b, at, n1+2)
 			}
 			r.Name.Value = b.Text(at, int(n1))
@@ -393,14 +445,14 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		}
 		if tag == 2 {
 			var v2 *Coord
-			if bopSample_0.Ready(s, 1) && bopSample_0.Affords(s, 1) {
+			if bopSample_0.AffordsOne(s) && bopSample_0.Ready(s, 1) {
 				v2 = &bopSample_0.Take(s, 1)[0]
 				bopSample_0.Spend(s, 1)
 			} else if v2 = bopSample_0.New(s, "Location.pos", at); v2 == nil {
 				return -1
 			}
 			r.Pos = v2
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("Location.pos", b, at, 9)
 			}
 			v2.X = b.Float32(at)
@@ -410,21 +462,20 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		}
 		if tag == 3 {
 			r.Alt.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("Location.alt", b, at, 5)
 			}
 			r.Alt.Value = b.Float32(at)
 			tag = b.Uint8(at + 4)
 			at += 5
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Location", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Location", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -616,7 +667,7 @@ func (r *Shape) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Shape", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -626,21 +677,21 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	switch tag {
 	case 1:
 		var v1 *ShapeCircle
-		if bopSample_1.Ready(s, 1) && bopSample_1.Affords(s, 1) {
+		if bopSample_1.AffordsOne(s) && bopSample_1.Ready(s, 1) {
 			v1 = &bopSample_1.Take(s, 1)[0]
 			bopSample_1.Spend(s, 1)
 		} else if v1 = bopSample_1.New(s, "Shape.Circle", at); v1 == nil {
 			return -1
 		}
 		r.Branch = v1
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("Shape.Circle", b, at, 4)
 		}
 		v1.Radius = b.Float32(at)
 		at += 4
 	case 2:
 		var v2 *ShapePlace
-		if bopSample_2.Ready(s, 1) && bopSample_2.Affords(s, 1) {
+		if bopSample_2.AffordsOne(s) && bopSample_2.Ready(s, 1) {
 			v2 = &bopSample_2.Take(s, 1)[0]
 			bopSample_2.Spend(s, 1)
 		} else if v2 = bopSample_2.New(s, "Shape.Place", at); v2 == nil {
@@ -652,29 +703,145 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 	case 3:
 		var v3 *ShapeBlob
-		if bopSample_3.Ready(s, 1) && bopSample_3.Affords(s, 1) {
+		if bopSample_3.AffordsOne(s) && bopSample_3.Ready(s, 1) {
 			v3 = &bopSample_3.Take(s, 1)[0]
 			bopSample_3.Spend(s, 1)
 		} else if v3 = bopSample_3.New(s, "Shape.Blob", at); v3 == nil {
 			return -1
 		}
 		r.Branch = v3
-		if depth == 1 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("Shape.Blob", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
 		tag := b.Uint8(at + 4)
 		at += 5
-		*v3 = ShapeBlob{}
-		for tag != 0 {
-			start := at
+		if tag == 1 {
+			if b.Lacks(at, 4) {
+				return s.Short("Shape.Blob.data", b, at, 4)
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4*4+1) {
+				return s.ShortField("Shape.Blob.data", b, at, n4*4+1)
+			}
+			if codec.Native {
+				v3.Data = codec.View[float32](b, at, int(n4))
+			} else if v3.Data = codec.Numbers[float32](s, b, at, int(n4), "Shape.Blob.data"); v3.Data == nil {
+				return -1
+			}
+			at += int(n4 * 4)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			v3.Data = nil
+		}
+		if tag != 0 && v3.decodeFields(s, b, at, depth-2, tag) < 0 {
+			return -1
+		}
+	case 4:
+		v5 := new(ShapeVoid) // takes no memory
+		r.Branch = v5
+	case 5:
+		var v6 *ShapeInner
+		if bopSample_4.AffordsOne(s) && bopSample_4.Ready(s, 1) {
+			v6 = &bopSample_4.Take(s, 1)[0]
+			bopSample_4.Spend(s, 1)
+		} else if v6 = bopSample_4.New(s, "Shape.Inner", at); v6 == nil {
+			return -1
+		}
+		r.Branch = v6
+		if b.Lacks(at, 4) {
+			return s.Short("Shape.Inner.shapes", b, at, 4)
+		}
+		n7 := b.Count(at)
+		at += 4
+		if b.Lacks(at, n7*5) {
+			return s.Short("Shape.Inner.shapes", b, at, n7*5)
+		}
+		var v8 []Shape
+		if bopSample_5.Affords(s, n7) && bopSample_5.Ready(s, n7) {
+			v8 = bopSample_5.Take(s, n7)
+			bopSample_5.Spend(s, n7)
+		} else if v8 = bopSample_5.Make(s, n7, "Shape.Inner.shapes", at); v8 == nil {
+			return -1
+		}
+		v6.Shapes = v8
+		if at = bopSample_decodeShape(v8, s, b, at, depth-1); at < 0 {
+			return -1
+		}
+	default:
+		var v9 *ShapeUnknown
+		if bopSample_6.AffordsOne(s) && bopSample_6.Ready(s, 1) {
+			v9 = &bopSample_6.Take(s, 1)[0]
+			bopSample_6.Spend(s, 1)
+		} else if v9 = bopSample_6.New(s, "Shape", at); v9 == nil {
+			return -1
+		}
+		r.Branch, v9.Discriminator, v9.Data = v9, tag, codec.View[byte](b, at, end-at)
+	}
+	return end
+}
+
+func bopSample_decodeShape(list []Shape, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("Shape", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		end := b.End()
+		switch tag {
+		case 1:
+			var v1 *ShapeCircle
+			if bopSample_1.AffordsOne(s) && bopSample_1.Ready(s, 1) {
+				v1 = &bopSample_1.Take(s, 1)[0]
+				bopSample_1.Spend(s, 1)
+			} else if v1 = bopSample_1.New(s, "Shape.Circle", at); v1 == nil {
+				return -1
+			}
+			r.Branch = v1
+			if b.Lacks(at, 4) {
+				return s.Short("Shape.Circle", b, at, 4)
+			}
+			v1.Radius = b.Float32(at)
+			at += 4
+		case 2:
+			var v2 *ShapePlace
+			if bopSample_2.AffordsOne(s) && bopSample_2.Ready(s, 1) {
+				v2 = &bopSample_2.Take(s, 1)[0]
+				bopSample_2.Spend(s, 1)
+			} else if v2 = bopSample_2.New(s, "Shape.Place", at); v2 == nil {
+				return -1
+			}
+			r.Branch = v2
+			if at = v2.Location.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+				return -1
+			}
+		case 3:
+			var v3 *ShapeBlob
+			if bopSample_3.AffordsOne(s) && bopSample_3.Ready(s, 1) {
+				v3 = &bopSample_3.Take(s, 1)[0]
+				bopSample_3.Spend(s, 1)
+			} else if v3 = bopSample_3.New(s, "Shape.Blob", at); v3 == nil {
+				return -1
+			}
+			r.Branch = v3
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+				return s.BadFrame("Shape.Blob", b, at, depth-1)
+			}
+			b = b.Upto(at + 4 + int(b.Count(at)))
+			tag := b.Uint8(at + 4)
+			at += 5
 			if tag == 1 {
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("Shape.Blob.data", b, at, 4)
 				}
 				n4 := b.Count(at)
 				at += 4
-				if b.Left(at) < n4*4+1 {
+				if b.Lacks(at, n4*4+1) {
 					return s.ShortField("Shape.Blob.data", b, at, n4*4+1)
 				}
 				if codec.Native {
@@ -685,59 +852,56 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				at += int(n4 * 4)
 				tag = b.Uint8(at)
 				at += 1
+			} else {
+				v3.Data = nil
 			}
-			if at == start {
-				if !b.Closed(at) {
-					return s.Invalid("Shape.Blob", b.End(), codec.NoEndMarker)
-				}
-				break // an unknown tag hides the rest
-			}
-		}
-	case 4:
-		v5 := new(ShapeVoid) // takes no memory
-		r.Branch = v5
-	case 5:
-		var v6 *ShapeInner
-		if bopSample_4.Ready(s, 1) && bopSample_4.Affords(s, 1) {
-			v6 = &bopSample_4.Take(s, 1)[0]
-			bopSample_4.Spend(s, 1)
-		} else if v6 = bopSample_4.New(s, "Shape.Inner", at); v6 == nil {
-			return -1
-		}
-		r.Branch = v6
-		if b.Left(at) < 4 {
-			return s.Short("Shape.Inner.shapes", b, at, 4)
-		}
-		n7 := b.Count(at)
-		at += 4
-		if b.Left(at) < n7*5 {
-			return s.Short("Shape.Inner.shapes", b, at, n7*5)
-		}
-		var v8 []Shape
-		if bopSample_5.Ready(s, n7) && bopSample_5.Affords(s, n7) {
-			v8 = bopSample_5.Take(s, n7)
-			bopSample_5.Spend(s, n7)
-		} else if v8 = bopSample_5.Make(s, n7, "Shape.Inner.shapes", at); v8 == nil {
-			return -1
-		}
-		v6.Shapes = v8
-		for i9 := range v8 {
-			v10 := &v8[i9]
-			if at = v10.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			if tag != 0 && v3.decodeFields(s, b, at, depth-2, tag) < 0 {
 				return -1
 			}
+		case 4:
+			v5 := new(ShapeVoid) // takes no memory
+			r.Branch = v5
+		case 5:
+			var v6 *ShapeInner
+			if bopSample_4.AffordsOne(s) && bopSample_4.Ready(s, 1) {
+				v6 = &bopSample_4.Take(s, 1)[0]
+				bopSample_4.Spend(s, 1)
+			} else if v6 = bopSample_4.New(s, "Shape.Inner", at); v6 == nil {
+				return -1
+			}
+			r.Branch = v6
+			if b.Lacks(at, 4) {
+				return s.Short("Shape.Inner.shapes", b, at, 4)
+			}
+			n7 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n7*5) {
+				return s.Short("Shape.Inner.shapes", b, at, n7*5)
+			}
+			var v8 []Shape
+			if bopSample_5.Affords(s, n7) && bopSample_5.Ready(s, n7) {
+				v8 = bopSample_5.Take(s, n7)
+				bopSample_5.Spend(s, n7)
+			} else if v8 = bopSample_5.Make(s, n7, "Shape.Inner.shapes", at); v8 == nil {
+				return -1
+			}
+			v6.Shapes = v8
+			if at = bopSample_decodeShape(v8, s, b, at, depth-1); at < 0 {
+				return -1
+			}
+		default:
+			var v9 *ShapeUnknown
+			if bopSample_6.AffordsOne(s) && bopSample_6.Ready(s, 1) {
+				v9 = &bopSample_6.Take(s, 1)[0]
+				bopSample_6.Spend(s, 1)
+			} else if v9 = bopSample_6.New(s, "Shape", at); v9 == nil {
+				return -1
+			}
+			r.Branch, v9.Discriminator, v9.Data = v9, tag, codec.View[byte](b, at, end-at)
 		}
-	default:
-		var v11 *ShapeUnknown
-		if bopSample_6.Ready(s, 1) && bopSample_6.Affords(s, 1) {
-			v11 = &bopSample_6.Take(s, 1)[0]
-			bopSample_6.Spend(s, 1)
-		} else if v11 = bopSample_6.New(s, "Shape", at); v11 == nil {
-			return -1
-		}
-		r.Branch, v11.Discriminator, v11.Data = v11, tag, codec.View[byte](b, at, end-at)
+		at = end
 	}
-	return end
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -822,12 +986,12 @@ func (r *ShapeCircle) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 func (r *ShapeCircle) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			goto full
 		}
 		r.Radius = b.Float32(at)
 		at += 4
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -858,7 +1022,7 @@ func (r *ShapeCircle) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ShapeCircle) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Shape.Circle.radius", b, at, 4)
 	}
 	r.Radius = b.Float32(at)
@@ -931,6 +1095,42 @@ func (r *ShapeBlob) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 
 // DecodeBebop implements [wire.Record].
 func (r *ShapeBlob) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1*4+1) {
+				goto full
+			}
+			r.Data = codec.View[float32](b, at, int(n1))
+			at += int(n1 * 4)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Data = nil
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *ShapeBlob) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -953,22 +1153,26 @@ func (r *ShapeBlob) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ShapeBlob) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Shape.Blob", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = ShapeBlob{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *ShapeBlob) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Shape.Blob.data", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*4+1 {
+			if b.Lacks(at, n1*4+1) {
 				return s.ShortField("Shape.Blob.data", b, at, n1*4+1)
 			}
 			if codec.Native {
@@ -980,14 +1184,13 @@ func (r *ShapeBlob) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Shape.Blob", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Shape.Blob", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1072,27 +1275,24 @@ func (r *ShapeInner) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ShapeInner) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Shape.Inner.shapes", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1*5 {
+	if b.Lacks(at, n1*5) {
 		return s.Short("Shape.Inner.shapes", b, at, n1*5)
 	}
 	var v2 []Shape
-	if bopSample_5.Ready(s, n1) && bopSample_5.Affords(s, n1) {
+	if bopSample_5.Affords(s, n1) && bopSample_5.Ready(s, n1) {
 		v2 = bopSample_5.Take(s, n1)
 		bopSample_5.Spend(s, n1)
 	} else if v2 = bopSample_5.Make(s, n1, "Shape.Inner.shapes", at); v2 == nil {
 		return -1
 	}
 	r.Shapes = v2
-	for i3 := range v2 {
-		v4 := &v2[i3]
-		if at = v4.DecodeBebopAt(s, b, at, depth); at < 0 {
-			return -1
-		}
+	if at = bopSample_decodeShape(v2, s, b, at, depth); at < 0 {
+		return -1
 	}
 	return at
 }
@@ -1199,7 +1399,7 @@ func (r *Scalars) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Scalars) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 83 {
+		if b.Lacks(at, 83) {
 			goto full
 		}
 		r.Flag = b.Bool(at)
@@ -1219,7 +1419,7 @@ func (r *Scalars) DecodeBebop(data []byte, d *wire.Decoder) error {
 		r.F64 = b.Float64(at + 71)
 		n1 := b.Count(at + 79)
 		at += 83
-		if b.Left(at) < n1+47 {
+		if b.Lacks(at, n1+47) {
 			goto full
 		}
 		r.Text = b.Text(at, int(n1))
@@ -1238,7 +1438,7 @@ func (r *Scalars) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		r.Level = Level(b.Uint16(at + 45))
 		at += 47
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -1269,7 +1469,7 @@ func (r *Scalars) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Scalars) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 83 {
+	if b.Lacks(at, 83) {
 		return s.Short("Scalars.flag..text", b, at, 83)
 	}
 	r.Flag = b.Bool(at)
@@ -1289,7 +1489,7 @@ func (r *Scalars) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 	r.F64 = b.Float64(at + 71)
 	n1 := b.Count(at + 79)
 	at += 83
-	if b.Left(at) < n1+47 {
+	if b.Lacks(at, n1+47) {
 		return s.Short("Scalars.text..level", b, at, n1+47)
 	}
 	r.Text = b.Text(at, int(n1))
@@ -1381,25 +1581,25 @@ func (r *Halves) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Halves) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 5 {
+		if b.Lacks(at, 5) {
 			goto full
 		}
 		r.Pad = b.Uint8(at)
 		n1 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n1*2+4 {
+		if b.Lacks(at, n1*2+4) {
 			goto full
 		}
 		r.Brain = codec.View[wire.BFloat16](b, at, int(n1))
 		at += int(n1 * 2)
 		n2 := b.Count(at)
 		at += 4
-		if b.Left(at) < n2*2 {
+		if b.Lacks(at, n2*2) {
 			goto full
 		}
 		r.Half = codec.View[wire.Float16](b, at, int(n2))
 		at += int(n2 * 2)
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -1430,13 +1630,13 @@ func (r *Halves) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Halves) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 5 {
+	if b.Lacks(at, 5) {
 		return s.Short("Halves.pad..brain", b, at, 5)
 	}
 	r.Pad = b.Uint8(at)
 	n1 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n1*2+4 {
+	if b.Lacks(at, n1*2+4) {
 		return s.Short("Halves.brain..half", b, at, n1*2+4)
 	}
 	if codec.Native {
@@ -1447,7 +1647,7 @@ func (r *Halves) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	at += int(n1 * 2)
 	n2 := b.Count(at)
 	at += 4
-	if b.Left(at) < n2*2 {
+	if b.Lacks(at, n2*2) {
 		return s.Short("Halves.half", b, at, n2*2)
 	}
 	if codec.Native {
@@ -1692,12 +1892,12 @@ func (r *Arrays) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Arrays.bools", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+4 {
+	if b.Lacks(at, n1+4) {
 		return s.Short("Arrays.bools..bytes", b, at, n1+4)
 	}
 	if r.Bools = codec.Bools(s, b, at, int(n1), "Arrays.bools"); r.Bools == nil {
@@ -1706,14 +1906,14 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	at += int(n1)
 	n2 := b.Count(at)
 	at += 4
-	if b.Left(at) < n2+4 {
+	if b.Lacks(at, n2+4) {
 		return s.Short("Arrays.bytes..longs", b, at, n2+4)
 	}
 	r.Bytes = codec.View[byte](b, at, int(n2))
 	at += int(n2)
 	n3 := b.Count(at)
 	at += 4
-	if b.Left(at) < n3*8+4 {
+	if b.Lacks(at, n3*8+4) {
 		return s.Short("Arrays.longs..wide", b, at, n3*8+4)
 	}
 	if codec.Native {
@@ -1724,14 +1924,14 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	at += int(n3 * 8)
 	n4 := b.Count(at)
 	at += 4
-	if b.Left(at) < n4*16+4 {
+	if b.Lacks(at, n4*16+4) {
 		return s.Short("Arrays.wide..ids", b, at, n4*16+4)
 	}
 	if codec.Native {
 		r.Wide = codec.View[wire.Uint128](b, at, int(n4))
 	} else {
 		var v14 []wire.Uint128
-		if bopSample_7.Ready(s, n4) && bopSample_7.Affords(s, n4) {
+		if bopSample_7.Affords(s, n4) && bopSample_7.Ready(s, n4) {
 			v14 = bopSample_7.Take(s, n4)
 			bopSample_7.Spend(s, n4)
 		} else if v14 = bopSample_7.Make(s, n4, "Arrays.wide", at); v14 == nil {
@@ -1745,14 +1945,14 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	at += int(n4 * 16)
 	n5 := b.Count(at)
 	at += 4
-	if b.Left(at) < n5*16+4 {
+	if b.Lacks(at, n5*16+4) {
 		return s.Short("Arrays.ids..levels", b, at, n5*16+4)
 	}
 	if codec.Native {
 		r.IDs = codec.View[wire.UUID](b, at, int(n5))
 	} else {
 		var v16 []wire.UUID
-		if bopSample_8.Ready(s, n5) && bopSample_8.Affords(s, n5) {
+		if bopSample_8.Affords(s, n5) && bopSample_8.Ready(s, n5) {
 			v16 = bopSample_8.Take(s, n5)
 			bopSample_8.Spend(s, n5)
 		} else if v16 = bopSample_8.Make(s, n5, "Arrays.ids", at); v16 == nil {
@@ -1766,7 +1966,7 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	at += int(n5 * 16)
 	n6 := b.Count(at)
 	at += 4
-	if b.Left(at) < n6*2+4 {
+	if b.Lacks(at, n6*2+4) {
 		return s.Short("Arrays.levels..coords", b, at, n6*2+4)
 	}
 	if codec.Native {
@@ -1777,14 +1977,14 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	at += int(n6 * 2)
 	n7 := b.Count(at)
 	at += 4
-	if b.Left(at) < n7*8+4 {
+	if b.Lacks(at, n7*8+4) {
 		return s.Short("Arrays.coords..spans", b, at, n7*8+4)
 	}
 	if codec.Native {
 		r.Coords = codec.View[Coord](b, at, int(n7))
 	} else {
 		var v18 []Coord
-		if bopSample_0.Ready(s, n7) && bopSample_0.Affords(s, n7) {
+		if bopSample_0.Affords(s, n7) && bopSample_0.Ready(s, n7) {
 			v18 = bopSample_0.Take(s, n7)
 			bopSample_0.Spend(s, n7)
 		} else if v18 = bopSample_0.Make(s, n7, "Arrays.coords", at); v18 == nil {
@@ -1800,11 +2000,11 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	at += int(n7 * 8)
 	n8 := b.Count(at)
 	at += 4
-	if b.Left(at) < n8*12+4 {
+	if b.Lacks(at, n8*12+4) {
 		return s.Short("Arrays.spans..texts", b, at, n8*12+4)
 	}
 	var v21 []wire.Duration
-	if bopSample_9.Ready(s, n8) && bopSample_9.Affords(s, n8) {
+	if bopSample_9.Affords(s, n8) && bopSample_9.Ready(s, n8) {
 		v21 = bopSample_9.Take(s, n8)
 		bopSample_9.Spend(s, n8)
 	} else if v21 = bopSample_9.Make(s, n8, "Arrays.spans", at); v21 == nil {
@@ -1820,11 +2020,11 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	at += int(n8 * 12)
 	n9 := b.Count(at)
 	at += 4
-	if b.Left(at) < n9*5 {
+	if b.Lacks(at, n9*5) {
 		return s.Short("Arrays.texts", b, at, n9*5)
 	}
 	var v23 []string
-	if bopSample_10.Ready(s, n9) && bopSample_10.Affords(s, n9) {
+	if bopSample_10.Affords(s, n9) && bopSample_10.Ready(s, n9) {
 		v23 = bopSample_10.Take(s, n9)
 		bopSample_10.Spend(s, n9)
 	} else if v23 = bopSample_10.Make(s, n9, "Arrays.texts", at); v23 == nil {
@@ -1832,12 +2032,12 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	}
 	r.Texts = v23
 	for i24 := range v23 {
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("Arrays.texts", b, at, 4)
 		}
 		n25 := b.Count(at)
 		at += 4
-		if b.Left(at) < n25+1 {
+		if b.Lacks(at, n25+1) {
 			return s.Short("Arrays.texts", b, at, n25+1)
 		}
 		v23[i24] = b.Text(at, int(n25))
@@ -1847,7 +2047,7 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		}
 		at += 1
 	}
-	if b.Left(at) < 16 {
+	if b.Lacks(at, 16) {
 		return s.Short("Arrays.grid..ragged", b, at, 16)
 	}
 	if codec.Native {
@@ -1865,11 +2065,11 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	}
 	n10 := b.Count(at + 12)
 	at += 16
-	if b.Left(at) < n10*4 {
+	if b.Lacks(at, n10*4) {
 		return s.Short("Arrays.ragged", b, at, n10*4)
 	}
 	var v28 [][]int32
-	if bopSample_11.Ready(s, n10) && bopSample_11.Affords(s, n10) {
+	if bopSample_11.Affords(s, n10) && bopSample_11.Ready(s, n10) {
 		v28 = bopSample_11.Take(s, n10)
 		bopSample_11.Spend(s, n10)
 	} else if v28 = bopSample_11.Make(s, n10, "Arrays.ragged", at); v28 == nil {
@@ -1877,12 +2077,12 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	}
 	r.Ragged = v28
 	for i29 := range v28 {
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("Arrays.ragged", b, at, 4)
 		}
 		n30 := b.Count(at)
 		at += 4
-		if b.Left(at) < n30*4 {
+		if b.Lacks(at, n30*4) {
 			return s.Short("Arrays.ragged", b, at, n30*4)
 		}
 		if codec.Native {
@@ -1892,16 +2092,16 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		}
 		at += int(n30 * 4)
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Arrays.nothings", b, at, 4)
 	}
 	n11 := b.Count(at)
 	at += 4
-	if b.Left(at) < n11*4 {
+	if b.Lacks(at, n11*4) {
 		return s.Short("Arrays.nothings", b, at, n11*4)
 	}
 	var v31 [][]Nothing
-	if bopSample_12.Ready(s, n11) && bopSample_12.Affords(s, n11) {
+	if bopSample_12.Affords(s, n11) && bopSample_12.Ready(s, n11) {
 		v31 = bopSample_12.Take(s, n11)
 		bopSample_12.Spend(s, n11)
 	} else if v31 = bopSample_12.Make(s, n11, "Arrays.nothings", at); v31 == nil {
@@ -1909,7 +2109,7 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	}
 	r.Nothings = v31
 	for i32 := range v31 {
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("Arrays.nothings", b, at, 4)
 		}
 		n33 := b.Count(at)
@@ -1919,16 +2119,16 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		}
 		v31[i32] = make([]Nothing, n33) // takes no memory
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Arrays.index", b, at, 4)
 	}
 	n12 := b.Count(at)
 	at += 4
-	if b.Left(at) < n12*9 {
+	if b.Lacks(at, n12*9) {
 		return s.Short("Arrays.index", b, at, n12*9)
 	}
 	var v34 []wire.Entry[string, []int32]
-	if bopSample_13.Ready(s, n12) && bopSample_13.Affords(s, n12) {
+	if bopSample_13.Affords(s, n12) && bopSample_13.Ready(s, n12) {
 		v34 = bopSample_13.Take(s, n12)
 		bopSample_13.Spend(s, n12)
 	} else if v34 = bopSample_13.Make(s, n12, "Arrays.index", at); v34 == nil {
@@ -1937,12 +2137,12 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	r.Index = v34
 	for i35 := range v34 {
 		v36 := &v34[i35]
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("Arrays.index", b, at, 4)
 		}
 		n37 := b.Count(at)
 		at += 4
-		if b.Left(at) < n37+5 {
+		if b.Lacks(at, n37+5) {
 			return s.Short("Arrays.index", b, at, n37+5)
 		}
 		v36.Key = b.Text(at, int(n37))
@@ -1952,7 +2152,7 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		}
 		n38 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n38*4 {
+		if b.Lacks(at, n38*4) {
 			return s.Short("Arrays.index", b, at, n38*4)
 		}
 		if codec.Native {
@@ -1962,16 +2162,16 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		}
 		at += int(n38 * 4)
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Arrays.small", b, at, 4)
 	}
 	n13 := b.Count(at)
 	at += 4
-	if b.Left(at) < n13*5 {
+	if b.Lacks(at, n13*5) {
 		return s.Short("Arrays.small", b, at, n13*5)
 	}
 	var v39 []wire.Entry[byte, int32]
-	if bopSample_14.Ready(s, n13) && bopSample_14.Affords(s, n13) {
+	if bopSample_14.Affords(s, n13) && bopSample_14.Ready(s, n13) {
 		v39 = bopSample_14.Take(s, n13)
 		bopSample_14.Spend(s, n13)
 	} else if v39 = bopSample_14.Make(s, n13, "Arrays.small", at); v39 == nil {
@@ -2098,7 +2298,7 @@ func (r *Sandwich) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Sandwich) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 2 {
+	if b.Lacks(at, 2) {
 		return s.Short("Sandwich.before", b, at, 2)
 	}
 	r.Before = b.Uint16(at)
@@ -2109,7 +2309,7 @@ func (r *Sandwich) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 	if at = r.Shape.DecodeBebopAt(s, b, at, depth); at < 0 {
 		return -1
 	}
-	if b.Left(at) < 2 {
+	if b.Lacks(at, 2) {
 		return s.Short("Sandwich.after", b, at, 2)
 	}
 	r.After = b.Uint16(at)
@@ -2296,18 +2496,183 @@ func (r *Node) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Node) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Node", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = Node{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			var v1 *Node
-			if bopSample_15.Ready(s, 1) && bopSample_15.Affords(s, 1) {
+			if bopSample_15.AffordsOne(s) && bopSample_15.Ready(s, 1) {
+				v1 = &bopSample_15.Take(s, 1)[0]
+				bopSample_15.Spend(s, 1)
+			} else if v1 = bopSample_15.New(s, "Node.next", at); v1 == nil {
+				return -1
+			}
+			r.Next = v1
+			if at = v1.DecodeBebopAt(s, b, at, depth); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("Node.next", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 2 {
+			if b.Lacks(at, 4) {
+				return s.Short("Node.children", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2*5) {
+				return s.Short("Node.children", b, at, n2*5)
+			}
+			var v3 []Node
+			if bopSample_15.Affords(s, n2) && bopSample_15.Ready(s, n2) {
+				v3 = bopSample_15.Take(s, n2)
+				bopSample_15.Spend(s, n2)
+			} else if v3 = bopSample_15.Make(s, n2, "Node.children", at); v3 == nil {
+				return -1
+			}
+			r.Children = v3
+			if at = bopSample_decodeNode(v3, s, b, at, depth); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("Node.children", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 3 {
+			var v4 *[2]Node
+			if bopSample_16.AffordsOne(s) && bopSample_16.Ready(s, 1) {
+				v4 = &bopSample_16.Take(s, 1)[0]
+				bopSample_16.Spend(s, 1)
+			} else if v4 = bopSample_16.New(s, "Node.pair", at); v4 == nil {
+				return -1
+			}
+			r.Pair = v4
+			for i5 := range v4 {
+				v6 := &v4[i5]
+				if at = v6.DecodeBebopAt(s, b, at, depth); at < 0 {
+					return -1
+				}
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("Node.pair", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 4 {
+			var v7 *Shape
+			if bopSample_5.AffordsOne(s) && bopSample_5.Ready(s, 1) {
+				v7 = &bopSample_5.Take(s, 1)[0]
+				bopSample_5.Spend(s, 1)
+			} else if v7 = bopSample_5.New(s, "Node.shape", at); v7 == nil {
+				return -1
+			}
+			r.Shape = v7
+			if at = v7.DecodeBebopAt(s, b, at, depth); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("Node.shape", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 5 {
+			if b.Lacks(at, 4) {
+				return s.Short("Node.weights", b, at, 4)
+			}
+			n8 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n8*8+1) {
+				return s.ShortField("Node.weights", b, at, n8*8+1)
+			}
+			if codec.Native {
+				r.Weights = codec.View[float64](b, at, int(n8))
+			} else if r.Weights = codec.Numbers[float64](s, b, at, int(n8), "Node.weights"); r.Weights == nil {
+				return -1
+			}
+			at += int(n8 * 8)
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 6 {
+			var v9 *builtin.Any
+			if bopSample_17.AffordsOne(s) && bopSample_17.Ready(s, 1) {
+				v9 = &bopSample_17.Take(s, 1)[0]
+				bopSample_17.Spend(s, 1)
+			} else if v9 = bopSample_17.New(s, "Node.extra", at); v9 == nil {
+				return -1
+			}
+			r.Extra = v9
+			if at = v9.DecodeBebopAt(s, b, at, depth); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("Node.extra", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 7 {
+			r.Labels.Set = true
+			for i10 := range r.Labels.Value {
+				if b.Lacks(at, 4) {
+					return s.Short("Node.labels", b, at, 4)
+				}
+				n11 := b.Count(at)
+				at += 4
+				if b.Lacks(at, n11+1) {
+					return s.Short("Node.labels", b, at, n11+1)
+				}
+				r.Labels.Value[i10] = b.Text(at, int(n11))
+				at += int(n11)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("Node.labels", at, codec.NoTerminator)
+				}
+				at += 1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("Node.labels", b, at, 1)
+			}
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 0 {
+			return b.End()
+		}
+		if at == start {
+			return s.SkipMessage("Node", b, at-1)
+		}
+	}
+}
+
+func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("Node", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			var v1 *Node
+			if bopSample_15.AffordsOne(s) && bopSample_15.Ready(s, 1) {
 				v1 = &bopSample_15.Take(s, 1)[0]
 				bopSample_15.Spend(s, 1)
 			} else if v1 = bopSample_15.New(s, "Node.next", at); v1 == nil {
@@ -2317,148 +2682,157 @@ func (r *Node) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			if at = v1.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Node.next", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.Next = nil
 		}
 		if tag == 2 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Node.children", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2*5 {
+			if b.Lacks(at, n2*5) {
 				return s.Short("Node.children", b, at, n2*5)
 			}
 			var v3 []Node
-			if bopSample_15.Ready(s, n2) && bopSample_15.Affords(s, n2) {
+			if bopSample_15.Affords(s, n2) && bopSample_15.Ready(s, n2) {
 				v3 = bopSample_15.Take(s, n2)
 				bopSample_15.Spend(s, n2)
 			} else if v3 = bopSample_15.Make(s, n2, "Node.children", at); v3 == nil {
 				return -1
 			}
 			r.Children = v3
-			for i4 := range v3 {
-				v5 := &v3[i4]
-				if at = v5.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopSample_decodeNode(v3, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Node.children", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.Children = nil
 		}
 		if tag == 3 {
-			var v6 *[2]Node
-			if bopSample_16.Ready(s, 1) && bopSample_16.Affords(s, 1) {
-				v6 = &bopSample_16.Take(s, 1)[0]
+			var v4 *[2]Node
+			if bopSample_16.AffordsOne(s) && bopSample_16.Ready(s, 1) {
+				v4 = &bopSample_16.Take(s, 1)[0]
 				bopSample_16.Spend(s, 1)
-			} else if v6 = bopSample_16.New(s, "Node.pair", at); v6 == nil {
+			} else if v4 = bopSample_16.New(s, "Node.pair", at); v4 == nil {
 				return -1
 			}
-			r.Pair = v6
-			for i7 := range v6 {
-				v8 := &v6[i7]
-				if at = v8.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			r.Pair = v4
+			for i5 := range v4 {
+				v6 := &v4[i5]
+				if at = v6.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 					return -1
 				}
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Node.pair", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.Pair = nil
 		}
 		if tag == 4 {
-			var v9 *Shape
-			if bopSample_5.Ready(s, 1) && bopSample_5.Affords(s, 1) {
-				v9 = &bopSample_5.Take(s, 1)[0]
+			var v7 *Shape
+			if bopSample_5.AffordsOne(s) && bopSample_5.Ready(s, 1) {
+				v7 = &bopSample_5.Take(s, 1)[0]
 				bopSample_5.Spend(s, 1)
-			} else if v9 = bopSample_5.New(s, "Node.shape", at); v9 == nil {
+			} else if v7 = bopSample_5.New(s, "Node.shape", at); v7 == nil {
 				return -1
 			}
-			r.Shape = v9
-			if at = v9.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			r.Shape = v7
+			if at = v7.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Node.shape", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.Shape = nil
 		}
 		if tag == 5 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Node.weights", b, at, 4)
 			}
-			n10 := b.Count(at)
+			n8 := b.Count(at)
 			at += 4
-			if b.Left(at) < n10*8+1 {
-				return s.ShortField("Node.weights", b, at, n10*8+1)
+			if b.Lacks(at, n8*8+1) {
+				return s.ShortField("Node.weights", b, at, n8*8+1)
 			}
 			if codec.Native {
-				r.Weights = codec.View[float64](b, at, int(n10))
-			} else if r.Weights = codec.Numbers[float64](s, b, at, int(n10), "Node.weights"); r.Weights == nil {
+				r.Weights = codec.View[float64](b, at, int(n8))
+			} else if r.Weights = codec.Numbers[float64](s, b, at, int(n8), "Node.weights"); r.Weights == nil {
 				return -1
 			}
-			at += int(n10 * 8)
+			at += int(n8 * 8)
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.Weights = nil
 		}
 		if tag == 6 {
-			var v11 *builtin.Any
-			if bopSample_17.Ready(s, 1) && bopSample_17.Affords(s, 1) {
-				v11 = &bopSample_17.Take(s, 1)[0]
+			var v9 *builtin.Any
+			if bopSample_17.AffordsOne(s) && bopSample_17.Ready(s, 1) {
+				v9 = &bopSample_17.Take(s, 1)[0]
 				bopSample_17.Spend(s, 1)
-			} else if v11 = bopSample_17.New(s, "Node.extra", at); v11 == nil {
+			} else if v9 = bopSample_17.New(s, "Node.extra", at); v9 == nil {
 				return -1
 			}
-			r.Extra = v11
-			if at = v11.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			r.Extra = v9
+			if at = v9.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Node.extra", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.Extra = nil
 		}
 		if tag == 7 {
 			r.Labels.Set = true
-			for i12 := range r.Labels.Value {
-				if b.Left(at) < 4 {
+			for i10 := range r.Labels.Value {
+				if b.Lacks(at, 4) {
 					return s.Short("Node.labels", b, at, 4)
 				}
-				n13 := b.Count(at)
+				n11 := b.Count(at)
 				at += 4
-				if b.Left(at) < n13+1 {
-					return s.Short("Node.labels", b, at, n13+1)
+				if b.Lacks(at, n11+1) {
+					return s.Short("Node.labels", b, at, n11+1)
 				}
-				r.Labels.Value[i12] = b.Text(at, int(n13))
-				at += int(n13)
+				r.Labels.Value[i10] = b.Text(at, int(n11))
+				at += int(n11)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Node.labels", at, codec.NoTerminator)
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Node.labels", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
+		} else {
+			r.Labels = wire.Opt[[2]string]{}
 		}
-		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Node", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
 		}
+		at = b.End()
 	}
-	return b.End()
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -2549,6 +2923,43 @@ func (r *Bulky) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Bulky) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Block.Set = true
+			if b.Lacks(at, 8193) {
+				goto full
+			}
+			if codec.Native {
+				copy(r.Block.Value[:], codec.View[uint64](b, at, 1024))
+			} else {
+				for i1 := range r.Block.Value {
+					r.Block.Value[i1] = b.Uint64(at + i1*8)
+				}
+			}
+			tag = b.Uint8(at + 8192)
+			at += 8193
+		} else {
+			r.Block = wire.Opt[[1024]uint64]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *Bulky) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -2571,18 +2982,22 @@ func (r *Bulky) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Bulky) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Bulky", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = Bulky{}
-	for tag != 0 {
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *Bulky) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Block.Set = true
-			if b.Left(at) < 8193 {
+			if b.Lacks(at, 8193) {
 				return s.ShortField("Bulky.block", b, at, 8193)
 			}
 			if codec.Native {
@@ -2595,14 +3010,47 @@ func (r *Bulky) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			tag = b.Uint8(at + 8192)
 			at += 8193
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Bulky", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Bulky", b, at-1)
 		}
 	}
-	return b.End()
+}
+
+func bopSample_decodeBulky(list []Bulky, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("Bulky", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Block.Set = true
+			if b.Lacks(at, 8193) {
+				return s.ShortField("Bulky.block", b, at, 8193)
+			}
+			if codec.Native {
+				copy(r.Block.Value[:], codec.View[uint64](b, at, 1024))
+			} else {
+				for i1 := range r.Block.Value {
+					r.Block.Value[i1] = b.Uint64(at + i1*8)
+				}
+			}
+			tag = b.Uint8(at + 8192)
+			at += 8193
+		} else {
+			r.Block = wire.Opt[[1024]uint64]{}
+		}
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
+		}
+		at = b.End()
+	}
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -2684,27 +3132,24 @@ func (r *Bulk) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Bulk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Bulk.items", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1*5 {
+	if b.Lacks(at, n1*5) {
 		return s.Short("Bulk.items", b, at, n1*5)
 	}
 	var v2 []Bulky
-	if bopSample_18.Ready(s, n1) && bopSample_18.Affords(s, n1) {
+	if bopSample_18.Affords(s, n1) && bopSample_18.Ready(s, n1) {
 		v2 = bopSample_18.Take(s, n1)
 		bopSample_18.Spend(s, n1)
 	} else if v2 = bopSample_18.Make(s, n1, "Bulk.items", at); v2 == nil {
 		return -1
 	}
 	r.Items = v2
-	for i3 := range v2 {
-		v4 := &v2[i3]
-		if at = v4.DecodeBebopAt(s, b, at, depth); at < 0 {
-			return -1
-		}
+	if at = bopSample_decodeBulky(v2, s, b, at, depth); at < 0 {
+		return -1
 	}
 	return at
 }
@@ -2773,20 +3218,20 @@ func (r *Row) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Row) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 8 {
+		if b.Lacks(at, 8) {
 			goto full
 		}
 		r.ID = b.Uint32(at)
 		n1 := b.Count(at + 4)
 		at += 8
-		if b.Left(at) < n1*4+1 {
+		if b.Lacks(at, n1*4+1) {
 			goto full
 		}
 		r.Vector = codec.View[float32](b, at, int(n1))
 		at += int(n1 * 4)
 		r.Weight = b.Uint8(at)
 		at += 1
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -2817,13 +3262,13 @@ func (r *Row) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Row) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 8 {
+	if b.Lacks(at, 8) {
 		return s.Short("Row.id..vector", b, at, 8)
 	}
 	r.ID = b.Uint32(at)
 	n1 := b.Count(at + 4)
 	at += 8
-	if b.Left(at) < n1*4+1 {
+	if b.Lacks(at, n1*4+1) {
 		return s.Short("Row.vector..weight", b, at, n1*4+1)
 	}
 	if codec.Native {
@@ -2945,12 +3390,12 @@ func (r *Table) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Table) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Table.name", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+5 {
+	if b.Lacks(at, n1+5) {
 		return s.Short("Table.name..rows", b, at, n1+5)
 	}
 	r.Name = b.Text(at, int(n1))
@@ -2960,11 +3405,11 @@ func (r *Table) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	}
 	n2 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n2*9 {
+	if b.Lacks(at, n2*9) {
 		return s.Short("Table.rows", b, at, n2*9)
 	}
 	var v3 []Row
-	if bopSample_19.Ready(s, n2) && bopSample_19.Affords(s, n2) {
+	if bopSample_19.Affords(s, n2) && bopSample_19.Ready(s, n2) {
 		v3 = bopSample_19.Take(s, n2)
 		bopSample_19.Spend(s, n2)
 	} else if v3 = bopSample_19.Make(s, n2, "Table.rows", at); v3 == nil {
@@ -2988,13 +3433,13 @@ func (r *Table) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	} else {
 		for i7 := range v3 {
 			v8 := &v3[i7]
-			if b.Left(at) < 8 {
+			if b.Lacks(at, 8) {
 				return s.Short("Row.id..vector", b, at, 8)
 			}
 			v8.ID = b.Uint32(at)
 			n9 := b.Count(at + 4)
 			at += 8
-			if b.Left(at) < n9*4+1 {
+			if b.Lacks(at, n9*4+1) {
 				return s.Short("Row.vector..weight", b, at, n9*4+1)
 			}
 			if codec.Native {
@@ -3007,7 +3452,7 @@ func (r *Table) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			at += 1
 		}
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Table.total", b, at, 4)
 	}
 	r.Total = b.Uint32(at)
@@ -3141,6 +3586,59 @@ func (r *UserV3) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *UserV3) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.FullName.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.FullName.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.FullName = wire.Opt[string]{}
+		}
+		r.Age = wire.Opt[int32]{}
+		if tag == 3 {
+			r.Level.Set = true
+			if b.Lacks(at, 3) {
+				goto full
+			}
+			r.Level.Value = LevelV2(b.Uint16(at))
+			tag = b.Uint8(at + 2)
+			at += 3
+		} else {
+			r.Level = wire.Opt[LevelV2]{}
+		}
+		r.Tags = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *UserV3) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -3163,23 +3661,23 @@ func (r *UserV3) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("UserV3", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = UserV3{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.FullName.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("UserV3.full_name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("UserV3.full_name", b, at, n1+2)
 			}
 			r.FullName.Value = b.Text(at, int(n1))
@@ -3193,7 +3691,7 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		if tag == 2 {
 			var v2 int32 // deprecated, so dropped
 			_ = v2
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("UserV3.age", b, at, 5)
 			}
 			v2 = int32(b.Uint32(at))
@@ -3202,7 +3700,7 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		}
 		if tag == 3 {
 			r.Level.Set = true
-			if b.Left(at) < 3 {
+			if b.Lacks(at, 3) {
 				return s.ShortField("UserV3.level", b, at, 3)
 			}
 			r.Level.Value = LevelV2(b.Uint16(at))
@@ -3210,16 +3708,16 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			at += 3
 		}
 		if tag == 4 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("UserV3.tags", b, at, 4)
 			}
 			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n3*5 {
+			if b.Lacks(at, n3*5) {
 				return s.Short("UserV3.tags", b, at, n3*5)
 			}
 			var v4 []string
-			if bopSample_10.Ready(s, n3) && bopSample_10.Affords(s, n3) {
+			if bopSample_10.Affords(s, n3) && bopSample_10.Ready(s, n3) {
 				v4 = bopSample_10.Take(s, n3)
 				bopSample_10.Spend(s, n3)
 			} else if v4 = bopSample_10.Make(s, n3, "UserV3.tags", at); v4 == nil {
@@ -3227,12 +3725,12 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			}
 			r.Tags = v4
 			for i5 := range v4 {
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("UserV3.tags", b, at, 4)
 				}
 				n6 := b.Count(at)
 				at += 4
-				if b.Left(at) < n6+1 {
+				if b.Lacks(at, n6+1) {
 					return s.Short("UserV3.tags", b, at, n6+1)
 				}
 				v4[i5] = b.Text(at, int(n6))
@@ -3242,20 +3740,19 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("UserV3.tags", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("UserV3", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("UserV3", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -3413,7 +3910,7 @@ func (r *Everything) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Everything) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 83 {
+	if b.Lacks(at, 83) {
 		return s.Short("Scalars.flag..text", b, at, 83)
 	}
 	r.Scalars.Flag = b.Bool(at)
@@ -3433,7 +3930,7 @@ func (r *Everything) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	r.Scalars.F64 = b.Float64(at + 71)
 	n1 := b.Count(at + 79)
 	at += 83
-	if b.Left(at) < n1+47 {
+	if b.Lacks(at, n1+47) {
 		return s.Short("Scalars.text..level", b, at, n1+47)
 	}
 	r.Scalars.Text = b.Text(at, int(n1))
@@ -3455,7 +3952,7 @@ func (r *Everything) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	if at = r.Arrays.DecodeBebopAt(s, b, at, depth); at < 0 {
 		return -1
 	}
-	if b.Left(at) < 2 {
+	if b.Lacks(at, 2) {
 		return s.Short("Sandwich.before", b, at, 2)
 	}
 	r.Sandwich.Before = b.Uint16(at)
@@ -3466,7 +3963,7 @@ func (r *Everything) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	if at = r.Sandwich.Shape.DecodeBebopAt(s, b, at, depth); at < 0 {
 		return -1
 	}
-	if b.Left(at) < 2 {
+	if b.Lacks(at, 2) {
 		return s.Short("Sandwich.after", b, at, 2)
 	}
 	r.Sandwich.After = b.Uint16(at)
@@ -3474,12 +3971,12 @@ func (r *Everything) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	if at = r.Node.DecodeBebopAt(s, b, at, depth); at < 0 {
 		return -1
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Table.name", b, at, 4)
 	}
 	n2 := b.Count(at)
 	at += 4
-	if b.Left(at) < n2+5 {
+	if b.Lacks(at, n2+5) {
 		return s.Short("Table.name..rows", b, at, n2+5)
 	}
 	r.Table.Name = b.Text(at, int(n2))
@@ -3489,11 +3986,11 @@ func (r *Everything) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	}
 	n3 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n3*9 {
+	if b.Lacks(at, n3*9) {
 		return s.Short("Table.rows", b, at, n3*9)
 	}
 	var v4 []Row
-	if bopSample_19.Ready(s, n3) && bopSample_19.Affords(s, n3) {
+	if bopSample_19.Affords(s, n3) && bopSample_19.Ready(s, n3) {
 		v4 = bopSample_19.Take(s, n3)
 		bopSample_19.Spend(s, n3)
 	} else if v4 = bopSample_19.Make(s, n3, "Table.rows", at); v4 == nil {
@@ -3517,13 +4014,13 @@ func (r *Everything) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	} else {
 		for i8 := range v4 {
 			v9 := &v4[i8]
-			if b.Left(at) < 8 {
+			if b.Lacks(at, 8) {
 				return s.Short("Row.id..vector", b, at, 8)
 			}
 			v9.ID = b.Uint32(at)
 			n10 := b.Count(at + 4)
 			at += 8
-			if b.Left(at) < n10*4+1 {
+			if b.Lacks(at, n10*4+1) {
 				return s.Short("Row.vector..weight", b, at, n10*4+1)
 			}
 			if codec.Native {
@@ -3536,7 +4033,7 @@ func (r *Everything) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			at += 1
 		}
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Table.total", b, at, 4)
 	}
 	r.Table.Total = b.Uint32(at)
@@ -3635,6 +4132,68 @@ func (r *UserV1) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *UserV1) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Age.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.Age.Value = int32(b.Uint32(at))
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Age = wire.Opt[int32]{}
+		}
+		if tag == 3 {
+			r.Level.Set = true
+			if b.Lacks(at, 3) {
+				goto full
+			}
+			r.Level.Value = Level(b.Uint16(at))
+			tag = b.Uint8(at + 2)
+			at += 3
+		} else {
+			r.Level = wire.Opt[Level]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *UserV1) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -3657,23 +4216,23 @@ func (r *UserV1) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *UserV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("UserV1", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = UserV1{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.Name.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("UserV1.name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("UserV1.name", b, at, n1+2)
 			}
 			r.Name.Value = b.Text(at, int(n1))
@@ -3686,7 +4245,7 @@ func (r *UserV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		}
 		if tag == 2 {
 			r.Age.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("UserV1.age", b, at, 5)
 			}
 			r.Age.Value = int32(b.Uint32(at))
@@ -3695,21 +4254,20 @@ func (r *UserV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		}
 		if tag == 3 {
 			r.Level.Set = true
-			if b.Left(at) < 3 {
+			if b.Lacks(at, 3) {
 				return s.ShortField("UserV1.level", b, at, 3)
 			}
 			r.Level.Value = Level(b.Uint16(at))
 			tag = b.Uint8(at + 2)
 			at += 3
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("UserV1", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("UserV1", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -3815,6 +4373,69 @@ func (r *UserV2) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *UserV2) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.FullName.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.FullName.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.FullName = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Age.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.Age.Value = int32(b.Uint32(at))
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Age = wire.Opt[int32]{}
+		}
+		if tag == 3 {
+			r.Level.Set = true
+			if b.Lacks(at, 3) {
+				goto full
+			}
+			r.Level.Value = LevelV2(b.Uint16(at))
+			tag = b.Uint8(at + 2)
+			at += 3
+		} else {
+			r.Level = wire.Opt[LevelV2]{}
+		}
+		r.Tags = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *UserV2) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -3837,23 +4458,23 @@ func (r *UserV2) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("UserV2", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = UserV2{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.FullName.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("UserV2.full_name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("UserV2.full_name", b, at, n1+2)
 			}
 			r.FullName.Value = b.Text(at, int(n1))
@@ -3866,7 +4487,7 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		}
 		if tag == 2 {
 			r.Age.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("UserV2.age", b, at, 5)
 			}
 			r.Age.Value = int32(b.Uint32(at))
@@ -3875,7 +4496,7 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		}
 		if tag == 3 {
 			r.Level.Set = true
-			if b.Left(at) < 3 {
+			if b.Lacks(at, 3) {
 				return s.ShortField("UserV2.level", b, at, 3)
 			}
 			r.Level.Value = LevelV2(b.Uint16(at))
@@ -3883,16 +4504,16 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			at += 3
 		}
 		if tag == 4 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("UserV2.tags", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2*5 {
+			if b.Lacks(at, n2*5) {
 				return s.Short("UserV2.tags", b, at, n2*5)
 			}
 			var v3 []string
-			if bopSample_10.Ready(s, n2) && bopSample_10.Affords(s, n2) {
+			if bopSample_10.Affords(s, n2) && bopSample_10.Ready(s, n2) {
 				v3 = bopSample_10.Take(s, n2)
 				bopSample_10.Spend(s, n2)
 			} else if v3 = bopSample_10.Make(s, n2, "UserV2.tags", at); v3 == nil {
@@ -3900,12 +4521,12 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			}
 			r.Tags = v3
 			for i4 := range v3 {
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("UserV2.tags", b, at, 4)
 				}
 				n5 := b.Count(at)
 				at += 4
-				if b.Left(at) < n5+1 {
+				if b.Lacks(at, n5+1) {
 					return s.Short("UserV2.tags", b, at, n5+1)
 				}
 				v3[i4] = b.Text(at, int(n5))
@@ -3915,20 +4536,19 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("UserV2.tags", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("UserV2", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("UserV2", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -4059,7 +4679,7 @@ func (r *EventV1) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *EventV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("EventV1", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -4069,7 +4689,7 @@ func (r *EventV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 	switch tag {
 	case 1:
 		var v1 *EventV1Joined
-		if bopSample_20.Ready(s, 1) && bopSample_20.Affords(s, 1) {
+		if bopSample_20.AffordsOne(s) && bopSample_20.Ready(s, 1) {
 			v1 = &bopSample_20.Take(s, 1)[0]
 			bopSample_20.Spend(s, 1)
 		} else if v1 = bopSample_20.New(s, "EventV1.Joined", at); v1 == nil {
@@ -4081,7 +4701,7 @@ func (r *EventV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		}
 	default:
 		var v2 *EventV1Unknown
-		if bopSample_21.Ready(s, 1) && bopSample_21.Affords(s, 1) {
+		if bopSample_21.AffordsOne(s) && bopSample_21.Ready(s, 1) {
 			v2 = &bopSample_21.Take(s, 1)[0]
 			bopSample_21.Spend(s, 1)
 		} else if v2 = bopSample_21.New(s, "EventV1", at); v2 == nil {
@@ -4090,6 +4710,44 @@ func (r *EventV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		r.Branch, v2.Discriminator, v2.Data = v2, tag, codec.View[byte](b, at, end-at)
 	}
 	return end
+}
+
+func bopSample_decodeEventV1(list []EventV1, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("EventV1", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		end := b.End()
+		switch tag {
+		case 1:
+			var v1 *EventV1Joined
+			if bopSample_20.AffordsOne(s) && bopSample_20.Ready(s, 1) {
+				v1 = &bopSample_20.Take(s, 1)[0]
+				bopSample_20.Spend(s, 1)
+			} else if v1 = bopSample_20.New(s, "EventV1.Joined", at); v1 == nil {
+				return -1
+			}
+			r.Branch = v1
+			if at = v1.UserV1.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+				return -1
+			}
+		default:
+			var v2 *EventV1Unknown
+			if bopSample_21.AffordsOne(s) && bopSample_21.Ready(s, 1) {
+				v2 = &bopSample_21.Take(s, 1)[0]
+				bopSample_21.Spend(s, 1)
+			} else if v2 = bopSample_21.New(s, "EventV1", at); v2 == nil {
+				return -1
+			}
+			r.Branch, v2.Discriminator, v2.Data = v2, tag, codec.View[byte](b, at, end-at)
+		}
+		at = end
+	}
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -4243,7 +4901,7 @@ func (r *EventV2) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *EventV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("EventV2", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -4253,7 +4911,7 @@ func (r *EventV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 	switch tag {
 	case 1:
 		var v1 *EventV2Joined
-		if bopSample_22.Ready(s, 1) && bopSample_22.Affords(s, 1) {
+		if bopSample_22.AffordsOne(s) && bopSample_22.Ready(s, 1) {
 			v1 = &bopSample_22.Take(s, 1)[0]
 			bopSample_22.Spend(s, 1)
 		} else if v1 = bopSample_22.New(s, "EventV2.Joined", at); v1 == nil {
@@ -4265,19 +4923,19 @@ func (r *EventV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		}
 	case 2:
 		var v2 *EventV2Left
-		if bopSample_23.Ready(s, 1) && bopSample_23.Affords(s, 1) {
+		if bopSample_23.AffordsOne(s) && bopSample_23.Ready(s, 1) {
 			v2 = &bopSample_23.Take(s, 1)[0]
 			bopSample_23.Spend(s, 1)
 		} else if v2 = bopSample_23.New(s, "EventV2.Left", at); v2 == nil {
 			return -1
 		}
 		r.Branch = v2
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("EventV2.Left.reason", b, at, 4)
 		}
 		n3 := b.Count(at)
 		at += 4
-		if b.Left(at) < n3+1 {
+		if b.Lacks(at, n3+1) {
 			return s.Short("EventV2.Left.reason", b, at, n3+1)
 		}
 		v2.Reason = b.Text(at, int(n3))
@@ -4288,7 +4946,7 @@ func (r *EventV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		at += 1
 	default:
 		var v4 *EventV2Unknown
-		if bopSample_24.Ready(s, 1) && bopSample_24.Affords(s, 1) {
+		if bopSample_24.AffordsOne(s) && bopSample_24.Ready(s, 1) {
 			v4 = &bopSample_24.Take(s, 1)[0]
 			bopSample_24.Spend(s, 1)
 		} else if v4 = bopSample_24.New(s, "EventV2", at); v4 == nil {
@@ -4297,6 +4955,67 @@ func (r *EventV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		r.Branch, v4.Discriminator, v4.Data = v4, tag, codec.View[byte](b, at, end-at)
 	}
 	return end
+}
+
+func bopSample_decodeEventV2(list []EventV2, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("EventV2", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		end := b.End()
+		switch tag {
+		case 1:
+			var v1 *EventV2Joined
+			if bopSample_22.AffordsOne(s) && bopSample_22.Ready(s, 1) {
+				v1 = &bopSample_22.Take(s, 1)[0]
+				bopSample_22.Spend(s, 1)
+			} else if v1 = bopSample_22.New(s, "EventV2.Joined", at); v1 == nil {
+				return -1
+			}
+			r.Branch = v1
+			if at = v1.UserV2.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+				return -1
+			}
+		case 2:
+			var v2 *EventV2Left
+			if bopSample_23.AffordsOne(s) && bopSample_23.Ready(s, 1) {
+				v2 = &bopSample_23.Take(s, 1)[0]
+				bopSample_23.Spend(s, 1)
+			} else if v2 = bopSample_23.New(s, "EventV2.Left", at); v2 == nil {
+				return -1
+			}
+			r.Branch = v2
+			if b.Lacks(at, 4) {
+				return s.Short("EventV2.Left.reason", b, at, 4)
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3+1) {
+				return s.Short("EventV2.Left.reason", b, at, n3+1)
+			}
+			v2.Reason = b.Text(at, int(n3))
+			at += int(n3)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("EventV2.Left.reason", at, codec.NoTerminator)
+			}
+			at += 1
+		default:
+			var v4 *EventV2Unknown
+			if bopSample_24.AffordsOne(s) && bopSample_24.Ready(s, 1) {
+				v4 = &bopSample_24.Take(s, 1)[0]
+				bopSample_24.Spend(s, 1)
+			} else if v4 = bopSample_24.New(s, "EventV2", at); v4 == nil {
+				return -1
+			}
+			r.Branch, v4.Discriminator, v4.Data = v4, tag, codec.View[byte](b, at, end-at)
+		}
+		at = end
+	}
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -4368,12 +5087,12 @@ func (r *EventV2Left) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 func (r *EventV2Left) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			goto full
 		}
 		n1 := b.Count(at)
 		at += 4
-		if b.Left(at) < n1+1 {
+		if b.Lacks(at, n1+1) {
 			goto full
 		}
 		r.Reason = b.Text(at, int(n1))
@@ -4382,7 +5101,7 @@ func (r *EventV2Left) DecodeBebop(data []byte, d *wire.Decoder) error {
 			goto full
 		}
 		at += 1
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -4413,12 +5132,12 @@ func (r *EventV2Left) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *EventV2Left) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("EventV2.Left.reason", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+1 {
+	if b.Lacks(at, n1+1) {
 		return s.Short("EventV2.Left.reason", b, at, n1+1)
 	}
 	r.Reason = b.Text(at, int(n1))
@@ -4514,29 +5233,26 @@ func (r *LogV1) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *LogV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("LogV1.events", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1*5 {
+	if b.Lacks(at, n1*5) {
 		return s.Short("LogV1.events", b, at, n1*5)
 	}
 	var v2 []EventV1
-	if bopSample_25.Ready(s, n1) && bopSample_25.Affords(s, n1) {
+	if bopSample_25.Affords(s, n1) && bopSample_25.Ready(s, n1) {
 		v2 = bopSample_25.Take(s, n1)
 		bopSample_25.Spend(s, n1)
 	} else if v2 = bopSample_25.Make(s, n1, "LogV1.events", at); v2 == nil {
 		return -1
 	}
 	r.Events = v2
-	for i3 := range v2 {
-		v4 := &v2[i3]
-		if at = v4.DecodeBebopAt(s, b, at, depth); at < 0 {
-			return -1
-		}
+	if at = bopSample_decodeEventV1(v2, s, b, at, depth); at < 0 {
+		return -1
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("LogV1.end", b, at, 4)
 	}
 	r.End = b.Uint32(at)
@@ -4631,29 +5347,26 @@ func (r *LogV2) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *LogV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("LogV2.events", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1*5 {
+	if b.Lacks(at, n1*5) {
 		return s.Short("LogV2.events", b, at, n1*5)
 	}
 	var v2 []EventV2
-	if bopSample_26.Ready(s, n1) && bopSample_26.Affords(s, n1) {
+	if bopSample_26.Affords(s, n1) && bopSample_26.Ready(s, n1) {
 		v2 = bopSample_26.Take(s, n1)
 		bopSample_26.Spend(s, n1)
 	} else if v2 = bopSample_26.Make(s, n1, "LogV2.events", at); v2 == nil {
 		return -1
 	}
 	r.Events = v2
-	for i3 := range v2 {
-		v4 := &v2[i3]
-		if at = v4.DecodeBebopAt(s, b, at, depth); at < 0 {
-			return -1
-		}
+	if at = bopSample_decodeEventV2(v2, s, b, at, depth); at < 0 {
+		return -1
 	}
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("LogV2.end", b, at, 4)
 	}
 	r.End = b.Uint32(at)

@@ -47,7 +47,12 @@ func (r *Selection) Clone() *Selection { return codec.Clone(r) }
 func (r *Selection) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Selection) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Selection) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Selection) UnmarshalBinary(b []byte) error {
@@ -89,13 +94,17 @@ func (r *Selection) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Name.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Name.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a1+5+len(r.Name.Value), 0)
+		codec.PutText(b, a1+5, r.Name.Value)
 	}
 	if r.Match.Set {
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Match.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Match.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Match.Value)))
+		codec.PutUint8(b, a2+5+len(r.Match.Value), 0)
+		codec.PutText(b, a2+5, r.Match.Value)
 	}
 	if r.Dim.Set {
 		a3 := len(b)
@@ -134,34 +143,164 @@ func (r *Selection) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 
 // DecodeBebop implements [wire.Record].
 func (r *Selection) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Selection{}
-	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Match.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.Match.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Match = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Dim.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.Dim.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Dim = wire.Opt[uint32]{}
+		}
+		if tag == 4 {
+			r.Start.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.Start.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Start = wire.Opt[uint64]{}
+		}
+		if tag == 5 {
+			r.Stop.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.Stop.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Stop = wire.Opt[uint64]{}
+		}
+		if tag == 6 {
+			r.Rank.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.Rank.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Rank = wire.Opt[uint32]{}
+		}
+		if tag == 7 {
+			r.Ranks.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.Ranks.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Ranks = wire.Opt[uint32]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
 	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *Selection) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = Selection{} // may hold leftovers of the arena
 	return s.End("Selection", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Selection) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Selection", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
-	for tag != 0 {
+	*r = Selection{}
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *Selection) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Name.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Selection.name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("Selection.name", b, at, n1+2)
 			}
 			r.Name.Value = b.Text(at, int(n1))
@@ -174,12 +313,12 @@ func (r *Selection) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 		if tag == 2 {
 			r.Match.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Selection.match", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("Selection.match", b, at, n2+2)
 			}
 			r.Match.Value = b.Text(at, int(n2))
@@ -192,7 +331,7 @@ func (r *Selection) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 		if tag == 3 {
 			r.Dim.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("Selection.dim", b, at, 5)
 			}
 			r.Dim.Value = b.Uint32(at)
@@ -201,7 +340,7 @@ func (r *Selection) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 		if tag == 4 {
 			r.Start.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("Selection.start", b, at, 9)
 			}
 			r.Start.Value = b.Uint64(at)
@@ -210,7 +349,7 @@ func (r *Selection) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 		if tag == 5 {
 			r.Stop.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("Selection.stop", b, at, 9)
 			}
 			r.Stop.Value = b.Uint64(at)
@@ -219,7 +358,7 @@ func (r *Selection) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 		if tag == 6 {
 			r.Rank.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("Selection.rank", b, at, 5)
 			}
 			r.Rank.Value = b.Uint32(at)
@@ -228,18 +367,132 @@ func (r *Selection) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 		if tag == 7 {
 			r.Ranks.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("Selection.ranks", b, at, 5)
 			}
 			r.Ranks.Value = b.Uint32(at)
 			tag = b.Uint8(at + 4)
 			at += 5
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
 			return s.SkipMessage("Selection", b, at-1)
 		}
 	}
-	return b.End()
+}
+
+func bopTensorstore_decodeSelection(list []Selection, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("Selection", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("Selection.name", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("Selection.name", b, at, n1+2)
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("Selection.name", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Match.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("Selection.match", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				return s.ShortField("Selection.match", b, at, n2+2)
+			}
+			r.Match.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("Selection.match", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Match = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Dim.Set = true
+			if b.Lacks(at, 5) {
+				return s.ShortField("Selection.dim", b, at, 5)
+			}
+			r.Dim.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Dim = wire.Opt[uint32]{}
+		}
+		if tag == 4 {
+			r.Start.Set = true
+			if b.Lacks(at, 9) {
+				return s.ShortField("Selection.start", b, at, 9)
+			}
+			r.Start.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Start = wire.Opt[uint64]{}
+		}
+		if tag == 5 {
+			r.Stop.Set = true
+			if b.Lacks(at, 9) {
+				return s.ShortField("Selection.stop", b, at, 9)
+			}
+			r.Stop.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Stop = wire.Opt[uint64]{}
+		}
+		if tag == 6 {
+			r.Rank.Set = true
+			if b.Lacks(at, 5) {
+				return s.ShortField("Selection.rank", b, at, 5)
+			}
+			r.Rank.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Rank = wire.Opt[uint32]{}
+		}
+		if tag == 7 {
+			r.Ranks.Set = true
+			if b.Lacks(at, 5) {
+				return s.ShortField("Selection.ranks", b, at, 5)
+			}
+			r.Ranks.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.Ranks = wire.Opt[uint32]{}
+		}
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
+		}
+		at = b.End()
+	}
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -275,7 +528,12 @@ func (r *TensorInfo) Clone() *TensorInfo { return codec.Clone(r) }
 func (r *TensorInfo) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *TensorInfo) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *TensorInfo) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *TensorInfo) UnmarshalBinary(b []byte) error {
@@ -311,26 +569,36 @@ func (r *TensorInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Name.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Name.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a1+5+len(r.Name.Value), 0)
+		codec.PutText(b, a1+5, r.Name.Value)
 	}
 	if r.Dtype.Set {
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Dtype.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Dtype.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Dtype.Value)))
+		codec.PutUint8(b, a2+5+len(r.Dtype.Value), 0)
+		codec.PutText(b, a2+5, r.Dtype.Value)
 	}
 	if r.Shape != nil {
 		a3 := len(b)
 		b = codec.Extend(b, 5)
 		codec.PutUint8(b, a3, 3)
 		codec.PutUint32(b, a3+1, uint32(len(r.Shape)))
-		b = codec.AppendNumbers(b, e, r.Shape)
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.Shape))
+		} else {
+			b = codec.AppendSwapped(b, r.Shape)
+		}
 	}
 	if r.Keys.Set {
 		a4 := len(b)
 		b = codec.Extend(b, len(r.Keys.Value)+6)
 		codec.PutUint8(b, a4, 4)
-		codec.PutText(b, a4+1, r.Keys.Value)
+		codec.PutUint32(b, a4+1, uint32(len(r.Keys.Value)))
+		codec.PutUint8(b, a4+5+len(r.Keys.Value), 0)
+		codec.PutText(b, a4+5, r.Keys.Value)
 	}
 	if r.FirstRow.Set {
 		a5 := len(b)
@@ -345,34 +613,156 @@ func (r *TensorInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 
 // DecodeBebop implements [wire.Record].
 func (r *TensorInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = TensorInfo{}
-	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Dtype.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.Dtype.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Dtype = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3*8+1) {
+				goto full
+			}
+			r.Shape = codec.View[int64](b, at, int(n3))
+			at += int(n3 * 8)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Shape = nil
+		}
+		if tag == 4 {
+			r.Keys.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4+2) {
+				goto full
+			}
+			r.Keys.Value = b.Text(at, int(n4))
+			at += int(n4)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Keys = wire.Opt[string]{}
+		}
+		if tag == 5 {
+			r.FirstRow.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.FirstRow.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.FirstRow = wire.Opt[uint64]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
 	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *TensorInfo) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = TensorInfo{} // may hold leftovers of the arena
 	return s.End("TensorInfo", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *TensorInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("TensorInfo", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
-	for tag != 0 {
+	*r = TensorInfo{}
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *TensorInfo) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
 		start := at
 		if tag == 1 {
 			r.Name.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("TensorInfo.name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("TensorInfo.name", b, at, n1+2)
 			}
 			r.Name.Value = b.Text(at, int(n1))
@@ -385,12 +775,12 @@ func (r *TensorInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		}
 		if tag == 2 {
 			r.Dtype.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("TensorInfo.dtype", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("TensorInfo.dtype", b, at, n2+2)
 			}
 			r.Dtype.Value = b.Text(at, int(n2))
@@ -402,12 +792,12 @@ func (r *TensorInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			at += 2
 		}
 		if tag == 3 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("TensorInfo.shape", b, at, 4)
 			}
 			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n3*8+1 {
+			if b.Lacks(at, n3*8+1) {
 				return s.ShortField("TensorInfo.shape", b, at, n3*8+1)
 			}
 			if codec.Native {
@@ -421,12 +811,12 @@ func (r *TensorInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		}
 		if tag == 4 {
 			r.Keys.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("TensorInfo.keys", b, at, 4)
 			}
 			n4 := b.Count(at)
 			at += 4
-			if b.Left(at) < n4+2 {
+			if b.Lacks(at, n4+2) {
 				return s.ShortField("TensorInfo.keys", b, at, n4+2)
 			}
 			r.Keys.Value = b.Text(at, int(n4))
@@ -439,18 +829,128 @@ func (r *TensorInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		}
 		if tag == 5 {
 			r.FirstRow.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("TensorInfo.first_row", b, at, 9)
 			}
 			r.FirstRow.Value = b.Uint64(at)
 			tag = b.Uint8(at + 8)
 			at += 9
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
 			return s.SkipMessage("TensorInfo", b, at-1)
 		}
 	}
-	return b.End()
+}
+
+func bopTensorstore_decodeTensorInfo(list []TensorInfo, s *codec.State, in codec.Input, at, depth int) int {
+	for i := range list {
+		r, b := &list[i], in
+		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			return s.BadFrame("TensorInfo", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("TensorInfo.name", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("TensorInfo.name", b, at, n1+2)
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("TensorInfo.name", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Dtype.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("TensorInfo.dtype", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				return s.ShortField("TensorInfo.dtype", b, at, n2+2)
+			}
+			r.Dtype.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("TensorInfo.dtype", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Dtype = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			if b.Lacks(at, 4) {
+				return s.Short("TensorInfo.shape", b, at, 4)
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3*8+1) {
+				return s.ShortField("TensorInfo.shape", b, at, n3*8+1)
+			}
+			if codec.Native {
+				r.Shape = codec.View[int64](b, at, int(n3))
+			} else if r.Shape = codec.Numbers[int64](s, b, at, int(n3), "TensorInfo.shape"); r.Shape == nil {
+				return -1
+			}
+			at += int(n3 * 8)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Shape = nil
+		}
+		if tag == 4 {
+			r.Keys.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("TensorInfo.keys", b, at, 4)
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4+2) {
+				return s.ShortField("TensorInfo.keys", b, at, n4+2)
+			}
+			r.Keys.Value = b.Text(at, int(n4))
+			at += int(n4)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("TensorInfo.keys", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Keys = wire.Opt[string]{}
+		}
+		if tag == 5 {
+			r.FirstRow.Set = true
+			if b.Lacks(at, 9) {
+				return s.ShortField("TensorInfo.first_row", b, at, 9)
+			}
+			r.FirstRow.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.FirstRow = wire.Opt[uint64]{}
+		}
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
+		}
+		at = b.End()
+	}
+	return at
 }
 
 // DetachBebop is for generated code.
@@ -485,7 +985,12 @@ func (r *ListRequest) Clone() *ListRequest { return codec.Clone(r) }
 func (r *ListRequest) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *ListRequest) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *ListRequest) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *ListRequest) UnmarshalBinary(b []byte) error {
@@ -530,7 +1035,9 @@ func (r *ListRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 		a4 := len(b)
 		b = codec.Extend(b, len(r.Dtype.Value)+6)
 		codec.PutUint8(b, a4, 2)
-		codec.PutText(b, a4+1, r.Dtype.Value)
+		codec.PutUint32(b, a4+1, uint32(len(r.Dtype.Value)))
+		codec.PutUint8(b, a4+5+len(r.Dtype.Value), 0)
+		codec.PutText(b, a4+5, r.Dtype.Value)
 	}
 	if r.Version.Set {
 		a5 := len(b)
@@ -545,47 +1052,110 @@ func (r *ListRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 
 // DecodeBebop implements [wire.Record].
 func (r *ListRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = ListRequest{}
-	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		r.Tensors = nil
+		if tag == 2 {
+			r.Dtype.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Dtype.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Dtype = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Version.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Version.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Version = wire.Opt[bool]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
 	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *ListRequest) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = ListRequest{} // may hold leftovers of the arena
 	return s.End("ListRequest", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *ListRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("ListRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
-	for tag != 0 {
+	*r = ListRequest{}
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("ListRequest.tensors", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("ListRequest.tensors", b, at, n1*5)
 			}
-			v2 := bopTensorstore_0.Make(s, n1, "ListRequest.tensors", at)
-			if v2 == nil {
+			var v2 []Selection
+			if bopTensorstore_0.Affords(s, n1) && bopTensorstore_0.Ready(s, n1) {
+				v2 = bopTensorstore_0.Take(s, n1)
+				bopTensorstore_0.Spend(s, n1)
+			} else if v2 = bopTensorstore_0.Make(s, n1, "ListRequest.tensors", at); v2 == nil {
 				return -1
 			}
 			r.Tensors = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopTensorstore_decodeSelection(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("ListRequest.tensors", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -593,16 +1163,16 @@ func (r *ListRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 2 {
 			r.Dtype.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("ListRequest.dtype", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n5+2 {
-				return s.ShortField("ListRequest.dtype", b, at, n5+2)
+			if b.Lacks(at, n3+2) {
+				return s.ShortField("ListRequest.dtype", b, at, n3+2)
 			}
-			r.Dtype.Value = b.Text(at, int(n5))
-			at += int(n5)
+			r.Dtype.Value = b.Text(at, int(n3))
+			at += int(n3)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("ListRequest.dtype", at, codec.NoTerminator)
 			}
@@ -611,18 +1181,20 @@ func (r *ListRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 3 {
 			r.Version.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("ListRequest.version", b, at, 2)
 			}
 			r.Version.Value = b.Bool(at)
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
 			return s.SkipMessage("ListRequest", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -657,7 +1229,12 @@ func (r *Listing) Clone() *Listing { return codec.Clone(r) }
 func (r *Listing) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Listing) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Listing) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Listing) UnmarshalBinary(b []byte) error {
@@ -710,16 +1287,22 @@ func (r *Listing) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 			v6 := &r.Metadata[i5]
 			a7 := len(b)
 			b = codec.Extend(b, len(v6.Key)+len(v6.Value)+10)
-			codec.PutText(b, a7, v6.Key)
+			codec.PutUint32(b, a7, uint32(len(v6.Key)))
+			codec.PutUint8(b, a7+4+len(v6.Key), 0)
+			codec.PutText(b, a7+4, v6.Key)
 			a7 += len(v6.Key)
-			codec.PutText(b, a7+5, v6.Value)
+			codec.PutUint32(b, a7+5, uint32(len(v6.Value)))
+			codec.PutUint8(b, a7+9+len(v6.Value), 0)
+			codec.PutText(b, a7+9, v6.Value)
 		}
 	}
 	if r.Version.Set {
 		a8 := len(b)
 		b = codec.Extend(b, len(r.Version.Value)+6)
 		codec.PutUint8(b, a8, 3)
-		codec.PutText(b, a8+1, r.Version.Value)
+		codec.PutUint32(b, a8+1, uint32(len(r.Version.Value)))
+		codec.PutUint8(b, a8+5+len(r.Version.Value), 0)
+		codec.PutText(b, a8+5, r.Version.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -728,94 +1311,108 @@ func (r *Listing) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Listing) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Listing{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Listing{} // may hold leftovers of the arena
 	return s.End("Listing", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Listing", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
-	for tag != 0 {
+	*r = Listing{}
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Listing.tensors", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("Listing.tensors", b, at, n1*5)
 			}
-			v2 := bopTensorstore_1.Make(s, n1, "Listing.tensors", at)
-			if v2 == nil {
+			var v2 []TensorInfo
+			if bopTensorstore_1.Affords(s, n1) && bopTensorstore_1.Ready(s, n1) {
+				v2 = bopTensorstore_1.Take(s, n1)
+				bopTensorstore_1.Spend(s, n1)
+			} else if v2 = bopTensorstore_1.Make(s, n1, "Listing.tensors", at); v2 == nil {
 				return -1
 			}
 			r.Tensors = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopTensorstore_decodeTensorInfo(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Listing.tensors", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 2 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Listing.metadata", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n5*10 {
-				return s.Short("Listing.metadata", b, at, n5*10)
+			if b.Lacks(at, n3*10) {
+				return s.Short("Listing.metadata", b, at, n3*10)
 			}
-			v6 := bopTensorstore_2.Make(s, n5, "Listing.metadata", at)
-			if v6 == nil {
+			var v4 []wire.Entry[string, string]
+			if bopTensorstore_2.Affords(s, n3) && bopTensorstore_2.Ready(s, n3) {
+				v4 = bopTensorstore_2.Take(s, n3)
+				bopTensorstore_2.Spend(s, n3)
+			} else if v4 = bopTensorstore_2.Make(s, n3, "Listing.metadata", at); v4 == nil {
 				return -1
 			}
-			r.Metadata = v6
-			for i7 := range v6 {
-				v8 := &v6[i7]
-				if b.Left(at) < 4 {
+			r.Metadata = v4
+			for i5 := range v4 {
+				v6 := &v4[i5]
+				if b.Lacks(at, 4) {
 					return s.Short("Listing.metadata", b, at, 4)
 				}
-				n9 := b.Count(at)
+				n7 := b.Count(at)
 				at += 4
-				if b.Left(at) < n9+5 {
-					return s.Short("Listing.metadata", b, at, n9+5)
+				if b.Lacks(at, n7+5) {
+					return s.Short("Listing.metadata", b, at, n7+5)
 				}
-				v8.Key = b.Text(at, int(n9))
-				at += int(n9)
+				v6.Key = b.Text(at, int(n7))
+				at += int(n7)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Listing.metadata", at, codec.NoTerminator)
 				}
-				n10 := b.Count(at + 1)
+				n8 := b.Count(at + 1)
 				at += 5
-				if b.Left(at) < n10+1 {
-					return s.Short("Listing.metadata", b, at, n10+1)
+				if b.Lacks(at, n8+1) {
+					return s.Short("Listing.metadata", b, at, n8+1)
 				}
-				v8.Value = b.Text(at, int(n10))
-				at += int(n10)
+				v6.Value = b.Text(at, int(n8))
+				at += int(n8)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Listing.metadata", at, codec.NoTerminator)
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Listing.metadata", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -823,27 +1420,29 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		}
 		if tag == 3 {
 			r.Version.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Listing.version", b, at, 4)
 			}
-			n11 := b.Count(at)
+			n9 := b.Count(at)
 			at += 4
-			if b.Left(at) < n11+2 {
-				return s.ShortField("Listing.version", b, at, n11+2)
+			if b.Lacks(at, n9+2) {
+				return s.ShortField("Listing.version", b, at, n9+2)
 			}
-			r.Version.Value = b.Text(at, int(n11))
-			at += int(n11)
+			r.Version.Value = b.Text(at, int(n9))
+			at += int(n9)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Listing.version", at, codec.NoTerminator)
 			}
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
 			return s.SkipMessage("Listing", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -893,7 +1492,12 @@ func (r *PullRequest) Clone() *PullRequest { return codec.Clone(r) }
 func (r *PullRequest) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *PullRequest) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *PullRequest) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *PullRequest) UnmarshalBinary(b []byte) error {
@@ -950,7 +1554,9 @@ func (r *PullRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 		a4 := len(b)
 		b = codec.Extend(b, len(r.Dtype.Value)+6)
 		codec.PutUint8(b, a4, 2)
-		codec.PutText(b, a4+1, r.Dtype.Value)
+		codec.PutUint32(b, a4+1, uint32(len(r.Dtype.Value)))
+		codec.PutUint8(b, a4+5+len(r.Dtype.Value), 0)
+		codec.PutText(b, a4+5, r.Dtype.Value)
 	}
 	if r.ShardSize.Set {
 		a5 := len(b)
@@ -968,7 +1574,9 @@ func (r *PullRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 		a7 := len(b)
 		b = codec.Extend(b, len(r.Version.Value)+6)
 		codec.PutUint8(b, a7, 5)
-		codec.PutText(b, a7+1, r.Version.Value)
+		codec.PutUint32(b, a7+1, uint32(len(r.Version.Value)))
+		codec.PutUint8(b, a7+5+len(r.Version.Value), 0)
+		codec.PutText(b, a7+5, r.Version.Value)
 	}
 	if r.LocalVersion.Set {
 		a8 := len(b)
@@ -989,47 +1597,163 @@ func (r *PullRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 
 // DecodeBebop implements [wire.Record].
 func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = PullRequest{}
-	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		r.Tensors = nil
+		if tag == 2 {
+			r.Dtype.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Dtype.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Dtype = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.ShardSize.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.ShardSize.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.ShardSize = wire.Opt[uint32]{}
+		}
+		if tag == 4 {
+			r.Checksums.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Checksums.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Checksums = wire.Opt[bool]{}
+		}
+		if tag == 5 {
+			r.Version.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.Version.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Version = wire.Opt[string]{}
+		}
+		if tag == 6 {
+			r.LocalVersion.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.LocalVersion.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.LocalVersion = wire.Opt[bool]{}
+		}
+		if tag == 7 {
+			r.LastFrame.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.LastFrame.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.LastFrame = wire.Opt[uint64]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
 	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *PullRequest) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = PullRequest{} // may hold leftovers of the arena
 	return s.End("PullRequest", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("PullRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
-	for tag != 0 {
+	*r = PullRequest{}
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("PullRequest.tensors", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("PullRequest.tensors", b, at, n1*5)
 			}
-			v2 := bopTensorstore_0.Make(s, n1, "PullRequest.tensors", at)
-			if v2 == nil {
+			var v2 []Selection
+			if bopTensorstore_0.Affords(s, n1) && bopTensorstore_0.Ready(s, n1) {
+				v2 = bopTensorstore_0.Take(s, n1)
+				bopTensorstore_0.Spend(s, n1)
+			} else if v2 = bopTensorstore_0.Make(s, n1, "PullRequest.tensors", at); v2 == nil {
 				return -1
 			}
 			r.Tensors = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopTensorstore_decodeSelection(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("PullRequest.tensors", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -1037,16 +1761,16 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 2 {
 			r.Dtype.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("PullRequest.dtype", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n5+2 {
-				return s.ShortField("PullRequest.dtype", b, at, n5+2)
+			if b.Lacks(at, n3+2) {
+				return s.ShortField("PullRequest.dtype", b, at, n3+2)
 			}
-			r.Dtype.Value = b.Text(at, int(n5))
-			at += int(n5)
+			r.Dtype.Value = b.Text(at, int(n3))
+			at += int(n3)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("PullRequest.dtype", at, codec.NoTerminator)
 			}
@@ -1055,7 +1779,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 3 {
 			r.ShardSize.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("PullRequest.shard_size", b, at, 5)
 			}
 			r.ShardSize.Value = b.Uint32(at)
@@ -1064,7 +1788,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 4 {
 			r.Checksums.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("PullRequest.checksums", b, at, 2)
 			}
 			r.Checksums.Value = b.Bool(at)
@@ -1073,16 +1797,16 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 5 {
 			r.Version.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("PullRequest.version", b, at, 4)
 			}
-			n6 := b.Count(at)
+			n4 := b.Count(at)
 			at += 4
-			if b.Left(at) < n6+2 {
-				return s.ShortField("PullRequest.version", b, at, n6+2)
+			if b.Lacks(at, n4+2) {
+				return s.ShortField("PullRequest.version", b, at, n4+2)
 			}
-			r.Version.Value = b.Text(at, int(n6))
-			at += int(n6)
+			r.Version.Value = b.Text(at, int(n4))
+			at += int(n4)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("PullRequest.version", at, codec.NoTerminator)
 			}
@@ -1091,7 +1815,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 6 {
 			r.LocalVersion.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("PullRequest.local_version", b, at, 2)
 			}
 			r.LocalVersion.Value = b.Bool(at)
@@ -1100,18 +1824,20 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 7 {
 			r.LastFrame.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("PullRequest.last_frame", b, at, 9)
 			}
 			r.LastFrame.Value = b.Uint64(at)
 			tag = b.Uint8(at + 8)
 			at += 9
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
 			return s.SkipMessage("PullRequest", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1149,7 +1875,12 @@ func (r *PullHeader) Clone() *PullHeader { return codec.Clone(r) }
 func (r *PullHeader) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *PullHeader) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *PullHeader) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *PullHeader) UnmarshalBinary(b []byte) error {
@@ -1176,19 +1907,29 @@ func (r *PullHeader) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 
 // DecodeBebop implements [wire.Record].
 func (r *PullHeader) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = PullHeader{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = PullHeader{} // may hold leftovers of the arena
 	return s.End("PullHeader", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *PullHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 20 {
+	if b.Lacks(at, 20) {
 		return s.Short("PullHeader.checksum..shard_size", b, at, 20)
 	}
 	r.Checksum = b.Uint64(at)
@@ -1232,7 +1973,12 @@ func (r *Shard) Clone() *Shard { return codec.Clone(r) }
 func (r *Shard) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Shard) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Shard) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Shard) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -1250,7 +1996,7 @@ func (r *Shard) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	codec.PutUint64(b, a1+4, r.Offset)
 	codec.PutUint64(b, a1+12, r.Checksum)
 	codec.PutUint32(b, a1+20, uint32(len(r.Data)))
-	b = codec.AppendNumbers(b, e, r.Data)
+	b = e.AppendBytes(b, codec.Bytes(r.Data))
 	return b, nil
 }
 
@@ -1258,7 +2004,7 @@ func (r *Shard) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Shard) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 24 {
+		if b.Lacks(at, 24) {
 			goto full
 		}
 		r.Tensor = b.Uint32(at)
@@ -1266,12 +2012,12 @@ func (r *Shard) DecodeBebop(data []byte, d *wire.Decoder) error {
 		r.Checksum = b.Uint64(at + 12)
 		n1 := b.Count(at + 20)
 		at += 24
-		if b.Left(at) < n1 {
+		if b.Lacks(at, n1) {
 			goto full
 		}
 		r.Data = codec.View[byte](b, at, int(n1))
 		at += int(n1)
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -1280,19 +2026,29 @@ full:
 }
 
 func (r *Shard) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Shard{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Shard{} // may hold leftovers of the arena
 	return s.End("Shard", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Shard) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 24 {
+	if b.Lacks(at, 24) {
 		return s.Short("Shard.tensor..data", b, at, 24)
 	}
 	r.Tensor = b.Uint32(at)
@@ -1300,7 +2056,7 @@ func (r *Shard) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	r.Checksum = b.Uint64(at + 12)
 	n1 := b.Count(at + 20)
 	at += 24
-	if b.Left(at) < n1 {
+	if b.Lacks(at, n1) {
 		return s.Short("Shard.data", b, at, n1)
 	}
 	r.Data = codec.View[byte](b, at, int(n1))
@@ -1359,7 +2115,12 @@ func (r *PullResponse) Clone() *PullResponse { return codec.Clone(r) }
 func (r *PullResponse) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *PullResponse) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *PullResponse) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *PullResponse) UnmarshalBinary(b []byte) error {
@@ -1414,7 +2175,7 @@ func (r *PullResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 		codec.PutUint64(b, a2+4, v.Shard.Offset)
 		codec.PutUint64(b, a2+12, v.Shard.Checksum)
 		codec.PutUint32(b, a2+20, uint32(len(v.Shard.Data)))
-		b = codec.AppendNumbers(b, e, v.Shard.Data)
+		b = e.AppendBytes(b, codec.Bytes(v.Shard.Data))
 	case *PullResponseUnknown:
 		if v == nil {
 			return b, codec.Refuse("PullResponse", codec.NoBranch)
@@ -1434,32 +2195,46 @@ func (r *PullResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 
 // DecodeBebop implements [wire.Record].
 func (r *PullResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = PullResponse{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = PullResponse{} // may hold leftovers of the arena
 	return s.End("PullResponse", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *PullResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("PullResponse", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
+	end := b.End()
 	switch tag {
 	case 1:
-		v1 := bopTensorstore_3.New(s, "PullResponse.Header", at)
-		if v1 == nil {
+		var v1 *PullResponseHeader
+		if bopTensorstore_3.AffordsOne(s) && bopTensorstore_3.Ready(s, 1) {
+			v1 = &bopTensorstore_3.Take(s, 1)[0]
+			bopTensorstore_3.Spend(s, 1)
+		} else if v1 = bopTensorstore_3.New(s, "PullResponse.Header", at); v1 == nil {
 			return -1
 		}
 		r.Branch = v1
-		if b.Left(at) < 20 {
+		if b.Lacks(at, 20) {
 			return s.Short("PullHeader.checksum..shard_size", b, at, 20)
 		}
 		v1.PullHeader.Checksum = b.Uint64(at)
@@ -1470,12 +2245,15 @@ func (r *PullResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			return -1
 		}
 	case 2:
-		v2 := bopTensorstore_4.New(s, "PullResponse.Shard", at)
-		if v2 == nil {
+		var v2 *PullResponseShard
+		if bopTensorstore_4.AffordsOne(s) && bopTensorstore_4.Ready(s, 1) {
+			v2 = &bopTensorstore_4.Take(s, 1)[0]
+			bopTensorstore_4.Spend(s, 1)
+		} else if v2 = bopTensorstore_4.New(s, "PullResponse.Shard", at); v2 == nil {
 			return -1
 		}
 		r.Branch = v2
-		if b.Left(at) < 24 {
+		if b.Lacks(at, 24) {
 			return s.Short("Shard.tensor..data", b, at, 24)
 		}
 		v2.Shard.Tensor = b.Uint32(at)
@@ -1483,19 +2261,22 @@ func (r *PullResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		v2.Shard.Checksum = b.Uint64(at + 12)
 		n3 := b.Count(at + 20)
 		at += 24
-		if b.Left(at) < n3 {
+		if b.Lacks(at, n3) {
 			return s.Short("Shard.data", b, at, n3)
 		}
 		v2.Shard.Data = codec.View[byte](b, at, int(n3))
 		at += int(n3)
 	default:
-		v4 := bopTensorstore_5.New(s, "PullResponse", at)
-		if v4 == nil {
+		var v4 *PullResponseUnknown
+		if bopTensorstore_5.AffordsOne(s) && bopTensorstore_5.Ready(s, 1) {
+			v4 = &bopTensorstore_5.Take(s, 1)[0]
+			bopTensorstore_5.Spend(s, 1)
+		} else if v4 = bopTensorstore_5.New(s, "PullResponse", at); v4 == nil {
 			return -1
 		}
-		r.Branch, v4.Discriminator, v4.Data = v4, tag, codec.View[byte](b, at, b.End()-at)
+		r.Branch, v4.Discriminator, v4.Data = v4, tag, codec.View[byte](b, at, end-at)
 	}
-	return b.End()
+	return end
 }
 
 // DetachBebop is for generated code.
@@ -1543,7 +2324,12 @@ func (r *KeysRequest) Clone() *KeysRequest { return codec.Clone(r) }
 func (r *KeysRequest) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *KeysRequest) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *KeysRequest) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *KeysRequest) UnmarshalBinary(b []byte) error {
@@ -1576,13 +2362,17 @@ func (r *KeysRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Tensor.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Tensor.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Tensor.Value)))
+		codec.PutUint8(b, a1+5+len(r.Tensor.Value), 0)
+		codec.PutText(b, a1+5, r.Tensor.Value)
 	}
 	if r.Version.Set {
 		a2 := len(b)
 		b = codec.Extend(b, len(r.Version.Value)+6)
 		codec.PutUint8(b, a2, 2)
-		codec.PutText(b, a2+1, r.Version.Value)
+		codec.PutUint32(b, a2+1, uint32(len(r.Version.Value)))
+		codec.PutUint8(b, a2+5+len(r.Version.Value), 0)
+		codec.PutText(b, a2+5, r.Version.Value)
 	}
 	if r.Start.Set {
 		a3 := len(b)
@@ -1603,34 +2393,127 @@ func (r *KeysRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 
 // DecodeBebop implements [wire.Record].
 func (r *KeysRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = KeysRequest{}
-	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Tensor.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Tensor.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Tensor = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Version.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			r.Version.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Version = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			r.Start.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.Start.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Start = wire.Opt[uint64]{}
+		}
+		if tag == 4 {
+			r.Stop.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.Stop.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Stop = wire.Opt[uint64]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
 	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *KeysRequest) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = KeysRequest{} // may hold leftovers of the arena
 	return s.End("KeysRequest", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *KeysRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("KeysRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
-	for tag != 0 {
+	*r = KeysRequest{}
+	for {
 		start := at
 		if tag == 1 {
 			r.Tensor.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("KeysRequest.tensor", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("KeysRequest.tensor", b, at, n1+2)
 			}
 			r.Tensor.Value = b.Text(at, int(n1))
@@ -1643,12 +2526,12 @@ func (r *KeysRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 2 {
 			r.Version.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("KeysRequest.version", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+2 {
+			if b.Lacks(at, n2+2) {
 				return s.ShortField("KeysRequest.version", b, at, n2+2)
 			}
 			r.Version.Value = b.Text(at, int(n2))
@@ -1661,7 +2544,7 @@ func (r *KeysRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 3 {
 			r.Start.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("KeysRequest.start", b, at, 9)
 			}
 			r.Start.Value = b.Uint64(at)
@@ -1670,18 +2553,20 @@ func (r *KeysRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 4 {
 			r.Stop.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("KeysRequest.stop", b, at, 9)
 			}
 			r.Stop.Value = b.Uint64(at)
 			tag = b.Uint8(at + 8)
 			at += 9
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
 			return s.SkipMessage("KeysRequest", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1713,7 +2598,12 @@ func (r *KeyBatch) Clone() *KeyBatch { return codec.Clone(r) }
 func (r *KeyBatch) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *KeyBatch) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *KeyBatch) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *KeyBatch) UnmarshalBinary(b []byte) error {
@@ -1739,47 +2629,62 @@ func (r *KeyBatch) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 	for i2 := range r.Keys {
 		a3 := len(b)
 		b = codec.Extend(b, len(r.Keys[i2])+5)
-		codec.PutText(b, a3, r.Keys[i2])
+		codec.PutUint32(b, a3, uint32(len(r.Keys[i2])))
+		codec.PutUint8(b, a3+4+len(r.Keys[i2]), 0)
+		codec.PutText(b, a3+4, r.Keys[i2])
 	}
 	return b, nil
 }
 
 // DecodeBebop implements [wire.Record].
 func (r *KeyBatch) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = KeyBatch{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = KeyBatch{} // may hold leftovers of the arena
 	return s.End("KeyBatch", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *KeyBatch) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 20 {
+	if b.Lacks(at, 20) {
 		return s.Short("KeyBatch.checksum..keys", b, at, 20)
 	}
 	r.Checksum = b.Uint64(at)
 	r.FirstRow = b.Uint64(at + 8)
 	n1 := b.Count(at + 16)
 	at += 20
-	if b.Left(at) < n1*5 {
+	if b.Lacks(at, n1*5) {
 		return s.Short("KeyBatch.keys", b, at, n1*5)
 	}
-	v2 := bopTensorstore_6.Make(s, n1, "KeyBatch.keys", at)
-	if v2 == nil {
+	var v2 []string
+	if bopTensorstore_6.Affords(s, n1) && bopTensorstore_6.Ready(s, n1) {
+		v2 = bopTensorstore_6.Take(s, n1)
+		bopTensorstore_6.Spend(s, n1)
+	} else if v2 = bopTensorstore_6.Make(s, n1, "KeyBatch.keys", at); v2 == nil {
 		return -1
 	}
 	r.Keys = v2
 	for i3 := range v2 {
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			return s.Short("KeyBatch.keys", b, at, 4)
 		}
 		n4 := b.Count(at)
 		at += 4
-		if b.Left(at) < n4+1 {
+		if b.Lacks(at, n4+1) {
 			return s.Short("KeyBatch.keys", b, at, n4+1)
 		}
 		v2[i3] = b.Text(at, int(n4))
@@ -1827,7 +2732,12 @@ func (r *GatherRequest) Clone() *GatherRequest { return codec.Clone(r) }
 func (r *GatherRequest) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *GatherRequest) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *GatherRequest) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *GatherRequest) UnmarshalBinary(b []byte) error {
@@ -1866,14 +2776,20 @@ func (r *GatherRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Tensor.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Tensor.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Tensor.Value)))
+		codec.PutUint8(b, a1+5+len(r.Tensor.Value), 0)
+		codec.PutText(b, a1+5, r.Tensor.Value)
 	}
 	if r.Rows != nil {
 		a2 := len(b)
 		b = codec.Extend(b, 5)
 		codec.PutUint8(b, a2, 2)
 		codec.PutUint32(b, a2+1, uint32(len(r.Rows)))
-		b = codec.AppendNumbers(b, e, r.Rows)
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.Rows))
+		} else {
+			b = codec.AppendSwapped(b, r.Rows)
+		}
 	}
 	if r.Keys != nil {
 		a3 := len(b)
@@ -1883,7 +2799,9 @@ func (r *GatherRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 		for i4 := range r.Keys {
 			a5 := len(b)
 			b = codec.Extend(b, len(r.Keys[i4])+5)
-			codec.PutText(b, a5, r.Keys[i4])
+			codec.PutUint32(b, a5, uint32(len(r.Keys[i4])))
+			codec.PutUint8(b, a5+4+len(r.Keys[i4]), 0)
+			codec.PutText(b, a5+4, r.Keys[i4])
 		}
 	}
 	if r.IDs != nil {
@@ -1891,13 +2809,19 @@ func (r *GatherRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 		b = codec.Extend(b, 5)
 		codec.PutUint8(b, a6, 4)
 		codec.PutUint32(b, a6+1, uint32(len(r.IDs)))
-		b = codec.AppendNumbers(b, e, r.IDs)
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.IDs))
+		} else {
+			b = codec.AppendSwapped(b, r.IDs)
+		}
 	}
 	if r.Dtype.Set {
 		a7 := len(b)
 		b = codec.Extend(b, len(r.Dtype.Value)+6)
 		codec.PutUint8(b, a7, 5)
-		codec.PutText(b, a7+1, r.Dtype.Value)
+		codec.PutUint32(b, a7+1, uint32(len(r.Dtype.Value)))
+		codec.PutUint8(b, a7+5+len(r.Dtype.Value), 0)
+		codec.PutText(b, a7+5, r.Dtype.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -1906,34 +2830,138 @@ func (r *GatherRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 
 // DecodeBebop implements [wire.Record].
 func (r *GatherRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = GatherRequest{}
-	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Tensor.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Tensor.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Tensor = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2*8+1) {
+				goto full
+			}
+			r.Rows = codec.View[uint64](b, at, int(n2))
+			at += int(n2 * 8)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Rows = nil
+		}
+		r.Keys = nil
+		if tag == 4 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3*8+1) {
+				goto full
+			}
+			r.IDs = codec.View[uint64](b, at, int(n3))
+			at += int(n3 * 8)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.IDs = nil
+		}
+		if tag == 5 {
+			r.Dtype.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4+2) {
+				goto full
+			}
+			r.Dtype.Value = b.Text(at, int(n4))
+			at += int(n4)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Dtype = wire.Opt[string]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
 	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *GatherRequest) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = GatherRequest{} // may hold leftovers of the arena
 	return s.End("GatherRequest", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("GatherRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
-	for tag != 0 {
+	*r = GatherRequest{}
+	for {
 		start := at
 		if tag == 1 {
 			r.Tensor.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("GatherRequest.tensor", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("GatherRequest.tensor", b, at, n1+2)
 			}
 			r.Tensor.Value = b.Text(at, int(n1))
@@ -1945,12 +2973,12 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			at += 2
 		}
 		if tag == 2 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("GatherRequest.rows", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2*8+1 {
+			if b.Lacks(at, n2*8+1) {
 				return s.ShortField("GatherRequest.rows", b, at, n2*8+1)
 			}
 			if codec.Native {
@@ -1963,26 +2991,29 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			at += 1
 		}
 		if tag == 3 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("GatherRequest.keys", b, at, 4)
 			}
 			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n3*5 {
+			if b.Lacks(at, n3*5) {
 				return s.Short("GatherRequest.keys", b, at, n3*5)
 			}
-			v4 := bopTensorstore_6.Make(s, n3, "GatherRequest.keys", at)
-			if v4 == nil {
+			var v4 []string
+			if bopTensorstore_6.Affords(s, n3) && bopTensorstore_6.Ready(s, n3) {
+				v4 = bopTensorstore_6.Take(s, n3)
+				bopTensorstore_6.Spend(s, n3)
+			} else if v4 = bopTensorstore_6.Make(s, n3, "GatherRequest.keys", at); v4 == nil {
 				return -1
 			}
 			r.Keys = v4
 			for i5 := range v4 {
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("GatherRequest.keys", b, at, 4)
 				}
 				n6 := b.Count(at)
 				at += 4
-				if b.Left(at) < n6+1 {
+				if b.Lacks(at, n6+1) {
 					return s.Short("GatherRequest.keys", b, at, n6+1)
 				}
 				v4[i5] = b.Text(at, int(n6))
@@ -1992,19 +3023,19 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("GatherRequest.keys", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 4 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("GatherRequest.ids", b, at, 4)
 			}
 			n7 := b.Count(at)
 			at += 4
-			if b.Left(at) < n7*8+1 {
+			if b.Lacks(at, n7*8+1) {
 				return s.ShortField("GatherRequest.ids", b, at, n7*8+1)
 			}
 			if codec.Native {
@@ -2018,12 +3049,12 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		}
 		if tag == 5 {
 			r.Dtype.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("GatherRequest.dtype", b, at, 4)
 			}
 			n8 := b.Count(at)
 			at += 4
-			if b.Left(at) < n8+2 {
+			if b.Lacks(at, n8+2) {
 				return s.ShortField("GatherRequest.dtype", b, at, n8+2)
 			}
 			r.Dtype.Value = b.Text(at, int(n8))
@@ -2034,11 +3065,13 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
 			return s.SkipMessage("GatherRequest", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -2082,7 +3115,12 @@ func (r *GatherResponse) Clone() *GatherResponse { return codec.Clone(r) }
 func (r *GatherResponse) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *GatherResponse) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *GatherResponse) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *GatherResponse) UnmarshalBinary(b []byte) error {
@@ -2101,17 +3139,27 @@ func (r *GatherResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 	codec.PutUint64(b, a1, r.RowSize)
 	codec.PutUint32(b, a1+8, r.Count)
 	codec.PutUint32(b, a1+12, uint32(len(r.Data)))
-	b = codec.AppendNumbers(b, e, r.Data)
+	b = e.AppendBytes(b, codec.Bytes(r.Data))
 	a2 := len(b)
 	b = codec.Extend(b, len(r.Dtype)+9)
-	codec.PutText(b, a2, r.Dtype)
+	codec.PutUint32(b, a2, uint32(len(r.Dtype)))
+	codec.PutUint8(b, a2+4+len(r.Dtype), 0)
+	codec.PutText(b, a2+4, r.Dtype)
 	a2 += len(r.Dtype)
 	codec.PutUint32(b, a2+5, uint32(len(r.RowShape)))
-	b = codec.AppendNumbers(b, e, r.RowShape)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.RowShape))
+	} else {
+		b = codec.AppendSwapped(b, r.RowShape)
+	}
 	a3 := len(b)
 	b = codec.Extend(b, 4)
 	codec.PutUint32(b, a3, uint32(len(r.Missing)))
-	b = codec.AppendNumbers(b, e, r.Missing)
+	if codec.LittleEndian {
+		b = e.AppendBytes(b, codec.Bytes(r.Missing))
+	} else {
+		b = codec.AppendSwapped(b, r.Missing)
+	}
 	return b, nil
 }
 
@@ -2119,21 +3167,21 @@ func (r *GatherResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 func (r *GatherResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 16 {
+		if b.Lacks(at, 16) {
 			goto full
 		}
 		r.RowSize = b.Uint64(at)
 		r.Count = b.Uint32(at + 8)
 		n1 := b.Count(at + 12)
 		at += 16
-		if b.Left(at) < n1+4 {
+		if b.Lacks(at, n1+4) {
 			goto full
 		}
 		r.Data = codec.View[byte](b, at, int(n1))
 		at += int(n1)
 		n2 := b.Count(at)
 		at += 4
-		if b.Left(at) < n2+5 {
+		if b.Lacks(at, n2+5) {
 			goto full
 		}
 		r.Dtype = b.Text(at, int(n2))
@@ -2143,19 +3191,19 @@ func (r *GatherResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		n3 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n3*8+4 {
+		if b.Lacks(at, n3*8+4) {
 			goto full
 		}
 		r.RowShape = codec.View[int64](b, at, int(n3))
 		at += int(n3 * 8)
 		n4 := b.Count(at)
 		at += 4
-		if b.Left(at) < n4*4 {
+		if b.Lacks(at, n4*4) {
 			goto full
 		}
 		r.Missing = codec.View[uint32](b, at, int(n4))
 		at += int(n4 * 4)
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -2164,33 +3212,43 @@ full:
 }
 
 func (r *GatherResponse) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = GatherResponse{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = GatherResponse{} // may hold leftovers of the arena
 	return s.End("GatherResponse", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *GatherResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 16 {
+	if b.Lacks(at, 16) {
 		return s.Short("GatherResponse.row_size..data", b, at, 16)
 	}
 	r.RowSize = b.Uint64(at)
 	r.Count = b.Uint32(at + 8)
 	n1 := b.Count(at + 12)
 	at += 16
-	if b.Left(at) < n1+4 {
+	if b.Lacks(at, n1+4) {
 		return s.Short("GatherResponse.data..dtype", b, at, n1+4)
 	}
 	r.Data = codec.View[byte](b, at, int(n1))
 	at += int(n1)
 	n2 := b.Count(at)
 	at += 4
-	if b.Left(at) < n2+5 {
+	if b.Lacks(at, n2+5) {
 		return s.Short("GatherResponse.dtype..row_shape", b, at, n2+5)
 	}
 	r.Dtype = b.Text(at, int(n2))
@@ -2200,7 +3258,7 @@ func (r *GatherResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	}
 	n3 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n3*8+4 {
+	if b.Lacks(at, n3*8+4) {
 		return s.Short("GatherResponse.row_shape..missing", b, at, n3*8+4)
 	}
 	if codec.Native {
@@ -2211,7 +3269,7 @@ func (r *GatherResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	at += int(n3 * 8)
 	n4 := b.Count(at)
 	at += 4
-	if b.Left(at) < n4*4 {
+	if b.Lacks(at, n4*4) {
 		return s.Short("GatherResponse.missing", b, at, n4*4)
 	}
 	if codec.Native {
@@ -2252,7 +3310,12 @@ func (r *MapRequest) Clone() *MapRequest { return codec.Clone(r) }
 func (r *MapRequest) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *MapRequest) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *MapRequest) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *MapRequest) UnmarshalBinary(b []byte) error {
@@ -2294,7 +3357,9 @@ func (r *MapRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 		a4 := len(b)
 		b = codec.Extend(b, len(r.Dtype.Value)+6)
 		codec.PutUint8(b, a4, 2)
-		codec.PutText(b, a4+1, r.Dtype.Value)
+		codec.PutUint32(b, a4+1, uint32(len(r.Dtype.Value)))
+		codec.PutUint8(b, a4+5+len(r.Dtype.Value), 0)
+		codec.PutText(b, a4+5, r.Dtype.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -2303,47 +3368,99 @@ func (r *MapRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 
 // DecodeBebop implements [wire.Record].
 func (r *MapRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = MapRequest{}
-	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		r.Tensors = nil
+		if tag == 2 {
+			r.Dtype.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Dtype.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Dtype = wire.Opt[string]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
 	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *MapRequest) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = MapRequest{} // may hold leftovers of the arena
 	return s.End("MapRequest", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *MapRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("MapRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
-	for tag != 0 {
+	*r = MapRequest{}
+	for {
 		start := at
 		if tag == 1 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("MapRequest.tensors", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1*5 {
+			if b.Lacks(at, n1*5) {
 				return s.Short("MapRequest.tensors", b, at, n1*5)
 			}
-			v2 := bopTensorstore_0.Make(s, n1, "MapRequest.tensors", at)
-			if v2 == nil {
+			var v2 []Selection
+			if bopTensorstore_0.Affords(s, n1) && bopTensorstore_0.Ready(s, n1) {
+				v2 = bopTensorstore_0.Take(s, n1)
+				bopTensorstore_0.Spend(s, n1)
+			} else if v2 = bopTensorstore_0.Make(s, n1, "MapRequest.tensors", at); v2 == nil {
 				return -1
 			}
 			r.Tensors = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
-				if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
-					return -1
-				}
+			if at = bopTensorstore_decodeSelection(v2, s, b, at, depth-1); at < 0 {
+				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("MapRequest.tensors", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -2351,27 +3468,29 @@ func (r *MapRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		}
 		if tag == 2 {
 			r.Dtype.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("MapRequest.dtype", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n3 := b.Count(at)
 			at += 4
-			if b.Left(at) < n5+2 {
-				return s.ShortField("MapRequest.dtype", b, at, n5+2)
+			if b.Lacks(at, n3+2) {
+				return s.ShortField("MapRequest.dtype", b, at, n3+2)
 			}
-			r.Dtype.Value = b.Text(at, int(n5))
-			at += int(n5)
+			r.Dtype.Value = b.Text(at, int(n3))
+			at += int(n3)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("MapRequest.dtype", at, codec.NoTerminator)
 			}
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
 			return s.SkipMessage("MapRequest", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -2405,7 +3524,12 @@ func (r *Place) Clone() *Place { return codec.Clone(r) }
 func (r *Place) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *Place) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *Place) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *Place) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }
@@ -2428,13 +3552,13 @@ func (r *Place) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Place) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 12 {
+		if b.Lacks(at, 12) {
 			goto full
 		}
 		r.File = b.Uint32(at)
 		r.Offset = b.Uint64(at + 4)
 		at += 12
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -2443,19 +3567,29 @@ full:
 }
 
 func (r *Place) decodeBebop(data []byte, d *wire.Decoder) error {
-	*r = Place{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = Place{} // may hold leftovers of the arena
 	return s.End("Place", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *Place) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 12 {
+	if b.Lacks(at, 12) {
 		return s.Short("Place.file..offset", b, at, 12)
 	}
 	r.File = b.Uint32(at)
@@ -2493,7 +3627,12 @@ func (r *MapResponse) Clone() *MapResponse { return codec.Clone(r) }
 func (r *MapResponse) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *MapResponse) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *MapResponse) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *MapResponse) UnmarshalBinary(b []byte) error {
@@ -2551,52 +3690,69 @@ func (r *MapResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 
 // DecodeBebop implements [wire.Record].
 func (r *MapResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = MapResponse{}
 	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
 	}
+	*r = MapResponse{} // may hold leftovers of the arena
 	return s.End("MapResponse", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *MapResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("MapResponse", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
-	for tag != 0 {
+	*r = MapResponse{}
+	for {
 		start := at
 		if tag == 1 {
-			v1 := bopTensorstore_7.New(s, "MapResponse.listing", at)
-			if v1 == nil {
+			var v1 *Listing
+			if bopTensorstore_7.AffordsOne(s) && bopTensorstore_7.Ready(s, 1) {
+				v1 = &bopTensorstore_7.Take(s, 1)[0]
+				bopTensorstore_7.Spend(s, 1)
+			} else if v1 = bopTensorstore_7.New(s, "MapResponse.listing", at); v1 == nil {
 				return -1
 			}
 			r.Listing = v1
 			if at = v1.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("MapResponse.listing", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 2 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("MapResponse.places", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2*12+1 {
+			if b.Lacks(at, n2*12+1) {
 				return s.ShortField("MapResponse.places", b, at, n2*12+1)
 			}
-			v3 := bopTensorstore_8.Make(s, n2, "MapResponse.places", at)
-			if v3 == nil {
+			var v3 []Place
+			if bopTensorstore_8.Affords(s, n2) && bopTensorstore_8.Ready(s, n2) {
+				v3 = bopTensorstore_8.Take(s, n2)
+				bopTensorstore_8.Spend(s, n2)
+			} else if v3 = bopTensorstore_8.Make(s, n2, "MapResponse.places", at); v3 == nil {
 				return -1
 			}
 			r.Places = v3
@@ -2611,18 +3767,20 @@ func (r *MapResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 3 {
 			r.Files.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("MapResponse.files", b, at, 5)
 			}
 			r.Files.Value = b.Uint32(at)
 			tag = b.Uint8(at + 4)
 			at += 5
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
 			return s.SkipMessage("MapResponse", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -2660,7 +3818,12 @@ func (r *PushRequest) Clone() *PushRequest { return codec.Clone(r) }
 func (r *PushRequest) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *PushRequest) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *PushRequest) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *PushRequest) UnmarshalBinary(b []byte) error {
@@ -2696,7 +3859,9 @@ func (r *PushRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 		a1 := len(b)
 		b = codec.Extend(b, len(r.Name.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.Name.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a1+5+len(r.Name.Value), 0)
+		codec.PutText(b, a1+5, r.Name.Value)
 	}
 	if r.Size.Set {
 		a2 := len(b)
@@ -2721,7 +3886,7 @@ func (r *PushRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 		b = codec.Extend(b, 5)
 		codec.PutUint8(b, a5, 5)
 		codec.PutUint32(b, a5+1, uint32(len(r.Data)))
-		b = codec.AppendNumbers(b, e, r.Data)
+		b = e.AppendBytes(b, codec.Bytes(r.Data))
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -2730,34 +3895,134 @@ func (r *PushRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 
 // DecodeBebop implements [wire.Record].
 func (r *PushRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = PushRequest{}
-	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Size.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.Size.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Size = wire.Opt[uint64]{}
+		}
+		if tag == 3 {
+			r.Replace.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Replace.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Replace = wire.Opt[bool]{}
+		}
+		if tag == 4 {
+			r.Checksum.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.Checksum.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Checksum = wire.Opt[uint64]{}
+		}
+		if tag == 5 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+1) {
+				goto full
+			}
+			r.Data = codec.View[byte](b, at, int(n2))
+			at += int(n2)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Data = nil
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
 	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *PushRequest) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = PushRequest{} // may hold leftovers of the arena
 	return s.End("PushRequest", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *PushRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("PushRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
-	for tag != 0 {
+	*r = PushRequest{}
+	for {
 		start := at
 		if tag == 1 {
 			r.Name.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("PushRequest.name", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("PushRequest.name", b, at, n1+2)
 			}
 			r.Name.Value = b.Text(at, int(n1))
@@ -2770,7 +4035,7 @@ func (r *PushRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 2 {
 			r.Size.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("PushRequest.size", b, at, 9)
 			}
 			r.Size.Value = b.Uint64(at)
@@ -2779,7 +4044,7 @@ func (r *PushRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 3 {
 			r.Replace.Set = true
-			if b.Left(at) < 2 {
+			if b.Lacks(at, 2) {
 				return s.ShortField("PushRequest.replace", b, at, 2)
 			}
 			r.Replace.Value = b.Bool(at)
@@ -2788,7 +4053,7 @@ func (r *PushRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		}
 		if tag == 4 {
 			r.Checksum.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("PushRequest.checksum", b, at, 9)
 			}
 			r.Checksum.Value = b.Uint64(at)
@@ -2796,12 +4061,12 @@ func (r *PushRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			at += 9
 		}
 		if tag == 5 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("PushRequest.data", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2+1 {
+			if b.Lacks(at, n2+1) {
 				return s.ShortField("PushRequest.data", b, at, n2+1)
 			}
 			r.Data = codec.View[byte](b, at, int(n2))
@@ -2809,11 +4074,13 @@ func (r *PushRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			tag = b.Uint8(at)
 			at += 1
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
 			return s.SkipMessage("PushRequest", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -2843,7 +4110,12 @@ func (r *PushResponse) Clone() *PushResponse { return codec.Clone(r) }
 func (r *PushResponse) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
 
 // AppendBinary appends the encoding of r to b.
-func (r *PushResponse) AppendBinary(b []byte) ([]byte, error) { return wire.Append(b, r) }
+func (r *PushResponse) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
 
 // UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
 func (r *PushResponse) UnmarshalBinary(b []byte) error {
@@ -2867,7 +4139,9 @@ func (r *PushResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 		a1 := len(b)
 		b = codec.Extend(b, len(r.NotServed.Value)+6)
 		codec.PutUint8(b, a1, 1)
-		codec.PutText(b, a1+1, r.NotServed.Value)
+		codec.PutUint32(b, a1+1, uint32(len(r.NotServed.Value)))
+		codec.PutUint8(b, a1+5+len(r.NotServed.Value), 0)
+		codec.PutText(b, a1+5, r.NotServed.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -2876,34 +4150,85 @@ func (r *PushResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 
 // DecodeBebop implements [wire.Record].
 func (r *PushResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
-	*r = PushResponse{}
-	var s codec.State
-	b, depth := s.Begin(data, d)
-	at := r.DecodeBebopAt(&s, b, 0, depth)
-	if s.Detaches(at) {
-		r.DetachBebop(&s)
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.NotServed.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.NotServed.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.NotServed = wire.Opt[string]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
 	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *PushResponse) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = PushResponse{} // may hold leftovers of the arena
 	return s.End("PushResponse", at)
 }
 
-// DecodeBebopAt is for generated code. r must be zero.
+// DecodeBebopAt is for generated code.
 func (r *PushResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("PushResponse", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
-	for tag != 0 {
+	*r = PushResponse{}
+	for {
 		start := at
 		if tag == 1 {
 			r.NotServed.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("PushResponse.not_served", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("PushResponse.not_served", b, at, n1+2)
 			}
 			r.NotServed.Value = b.Text(at, int(n1))
@@ -2914,11 +4239,13 @@ func (r *PushResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
 			return s.SkipMessage("PushResponse", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.

@@ -73,12 +73,12 @@ func (r *Event) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Event) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			goto full
 		}
 		n1 := b.Count(at)
 		at += 4
-		if b.Left(at) < n1+5 {
+		if b.Lacks(at, n1+5) {
 			goto full
 		}
 		r.User = b.Text(at, int(n1))
@@ -88,14 +88,14 @@ func (r *Event) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		n2 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n2*4+8 {
+		if b.Lacks(at, n2*4+8) {
 			goto full
 		}
 		r.Embedding = codec.View[float32](b, at, int(n2))
 		at += int(n2 * 4)
 		r.Time = int64(b.Uint64(at))
 		at += 8
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -126,12 +126,12 @@ func (r *Event) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Event) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("Event.user", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+5 {
+	if b.Lacks(at, n1+5) {
 		return s.Short("Event.user..embedding", b, at, n1+5)
 	}
 	r.User = b.Text(at, int(n1))
@@ -141,7 +141,7 @@ func (r *Event) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	}
 	n2 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n2*4+8 {
+	if b.Lacks(at, n2*4+8) {
 		return s.Short("Event.embedding..time", b, at, n2*4+8)
 	}
 	if codec.Native {
@@ -219,6 +219,46 @@ func (r *Note) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Note) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Text.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Text.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Text = wire.Opt[string]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *Note) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -241,23 +281,23 @@ func (r *Note) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Note) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Note", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = Note{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.Text.Set = true
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Note.text", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+2 {
+			if b.Lacks(at, n1+2) {
 				return s.ShortField("Note.text", b, at, n1+2)
 			}
 			r.Text.Value = b.Text(at, int(n1))
@@ -268,14 +308,13 @@ func (r *Note) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Note", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Note", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.

@@ -80,7 +80,7 @@ func (r *Header) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Header) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 40 {
+		if b.Lacks(at, 40) {
 			goto full
 		}
 		if codec.Native {
@@ -96,7 +96,7 @@ func (r *Header) DecodeBebop(data []byte, d *wire.Decoder) error {
 		r.IndexChecksum = b.Uint64(at + 24)
 		r.Checksum = b.Uint64(at + 32)
 		at += 40
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -127,7 +127,7 @@ func (r *Header) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Header) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 40 {
+	if b.Lacks(at, 40) {
 		return s.Short("Header.magic..checksum", b, at, 40)
 	}
 	if codec.Native {
@@ -199,13 +199,13 @@ func (r *Span) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Span) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 16 {
+		if b.Lacks(at, 16) {
 			goto full
 		}
 		r.Offset = b.Uint64(at)
 		r.Size = b.Uint64(at + 8)
 		at += 16
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -236,7 +236,7 @@ func (r *Span) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Span) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 16 {
+	if b.Lacks(at, 16) {
 		return s.Short("Span.offset..size", b, at, 16)
 	}
 	r.Offset = b.Uint64(at)
@@ -312,7 +312,7 @@ func (r *KeysEntry) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 func (r *KeysEntry) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 57 {
+		if b.Lacks(at, 57) {
 			goto full
 		}
 		r.Kind = b.Uint8(at)
@@ -324,7 +324,7 @@ func (r *KeysEntry) DecodeBebop(data []byte, d *wire.Decoder) error {
 		r.Slots.Offset = b.Uint64(at + 41)
 		r.Slots.Size = b.Uint64(at + 49)
 		at += 57
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -355,7 +355,7 @@ func (r *KeysEntry) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *KeysEntry) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 57 {
+	if b.Lacks(at, 57) {
 		return s.Short("KeysEntry.kind..slots", b, at, 57)
 	}
 	r.Kind = b.Uint8(at)
@@ -452,12 +452,12 @@ func (r *TensorEntry) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 func (r *TensorEntry) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			goto full
 		}
 		n1 := b.Count(at)
 		at += 4
-		if b.Left(at) < n1+5 {
+		if b.Lacks(at, n1+5) {
 			goto full
 		}
 		r.Name = b.Text(at, int(n1))
@@ -467,7 +467,7 @@ func (r *TensorEntry) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		n2 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n2+5 {
+		if b.Lacks(at, n2+5) {
 			goto full
 		}
 		r.Dtype = b.Text(at, int(n2))
@@ -477,7 +477,7 @@ func (r *TensorEntry) DecodeBebop(data []byte, d *wire.Decoder) error {
 		}
 		n3 := b.Count(at + 1)
 		at += 5
-		if b.Left(at) < n3*8+73 {
+		if b.Lacks(at, n3*8+73) {
 			goto full
 		}
 		r.Shape = codec.View[int64](b, at, int(n3))
@@ -493,7 +493,7 @@ func (r *TensorEntry) DecodeBebop(data []byte, d *wire.Decoder) error {
 		r.Keys.Slots.Offset = b.Uint64(at + 57)
 		r.Keys.Slots.Size = b.Uint64(at + 65)
 		at += 73
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -524,12 +524,12 @@ func (r *TensorEntry) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *TensorEntry) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("TensorEntry.name", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+5 {
+	if b.Lacks(at, n1+5) {
 		return s.Short("TensorEntry.name..dtype", b, at, n1+5)
 	}
 	r.Name = b.Text(at, int(n1))
@@ -539,7 +539,7 @@ func (r *TensorEntry) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	}
 	n2 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n2+5 {
+	if b.Lacks(at, n2+5) {
 		return s.Short("TensorEntry.dtype..shape", b, at, n2+5)
 	}
 	r.Dtype = b.Text(at, int(n2))
@@ -549,7 +549,7 @@ func (r *TensorEntry) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	}
 	n3 := b.Count(at + 1)
 	at += 5
-	if b.Left(at) < n3*8+73 {
+	if b.Lacks(at, n3*8+73) {
 		return s.Short("TensorEntry.shape..keys", b, at, n3*8+73)
 	}
 	if codec.Native {
@@ -651,12 +651,12 @@ func (r *RecordsEntry) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 func (r *RecordsEntry) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 4 {
+		if b.Lacks(at, 4) {
 			goto full
 		}
 		n1 := b.Count(at)
 		at += 4
-		if b.Left(at) < n1+98 {
+		if b.Lacks(at, n1+98) {
 			goto full
 		}
 		r.TypeName = b.Text(at, int(n1))
@@ -678,7 +678,7 @@ func (r *RecordsEntry) DecodeBebop(data []byte, d *wire.Decoder) error {
 		r.Keys.Slots.Offset = b.Uint64(at + 82)
 		r.Keys.Slots.Size = b.Uint64(at + 90)
 		at += 98
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -709,12 +709,12 @@ func (r *RecordsEntry) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *RecordsEntry) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 4 {
+	if b.Lacks(at, 4) {
 		return s.Short("RecordsEntry.type_name", b, at, 4)
 	}
 	n1 := b.Count(at)
 	at += 4
-	if b.Left(at) < n1+98 {
+	if b.Lacks(at, n1+98) {
 		return s.Short("RecordsEntry.type_name..keys", b, at, n1+98)
 	}
 	r.TypeName = b.Text(at, int(n1))
@@ -928,6 +928,78 @@ func (r *Index) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Index) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.BlockSize.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.BlockSize.Value = b.Uint32(at)
+			tag = b.Uint8(at + 4)
+			at += 5
+		} else {
+			r.BlockSize = wire.Opt[uint32]{}
+		}
+		if tag == 2 {
+			r.TableOffset.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.TableOffset.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.TableOffset = wire.Opt[uint64]{}
+		}
+		if tag == 3 {
+			r.TableChecksum.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.TableChecksum.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.TableChecksum = wire.Opt[uint64]{}
+		}
+		if tag == 4 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+1) {
+				goto full
+			}
+			r.Digest = codec.View[byte](b, at, int(n1))
+			at += int(n1)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Digest = nil
+		}
+		r.Metadata = nil
+		r.Tensors = nil
+		r.Records = nil
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *Index) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -950,18 +1022,18 @@ func (r *Index) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Left(at) < 5 || b.Count(at)-1 >= b.Left(at+4) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 		return s.BadFrame("Index", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
 	tag := b.Uint8(at + 4)
 	at += 5
 	*r = Index{}
-	for tag != 0 {
+	for {
 		start := at
 		if tag == 1 {
 			r.BlockSize.Set = true
-			if b.Left(at) < 5 {
+			if b.Lacks(at, 5) {
 				return s.ShortField("Index.block_size", b, at, 5)
 			}
 			r.BlockSize.Value = b.Uint32(at)
@@ -970,7 +1042,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 		if tag == 2 {
 			r.TableOffset.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("Index.table_offset", b, at, 9)
 			}
 			r.TableOffset.Value = b.Uint64(at)
@@ -979,7 +1051,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 		if tag == 3 {
 			r.TableChecksum.Set = true
-			if b.Left(at) < 9 {
+			if b.Lacks(at, 9) {
 				return s.ShortField("Index.table_checksum", b, at, 9)
 			}
 			r.TableChecksum.Value = b.Uint64(at)
@@ -987,12 +1059,12 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			at += 9
 		}
 		if tag == 4 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Index.digest", b, at, 4)
 			}
 			n1 := b.Count(at)
 			at += 4
-			if b.Left(at) < n1+1 {
+			if b.Lacks(at, n1+1) {
 				return s.ShortField("Index.digest", b, at, n1+1)
 			}
 			r.Digest = codec.View[byte](b, at, int(n1))
@@ -1001,16 +1073,16 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			at += 1
 		}
 		if tag == 5 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Index.metadata", b, at, 4)
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Left(at) < n2*10 {
+			if b.Lacks(at, n2*10) {
 				return s.Short("Index.metadata", b, at, n2*10)
 			}
 			var v3 []wire.Entry[string, string]
-			if bopTbop_0.Ready(s, n2) && bopTbop_0.Affords(s, n2) {
+			if bopTbop_0.Affords(s, n2) && bopTbop_0.Ready(s, n2) {
 				v3 = bopTbop_0.Take(s, n2)
 				bopTbop_0.Spend(s, n2)
 			} else if v3 = bopTbop_0.Make(s, n2, "Index.metadata", at); v3 == nil {
@@ -1019,12 +1091,12 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			r.Metadata = v3
 			for i4 := range v3 {
 				v5 := &v3[i4]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("Index.metadata", b, at, 4)
 				}
 				n6 := b.Count(at)
 				at += 4
-				if b.Left(at) < n6+5 {
+				if b.Lacks(at, n6+5) {
 					return s.Short("Index.metadata", b, at, n6+5)
 				}
 				v5.Key = b.Text(at, int(n6))
@@ -1034,7 +1106,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				}
 				n7 := b.Count(at + 1)
 				at += 5
-				if b.Left(at) < n7+1 {
+				if b.Lacks(at, n7+1) {
 					return s.Short("Index.metadata", b, at, n7+1)
 				}
 				v5.Value = b.Text(at, int(n7))
@@ -1044,23 +1116,23 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				}
 				at += 1
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Index.metadata", b, at, 1)
 			}
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 6 {
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("Index.tensors", b, at, 4)
 			}
 			n8 := b.Count(at)
 			at += 4
-			if b.Left(at) < n8*87 {
+			if b.Lacks(at, n8*87) {
 				return s.Short("Index.tensors", b, at, n8*87)
 			}
 			var v9 []TensorEntry
-			if bopTbop_1.Ready(s, n8) && bopTbop_1.Affords(s, n8) {
+			if bopTbop_1.Affords(s, n8) && bopTbop_1.Ready(s, n8) {
 				v9 = bopTbop_1.Take(s, n8)
 				bopTbop_1.Spend(s, n8)
 			} else if v9 = bopTbop_1.Make(s, n8, "Index.tensors", at); v9 == nil {
@@ -1069,12 +1141,12 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			r.Tensors = v9
 			for i10 := range v9 {
 				v11 := &v9[i10]
-				if b.Left(at) < 4 {
+				if b.Lacks(at, 4) {
 					return s.Short("TensorEntry.name", b, at, 4)
 				}
 				n12 := b.Count(at)
 				at += 4
-				if b.Left(at) < n12+5 {
+				if b.Lacks(at, n12+5) {
 					return s.Short("TensorEntry.name..dtype", b, at, n12+5)
 				}
 				v11.Name = b.Text(at, int(n12))
@@ -1084,7 +1156,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				}
 				n13 := b.Count(at + 1)
 				at += 5
-				if b.Left(at) < n13+5 {
+				if b.Lacks(at, n13+5) {
 					return s.Short("TensorEntry.dtype..shape", b, at, n13+5)
 				}
 				v11.Dtype = b.Text(at, int(n13))
@@ -1094,7 +1166,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				}
 				n14 := b.Count(at + 1)
 				at += 5
-				if b.Left(at) < n14*8+73 {
+				if b.Lacks(at, n14*8+73) {
 					return s.Short("TensorEntry.shape..keys", b, at, n14*8+73)
 				}
 				if codec.Native {
@@ -1115,7 +1187,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				v11.Keys.Slots.Size = b.Uint64(at + 65)
 				at += 73
 			}
-			if b.Left(at) < 1 {
+			if b.Lacks(at, 1) {
 				return s.ShortField("Index.tensors", b, at, 1)
 			}
 			tag = b.Uint8(at)
@@ -1123,19 +1195,19 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 		if tag == 7 {
 			var v15 *RecordsEntry
-			if bopTbop_2.Ready(s, 1) && bopTbop_2.Affords(s, 1) {
+			if bopTbop_2.AffordsOne(s) && bopTbop_2.Ready(s, 1) {
 				v15 = &bopTbop_2.Take(s, 1)[0]
 				bopTbop_2.Spend(s, 1)
 			} else if v15 = bopTbop_2.New(s, "Index.records", at); v15 == nil {
 				return -1
 			}
 			r.Records = v15
-			if b.Left(at) < 4 {
+			if b.Lacks(at, 4) {
 				return s.Short("RecordsEntry.type_name", b, at, 4)
 			}
 			n16 := b.Count(at)
 			at += 4
-			if b.Left(at) < n16+99 {
+			if b.Lacks(at, n16+99) {
 				return s.ShortField("RecordsEntry.type_name", b, at, n16+99)
 			}
 			v15.TypeName = b.Text(at, int(n16))
@@ -1159,14 +1231,13 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			tag = b.Uint8(at + 98)
 			at += 99
 		}
+		if tag == 0 {
+			return b.End()
+		}
 		if at == start {
-			if !b.Closed(at) {
-				return s.Invalid("Index", b.End(), codec.NoEndMarker)
-			}
-			break // an unknown tag hides the rest
+			return s.SkipMessage("Index", b, at-1)
 		}
 	}
-	return b.End()
 }
 
 // DetachBebop is for generated code.
@@ -1239,14 +1310,14 @@ func (r *Frame) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Frame) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Left(at) < 16 {
+		if b.Lacks(at, 16) {
 			goto full
 		}
 		r.Checksum = b.Uint64(at)
 		r.Size = b.Uint32(at + 8)
 		r.Padding = b.Uint32(at + 12)
 		at += 16
-		if at == b.End() {
+		if at == len(data) {
 			return nil
 		}
 	}
@@ -1277,7 +1348,7 @@ func (r *Frame) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Frame) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Left(at) < 16 {
+	if b.Lacks(at, 16) {
 		return s.Short("Frame.checksum..padding", b, at, 16)
 	}
 	r.Checksum = b.Uint64(at)

@@ -1,0 +1,131 @@
+package gogen
+
+import "fmt"
+
+// Messages and unions are framed: they start with their length.
+//
+// A message's decoder tests for each tag in turn, so that fields in rising
+// order, as every writer puts them, take one pass of well-predicted branches.
+// Any other order takes more passes. Where a small message is decoded most
+// often (in an array, as a branch), the first pass is repeated in place.
+
+// depth returns the expression for the levels of nesting that remain.
+func (p decoder) depth() string {
+	if p.level == 0 {
+		return "depth"
+	}
+	return fmt.Sprintf("depth-%d", p.level)
+}
+
+// enter reads a length, and the byte after it into tag. It returns the decoder
+// for what lies inside.
+func (p decoder) enter(d *def) decoder {
+	test := fmt.Sprintf("b.Lacks(at, %d) || b.Count(at) == 0 || b.Lacks(at+%d, b.Count(at))", frameSize, countSize)
+	if !p.quick {
+		test = fmt.Sprintf("depth == %d || %s", p.level, test)
+	}
+	p.failIf(test, "s.BadFrame(%q, b, at, %s)", d.label(), p.depth())
+	p.line("b = b.Upto(at + %d + int(b.Count(at)))\ntag := b.Uint8(at + %[1]d)\nat += %d", countSize, frameSize)
+	p.level++
+	return p
+}
+
+// message prints the body of a message's own decoder. If its first pass is
+// repeated elsewhere, the passes are a method for those copies to go on with.
+func (p decoder) message(d *def) {
+	p = p.enter(d)
+	p.line("*r = %s{}", d.goName)
+	if d.listed || d.embedded {
+		p.line("return r.decodeFields(s, b, at, %s, tag)\n}\n", p.depth())
+		p.function(d, "", "decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int")
+		p.level = 0
+	}
+	p.line("for {\nstart := at")
+	for _, f := range d.fields {
+		p.field(d, f, "r")
+		p.line("}")
+	}
+	p.line("if tag == 0 {\nreturn b.End()\n}")
+	p.line("if at == start {\nreturn s.SkipMessage(%q, b, at-1)\n}\n}", d.label())
+}
+
+// firstPass reads the message x, and clears the fields that are not there.
+func (p decoder) firstPass(d *def, x string) {
+	p = p.enter(d)
+	for _, f := range d.fields {
+		zero := x + "." + f.goName + " = nil"
+		if f.typ.presence() == byOpt {
+			zero = fmt.Sprintf("%s.%s = %s{}", x, f.goName, p.fieldType(d, f))
+		}
+		if f.deprecated || p.quick && !p.isView(d, f) {
+			p.line("%s", zero)
+			continue
+		}
+		p.field(d, f, x)
+		p.line("} else {\n%s\n}", zero)
+	}
+	if p.quick {
+		p.failIf("tag != 0", "")
+	} else {
+		p.failIf(fmt.Sprintf("tag != 0 && %s.decodeFields(s, b, at, %s, tag) < 0", x, p.depth()), "-1")
+	}
+}
+
+// field opens the test for a field of the message x, and reads it and the next tag.
+func (p decoder) field(d *def, f *field, x string) {
+	p.line("if tag == %d {", f.tag)
+	where := place{d, f.name}
+	next := read{size: 1, where: where, isTag: true, load: func(at position) { p.line("tag = b.Uint8(%s)", at) }}
+	p.reads(append(p.readValue(f.typ, p.target(d, f, x+"."+f.goName), where), next))
+}
+
+// target prepares the message's field x, and returns the expression to decode into.
+func (p decoder) target(d *def, f *field, x string) string {
+	switch {
+	case f.deprecated:
+		x = p.temp("v")
+		p.line("var %s %s // deprecated, so dropped\n_ = %[1]s", x, p.goType(f.typ))
+	case f.typ.presence() == byOpt:
+		p.line("%s.Set = true", x)
+		x += ".Value"
+	case f.typ.presence() == byPointer:
+		v := p.allocate(p.goType(f.typ), f.typ.least() == 0, place{d, f.name})
+		p.line("%s = %s", x, v)
+		return v
+	}
+	return x
+}
+
+// allocate returns a variable that points to a new value.
+func (p decoder) allocate(goType string, empty bool, where place) string {
+	v := p.temp("v")
+	if empty {
+		p.line("%s := new(%s) // takes no memory", v, goType)
+		return v
+	}
+	p.line("var %s *%s", v, goType)
+	p.line("if %s.AffordsOne(s) && %[1]s.Ready(s, 1) {\n%s = &%[1]s.Take(s, 1)[0]\n%[1]s.Spend(s, 1)", p.pool(goType), v)
+	p.line("} else if %s = %s.New(s, %s, at); %[1]s == nil {\nreturn -1\n}", v, p.pool(goType), where.quoted())
+	return v
+}
+
+// union reads the union r, and sets the variable end to where it ends.
+func (p decoder) union(d *def) {
+	p = p.enter(d)
+	p.line("end := b.End()\nswitch tag {")
+	for _, b := range d.branches {
+		p.line("case %d:", b.number)
+		where := place{d, b.name}
+		v := p.allocate(b.goName, b.def.least == 0, where)
+		p.line("r.Branch = %s", v)
+		if b.inline && b.def.embedded {
+			p.firstPass(b.def, v)
+		} else {
+			p.reads(p.readValue(&typ{def: b.def}, b.record(v), where))
+		}
+	}
+	p.line("default:")
+	v := p.allocate(d.unknownType, false, place{owner: d})
+	p.line("r.Branch, %s.Discriminator, %[1]s.Data = %[1]s, tag, codec.View[byte](b, at, end-at)", v)
+	p.line("}")
+}
