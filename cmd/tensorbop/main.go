@@ -19,6 +19,16 @@ import (
 type commands struct {
 	Version kong.VersionFlag `help:"Print the version and exit."`
 
+	Demo    demoCommand    `cmd:"" group:"Tensors" help:"Stream a model between two processes, and check every byte."`
+	Ls      lsCommand      `cmd:"" group:"Tensors" help:"List the tensors of a file or a server."`
+	Get     getCommand     `cmd:"" group:"Tensors" help:"Print rows of a tensor, by number or by key."`
+	Convert convertCommand `cmd:"" group:"Tensors" help:"Write a tensor file in another format or dtype."`
+	Verify  verifyCommand  `cmd:"" group:"Tensors" help:"Check a file's structure and checksums."`
+	Serve   serveCommand   `cmd:"" group:"Tensors" help:"Serve tensor files."`
+	Pull    pullCommand    `cmd:"" group:"Tensors" help:"Download a server's tensors to a file."`
+	Push    pushCommand    `cmd:"" group:"Tensors" help:"Upload a tensor file to a server that allows it."`
+	Call    callCommand    `cmd:"" group:"Tensors" help:"List a server's methods, or call one."`
+
 	Build    buildCommand    `cmd:"" group:"Schemas" help:"Compile schemas and generate code."`
 	Check    checkCommand    `cmd:"" group:"Schemas" help:"Report the mistakes in schemas."`
 	Fmt      fmtCommand      `cmd:"" group:"Schemas" help:"Format schemas in place."`
@@ -32,6 +42,10 @@ type env struct {
 	ctx            context.Context // ends on an interrupt
 	stdin          io.Reader
 	stdout, stderr io.Writer
+}
+
+func (e *env) warn(text string) {
+	fmt.Fprintln(e.stderr, "tensorbop: warning:", flagNames.Replace(text))
 }
 
 // usageError is a wrong command line that only a command can notice.
@@ -57,12 +71,16 @@ func main() {
 
 // run carries out a command line and returns the exit code.
 func run(e *env, args []string) int {
+	if len(args) == 0 {
+		run(&env{stdout: e.stderr}, []string{"--help"})
+		return exitUsage
+	}
 	answered := false // by --help or --version
 	parser := kong.Must(&commands{},
 		kong.Name("tensorbop"),
 		kong.Description("Moves ML tensors from files and sockets to their users without parsing or copying them."),
 		kong.Vars{"version": "tensorbop " + version()},
-		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true, FlagsLast: true, WrapUpperBound: 110}),
 		kong.Writers(e.stdout, e.stderr),
 		kong.Exit(func(int) { answered = true }),
 	)
@@ -84,7 +102,7 @@ func run(e *env, args []string) int {
 		fmt.Fprintf(e.stderr, "tensorbop: %v\nRun \"tensorbop --help\" or \"tensorbop COMMAND --help\" for usage.\n", err)
 		return exitUsage
 	default:
-		fmt.Fprintf(e.stderr, "tensorbop: %v\n", err)
+		fmt.Fprintln(e.stderr, "tensorbop:", flagNames.Replace(err.Error()))
 		return exitFailure
 	}
 }

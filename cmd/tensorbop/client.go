@@ -1,0 +1,75 @@
+package main
+
+import (
+	"context"
+	"time"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/compress"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
+)
+
+// clientFlags belong to every command that calls a server.
+type clientFlags struct {
+	TokenFile      string        `group:"Calling servers" placeholder:"FILE" help:"Send the first bearer token in this file (default: $$TENSORBOP_TOKEN)."`
+	TLSCA          string        `group:"Calling servers" name:"tls-ca" placeholder:"FILE" help:"Trust these PEM authorities instead of the system's."`
+	TLSCert        string        `group:"Calling servers" name:"tls-cert" and:"cert" placeholder:"FILE" help:"Present this PEM certificate, for mutual TLS."`
+	TLSKey         string        `group:"Calling servers" name:"tls-key" and:"cert" placeholder:"FILE" help:"That certificate's private key."`
+	Compress       string        `group:"Calling servers" placeholder:"CODEC" help:"Compress messages with zstd, gzip or lz4."`
+	Timeout        time.Duration `group:"Calling servers" placeholder:"TIME" help:"Give up after this long, as in 30s (default: never)."`
+	MaxMessageSize size          `group:"Calling servers" default:"64MiB" placeholder:"SIZE" help:"Refuse a larger message (default 64MiB)."`
+}
+
+// context bounds the command by --timeout.
+func (f *clientFlags) context(e *env) (context.Context, context.CancelFunc) {
+	if f.Timeout > 0 {
+		return context.WithTimeout(e.ctx, f.Timeout)
+	}
+	return context.WithCancel(e.ctx)
+}
+
+func (f *clientFlags) dial(url string) (*rpc.Client, error) {
+	opts := []rpc.ClientOption{rpc.WithMaxMessageSize(f.MaxMessageSize.int())}
+	tokens, err := loadTokens(f.TokenFile)
+	if err != nil {
+		return nil, err
+	}
+	if len(tokens) > 0 {
+		opts = append(opts, rpc.WithToken(tokens[0].secret))
+	}
+	if f.Compress != "" {
+		codec, err := compress.ByName(f.Compress)
+		if err != nil {
+			return nil, usagef("--compress: %w", err)
+		}
+		opts = append(opts, rpc.WithCompression(codec))
+	}
+	if f.TLSCA != "" || f.TLSCert != "" {
+		if !usesTLS(url) {
+			return nil, usagef("%s does not use TLS: the --tls flags need tls://, https:// or wss://", url)
+		}
+		config, authorities, err := loadTLS(f.TLSCert, f.TLSKey, f.TLSCA)
+		if err != nil {
+			return nil, err
+		}
+		config.RootCAs = authorities
+		opts = append(opts, rpc.WithTLS(config))
+	}
+	conn, err := rpc.NewClient(url, opts...)
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return conn, nil
+}
+
+// dialStore returns a TensorStore client of one server, or of several replicas.
+func (f *clientFlags) dialStore(urls ...string) (*tensorrpc.Client, error) {
+	conns := make([]*rpc.Client, len(urls))
+	for i, url := range urls {
+		var err error
+		if conns[i], err = f.dial(url); err != nil {
+			return nil, err // none has connected yet
+		}
+	}
+	return tensorrpc.NewClient(conns[0], conns[1:]...), nil
+}

@@ -1,0 +1,108 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/tensorbop/tensorbop/internal/glob"
+	"github.com/tensorbop/tensorbop/mmap"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store"
+)
+
+// flagNames turns the options that the library's errors name into the flags that set them.
+var flagNames = strings.NewReplacer(
+	"mmap.WithReadLimit", "--max-decoded-size",
+	"store.WithMaxDecodedSize", "--max-decoded-size",
+	"store.WithMaxHeaderSize", "--max-header-size",
+	"store.WithMaxTensors", "--max-tensors",
+	"store.WithVoidDType", "--void-dtype",
+	"tensorrpc.WithMaxGatherSize", "--max-message-size",
+	"tensorrpc.WithMaxSize", "--max-size",
+	"tensorrpc.WithPush gives", "--push-dir gives",
+	"tensorrpc.WithPush", "--max-push-size",
+	"tensorrpc.WithReplace", "--replace",
+	"tensorrpc.WithRetry", "--retry",
+	"rpc.WithMaxCallsPerConnection", "rpc.WithMaxCallsPerConnection", // no flag, and not the one below
+	"rpc.WithMaxCalls", "--max-calls",
+	"rpc.WithMaxConnections", "--max-connections",
+	"rpc.WithMaxMessageSize", "--max-message-size",
+)
+
+// size is a flag's number of bytes, such as 4096, 64MiB or 2GB.
+type size int64
+
+var sizeUnits = map[string]int64{
+	"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12,
+	"kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "tib": 1 << 40,
+}
+
+func (s *size) UnmarshalText(text []byte) error {
+	suffix := strings.TrimLeft(string(text), "0123456789")
+	n, err := strconv.ParseInt(string(text[:len(text)-len(suffix)]), 10, 64)
+	unit, ok := sizeUnits[strings.ToLower(strings.TrimSpace(suffix))]
+	if err != nil || !ok || n*unit/unit != n {
+		return fmt.Errorf("%q is not a size such as 4096, 64MiB or 2GB", text)
+	}
+	*s = size(n * unit)
+	return nil
+}
+
+// int returns s, or the largest int where that is smaller.
+func (s size) int() int { return int(min(int64(s), int64(^uint(0)>>1))) }
+
+// fileFlags belong to every command that reads tensor files.
+type fileFlags struct {
+	NoMmap         bool         `group:"Reading files" help:"Read files into memory instead of mapping them."`
+	VoidDType      tensor.DType `group:"Reading files" name:"void-dtype" placeholder:"T" help:"The dtype of npy arrays saved as untyped bytes, as numpy saves bfloat16."`
+	MaxDecodedSize size         `group:"Reading files" placeholder:"SIZE" help:"Limit the memory for what cannot be used where it lies: compressed, text or piped input."`
+	MaxHeaderSize  size         `group:"Reading files" placeholder:"SIZE" help:"Limit the bytes that describe a file's tensors (default 100MiB)."`
+	MaxTensors     int          `group:"Reading files" placeholder:"N" help:"Limit the tensors in a file (default 1048576)."`
+}
+
+func (f *fileFlags) options(e *env) []store.Option {
+	opts := []store.Option{store.WithWarnings(e.warn)}
+	mapping := []mmap.Option{mmap.WithReadLimit(int64(f.MaxDecodedSize))}
+	if f.NoMmap {
+		mapping = append(mapping, mmap.WithMode(mmap.ModeRead))
+	}
+	if f.VoidDType != 0 {
+		opts = append(opts, store.WithVoidDType(f.VoidDType))
+	}
+	if f.MaxDecodedSize > 0 {
+		opts = append(opts, store.WithMaxDecodedSize(int64(f.MaxDecodedSize)))
+	}
+	if f.MaxHeaderSize > 0 {
+		opts = append(opts, store.WithMaxHeaderSize(int64(f.MaxHeaderSize)))
+	}
+	if f.MaxTensors > 0 {
+		opts = append(opts, store.WithMaxTensors(f.MaxTensors))
+	}
+	return append(opts, store.WithMapping(mapping...))
+}
+
+// outputFlags belong to the commands that write a tensor file.
+type outputFlags struct {
+	DType tensor.DType `name:"dtype" placeholder:"T" help:"Convert the float tensors to this dtype, such as BF16, float16 or F8_E4M3. Others stay as they are."`
+	Match []string     `sep:"none" placeholder:"GLOB" help:"Take only the tensors whose whole name matches. May be repeated."`
+	Align size         `default:"64" placeholder:"SIZE" help:"Start each tensor of a .tbop file at a multiple of this (default 64; 4KiB suits direct I/O)."`
+}
+
+// check finds what is wrong with the flags and the output's name, before any work is done.
+func (f *outputFlags) check(path string) error {
+	if _, err := store.FormatOf(path); err != nil {
+		return usageError{err}
+	}
+	if f.DType != 0 && !f.DType.IsFloat() {
+		floats := slices.DeleteFunc(tensor.DTypes(), func(d tensor.DType) bool { return !d.IsFloat() })
+		return usagef("--dtype: converting to %v is unsupported; choose from %v", f.DType, floats)
+	}
+	for _, pattern := range f.Match {
+		if err := glob.Check(pattern); err != nil {
+			return usagef("--match: %w", err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,85 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
+)
+
+type getCommand struct {
+	sourceArg
+	Tensor string   `arg:"" help:"The tensor's name."`
+	Rows   []string `xor:"which" placeholder:"N" help:"The rows' numbers, from 0, as in 0,5,9."`
+	Keys   []string `xor:"which" placeholder:"KEY" help:"The rows' keys. Write a comma in a key as \\,."`
+	JSON   bool     `name:"json" help:"Print an array with one array of numbers a row, and null for a missing key."`
+}
+
+func (*getCommand) Help() string {
+	return "Prints a line for each row: its number or key, a colon, and its values in row-major order."
+}
+
+func (c *getCommand) Run(e *env) error {
+	query, labels := tensorrpc.Query{Tensor: c.Tensor, Keys: c.Keys}, slices.Concat(c.Rows, c.Keys)
+	if len(labels) == 0 {
+		return usagef("name the rows with --rows or --keys")
+	}
+	for _, text := range c.Rows {
+		row, err := strconv.ParseUint(text, 10, 64)
+		if err != nil {
+			return usagef("--rows: %q is not a row's number, which counts from 0", text)
+		}
+		query.Rows = append(query.Rows, row)
+	}
+	return c.use(e, func(ctx context.Context, src source) error {
+		rows, err := src.gather(ctx, query)
+		if err != nil {
+			return err
+		}
+		return c.print(e, labels, rows)
+	})
+}
+
+func (c *getCommand) print(e *env, labels []string, rows tensorrpc.Rows) error {
+	data, width, spell, err := spellable(rows.DType, rows.Data, c.JSON)
+	if err != nil {
+		return fmt.Errorf("tensor %q: %w", c.Tensor, err)
+	}
+	out := bufio.NewWriter(e.stdout)
+	rowSize := len(data) / len(labels)
+	numbers := func(row int, separator byte) {
+		for at := 0; at < rowSize; at += width {
+			text := out.AvailableBuffer()
+			if at > 0 {
+				text = append(text, separator)
+			}
+			_, _ = out.Write(spell(text, data[row*rowSize+at:][:width])) // Flush reports it
+		}
+	}
+	lead := "["
+	for i, label := range labels {
+		_, missing := slices.BinarySearch(rows.Missing, uint32(i))
+		switch {
+		case c.JSON && missing:
+			fmt.Fprint(out, lead, "null")
+		case c.JSON:
+			fmt.Fprint(out, lead, "[")
+			numbers(i, ',')
+			fmt.Fprint(out, "]")
+		case missing:
+			fmt.Fprintf(out, "%s: no such key\n", printable(label))
+		default:
+			fmt.Fprintf(out, "%s: ", printable(label))
+			numbers(i, ' ')
+			fmt.Fprintln(out)
+		}
+		lead = ",\n "
+	}
+	if c.JSON {
+		fmt.Fprintln(out, "]")
+	}
+	return out.Flush()
+}

@@ -1,0 +1,107 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"log/slog"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/httprpc"
+	"github.com/tensorbop/tensorbop/rpc/wsrpc"
+)
+
+// listenFlags say where serve listens, and with what certificates.
+type listenFlags struct {
+	Listen      []string `short:"l" sep:"none" default:"tcp://127.0.0.1:7000" placeholder:"URL" help:"Listen here; may be repeated (default tcp://127.0.0.1:7000). Port 0 picks a free one. An http://, https://, ws:// or wss:// port speaks HTTP and WebSocket alike."`
+	TLSCert     string   `group:"Access" name:"tls-cert" and:"cert" placeholder:"FILE" help:"The PEM certificate for tls://, https:// and wss://."`
+	TLSKey      string   `group:"Access" name:"tls-key" and:"cert" placeholder:"FILE" help:"That certificate's private key."`
+	TLSClientCA string   `group:"Access" name:"tls-client-ca" placeholder:"FILE" help:"On those listeners, demand a client certificate from these PEM authorities."`
+	AllowOrigin []string `group:"Access" placeholder:"ORIGIN" help:"Let pages from this origin call over HTTP and WebSocket; * lets any."`
+}
+
+// endpoints are the listeners of a running server.
+type endpoints struct {
+	urls    []string
+	failed  chan error // gets the result of each listener that stops
+	server  *rpc.Server
+	web     *http.Server
+	serving sync.WaitGroup
+}
+
+// listen starts serving at every URL, or at none.
+func (f *listenFlags) listen(server *rpc.Server, log *slog.Logger) (*endpoints, error) {
+	config, err := f.tlsConfig()
+	if err != nil {
+		return nil, err
+	}
+	websocket := wsrpc.NewHandler(server, wsrpc.WithOrigins(f.AllowOrigin...))
+	ends := &endpoints{
+		failed: make(chan error, len(f.Listen)),
+		server: server,
+		web:    httprpc.NewServer(server, httprpc.WithCORS(f.AllowOrigin...), httprpc.WithUpgrade(websocket)),
+	}
+	ends.web.ErrorLog = slog.NewLogLogger(log.Handler(), slog.LevelWarn)
+	for _, url := range f.Listen {
+		if err := ends.add(url, config); err != nil {
+			ends.stop(0)
+			return nil, err
+		}
+	}
+	return ends, nil
+}
+
+func (f *listenFlags) tlsConfig() (*tls.Config, error) {
+	switch secure := slices.ContainsFunc(f.Listen, usesTLS); {
+	case secure && f.TLSCert == "":
+		return nil, usagef("listening with TLS needs --tls-cert and --tls-key")
+	case !secure && (f.TLSCert != "" || f.TLSClientCA != ""):
+		return nil, usagef("no listener uses TLS: the --tls flags need --listen with tls://, https:// or wss://")
+	}
+	config, authorities, err := loadTLS(f.TLSCert, f.TLSKey, f.TLSClientCA)
+	if authorities != nil {
+		config.ClientCAs, config.ClientAuth = authorities, tls.RequireAndVerifyClientCert
+	}
+	return config, err
+}
+
+func (ends *endpoints) add(url string, config *tls.Config) (err error) {
+	if !usesTLS(url) {
+		config = nil
+	}
+	var listener interface {
+		net.Listener
+		URL() string
+	}
+	serve := ends.web.Serve
+	switch schemeOf(url) {
+	case "tcp", "tls", "unix":
+		serve = ends.server.Serve
+		listener, err = rpc.Listen(url, config)
+	case "http", "https", "h2c", "ws", "wss":
+		listener, err = httprpc.Listen(url, config)
+	default:
+		err = usagef("--listen: %q is not a URL such as tcp://127.0.0.1:7000, unix:///run/t.sock or http://127.0.0.1:8080", url)
+	}
+	if err != nil {
+		return err
+	}
+	ends.urls = append(ends.urls, listener.URL())
+	ends.serving.Go(func() { ends.failed <- serve(listener) })
+	return nil
+}
+
+// stop lets running calls finish within grace, and cuts off the rest.
+func (ends *endpoints) stop(grace time.Duration) {
+	ctx, cancel := context.WithTimeout(context.Background(), grace)
+	defer cancel()
+	_ = ends.server.Shutdown(ctx) // it has told the callers whom it cut off
+	if ends.web.Shutdown(ctx) != nil {
+		_ = ends.web.Close()
+	}
+	ends.serving.Wait()
+}

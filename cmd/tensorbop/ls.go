@@ -1,0 +1,153 @@
+package main
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store"
+)
+
+type lsCommand struct {
+	sourceArg
+	JSON   bool `name:"json" help:"Print one JSON object, with the metadata in full."`
+	SHA256 bool `name:"sha256" help:"Read every tensor, and give the SHA-256 of its little-endian, row-major bytes."`
+}
+
+// catalogue is what ls prints.
+type catalogue struct {
+	Metadata map[string]string `json:"metadata"`
+	Tensors  []listedTensor    `json:"tensors"`
+	Records  *listedRecords    `json:"records,omitempty"`
+}
+
+type listedTensor struct {
+	Name   string        `json:"name"`
+	DType  tensor.DType  `json:"dtype"`
+	Shape  []int64       `json:"shape"`
+	Bytes  int64         `json:"bytes"`
+	SHA256 string        `json:"sha256,omitempty"`
+	Keys   store.KeyKind `json:"keys,omitempty"`
+}
+
+type listedRecords struct {
+	Type  string `json:"type"`
+	Count int64  `json:"count"`
+}
+
+func (c *lsCommand) Run(e *env) error {
+	return c.use(e, func(ctx context.Context, src source) error {
+		listing, sums, err := c.read(ctx, e, src)
+		if err != nil {
+			return err
+		}
+		all := catalogue{Metadata: listing.Metadata, Tensors: make([]listedTensor, len(listing.Tensors))}
+		for i, t := range listing.Tensors {
+			all.Tensors[i] = listedTensor{t.Name, t.DType, append([]int64{}, t.Shape...), t.Size(), sums[i], t.Keys}
+		}
+		if f, ok := src.(fileSource); ok {
+			if records, err := f.Records(); err == nil {
+				all.Records = &listedRecords{records.Type(), records.Len()}
+			}
+		}
+		if !c.JSON {
+			return all.print(e.stdout, summary(listing.Tensors))
+		}
+		out := json.NewEncoder(e.stdout)
+		out.SetEscapeHTML(false)
+		return out.Encode(all)
+	})
+}
+
+// read returns the listing and a checksum for each tensor, which is empty unless asked for.
+func (c *lsCommand) read(ctx context.Context, e *env, src source) (*tensorrpc.Listing, []string, error) {
+	if !c.SHA256 {
+		listing, err := src.list(ctx)
+		if err != nil {
+			return nil, nil, err
+		}
+		return listing, make([]string, len(listing.Tensors)), nil
+	}
+	stream, err := src.stream(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	listing := stream.Listing()
+	bar := newProgress(e, "reading")
+	defer bar.clear()
+
+	var sums []string
+	hash := sha256.New()
+	finishBefore := func(tensor int) { // those without bytes have no shard
+		for len(sums) < tensor {
+			sums = append(sums, hex.EncodeToString(hash.Sum(nil)))
+			hash.Reset()
+		}
+	}
+	done, total := int64(0), listing.Size()
+	for shard, err := range stream.All() {
+		if err != nil {
+			return nil, nil, err
+		}
+		finishBefore(shard.Tensor)
+		hash.Write(shard.Data)
+		done += int64(len(shard.Data))
+		bar.update(done, total)
+	}
+	finishBefore(len(listing.Tensors))
+	return listing, sums, nil
+}
+
+func (c *catalogue) print(out io.Writer, total string) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	for _, t := range c.Tensors {
+		fmt.Fprintf(w, "%s\t%v\t%v\t%s", printable(t.Name), t.DType, tensor.Shape(t.Shape), byteSize(t.Bytes))
+		if t.SHA256 != "" {
+			fmt.Fprintf(w, "\t%s", t.SHA256)
+		}
+		if t.Keys != store.NoKeys {
+			fmt.Fprintf(w, "\t%v keys", t.Keys)
+		}
+		fmt.Fprintln(w)
+	}
+	if c.Records != nil {
+		total = fmt.Sprintf("%d records of type %s", c.Records.Count, printable(c.Records.Type))
+	}
+	fmt.Fprintln(w, total)
+	for _, key := range slices.Sorted(maps.Keys(c.Metadata)) {
+		fmt.Fprintf(w, "%s: %s\n", printable(key), printable(shorten(c.Metadata[key])))
+	}
+	return w.Flush()
+}
+
+// printable quotes text that could break a line or command a terminal.
+func printable(text string) string {
+	if text == "" || strings.ContainsFunc(text, func(r rune) bool { return !strconv.IsPrint(r) || r == '\uFFFD' }) {
+		return strconv.Quote(text)
+	}
+	return text
+}
+
+// shorten cuts a value such as a whole vocabulary down to part of a line.
+func shorten(text string) string {
+	if start := fmt.Sprintf("%.80s", text); start != text {
+		return fmt.Sprintf("%s… (%s)", start, byteSize(int64(len(text))))
+	}
+	return text
+}
+
+func summary(tensors []store.Info) string {
+	return count(len(tensors), "tensor") + ", " + byteSize(totalSize(tensors))
+}
+
+func totalSize(tensors []store.Info) int64 { return (&tensorrpc.Listing{Tensors: tensors}).Size() }

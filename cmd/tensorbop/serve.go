@@ -1,0 +1,144 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/compress"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
+	"github.com/tensorbop/tensorbop/tensor/store"
+)
+
+type serveCommand struct {
+	Files []string `arg:"" optional:"" name:"file" help:"The tensor files, in any format. No two may hold a tensor of one name."`
+	listenFlags
+	TokenFile    string        `group:"Access" placeholder:"FILE" help:"Demand one of the bearer tokens in this file: one a line, optionally followed by its holder's name (default: $$TENSORBOP_TOKEN)."`
+	NoHandOver   bool          `group:"Access" help:"Never give a caller on a Unix socket the files' descriptors."`
+	PushDir      string        `group:"Access" placeholder:"DIR" help:"Accept uploads into this folder."`
+	Verify       bool          `help:"Check all of a .tbop file's checksums before serving it, instead of each block when first read."`
+	Grace        time.Duration `default:"10s" placeholder:"TIME" help:"When stopping, let running calls finish for this long (default 10s)."`
+	Verbose      bool          `short:"v" help:"Log every call, not only those that fail."`
+	EndWithStdin bool          `hidden:"" help:"Stop when standard input closes, so as not to outlive a parent."`
+
+	MaxPushSize    size `group:"Limits" default:"64GiB" placeholder:"SIZE" help:"The largest upload (default 64GiB)."`
+	MaxMessageSize size `group:"Limits" default:"64MiB" placeholder:"SIZE" help:"The largest request, or answer to a Gather (default 64MiB)."`
+	MaxConnections int  `group:"Limits" default:"16384" placeholder:"N" help:"The most open connections (default 16384)."`
+	MaxCalls       int  `group:"Limits" default:"8192" placeholder:"N" help:"The most running calls (default 8192)."`
+	fileFlags
+}
+
+func (*serveCommand) Help() string {
+	return `Serves the files as one catalogue, with discovery, batches and futures, and prints "listening on URL" for each listener. ` +
+		"SIGHUP opens the files again and swaps them in under running calls. SIGINT or SIGTERM stops it gracefully."
+}
+
+func (c *serveCommand) Run(e *env) error {
+	if len(c.Files) == 0 && c.PushDir == "" {
+		return usagef("nothing to serve: name a file, or give --push-dir")
+	}
+	hangup := make(chan os.Signal, 1)
+	signal.Notify(hangup, syscall.SIGHUP)
+	defer signal.Stop(hangup)
+	ctx, cancel := context.WithCancel(e.ctx)
+	defer cancel()
+	if c.EndWithStdin {
+		go func() { _, _ = io.Copy(io.Discard, e.stdin); cancel() }()
+	}
+	log := c.logger(e)
+
+	service, err := c.load(e)
+	if err != nil {
+		return err
+	}
+	defer service.Close()
+	server, err := c.newServer(log)
+	if err != nil {
+		return err
+	}
+	defer server.Close()
+	service.Register(server)
+
+	endpoints, err := c.listen(server, log)
+	if err != nil {
+		return err
+	}
+	defer endpoints.stop(c.Grace)
+	for _, url := range endpoints.urls {
+		fmt.Fprintln(e.stdout, "listening on", url)
+	}
+	for {
+		// The first Pull would wait for the version. If it fails here, that Pull reports why.
+		go func() { _, _ = service.Version(ctx) }()
+		select {
+		case <-ctx.Done():
+			return nil
+		case err := <-endpoints.failed:
+			return err
+		case <-hangup:
+			if err := service.Reload(); err != nil {
+				log.Error("reload failed: still serving the old files", "error", err)
+			} else {
+				log.Info("reloaded")
+			}
+		}
+	}
+}
+
+func (c *serveCommand) logger(e *env) *slog.Logger {
+	level := slog.LevelInfo
+	if c.Verbose {
+		level = slog.LevelDebug
+	}
+	return slog.New(slog.NewTextHandler(e.stderr, &slog.HandlerOptions{Level: level}))
+}
+
+func (c *serveCommand) load(e *env) (*tensorrpc.Service, error) {
+	files := c.options(e)
+	if c.Verify {
+		files = append(files, store.WithChecks(store.CheckOnOpen))
+	}
+	opts := []tensorrpc.ServiceOption{tensorrpc.WithStoreOptions(files...)}
+	if limit := c.MaxMessageSize.int(); limit > 0 {
+		opts = append(opts, tensorrpc.WithMaxGatherSize(limit-limit/16)) // the rest is for what describes the rows
+	}
+	if c.NoHandOver {
+		opts = append(opts, tensorrpc.WithoutHandOver())
+	}
+	if c.PushDir != "" {
+		if info, err := os.Stat(c.PushDir); err != nil || !info.IsDir() {
+			return nil, fmt.Errorf("--push-dir: %s is not a folder", c.PushDir)
+		}
+		opts = append(opts, tensorrpc.WithPush(c.PushDir, int64(c.MaxPushSize)))
+	}
+	service := tensorrpc.NewService(opts...)
+	return service, service.Load(c.Files...)
+}
+
+func (c *serveCommand) newServer(log *slog.Logger) (*rpc.Server, error) {
+	opts := []rpc.ServerOption{
+		rpc.WithLogger(log),
+		rpc.WithCompression(compress.All()...), // only for a caller who compresses
+		rpc.WithMaxMessageSize(c.MaxMessageSize.int()),
+		rpc.WithMaxConnections(c.MaxConnections),
+		rpc.WithMaxCalls(c.MaxCalls),
+	}
+	tokens, err := loadTokens(c.TokenFile)
+	if err != nil {
+		return nil, err
+	}
+	if len(tokens) > 0 {
+		identities := map[string]string{}
+		for _, t := range tokens {
+			identities[t.secret] = t.holder()
+		}
+		opts = append(opts, rpc.WithInterceptors(rpc.RequireToken(identities)))
+	}
+	return rpc.NewServer(opts...), nil
+}

@@ -1,0 +1,107 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store"
+)
+
+// sourceArg is the file or server that a command reads.
+type sourceArg struct {
+	Source string `arg:"" help:"A tensor file, or a server's URL: tcp://, tls://, unix://, http://, https://, h2c://, ws:// or wss://."`
+	fileFlags
+	clientFlags
+}
+
+// source is what ls and get need of a file or a server.
+type source interface {
+	list(ctx context.Context) (*tensorrpc.Listing, error)
+	stream(ctx context.Context) (*tensorrpc.Stream, error)
+	gather(ctx context.Context, q tensorrpc.Query) (tensorrpc.Rows, error)
+	Close() error
+}
+
+// use opens the source for as long as work runs.
+func (a *sourceArg) use(e *env, work func(context.Context, source) error) error {
+	var src source
+	if schemeOf(a.Source) == "" {
+		f, err := store.Open(a.Source, a.options(e)...)
+		if err != nil {
+			return err
+		}
+		src = fileSource{f}
+	} else {
+		client, err := a.dialStore(a.Source)
+		if err != nil {
+			return err
+		}
+		src = serverSource{client}
+	}
+	defer src.Close()
+	ctx, cancel := a.context(e)
+	defer cancel()
+	return work(ctx, src)
+}
+
+type serverSource struct{ *tensorrpc.Client }
+
+func (s serverSource) list(ctx context.Context) (*tensorrpc.Listing, error) { return s.List(ctx) }
+
+func (s serverSource) stream(ctx context.Context) (*tensorrpc.Stream, error) {
+	return s.Stream(ctx, tensorrpc.WithChecksums())
+}
+
+func (s serverSource) gather(ctx context.Context, q tensorrpc.Query) (tensorrpc.Rows, error) {
+	return s.Gather(ctx, q)
+}
+
+type fileSource struct{ *store.File }
+
+func (f fileSource) list(context.Context) (*tensorrpc.Listing, error) {
+	return &tensorrpc.Listing{Tensors: f.Tensors(), Metadata: f.Metadata()}, nil
+}
+
+func (f fileSource) stream(ctx context.Context) (*tensorrpc.Stream, error) {
+	return tensorrpc.StreamFile(ctx, f.File)
+}
+
+func (f fileSource) gather(_ context.Context, q tensorrpc.Query) (rows tensorrpc.Rows, err error) {
+	table, err := f.Table(q.Tensor)
+	if err != nil {
+		return rows, err
+	}
+	info, n := table.Info(), int64(len(q.Rows)+len(q.Keys))
+	if _, err := table.RowSize(info.DType); err != nil {
+		return rows, err
+	}
+	rows.Tensor = tensor.Tensor{Name: info.Name, DType: info.DType, Shape: info.Shape.With(0, n)}
+	bytes, err := info.DType.Size(rows.Shape)
+	if err != nil {
+		return rows, err
+	}
+	if bytes > maxPrinted {
+		return rows, fmt.Errorf("those rows hold %s, and at most %s are printed: ask for fewer", byteSize(bytes), byteSize(maxPrinted))
+	}
+	rows.Data = make([]byte, bytes)
+	found := make([]bool, len(q.Keys))
+	if q.Keys != nil {
+		err = store.GatherKeys(table, rows.Data, info.DType, q.Keys, found)
+	} else {
+		err = table.Gather(rows.Data, info.DType, q.Rows)
+	}
+	if err != nil {
+		return rows, err
+	}
+	for i, ok := range found {
+		if !ok {
+			rows.Missing = append(rows.Missing, uint32(i))
+		}
+	}
+	return rows, f.Unchanged()
+}
+
+// maxPrinted bounds what get takes from a file at once, as a server bounds a Gather.
+const maxPrinted = 1_000_000_000
