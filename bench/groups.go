@@ -5,12 +5,14 @@ import (
 	"github.com/tensorbop/tensorbop/bench/internal/files"
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
 	"github.com/tensorbop/tensorbop/bench/internal/kernels"
+	"github.com/tensorbop/tensorbop/bench/internal/transport"
 )
 
 // groups lists every group, in the order in which they run.
 func groups() []harness.Group {
 	return []harness.Group{
 		// Transport.
+		transport.Group(),
 
 		// Codecs.
 		codecs.Decode(),

@@ -1,0 +1,16 @@
+package transport
+
+import (
+	"time"
+
+	"golang.org/x/sys/windows"
+)
+
+func cpuTime() (total time.Duration) {
+	var created, exited, kernel, user windows.Filetime
+	_ = windows.GetProcessTimes(windows.CurrentProcess(), &created, &exited, &kernel, &user)
+	for _, t := range []windows.Filetime{kernel, user} {
+		total += 100 * time.Duration(int64(t.HighDateTime)<<32|int64(t.LowDateTime))
+	}
+	return total
+}

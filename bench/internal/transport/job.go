@@ -1,0 +1,118 @@
+package transport
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"math/big"
+	mathrand "math/rand/v2"
+	"net"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/tensorbop/tensorbop/bench/internal/harness"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store"
+)
+
+const tensorName = "model.weight"
+
+// A job is a workload as both processes know it. Its exported fields go to the server.
+type job struct {
+	Kind             kind
+	Size             int // of a streamed message's payload
+	Callers          int
+	TLS              bool
+	Path             string
+	Certificate, Key []byte
+
+	data []byte // the file's tensor, mapped
+}
+
+// messages returns the most messages that one stream has.
+func (j *job) messages() int { return len(j.data) / j.Size }
+
+// payload returns the bytes of a stream's message i.
+func (j *job) payload(i int) []byte { return j.data[i*j.Size:][:j.Size] }
+
+// create makes the job's file and certificate.
+func (j *job) create(env *harness.Env) error {
+	dir, err := os.MkdirTemp("", "tensorbop-bench")
+	if err != nil {
+		return err
+	}
+	env.Cleanup(func() { _ = os.RemoveAll(dir) })
+	size := 256 << 20
+	if j.Kind == unary {
+		size = 1 << 20
+	} else if env.Quick {
+		size = 128 << 20
+	}
+	data := make([]byte, size)
+	_, _ = mathrand.NewChaCha8([32]byte{}).Read(data)
+	j.Path = filepath.Join(dir, "model.safetensors")
+	err = store.Write(j.Path, []tensor.Tensor{{Name: tensorName, DType: tensor.BF16, Shape: tensor.Shape{int64(size / 2)}, Data: data}})
+	if err != nil {
+		return err
+	}
+	f, err := j.open()
+	if err != nil {
+		return err
+	}
+	env.Cleanup(func() { _ = f.Close() })
+
+	public, private, err := ed25519.GenerateKey(nil)
+	if err != nil {
+		return err
+	}
+	template := &x509.Certificate{SerialNumber: big.NewInt(1), IPAddresses: []net.IP{{127, 0, 0, 1}}, NotAfter: time.Now().Add(time.Hour)}
+	j.Key = private
+	j.Certificate, err = x509.CreateCertificate(rand.Reader, template, template, public, private)
+	return err
+}
+
+func (j *job) open() (*store.File, error) {
+	f, err := store.Open(j.Path)
+	if err != nil {
+		return nil, err
+	}
+	t, err := f.Tensor(tensorName)
+	j.data = t.Data
+	return f, err
+}
+
+// tlsConfig serves both sides.
+func (j *job) tlsConfig() *tls.Config {
+	roots := x509.NewCertPool()
+	if leaf, err := x509.ParseCertificate(j.Certificate); err == nil { // else the handshake fails
+		roots.AddCert(leaf)
+	}
+	return &tls.Config{
+		Certificates: []tls.Certificate{{Certificate: [][]byte{j.Certificate}, PrivateKey: ed25519.PrivateKey(j.Key)}},
+		RootCAs:      roots, ServerName: "127.0.0.1", MinVersion: tls.VersionTLS13,
+	}
+}
+
+type listener = net.Listener
+
+// secure returns l, behind TLS if the job uses it.
+func (j *job) secure(l listener) listener {
+	if j.TLS {
+		return tls.NewListener(l, j.tlsConfig())
+	}
+	return l
+}
+
+// connect makes a socket with the group's congestion control.
+func connect(ctx context.Context, address string) (net.Conn, error) {
+	return (&net.Dialer{Control: setCongestion}).DialContext(ctx, "tcp", address)
+}
+
+func listen() (listener, error) {
+	config := net.ListenConfig{Control: setCongestion}
+	config.SetMultipathTCP(false)
+	return config.Listen(context.Background(), "tcp", "127.0.0.1:0")
+}
