@@ -199,6 +199,8 @@ func TestSizesAreBounded(t *testing.T) {
 	refused(t, "limit of 16 MiB", strings.Repeat(" ", 16<<20+1))
 	compile(t, "struct "+strings.Repeat("A", 512)+" {}")
 	refused(t, "limit of 512 characters", "struct "+strings.Repeat("A", 513)+" {}")
+	refused(t, "limit of 512 characters", "package p struct "+strings.Repeat("A", 511)+" {}")
+	require.ErrorContains(t, mistakes(t, strings.Repeat(",", 1<<21+1)), "limit of 2097152 words and signs")
 
 	list := mistakes(t, "struct A {"+repeat(101, "f%d: Nothing;")+"}")
 	require.Len(t, list, 101)

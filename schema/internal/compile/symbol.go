@@ -54,6 +54,10 @@ func (c *compiler) declare(f *file, parent *symbol, defs []*syntax.Def) []*symbo
 		if parent != nil {
 			s.fqn, s.depth = join(parent.fqn, d.Name.Text), parent.depth+1
 		}
+		if len(s.fqn) > syntax.MaxName {
+			c.errorf(f, d.Name.Span, "the full name is longer than the limit of %d characters", syntax.MaxName)
+			continue
+		}
 		if first := c.symbols[s.fqn]; first != nil {
 			c.errorf(f, d.Name.Span, "%s is defined twice", s.fqn).Hintf("the first is at %s", first.file.place(first.Name.Span))
 			continue

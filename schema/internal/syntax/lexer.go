@@ -31,8 +31,12 @@ type Token struct {
 	Unary    bool // the parser found it to be a prefix operator
 }
 
-// maxWord bounds a name or a number, which keeps full names, messages and number parsing small.
-const maxWord = 512
+const (
+	// MaxName bounds a name, a full name or a number, each of which is copied or parsed many times.
+	MaxName = 512
+	// maxTokens bounds a file's tokens, which take far more memory than its text.
+	maxTokens = 1 << 21
+)
 
 // curlyQuotes are what word processors make of quotes. Each takes three bytes.
 const curlyQuotes = "“”‘’„"
@@ -50,12 +54,18 @@ func lex(src *Source, r *Report) []Token {
 		comments := l.skip()
 		start := l.off
 		kind := EOF
-		if start < len(src.Text) && r.Errors() <= MaxErrors {
+		switch {
+		case start == len(src.Text) || r.Errors() > MaxErrors:
+		case len(l.tokens) == maxTokens:
+			r.Errorf(src, Span{start, start}, "the file has more than the limit of %d words and signs", maxTokens).
+				Hintf("split it, and import the parts")
+			kind, l.off = Invalid, len(src.Text)
+		default:
 			kind = l.token()
 		}
 		at := Span{start, l.off}
-		if (kind == Word || kind == Number) && l.off-start > maxWord {
-			r.Errorf(src, at, "a name or number is longer than the limit of %d characters", maxWord)
+		if (kind == Word || kind == Number) && l.off-start > MaxName {
+			r.Errorf(src, at, "a name or number is longer than the limit of %d characters", MaxName)
 			kind = Invalid
 		}
 		l.tokens = append(l.tokens, Token{Span: at, Text: src.Slice(at), Comments: comments, Kind: kind})

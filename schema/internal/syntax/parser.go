@@ -220,8 +220,8 @@ func (p *parser) dottedName(what string) Name {
 	for p.accept(".") {
 		part := p.name("a name")
 		n = Name{n.To(part.Span), n.Text + "." + part.Text}
-		if len(n.Text) > maxWord {
-			p.fail(n.Span, fmt.Sprintf("a name is longer than the limit of %d characters", maxWord), "")
+		if len(n.Text) > MaxName {
+			p.fail(n.Span, fmt.Sprintf("a name is longer than the limit of %d characters", MaxName), "")
 		}
 	}
 	return n
