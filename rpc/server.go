@@ -22,6 +22,7 @@ type Server struct {
 	chain    Handler // the interceptors around the call's handler
 	handlers atomic.Pointer[map[uint32]*handler]
 	running  atomic.Int64 // calls
+	held     atomic.Int64 // holds
 	conns    atomic.Int64
 
 	stage    atomic.Int32

@@ -119,7 +119,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		return nil
 	case <-patient.Done():
 	}
-	cut := s.running.Load()
+	cut := s.running.Load() + s.held.Load()
 	for _, next := range []stage{cancelling, answering} {
 		s.advance(next)
 		select {

@@ -1,0 +1,179 @@
+package future
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/internal/inner"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
+	"github.com/tensorbop/tensorbop/wire"
+	"github.com/tensorbop/tensorbop/wire/rpcmsg"
+)
+
+const (
+	// minStoreTimeout keeps a short lease from cutting off a large write.
+	minStoreTimeout = 10 * time.Second
+	// maxRefusals is how often a store that is otherwise well may refuse a result.
+	maxRefusals = 5
+)
+
+// A job is a future that runs on this server.
+type job struct {
+	service  *service
+	id       wire.UUID
+	owner    string
+	size     int64
+	call     rpc.Invocation
+	deadline wire.Opt[wire.Timestamp]
+	discard  bool
+
+	ctx     context.Context // done when the server stops it, or the future ends in the store
+	cancel  context.CancelCauseFunc
+	release func()        // lets the server stop
+	ended   chan struct{} // closed once the job is done with the store
+}
+
+// admit returns a job that must be started or dropped.
+func (s *service) admit(ctx context.Context, owner string, req *rpcmsg.FutureDispatchRequest) (*job, error) {
+	outer := rpc.CallFrom(ctx)
+	j := &job{
+		service: s, id: wire.NewUUID(), owner: owner, ended: make(chan struct{}),
+		size: int64(len(req.Payload) + inner.MetadataSize(req.Metadata)),
+		call: rpc.Invocation{
+			Method: req.MethodID.Value, Request: req.Payload,
+			Metadata: inner.Overlay(outer.Metadata(), req.Metadata), Peer: outer.Peer(),
+		},
+		deadline: req.Deadline, discard: req.DiscardResult.Value,
+	}
+	err := s.reserve(j)
+	if err != nil {
+		return nil, err
+	}
+	j.ctx, j.cancel = context.WithCancelCause(context.WithoutCancel(ctx))
+	if j.release, err = seam.Hold(s.server, j.cancel); err != nil {
+		s.unreserve(j)
+		return nil, err
+	}
+	return j, nil
+}
+
+func (j *job) drop() {
+	j.service.unreserve(j)
+	j.release()
+}
+
+func (j *job) start() {
+	s := j.service
+	s.track(j)
+	unsubscribe := s.store.Subscribe(j.owner, func(c Completion) {
+		if c.ID == j.id {
+			j.cancel(errCancelled)
+		}
+	})
+	go func() {
+		// A handler that ignores its context goes on counting against the limits.
+		var handler sync.WaitGroup
+		defer s.unreserve(j)
+		defer handler.Wait()
+		j.persist(j.await(&handler))
+		unsubscribe()
+		s.untrack(j)
+		close(j.ended)
+		j.release()
+	}()
+}
+
+// await runs the call and returns its result, or that of its context ending first.
+func (j *job) await(handler *sync.WaitGroup) []byte {
+	ctx := j.ctx
+	if t, ok := j.deadline.Get(); ok {
+		var stop context.CancelFunc
+		// The clamp keeps the time from overflowing, and from being the zero one.
+		ctx, stop = context.WithDeadline(ctx, time.Unix(min(max(t.Seconds, 0), 1<<40), int64(t.Nanos)))
+		defer stop()
+	}
+	results := make(chan []byte, 1)
+	handler.Go(func() {
+		result, err := j.invoke(ctx)
+		switch {
+		case err == nil:
+			results <- result
+		case ctx.Err() == nil: // else the error may only echo the context's
+			results <- failure(j.id, err)
+		}
+	})
+	select {
+	case result := <-results:
+		return result
+	case <-ctx.Done():
+	}
+	select {
+	case result := <-results:
+		return result
+	default:
+		return failure(j.id, context.Cause(ctx))
+	}
+}
+
+func (j *job) invoke(ctx context.Context) ([]byte, error) {
+	var success rpcmsg.FutureOutcomeSuccess
+	trailer, err := j.service.server.Invoke(ctx, j.call, func(response []byte) error {
+		success.Payload = response
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	success.Metadata = inner.Entries(trailer)
+	result, err := encodeResult(j.id, &success)
+	if err != nil || j.discard {
+		return result, err
+	}
+	for _, limit := range []int64{j.service.keep.OwnerBytes, j.service.keep.Bytes} {
+		if limit > 0 && int64(len(result)) > limit {
+			return nil, rpc.Errorf(rpc.ResourceExhausted,
+				"the result has %d bytes, over the limit of %d (raise it with future.WithMaxRetainedBytes)", len(result), limit)
+		}
+	}
+	return result, nil
+}
+
+// persist stores the result. It outlasts an outage of the store, unless the
+// server stops: the future then ends by its lease.
+func (j *job) persist(result []byte) {
+	s := j.service
+	for refusals := 0; !errors.Is(context.Cause(j.ctx), errCancelled); {
+		refused, err := j.tryComplete(result)
+		if err == nil {
+			return
+		}
+		seam.Warn(s.server, "future result was not stored", "future", j.id, "error", err)
+		if refused {
+			if refusals++; refusals == maxRefusals {
+				result = failure(j.id, storeFailed(err))
+			}
+		}
+		select {
+		case <-time.After(s.poll()):
+		case <-j.ctx.Done():
+			return
+		}
+	}
+}
+
+// tryComplete reports, with its error, whether the store answers other requests.
+func (j *job) tryComplete(result []byte) (refused bool, err error) {
+	s := j.service
+	ctx, stop := s.detach(j.ctx)
+	defer stop()
+	if err = s.complete(ctx, Completion{ID: j.id, Owner: j.owner, Result: result, Discard: j.discard}); err == nil {
+		return false, nil
+	}
+	ctx, stop = context.WithTimeout(j.ctx, minStoreTimeout)
+	defer stop()
+	_, outage := s.store.States(ctx, j.owner, []wire.UUID{j.id})
+	return outage == nil, err
+}

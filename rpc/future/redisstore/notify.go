@@ -1,0 +1,79 @@
+package redisstore
+
+import (
+	"context"
+	"crypto/sha256"
+	"slices"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/tensorbop/tensorbop/rpc/future"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+// A notification is these fields, and then the result unless that is left out.
+const (
+	atVersion = 0
+	atFlags   = 1
+	atSender  = 2
+	atID      = atSender + len(wire.UUID{})
+	atOwner   = atID + len(wire.UUID{})
+	atResult  = atOwner + 2*sha256.Size // the owner's digest, in hex
+
+	flagDiscard    = 1
+	flagReleaseKey = 2
+
+	// maxInline is the largest stored result that every replica is sent. A larger one
+	// is read by the replica that needs it.
+	maxInline = 4 << 10
+)
+
+// Notify implements [future.Store]. Subscribers in this process do not depend on
+// Redis for it.
+func (s *Store) Notify(ctx context.Context, c future.Completion) error {
+	c.Owner = digest(c.Owner)
+	_ = s.local.Notify(ctx, c) // in memory it cannot fail
+	var flags byte
+	if c.ReleaseKey {
+		flags |= flagReleaseKey
+	}
+	if c.Discard {
+		flags |= flagDiscard
+	} else if len(c.Result) > maxInline {
+		c.Result = nil
+	}
+	message := slices.Concat([]byte{formatVersion, flags}, s.self[:], c.ID[:], []byte(c.Owner), c.Result)
+	return failed("notify", s.client.Publish(ctx, s.channel, message).Err())
+}
+
+// Subscribe implements [future.Store].
+func (s *Store) Subscribe(owner string, receive func(future.Completion)) (stop func()) {
+	return s.local.Subscribe(digest(owner), func(c future.Completion) {
+		c.Owner = owner
+		receive(c)
+	})
+}
+
+// listen runs until Close. The client subscribes again after a lost connection.
+func (s *Store) listen(messages <-chan *redis.Message) {
+	defer close(s.listened)
+	for message := range messages {
+		if c, sender, ok := parseNotification([]byte(message.Payload)); ok && sender != s.self {
+			_ = s.local.Notify(context.Background(), c)
+		}
+	}
+}
+
+func parseNotification(b []byte) (c future.Completion, sender wire.UUID, ok bool) {
+	if len(b) < atResult || b[atVersion] != formatVersion {
+		return c, sender, false
+	}
+	c = future.Completion{
+		ID: wire.UUID(b[atID:]), Owner: string(b[atOwner:atResult]),
+		Discard: b[atFlags]&flagDiscard != 0, ReleaseKey: b[atFlags]&flagReleaseKey != 0,
+	}
+	if len(b) > atResult {
+		c.Result = b[atResult:]
+	}
+	return c, wire.UUID(b[atSender:]), true
+}

@@ -1,0 +1,89 @@
+// Package inner has what batches and futures share: both carry calls inside
+// another call.
+package inner
+
+import (
+	"maps"
+	"strings"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+// The protocol's service, and the ids of its methods that carry other calls.
+const (
+	Service    = "_bebop"
+	BatchID    = 1
+	DispatchID = 2
+	ResolveID  = 3
+	CancelID   = 4
+)
+
+// Package batch sets these, so that package future can dispatch a *batch.Batch.
+var (
+	// EncodeBatch returns the batch's request.
+	EncodeBatch func(batch any) ([]byte, error)
+	// FillBatch gives the batch its results from an encoded response.
+	FillBatch func(batch any, response []byte, d *wire.Decoder) error
+)
+
+// Overlay returns base with copies of top's entries over it. The result may be base.
+func Overlay(base rpc.Metadata, top wire.Map[string, string]) rpc.Metadata {
+	if len(top) == 0 {
+		return base
+	}
+	both := make(rpc.Metadata, len(base)+len(top))
+	maps.Copy(both, base)
+	for _, e := range top {
+		both[strings.Clone(e.Key)] = strings.Clone(e.Value)
+	}
+	return both
+}
+
+// Entries returns md in the order of its keys, or nil if it is empty.
+func Entries(md rpc.Metadata) wire.Map[string, string] {
+	if len(md) == 0 {
+		return nil
+	}
+	return wire.MapOf(md)
+}
+
+// MetadataSize returns the bytes that md's entries take on the wire.
+func MetadataSize(md wire.Map[string, string]) (size int) {
+	const perString = 5 // the length and the closing zero
+	for _, e := range md {
+		size += len(e.Key) + len(e.Value) + 2*perString
+	}
+	return size
+}
+
+// CheckMetadata holds the metadata inside a request to the limit of a call's own.
+func CheckMetadata(s *rpc.Server, md wire.Map[string, string]) error {
+	if size, limit := MetadataSize(md), seam.ServerLimits(s).MetadataSize; limit > 0 && size > limit {
+		return rpc.Errorf(rpc.ResourceExhausted,
+			"the request's metadata has %d bytes, over the server's limit of %d (raise it with rpc.WithMaxMetadataSize)", size, limit)
+	}
+	return nil
+}
+
+// Encode returns the bytes of a request, for which nil means the empty one.
+func Encode[T any](m *rpc.Method, request *T) ([]byte, error) {
+	if request == nil {
+		request = new(T)
+	}
+	b, err := wire.Marshal(any(request).(wire.Record))
+	if err != nil {
+		return nil, rpc.Errorf(rpc.Internal, "cannot encode the request of %s: %w", m, err)
+	}
+	return b, nil
+}
+
+// Decode returns the response that b holds, with views of b.
+func Decode[T any](m *rpc.Method, b []byte, d *wire.Decoder) (*T, error) {
+	response := new(T)
+	if err := d.Decode(b, any(response).(wire.Record)); err != nil {
+		return nil, rpc.Errorf(rpc.Internal, "cannot decode the response of %s: %w", m, err)
+	}
+	return response, nil
+}
