@@ -35,7 +35,10 @@ func (c *rawCall) run(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		return c.deliverAll(stream.All())
+		if err = c.deliverAll(stream.All()); errors.As(err, new(*rpc.Error)) && stream.Cursor() != 0 {
+			return fmt.Errorf("%w (--cursor %d continues from here)", err, stream.Cursor())
+		}
+		return err
 	}
 	response, err := declare(c.method, rpc.NewUnaryMethod[rpc.Raw, rpc.Raw]).Call(ctx, c.conn, request, c.opts...)
 	if err != nil {
