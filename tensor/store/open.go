@@ -43,7 +43,13 @@ func load(path string, m *mmap.Mapping, c *config, followIndex bool) (*File, err
 	f.refs.Store(1)
 	base := filepath.Base(path)
 	c.read.Name = strings.TrimSuffix(base, filepath.Ext(base))
-	if err := mmap.Guard(func() error { return f.parse(m, c, followIndex) }); err != nil {
+	err := mmap.Guard(func() error { return f.parse(m, c, followIndex) })
+	for _, m := range f.mappings {
+		if err == nil && c.advice != mmap.Normal {
+			err = m.Advise(c.advice, m.Bytes())
+		}
+	}
+	if err != nil {
 		f.Close()
 		return nil, inFile(path, err)
 	}

@@ -16,6 +16,7 @@ type Option func(*config)
 type config struct {
 	read      format.Options
 	mapping   []mmap.Option
+	advice    mmap.Advice
 	checks    Checks
 	warn      func(string)
 	maxRecord int64
@@ -69,6 +70,10 @@ func WithChecks(when Checks) Option { return func(c *config) { c.checks = when }
 func WithMapping(opts ...mmap.Option) Option {
 	return func(c *config) { c.mapping = append(c.mapping, opts...) }
 }
+
+// WithAdvice tells the system how an opened file will be read. [mmap.Random]
+// suits lookups in a file larger than memory.
+func WithAdvice(advice mmap.Advice) Option { return func(c *config) { c.advice = advice } }
 
 // WithVoidDType names the dtype of the npy arrays, in a file being opened, that
 // are stored as untyped bytes. That is how numpy saves bfloat16.

@@ -2,9 +2,11 @@ package files
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 
+	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
@@ -20,7 +22,7 @@ const (
 
 // requests are batches of keys drawn uniformly from the table.
 type requests[K store.Key] struct {
-	rows []int
+	rows []uint64
 	keys []K
 	raw  [][]byte // the keys for bbolt and Redis
 	// next is shared, so that no contender finds rows that another has just fetched.
@@ -29,12 +31,12 @@ type requests[K store.Key] struct {
 
 func newRequests[K store.Key](rows int, scheme keyScheme[K]) *requests[K] {
 	const count = batches * batchSize
-	r := &requests[K]{rows: make([]int, count), keys: make([]K, count), raw: make([][]byte, count)}
+	r := &requests[K]{rows: make([]uint64, count), keys: make([]K, count), raw: make([][]byte, count)}
 	random := rand.New(rand.NewPCG(1, 2))
 	text, raw := make([]byte, 0, 20*count), make([]byte, 0, 20*count)
 	for i := range count {
-		r.rows[i] = random.IntN(rows)
-		r.keys[i], text = scheme.key(text, r.rows[i])
+		r.rows[i] = random.Uint64N(uint64(rows))
+		r.keys[i], text = scheme.key(text, int(r.rows[i]))
 		at := len(raw)
 		raw = scheme.appendBytes(raw, r.keys[i])
 		r.raw[i] = raw[at:]
@@ -57,7 +59,7 @@ func (r *requests[K]) contender(name string, dtype tensor.DType, fetch func(dst 
 		}
 		var stored []byte
 		for _, row := range r.rows[r.next:][:batchSize] {
-			stored = appendRow(stored, row)
+			stored = appendRow(stored, int(row))
 		}
 		want := make([]byte, size)
 		err := tensor.Convert(want, dtype, stored, tensor.BF16)
@@ -120,6 +122,7 @@ func ourLookups[K store.Key](env *harness.Env, rows int, scheme keyScheme[K], r 
 			return store.GatherKeys(t, dst, dtype, r.keys[first:][:batchSize], nil)
 		})
 	}
+	data := table.Unchecked().Data
 	contenders := []harness.Contender{
 		gather("tensorbop", table, tensor.BF16),
 		gather("tensorbop-checked-on-open", checkedOnOpen, tensor.BF16),
@@ -134,6 +137,15 @@ func ourLookups[K store.Key](env *harness.Env, rows int, scheme keyScheme[K], r 
 			}
 			return nil
 		}),
+		// The limit that memory sets: copying the rows when their numbers are known.
+		r.contender("floor", tensor.BF16, func(dst []byte, first int) error {
+			rows := r.rows[first:][:batchSize]
+			asm.PrefetchRows(data, rowSize, rows)
+			for i, row := range rows {
+				copy(dst[i*rowSize:], data[row*rowSize:][:rowSize])
+			}
+			return nil
+		}),
 	}
-	return contenders, contenders[0].Run(batches)
+	return contenders, errors.Join(contenders[0].Run(batches), contenders[1].Run(batches))
 }

@@ -9,7 +9,7 @@ import (
 
 // Batch is the most keys that [Index.Find] takes at once: enough to keep the
 // memory system busy, and few enough for the stack.
-const Batch = 64
+const Batch = 128
 
 // FindOne returns the row of a key, given as [Index.Key] gives it, or [Missing].
 func (x *Index) FindOne(key string) (uint64, error) {
@@ -60,21 +60,16 @@ func (x *Index) matches(word uint64, key string) (bool, error) {
 // asks for the memory that the next will read, so that the cache misses of
 // different keys overlap.
 func (x *Index) Find(rows []uint64, keys []string) error {
-	var hashes, buckets, words [Batch]uint64
-	slots, rows := x.Slots.Data, rows[:len(keys)]
+	var hashes, words [Batch]uint64
+	rows = rows[:len(keys)]
 	for i, key := range keys {
 		hashes[i] = xxh3.HashStringSeed(key, x.Seed)
-		buckets[i] = home(hashes[i], slots)
 	}
-	asm.PrefetchRows(slots, BucketSize, buckets[:len(keys)])
-	if err := x.Slots.CheckEach(buckets[:len(keys)], BucketSize, BucketSize); err != nil {
+	if err := x.propose(rows, &words, &hashes); err != nil {
 		return err
 	}
-	for i := range keys {
-		words[i], rows[i] = candidate((*[BucketSize]byte)(slots[buckets[i]*BucketSize:]), hashes[i])
-	}
 	if x.Kind != Uint64 {
-		asm.PrefetchRows(x.Column.Data, 1, words[:len(keys)])
+		x.prefetchKeys(&words, keys)
 	}
 	for i, key := range keys {
 		var err error
@@ -87,6 +82,51 @@ func (x *Index) Find(rows []uint64, keys []string) error {
 		}
 		if err != nil {
 			return err
+		}
+	}
+	return nil
+}
+
+// prefetchKeys asks for the stored keys, which are as long as those sought: for
+// the line where each starts, and right after it for where it ends.
+func (x *Index) prefetchKeys(words *[Batch]uint64, keys []string) {
+	var ends [2 * Batch]uint64
+	for i, key := range keys {
+		ends[2*i], ends[2*i+1] = words[i], words[i]+uint64(x.Kind.encodedSize(len(key)))-1
+	}
+	asm.PrefetchRows(x.Column.Data, 1, ends[:2*len(keys)])
+}
+
+// proposeRounds is how many buckets a key is looked for in step with the others.
+// Fewer than one key in a hundred lies further from home.
+const proposeRounds = 4
+
+// propose sets each row and word from a slot that has the hash's tag, or the row
+// to [Missing]. Both are only guesses.
+func (x *Index) propose(rows []uint64, words, hashes *[Batch]uint64) error {
+	var (
+		buckets [Batch]uint64
+		waiting [Batch]uint8 // whose buckets those are
+	)
+	slots, n := x.Slots.Data, len(rows)
+	for i := range rows {
+		buckets[i], waiting[i] = home(hashes[i], slots), uint8(i)
+	}
+	for round := 0; round < proposeRounds && n > 0; round++ {
+		asm.PrefetchRows(slots, BucketSize, buckets[:n])
+		if err := x.Slots.CheckEach(buckets[:n], BucketSize, BucketSize); err != nil {
+			return err
+		}
+		current := buckets[:n]
+		n = 0
+		for j, number := range current {
+			i, bucket := waiting[j], (*[BucketSize]byte)(slots[number*BucketSize:])
+			words[i], rows[i] = candidate(bucket, hashes[i])
+			full := le.Uint64(bucket[BucketSize-8:]) != 0
+			if rows[i] == Missing && full && (number+1)*BucketSize < uint64(len(slots)) {
+				buckets[n], waiting[n] = number+1, i
+				n++
+			}
 		}
 	}
 	return nil
