@@ -1,0 +1,28 @@
+"""Reads .tbop files and fetches tensors from a TensorStore server, as numpy arrays.
+
+`open` maps a file, and `Client` calls a server. A damaged file or a failed call raises
+an `Error`, which carries a status `Code`.
+"""
+
+from ._client import Client
+from ._errors import ChangedError, Code, CorruptError, DeadlineError, Error, NotFoundError, UnavailableError
+from ._file import File, open
+from ._types import Listing, Model, Rows, Selection, TensorInfo
+
+__all__ = [
+    "ChangedError",
+    "Client",
+    "Code",
+    "CorruptError",
+    "DeadlineError",
+    "Error",
+    "File",
+    "Listing",
+    "Model",
+    "NotFoundError",
+    "Rows",
+    "Selection",
+    "TensorInfo",
+    "UnavailableError",
+    "open",
+]

@@ -1,0 +1,152 @@
+"""The client of a TensorStore server."""
+
+import ssl
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from typing import Self
+
+from numpy.typing import DTypeLike
+
+from . import _bebop, _gather, _records
+from ._buffers import Buffer, Destination
+from ._call import Call, Deadline, Settings
+from ._pull import Into, Pull
+from ._records import Tensors
+from ._transport import Transport
+from ._types import Key, Listing, Model, RowNumbers, Rows
+
+
+class Client:
+    """Calls a TensorStore server. It connects at the first call, and reuses its connections.
+
+    Threads may share a Client, and so may processes forked from its owner: each running call has
+    a connection to itself. Every method takes a `timeout` in seconds for the whole call, which
+    the server is told too.
+
+    Args:
+        url: "tcp://host:port", "tls://host:port" or "unix:///path".
+        token: A bearer token to send with every call. Without TLS, anyone on the path can read it.
+        tls: The roots and client certificate for "tls://". The default trusts the system's roots.
+        stall: After so many seconds of silence a connection counts as broken.
+        max_message_size: The most bytes to accept in a listing or in gathered rows.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        *,
+        token: str | None = None,
+        tls: ssl.SSLContext | None = None,
+        stall: float = 30.0,
+        max_message_size: int = 64 << 20,
+    ) -> None:
+        if not stall > 0:
+            raise ValueError(f"stall must be positive, not {stall}")
+        metadata = None if token is None else _bebop.string_map({"authorization": f"Bearer {token}"})
+        self._settings = Settings(Transport(url, tls), metadata, stall, max_message_size)
+        self._close = weakref.finalize(self, self._settings.transport.close)
+
+    def __repr__(self) -> str:
+        return f"<tensorbop.Client {self._settings.transport.url}>"
+
+    def list(
+        self,
+        tensors: Tensors | None = None,
+        *,
+        match: str | None = None,
+        dtype: DTypeLike | None = None,
+        with_version: bool = False,
+        timeout: float | None = None,
+    ) -> Listing:
+        """Describes what a pull with the same arguments would get.
+
+        `with_version` asks for the version too, which may cost the server a pass over its files.
+        """
+        request = _records.choice(tensors, match, dtype) | {3: _records.flag(with_version)}
+        with Call(self._settings, Deadline(timeout)) as call:
+            call.start(_records.LIST, _bebop.message(request), patient=with_version)
+            listing = _records.decode_listing(call.read(call.next() or 0), call.url)
+            call.finish()
+        return listing
+
+    def pull(
+        self,
+        tensors: Tensors | None = None,
+        *,
+        match: str | None = None,
+        dtype: DTypeLike | None = None,
+        into: Into | None = None,
+        checksums: bool = False,
+        version: str | None = None,
+        local_version: bool = False,
+        shard_size: int | None = None,
+        max_size: int | None = None,
+        progress: Callable[[int, int], object] | None = None,
+        retry: float = 30.0,
+        timeout: float | None = None,
+    ) -> Model:
+        """Receives tensors straight into arrays, and resumes if the connection breaks.
+
+        Args:
+            tensors: Names and `Selection`s. The default is the names in `into`, or else all.
+            match: A glob that chooses more tensors.
+            dtype: The server converts the float tensors to this, and sends the others as they are.
+            into: Buffers by name, or a function from a `TensorInfo` to a buffer or None. A buffer is
+                a numpy array, a torch tensor on the CPU or anything with the buffer protocol:
+                contiguous, and of the tensor's dtype and shape or else of as many bytes. The
+                result's arrays are views of these. After an exception their content is undefined.
+            checksums: Checks each shard where it landed, and asks again for a damaged one.
+            version: Raises ChangedError unless the server has this version.
+            local_version: Spares the server from computing its version. The pull then cannot
+                resume after the server reloads or restarts.
+            shard_size: The most bytes in a shard: 1 MiB by default, and up to 16 MiB.
+            max_size: The most bytes to allocate. The default is the machine's memory.
+            progress: Called after each shard, with the bytes done and the total.
+            retry: For how many seconds without progress to go on resuming; 0 never resumes.
+            timeout: Seconds for the whole pull, resuming included.
+        """
+        if tensors is None and match is None and isinstance(into, Mapping):
+            tensors = into.keys()
+        return Pull(
+            settings=self._settings,
+            deadline=Deadline(timeout),
+            choice=_records.choice(tensors, match, dtype),
+            into=into,
+            checksums=checksums,
+            shard_size=shard_size,
+            version=version,
+            local_version=local_version,
+            retry=retry,
+            max_size=max_size,
+            progress=progress,
+        ).run()
+
+    def gather(
+        self,
+        name: str,
+        *,
+        rows: RowNumbers | None = None,
+        keys: Iterable[Key] | None = None,
+        dtype: DTypeLike | None = None,
+        into: Buffer | None = None,
+        timeout: float | None = None,
+    ) -> Rows:
+        """Returns rows of one tensor, chosen by number or by key, and converted to `dtype` if given.
+
+        `into` is a buffer for all the rows, as in `pull`.
+        """
+        request, count = _gather.encode(name, rows, keys, dtype)
+        destination = None if into is None else Destination(into, name)
+        with Call(self._settings, Deadline(timeout)) as call:
+            call.start(_records.GATHER, request)
+            return _gather.receive(call, name, count, destination)
+
+    def close(self) -> None:
+        """Closes the idle connections. Running calls finish, and later ones raise ValueError."""
+        self._close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

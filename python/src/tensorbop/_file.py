@@ -1,0 +1,178 @@
+"""A .tbop file, mapped into memory."""
+
+import mmap
+import os
+import stat
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from xxhash import xxh3_128_digest as h128
+
+from . import _bebop, _dtypes, _index
+from ._blocks import Blocks
+from ._dtypes import Array
+from ._errors import ChangedError, Code, Error, NotFoundError
+from ._index import Entry
+from ._keys import Keys
+from ._types import Key, Listing, RowNumbers, Rows, check_query, row_numbers
+
+
+class File(Mapping[str, Array]):
+    """The tensors of a .tbop file by name, as read-only views of its mapping. `open` makes one.
+
+    A view stays valid for as long as it is held, even after `close`. Threads may share a File.
+    Replace a file by renaming another over it: if it is cut short in place, touching an earlier
+    view kills the process with SIGBUS, as with any mapping.
+
+    Attributes:
+        listing: The tensors' descriptions, the metadata and the content's digest as the version.
+    """
+
+    # Mapping would compare files by reading all their tensors.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __init__(self, path: str | os.PathLike[str], *, checksums: bool = True) -> None:
+        self._path = os.fspath(path)
+        data = _load(Path(path))
+        index = _index.parse(self._path, data)
+        self._entries = index.entries
+        self._open: tuple[memoryview, Blocks] | None = (
+            data,
+            Blocks(self._path, data, index.geometry, checksums),
+        )
+        tensors = {name: entry.info for name, entry in index.entries.items()}
+        self.listing = Listing(tensors, index.metadata, index.digest.hex())
+
+    def __getitem__(self, name: str) -> Array:
+        """Returns a tensor, having checked those of its blocks that were not checked before."""
+        info, span, _ = self._entry(name)
+        data = self._blocks().read(span, 0, span.size, f"tensor {name!r}")
+        return _dtypes.view(np.frombuffer(data, np.uint8), info.dtype, info.shape)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return f"<tensorbop.File {self._path!r}, {len(self)} tensors>"
+
+    def lookup(self, name: str, key: Key) -> Array:
+        """Returns a view of the row that has a key, or raises NotFoundError."""
+        blocks = self._blocks()
+        info, span, _ = self._entry(name)
+        row = self._keys(blocks, name).find(key)
+        if row is None:
+            raise NotFoundError(f"{self._path}: no row of tensor {name!r} has the key {key!r}")
+        size = span.size // info.shape[0]
+        data = blocks.read(span, row * size, size, f"tensor {name!r}")
+        return _dtypes.view(np.frombuffer(data, np.uint8), info.dtype, info.shape[1:])
+
+    def gather(self, name: str, *, rows: RowNumbers | None = None, keys: Iterable[Key] | None = None) -> Rows:
+        """Copies rows, chosen by number or by key, into a new array. Only their blocks are read."""
+        check_query(rows, keys)
+        blocks = self._blocks()
+        info, span, _ = self._entry(name)
+        what = f"tensor {name!r}"
+        if not _dtypes.has_rows(info.dtype, info.shape):
+            problem = f"{what}, {info.dtype} of shape {info.shape}, has no rows of whole bytes"
+            raise Error(f"{self._path}: {problem}", Code.INVALID_ARGUMENT)
+        found: list[int | None] = []
+        if rows is not None:
+            found = row_numbers(rows).tolist()
+        elif keys is not None:
+            found = list(map(self._keys(blocks, name).find, keys))
+        size = _dtypes.size_of(info.dtype, info.shape[1:], what)
+        result = np.zeros(len(found) * size, np.uint8)
+        target = result.data
+        for at, row in enumerate(found):
+            if row is None:
+                continue
+            if row >= info.shape[0]:
+                raise Error(
+                    f"{self._path}: row {row} is outside the {info.shape[0]} of {what}", Code.OUT_OF_RANGE
+                )
+            target[at * size : (at + 1) * size] = blocks.read(span, row * size, size, what)
+        missing = [at for at, row in enumerate(found) if row is None]
+        return Rows(_dtypes.view(result, info.dtype, (len(found), *info.shape[1:])), missing)
+
+    def row_keys(self, name: str) -> list[str] | list[int] | list[uuid.UUID]:
+        """Returns the keys of a tensor's rows, in row order."""
+        return self._keys(self._blocks(), name).all()
+
+    def verify(self) -> None:
+        """Checks every byte against its checksum and the content against its digest."""
+        blocks = self._blocks()
+        blocks.verify()
+        items = [_digest_item(blocks, self._entries[name]) for name in sorted(self._entries)]
+        metadata = dict(sorted(self.listing.metadata.items()))
+        if h128(_bebop.string_map(metadata) + _bebop.array(items)).hex() != self.listing.version:
+            raise blocks.corrupt("the content does not match its digest")
+
+    def close(self) -> None:
+        """Lets go of the mapping, which ends when the last view of it does."""
+        self._open = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _blocks(self) -> Blocks:
+        if (state := self._open) is None:
+            raise ValueError(f"{self._path}: the file is closed")
+        data, blocks = state
+        if isinstance(data.obj, mmap.mmap) and data.obj.size() != len(data):
+            raise ChangedError(f"{self._path}: the file's size changed while it was open")
+        return blocks
+
+    def _entry(self, name: str) -> Entry:
+        if name not in self._entries:
+            raise NotFoundError(f"{self._path}: no tensor is called {name!r}")
+        return self._entries[name]
+
+    def _keys(self, blocks: Blocks, name: str) -> Keys:
+        info, _, keys = self._entry(name)
+        if not keys.kind:
+            raise Error(f"{self._path}: the rows of tensor {name!r} have no keys", Code.INVALID_ARGUMENT)
+        return Keys(blocks, keys, info.shape[0], name)
+
+
+def open(path: str | os.PathLike[str], *, checksums: bool = True) -> File:
+    """Maps a .tbop file, and checks its header and index.
+
+    With `checksums`, each block of data is checked the first time that a method touches it.
+    """
+    return File(path, checksums=checksums)
+
+
+def _load(path: Path) -> memoryview:
+    """Maps a file, or reads one that cannot be mapped: a pipe, or an empty file."""
+    with path.open("rb") as file:
+        status = os.fstat(file.fileno())
+        if stat.S_ISREG(status.st_mode) and status.st_size:
+            return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        return memoryview(file.read())
+
+
+def _digest_item(blocks: Blocks, entry: Entry) -> bytes:
+    info, data, keys = entry
+    return b"".join(
+        (
+            _bebop.string(info.name),
+            _bebop.string(info.dtype),
+            _bebop.array([_bebop.u64(size) for size in info.shape]),
+            h128(blocks.unchecked(data)),
+            bytes((keys.kind,)),
+            h128(blocks.unchecked(keys.column)),
+        )
+    )

@@ -1,0 +1,61 @@
+"""The request and the reply of Gather."""
+
+import struct
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from . import _bebop, _buffers, _dtypes, _records
+from ._buffers import Destination
+from ._call import Call
+from ._types import Key, RowNumbers, Rows, TensorInfo, check_query, key_text, row_numbers, unsigned
+
+# row_size, count and the length of the data.
+_HEAD = struct.Struct("<QII")
+
+
+def encode(
+    name: str, rows: RowNumbers | None, keys: Iterable[Key] | None, dtype: DTypeLike | None
+) -> tuple[bytes, int]:
+    """Returns a GatherRequest, and the number of rows that it asks for."""
+    check_query(rows, keys)
+    if rows is not None:
+        numbers = row_numbers(rows)
+        tag, count, value = 2, len(numbers), _bebop.u32(len(numbers)) + numbers.tobytes()
+    else:
+        listed = [] if keys is None else list(keys)
+        if listed and all(isinstance(key, int | np.integer) for key in listed):
+            tag, encoded = 4, [_bebop.u64(unsigned(key, "key")) for key in listed]
+        else:
+            tag, encoded = 3, [_bebop.string(key_text(key)) for key in listed]
+        count, value = len(listed), _bebop.array(encoded)
+    return _bebop.message({1: _bebop.string(name), tag: value, 5: _records.dtype_name(dtype)}), count
+
+
+def receive(call: Call, name: str, asked: int, into: Destination | None) -> Rows:
+    """Reads a GatherResponse, with its rows going straight to their place."""
+    size = call.next() or 0
+    if size < _HEAD.size:
+        raise call.corrupt(f"a reply of {size} bytes is too short to hold rows")
+    row_size, count, length = _HEAD.unpack(call.read(_HEAD.size))
+    if count != asked or length != row_size * count or length > size - _HEAD.size:
+        raise call.corrupt(
+            f"{asked} rows were asked for, and the reply has {count} of {row_size} in {length} bytes"
+        )
+    if into is None:
+        call.check_size(size)
+        data = _buffers.allocate(length)
+    else:
+        into.check_size(length)
+        data = into.data
+    call.read_into(data.data)
+    reader = _bebop.Reader(call.read(size - _HEAD.size - length), f"{call.url}: the description of the rows")
+    dtype, shape, missing = reader.string(), (count, *reader.shape()), reader.array(reader.u32)
+    reader.finish()
+    if _dtypes.size_of(dtype, shape, f"{call.url}: the reply") != length or max(missing, default=-1) >= count:
+        raise call.corrupt(f"the reply's {length} bytes of rows disagree with its description of them")
+    call.finish()
+    if into is not None:
+        into.check(TensorInfo(name, dtype, shape, length))
+    return Rows(_dtypes.view(data, dtype, shape), missing)

@@ -1,0 +1,139 @@
+"""Parses and checks the header and index of a .tbop file."""
+
+import itertools
+import struct
+from typing import NamedTuple
+
+from xxhash import xxh3_64_intdigest as h64
+
+from . import _dtypes
+from ._bebop import Reader
+from ._blocks import Geometry, Span
+from ._errors import Code, CorruptError, Error
+from ._keys import KINDS, KeysEntry
+from ._types import TensorInfo
+
+_MAGIC = b"\x89TBOP\r\n\x1a"
+_HEADER = struct.Struct("<8sIIQQQ")
+_VERSION = 1
+
+
+class Entry(NamedTuple):
+    info: TensorInfo
+    data: Span
+    keys: KeysEntry
+
+
+class Index(NamedTuple):
+    geometry: Geometry
+    digest: bytes
+    metadata: dict[str, str]
+    entries: dict[str, Entry]
+
+
+def parse(path: str, data: memoryview) -> Index:
+    """Returns a file's index, in which every span is in bounds and has the size that it must."""
+    encoded = _index_bytes(path, data)
+    reader = Reader(encoded, f"{path}: the index")
+
+    def refuse_records() -> None:
+        raise Error(f"{path}: holds records of {reader.string()}, and not tensors", Code.UNIMPLEMENTED)
+
+    fields = reader.message(
+        {
+            1: reader.u32,
+            2: reader.u64,
+            3: reader.u64,
+            4: reader.blob,
+            5: reader.string_map,
+            6: lambda: reader.array(lambda: _entry(path, reader)),
+            7: refuse_records,
+        }
+    )
+    reader.finish()
+    if not fields.keys() >= {1, 2, 3, 4} or len(fields[4]) != 16:
+        raise CorruptError(f"{path}: the index lacks the block size, the table of checksums or the digest")
+    geometry = Geometry(_HEADER.size + len(encoded), fields[2], fields[1], fields[3])
+    _check_geometry(path, geometry, len(data))
+    entries: dict[str, Entry] = {}
+    for entry in fields.get(6, ()):
+        if entries.setdefault(entry.info.name, entry) is not entry:
+            raise CorruptError(f"{path}: two tensors are called {entry.info.name!r}")
+    _check_spans(path, geometry, entries)
+    return Index(geometry, fields[4], fields.get(5, {}), entries)
+
+
+def _index_bytes(path: str, data: memoryview) -> bytes:
+    start = bytes(data[: _HEADER.size])
+    if not _MAGIC.startswith(start[: len(_MAGIC)]):
+        raise CorruptError(f"{path}: not a .tbop file: {_guess(start)}")
+    if len(start) < _HEADER.size:
+        raise CorruptError(f"{path}: truncated: {len(start)} bytes are too few for a header")
+    _, version, index_size, file_size, index_checksum, checksum = _HEADER.unpack(start)
+    if h64(start[:-8]) != checksum:
+        raise CorruptError(f"{path}: the header fails its checksum")
+    if version != _VERSION:
+        raise Error(
+            f"{path}: has format version {version}, and this release reads {_VERSION}", Code.UNIMPLEMENTED
+        )
+    if len(data) != file_size:
+        problem = "truncated" if len(data) < file_size else "too long"
+        raise CorruptError(f"{path}: {problem}: it has {len(data)} bytes, and its header says {file_size}")
+    if _HEADER.size + index_size > file_size:
+        raise CorruptError(f"{path}: an index of {index_size} bytes does not fit in the file")
+    index = data[_HEADER.size : _HEADER.size + index_size]
+    if h64(index) != index_checksum:
+        raise CorruptError(f"{path}: the index fails its checksum")
+    return bytes(index)
+
+
+def _guess(start: bytes) -> str:
+    if start.startswith(b"version https://git-lfs"):
+        return "it is a Git LFS pointer; run `git lfs pull`"
+    if start.lstrip().lower().startswith((b"<!doctype", b"<html")):
+        return "it is an HTML page, perhaps from a failed download"
+    if start.startswith((b"GGUF", b"\x93NUMPY")) or start[8:9] == b"{":
+        return "`tensorbop convert` makes one from safetensors, GGUF or npy"
+    return f"it starts with {start[:8]!r}"
+
+
+def _entry(path: str, reader: Reader) -> Entry:
+    def span() -> Span:
+        offset, size = reader.u64(), reader.u64()
+        return Span(offset if size else 0, size)
+
+    name, dtype, shape, data = reader.string(), reader.string(), reader.shape(), span()
+    keys = KeysEntry(reader.u8(), reader.u64(), span(), span(), span())
+    what = f"{path}: tensor {name!r}"
+    size = _dtypes.size_of(dtype, shape, what)
+    if size != data.size:
+        raise CorruptError(f"{what} has {data.size} bytes, and {dtype} of shape {shape} takes {size}")
+    if keys.kind and not (_dtypes.has_rows(dtype, shape) and keys.fits(shape[0])):
+        raise CorruptError(f"{what} has keys that do not fit its shape {shape}")
+    return Entry(TensorInfo(name, dtype, shape, size, KINDS.get(keys.kind)), data, keys)
+
+
+def _check_geometry(path: str, geometry: Geometry, file_size: int) -> None:
+    if geometry.block_size.bit_count() != 1 or not 512 <= geometry.block_size <= 1 << 24:
+        raise CorruptError(
+            f"{path}: the block size {geometry.block_size} is no power of two from 512 to 2**24"
+        )
+    if geometry.table_offset < geometry.body or geometry.table_offset + 8 * geometry.blocks != file_size:
+        raise CorruptError(f"{path}: a table of checksums at {geometry.table_offset} does not end the file")
+
+
+def _check_spans(path: str, geometry: Geometry, entries: dict[str, Entry]) -> None:
+    spans = sorted(
+        (span.offset, span.offset + span.size, name)
+        for name, (_, data, keys) in entries.items()
+        for span in (data, keys.column, keys.offsets, keys.slots)
+        if span.size
+    )
+    for start, stop, name in spans:
+        if start < geometry.body or stop > geometry.table_offset:
+            raise CorruptError(
+                f"{path}: tensor {name!r} has bytes {start} to {stop}, outside the file's body"
+            )
+    for (_, stop, name), (start, _, other) in itertools.pairwise(spans):
+        if start < stop:
+            raise CorruptError(f"{path}: tensors {name!r} and {other!r} overlap")

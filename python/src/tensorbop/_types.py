@@ -1,0 +1,114 @@
+"""What files and servers both take and return."""
+
+import operator
+import uuid
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._dtypes import Array
+from ._errors import Code, Error
+
+Key = str | int | np.integer[Any] | uuid.UUID
+RowNumbers = Iterable[int] | NDArray[np.integer[Any]]
+
+
+@dataclass(frozen=True)
+class TensorInfo:
+    """Describes a tensor, after any slicing and conversion.
+
+    Attributes:
+        name: The tensor's name.
+        dtype: As safetensors or GGUF spell it: "BF16", "Q4_K".
+        shape: Counts elements, also where the array holds packed bytes.
+        nbytes: The size of the data.
+        key_kind: "string", "uint64" or "uuid" if the rows have keys.
+        first_row: The stored row that is row 0 of a slice.
+    """
+
+    name: str
+    dtype: str
+    shape: tuple[int, ...]
+    nbytes: int
+    key_kind: str | None = None
+    first_row: int = 0
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Describes tensors, by name. Equal versions mean equal content, in a file or on a server."""
+
+    tensors: dict[str, TensorInfo]
+    metadata: dict[str, str]
+    version: str | None
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Chooses one tensor by `name` or several by the glob `match`, and optionally a slice of each.
+
+    The slice is along `dim`: from `start` up to `stop`, or part `rank` of `ranks` as
+    `numpy.array_split` divides it.
+    """
+
+    name: str | None = None
+    _: KW_ONLY
+    match: str | None = None
+    dim: int | None = None
+    start: int | None = None
+    stop: int | None = None
+    rank: int | None = None
+    ranks: int | None = None
+
+
+class Model(dict[str, Array]):
+    """The arrays of a pull by name, with the `listing` that describes them."""
+
+    listing: Listing
+
+
+class Rows(NamedTuple):
+    """Rows in the order asked for. `missing` has the positions of the keys that no row has: zeros."""
+
+    array: Array
+    missing: list[int]
+
+
+def check_query(rows: RowNumbers | None, keys: Iterable[Key] | None) -> None:
+    if (rows is None) == (keys is None):
+        raise TypeError("gather takes either rows or keys")
+    if isinstance(keys, str | bytes):
+        raise TypeError(f"keys takes a list of keys, such as [{keys!r}]")
+
+
+def unsigned(value: Any, what: str, bits: int = 64) -> int:  # noqa: ANN401
+    """Returns an integer that fits an unsigned field."""
+    if isinstance(value, bool):
+        raise TypeError(f"{what} must be an integer, not a bool")
+    number = operator.index(value)
+    if not 0 <= number < 1 << bits:
+        raise Error(f"{what} {number} is not between 0 and 2**{bits} - 1", Code.OUT_OF_RANGE)
+    return number
+
+
+def row_numbers(rows: RowNumbers) -> NDArray[np.uint64]:
+    """Returns rows as little-endian uint64, refusing what a cast would silently change."""
+    if not isinstance(rows, np.ndarray):
+        return np.array([unsigned(row, "row") for row in rows], "<u8")
+    if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
+        raise TypeError(f"rows must be integers in one dimension, not {rows.dtype} of shape {rows.shape}")
+    if rows.size:
+        unsigned(rows.min(), "row")
+    return rows.astype("<u8", copy=False)
+
+
+def key_text(key: Key) -> str:
+    """Returns a key as text, refusing what would only seem to be missing: bytes, floats, None."""
+    if isinstance(key, str):
+        return key
+    if not isinstance(key, int | np.integer | uuid.UUID):
+        raise TypeError(f"a key is a str, an int or a UUID, not {key!r}")
+    return str(key)
