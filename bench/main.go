@@ -1,7 +1,7 @@
 // Command bench measures tensorbop against its rivals, in one run with the
 // contenders interleaved. Only ratios within a run mean anything.
 //
-//	go -C bench run . [-run REGEXP] [-quick] [-json]
+//	go -C bench run . [-run REGEXP] [-quick] [-json] [-report]
 package main
 
 import (
@@ -16,6 +16,7 @@ import (
 	"slices"
 
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
+	"github.com/tensorbop/tensorbop/bench/internal/report"
 )
 
 var (
@@ -23,6 +24,7 @@ var (
 	contenderFlag = flag.String("contender", "", "run only the contenders that match this `regexp`")
 	quickFlag     = flag.Bool("quick", false, "smaller data and fewer samples: about half a minute a group")
 	jsonFlag      = flag.Bool("json", false, "print one JSON object a line")
+	reportFlag    = flag.Bool("report", false, "rewrite the tables and charts of ../docs/performance.md for the groups that ran")
 	profileFlag   = flag.String("cpuprofile", "", "write a CPU profile of this process to `file`")
 )
 
@@ -79,6 +81,9 @@ func run() error {
 	}
 	if len(all) == 0 {
 		return fmt.Errorf("nothing matches -run %q and -contender %q", *runFlag, *contenderFlag)
+	}
+	if *reportFlag {
+		return report.Write("../docs", all, caption())
 	}
 	return nil
 }
