@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/batch"
 	"github.com/tensorbop/tensorbop/rpc/compress"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
 	"github.com/tensorbop/tensorbop/tensor/store"
@@ -28,9 +29,11 @@ type serveCommand struct {
 	EndWithStdin bool          `hidden:"" help:"Stop when standard input closes, so as not to outlive a parent."`
 
 	MaxPushSize    size `group:"Limits" default:"64GiB" placeholder:"SIZE" help:"The largest upload (default 64GiB)."`
-	MaxMessageSize size `group:"Limits" default:"64MiB" placeholder:"SIZE" help:"The largest request, or answer to a Gather (default 64MiB)."`
+	MaxMessageSize size `group:"Limits" default:"64MiB" placeholder:"SIZE" help:"The largest request, or answer to a Gather or a batch (default 64MiB)."`
 	MaxConnections int  `group:"Limits" default:"16384" placeholder:"N" help:"The most open connections (default 16384)."`
 	MaxCalls       int  `group:"Limits" default:"8192" placeholder:"N" help:"The most running calls (default 8192)."`
+	MaxBatchCalls  int  `group:"Limits" default:"1024" placeholder:"N" help:"The most calls in a batch (default 1024)."`
+	futureFlags
 	fileFlags
 }
 
@@ -64,6 +67,13 @@ func (c *serveCommand) Run(e *env) error {
 	}
 	defer server.Close()
 	service.Register(server)
+	limit := c.MaxMessageSize.int()
+	batch.Register(server, batch.WithMaxCalls(c.MaxBatchCalls), batch.WithMaxResponseSize(limit-limit/4)) // the rest is for errors
+	closeStore, err := c.registerFutures(ctx, server)
+	if err != nil {
+		return err
+	}
+	defer closeStore()
 
 	endpoints, err := c.listen(server, log)
 	if err != nil {

@@ -1,9 +1,9 @@
 package future
 
 import (
+	"bytes"
 	"context"
 	"errors"
-	"sync"
 	"time"
 
 	"github.com/tensorbop/tensorbop/rpc"
@@ -36,14 +36,15 @@ type job struct {
 	ended   chan struct{} // closed once the job is done with the store
 }
 
-// admit returns a job that must be started or dropped.
+// admit returns a job that must be started or dropped. The job keeps neither ctx
+// nor a view of req, which would pin more memory than its size counts.
 func (s *service) admit(ctx context.Context, owner string, req *rpcmsg.FutureDispatchRequest) (*job, error) {
 	outer := rpc.CallFrom(ctx)
 	j := &job{
 		service: s, id: wire.NewUUID(), owner: owner, ended: make(chan struct{}),
 		size: int64(len(req.Payload) + inner.MetadataSize(req.Metadata)),
 		call: rpc.Invocation{
-			Method: req.MethodID.Value, Request: req.Payload,
+			Method: req.MethodID.Value, Request: bytes.Clone(req.Payload),
 			Metadata: inner.Overlay(outer.Metadata(), req.Metadata), Peer: outer.Peer(),
 		},
 		deadline: req.Deadline, discard: req.DiscardResult.Value,
@@ -52,7 +53,7 @@ func (s *service) admit(ctx context.Context, owner string, req *rpcmsg.FutureDis
 	if err != nil {
 		return nil, err
 	}
-	j.ctx, j.cancel = context.WithCancelCause(context.WithoutCancel(ctx))
+	j.ctx, j.cancel = context.WithCancelCause(context.Background())
 	if j.release, err = seam.Hold(s.server, j.cancel); err != nil {
 		s.unreserve(j)
 		return nil, err
@@ -74,11 +75,7 @@ func (j *job) start() {
 		}
 	})
 	go func() {
-		// A handler that ignores its context goes on counting against the limits.
-		var handler sync.WaitGroup
-		defer s.unreserve(j)
-		defer handler.Wait()
-		j.persist(j.await(&handler))
+		j.persist(j.await())
 		unsubscribe()
 		s.untrack(j)
 		close(j.ended)
@@ -87,7 +84,7 @@ func (j *job) start() {
 }
 
 // await runs the call and returns its result, or that of its context ending first.
-func (j *job) await(handler *sync.WaitGroup) []byte {
+func (j *job) await() []byte {
 	ctx := j.ctx
 	if t, ok := j.deadline.Get(); ok {
 		var stop context.CancelFunc
@@ -96,15 +93,16 @@ func (j *job) await(handler *sync.WaitGroup) []byte {
 		defer stop()
 	}
 	results := make(chan []byte, 1)
-	handler.Go(func() {
+	go func() {
 		result, err := j.invoke(ctx)
+		j.service.unreserve(j) // a handler that ignores its context has counted until now
 		switch {
 		case err == nil:
 			results <- result
 		case ctx.Err() == nil: // else the error may only echo the context's
 			results <- failure(j.id, err)
 		}
-	})
+	}()
 	select {
 	case result := <-results:
 		return result

@@ -1,6 +1,7 @@
 package future
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -60,7 +61,7 @@ func (s *service) resolve(ctx context.Context, req *rpcmsg.FutureResolveRequest,
 		return err
 	}
 	if r.storeErr != nil { // nothing is known yet, not even whose the futures are
-		return storeFailed(r.storeErr)
+		return cmp.Or(context.Cause(ctx), storeFailed(r.storeErr))
 	}
 	return r.follow(ctx)
 }

@@ -3,6 +3,7 @@
 package inner
 
 import (
+	"errors"
 	"maps"
 	"strings"
 
@@ -82,7 +83,10 @@ func Encode[T any](m *rpc.Method, request *T) ([]byte, error) {
 // Decode returns the response that b holds, with views of b.
 func Decode[T any](m *rpc.Method, b []byte, d *wire.Decoder) (*T, error) {
 	response := new(T)
-	if err := d.Decode(b, any(response).(wire.Record)); err != nil {
+	switch err := d.Decode(b, any(response).(wire.Record)); {
+	case errors.Is(err, wire.ErrLimit):
+		return nil, rpc.Errorf(rpc.ResourceExhausted, "cannot decode the response of %s: %w (see rpc.WithDecoder on the client)", m, err)
+	case err != nil:
 		return nil, rpc.Errorf(rpc.Internal, "cannot decode the response of %s: %w", m, err)
 	}
 	return response, nil

@@ -1,0 +1,66 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/future"
+	"github.com/tensorbop/tensorbop/rpc/future/redisstore"
+)
+
+// futureFlags say where serve keeps futures, and how many.
+type futureFlags struct {
+	Redis           string        `group:"Futures" env:"TENSORBOP_REDIS" placeholder:"URL" help:"Share futures with other replicas through this redis://, rediss:// or unix:// URL. Put one with a password in the environment."`
+	RedisPrefix     string        `group:"Futures" default:"bebop-futures" placeholder:"NAME" help:"What the Redis keys start with (default bebop-futures)."`
+	FutureLease     time.Duration `group:"Futures" default:"10s" placeholder:"TIME" help:"End the futures of a replica that is silent for this long (default 10s)."`
+	AddressOwners   bool          `group:"Futures" help:"Over HTTP and WebSocket, let a caller without a token or certificate own futures by its address. Unsafe behind a proxy."`
+	MaxFutures      int           `group:"Futures" default:"4096" placeholder:"N" help:"The most pending futures, of which one caller may have a quarter (default 4096)."`
+	MaxRetainedSize size          `group:"Futures" default:"256MiB" placeholder:"SIZE" help:"The most bytes of kept results, of which one caller may have a quarter (default 256MiB)."`
+}
+
+// registerFutures returns a function to call once the server has stopped.
+func (f *futureFlags) registerFutures(ctx context.Context, server *rpc.Server) (closeStore func(), err error) {
+	if f.FutureLease <= 0 {
+		return nil, usagef("--future-lease must be positive")
+	}
+	store, closeStore := future.NewMemoryStore(), func() {}
+	if f.Redis != "" {
+		if store, closeStore, err = f.openRedis(ctx); err != nil {
+			return nil, err
+		}
+	}
+	retained := int64(f.MaxRetainedSize)
+	opts := []future.Option{
+		future.WithStore(store),
+		future.WithLease(f.FutureLease),
+		future.WithMaxPending(f.MaxFutures, f.MaxFutures-f.MaxFutures/4*3),
+		future.WithMaxRetainedBytes(retained, retained-retained/4*3),
+	}
+	if f.AddressOwners {
+		opts = append(opts, future.WithAddressOwners())
+	}
+	future.Register(server, opts...)
+	return closeStore, nil
+}
+
+func (f *futureFlags) openRedis(ctx context.Context) (future.Store, func(), error) {
+	options, err := redis.ParseURL(f.Redis)
+	if _, quotesPassword := errors.AsType[*url.Error](err); quotesPassword {
+		return nil, nil, usagef("--redis is not a URL such as redis://127.0.0.1:6379")
+	} else if err != nil {
+		return nil, nil, usagef("--redis: %v", err)
+	}
+	client := redis.NewClient(options)
+	store, err := redisstore.Open(ctx, client, redisstore.WithPrefix(f.RedisPrefix))
+	if err != nil {
+		_ = client.Close()
+		return nil, nil, fmt.Errorf("--redis: %w", err)
+	}
+	return store, func() { _, _ = store.Close(), client.Close() }, nil
+}
