@@ -24,7 +24,8 @@ type pull struct {
 	config  *config
 	request msg.PullRequest // held to the header's version and shard size
 	header
-	readers []*reader
+	readers    []*reader
+	replicated bool
 
 	mu   sync.Mutex // keeps the caller's callbacks apart, and guards done
 	done int64
@@ -44,7 +45,7 @@ func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pu
 	if config.err != nil {
 		return nil, config.err
 	}
-	p := &pull{config: config, request: msg.PullRequest{
+	p := &pull{config: config, replicated: len(c.servers) > 1, request: msg.PullRequest{
 		Tensors: config.selections, Dtype: text(config.dtype), Version: text(config.version),
 		ShardSize: wire.Some(uint32(config.shardLimit())), Checksums: wire.Some(config.checksums),
 		LocalVersion: wire.Some(config.localVersion && len(c.servers) == 1),
@@ -56,10 +57,10 @@ func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pu
 		p.readers = append(p.readers, r)
 	}
 	var err error
-	if len(p.readers) == 1 {
-		p.header, err = p.readers[0].greet(p.ctx, p.request)
-	} else {
+	if p.replicated {
 		err = p.greetAll()
+	} else {
+		p.header, err = p.readers[0].greet(p.ctx, p.request)
 	}
 	if err == nil {
 		err = config.checkSize(p.layout.Bytes, fallback)
@@ -93,7 +94,8 @@ func (p *pull) advance(size int) {
 // greet starts a call and reads its header. The call stays open for the shards.
 func (r *reader) greet(ctx context.Context, req msg.PullRequest) (h header, err error) {
 	for {
-		if err = r.open(ctx, &req, 0); err != nil {
+		if err = r.open(ctx, &req, 0, false); err != nil {
+			r.hangUp()
 			return h, err
 		}
 		if h, err = r.readHeader(&req); err == nil {
@@ -112,7 +114,7 @@ func (r *reader) readHeader(req *msg.PullRequest) (h header, err error) {
 		frame, err = io.ReadAll(p)
 		return err
 	})
-	if err == io.EOF { //nolint:errorlint // the end is bare
+	if ended(err) {
 		return h, corruptf("the stream has no header")
 	}
 	if err != nil {

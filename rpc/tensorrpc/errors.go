@@ -3,6 +3,7 @@ package tensorrpc
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"syscall"
 
@@ -26,6 +27,10 @@ var (
 	// ErrLimit reports tensors over the limit of [WithMaxSize].
 	ErrLimit = errors.New("limit exceeded")
 )
+
+// ended reports the clean end of a stream. An error that merely wraps [io.EOF],
+// from a handshake say, is none.
+func ended(err error) bool { return err == io.EOF } //nolint:errorlint // see above
 
 func corruptf(format string, args ...any) error {
 	return fmt.Errorf("%w: %w", ErrCorrupt, fmt.Errorf(format, args...))

@@ -2,7 +2,6 @@ package tensorrpc
 
 import (
 	"context"
-	"io"
 	"slices"
 	"sync"
 
@@ -145,7 +144,7 @@ func (s *GatherStream) Send(q Query) error {
 	s.mu.Lock()
 	s.pending = s.pending[:max(len(s.pending)-1, s.head)]
 	s.mu.Unlock()
-	if err == io.EOF { //nolint:errorlint // the end is bare
+	if ended(err) {
 		return err
 	}
 	return failed(err)
@@ -158,9 +157,9 @@ func (s *GatherStream) Receive() (Rows, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch waiting := s.head < len(s.pending); {
-	case err == io.EOF && !waiting: //nolint:errorlint // the end is bare
+	case ended(err) && !waiting:
 		return Rows{}, err
-	case err == io.EOF, err == nil && !waiting: //nolint:errorlint // the end is bare
+	case ended(err), err == nil && !waiting:
 		err = corruptf("the server's answers do not match the queries in number")
 	case err == nil:
 		var rows Rows

@@ -3,7 +3,7 @@ package tensorrpc
 import (
 	"context"
 	"errors"
-	"io"
+	"math"
 	"os"
 	"slices"
 
@@ -68,6 +68,9 @@ func handedOver(ctx context.Context, conn *rpc.Client, config *config) (*Model, 
 	if err != nil {
 		return nil, err
 	}
+	if err := config.checkSize(listing.Size(), math.MaxInt64); err != nil {
+		return nil, err
+	}
 	m := newModel(listing)
 	for len(files) > 0 && err == nil {
 		err = m.adopt(files[0])
@@ -94,7 +97,7 @@ func readHandOver(call *rpc.ServerStreamCall[msg.MapResponse]) (*msg.MapResponse
 	for i := uint32(0); err == nil && i < first.Files.Value; i++ {
 		err = call.ReceiveFunc(skipFrame)
 	}
-	if err == io.EOF { //nolint:errorlint // the end is bare
+	if ended(err) {
 		return nil, corruptf("the hand-over ended early")
 	}
 	if err != nil {

@@ -3,7 +3,6 @@ package tensorrpc
 import (
 	"context"
 	"fmt"
-	"io"
 	"math"
 	"slices"
 
@@ -109,7 +108,7 @@ func (p *pull) copyKeys(w *store.TensorWriter, i int) error {
 // nextKeys returns the batch that starts at row.
 func nextKeys(call *rpc.ServerStreamCall[msg.KeyBatch], row, stop uint64) ([]string, error) {
 	batch, err := call.Receive()
-	if err == io.EOF { //nolint:errorlint // the end is bare
+	if ended(err) {
 		return nil, corruptf("the stream ended at row %d of %d", row, stop)
 	}
 	if err != nil {

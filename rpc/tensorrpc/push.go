@@ -3,9 +3,7 @@ package tensorrpc
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 
@@ -61,7 +59,7 @@ func push(ctx context.Context, conn *rpc.Client, path, name string, config *conf
 	if err == nil {
 		err = sendFile(call, f, before.Size(), config)
 	}
-	if errors.Is(err, io.EOF) {
+	if ended(err) {
 		err = corruptf("the server answered before it had the whole file")
 	}
 	if after, _ := f.Stat(); after == nil || after.Size() != before.Size() || !after.ModTime().Equal(before.ModTime()) {

@@ -3,8 +3,6 @@ package tensorrpc
 import (
 	"context"
 	"encoding/binary"
-	"errors"
-	"io"
 	"slices"
 	"time"
 
@@ -48,12 +46,14 @@ type reader struct {
 
 var errSilent = rpc.Errorf(rpc.Unavailable, "the replica has gone silent (see tensorrpc.WithRetry)")
 
-func (r *reader) open(ctx context.Context, req *msg.PullRequest, cursor uint64) (err error) {
-	ctx, r.cancel = context.WithCancelCause(ctx)
-	opts := append(slices.Clip(r.pull.config.call), rpc.WithCursor(cursor))
-	if r.call, err = msg.TensorStorePullMethod.Call(ctx, r.conn, req, opts...); err != nil {
-		r.cancel(nil)
+// open starts a call, and with guard a watchdog over it, which is running.
+func (r *reader) open(ctx context.Context, req *msg.PullRequest, cursor uint64, guard bool) (err error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	if r.cancel = cancel; guard {
+		r.watchdog = time.AfterFunc(r.pull.config.retry, func() { cancel(errSilent) })
 	}
+	opts := append(slices.Clip(r.pull.config.call), rpc.WithCursor(cursor))
+	r.call, err = msg.TensorStorePullMethod.Call(ctx, r.conn, req, opts...)
 	return err
 }
 
@@ -61,31 +61,28 @@ func (r *reader) open(ctx context.Context, req *msg.PullRequest, cursor uint64) 
 func (r *reader) hangUp() {
 	if r.call != nil {
 		r.call.Close()
-		r.cancel(nil)
-		r.call, r.watchdog = nil, nil
 	}
+	if r.cancel != nil {
+		r.cancel(nil)
+	}
+	r.call, r.cancel, r.watchdog = nil, nil, nil
 }
 
 // next passes the next frame to read, after starting a call for the shards from n
 // up to end if there is none.
-func (r *reader) next(n, end int64, read func(*rpc.Payload) error) error {
+func (r *reader) next(n, end int64, read func(*rpc.Payload) error) (err error) {
 	p := r.pull
 	if r.call == nil {
 		req := p.request
 		req.LastFrame = wire.Some(uint64(end + 1))
-		if err := r.open(p.ctx, &req, shard.Cursor(p.tag, n+1)); err != nil {
-			return err
-		}
+		err = r.open(p.ctx, &req, shard.Cursor(p.tag, n+1), p.replicated && p.config.retry > 0)
+	} else if r.watchdog != nil {
+		r.watchdog.Reset(p.config.retry)
 	}
-	if r.name == "" || p.config.retry == 0 {
-		return r.call.ReceiveFunc(read)
+	if err == nil {
+		err = r.call.ReceiveFunc(read)
 	}
-	if cancel := r.cancel; r.watchdog == nil {
-		r.watchdog = time.AfterFunc(p.config.retry, func() { cancel(errSilent) })
-	}
-	r.watchdog.Reset(p.config.retry)
-	err := r.call.ReceiveFunc(read)
-	if !r.watchdog.Stop() {
+	if r.watchdog != nil && !r.watchdog.Stop() {
 		r.since = time.Now().Add(-p.config.retry) // it has had its time
 		return errSilent
 	}
@@ -102,7 +99,7 @@ func (r *reader) read(n, end int64, span shard.Span, dst []byte) error {
 		return nil
 	case err == nil:
 		err = r.damaged("has the wrong cursor")
-	case err == io.EOF: //nolint:errorlint // the end is bare
+	case ended(err):
 		err = r.damaged("was due, and the stream ended")
 	}
 	r.hangUp()
@@ -150,7 +147,7 @@ func atEnd(err error) error {
 	switch {
 	case err == nil:
 		return corruptf("the server sent more than it had announced")
-	case errors.Is(err, io.EOF):
+	case ended(err):
 		return nil
 	}
 	return err

@@ -48,8 +48,7 @@ func (p *patience) pause(ctx context.Context) error {
 // spoils reports whether err casts doubt on shards that have come already: the
 // server's file was written to, and no checksums vouch for them.
 func (p *pull) spoils(err error) bool {
-	code := rpc.CodeOf(err)
-	return !p.config.checksums && (code == rpc.Aborted || code == rpc.DataLoss)
+	return !p.config.checksums && rpc.CodeOf(err) == rpc.Aborted
 }
 
 // forgive reports whether r is to be tried again after err, and tells the caller

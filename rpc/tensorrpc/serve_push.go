@@ -26,7 +26,7 @@ func (h handlers) Push(ctx context.Context, stream *rpc.ClientStream[msg.PushReq
 		return nil, rpc.Errorf(rpc.Unimplemented, "the server accepts no pushes (tensorrpc.WithPush gives it a folder for them)")
 	}
 	first, err := stream.Receive()
-	if errors.Is(err, io.EOF) {
+	if ended(err) {
 		err = rpc.Errorf(rpc.InvalidArgument, "the push ended before it named a file")
 	}
 	if err != nil {

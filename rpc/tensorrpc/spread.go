@@ -62,20 +62,25 @@ func (s *spread) work(r *reader) {
 		return *buffer
 	}
 	for {
-		part, ok := s.take()
-		if !ok {
-			return
+		var err error
+		if s.replicated && !r.since.IsZero() {
+			err = r.finish(0) // one that has failed holds no share until it has answered again
 		}
-		err := s.read(r, &part, scratch)
-		others := s.giveBack(part, err)
 		if err == nil {
-			continue
+			part, ok := s.take()
+			if !ok {
+				return
+			}
+			err = s.read(r, &part, scratch)
+			if s.giveBack(part, err); err == nil {
+				continue
+			}
 		}
 		if _, own := errors.AsType[ownError](err); own || s.spoils(err) {
 			s.stop(r.blame(err))
 			return
 		}
-		if !s.forgive(r, err, others) {
+		if !s.forgive(r, err, s.others()) {
 			s.retire(r.blame(err))
 			return
 		}
@@ -128,8 +133,8 @@ func (s *spread) take() (share, bool) {
 	return share{part.start, part.start + size}, true
 }
 
-// giveBack ends the work on a share, and reports whether other replicas are left.
-func (s *spread) giveBack(rest share, err error) (others bool) {
+// giveBack ends the work on a share.
+func (s *spread) giveBack(rest share, err error) {
 	s.lock.Lock()
 	defer s.lock.Unlock()
 	if s.busy--; err != nil {
@@ -139,6 +144,12 @@ func (s *spread) giveBack(rest share, err error) (others bool) {
 		s.cancel() // which wakes the replicas that wait to try again
 	}
 	s.changed.Broadcast()
+}
+
+// others reports whether more than one replica is left.
+func (s *spread) others() bool {
+	s.lock.Lock()
+	defer s.lock.Unlock()
 	return s.alive > 1
 }
 
@@ -158,7 +169,7 @@ func (s *spread) retire(err error) {
 func (s *spread) stop(err error) {
 	s.lock.Lock()
 	defer s.lock.Unlock()
-	if s.err == nil {
+	if s.err == nil && !s.complete() {
 		s.err = err
 	}
 	s.cancel()

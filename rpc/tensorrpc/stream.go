@@ -2,7 +2,6 @@ package tensorrpc
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -131,7 +130,7 @@ func (s *Stream) All() iter.Seq2[Shard, error] {
 		defer s.Close()
 		for {
 			shard, err := s.Receive()
-			if errors.Is(err, io.EOF) || !yield(shard, err) || err != nil {
+			if ended(err) || !yield(shard, err) || err != nil {
 				return
 			}
 		}

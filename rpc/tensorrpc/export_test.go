@@ -1,0 +1,4 @@
+package tensorrpc
+
+// A test cannot connect as another user.
+var MayRead = mayRead

@@ -1,0 +1,134 @@
+package tensorrpc_test
+
+import (
+	"context"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+	"github.com/zeebo/xxh3"
+
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/wire"
+)
+
+func read(t *testing.T, path string) string {
+	b, err := os.ReadFile(path)
+	require.NoError(t, err)
+	return string(b)
+}
+
+func TestPush(t *testing.T) {
+	skipIfMappingsLockFiles(t)
+	dir, path := t.TempDir(), write(t, "m.safetensors", sample())
+	s := newSite(t, loopback, tensorrpc.WithPush(dir, 0))
+	requireServes := func(want []tensor.Tensor) {
+		model, err := s.client.Pull(t.Context())
+		require.NoError(t, err)
+		requireSame(t, want, model.Tensors)
+	}
+	served, err := s.client.Push(t.Context(), path, "", midway(func() {
+		require.NoFileExists(t, filepath.Join(dir, "m.safetensors"))
+		requireServes(nil)
+	}))
+	require.NoError(t, err)
+	require.True(t, served)
+	require.True(t, read(t, path) == read(t, filepath.Join(dir, "m.safetensors")))
+	requireServes(sample())
+
+	update := write(t, "update.tbop", sample()[2:4])
+	_, err = s.client.Push(t.Context(), update, "m.safetensors")
+	require.ErrorIs(t, err, fs.ErrExist)
+	var warning string
+	served, err = s.client.Push(t.Context(), update, "", tensorrpc.WithWarnings(func(text string) { warning = text }))
+	require.NoError(t, err)
+	require.False(t, served)
+	require.Contains(t, warning, `tensor "c.bytes" is in both`)
+	require.FileExists(t, filepath.Join(dir, "update.tbop"))
+	requireServes(sample())
+
+	served, err = s.client.Push(t.Context(), update, "m.safetensors", tensorrpc.WithReplace())
+	require.NoError(t, err)
+	require.True(t, served)
+	require.NoError(t, s.Reload())
+	requireServes(sample()[2:4])
+}
+
+func TestPushIsOffByDefault(t *testing.T) {
+	_, err := newSite(t, loopback).client.Push(t.Context(), write(t, "m.tbop", sample()), "")
+	require.Equal(t, rpc.Unimplemented, rpc.CodeOf(err))
+	require.ErrorContains(t, err, "WithPush")
+}
+
+func TestPushedNamesStayInTheFolder(t *testing.T) {
+	parent, path := t.TempDir(), write(t, "m.safetensors", sample()[:1])
+	dir, outside := filepath.Join(parent, "inbox"), filepath.Join(parent, "outside")
+	require.NoError(t, os.Mkdir(dir, 0o700))
+	s := newSite(t, loopback, tensorrpc.WithPush(dir, 0))
+	for _, name := range []string{"../outside", outside, "a/b", `..\outside`, ".", "..", ".hidden", "a\x00b", "a\nb", "c:x", "\xff", strings.Repeat("n", 256)} {
+		_, err := s.client.Push(t.Context(), path, name, tensorrpc.WithReplace())
+		require.Equal(t, rpc.InvalidArgument, rpc.CodeOf(err), "%q: %v", name, err)
+	}
+	requireEmpty(t, dir)
+	_, err := s.client.Push(t.Context(), path, strings.Repeat("n", 255))
+	require.NoError(t, err)
+	if os.Symlink(outside, filepath.Join(dir, "link")) == nil {
+		_, err := s.client.Push(t.Context(), path, "link", tensorrpc.WithReplace())
+		require.Equal(t, rpc.PermissionDenied, rpc.CodeOf(err))
+	}
+	require.NoFileExists(t, outside)
+}
+
+func TestPushSizeLimit(t *testing.T) {
+	path, dir := write(t, "m.safetensors", sample()), t.TempDir()
+	size := int64(len(read(t, path)))
+	_, err := newSite(t, loopback, tensorrpc.WithPush(dir, size-1)).client.Push(t.Context(), path, "")
+	require.Equal(t, rpc.ResourceExhausted, rpc.CodeOf(err))
+	require.ErrorContains(t, err, "WithPush")
+	requireEmpty(t, dir)
+	_, err = newSite(t, loopback, tensorrpc.WithPush(dir, size)).client.Push(t.Context(), path, "")
+	require.NoError(t, err)
+}
+
+func TestFailedPushLeavesNothing(t *testing.T) {
+	dir, path := t.TempDir(), write(t, "m.safetensors", sample())
+	s := newSite(t, loopback, tensorrpc.WithPush(dir, 0))
+
+	_, err := dial(t, newProxy(t, s.url, cutAfter(700_000), nil).url).Push(t.Context(), path, "")
+	require.Equal(t, rpc.Unavailable, rpc.CodeOf(err), err)
+	_, err = dial(t, newProxy(t, s.url, flip(700_000, 1), nil).url).Push(t.Context(), path, "")
+	require.ErrorIs(t, err, tensorrpc.ErrCorrupt)
+	ctx, cancel := context.WithCancel(t.Context())
+	_, err = s.client.Push(ctx, path, "", midway(cancel))
+	require.ErrorIs(t, err, context.Canceled)
+	_, err = s.client.Push(t.Context(), path, "", midway(func() { overwrite(t, path) }))
+	require.ErrorIs(t, err, tensorrpc.ErrChanged)
+	_, err = s.client.Push(t.Context(), damage(t, write(t, "m.tbop", sample())), "")
+	require.ErrorIs(t, err, tensorrpc.ErrCorrupt)
+	require.NoError(t, os.WriteFile(path, []byte("<!DOCTYPE html><html>"), 0o600))
+	_, err = s.client.Push(t.Context(), path, "")
+	require.ErrorContains(t, err, "HTML")
+
+	require.NoError(t, s.server.Shutdown(within(t)))
+	requireEmpty(t, dir)
+}
+
+func TestPushMustKeepToItsSize(t *testing.T) {
+	dir, data := t.TempDir(), []byte(read(t, write(t, "m.safetensors", sample()[:1])))
+	conn := connect(t, newSite(t, loopback, tensorrpc.WithPush(dir, 0)).url)
+	for text, size := range map[string]uint64{"more than": uint64(len(data) - 1), "ended after": uint64(len(data) + 1), "over the limit": 64<<30 + 1} {
+		call, err := msg.TensorStorePushMethod.Call(t.Context(), conn)
+		require.NoError(t, err)
+		_ = call.Send(&msg.PushRequest{Name: wire.Some("m"), Size: wire.Some(size)})
+		_ = call.Send(&msg.PushRequest{Data: data, Checksum: wire.Some(xxh3.Hash(data))})
+		_, err = call.CloseAndReceive()
+		require.ErrorContains(t, err, text)
+	}
+	requireEmpty(t, dir)
+}
