@@ -69,6 +69,12 @@ func start(t *testing.T, cmd *exec.Cmd) {
 func serve(t *testing.T, args ...string) (string, *exec.Cmd) {
 	t.Helper()
 	cmd := exec.Command(tensorbop(t), append([]string{"serve"}, args...)...)
+	return listening(t, cmd), cmd
+}
+
+// listening starts a server whose first line of output is "listening on URL".
+func listening(t *testing.T, cmd *exec.Cmd) string {
+	t.Helper()
 	cmd.Stderr = t.Output()
 	stdout, err := cmd.StdoutPipe()
 	require.NoError(t, err)
@@ -76,7 +82,7 @@ func serve(t *testing.T, args ...string) (string, *exec.Cmd) {
 	line, err := bufio.NewReader(stdout).ReadString('\n')
 	require.NoError(t, err)
 	go func() { _, _ = io.Copy(io.Discard, stdout) }()
-	return strings.TrimSpace(strings.TrimPrefix(line, "listening on ")), cmd
+	return strings.TrimSpace(strings.TrimPrefix(line, "listening on "))
 }
 
 // freeAddress returns a loopback address for a program that cannot report its own port.
