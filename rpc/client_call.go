@@ -206,7 +206,7 @@ func (c *Client) call(ctx context.Context, m *Method, request wire.Record, take 
 		status, err = call.unary(request, take, exclusive)
 	}
 	call.report(status)
-	*call = clientCall{replied: call.replied}
+	*call = clientCall{replied: call.replied, reply: call.reply}
 	clientCalls.Put(call)
 	if err != nil {
 		return err
@@ -234,8 +234,7 @@ func (c *clientCall) unary(request wire.Record, take taker, exclusive bool) (*Er
 		if status == nil {
 			err := c.in.only(func(p *Payload) error { return take(&c.in, p) })
 			c.detach(true)
-			c.reply.Free()
-			if c.reply = nil; err == nil {
+			if c.reply = c.reply.Keep(); err == nil {
 				client.muxes.noteReply(c.method, c.in.bytes)
 				return nil, nil
 			}

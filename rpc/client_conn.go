@@ -15,7 +15,9 @@ import (
 const (
 	// Where the system cannot tell whether a connection is still open, one that has
 	// been idle this long is asked.
-	blindTrust  = 100 * time.Millisecond
+	blindTrust = 100 * time.Millisecond
+	// A connection that carried a reply this recently is not even checked.
+	justUsed    = 10 * time.Microsecond
 	pingTimeout = 5 * time.Second
 )
 
@@ -86,11 +88,14 @@ func (c *Client) takeIdle() (conn *clientConn) {
 // meets a closing connection may or may not have run, and so cannot be repeated;
 // in doubt, a ping goes first.
 func (c *clientConn) usable() bool {
-	state := c.link.State()
+	idle, state := time.Since(c.idleSince), link.Quiet
+	if idle > justUsed {
+		state = c.link.State()
+	}
 	if state == link.Spoiled {
 		return false
 	}
-	if c.client.persistent.Load() && !c.doubtful && (state == link.Quiet || time.Since(c.idleSince) < blindTrust) {
+	if c.client.persistent.Load() && !c.doubtful && (state == link.Quiet || idle < blindTrust) {
 		return true
 	}
 	in := c.ask(seam.Header{Method: pingID}, pingTimeout)

@@ -41,10 +41,11 @@ type muxDial struct {
 
 // A clientMux is a multiplexed connection, and the goroutine that reads it.
 type clientMux struct {
-	set    *muxSet
-	conn   *clientConn
-	calls  map[uint32]*clientCall
-	lastID uint32
+	set     *muxSet
+	conn    *clientConn
+	calls   map[uint32]*clientCall
+	lastID  uint32
+	scratch *frame.Buffer // the reader's: it trades it for the empty one of a call
 }
 
 func (s *muxSet) isBulky(m *Method) bool { return s.bulky[m.ID%16].Load() == m.ID+1 }
@@ -125,11 +126,6 @@ func (c *clientCall) exchangeShared(request wire.Record, size int) (shared bool,
 	if m == nil {
 		return status != nil, status
 	}
-	if m.conn.w.Queued() > 2*maxShared*(32<<10) { // the server has stopped reading
-		m.leave(c, id)
-		m.retire()
-		return false, nil
-	}
 	c.attach(&c.replyBuf, m.conn.w, id)
 	err := c.writeHeader()
 	if err == nil {
@@ -152,8 +148,7 @@ func (c *clientCall) exchangeShared(request wire.Record, size int) (shared bool,
 		}
 	}
 	if status != nil {
-		c.reply.Free()
-		c.reply = nil
+		c.reply = c.reply.Keep()
 	}
 	c.replyBuf.Reset(c.reply.Bytes(), nil)
 	return true, status
@@ -168,8 +163,7 @@ func (m *clientMux) leave(c *clientCall, id uint32) bool {
 	if !waiting {
 		<-c.replied
 	}
-	c.reply.Free()
-	c.reply = nil
+	c.reply = c.reply.Keep()
 	return waiting
 }
 
@@ -238,11 +232,10 @@ func (m *clientMux) retireIfIdle() bool {
 // collect adds a frame to its call's reply, and wakes the call if that is whole.
 func (m *clientMux) collect(h frame.Header) error {
 	r := &m.conn.r
-	var b *frame.Buffer
 	var err error
 	status := m.conn.client.config.tooLarge(h)
-	if status == nil {
-		b, err = r.Copy(nil, h)
+	if m.scratch = m.scratch.Keep(); status == nil {
+		m.scratch, err = r.Copy(m.scratch, h)
 	} else {
 		_, err = r.Finish()
 	}
@@ -250,7 +243,7 @@ func (m *clientMux) collect(h frame.Header) error {
 		return err
 	}
 	if status == nil && h.Has(frame.Error) {
-		if e := parseStatus(b.B[frame.HeaderSize:][:h.Length]); h.Stream == 0 {
+		if e := parseStatus(m.scratch.B[frame.HeaderSize:][:h.Length]); h.Stream == 0 {
 			return e // it concerns all calls that have no answer
 		} else if e.notRun {
 			m.retire()
@@ -263,15 +256,12 @@ func (m *clientMux) collect(h frame.Header) error {
 	c := m.calls[h.Stream]
 	if c == nil {
 		m.set.mu.Unlock()
-		b.Free()
 		return nil
 	}
-	if c.reply == nil {
-		c.reply = b
+	if c.replies == 0 {
+		c.reply, m.scratch = m.scratch, c.reply
 	} else {
-		c.reply = c.reply.Grow(len(b.Bytes()))
-		c.reply.B = append(c.reply.B, b.Bytes()...)
-		b.Free()
+		c.reply = c.reply.Append(m.scratch.Bytes())
 	}
 	c.replies++
 	whole := h.Has(frame.End) || status != nil || c.replies == 2 // a second message is an error

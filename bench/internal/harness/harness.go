@@ -19,6 +19,8 @@ type Group struct {
 	Workloads []Workload
 	// Sample is how long one sample of one contender should take. Zero means 20 ms.
 	Sample time.Duration
+	// Turns multiplies the number of samples, for a group whose times vary much. Zero means 1.
+	Turns int
 }
 
 // Workload is one job that several contenders do.

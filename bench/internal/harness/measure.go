@@ -55,6 +55,7 @@ func Measure(g Group, w Workload, config Config) ([]Result, error) {
 	if config.Quick {
 		rounds = quickRounds
 	}
+	rounds *= cmp.Or(g.Turns, 1)
 	for round := range rounds {
 		for i := range entries {
 			e := entries[(i+round)%len(entries)] // each takes a turn at going first

@@ -79,7 +79,7 @@ func Group() harness.Group {
 	all := func(more ...string) []string {
 		return slices.Concat(few, []string{"grpc", "drpc", "tensorbop-default"}, more)
 	}
-	return harness.Group{Name: "transport", Sample: 70 * time.Millisecond, Workloads: []harness.Workload{
+	return harness.Group{Name: "transport", Sample: 25 * time.Millisecond, Turns: 3, Workloads: []harness.Workload{
 		workload("shard-1MiB", job{Kind: shards, Size: 1 << 20}, all("flight", "tensorbop-checksum", "tensorbop-http1", "tensorbop-http2")),
 		workload("shard-64KiB", job{Kind: shards, Size: 64 << 10}, all("flight", "tensorbop-checksum")),
 		workload("embedding-stream", job{Kind: embeddings, Size: embeddingSize}, all("tensorbop-http1", "tensorbop-http2")),

@@ -38,6 +38,17 @@ func (b *Buffer) Free() {
 	}
 }
 
+// Keep returns b emptied if it is small enough to hold on to, and else frees it
+// and returns nil.
+func (b *Buffer) Keep() *Buffer {
+	if b == nil || cap(b.B) > 4<<10 {
+		b.Free()
+		return nil
+	}
+	b.B = b.B[:0]
+	return b
+}
+
 // Grow returns a buffer with b's bytes and room for n more. It frees b, which
 // may be nil, unless it returns it.
 func (b *Buffer) Grow(n int) *Buffer {
@@ -51,6 +62,13 @@ func (b *Buffer) Grow(n int) *Buffer {
 	larger.B = append(larger.B, b.B...)
 	b.Free()
 	return larger
+}
+
+// Append returns a buffer with b's bytes and p, as Grow does.
+func (b *Buffer) Append(p []byte) *Buffer {
+	b = b.Grow(len(p))
+	b.B = append(b.B, p...)
+	return b
 }
 
 // Bytes returns the bytes of b, which may be nil.

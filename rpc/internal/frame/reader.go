@@ -48,6 +48,11 @@ func (r *Reader) Reset(data []byte, src io.Reader) {
 // Buffered returns the number of bytes that were read ahead.
 func (r *Reader) Buffered() int { return len(r.data) }
 
+// Ready reports whether the whole of the next frame has been read ahead.
+func (r *Reader) Ready() bool {
+	return len(r.data) >= HeaderSize && Header{Length: binary.LittleEndian.Uint32(r.data), Flags: Flags(r.data[4])}.Rest() <= int64(len(r.data)-HeaderSize)
+}
+
 // Shrink gives up a large buffer, before a wait that may be long.
 func (r *Reader) Shrink() {
 	const keep = 8 << 10

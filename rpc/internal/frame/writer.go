@@ -2,11 +2,13 @@ package frame
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/tensorbop/tensorbop/mmap"
@@ -15,14 +17,19 @@ import (
 
 const (
 	// Queued frames are written once they make this many bytes.
-	flushSize = 128 << 10
+	flushSize = 256 << 10
+	// The most that may wait in the queue, where writers do not.
+	maxBacklog = 16 << 20
 	// A large frame that must be copied goes out in pieces of this size.
 	pieceSize = 64 << 10
 	// A frame that comes later than this after the last write is a lone one.
 	burstGap = 30 * time.Microsecond
 	// In a burst that keeps filling the queue, its tail waits this long for more.
-	tailDelay = 500 * time.Microsecond
+	tailDelay = time.Millisecond
 )
+
+// ErrBacklog reports a frame that NoWait did not queue, as the peer has stopped reading.
+var ErrBacklog = errors.New("the peer is not reading")
 
 // When tells how soon a small frame is written. A large one is written at once.
 type When int
@@ -33,7 +40,7 @@ const (
 	Burst                // now if it is a lone frame, else with those that follow it
 	Together             // with the frames of other goroutines that are ready to run
 	NoWait               // as Together, but Write never waits for the destination
-	Hold                 // with the next frame, or at Release
+	Hold                 // with the next frame, Push or Flush
 )
 
 // A Frame is a frame to write.
@@ -74,6 +81,8 @@ type Writer struct {
 	pieces  [][]byte
 	vector  net.Buffers
 
+	full atomic.Bool
+
 	mu        sync.Mutex
 	queue     *Buffer
 	err       error
@@ -82,7 +91,10 @@ type Writer struct {
 	sustained bool // the last flush was of a full queue
 	lastSize  int
 	lastWrite time.Time // zero makes the next frame a lone one
-	timer     *time.Timer
+	flushes   uint
+	timer     *time.Timer // of watchTail
+	ticking   bool
+	tickedAt  uint // flushes, when timer was set
 }
 
 // NewWriter returns a Writer to dst. It calls failed, if that is not nil, with
@@ -118,6 +130,9 @@ func (w *Writer) enqueue(f *Frame, when When) (flush bool, err error) {
 	if w.err != nil {
 		return false, w.err
 	}
+	if when == NoWait && len(w.queue.Bytes()) > maxBacklog {
+		return false, ErrBacklog
+	}
 	first, need := w.queue == nil, HeaderSize+f.Size+CursorSize
 	if first && when != Now && when != Hold {
 		need = max(need, w.lastSize)
@@ -131,39 +146,62 @@ func (w *Writer) enqueue(f *Frame, when When) (flush bool, err error) {
 
 // due reports whether the caller is to flush, and if not sees that somebody will.
 func (w *Writer) due(when When, first bool) bool {
+	full := len(w.queue.Bytes()) >= flushSize-directSize
+	if full {
+		w.full.Store(true)
+	}
 	switch {
 	case when == Hold:
-	case when == Now, when != NoWait && len(w.queue.Bytes()) >= flushSize-directSize:
+	case when == Now, when != NoWait && full:
 		return true
 	case when == Burst && first && time.Since(w.lastWrite) > burstGap:
 		return true
+	case when == Burst && w.sustained:
+		w.watchTail()
 	case !w.scheduled:
-		w.schedule(when != Burst)
+		w.scheduled, w.shared = true, when != Burst
+		go w.drain()
 	}
 	return false
 }
 
-// Release sends the frames that were written with Hold.
-func (w *Writer) Release(when When) error {
-	w.mu.Lock()
-	flush := w.due(when, false)
-	w.mu.Unlock()
-	if flush {
-		return w.Flush()
+// Full reports whether the queue is due to be written, even if that means waiting.
+func (w *Writer) Full() bool { return w.full.Load() }
+
+// Push writes the queue, or has that done if another write is under way.
+func (w *Writer) Push() {
+	if w.writing.TryLock() {
+		defer w.writing.Unlock()
+		_ = w.flush(false) // the next Write reports it
+		return
 	}
-	return nil
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.due(NoWait, false)
 }
 
-func (w *Writer) schedule(shared bool) {
-	w.scheduled, w.shared = true, shared
-	switch {
-	case shared || !w.sustained:
-		go w.drain()
-	case w.timer == nil:
-		w.timer = time.AfterFunc(tailDelay, w.drain)
-	default:
-		w.timer.Reset(tailDelay)
+// watchTail sees that a sustained burst's last frames do not stay in the queue.
+// The timer is not touched as queues fill, since that would wake a thread each time.
+func (w *Writer) watchTail() {
+	if w.ticking {
+		return
 	}
+	if w.ticking, w.tickedAt = true, w.flushes; w.timer != nil {
+		w.timer.Reset(tailDelay)
+		return
+	}
+	w.timer = time.AfterFunc(tailDelay, func() {
+		w.mu.Lock()
+		w.ticking = false
+		stale := w.queue != nil && w.flushes == w.tickedAt
+		if w.queue != nil && !stale {
+			w.watchTail()
+		}
+		w.mu.Unlock()
+		if stale {
+			_ = w.Flush() // the next Write reports it
+		}
+	})
 }
 
 // background flushes for the frames that were left in the queue.
@@ -185,16 +223,10 @@ func (w *Writer) Pause() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.lastWrite, w.sustained = time.Time{}, false
-	if w.scheduled && w.timer != nil && w.timer.Stop() {
+	if w.queue != nil && !w.scheduled {
+		w.scheduled, w.shared = true, false
 		go w.drain()
 	}
-}
-
-// Queued returns the number of bytes in the queue.
-func (w *Writer) Queued() int {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return len(w.queue.Bytes())
 }
 
 // Flush writes the queue. When it returns, no write of an earlier frame is under way.
@@ -218,9 +250,8 @@ func (w *Writer) flush(background bool) error {
 func (w *Writer) take(background bool) (*Buffer, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if background || w.scheduled && w.timer != nil && w.timer.Stop() {
-		w.scheduled = false
-	}
+	w.scheduled = w.scheduled && !background
+	w.flushes++
 	queue := w.queue
 	w.queue = nil
 	if w.err != nil {
@@ -229,7 +260,7 @@ func (w *Writer) take(background bool) (*Buffer, error) {
 	}
 	if queue != nil {
 		w.lastSize = min(len(queue.B), flushSize)
-		w.sustained = len(queue.B) >= flushSize-directSize
+		w.sustained = w.full.Swap(false)
 	}
 	return queue, nil
 }

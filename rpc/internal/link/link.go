@@ -36,6 +36,8 @@ type Conn struct {
 	direct bool            // conn is a plain socket
 	sys    sys
 	file   atomic.Pointer[os.File] // goes with the next write
+	one    [1][]byte               // for Write
+	vector net.Buffers
 
 	timeout time.Duration // of the current read phase
 	credit  int           // the bytes that may still come before the timeout starts anew
@@ -171,10 +173,16 @@ func (c *Conn) Write(p []byte) (int, error) {
 	if c.file.Load() != nil {
 		return c.writeFile(p)
 	}
-	return c.write(p)
+	if !c.direct {
+		return c.conn.Write(p)
+	}
+	c.one[0], c.vector = p, c.one[:]
+	n, err := c.writev(&c.vector)
+	c.one[0] = nil
+	return int(n), err
 }
 
-// WriteBuffers writes and consumes all of v, with as few system calls as it can.
+// WriteBuffers writes and consumes all of v, on a connection that is Direct.
 func (c *Conn) WriteBuffers(v *net.Buffers) error {
 	if c.file.Load() != nil {
 		if _, err := c.Write((*v)[0]); err != nil {
@@ -184,7 +192,7 @@ func (c *Conn) WriteBuffers(v *net.Buffers) error {
 	}
 	for {
 		interrupted := c.startWrite()
-		n, err := v.WriteTo(c.conn)
+		n, err := c.writev(v)
 		if interrupted || n < Stride || !errors.Is(err, os.ErrDeadlineExceeded) {
 			return err
 		}

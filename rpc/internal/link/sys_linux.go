@@ -2,51 +2,111 @@ package link
 
 import (
 	"io"
+	"net"
 	"os"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/tensorbop/tensorbop/internal/checked"
 )
+
+// A socket never blocks, so a call that moves at most this many bytes is over
+// sooner than the scheduler could make use of knowing about it. Not telling it
+// spares the waking of its monitor, and the hand-off of a processor.
+const maxUnannounced = 256 << 10
 
 // sys holds the callbacks of RawConn with their arguments and results, so that
 // a call allocates nothing.
 type sys struct {
-	read    func(fd uintptr) bool
-	into    [2][]byte
-	n       int
-	err     error
+	in, out transfer
 	poll    func(fd uintptr)
 	pending bool
 }
 
-func (c *Conn) readv(a, b []byte) (int, error) {
-	if len(b) == 0 {
-		return c.conn.Read(a)
-	}
-	s := &c.sys
-	if s.read == nil {
-		s.read = func(fd uintptr) bool {
-			for {
-				if s.n, s.err = unix.Readv(int(fd), s.into[:]); s.err != unix.EINTR { //nolint:errorlint // a bare Errno
-					return s.err != unix.EAGAIN //nolint:errorlint // a bare Errno
-				}
-			}
-		}
-	}
-	s.into = [2][]byte{a, b}
-	err := c.raw.Read(s.read)
-	s.into = [2][]byte{}
-	switch {
-	case err != nil:
-		return 0, err
-	case s.err != nil:
-		return 0, os.NewSyscallError("readv", s.err)
-	case s.n == 0:
-		return 0, io.EOF
-	}
-	return s.n, nil
+// A transfer is a readv or a writev.
+type transfer struct {
+	try    func(fd uintptr) bool
+	vector []unix.Iovec
+	size   int
+	n      int
+	errno  unix.Errno
 }
 
-func (c *Conn) write(p []byte) (int, error) { return c.conn.Write(p) }
+func (t *transfer) add(b []byte) {
+	if len(b) > 0 {
+		v := unix.Iovec{Base: &b[0]}
+		v.SetLen(len(b))
+		t.vector, t.size = append(t.vector, v), t.size+len(b)
+	}
+}
+
+// run makes one system call that moves something, through a method of RawConn.
+func (t *transfer) run(trap uintptr, name string, wait func(func(uintptr) bool) error) (int, error) {
+	if t.try == nil {
+		t.try = func(fd uintptr) bool {
+			for t.errno = unix.EINTR; t.errno == unix.EINTR; {
+				var n uintptr
+				if t.size <= maxUnannounced {
+					n, _, t.errno = unix.RawSyscall(trap, fd, uintptr(unsafe.Pointer(&t.vector[0])), uintptr(len(t.vector)))
+				} else {
+					n, _, t.errno = unix.Syscall(trap, fd, uintptr(unsafe.Pointer(&t.vector[0])), uintptr(len(t.vector)))
+				}
+				t.n = int(n)
+			}
+			return t.errno != unix.EAGAIN
+		}
+	}
+	err := wait(t.try)
+	clear(t.vector)
+	if t.vector, t.size = t.vector[:0], 0; err != nil {
+		return 0, err
+	}
+	if t.errno != 0 {
+		return 0, os.NewSyscallError(name, t.errno)
+	}
+	return t.n, nil
+}
+
+// readv reads from a plain socket. The race detector sees what the kernel does to
+// memory only through the standard library, so a checked build goes that way.
+func (c *Conn) readv(a, b []byte) (int, error) {
+	t := &c.sys.in
+	if checked.Enabled {
+		return c.conn.Read(a)
+	}
+	t.add(a)
+	t.add(b)
+	n, err := t.run(unix.SYS_READV, "read", c.raw.Read)
+	if n == 0 && err == nil {
+		err = io.EOF
+	}
+	return n, err
+}
+
+// writev writes and consumes v, on a plain socket.
+func (c *Conn) writev(v *net.Buffers) (total int64, err error) {
+	const maxVector = 1024
+	if checked.Enabled {
+		return v.WriteTo(c.conn)
+	}
+	for t := &c.sys.out; len(*v) > 0 && err == nil; {
+		for _, b := range (*v)[:min(len(*v), maxVector)] {
+			t.add(b)
+		}
+		var n int
+		if t.size > 0 {
+			n, err = t.run(unix.SYS_WRITEV, "write", c.raw.Write)
+		}
+		for total += int64(n); len(*v) > 0 && n >= len((*v)[0]); *v = (*v)[1:] {
+			n -= len((*v)[0])
+		}
+		if n > 0 {
+			(*v)[0] = (*v)[0][n:]
+		}
+	}
+	return total, err
+}
 
 // ready reports whether fd has one of the events, has failed or is closed.
 func ready(fd uintptr, events int16) bool {

@@ -2,11 +2,13 @@
 
 package link
 
+import "net"
+
 type sys = struct{}
 
 func (c *Conn) readv(a, _ []byte) (int, error) { return c.conn.Read(a) }
 
-func (c *Conn) write(p []byte) (int, error) { return c.conn.Write(p) }
+func (c *Conn) writev(v *net.Buffers) (int64, error) { return v.WriteTo(c.conn) }
 
 func (c *Conn) hungUp() bool { return false }
 

@@ -57,6 +57,8 @@ func (p *printer) client(d *def) {
 			parameter, argument = p.fill(m, "req *REQ, "), "req, "
 		}
 		p.comment(fmt.Sprintf("%s calls %s/%s.", m.goName, d.desc.Name.Value, m.name), m.notes)
+		// Inlined into another package, the generic call would move opts to the heap.
+		p.line("//\n//go:noinline")
 		p.line("func (c *%s) %s(ctx context.Context, %sopts ...rpc.CallOption) (%s, error) {", d.client, m.goName, parameter, p.fill(m, shape.call))
 		p.line("return %s.Call(ctx, c.client, %sopts...)\n}\n", m.varName, argument)
 	}

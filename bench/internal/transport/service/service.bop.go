@@ -246,11 +246,15 @@ type EmbedderClient struct{ client *rpc.Client }
 func NewEmbedderClient(client *rpc.Client) *EmbedderClient { return &EmbedderClient{client} }
 
 // Stream calls Embedder/Stream.
+//
+//go:noinline
 func (c *EmbedderClient) Stream(ctx context.Context, req *Count, opts ...rpc.CallOption) (*rpc.ServerStreamCall[Embedding], error) {
 	return EmbedderStreamMethod.Call(ctx, c.client, req, opts...)
 }
 
 // Echo calls Embedder/Echo.
+//
+//go:noinline
 func (c *EmbedderClient) Echo(ctx context.Context, req *Embedding, opts ...rpc.CallOption) (*Embedding, error) {
 	return EmbedderEchoMethod.Call(ctx, c.client, req, opts...)
 }

@@ -1,0 +1,92 @@
+package rpc
+
+import (
+	"os"
+	"time"
+
+	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+)
+
+// maxQueued bounds the requests that wait for one handler on a multiplexed
+// connection, which has no flow control. A single message may be larger.
+const maxQueued = 4 << 20
+
+// A muxStream is the queue between the connection's reader and one call. The
+// mutex of its serverMux guards it.
+type muxStream struct {
+	mux    *serverMux
+	id     uint32
+	call   *Call // nil once it has ended
+	r      frame.Reader
+	queue  *frame.Buffer
+	taken  int           // the bytes of queue that have been read
+	signal chan struct{} // made by a reader that waits
+	closed bool          // the client has ended its side
+	deaf   bool          // further frames are dropped
+}
+
+// push takes note of a client's frame, and queues what is in the reader's scratch
+// buffer. With last, later frames are dropped. The caller holds mu.
+func (s *muxStream) push(h frame.Header, last bool) {
+	m := s.mux
+	if s.closed = s.closed || h.Has(frame.End); s.call == nil {
+		if s.closed {
+			m.remove(s)
+		}
+		return
+	}
+	switch waiting := len(s.queue.Bytes()) - s.taken; {
+	case h.Has(frame.Error):
+		s.call.abort(&Error{Code: Cancelled, Detail: "the client cancelled the call"})
+	case s.deaf || len(m.scratch.Bytes()) == 0:
+	case waiting > maxQueued && h.Length > 0 || waiting-maxQueued > m.conn.server.config.maxMessage:
+		last = true
+		s.call.abort(newError(ResourceExhausted,
+			"over %d bytes of requests wait for the handler: give a stream a connection of its own", maxQueued))
+	case waiting == 0:
+		s.queue, s.taken, m.scratch = m.scratch, 0, s.queue
+	default:
+		if s.taken > waiting {
+			s.queue.B, s.taken = append(s.queue.B[:0], s.queue.B[s.taken:]...), 0
+		}
+		s.queue = s.queue.Append(m.scratch.B)
+	}
+	if s.deaf = s.deaf || s.closed || last; s.signal != nil {
+		close(s.signal)
+		s.signal = nil
+	}
+}
+
+// Read gives the call its queued frames.
+func (s *muxStream) Read(p []byte) (int, error) {
+	for m := s.mux; ; {
+		m.mu.Lock()
+		n := copy(p, s.queue.Bytes()[s.taken:])
+		if s.taken += n; n > 0 {
+			m.mu.Unlock()
+			return n, nil
+		}
+		signal, call := make(chan struct{}), s.call
+		s.signal = signal
+		m.mu.Unlock()
+
+		patience := call.server.config.streamIdle
+		if call.in.single {
+			patience = call.server.config.stall
+		}
+		var timeout <-chan time.Time
+		if patience > 0 {
+			timeout = time.After(patience)
+		}
+		select {
+		case <-signal:
+		case <-timeout:
+			return 0, os.ErrDeadlineExceeded
+		case <-call.wake().Done():
+			return 0, call.aborted()
+		}
+	}
+}
+
+// interrupt has nothing to do: Read waits on the context, and writes are shared.
+func (s *muxStream) interrupt() {}
