@@ -225,7 +225,9 @@ func TestLuaLibraries(t *testing.T) {
 		`sorted({ 3, 1, 2 })`:                                  "1 2 3",
 		`sorted({ 3, 1, 2 }, function(a, b) return a > b end)`: "3 2 1",
 		`1 .. "a" .. 2.5`:                                      "1a2.5",
-		`swapped()`:                                            "2 1",
+		`("%d"):format({ "secret" }):find("secret")`:           "nil",
+		`string.format("%s %s", nil, true) .. string.char(33)`: "nil true!",
+		`swapped()`: "2 1",
 	} {
 		set := compile(t, exporting(`
 			local function words(s) local t = {} for w in s:gmatch("%a+") do t[#t + 1] = w end return unpack(t) end

@@ -45,6 +45,9 @@ func TestEachMistakeIsReportedOnce(t *testing.T) {
 		`package a package b`:                                      "already has a package",
 		r + `import "bebop/any.bop"`:                               "imports must come before",
 		`import "../x.bop" struct A { x: X; }`:                     `holds ".."`,
+		`import "sub\\x.bop"`:                                      "backslash",
+		`import x.bop`:                                             "a file's path in quotes",
+		"struct A {} \x1b":                                         "U+001B\n    struct A {} \ufffd",
 		`import "/x.bop"`:                                          "absolute",
 		`import "gone.bop"`:                                        "looked in ., include",
 		`import "bebop/emty.bop"`:                                  `did you mean "bebop/empty.bop"?`,
@@ -134,6 +137,14 @@ func TestImportsAreCheckedAcrossFiles(t *testing.T) {
 	} {
 		refused(t, want, text, files...)
 	}
+}
+
+func TestALongImportCycleIsCutShort(t *testing.T) {
+	files := []string{"1000.bop", `import "a.bop"`}
+	for i := range 1000 {
+		files = append(files, fmt.Sprintf("%d.bop", i), fmt.Sprintf(`import "%d.bop"`, i+1))
+	}
+	refused(t, "2.bop -> (996 more) -> 999.bop -> 1000.bop -> a.bop", `import "0.bop"`, files...)
 }
 
 func TestOlderSyntaxIsNamed(t *testing.T) {

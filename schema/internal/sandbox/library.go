@@ -93,6 +93,9 @@ func (m *machine) costOfFormat() {
 		m.RaiseError("invalid conversion in a format string")
 	}
 	for i := 1; i <= m.GetTop(); i++ {
+		if v := m.Get(i); !lua.LVCanConvToString(v) { // under "%d", fmt would print all that a table holds
+			m.Replace(i, lua.LString(v.String()))
+		}
 		m.charge(widestNumber + widestEscape*float64(len(lua.LVAsString(m.Get(i)))))
 	}
 }
