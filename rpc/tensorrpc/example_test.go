@@ -1,0 +1,102 @@
+package tensorrpc_test
+
+import (
+	"context"
+	"fmt"
+	"log"
+
+	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
+	"github.com/tensorbop/tensorbop/tensor"
+)
+
+// exampleServer serves one matrix of 2 rows and 4 columns.
+func exampleServer() (url string, stop func()) {
+	weights, err := tensor.New("embed.weight", tensor.Shape{2, 4}, []float32{1, 2, 3, 4, 5, 6, 7, 8})
+	check(err)
+	service := tensorrpc.NewService()
+	check(service.LoadTensors([]tensor.Tensor{weights}, nil)) // or service.Load("model.safetensors")
+	server := rpc.NewServer()
+	service.Register(server)
+	listener, err := rpc.Listen("tcp://127.0.0.1:0", nil)
+	check(err)
+	go server.Serve(listener) //nolint:errcheck // it ends with Close
+	return listener.URL(), func() { server.Close(); service.Close() }
+}
+
+func check(err error) {
+	if err != nil {
+		log.Fatal(err)
+	}
+}
+
+func Example() {
+	url, stop := exampleServer()
+	defer stop()
+
+	client, err := tensorrpc.Dial(url)
+	check(err)
+	defer client.Close()
+	model, err := client.Pull(context.Background())
+	check(err)
+	t, err := model.Tensor("embed.weight")
+	check(err)
+	values, err := tensor.View[float32](t)
+	check(err)
+	fmt.Println(t, values)
+	// Output: embed.weight F32[2, 4] [1 2 3 4 5 6 7 8]
+}
+
+func ExampleWithRank() {
+	url, stop := exampleServer()
+	defer stop()
+	client, err := tensorrpc.Dial(url)
+	check(err)
+	defer client.Close()
+
+	// Rank 1 of 2 gets the right half of each weight, and the other tensors whole.
+	model, err := client.Pull(context.Background(), tensorrpc.WithRank("*.weight", 1, 1, 2), tensorrpc.WithMatch("*"))
+	check(err)
+	values, err := tensor.View[float32](model.Tensors[0])
+	check(err)
+	fmt.Println(model.Tensors[0], values)
+	// Output: embed.weight F32[2, 2] [3 4 7 8]
+}
+
+func ExampleClient_Stream() {
+	url, stop := exampleServer()
+	defer stop()
+	client, err := tensorrpc.Dial(url)
+	check(err)
+	defer client.Close()
+
+	ring, err := arena.NewRing(2, 8) // two slots of 8 bytes; use MiB for a real model
+	check(err)
+	defer ring.Close()
+	stream, err := client.Stream(context.Background(), tensorrpc.WithRing(ring), tensorrpc.WithDType(tensor.BF16))
+	check(err)
+	for shard, err := range stream.All() {
+		check(err)
+		fmt.Printf("%s at %d: %x\n", stream.Listing().Tensors[shard.Tensor].Name, shard.Offset, shard.Data)
+		check(shard.Slot.Release()) // or later, when a device has copied from it
+	}
+	// Output:
+	// embed.weight at 0: 803f004040408040
+	// embed.weight at 8: a040c040e0400041
+}
+
+func ExampleClient_Gather() {
+	url, stop := exampleServer()
+	defer stop()
+	client, err := tensorrpc.Dial(url)
+	check(err)
+	defer client.Close()
+
+	rows, err := client.Gather(context.Background(), tensorrpc.Query{Tensor: "embed.weight", Rows: []uint64{1, 0}})
+	check(err)
+	values, err := tensor.View[float32](rows.Tensor)
+	check(err)
+	fmt.Println(values)
+	// Output: [5 6 7 8 1 2 3 4]
+}
