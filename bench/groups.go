@@ -5,6 +5,7 @@ import (
 	"github.com/tensorbop/tensorbop/bench/internal/files"
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
 	"github.com/tensorbop/tensorbop/bench/internal/kernels"
+	"github.com/tensorbop/tensorbop/bench/internal/pipeline"
 	"github.com/tensorbop/tensorbop/bench/internal/transport"
 )
 
@@ -13,6 +14,7 @@ func groups() []harness.Group {
 	return []harness.Group{
 		// Transport.
 		transport.Group(),
+		pipeline.Group(),
 
 		// Codecs.
 		codecs.Decode(),
