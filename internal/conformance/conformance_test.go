@@ -2,9 +2,11 @@ package conformance_test
 
 import (
 	"crypto/tls"
+	"maps"
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -13,6 +15,7 @@ import (
 	"github.com/tensorbop/tensorbop/internal/conformance"
 	"github.com/tensorbop/tensorbop/internal/testcert"
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/compress"
 	"github.com/tensorbop/tensorbop/rpc/httprpc"
 	"github.com/tensorbop/tensorbop/rpc/wsrpc"
 )
@@ -80,5 +83,15 @@ var transports = map[string]conformance.Transport{
 func TestTransports(t *testing.T) {
 	for name, transport := range transports {
 		t.Run(name, func(t *testing.T) { conformance.Run(t, transport) })
+	}
+}
+
+// Every transport meets one codec. Their own tests treat the codecs alike.
+func TestCompressedTransports(t *testing.T) {
+	codecs := compress.All()
+	for i, name := range slices.Sorted(maps.Keys(transports)) {
+		transport := transports[name]
+		transport.Codec = codecs[i%len(codecs)]
+		t.Run(name+" "+transport.Codec.Name(), func(t *testing.T) { conformance.Run(t, transport) })
 	}
 }

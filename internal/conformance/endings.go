@@ -40,7 +40,8 @@ func deadlineArrives(ctx context.Context, f *fixture) {
 
 // startIdle starts a server whose handler neither reads nor writes.
 func (f *fixture) startIdle() (entered chan struct{}, ended chan error) {
-	entered, ended = make(chan struct{}, 1), make(chan error, 1)
+	const attempts = 32 // of deadlinePasses, at most
+	entered, ended = make(chan struct{}, attempts), make(chan error, attempts)
 	f.start(func(ctx context.Context, _ *Stream) error {
 		entered <- struct{}{}
 		<-ctx.Done()

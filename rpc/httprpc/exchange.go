@@ -25,7 +25,8 @@ type exchange struct {
 	reads, writes web.Deadline
 	inbox         *web.Inbox
 	drained       atomic.Bool // the body has been read to its end
-	started       bool        // the response's header is written
+	interrupted   atomic.Bool
+	started       bool // the response's header is written
 }
 
 func newExchange(w http.ResponseWriter, r *http.Request, limits seam.Limits) *exchange {
@@ -56,6 +57,9 @@ func (x *exchange) SetWriteDeadline(t time.Time) error { return x.writes.Set(t) 
 func (x *exchange) renewWriteDeadline() {
 	if x.limits.Write > 0 {
 		_ = x.writes.Set(time.Now().Add(x.limits.Write))
+	}
+	if x.interrupted.Load() {
+		_ = x.writes.Set(time.Now().Add(web.Grace))
 	}
 }
 
@@ -90,7 +94,8 @@ func (x *exchange) Write(p []byte) (int, error) {
 }
 
 func (x *exchange) interrupt() {
-	x.writes.Fix(time.Now().Add(web.Grace))
+	x.interrupted.Store(true)
+	_ = x.writes.Set(time.Now().Add(web.Grace))
 	if x.inbox != nil {
 		x.inbox.Close()
 	} else {

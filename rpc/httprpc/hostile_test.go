@@ -4,11 +4,13 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -140,6 +142,50 @@ func TestClientThatStopsReading(t *testing.T) {
 	defer resp.Body.Close()
 	for range 2 {
 		require.ErrorContains(t, <-ended, "rpc.WithWriteTimeout")
+	}
+}
+
+func TestLateHandlerStillGivesItsStatus(t *testing.T) {
+	t.Parallel()
+	url := serve(t, func(ctx context.Context, _ *conformance.Stream) error {
+		<-ctx.Done()
+		time.Sleep(1200 * time.Millisecond) // longer than the grace for a blocked write
+		return ctx.Err()
+	})
+	deadline := fmt.Sprint("Bebop-Deadline: ", time.Now().Add(200*time.Millisecond).UnixMilli())
+	dial(t, url).send(request("/Test/Unary", unaryType, "", deadline)).answer().requireFailure(t, 408, rpc.DeadlineExceeded, "")
+}
+
+func TestUnreadUploadsStallNoOtherCallOnHTTP2(t *testing.T) {
+	url := serve(t, func(ctx context.Context, s *conformance.Stream) error {
+		if s.Method().Type == rpc.TypeClientStream {
+			<-ctx.Done()
+		}
+		return conformance.Echo(ctx, s)
+	})
+	client := newClient(t, strings.Replace(url, "http", "h2c", 1))
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	m := make(rpc.Raw, 500<<10)
+	for range 20 {
+		upload, err := conformance.Upload.Call(ctx, client)
+		require.NoError(t, err)
+		require.NoError(t, upload.Send(&m))
+	}
+	_, err := conformance.Unary.Call(ctx, client, &m)
+	require.NoError(t, err)
+}
+
+func TestMoreStreamsThanAConnectionHolds(t *testing.T) {
+	var attempts atomic.Int32
+	client := newClient(t, strings.Replace(serve(t, conformance.Echo), "http", "h2c", 1), dialer(&attempts, 0))
+	for i := range 251 {
+		stream, err := conformance.Duplex.Call(t.Context(), client)
+		require.NoError(t, err)
+		require.NoError(t, stream.Send(&rpc.Raw{1}))
+		_, err = stream.Receive()
+		require.NoError(t, err)
+		require.EqualValues(t, 1+i/250, attempts.Load())
 	}
 }
 

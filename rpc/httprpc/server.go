@@ -15,6 +15,12 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/internal/web"
 )
 
+// The calls on an HTTP/2 connection, and the bytes that each may send ahead.
+const (
+	maxStreams   = 250
+	streamWindow = 512 << 10
+)
+
 // NewServer returns an HTTP server around [NewHandler]. It speaks HTTP/1.1 and
 // HTTP/2, with or without TLS, and takes its timeouts and its limits on headers
 // and connections from server's options. Its fields may be changed before it
@@ -31,8 +37,10 @@ func NewServer(server *rpc.Server, opts ...Option) *http.Server {
 		ConnContext: gate.enter, ConnState: gate.change,
 		HTTP2: &http.HTTP2Config{
 			WriteByteTimeout: limits.Write, MaxReadFrameSize: 256 << 10,
-			// A handler that does not read takes only its own share of the connection's window.
-			MaxReceiveBufferPerStream: 512 << 10, MaxReceiveBufferPerConnection: 4<<20 - 1,
+			// The connection's window holds those of all its streams, so that handlers
+			// which do not read stall no other call.
+			MaxConcurrentStreams: maxStreams, MaxReceiveBufferPerStream: streamWindow,
+			MaxReceiveBufferPerConnection: maxStreams * streamWindow,
 		},
 	}
 	s.Protocols.SetHTTP1(true)

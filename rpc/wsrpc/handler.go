@@ -103,7 +103,7 @@ func (h *handler) serve(s *session, r *http.Request) {
 	call.Request, call.Response = inbox, s.response()
 	call.Interrupt = func() {
 		inbox.Close()
-		s.writes.Fix(time.Now().Add(web.Grace))
+		_ = s.writes.Set(time.Now().Add(web.Grace))
 	}
 	seam.Serve(ctx, h.server, call)
 	inbox.Close()
