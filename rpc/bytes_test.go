@@ -100,6 +100,7 @@ func TestClientBytes(t *testing.T) {
 }
 
 func TestClientRefusesABrokenServer(t *testing.T) {
+	t.Parallel()
 	for name, c := range map[string]struct {
 		reply string
 		code  rpc.Code

@@ -191,6 +191,7 @@ func TestDeadlinesFlowDownstreamAndMetadataDoesNot(t *testing.T) {
 }
 
 func TestEndOfContextReachesTheHandler(t *testing.T) {
+	t.Parallel()
 	eachUnaryPath(t, func(t *testing.T, s *rpc.Server, c *rpc.Client) {
 		entered, seen := make(chan struct{}, 1), make(chan error, 1)
 		unary.Register(s, func(ctx context.Context, m *raw) (*raw, error) {

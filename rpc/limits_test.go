@@ -20,6 +20,7 @@ import (
 const brief = 200 * time.Millisecond
 
 func TestBadInputCostsOnlyItsConnection(t *testing.T) {
+	t.Parallel()
 	url := serve(t, newServer(rpc.WithStallTimeout(brief)))
 	bystander, err := chat.Call(t.Context(), connect(t, url))
 	require.NoError(t, err)
@@ -65,6 +66,7 @@ func TestBadInputCostsOnlyItsConnection(t *testing.T) {
 }
 
 func TestTrickleDoesNotEarnMoreTime(t *testing.T) {
+	t.Parallel()
 	p := dialRaw(t, serve(t, newServer(rpc.WithStallTimeout(brief))))
 	p.send(callHeader(echo.ID), u32(1<<20), "\x01", u32(0))
 	go func() {
@@ -76,6 +78,7 @@ func TestTrickleDoesNotEarnMoreTime(t *testing.T) {
 }
 
 func TestInputMayComeAByteAtATime(t *testing.T) {
+	t.Parallel()
 	p := dialRaw(t, serve(t, newServer()))
 	for _, b := range []byte(callHeader(chat.ID) + frameOf(flagEnd|flagCursor, 0, "slow") + u64(5)) {
 		p.send(string([]byte{b}))
@@ -192,6 +195,7 @@ func TestMultiplexedConnectionIsBounded(t *testing.T) {
 }
 
 func TestMultiplexedCallMayNotStall(t *testing.T) {
+	t.Parallel()
 	p := dialMultiplexed(t, serve(t, newServer(rpc.WithStallTimeout(brief))))
 	p.send(frameOf(0, 1, callHeader(echo.ID)))
 	p.expectStatus(1, rpc.DeadlineExceeded, "WithStallTimeout")
@@ -200,6 +204,7 @@ func TestMultiplexedCallMayNotStall(t *testing.T) {
 }
 
 func TestIdleConnectionsAreClosed(t *testing.T) {
+	t.Parallel()
 	url := serve(t, newServer(rpc.WithIdleTimeout(brief)))
 	stream, err := chat.Call(t.Context(), connect(t, url))
 	require.NoError(t, err)
@@ -239,6 +244,7 @@ func TestIdleConnectionLimit(t *testing.T) {
 }
 
 func TestStreamIdleTimeout(t *testing.T) {
+	t.Parallel()
 	stream, err := chat.Call(t.Context(), connect(t, serve(t, newServer(rpc.WithStreamIdleTimeout(brief)))))
 	require.NoError(t, err)
 	_, err = stream.Receive()
@@ -247,6 +253,7 @@ func TestStreamIdleTimeout(t *testing.T) {
 }
 
 func TestWriteTimeout(t *testing.T) {
+	t.Parallel()
 	for _, size := range []int{3000, 1 << 20} {
 		s, ended := newServer(rpc.WithWriteTimeout(brief)), make(chan error, 1)
 		down.Register(s, func(_ context.Context, _ *raw, out *rpc.ServerStream[raw]) (err error) {

@@ -149,6 +149,7 @@ func TestMemoryFaultIsAnErrorAndNeverAMessage(t *testing.T) {
 }
 
 func TestClosingCancelsAHandlerWithInputUnread(t *testing.T) {
+	t.Parallel()
 	s, cancelled := newServer(), make(chan struct{})
 	duplex.Register(s, func(ctx context.Context, stream *rpc.DuplexStream[raw, raw]) error {
 		_ = stream.Send(text("ready"))

@@ -16,6 +16,7 @@ import (
 var quickly = rpc.WithBackoff(rpc.Backoff{Min: time.Millisecond})
 
 func TestClientReconnectsWithBackoff(t *testing.T) {
+	t.Parallel()
 	url := serve(t, newServer())
 	var dials []time.Time
 	failing := func(n int) rpc.ClientOption {

@@ -3,6 +3,7 @@ package rpc
 import (
 	"bytes"
 	"context"
+	"sync"
 	"time"
 
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
@@ -46,12 +47,23 @@ type foreignCarrier struct {
 	readDeadline  interface{ SetReadDeadline(time.Time) error }
 	writeDeadline interface{ SetWriteDeadline(time.Time) error }
 	call          *Call
+	mu            sync.Mutex // guards Interrupt
 }
 
 func (f *foreignCarrier) interrupt() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	if f.Interrupt != nil {
 		f.Interrupt()
 	}
+}
+
+// detach keeps a cancellation that is still under way from the transport, whose
+// handler is about to return.
+func (f *foreignCarrier) detach() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.Interrupt = nil
 }
 
 func (f *foreignCarrier) Expect(within bool) {
@@ -105,6 +117,7 @@ func (s *Server) serveForeign(ctx context.Context, in *seam.Incoming) {
 	w := frame.NewWriter(over, func(err error) { over.call.abort(writeStatus(err)) })
 	call := s.newCall(&in.Header, peer, over, &r, w)
 	over.call, over.single = call, call.in.single
+	defer over.detach()
 	call.adopt(ctx)
 
 	var refuse *Error

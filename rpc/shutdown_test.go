@@ -14,6 +14,7 @@ import (
 )
 
 func TestShutdownLetsRunningCallsFinish(t *testing.T) {
+	t.Parallel()
 	s, entered := newServer(), make(chan struct{})
 	unary.Register(s, func(ctx context.Context, m *raw) (*raw, error) {
 		entered <- struct{}{}
@@ -46,6 +47,7 @@ func TestShutdownLetsRunningCallsFinish(t *testing.T) {
 }
 
 func TestShutdownGivesEveryCallAStatus(t *testing.T) {
+	t.Parallel()
 	s, entered, stuck := newServer(), make(chan struct{}), make(chan struct{})
 	defer close(stuck)
 	down.Register(s, func(ctx context.Context, m *raw, _ *rpc.ServerStream[raw]) error {

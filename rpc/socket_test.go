@@ -2,40 +2,16 @@ package rpc_test
 
 import (
 	"context"
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"crypto/tls"
-	"crypto/x509"
-	"crypto/x509/pkix"
-	"math/big"
-	"net"
 	"os"
 	"path/filepath"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/internal/testcert"
 	"github.com/tensorbop/tensorbop/rpc"
 )
-
-// selfSigned returns a certificate for loopback, and a pool that trusts it.
-func selfSigned(t testing.TB, name string) (tls.Certificate, *x509.CertPool) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	require.NoError(t, err)
-	template := &x509.Certificate{
-		SerialNumber: big.NewInt(1), Subject: pkix.Name{CommonName: name}, IPAddresses: []net.IP{{127, 0, 0, 1}},
-		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
-	}
-	der, err := x509.CreateCertificate(rand.Reader, template, template, &key.PublicKey, key)
-	require.NoError(t, err)
-	leaf, err := x509.ParseCertificate(der)
-	require.NoError(t, err)
-	pool := x509.NewCertPool()
-	pool.AddCert(leaf)
-	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key}, pool
-}
 
 func serveAt(t testing.TB, s *rpc.Server, url string, config *tls.Config) string {
 	l, err := rpc.Listen(url, config)
@@ -69,9 +45,9 @@ func eachSocket(t *testing.T, test func(*testing.T, *rpc.Server, *rpc.Client), o
 			case "tcp":
 				test(t, s, connect(t, serve(t, s), clientOpts...))
 			case "tls":
-				cert, roots := selfSigned(t, "server")
-				url := serveAt(t, s, "tls://127.0.0.1:0", &tls.Config{Certificates: []tls.Certificate{cert}})
-				test(t, s, connect(t, url, append(clientOpts, rpc.WithTLS(&tls.Config{RootCAs: roots}))...))
+				cert := testcert.New(t, "server")
+				url := serveAt(t, s, "tls://127.0.0.1:0", cert.Server())
+				test(t, s, connect(t, url, append(clientOpts, rpc.WithTLS(cert.Client()))...))
 			case "unix":
 				test(t, s, connect(t, serveAt(t, s, socketURL(t), nil), clientOpts...))
 			default:
@@ -92,36 +68,28 @@ func reportPeers(s *rpc.Server) <-chan rpc.Peer {
 }
 
 func TestMutualTLS(t *testing.T) {
-	serverCert, roots := selfSigned(t, "server")
-	adaCert, clients := selfSigned(t, "ada")
+	server, ada := testcert.New(t, "server"), testcert.New(t, "ada")
+	asAda := server.Client()
+	asAda.Certificates = []tls.Certificate{ada.Certificate}
 	s := newServer()
 	peers := reportPeers(s)
-	url := serveAt(t, s, "tls://127.0.0.1:0", &tls.Config{
-		Certificates: []tls.Certificate{serverCert}, ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: clients,
-	})
-	call := func(config *tls.Config) error {
-		_, err := unary.Call(t.Context(), connect(t, url, rpc.WithTLS(config)), nil)
+	call := func(auth tls.ClientAuthType, client *tls.Config) error {
+		config := server.Server()
+		config.ClientAuth, config.ClientCAs = auth, ada.Roots
+		_, err := unary.Call(t.Context(), connect(t, serveAt(t, s, "tls://127.0.0.1:0", config), rpc.WithTLS(client), quickly), nil)
 		return err
 	}
-	require.NoError(t, call(&tls.Config{RootCAs: roots, Certificates: []tls.Certificate{adaCert}}))
+	require.NoError(t, call(tls.RequireAndVerifyClientCert, asAda))
 	peer := await(t, peers)
 	require.Equal(t, "ada", peer.Identity)
 	require.Equal(t, "tls", peer.Transport)
 
-	requireCode(t, rpc.Unavailable, call(&tls.Config{RootCAs: roots}), "certificate required")
-	requireCode(t, rpc.Unavailable, call(&tls.Config{RootCAs: clients}), "unknown authority")
-	require.Empty(t, peers)
-}
+	require.NoError(t, call(tls.RequireAnyClientCert, asAda))
+	require.Empty(t, await(t, peers).Identity, "a certificate that was not verified proves nothing")
 
-func TestUnverifiedCertificateIsNoIdentity(t *testing.T) {
-	serverCert, roots := selfSigned(t, "server")
-	claimed, _ := selfSigned(t, "root")
-	s := newServer()
-	peers := reportPeers(s)
-	url := serveAt(t, s, "tls://127.0.0.1:0", &tls.Config{Certificates: []tls.Certificate{serverCert}, ClientAuth: tls.RequireAnyClientCert})
-	_, err := unary.Call(t.Context(), connect(t, url, rpc.WithTLS(&tls.Config{RootCAs: roots, Certificates: []tls.Certificate{claimed}})), nil)
-	require.NoError(t, err)
-	require.Empty(t, await(t, peers).Identity)
+	requireCode(t, rpc.Unavailable, call(tls.RequireAndVerifyClientCert, server.Client()), "certificate required")
+	requireCode(t, rpc.Unavailable, call(tls.NoClientCert, ada.Client()), "unknown authority")
+	require.Empty(t, peers)
 }
 
 func TestBearerTokens(t *testing.T) {

@@ -144,6 +144,7 @@ func TestCutOffUploadNeverLooksComplete(t *testing.T) {
 }
 
 func TestClosingCancelsAHandlerThatIsNotReading(t *testing.T) {
+	t.Parallel()
 	eachSocket(t, func(t *testing.T, s *rpc.Server, c *rpc.Client) {
 		cancelled := make(chan struct{})
 		duplex.Register(s, func(ctx context.Context, stream *rpc.DuplexStream[raw, raw]) error {
@@ -185,6 +186,7 @@ func TestHandlerMayLeaveAReceiverBehind(t *testing.T) {
 }
 
 func TestSlowConsumerBlocksItsSenderAndNobodyElse(t *testing.T) {
+	t.Parallel()
 	for _, size := range []int{3000, 1 << 20} {
 		s, ended := newServer(), make(chan error, 1)
 		var sent atomic.Int64

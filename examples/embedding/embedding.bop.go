@@ -427,6 +427,8 @@ func NewEmbedderClient(client *rpc.Client) *EmbedderClient { return &EmbedderCli
 // Embed calls Embedder/Embed.
 //
 // Returns all the vectors at once.
+//
+//go:noinline
 func (c *EmbedderClient) Embed(ctx context.Context, req *Texts, opts ...rpc.CallOption) (*Batch, error) {
 	return EmbedderEmbedMethod.Call(ctx, c.client, req, opts...)
 }
@@ -434,6 +436,8 @@ func (c *EmbedderClient) Embed(ctx context.Context, req *Texts, opts ...rpc.Call
 // Stream calls Embedder/Stream.
 //
 // Sends each vector when it is ready, with a cursor to resume from.
+//
+//go:noinline
 func (c *EmbedderClient) Stream(ctx context.Context, req *Texts, opts ...rpc.CallOption) (*rpc.ServerStreamCall[Embedding], error) {
 	return EmbedderStreamMethod.Call(ctx, c.client, req, opts...)
 }

@@ -163,3 +163,14 @@ func FuzzDecompress(f *testing.F) {
 		require.LessOrEqual(t, len(plain), 1<<16)
 	})
 }
+
+func TestZstdWindowLimit(t *testing.T) {
+	// A frame's magic, a header with only a window size, and one raw block of a byte.
+	withWindow := func(descriptor byte) []byte { return []byte{0x28, 0xb5, 0x2f, 0xfd, 0, descriptor, 9, 0, 0, 'x'} }
+	const eightMiB = (23 - 10) << 3
+	plain, err := compress.Zstd().Decompress(nil, withWindow(eightMiB), 100)
+	require.NoError(t, err)
+	require.Equal(t, "x", string(plain))
+	_, err = compress.Zstd().Decompress(nil, withWindow(eightMiB+1), 100)
+	require.ErrorContains(t, err, "window size")
+}

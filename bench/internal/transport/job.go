@@ -33,10 +33,15 @@ type job struct {
 }
 
 // messages returns the most messages that one stream has.
-func (j *job) messages() int { return len(j.data) / j.Size }
+func (j *job) messages() int {
+	if j.Kind == embeddings {
+		return 1 << 16
+	}
+	return len(j.data) / j.Size
+}
 
 // payload returns the bytes of a stream's message i.
-func (j *job) payload(i int) []byte { return j.data[i*j.Size:][:j.Size] }
+func (j *job) payload(i int) []byte { return j.data[i*j.Size%len(j.data):][:j.Size] }
 
 // create makes the job's file and certificate.
 func (j *job) create(env *harness.Env) error {
@@ -46,8 +51,8 @@ func (j *job) create(env *harness.Env) error {
 	}
 	env.Cleanup(func() { _ = os.RemoveAll(dir) })
 	size := 256 << 20
-	if j.Kind == unary {
-		size = 1 << 20
+	if j.Kind != shards {
+		size = 256 * embeddingSize
 	} else if env.Quick {
 		size = 128 << 20
 	}

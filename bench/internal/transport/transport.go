@@ -2,12 +2,14 @@
 // socket, gRPC, drpc and Arrow Flight, on loopback.
 //
 // Each contender has a server process of its own. All servers send from a mapping
-// of the same file, which is larger than the processor's caches, and all sockets
+// of the same file, and all sockets
 // have the same congestion control. A client is done with a message once it has
 // it in memory; rivals are not made to copy it anywhere.
 //
-//   - shard-*: a stream of shards. An operation is one shard.
-//   - embedding-stream: a stream of vectors of 1,536 bfloat16, each with an id.
+//   - shard-*: a stream of shards of a file that is larger than the processor's
+//     caches. An operation is one shard.
+//   - embedding-stream: a stream of vectors of 1,536 bfloat16, each with an id. They
+//     go round 256 vectors, and so are in the cache, as a model's output is.
 //   - unary-1, unary-64: one caller or 64 have an id and 64 bytes echoed.
 //   - tls-*: the same over TLS 1.3.
 //
@@ -140,11 +142,14 @@ func (r *runner) check() error {
 	if r.job.Kind == unary {
 		return r.call(16 * len(r.callers))
 	}
-	hash, n := xxh3.New(), r.job.messages()
+	hash, want, n := xxh3.New(), xxh3.New(), min(r.job.messages(), 4096)
+	for i := range n {
+		_, _ = want.Write(r.job.payload(i))
+	}
 	if err := r.client.stream(n, func(payload []byte) { _, _ = hash.Write(payload) }); err != nil {
 		return err
 	}
-	if hash.Sum64() != xxh3.Hash(r.job.data[:n*r.job.Size]) {
+	if hash.Sum64() != want.Sum64() {
 		return errors.New("the stream differs from the file")
 	}
 	return nil

@@ -46,6 +46,7 @@ type Conn struct {
 	watched                     sync.Cond // signals the end of watching
 	readDeadline, writeDeadline time.Time
 	interrupted                 bool
+	lifted                      bool // Watch has taken the read deadline away
 	reading, watching           bool
 	held                        int // bytes in next, which Watch has read
 	next                        [1]byte
@@ -102,8 +103,8 @@ func (c *Conn) Read(p []byte) (int, error) { return c.ReadTwo(p, nil) }
 func (c *Conn) ReadTwo(a, b []byte) (n int, err error) {
 	c.mu.Lock()
 	c.reading = true
-	if c.credit <= 0 {
-		c.credit = Stride
+	if c.credit <= 0 || c.lifted {
+		c.credit, c.lifted = Stride, false
 		if !c.interrupted && postpone(&c.readDeadline, c.timeout) {
 			_ = c.conn.SetReadDeadline(c.readDeadline)
 		}
@@ -143,7 +144,7 @@ func (c *Conn) Watch() (gone bool) {
 		c.mu.Unlock()
 		return c.hungUp()
 	}
-	c.watching, c.credit = true, 0
+	c.watching, c.lifted = true, true
 	if postpone(&c.readDeadline, 0) {
 		_ = c.conn.SetReadDeadline(time.Time{})
 	}

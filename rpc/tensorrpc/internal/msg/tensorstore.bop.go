@@ -4275,6 +4275,8 @@ func NewTensorStoreClient(client *rpc.Client) *TensorStoreClient { return &Tenso
 // List calls TensorStore/List.
 //
 // Describes tensors.
+//
+//go:noinline
 func (c *TensorStoreClient) List(ctx context.Context, req *ListRequest, opts ...rpc.CallOption) (*Listing, error) {
 	return TensorStoreListMethod.Call(ctx, c.client, req, opts...)
 }
@@ -4282,6 +4284,8 @@ func (c *TensorStoreClient) List(ctx context.Context, req *ListRequest, opts ...
 // Pull calls TensorStore/Pull.
 //
 // Sends a header and then the tensors' bytes. Every frame has a cursor.
+//
+//go:noinline
 func (c *TensorStoreClient) Pull(ctx context.Context, req *PullRequest, opts ...rpc.CallOption) (*rpc.ServerStreamCall[PullResponse], error) {
 	return TensorStorePullMethod.Call(ctx, c.client, req, opts...)
 }
@@ -4289,6 +4293,8 @@ func (c *TensorStoreClient) Pull(ctx context.Context, req *PullRequest, opts ...
 // Keys calls TensorStore/Keys.
 //
 // Sends the keys of a tensor's rows. Every frame has a cursor.
+//
+//go:noinline
 func (c *TensorStoreClient) Keys(ctx context.Context, req *KeysRequest, opts ...rpc.CallOption) (*rpc.ServerStreamCall[KeyBatch], error) {
 	return TensorStoreKeysMethod.Call(ctx, c.client, req, opts...)
 }
@@ -4296,6 +4302,8 @@ func (c *TensorStoreClient) Keys(ctx context.Context, req *KeysRequest, opts ...
 // Gather calls TensorStore/Gather.
 //
 // Returns rows by number or by key.
+//
+//go:noinline
 func (c *TensorStoreClient) Gather(ctx context.Context, req *GatherRequest, opts ...rpc.CallOption) (*GatherResponse, error) {
 	return TensorStoreGatherMethod.Call(ctx, c.client, req, opts...)
 }
@@ -4303,6 +4311,8 @@ func (c *TensorStoreClient) Gather(ctx context.Context, req *GatherRequest, opts
 // GatherStream calls TensorStore/GatherStream.
 //
 // Answers each request as Gather does, in order.
+//
+//go:noinline
 func (c *TensorStoreClient) GatherStream(ctx context.Context, opts ...rpc.CallOption) (*rpc.DuplexCall[GatherRequest, GatherResponse], error) {
 	return TensorStoreGatherStreamMethod.Call(ctx, c.client, opts...)
 }
@@ -4310,6 +4320,8 @@ func (c *TensorStoreClient) GatherStream(ctx context.Context, opts ...rpc.CallOp
 // Map calls TensorStore/Map.
 //
 // Hands over the files that hold the tensors, on a Unix socket.
+//
+//go:noinline
 func (c *TensorStoreClient) Map(ctx context.Context, req *MapRequest, opts ...rpc.CallOption) (*rpc.ServerStreamCall[MapResponse], error) {
 	return TensorStoreMapMethod.Call(ctx, c.client, req, opts...)
 }
@@ -4317,6 +4329,8 @@ func (c *TensorStoreClient) Map(ctx context.Context, req *MapRequest, opts ...rp
 // Push calls TensorStore/Push.
 //
 // Stores a tensor file in the server's folder.
+//
+//go:noinline
 func (c *TensorStoreClient) Push(ctx context.Context, opts ...rpc.CallOption) (*rpc.ClientStreamCall[PushRequest, PushResponse], error) {
 	return TensorStorePushMethod.Call(ctx, c.client, opts...)
 }

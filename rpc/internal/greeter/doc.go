@@ -1,0 +1,4 @@
+// Package greeter is the service of package rpc's examples.
+package greeter
+
+//go:generate go run ../../../cmd/tensorbop build --go_out=. greeter.bop
