@@ -7,6 +7,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/internal/cast"
 	"github.com/tensorbop/tensorbop/internal/checked"
+	"github.com/tensorbop/tensorbop/internal/slab"
 )
 
 const (
@@ -30,16 +31,15 @@ var (
 // An Arena is a bump allocator. Create one with [New]. It must not be copied,
 // and is not safe for concurrent use: give each goroutine its own.
 type Arena struct {
+	slabs slab.Table // must come first: package wire/codec reaches it by a cast
+
 	block []byte // the block being carved: blocks[inUse-1], or nil
 	off   int    // the bytes of block that are taken
 	align int
 
-	slabs  []slab // at the index of their keys
-	active []uint // the slabs that Reset must visit
-
 	blocks    [][]byte // blocks[:inUse] hold allocations; the rest are spare
 	inUse     int
-	held      int // bytes in blocks and slabs
+	held      int // bytes in blocks
 	limit     int
 	allocator Allocator
 	err       error // a wrong option, or ErrClosed
@@ -49,7 +49,9 @@ type Arena struct {
 // option is wrong, each allocation returns an error that says so.
 func New(opts ...Option) *Arena {
 	c, err := configure(opts)
-	return &Arena{align: c.align, limit: c.limit, allocator: c.allocator, err: err}
+	a := &Arena{align: c.align, limit: c.limit, allocator: c.allocator, err: err}
+	a.slabs.Room = a.room
+	return a
 }
 
 // Alloc returns size bytes that start at a multiple of align, a power of two;
@@ -123,7 +125,7 @@ func (a *Arena) findSpare(size, align int) int {
 // grow replaces the spare blocks, which are all too small, with one that fits,
 // so that an arena whose requests keep growing does not pile up old blocks.
 func (a *Arena) grow(size, align int) error {
-	want := min(max(a.held, minBlock), maxGrowth)
+	want := min(max(a.Size(), minBlock), maxGrowth)
 	if err := a.freeBlocks(a.inUse); err != nil {
 		return err
 	}
@@ -148,23 +150,24 @@ func (a *Arena) grow(size, align int) error {
 // room returns how many more bytes the arena may take, which is at least need.
 // It gives up idle memory before it refuses.
 func (a *Arena) room(need int) (int, error) {
-	if need > a.limit-a.held {
+	if a.err != nil {
+		return 0, a.err
+	}
+	if need > a.limit-a.Size() {
 		if err := a.shed(); err != nil {
 			return 0, err
 		}
 	}
-	if need > a.limit-a.held {
+	if need > a.limit-a.Size() {
 		return 0, fmt.Errorf("%w: %d bytes wanted, with %d of %d taken (raise it with arena.WithLimit)",
-			ErrLimit, need, a.held, a.limit)
+			ErrLimit, need, a.Size(), a.limit)
 	}
-	return a.limit - a.held, nil
+	return a.limit - a.Size(), nil
 }
 
 // shed gives up the blocks and slabs that hold no allocation.
 func (a *Arena) shed() error {
-	for i := range a.slabs {
-		a.held -= a.slabs[i].shed()
-	}
+	a.slabs.Shed()
 	a.retireUntouched()
 	return a.freeBlocks(a.inUse)
 }
@@ -190,8 +193,8 @@ func (a *Arena) Reset() {
 	if a.inUse > 1 {
 		a.block, a.inUse = a.blocks[0], 1
 	}
-	if len(a.active) > 0 {
-		a.resetSlabs()
+	if !a.slabs.Idle() {
+		a.slabs.Reset()
 	}
 }
 
@@ -214,13 +217,13 @@ func (a *Arena) Close() error {
 		a.Reset()
 	}
 	err := a.freeBlocks(0)
-	*a = Arena{align: a.align, err: ErrClosed}
+	*a = Arena{slabs: slab.Table{Room: a.slabs.Room}, align: a.align, err: ErrClosed}
 	return err
 }
 
 // Size returns the bytes that the arena holds, in use or kept for reuse. It is
 // the figure that [WithLimit] bounds.
-func (a *Arena) Size() int { return a.held }
+func (a *Arena) Size() int { return a.held + a.slabs.Held }
 
 // Align returns the arena's alignment.
 func (a *Arena) Align() int { return a.align }

@@ -59,17 +59,6 @@ func TestTheSecondResetLetsGoOfWhatSlabsPointTo(t *testing.T) {
 	}
 }
 
-func TestTakeNeedsRoom(t *testing.T) {
-	a := arena.New()
-	require.False(t, nodes.Ready(nil, 1) || nodes.Ready(a, 1))
-	first, err := nodes.New(a)
-	require.NoError(t, err)
-	require.False(t, nodes.Ready(a, 0) || nodes.Ready(a, 1000))
-	require.Panics(t, func() { nodes.Take(a, 1000) })
-	require.True(t, nodes.Ready(a, 2))
-	require.NotSame(t, first, &nodes.Take(a, 2)[0])
-}
-
 func TestSlabEdgeCases(t *testing.T) {
 	for _, a := range []*arena.Arena{nil, arena.New()} {
 		for _, n := range []int{0, 3, 0, 1000} {
@@ -125,11 +114,7 @@ func BenchmarkSlab(b *testing.B) {
 	a := arena.New()
 	for b.Loop() {
 		for range 16 {
-			if nodes.Ready(a, 1) {
-				nodes.Take(a, 1)
-			} else {
-				_, _ = nodes.Make(a, 1)
-			}
+			_, _ = nodes.New(a)
 		}
 		a.Reset()
 	}

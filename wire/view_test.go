@@ -3,6 +3,7 @@ package wire_test
 import (
 	"os"
 	"path/filepath"
+	"reflect"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -11,6 +12,7 @@ import (
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/cast"
 	"github.com/tensorbop/tensorbop/internal/checked"
+	"github.com/tensorbop/tensorbop/internal/slab"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/codec"
@@ -147,4 +149,14 @@ func TestARaggedBatchIsNoMatrix(t *testing.T) {
 	}
 	_, ok := new(sample.Table).RowsMatrix(nil)
 	assert.False(t, ok)
+}
+
+// Package codec finds an arena's slabs at its address.
+func TestDecodedValuesComeFromTheArena(t *testing.T) {
+	require.Equal(t, reflect.TypeFor[slab.Table](), reflect.TypeFor[arena.Arena]().Field(0).Type)
+	d, data := wire.Decoder{Arena: arena.New()}, marshal(t, table(100, 0))
+	require.NoError(t, d.Decode(data, &sample.Table{}))
+	assert.Equal(t, 100*cast.SizeOf[sample.Row](), d.Arena.Size())
+	require.NoError(t, d.Arena.Close())
+	assert.ErrorIs(t, d.Decode(data, &sample.Table{}), arena.ErrClosed)
 }

@@ -101,25 +101,25 @@ func (r *Texts) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	if b.Lacks(at, n1*5) {
 		return s.Short("Texts.texts", b, at, n1*5)
 	}
-	var v2 []string
-	if bopEmbedding_0.Affords(s, n1) && bopEmbedding_0.Ready(s, n1) {
-		v2 = bopEmbedding_0.Take(s, n1)
-		bopEmbedding_0.Spend(s, n1)
-	} else if v2 = bopEmbedding_0.Make(s, n1, "Texts.texts", at); v2 == nil {
+	var m3 codec.Memory
+	if size := codec.Size[string](n1); s.Allows(n1) && s.Ready(bopEmbedding_0, size) {
+		m3 = s.Take(bopEmbedding_0, size)
+	} else if m3 = s.Make(bopEmbedding_0, n1, "Texts.texts", at); m3.IsNil() {
 		return -1
 	}
+	v2 := codec.Slice[string](m3, n1)
 	r.Texts = v2
-	for i3 := range v2 {
+	for i4 := range v2 {
 		if b.Lacks(at, 4) {
 			return s.Short("Texts.texts", b, at, 4)
 		}
-		n4 := b.Count(at)
+		n5 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n4+1) {
-			return s.Short("Texts.texts", b, at, n4+1)
+		if b.Lacks(at, n5+1) {
+			return s.Short("Texts.texts", b, at, n5+1)
 		}
-		v2[i3] = b.Text(at, int(n4))
-		at += int(n4)
+		v2[i4] = b.Text(at, int(n5))
+		at += int(n5)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("Texts.texts", at, codec.NoTerminator)
 		}
@@ -359,44 +359,44 @@ func (r *Batch) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	if b.Lacks(at, n1*8) {
 		return s.Short("Batch.embeddings", b, at, n1*8)
 	}
-	var v2 []Embedding
-	if bopEmbedding_1.Affords(s, n1) && bopEmbedding_1.Ready(s, n1) {
-		v2 = bopEmbedding_1.Take(s, n1)
-		bopEmbedding_1.Spend(s, n1)
-	} else if v2 = bopEmbedding_1.Make(s, n1, "Batch.embeddings", at); v2 == nil {
+	var m3 codec.Memory
+	if size := codec.Size[Embedding](n1); s.Allows(n1) && s.Ready(bopEmbedding_1, size) {
+		m3 = s.Take(bopEmbedding_1, size)
+	} else if m3 = s.Make(bopEmbedding_1, n1, "Batch.embeddings", at); m3.IsNil() {
 		return -1
 	}
+	v2 := codec.Slice[Embedding](m3, n1)
 	r.Embeddings = v2
-	if n3, ok := codec.Uniform(b, at, n1, 4, 8, 2); ok {
-		for i4 := range v2 {
-			v5 := &v2[i4]
-			v5.Index = b.Uint32(at)
+	if n4, ok := codec.Uniform(b, at, n1, 4, 8, 2); ok {
+		for i5 := range v2 {
+			v6 := &v2[i5]
+			v6.Index = b.Uint32(at)
 			at += 8
 			if codec.Native {
-				v5.Values = codec.View[wire.BFloat16](b, at, int(n3))
-			} else if v5.Values = codec.Numbers[wire.BFloat16](s, b, at, int(n3), "Embedding.values"); v5.Values == nil {
+				v6.Values = codec.View[wire.BFloat16](b, at, int(n4))
+			} else if v6.Values = codec.Numbers[wire.BFloat16](s, b, at, int(n4), "Embedding.values"); v6.Values == nil {
 				return -1
 			}
-			at += int(n3 * 2)
+			at += int(n4 * 2)
 		}
 	} else {
-		for i6 := range v2 {
-			v7 := &v2[i6]
+		for i7 := range v2 {
+			v8 := &v2[i7]
 			if b.Lacks(at, 8) {
 				return s.Short("Embedding.index..values", b, at, 8)
 			}
-			v7.Index = b.Uint32(at)
-			n8 := b.Count(at + 4)
+			v8.Index = b.Uint32(at)
+			n9 := b.Count(at + 4)
 			at += 8
-			if b.Lacks(at, n8*2) {
-				return s.Short("Embedding.values", b, at, n8*2)
+			if b.Lacks(at, n9*2) {
+				return s.Short("Embedding.values", b, at, n9*2)
 			}
 			if codec.Native {
-				v7.Values = codec.View[wire.BFloat16](b, at, int(n8))
-			} else if v7.Values = codec.Numbers[wire.BFloat16](s, b, at, int(n8), "Embedding.values"); v7.Values == nil {
+				v8.Values = codec.View[wire.BFloat16](b, at, int(n9))
+			} else if v8.Values = codec.Numbers[wire.BFloat16](s, b, at, int(n9), "Embedding.values"); v8.Values == nil {
 				return -1
 			}
-			at += int(n8 * 2)
+			at += int(n9 * 2)
 		}
 	}
 	return at

@@ -657,13 +657,13 @@ func (r *TreeNode) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 			if b.Lacks(at, n1*5) {
 				return s.Short("TreeNode.children", b, at, n1*5)
 			}
-			var v2 []TreeNode
-			if bopWorkloads_0.Affords(s, n1) && bopWorkloads_0.Ready(s, n1) {
-				v2 = bopWorkloads_0.Take(s, n1)
-				bopWorkloads_0.Spend(s, n1)
-			} else if v2 = bopWorkloads_0.Make(s, n1, "TreeNode.children", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[TreeNode](n1); s.Allows(n1) && s.Ready(bopWorkloads_0, size) {
+				m3 = s.Take(bopWorkloads_0, size)
+			} else if m3 = s.Make(bopWorkloads_0, n1, "TreeNode.children", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[TreeNode](m3, n1)
 			r.Children = v2
 			if at = bopWorkloads_decodeTreeNode(v2, s, b, at, depth); at < 0 {
 				return -1
@@ -712,13 +712,13 @@ func bopWorkloads_decodeTreeNode(list []TreeNode, s *codec.State, in codec.Input
 			if b.Lacks(at, n1*5) {
 				return s.Short("TreeNode.children", b, at, n1*5)
 			}
-			var v2 []TreeNode
-			if bopWorkloads_0.Affords(s, n1) && bopWorkloads_0.Ready(s, n1) {
-				v2 = bopWorkloads_0.Take(s, n1)
-				bopWorkloads_0.Spend(s, n1)
-			} else if v2 = bopWorkloads_0.Make(s, n1, "TreeNode.children", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[TreeNode](n1); s.Allows(n1) && s.Ready(bopWorkloads_0, size) {
+				m3 = s.Take(bopWorkloads_0, size)
+			} else if m3 = s.Make(bopWorkloads_0, n1, "TreeNode.children", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[TreeNode](m3, n1)
 			r.Children = v2
 			if at = bopWorkloads_decodeTreeNode(v2, s, b, at, depth-1); at < 0 {
 				return -1
@@ -949,13 +949,13 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		v1 := new(JsonValueNull) // takes no memory
 		r.Branch = v1
 	case 2:
-		var v2 *JsonValueBool
-		if bopWorkloads_1.AffordsOne(s) && bopWorkloads_1.Ready(s, 1) {
-			v2 = &bopWorkloads_1.Take(s, 1)[0]
-			bopWorkloads_1.Spend(s, 1)
-		} else if v2 = bopWorkloads_1.New(s, "JsonValue.Bool", at); v2 == nil {
+		var m3 codec.Memory
+		if size := codec.Size[JsonValueBool](1); s.Ready(bopWorkloads_1, size) {
+			m3 = s.Take(bopWorkloads_1, size)
+		} else if m3 = s.Make(bopWorkloads_1, 1, "JsonValue.Bool", at); m3.IsNil() {
 			return -1
 		}
+		v2 := &codec.Slice[JsonValueBool](m3, 1)[0]
 		r.Branch = v2
 		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("JsonValue.Bool", b, at, depth-1)
@@ -978,14 +978,14 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			return -1
 		}
 	case 3:
-		var v3 *JsonValueNumber
-		if bopWorkloads_2.AffordsOne(s) && bopWorkloads_2.Ready(s, 1) {
-			v3 = &bopWorkloads_2.Take(s, 1)[0]
-			bopWorkloads_2.Spend(s, 1)
-		} else if v3 = bopWorkloads_2.New(s, "JsonValue.Number", at); v3 == nil {
+		var m5 codec.Memory
+		if size := codec.Size[JsonValueNumber](1); s.Ready(bopWorkloads_2, size) {
+			m5 = s.Take(bopWorkloads_2, size)
+		} else if m5 = s.Make(bopWorkloads_2, 1, "JsonValue.Number", at); m5.IsNil() {
 			return -1
 		}
-		r.Branch = v3
+		v4 := &codec.Slice[JsonValueNumber](m5, 1)[0]
+		r.Branch = v4
 		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("JsonValue.Number", b, at, depth-1)
 		}
@@ -993,28 +993,28 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		tag := b.Uint8(at + 4)
 		at += 5
 		if tag == 1 {
-			v3.Value.Set = true
+			v4.Value.Set = true
 			if b.Lacks(at, 9) {
 				return s.ShortField("JsonValue.Number.value", b, at, 9)
 			}
-			v3.Value.Value = b.Float64(at)
+			v4.Value.Value = b.Float64(at)
 			tag = b.Uint8(at + 8)
 			at += 9
 		} else {
-			v3.Value = wire.Opt[float64]{}
+			v4.Value = wire.Opt[float64]{}
 		}
-		if tag != 0 && v3.decodeFields(s, b, at, depth-2, tag) < 0 {
+		if tag != 0 && v4.decodeFields(s, b, at, depth-2, tag) < 0 {
 			return -1
 		}
 	case 4:
-		var v4 *JsonValueString
-		if bopWorkloads_3.AffordsOne(s) && bopWorkloads_3.Ready(s, 1) {
-			v4 = &bopWorkloads_3.Take(s, 1)[0]
-			bopWorkloads_3.Spend(s, 1)
-		} else if v4 = bopWorkloads_3.New(s, "JsonValue.String", at); v4 == nil {
+		var m7 codec.Memory
+		if size := codec.Size[JsonValueString](1); s.Ready(bopWorkloads_3, size) {
+			m7 = s.Take(bopWorkloads_3, size)
+		} else if m7 = s.Make(bopWorkloads_3, 1, "JsonValue.String", at); m7.IsNil() {
 			return -1
 		}
-		r.Branch = v4
+		v6 := &codec.Slice[JsonValueString](m7, 1)[0]
+		r.Branch = v6
 		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("JsonValue.String", b, at, depth-1)
 		}
@@ -1022,37 +1022,37 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		tag := b.Uint8(at + 4)
 		at += 5
 		if tag == 1 {
-			v4.Value.Set = true
+			v6.Value.Set = true
 			if b.Lacks(at, 4) {
 				return s.Short("JsonValue.String.value", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n8 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n5+2) {
-				return s.ShortField("JsonValue.String.value", b, at, n5+2)
+			if b.Lacks(at, n8+2) {
+				return s.ShortField("JsonValue.String.value", b, at, n8+2)
 			}
-			v4.Value.Value = b.Text(at, int(n5))
-			at += int(n5)
+			v6.Value.Value = b.Text(at, int(n8))
+			at += int(n8)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("JsonValue.String.value", at, codec.NoTerminator)
 			}
 			tag = b.Uint8(at + 1)
 			at += 2
 		} else {
-			v4.Value = wire.Opt[string]{}
+			v6.Value = wire.Opt[string]{}
 		}
-		if tag != 0 && v4.decodeFields(s, b, at, depth-2, tag) < 0 {
+		if tag != 0 && v6.decodeFields(s, b, at, depth-2, tag) < 0 {
 			return -1
 		}
 	case 5:
-		var v6 *JsonValueList
-		if bopWorkloads_4.AffordsOne(s) && bopWorkloads_4.Ready(s, 1) {
-			v6 = &bopWorkloads_4.Take(s, 1)[0]
-			bopWorkloads_4.Spend(s, 1)
-		} else if v6 = bopWorkloads_4.New(s, "JsonValue.List", at); v6 == nil {
+		var m10 codec.Memory
+		if size := codec.Size[JsonValueList](1); s.Ready(bopWorkloads_4, size) {
+			m10 = s.Take(bopWorkloads_4, size)
+		} else if m10 = s.Make(bopWorkloads_4, 1, "JsonValue.List", at); m10.IsNil() {
 			return -1
 		}
-		r.Branch = v6
+		v9 := &codec.Slice[JsonValueList](m10, 1)[0]
+		r.Branch = v9
 		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("JsonValue.List", b, at, depth-1)
 		}
@@ -1063,20 +1063,20 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			if b.Lacks(at, 4) {
 				return s.Short("JsonValue.List.values", b, at, 4)
 			}
-			n7 := b.Count(at)
+			n11 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n7*5) {
-				return s.Short("JsonValue.List.values", b, at, n7*5)
+			if b.Lacks(at, n11*5) {
+				return s.Short("JsonValue.List.values", b, at, n11*5)
 			}
-			var v8 []JsonValue
-			if bopWorkloads_5.Affords(s, n7) && bopWorkloads_5.Ready(s, n7) {
-				v8 = bopWorkloads_5.Take(s, n7)
-				bopWorkloads_5.Spend(s, n7)
-			} else if v8 = bopWorkloads_5.Make(s, n7, "JsonValue.List.values", at); v8 == nil {
+			var m13 codec.Memory
+			if size := codec.Size[JsonValue](n11); s.Allows(n11) && s.Ready(bopWorkloads_5, size) {
+				m13 = s.Take(bopWorkloads_5, size)
+			} else if m13 = s.Make(bopWorkloads_5, n11, "JsonValue.List.values", at); m13.IsNil() {
 				return -1
 			}
-			v6.Values = v8
-			if at = bopWorkloads_decodeJsonValue(v8, s, b, at, depth-2); at < 0 {
+			v12 := codec.Slice[JsonValue](m13, n11)
+			v9.Values = v12
+			if at = bopWorkloads_decodeJsonValue(v12, s, b, at, depth-2); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -1085,20 +1085,20 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			tag = b.Uint8(at)
 			at += 1
 		} else {
-			v6.Values = nil
+			v9.Values = nil
 		}
-		if tag != 0 && v6.decodeFields(s, b, at, depth-2, tag) < 0 {
+		if tag != 0 && v9.decodeFields(s, b, at, depth-2, tag) < 0 {
 			return -1
 		}
 	case 6:
-		var v9 *JsonValueObject
-		if bopWorkloads_6.AffordsOne(s) && bopWorkloads_6.Ready(s, 1) {
-			v9 = &bopWorkloads_6.Take(s, 1)[0]
-			bopWorkloads_6.Spend(s, 1)
-		} else if v9 = bopWorkloads_6.New(s, "JsonValue.Object", at); v9 == nil {
+		var m15 codec.Memory
+		if size := codec.Size[JsonValueObject](1); s.Ready(bopWorkloads_6, size) {
+			m15 = s.Take(bopWorkloads_6, size)
+		} else if m15 = s.Make(bopWorkloads_6, 1, "JsonValue.Object", at); m15.IsNil() {
 			return -1
 		}
-		r.Branch = v9
+		v14 := &codec.Slice[JsonValueObject](m15, 1)[0]
+		r.Branch = v14
 		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("JsonValue.Object", b, at, depth-1)
 		}
@@ -1109,36 +1109,36 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			if b.Lacks(at, 4) {
 				return s.Short("JsonValue.Object.fields", b, at, 4)
 			}
-			n10 := b.Count(at)
+			n16 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n10*10) {
-				return s.Short("JsonValue.Object.fields", b, at, n10*10)
+			if b.Lacks(at, n16*10) {
+				return s.Short("JsonValue.Object.fields", b, at, n16*10)
 			}
-			var v11 []wire.Entry[string, JsonValue]
-			if bopWorkloads_7.Affords(s, n10) && bopWorkloads_7.Ready(s, n10) {
-				v11 = bopWorkloads_7.Take(s, n10)
-				bopWorkloads_7.Spend(s, n10)
-			} else if v11 = bopWorkloads_7.Make(s, n10, "JsonValue.Object.fields", at); v11 == nil {
+			var m18 codec.Memory
+			if size := codec.Size[wire.Entry[string, JsonValue]](n16); s.Allows(n16) && s.Ready(bopWorkloads_7, size) {
+				m18 = s.Take(bopWorkloads_7, size)
+			} else if m18 = s.Make(bopWorkloads_7, n16, "JsonValue.Object.fields", at); m18.IsNil() {
 				return -1
 			}
-			v9.Fields = v11
-			for i12 := range v11 {
-				v13 := &v11[i12]
+			v17 := codec.Slice[wire.Entry[string, JsonValue]](m18, n16)
+			v14.Fields = v17
+			for i19 := range v17 {
+				v20 := &v17[i19]
 				if b.Lacks(at, 4) {
 					return s.Short("JsonValue.Object.fields", b, at, 4)
 				}
-				n14 := b.Count(at)
+				n21 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n14+1) {
-					return s.Short("JsonValue.Object.fields", b, at, n14+1)
+				if b.Lacks(at, n21+1) {
+					return s.Short("JsonValue.Object.fields", b, at, n21+1)
 				}
-				v13.Key = b.Text(at, int(n14))
-				at += int(n14)
+				v20.Key = b.Text(at, int(n21))
+				at += int(n21)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("JsonValue.Object.fields", at, codec.NoTerminator)
 				}
 				at += 1
-				if at = v13.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
+				if at = v20.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
 					return -1
 				}
 			}
@@ -1148,20 +1148,20 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			tag = b.Uint8(at)
 			at += 1
 		} else {
-			v9.Fields = nil
+			v14.Fields = nil
 		}
-		if tag != 0 && v9.decodeFields(s, b, at, depth-2, tag) < 0 {
+		if tag != 0 && v14.decodeFields(s, b, at, depth-2, tag) < 0 {
 			return -1
 		}
 	default:
-		var v15 *JsonValueUnknown
-		if bopWorkloads_8.AffordsOne(s) && bopWorkloads_8.Ready(s, 1) {
-			v15 = &bopWorkloads_8.Take(s, 1)[0]
-			bopWorkloads_8.Spend(s, 1)
-		} else if v15 = bopWorkloads_8.New(s, "JsonValue", at); v15 == nil {
+		var m23 codec.Memory
+		if size := codec.Size[JsonValueUnknown](1); s.Ready(bopWorkloads_8, size) {
+			m23 = s.Take(bopWorkloads_8, size)
+		} else if m23 = s.Make(bopWorkloads_8, 1, "JsonValue", at); m23.IsNil() {
 			return -1
 		}
-		r.Branch, v15.Discriminator, v15.Data = v15, tag, codec.View[byte](b, at, end-at)
+		v22 := &codec.Slice[JsonValueUnknown](m23, 1)[0]
+		r.Branch, v22.Discriminator, v22.Data = v22, tag, codec.View[byte](b, at, end-at)
 	}
 	return end
 }
@@ -1181,13 +1181,13 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 			v1 := new(JsonValueNull) // takes no memory
 			r.Branch = v1
 		case 2:
-			var v2 *JsonValueBool
-			if bopWorkloads_1.AffordsOne(s) && bopWorkloads_1.Ready(s, 1) {
-				v2 = &bopWorkloads_1.Take(s, 1)[0]
-				bopWorkloads_1.Spend(s, 1)
-			} else if v2 = bopWorkloads_1.New(s, "JsonValue.Bool", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[JsonValueBool](1); s.Ready(bopWorkloads_1, size) {
+				m3 = s.Take(bopWorkloads_1, size)
+			} else if m3 = s.Make(bopWorkloads_1, 1, "JsonValue.Bool", at); m3.IsNil() {
 				return -1
 			}
+			v2 := &codec.Slice[JsonValueBool](m3, 1)[0]
 			r.Branch = v2
 			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 				return s.BadFrame("JsonValue.Bool", b, at, depth-1)
@@ -1210,14 +1210,14 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				return -1
 			}
 		case 3:
-			var v3 *JsonValueNumber
-			if bopWorkloads_2.AffordsOne(s) && bopWorkloads_2.Ready(s, 1) {
-				v3 = &bopWorkloads_2.Take(s, 1)[0]
-				bopWorkloads_2.Spend(s, 1)
-			} else if v3 = bopWorkloads_2.New(s, "JsonValue.Number", at); v3 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[JsonValueNumber](1); s.Ready(bopWorkloads_2, size) {
+				m5 = s.Take(bopWorkloads_2, size)
+			} else if m5 = s.Make(bopWorkloads_2, 1, "JsonValue.Number", at); m5.IsNil() {
 				return -1
 			}
-			r.Branch = v3
+			v4 := &codec.Slice[JsonValueNumber](m5, 1)[0]
+			r.Branch = v4
 			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 				return s.BadFrame("JsonValue.Number", b, at, depth-1)
 			}
@@ -1225,28 +1225,28 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 			tag := b.Uint8(at + 4)
 			at += 5
 			if tag == 1 {
-				v3.Value.Set = true
+				v4.Value.Set = true
 				if b.Lacks(at, 9) {
 					return s.ShortField("JsonValue.Number.value", b, at, 9)
 				}
-				v3.Value.Value = b.Float64(at)
+				v4.Value.Value = b.Float64(at)
 				tag = b.Uint8(at + 8)
 				at += 9
 			} else {
-				v3.Value = wire.Opt[float64]{}
+				v4.Value = wire.Opt[float64]{}
 			}
-			if tag != 0 && v3.decodeFields(s, b, at, depth-2, tag) < 0 {
+			if tag != 0 && v4.decodeFields(s, b, at, depth-2, tag) < 0 {
 				return -1
 			}
 		case 4:
-			var v4 *JsonValueString
-			if bopWorkloads_3.AffordsOne(s) && bopWorkloads_3.Ready(s, 1) {
-				v4 = &bopWorkloads_3.Take(s, 1)[0]
-				bopWorkloads_3.Spend(s, 1)
-			} else if v4 = bopWorkloads_3.New(s, "JsonValue.String", at); v4 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[JsonValueString](1); s.Ready(bopWorkloads_3, size) {
+				m7 = s.Take(bopWorkloads_3, size)
+			} else if m7 = s.Make(bopWorkloads_3, 1, "JsonValue.String", at); m7.IsNil() {
 				return -1
 			}
-			r.Branch = v4
+			v6 := &codec.Slice[JsonValueString](m7, 1)[0]
+			r.Branch = v6
 			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 				return s.BadFrame("JsonValue.String", b, at, depth-1)
 			}
@@ -1254,37 +1254,37 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 			tag := b.Uint8(at + 4)
 			at += 5
 			if tag == 1 {
-				v4.Value.Set = true
+				v6.Value.Set = true
 				if b.Lacks(at, 4) {
 					return s.Short("JsonValue.String.value", b, at, 4)
 				}
-				n5 := b.Count(at)
+				n8 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n5+2) {
-					return s.ShortField("JsonValue.String.value", b, at, n5+2)
+				if b.Lacks(at, n8+2) {
+					return s.ShortField("JsonValue.String.value", b, at, n8+2)
 				}
-				v4.Value.Value = b.Text(at, int(n5))
-				at += int(n5)
+				v6.Value.Value = b.Text(at, int(n8))
+				at += int(n8)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("JsonValue.String.value", at, codec.NoTerminator)
 				}
 				tag = b.Uint8(at + 1)
 				at += 2
 			} else {
-				v4.Value = wire.Opt[string]{}
+				v6.Value = wire.Opt[string]{}
 			}
-			if tag != 0 && v4.decodeFields(s, b, at, depth-2, tag) < 0 {
+			if tag != 0 && v6.decodeFields(s, b, at, depth-2, tag) < 0 {
 				return -1
 			}
 		case 5:
-			var v6 *JsonValueList
-			if bopWorkloads_4.AffordsOne(s) && bopWorkloads_4.Ready(s, 1) {
-				v6 = &bopWorkloads_4.Take(s, 1)[0]
-				bopWorkloads_4.Spend(s, 1)
-			} else if v6 = bopWorkloads_4.New(s, "JsonValue.List", at); v6 == nil {
+			var m10 codec.Memory
+			if size := codec.Size[JsonValueList](1); s.Ready(bopWorkloads_4, size) {
+				m10 = s.Take(bopWorkloads_4, size)
+			} else if m10 = s.Make(bopWorkloads_4, 1, "JsonValue.List", at); m10.IsNil() {
 				return -1
 			}
-			r.Branch = v6
+			v9 := &codec.Slice[JsonValueList](m10, 1)[0]
+			r.Branch = v9
 			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 				return s.BadFrame("JsonValue.List", b, at, depth-1)
 			}
@@ -1295,20 +1295,20 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				if b.Lacks(at, 4) {
 					return s.Short("JsonValue.List.values", b, at, 4)
 				}
-				n7 := b.Count(at)
+				n11 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n7*5) {
-					return s.Short("JsonValue.List.values", b, at, n7*5)
+				if b.Lacks(at, n11*5) {
+					return s.Short("JsonValue.List.values", b, at, n11*5)
 				}
-				var v8 []JsonValue
-				if bopWorkloads_5.Affords(s, n7) && bopWorkloads_5.Ready(s, n7) {
-					v8 = bopWorkloads_5.Take(s, n7)
-					bopWorkloads_5.Spend(s, n7)
-				} else if v8 = bopWorkloads_5.Make(s, n7, "JsonValue.List.values", at); v8 == nil {
+				var m13 codec.Memory
+				if size := codec.Size[JsonValue](n11); s.Allows(n11) && s.Ready(bopWorkloads_5, size) {
+					m13 = s.Take(bopWorkloads_5, size)
+				} else if m13 = s.Make(bopWorkloads_5, n11, "JsonValue.List.values", at); m13.IsNil() {
 					return -1
 				}
-				v6.Values = v8
-				if at = bopWorkloads_decodeJsonValue(v8, s, b, at, depth-2); at < 0 {
+				v12 := codec.Slice[JsonValue](m13, n11)
+				v9.Values = v12
+				if at = bopWorkloads_decodeJsonValue(v12, s, b, at, depth-2); at < 0 {
 					return -1
 				}
 				if b.Lacks(at, 1) {
@@ -1317,20 +1317,20 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				tag = b.Uint8(at)
 				at += 1
 			} else {
-				v6.Values = nil
+				v9.Values = nil
 			}
-			if tag != 0 && v6.decodeFields(s, b, at, depth-2, tag) < 0 {
+			if tag != 0 && v9.decodeFields(s, b, at, depth-2, tag) < 0 {
 				return -1
 			}
 		case 6:
-			var v9 *JsonValueObject
-			if bopWorkloads_6.AffordsOne(s) && bopWorkloads_6.Ready(s, 1) {
-				v9 = &bopWorkloads_6.Take(s, 1)[0]
-				bopWorkloads_6.Spend(s, 1)
-			} else if v9 = bopWorkloads_6.New(s, "JsonValue.Object", at); v9 == nil {
+			var m15 codec.Memory
+			if size := codec.Size[JsonValueObject](1); s.Ready(bopWorkloads_6, size) {
+				m15 = s.Take(bopWorkloads_6, size)
+			} else if m15 = s.Make(bopWorkloads_6, 1, "JsonValue.Object", at); m15.IsNil() {
 				return -1
 			}
-			r.Branch = v9
+			v14 := &codec.Slice[JsonValueObject](m15, 1)[0]
+			r.Branch = v14
 			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 				return s.BadFrame("JsonValue.Object", b, at, depth-1)
 			}
@@ -1341,36 +1341,36 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				if b.Lacks(at, 4) {
 					return s.Short("JsonValue.Object.fields", b, at, 4)
 				}
-				n10 := b.Count(at)
+				n16 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n10*10) {
-					return s.Short("JsonValue.Object.fields", b, at, n10*10)
+				if b.Lacks(at, n16*10) {
+					return s.Short("JsonValue.Object.fields", b, at, n16*10)
 				}
-				var v11 []wire.Entry[string, JsonValue]
-				if bopWorkloads_7.Affords(s, n10) && bopWorkloads_7.Ready(s, n10) {
-					v11 = bopWorkloads_7.Take(s, n10)
-					bopWorkloads_7.Spend(s, n10)
-				} else if v11 = bopWorkloads_7.Make(s, n10, "JsonValue.Object.fields", at); v11 == nil {
+				var m18 codec.Memory
+				if size := codec.Size[wire.Entry[string, JsonValue]](n16); s.Allows(n16) && s.Ready(bopWorkloads_7, size) {
+					m18 = s.Take(bopWorkloads_7, size)
+				} else if m18 = s.Make(bopWorkloads_7, n16, "JsonValue.Object.fields", at); m18.IsNil() {
 					return -1
 				}
-				v9.Fields = v11
-				for i12 := range v11 {
-					v13 := &v11[i12]
+				v17 := codec.Slice[wire.Entry[string, JsonValue]](m18, n16)
+				v14.Fields = v17
+				for i19 := range v17 {
+					v20 := &v17[i19]
 					if b.Lacks(at, 4) {
 						return s.Short("JsonValue.Object.fields", b, at, 4)
 					}
-					n14 := b.Count(at)
+					n21 := b.Count(at)
 					at += 4
-					if b.Lacks(at, n14+1) {
-						return s.Short("JsonValue.Object.fields", b, at, n14+1)
+					if b.Lacks(at, n21+1) {
+						return s.Short("JsonValue.Object.fields", b, at, n21+1)
 					}
-					v13.Key = b.Text(at, int(n14))
-					at += int(n14)
+					v20.Key = b.Text(at, int(n21))
+					at += int(n21)
 					if b.Uint8(at) != 0 {
 						return s.Invalid("JsonValue.Object.fields", at, codec.NoTerminator)
 					}
 					at += 1
-					if at = v13.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
+					if at = v20.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
 						return -1
 					}
 				}
@@ -1380,20 +1380,20 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				tag = b.Uint8(at)
 				at += 1
 			} else {
-				v9.Fields = nil
+				v14.Fields = nil
 			}
-			if tag != 0 && v9.decodeFields(s, b, at, depth-2, tag) < 0 {
+			if tag != 0 && v14.decodeFields(s, b, at, depth-2, tag) < 0 {
 				return -1
 			}
 		default:
-			var v15 *JsonValueUnknown
-			if bopWorkloads_8.AffordsOne(s) && bopWorkloads_8.Ready(s, 1) {
-				v15 = &bopWorkloads_8.Take(s, 1)[0]
-				bopWorkloads_8.Spend(s, 1)
-			} else if v15 = bopWorkloads_8.New(s, "JsonValue", at); v15 == nil {
+			var m23 codec.Memory
+			if size := codec.Size[JsonValueUnknown](1); s.Ready(bopWorkloads_8, size) {
+				m23 = s.Take(bopWorkloads_8, size)
+			} else if m23 = s.Make(bopWorkloads_8, 1, "JsonValue", at); m23.IsNil() {
 				return -1
 			}
-			r.Branch, v15.Discriminator, v15.Data = v15, tag, codec.View[byte](b, at, end-at)
+			v22 := &codec.Slice[JsonValueUnknown](m23, 1)[0]
+			r.Branch, v22.Discriminator, v22.Data = v22, tag, codec.View[byte](b, at, end-at)
 		}
 		at = end
 	}
@@ -2071,13 +2071,13 @@ func (r *JsonValueList) decodeFields(s *codec.State, b codec.Input, at, depth in
 			if b.Lacks(at, n1*5) {
 				return s.Short("JsonValue.List.values", b, at, n1*5)
 			}
-			var v2 []JsonValue
-			if bopWorkloads_5.Affords(s, n1) && bopWorkloads_5.Ready(s, n1) {
-				v2 = bopWorkloads_5.Take(s, n1)
-				bopWorkloads_5.Spend(s, n1)
-			} else if v2 = bopWorkloads_5.Make(s, n1, "JsonValue.List.values", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[JsonValue](n1); s.Allows(n1) && s.Ready(bopWorkloads_5, size) {
+				m3 = s.Take(bopWorkloads_5, size)
+			} else if m3 = s.Make(bopWorkloads_5, n1, "JsonValue.List.values", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[JsonValue](m3, n1)
 			r.Values = v2
 			if at = bopWorkloads_decodeJsonValue(v2, s, b, at, depth); at < 0 {
 				return -1
@@ -2219,31 +2219,31 @@ func (r *JsonValueObject) decodeFields(s *codec.State, b codec.Input, at, depth 
 			if b.Lacks(at, n1*10) {
 				return s.Short("JsonValue.Object.fields", b, at, n1*10)
 			}
-			var v2 []wire.Entry[string, JsonValue]
-			if bopWorkloads_7.Affords(s, n1) && bopWorkloads_7.Ready(s, n1) {
-				v2 = bopWorkloads_7.Take(s, n1)
-				bopWorkloads_7.Spend(s, n1)
-			} else if v2 = bopWorkloads_7.Make(s, n1, "JsonValue.Object.fields", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[wire.Entry[string, JsonValue]](n1); s.Allows(n1) && s.Ready(bopWorkloads_7, size) {
+				m3 = s.Take(bopWorkloads_7, size)
+			} else if m3 = s.Make(bopWorkloads_7, n1, "JsonValue.Object.fields", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[wire.Entry[string, JsonValue]](m3, n1)
 			r.Fields = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
+			for i4 := range v2 {
+				v5 := &v2[i4]
 				if b.Lacks(at, 4) {
 					return s.Short("JsonValue.Object.fields", b, at, 4)
 				}
-				n5 := b.Count(at)
+				n6 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n5+1) {
-					return s.Short("JsonValue.Object.fields", b, at, n5+1)
+				if b.Lacks(at, n6+1) {
+					return s.Short("JsonValue.Object.fields", b, at, n6+1)
 				}
-				v4.Key = b.Text(at, int(n5))
-				at += int(n5)
+				v5.Key = b.Text(at, int(n6))
+				at += int(n6)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("JsonValue.Object.fields", at, codec.NoTerminator)
 				}
 				at += 1
-				if at = v4.Value.DecodeBebopAt(s, b, at, depth); at < 0 {
+				if at = v5.Value.DecodeBebopAt(s, b, at, depth); at < 0 {
 					return -1
 				}
 			}
@@ -2504,31 +2504,31 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Lacks(at, n3*10) {
 				return s.Short("Document.metadata", b, at, n3*10)
 			}
-			var v4 []wire.Entry[string, JsonValue]
-			if bopWorkloads_7.Affords(s, n3) && bopWorkloads_7.Ready(s, n3) {
-				v4 = bopWorkloads_7.Take(s, n3)
-				bopWorkloads_7.Spend(s, n3)
-			} else if v4 = bopWorkloads_7.Make(s, n3, "Document.metadata", at); v4 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[wire.Entry[string, JsonValue]](n3); s.Allows(n3) && s.Ready(bopWorkloads_7, size) {
+				m5 = s.Take(bopWorkloads_7, size)
+			} else if m5 = s.Make(bopWorkloads_7, n3, "Document.metadata", at); m5.IsNil() {
 				return -1
 			}
+			v4 := codec.Slice[wire.Entry[string, JsonValue]](m5, n3)
 			r.Metadata = v4
-			for i5 := range v4 {
-				v6 := &v4[i5]
+			for i6 := range v4 {
+				v7 := &v4[i6]
 				if b.Lacks(at, 4) {
 					return s.Short("Document.metadata", b, at, 4)
 				}
-				n7 := b.Count(at)
+				n8 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n7+1) {
-					return s.Short("Document.metadata", b, at, n7+1)
+				if b.Lacks(at, n8+1) {
+					return s.Short("Document.metadata", b, at, n8+1)
 				}
-				v6.Key = b.Text(at, int(n7))
-				at += int(n7)
+				v7.Key = b.Text(at, int(n8))
+				at += int(n8)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Document.metadata", at, codec.NoTerminator)
 				}
 				at += 1
-				if at = v6.Value.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+				if at = v7.Value.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 					return -1
 				}
 			}
@@ -2790,19 +2790,19 @@ func (r *ChunkedText) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	if b.Lacks(at, n2*9) {
 		return s.Short("ChunkedText.spans", b, at, n2*9)
 	}
-	var v3 []TextSpan
-	if bopWorkloads_9.Affords(s, n2) && bopWorkloads_9.Ready(s, n2) {
-		v3 = bopWorkloads_9.Take(s, n2)
-		bopWorkloads_9.Spend(s, n2)
-	} else if v3 = bopWorkloads_9.Make(s, n2, "ChunkedText.spans", at); v3 == nil {
+	var m4 codec.Memory
+	if size := codec.Size[TextSpan](n2); s.Allows(n2) && s.Ready(bopWorkloads_9, size) {
+		m4 = s.Take(bopWorkloads_9, size)
+	} else if m4 = s.Make(bopWorkloads_9, n2, "ChunkedText.spans", at); m4.IsNil() {
 		return -1
 	}
+	v3 := codec.Slice[TextSpan](m4, n2)
 	r.Spans = v3
-	for i4 := range v3 {
-		v5 := &v3[i4]
-		v5.Start = b.Uint32(at + i4*9)
-		v5.Len = b.Uint32(at + i4*9 + 4)
-		v5.Kind = ChunkKind(b.Uint8(at + i4*9 + 8))
+	for i5 := range v3 {
+		v6 := &v3[i5]
+		v6.Start = b.Uint32(at + i5*9)
+		v6.Len = b.Uint32(at + i5*9 + 4)
+		v6.Kind = ChunkKind(b.Uint8(at + i5*9 + 8))
 	}
 	at += int(n2 * 9)
 	return at
@@ -3178,44 +3178,44 @@ func (r *EmbeddingBatch) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	if b.Lacks(at, n2*20) {
 		return s.Short("EmbeddingBatch.embeddings", b, at, n2*20)
 	}
-	var v3 []EmbeddingBF16
-	if bopWorkloads_10.Affords(s, n2) && bopWorkloads_10.Ready(s, n2) {
-		v3 = bopWorkloads_10.Take(s, n2)
-		bopWorkloads_10.Spend(s, n2)
-	} else if v3 = bopWorkloads_10.Make(s, n2, "EmbeddingBatch.embeddings", at); v3 == nil {
+	var m4 codec.Memory
+	if size := codec.Size[EmbeddingBF16](n2); s.Allows(n2) && s.Ready(bopWorkloads_10, size) {
+		m4 = s.Take(bopWorkloads_10, size)
+	} else if m4 = s.Make(bopWorkloads_10, n2, "EmbeddingBatch.embeddings", at); m4.IsNil() {
 		return -1
 	}
+	v3 := codec.Slice[EmbeddingBF16](m4, n2)
 	r.Embeddings = v3
-	if n4, ok := codec.Uniform(b, at, n2, 16, 20, 2); ok {
-		for i5 := range v3 {
-			v6 := &v3[i5]
-			v6.ID = *b.UUID(at)
+	if n5, ok := codec.Uniform(b, at, n2, 16, 20, 2); ok {
+		for i6 := range v3 {
+			v7 := &v3[i6]
+			v7.ID = *b.UUID(at)
 			at += 20
 			if codec.Native {
-				v6.Vector = codec.View[wire.BFloat16](b, at, int(n4))
-			} else if v6.Vector = codec.Numbers[wire.BFloat16](s, b, at, int(n4), "EmbeddingBF16.vector"); v6.Vector == nil {
+				v7.Vector = codec.View[wire.BFloat16](b, at, int(n5))
+			} else if v7.Vector = codec.Numbers[wire.BFloat16](s, b, at, int(n5), "EmbeddingBF16.vector"); v7.Vector == nil {
 				return -1
 			}
-			at += int(n4 * 2)
+			at += int(n5 * 2)
 		}
 	} else {
-		for i7 := range v3 {
-			v8 := &v3[i7]
+		for i8 := range v3 {
+			v9 := &v3[i8]
 			if b.Lacks(at, 20) {
 				return s.Short("EmbeddingBF16.id..vector", b, at, 20)
 			}
-			v8.ID = *b.UUID(at)
-			n9 := b.Count(at + 16)
+			v9.ID = *b.UUID(at)
+			n10 := b.Count(at + 16)
 			at += 20
-			if b.Lacks(at, n9*2) {
-				return s.Short("EmbeddingBF16.vector", b, at, n9*2)
+			if b.Lacks(at, n10*2) {
+				return s.Short("EmbeddingBF16.vector", b, at, n10*2)
 			}
 			if codec.Native {
-				v8.Vector = codec.View[wire.BFloat16](b, at, int(n9))
-			} else if v8.Vector = codec.Numbers[wire.BFloat16](s, b, at, int(n9), "EmbeddingBF16.vector"); v8.Vector == nil {
+				v9.Vector = codec.View[wire.BFloat16](b, at, int(n10))
+			} else if v9.Vector = codec.Numbers[wire.BFloat16](s, b, at, int(n10), "EmbeddingBF16.vector"); v9.Vector == nil {
 				return -1
 			}
-			at += int(n9 * 2)
+			at += int(n10 * 2)
 		}
 	}
 	if b.Lacks(at, 4) {
@@ -3454,31 +3454,31 @@ func (r *TokenAlternatives) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 	if b.Lacks(at, n1*13) {
 		return s.Short("TokenAlternatives.top_tokens", b, at, n1*13)
 	}
-	var v2 []TokenLogprob
-	if bopWorkloads_11.Affords(s, n1) && bopWorkloads_11.Ready(s, n1) {
-		v2 = bopWorkloads_11.Take(s, n1)
-		bopWorkloads_11.Spend(s, n1)
-	} else if v2 = bopWorkloads_11.Make(s, n1, "TokenAlternatives.top_tokens", at); v2 == nil {
+	var m3 codec.Memory
+	if size := codec.Size[TokenLogprob](n1); s.Allows(n1) && s.Ready(bopWorkloads_11, size) {
+		m3 = s.Take(bopWorkloads_11, size)
+	} else if m3 = s.Make(bopWorkloads_11, n1, "TokenAlternatives.top_tokens", at); m3.IsNil() {
 		return -1
 	}
+	v2 := codec.Slice[TokenLogprob](m3, n1)
 	r.TopTokens = v2
-	for i3 := range v2 {
-		v4 := &v2[i3]
+	for i4 := range v2 {
+		v5 := &v2[i4]
 		if b.Lacks(at, 4) {
 			return s.Short("TokenLogprob.token", b, at, 4)
 		}
-		n5 := b.Count(at)
+		n6 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n5+9) {
-			return s.Short("TokenLogprob.token..logprob", b, at, n5+9)
+		if b.Lacks(at, n6+9) {
+			return s.Short("TokenLogprob.token..logprob", b, at, n6+9)
 		}
-		v4.Token = b.Text(at, int(n5))
-		at += int(n5)
+		v5.Token = b.Text(at, int(n6))
+		at += int(n6)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("TokenLogprob.token", at, codec.NoTerminator)
 		}
-		v4.TokenID = b.Uint32(at + 1)
-		v4.Logprob = b.Float32(at + 5)
+		v5.TokenID = b.Uint32(at + 1)
+		v5.Logprob = b.Float32(at + 5)
 		at += 9
 	}
 	return at
@@ -3613,25 +3613,25 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	if b.Lacks(at, n1*5) {
 		return s.Short("LLMStreamChunk.tokens", b, at, n1*5)
 	}
-	var v4 []string
-	if bopWorkloads_12.Affords(s, n1) && bopWorkloads_12.Ready(s, n1) {
-		v4 = bopWorkloads_12.Take(s, n1)
-		bopWorkloads_12.Spend(s, n1)
-	} else if v4 = bopWorkloads_12.Make(s, n1, "LLMStreamChunk.tokens", at); v4 == nil {
+	var m5 codec.Memory
+	if size := codec.Size[string](n1); s.Allows(n1) && s.Ready(bopWorkloads_12, size) {
+		m5 = s.Take(bopWorkloads_12, size)
+	} else if m5 = s.Make(bopWorkloads_12, n1, "LLMStreamChunk.tokens", at); m5.IsNil() {
 		return -1
 	}
+	v4 := codec.Slice[string](m5, n1)
 	r.Tokens = v4
-	for i5 := range v4 {
+	for i6 := range v4 {
 		if b.Lacks(at, 4) {
 			return s.Short("LLMStreamChunk.tokens", b, at, 4)
 		}
-		n6 := b.Count(at)
+		n7 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n6+1) {
-			return s.Short("LLMStreamChunk.tokens", b, at, n6+1)
+		if b.Lacks(at, n7+1) {
+			return s.Short("LLMStreamChunk.tokens", b, at, n7+1)
 		}
-		v4[i5] = b.Text(at, int(n6))
-		at += int(n6)
+		v4[i6] = b.Text(at, int(n7))
+		at += int(n7)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("LLMStreamChunk.tokens", at, codec.NoTerminator)
 		}
@@ -3645,49 +3645,49 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 	if b.Lacks(at, n2*4) {
 		return s.Short("LLMStreamChunk.logprobs", b, at, n2*4)
 	}
-	var v7 []TokenAlternatives
-	if bopWorkloads_13.Affords(s, n2) && bopWorkloads_13.Ready(s, n2) {
-		v7 = bopWorkloads_13.Take(s, n2)
-		bopWorkloads_13.Spend(s, n2)
-	} else if v7 = bopWorkloads_13.Make(s, n2, "LLMStreamChunk.logprobs", at); v7 == nil {
+	var m9 codec.Memory
+	if size := codec.Size[TokenAlternatives](n2); s.Allows(n2) && s.Ready(bopWorkloads_13, size) {
+		m9 = s.Take(bopWorkloads_13, size)
+	} else if m9 = s.Make(bopWorkloads_13, n2, "LLMStreamChunk.logprobs", at); m9.IsNil() {
 		return -1
 	}
-	r.Logprobs = v7
-	for i8 := range v7 {
-		v9 := &v7[i8]
+	v8 := codec.Slice[TokenAlternatives](m9, n2)
+	r.Logprobs = v8
+	for i10 := range v8 {
+		v11 := &v8[i10]
 		if b.Lacks(at, 4) {
 			return s.Short("TokenAlternatives.top_tokens", b, at, 4)
 		}
-		n10 := b.Count(at)
+		n12 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n10*13) {
-			return s.Short("TokenAlternatives.top_tokens", b, at, n10*13)
+		if b.Lacks(at, n12*13) {
+			return s.Short("TokenAlternatives.top_tokens", b, at, n12*13)
 		}
-		var v11 []TokenLogprob
-		if bopWorkloads_11.Affords(s, n10) && bopWorkloads_11.Ready(s, n10) {
-			v11 = bopWorkloads_11.Take(s, n10)
-			bopWorkloads_11.Spend(s, n10)
-		} else if v11 = bopWorkloads_11.Make(s, n10, "TokenAlternatives.top_tokens", at); v11 == nil {
+		var m14 codec.Memory
+		if size := codec.Size[TokenLogprob](n12); s.Allows(n12) && s.Ready(bopWorkloads_11, size) {
+			m14 = s.Take(bopWorkloads_11, size)
+		} else if m14 = s.Make(bopWorkloads_11, n12, "TokenAlternatives.top_tokens", at); m14.IsNil() {
 			return -1
 		}
-		v9.TopTokens = v11
-		for i12 := range v11 {
-			v13 := &v11[i12]
+		v13 := codec.Slice[TokenLogprob](m14, n12)
+		v11.TopTokens = v13
+		for i15 := range v13 {
+			v16 := &v13[i15]
 			if b.Lacks(at, 4) {
 				return s.Short("TokenLogprob.token", b, at, 4)
 			}
-			n14 := b.Count(at)
+			n17 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n14+9) {
-				return s.Short("TokenLogprob.token..logprob", b, at, n14+9)
+			if b.Lacks(at, n17+9) {
+				return s.Short("TokenLogprob.token..logprob", b, at, n17+9)
 			}
-			v13.Token = b.Text(at, int(n14))
-			at += int(n14)
+			v16.Token = b.Text(at, int(n17))
+			at += int(n17)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("TokenLogprob.token", at, codec.NoTerminator)
 			}
-			v13.TokenID = b.Uint32(at + 1)
-			v13.Logprob = b.Float32(at + 5)
+			v16.TokenID = b.Uint32(at + 1)
+			v16.Logprob = b.Float32(at + 5)
 			at += 9
 		}
 	}
@@ -4171,44 +4171,44 @@ func (r *InferenceResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 	if b.Lacks(at, n1*20) {
 		return s.Short("InferenceResponse.embeddings", b, at, n1*20)
 	}
-	var v2 []EmbeddingBF16
-	if bopWorkloads_10.Affords(s, n1) && bopWorkloads_10.Ready(s, n1) {
-		v2 = bopWorkloads_10.Take(s, n1)
-		bopWorkloads_10.Spend(s, n1)
-	} else if v2 = bopWorkloads_10.Make(s, n1, "InferenceResponse.embeddings", at); v2 == nil {
+	var m3 codec.Memory
+	if size := codec.Size[EmbeddingBF16](n1); s.Allows(n1) && s.Ready(bopWorkloads_10, size) {
+		m3 = s.Take(bopWorkloads_10, size)
+	} else if m3 = s.Make(bopWorkloads_10, n1, "InferenceResponse.embeddings", at); m3.IsNil() {
 		return -1
 	}
+	v2 := codec.Slice[EmbeddingBF16](m3, n1)
 	r.Embeddings = v2
-	if n3, ok := codec.Uniform(b, at, n1, 16, 20, 2); ok {
-		for i4 := range v2 {
-			v5 := &v2[i4]
-			v5.ID = *b.UUID(at)
+	if n4, ok := codec.Uniform(b, at, n1, 16, 20, 2); ok {
+		for i5 := range v2 {
+			v6 := &v2[i5]
+			v6.ID = *b.UUID(at)
 			at += 20
 			if codec.Native {
-				v5.Vector = codec.View[wire.BFloat16](b, at, int(n3))
-			} else if v5.Vector = codec.Numbers[wire.BFloat16](s, b, at, int(n3), "EmbeddingBF16.vector"); v5.Vector == nil {
+				v6.Vector = codec.View[wire.BFloat16](b, at, int(n4))
+			} else if v6.Vector = codec.Numbers[wire.BFloat16](s, b, at, int(n4), "EmbeddingBF16.vector"); v6.Vector == nil {
 				return -1
 			}
-			at += int(n3 * 2)
+			at += int(n4 * 2)
 		}
 	} else {
-		for i6 := range v2 {
-			v7 := &v2[i6]
+		for i7 := range v2 {
+			v8 := &v2[i7]
 			if b.Lacks(at, 20) {
 				return s.Short("EmbeddingBF16.id..vector", b, at, 20)
 			}
-			v7.ID = *b.UUID(at)
-			n8 := b.Count(at + 16)
+			v8.ID = *b.UUID(at)
+			n9 := b.Count(at + 16)
 			at += 20
-			if b.Lacks(at, n8*2) {
-				return s.Short("EmbeddingBF16.vector", b, at, n8*2)
+			if b.Lacks(at, n9*2) {
+				return s.Short("EmbeddingBF16.vector", b, at, n9*2)
 			}
 			if codec.Native {
-				v7.Vector = codec.View[wire.BFloat16](b, at, int(n8))
-			} else if v7.Vector = codec.Numbers[wire.BFloat16](s, b, at, int(n8), "EmbeddingBF16.vector"); v7.Vector == nil {
+				v8.Vector = codec.View[wire.BFloat16](b, at, int(n9))
+			} else if v8.Vector = codec.Numbers[wire.BFloat16](s, b, at, int(n9), "EmbeddingBF16.vector"); v8.Vector == nil {
 				return -1
 			}
-			at += int(n8 * 2)
+			at += int(n9 * 2)
 		}
 	}
 	if b.Lacks(at, 28) {

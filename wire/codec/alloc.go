@@ -8,60 +8,61 @@ import (
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/slab"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
-// Pool allocates the decoded values of one type. Generated code keeps one in a
-// package-level variable.
-type Pool[T any] struct{ key arena.Slab[T] }
+// Pool allocates the decoded values of one type, whose size is above zero.
+// Generated code keeps one in a package-level variable. The type is named at
+// each use, since a generic Pool would multiply the time to compile.
+type Pool struct{ key slab.Key }
 
 // NewPool returns a pool of T.
-func NewPool[T any]() Pool[T] { return Pool[T]{arena.NewSlab[T]()} }
+func NewPool[T any]() Pool { return Pool{slab.NewKey[T]()} }
 
-// Ready reports whether the arena has room for n elements, with n above zero.
-func (p Pool[T]) Ready(s *State, n uint64) bool { return p.key.Ready(s.arena, int(n)) }
+// Size returns the bytes in n values of T.
+func Size[T any](n uint64) uint64 { return n * uint64(cast.SizeOf[T]()) }
 
-// Take returns n elements, which the caller must overwrite whole and pay for
-// with [Pool.Spend]. [Pool.Ready] and [Pool.Affords] must hold.
-func (p Pool[T]) Take(s *State, n uint64) []T { return p.key.Take(s.arena, int(n)) }
-
-// Affords reports whether the limits allow n elements.
-func (Pool[T]) Affords(s *State, n uint64) bool {
-	return n*uint64(cast.SizeOf[T]()) <= s.memory && n <= s.count
+// Ready reports whether [State.Take] can supply values of size bytes in all.
+func (s *State) Ready(p Pool, size uint64) bool {
+	return size <= s.memory && s.slabs.Ready(p.key, size)
 }
 
-// AffordsOne is [Pool.Affords] for one element.
-func (Pool[T]) AffordsOne(s *State) bool { return uint64(cast.SizeOf[T]()) <= s.memory }
+// Allows reports whether one array may have n elements.
+func (s *State) Allows(n uint64) bool { return n <= s.count }
 
-// Spend counts the result of [Pool.Take] against the limits.
-func (Pool[T]) Spend(s *State, n uint64) { s.memory -= n * uint64(cast.SizeOf[T]()) }
+// Memory is the address of values from a [Pool], which the caller must
+// overwrite whole.
+type Memory struct{ values cast.Array }
 
-// Make is the slow path of [Pool.Take], which needs nothing to hold. Its result
-// is nil only if it has recorded an error for the field at offset at.
-func (p Pool[T]) Make(s *State, n uint64, field string, at int) []T {
-	if n == 0 {
-		return []T{}
+// IsNil reports whether m is the zero Memory.
+func (m Memory) IsNil() bool { return m == Memory{} }
+
+// Take returns values of size bytes in all. [State.Ready] must hold.
+func (s *State) Take(p Pool, size uint64) Memory {
+	values := s.slabs.Take(p.key, int(size))
+	s.memory -= size
+	return Memory{values}
+}
+
+// Make is the slow path of [State.Take], for n values. Its result is nil only
+// if it has recorded an error for the field at offset at.
+func (s *State) Make(p Pool, n uint64, field string, at int) Memory {
+	if !s.Charge(n, p.key.Size, field, at) {
+		return Memory{}
 	}
-	if !s.Charge(n, cast.SizeOf[T](), field, at) {
-		return nil
+	if s.slabs == nil || n == 0 {
+		return Memory{p.key.Make(int(n))}
 	}
-	if s.arena == nil {
-		return make([]T, n)
-	}
-	v, err := p.key.Make(s.arena, int(n))
+	m, err := s.slabs.Make(p.key, int(n)*p.key.Size)
 	if err != nil {
 		s.arenaFailed(field, at, err)
 	}
-	return v
+	return Memory{m}
 }
 
-// New is [Pool.Make] for one element.
-func (p Pool[T]) New(s *State, field string, at int) *T {
-	if v := p.Make(s, 1, field, at); v != nil {
-		return &v[0]
-	}
-	return nil
-}
+// Slice returns the n values at m, which came from a pool of T.
+func Slice[T any](m Memory, n uint64) []T { return cast.Elements[T](m.values, int(n)) }
 
 // Charge counts n elements of the given size against the limits. It returns
 // false if it has recorded an error.
@@ -154,9 +155,9 @@ func (s *State) duplicate(src []byte, field string, at int) []byte {
 	const widest = 8
 	align := max(s.d.Align, widest)
 	var dst []byte
-	if s.arena != nil {
+	if s.d.Arena != nil {
 		var err error
-		if dst, err = s.arena.Alloc(len(src), align); err != nil {
+		if dst, err = s.d.Arena.Alloc(len(src), align); err != nil {
 			s.arenaFailed(field, at, err)
 			return nil
 		}

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"math"
 
-	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/slab"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -14,10 +14,10 @@ import (
 // clones; [State.Begin] makes it decode.
 type State struct {
 	d       *wire.Decoder // nil when cloning
-	arena   *arena.Arena
-	memory  uint64 // bytes that may still be allocated
-	count   uint64 // most elements in one allocation
-	empties uint64 // empty elements so far
+	slabs   *slab.Table   // of the arena, if any
+	memory  uint64        // bytes that may still be allocated
+	count   uint64        // most elements in one allocation
+	empties uint64        // empty elements so far
 	base    uintptr
 	size    int
 	err     *wire.Error
@@ -41,7 +41,7 @@ func (s *State) BeginDefault(b []byte, d *wire.Decoder) {
 	if d == nil {
 		d = &defaults
 	}
-	s.d, s.arena, s.size = d, d.Arena, len(b)
+	s.d, s.slabs, s.size = d, cast.FirstField[slab.Table](d.Arena), len(b)
 	s.memory, s.count = defaultMemory(len(b)), wire.DefaultMaxCount
 }
 
@@ -53,7 +53,7 @@ func (s *State) Begin(b []byte, d *wire.Decoder) (in Input, depth int) {
 	if d == nil {
 		d = &defaults
 	}
-	s.d, s.arena, s.base, s.size = d, d.Arena, cast.Addr(b), len(b)
+	s.d, s.slabs, s.base, s.size = d, cast.FirstField[slab.Table](d.Arena), cast.Addr(b), len(b)
 	s.memory, s.count = s.maxMemory(), uint64(limit(d.MaxCount, wire.DefaultMaxCount))
 	if d.MaxSize|d.Align != 0 && !s.admits() {
 		return Input{}, 0

@@ -469,13 +469,13 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 2
 		}
 		if tag == 2 {
-			var v1 *TypeDescriptor
-			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
-				v1 = &bopDescriptor_0.Take(s, 1)[0]
-				bopDescriptor_0.Spend(s, 1)
-			} else if v1 = bopDescriptor_0.New(s, "TypeDescriptor.array_element", at); v1 == nil {
+			var m2 codec.Memory
+			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
+				m2 = s.Take(bopDescriptor_0, size)
+			} else if m2 = s.Make(bopDescriptor_0, 1, "TypeDescriptor.array_element", at); m2.IsNil() {
 				return -1
 			}
+			v1 := &codec.Slice[TypeDescriptor](m2, 1)[0]
 			r.ArrayElement = v1
 			if at = v1.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
@@ -487,15 +487,15 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 1
 		}
 		if tag == 3 {
-			var v2 *TypeDescriptor
-			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
-				v2 = &bopDescriptor_0.Take(s, 1)[0]
-				bopDescriptor_0.Spend(s, 1)
-			} else if v2 = bopDescriptor_0.New(s, "TypeDescriptor.fixed_array_element", at); v2 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
+				m4 = s.Take(bopDescriptor_0, size)
+			} else if m4 = s.Make(bopDescriptor_0, 1, "TypeDescriptor.fixed_array_element", at); m4.IsNil() {
 				return -1
 			}
-			r.FixedArrayElement = v2
-			if at = v2.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v3 := &codec.Slice[TypeDescriptor](m4, 1)[0]
+			r.FixedArrayElement = v3
+			if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -514,15 +514,15 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 5
 		}
 		if tag == 5 {
-			var v3 *TypeDescriptor
-			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
-				v3 = &bopDescriptor_0.Take(s, 1)[0]
-				bopDescriptor_0.Spend(s, 1)
-			} else if v3 = bopDescriptor_0.New(s, "TypeDescriptor.map_key", at); v3 == nil {
+			var m6 codec.Memory
+			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
+				m6 = s.Take(bopDescriptor_0, size)
+			} else if m6 = s.Make(bopDescriptor_0, 1, "TypeDescriptor.map_key", at); m6.IsNil() {
 				return -1
 			}
-			r.MapKey = v3
-			if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v5 := &codec.Slice[TypeDescriptor](m6, 1)[0]
+			r.MapKey = v5
+			if at = v5.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -532,15 +532,15 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			at += 1
 		}
 		if tag == 6 {
-			var v4 *TypeDescriptor
-			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
-				v4 = &bopDescriptor_0.Take(s, 1)[0]
-				bopDescriptor_0.Spend(s, 1)
-			} else if v4 = bopDescriptor_0.New(s, "TypeDescriptor.map_value", at); v4 == nil {
+			var m8 codec.Memory
+			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
+				m8 = s.Take(bopDescriptor_0, size)
+			} else if m8 = s.Make(bopDescriptor_0, 1, "TypeDescriptor.map_value", at); m8.IsNil() {
 				return -1
 			}
-			r.MapValue = v4
-			if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v7 := &codec.Slice[TypeDescriptor](m8, 1)[0]
+			r.MapValue = v7
+			if at = v7.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -554,13 +554,13 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if b.Lacks(at, 4) {
 				return s.Short("TypeDescriptor.defined_fqn", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n9 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n5+2) {
-				return s.ShortField("TypeDescriptor.defined_fqn", b, at, n5+2)
+			if b.Lacks(at, n9+2) {
+				return s.ShortField("TypeDescriptor.defined_fqn", b, at, n9+2)
 			}
-			r.DefinedFQN.Value = b.Text(at, int(n5))
-			at += int(n5)
+			r.DefinedFQN.Value = b.Text(at, int(n9))
+			at += int(n9)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("TypeDescriptor.defined_fqn", at, codec.NoTerminator)
 			}
@@ -1352,31 +1352,31 @@ func (r *DecoratorUsage) decodeFields(s *codec.State, b codec.Input, at, depth i
 			if b.Lacks(at, n2*10) {
 				return s.Short("DecoratorUsage.args", b, at, n2*10)
 			}
-			var v3 []DecoratorArg
-			if bopDescriptor_1.Affords(s, n2) && bopDescriptor_1.Ready(s, n2) {
-				v3 = bopDescriptor_1.Take(s, n2)
-				bopDescriptor_1.Spend(s, n2)
-			} else if v3 = bopDescriptor_1.Make(s, n2, "DecoratorUsage.args", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[DecoratorArg](n2); s.Allows(n2) && s.Ready(bopDescriptor_1, size) {
+				m4 = s.Take(bopDescriptor_1, size)
+			} else if m4 = s.Make(bopDescriptor_1, n2, "DecoratorUsage.args", at); m4.IsNil() {
 				return -1
 			}
+			v3 := codec.Slice[DecoratorArg](m4, n2)
 			r.Args = v3
-			for i4 := range v3 {
-				v5 := &v3[i4]
+			for i5 := range v3 {
+				v6 := &v3[i5]
 				if b.Lacks(at, 4) {
 					return s.Short("DecoratorArg.name", b, at, 4)
 				}
-				n6 := b.Count(at)
+				n7 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n6+1) {
-					return s.Short("DecoratorArg.name", b, at, n6+1)
+				if b.Lacks(at, n7+1) {
+					return s.Short("DecoratorArg.name", b, at, n7+1)
 				}
-				v5.Name = b.Text(at, int(n6))
-				at += int(n6)
+				v6.Name = b.Text(at, int(n7))
+				at += int(n7)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("DecoratorArg.name", at, codec.NoTerminator)
 				}
 				at += 1
-				if at = v5.Value.DecodeBebopAt(s, b, at, depth); at < 0 {
+				if at = v6.Value.DecodeBebopAt(s, b, at, depth); at < 0 {
 					return -1
 				}
 			}
@@ -1390,36 +1390,36 @@ func (r *DecoratorUsage) decodeFields(s *codec.State, b codec.Input, at, depth i
 			if b.Lacks(at, 4) {
 				return s.Short("DecoratorUsage.export_data", b, at, 4)
 			}
-			n7 := b.Count(at)
+			n8 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n7*10) {
-				return s.Short("DecoratorUsage.export_data", b, at, n7*10)
+			if b.Lacks(at, n8*10) {
+				return s.Short("DecoratorUsage.export_data", b, at, n8*10)
 			}
-			var v8 []wire.Entry[string, LiteralValue]
-			if bopDescriptor_2.Affords(s, n7) && bopDescriptor_2.Ready(s, n7) {
-				v8 = bopDescriptor_2.Take(s, n7)
-				bopDescriptor_2.Spend(s, n7)
-			} else if v8 = bopDescriptor_2.Make(s, n7, "DecoratorUsage.export_data", at); v8 == nil {
+			var m10 codec.Memory
+			if size := codec.Size[wire.Entry[string, LiteralValue]](n8); s.Allows(n8) && s.Ready(bopDescriptor_2, size) {
+				m10 = s.Take(bopDescriptor_2, size)
+			} else if m10 = s.Make(bopDescriptor_2, n8, "DecoratorUsage.export_data", at); m10.IsNil() {
 				return -1
 			}
-			r.ExportData = v8
-			for i9 := range v8 {
-				v10 := &v8[i9]
+			v9 := codec.Slice[wire.Entry[string, LiteralValue]](m10, n8)
+			r.ExportData = v9
+			for i11 := range v9 {
+				v12 := &v9[i11]
 				if b.Lacks(at, 4) {
 					return s.Short("DecoratorUsage.export_data", b, at, 4)
 				}
-				n11 := b.Count(at)
+				n13 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n11+1) {
-					return s.Short("DecoratorUsage.export_data", b, at, n11+1)
+				if b.Lacks(at, n13+1) {
+					return s.Short("DecoratorUsage.export_data", b, at, n13+1)
 				}
-				v10.Key = b.Text(at, int(n11))
-				at += int(n11)
+				v12.Key = b.Text(at, int(n13))
+				at += int(n13)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("DecoratorUsage.export_data", at, codec.NoTerminator)
 				}
 				at += 1
-				if at = v10.Value.DecodeBebopAt(s, b, at, depth); at < 0 {
+				if at = v12.Value.DecodeBebopAt(s, b, at, depth); at < 0 {
 					return -1
 				}
 			}
@@ -1476,31 +1476,31 @@ func bopDescriptor_decodeDecoratorUsage(list []DecoratorUsage, s *codec.State, i
 			if b.Lacks(at, n2*10) {
 				return s.Short("DecoratorUsage.args", b, at, n2*10)
 			}
-			var v3 []DecoratorArg
-			if bopDescriptor_1.Affords(s, n2) && bopDescriptor_1.Ready(s, n2) {
-				v3 = bopDescriptor_1.Take(s, n2)
-				bopDescriptor_1.Spend(s, n2)
-			} else if v3 = bopDescriptor_1.Make(s, n2, "DecoratorUsage.args", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[DecoratorArg](n2); s.Allows(n2) && s.Ready(bopDescriptor_1, size) {
+				m4 = s.Take(bopDescriptor_1, size)
+			} else if m4 = s.Make(bopDescriptor_1, n2, "DecoratorUsage.args", at); m4.IsNil() {
 				return -1
 			}
+			v3 := codec.Slice[DecoratorArg](m4, n2)
 			r.Args = v3
-			for i4 := range v3 {
-				v5 := &v3[i4]
+			for i5 := range v3 {
+				v6 := &v3[i5]
 				if b.Lacks(at, 4) {
 					return s.Short("DecoratorArg.name", b, at, 4)
 				}
-				n6 := b.Count(at)
+				n7 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n6+1) {
-					return s.Short("DecoratorArg.name", b, at, n6+1)
+				if b.Lacks(at, n7+1) {
+					return s.Short("DecoratorArg.name", b, at, n7+1)
 				}
-				v5.Name = b.Text(at, int(n6))
-				at += int(n6)
+				v6.Name = b.Text(at, int(n7))
+				at += int(n7)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("DecoratorArg.name", at, codec.NoTerminator)
 				}
 				at += 1
-				if at = v5.Value.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+				if at = v6.Value.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 					return -1
 				}
 			}
@@ -1516,36 +1516,36 @@ func bopDescriptor_decodeDecoratorUsage(list []DecoratorUsage, s *codec.State, i
 			if b.Lacks(at, 4) {
 				return s.Short("DecoratorUsage.export_data", b, at, 4)
 			}
-			n7 := b.Count(at)
+			n8 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n7*10) {
-				return s.Short("DecoratorUsage.export_data", b, at, n7*10)
+			if b.Lacks(at, n8*10) {
+				return s.Short("DecoratorUsage.export_data", b, at, n8*10)
 			}
-			var v8 []wire.Entry[string, LiteralValue]
-			if bopDescriptor_2.Affords(s, n7) && bopDescriptor_2.Ready(s, n7) {
-				v8 = bopDescriptor_2.Take(s, n7)
-				bopDescriptor_2.Spend(s, n7)
-			} else if v8 = bopDescriptor_2.Make(s, n7, "DecoratorUsage.export_data", at); v8 == nil {
+			var m10 codec.Memory
+			if size := codec.Size[wire.Entry[string, LiteralValue]](n8); s.Allows(n8) && s.Ready(bopDescriptor_2, size) {
+				m10 = s.Take(bopDescriptor_2, size)
+			} else if m10 = s.Make(bopDescriptor_2, n8, "DecoratorUsage.export_data", at); m10.IsNil() {
 				return -1
 			}
-			r.ExportData = v8
-			for i9 := range v8 {
-				v10 := &v8[i9]
+			v9 := codec.Slice[wire.Entry[string, LiteralValue]](m10, n8)
+			r.ExportData = v9
+			for i11 := range v9 {
+				v12 := &v9[i11]
 				if b.Lacks(at, 4) {
 					return s.Short("DecoratorUsage.export_data", b, at, 4)
 				}
-				n11 := b.Count(at)
+				n13 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n11+1) {
-					return s.Short("DecoratorUsage.export_data", b, at, n11+1)
+				if b.Lacks(at, n13+1) {
+					return s.Short("DecoratorUsage.export_data", b, at, n13+1)
 				}
-				v10.Key = b.Text(at, int(n11))
-				at += int(n11)
+				v12.Key = b.Text(at, int(n13))
+				at += int(n13)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("DecoratorUsage.export_data", at, codec.NoTerminator)
 				}
 				at += 1
-				if at = v10.Value.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+				if at = v12.Value.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 					return -1
 				}
 			}
@@ -1838,13 +1838,13 @@ func (r *FieldDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth 
 			at += 2
 		}
 		if tag == 3 {
-			var v3 *TypeDescriptor
-			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
-				v3 = &bopDescriptor_0.Take(s, 1)[0]
-				bopDescriptor_0.Spend(s, 1)
-			} else if v3 = bopDescriptor_0.New(s, "FieldDescriptor.type", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
+				m4 = s.Take(bopDescriptor_0, size)
+			} else if m4 = s.Make(bopDescriptor_0, 1, "FieldDescriptor.type", at); m4.IsNil() {
 				return -1
 			}
+			v3 := &codec.Slice[TypeDescriptor](m4, 1)[0]
 			r.Type = v3
 			if at = v3.DecodeBebopAt(s, b, at, depth); at < 0 {
 				return -1
@@ -1868,20 +1868,20 @@ func (r *FieldDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth 
 			if b.Lacks(at, 4) {
 				return s.Short("FieldDescriptor.decorators", b, at, 4)
 			}
-			n4 := b.Count(at)
+			n5 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n4*5) {
-				return s.Short("FieldDescriptor.decorators", b, at, n4*5)
+			if b.Lacks(at, n5*5) {
+				return s.Short("FieldDescriptor.decorators", b, at, n5*5)
 			}
-			var v5 []DecoratorUsage
-			if bopDescriptor_3.Affords(s, n4) && bopDescriptor_3.Ready(s, n4) {
-				v5 = bopDescriptor_3.Take(s, n4)
-				bopDescriptor_3.Spend(s, n4)
-			} else if v5 = bopDescriptor_3.Make(s, n4, "FieldDescriptor.decorators", at); v5 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[DecoratorUsage](n5); s.Allows(n5) && s.Ready(bopDescriptor_3, size) {
+				m7 = s.Take(bopDescriptor_3, size)
+			} else if m7 = s.Make(bopDescriptor_3, n5, "FieldDescriptor.decorators", at); m7.IsNil() {
 				return -1
 			}
-			r.Decorators = v5
-			if at = bopDescriptor_decodeDecoratorUsage(v5, s, b, at, depth); at < 0 {
+			v6 := codec.Slice[DecoratorUsage](m7, n5)
+			r.Decorators = v6
+			if at = bopDescriptor_decodeDecoratorUsage(v6, s, b, at, depth); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -1949,13 +1949,13 @@ func bopDescriptor_decodeFieldDescriptor(list []FieldDescriptor, s *codec.State,
 			r.Documentation = wire.Opt[string]{}
 		}
 		if tag == 3 {
-			var v3 *TypeDescriptor
-			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
-				v3 = &bopDescriptor_0.Take(s, 1)[0]
-				bopDescriptor_0.Spend(s, 1)
-			} else if v3 = bopDescriptor_0.New(s, "FieldDescriptor.type", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
+				m4 = s.Take(bopDescriptor_0, size)
+			} else if m4 = s.Make(bopDescriptor_0, 1, "FieldDescriptor.type", at); m4.IsNil() {
 				return -1
 			}
+			v3 := &codec.Slice[TypeDescriptor](m4, 1)[0]
 			r.Type = v3
 			if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
@@ -1983,20 +1983,20 @@ func bopDescriptor_decodeFieldDescriptor(list []FieldDescriptor, s *codec.State,
 			if b.Lacks(at, 4) {
 				return s.Short("FieldDescriptor.decorators", b, at, 4)
 			}
-			n4 := b.Count(at)
+			n5 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n4*5) {
-				return s.Short("FieldDescriptor.decorators", b, at, n4*5)
+			if b.Lacks(at, n5*5) {
+				return s.Short("FieldDescriptor.decorators", b, at, n5*5)
 			}
-			var v5 []DecoratorUsage
-			if bopDescriptor_3.Affords(s, n4) && bopDescriptor_3.Ready(s, n4) {
-				v5 = bopDescriptor_3.Take(s, n4)
-				bopDescriptor_3.Spend(s, n4)
-			} else if v5 = bopDescriptor_3.Make(s, n4, "FieldDescriptor.decorators", at); v5 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[DecoratorUsage](n5); s.Allows(n5) && s.Ready(bopDescriptor_3, size) {
+				m7 = s.Take(bopDescriptor_3, size)
+			} else if m7 = s.Make(bopDescriptor_3, n5, "FieldDescriptor.decorators", at); m7.IsNil() {
 				return -1
 			}
-			r.Decorators = v5
-			if at = bopDescriptor_decodeDecoratorUsage(v5, s, b, at, depth-1); at < 0 {
+			v6 := codec.Slice[DecoratorUsage](m7, n5)
+			r.Decorators = v6
+			if at = bopDescriptor_decodeDecoratorUsage(v6, s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -2324,13 +2324,13 @@ func (r *EnumMemberDescriptor) decodeFields(s *codec.State, b codec.Input, at, d
 			if b.Lacks(at, n3*5) {
 				return s.Short("EnumMemberDescriptor.decorators", b, at, n3*5)
 			}
-			var v4 []DecoratorUsage
-			if bopDescriptor_3.Affords(s, n3) && bopDescriptor_3.Ready(s, n3) {
-				v4 = bopDescriptor_3.Take(s, n3)
-				bopDescriptor_3.Spend(s, n3)
-			} else if v4 = bopDescriptor_3.Make(s, n3, "EnumMemberDescriptor.decorators", at); v4 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[DecoratorUsage](n3); s.Allows(n3) && s.Ready(bopDescriptor_3, size) {
+				m5 = s.Take(bopDescriptor_3, size)
+			} else if m5 = s.Make(bopDescriptor_3, n3, "EnumMemberDescriptor.decorators", at); m5.IsNil() {
 				return -1
 			}
+			v4 := codec.Slice[DecoratorUsage](m5, n3)
 			r.Decorators = v4
 			if at = bopDescriptor_decodeDecoratorUsage(v4, s, b, at, depth); at < 0 {
 				return -1
@@ -2346,13 +2346,13 @@ func (r *EnumMemberDescriptor) decodeFields(s *codec.State, b codec.Input, at, d
 			if b.Lacks(at, 4) {
 				return s.Short("EnumMemberDescriptor.value_expr", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n6 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n5+2) {
-				return s.ShortField("EnumMemberDescriptor.value_expr", b, at, n5+2)
+			if b.Lacks(at, n6+2) {
+				return s.ShortField("EnumMemberDescriptor.value_expr", b, at, n6+2)
 			}
-			r.ValueExpr.Value = b.Text(at, int(n5))
-			at += int(n5)
+			r.ValueExpr.Value = b.Text(at, int(n6))
+			at += int(n6)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("EnumMemberDescriptor.value_expr", at, codec.NoTerminator)
 			}
@@ -2437,13 +2437,13 @@ func bopDescriptor_decodeEnumMemberDescriptor(list []EnumMemberDescriptor, s *co
 			if b.Lacks(at, n3*5) {
 				return s.Short("EnumMemberDescriptor.decorators", b, at, n3*5)
 			}
-			var v4 []DecoratorUsage
-			if bopDescriptor_3.Affords(s, n3) && bopDescriptor_3.Ready(s, n3) {
-				v4 = bopDescriptor_3.Take(s, n3)
-				bopDescriptor_3.Spend(s, n3)
-			} else if v4 = bopDescriptor_3.Make(s, n3, "EnumMemberDescriptor.decorators", at); v4 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[DecoratorUsage](n3); s.Allows(n3) && s.Ready(bopDescriptor_3, size) {
+				m5 = s.Take(bopDescriptor_3, size)
+			} else if m5 = s.Make(bopDescriptor_3, n3, "EnumMemberDescriptor.decorators", at); m5.IsNil() {
 				return -1
 			}
+			v4 := codec.Slice[DecoratorUsage](m5, n3)
 			r.Decorators = v4
 			if at = bopDescriptor_decodeDecoratorUsage(v4, s, b, at, depth-1); at < 0 {
 				return -1
@@ -2461,13 +2461,13 @@ func bopDescriptor_decodeEnumMemberDescriptor(list []EnumMemberDescriptor, s *co
 			if b.Lacks(at, 4) {
 				return s.Short("EnumMemberDescriptor.value_expr", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n6 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n5+2) {
-				return s.ShortField("EnumMemberDescriptor.value_expr", b, at, n5+2)
+			if b.Lacks(at, n6+2) {
+				return s.ShortField("EnumMemberDescriptor.value_expr", b, at, n6+2)
 			}
-			r.ValueExpr.Value = b.Text(at, int(n5))
-			at += int(n5)
+			r.ValueExpr.Value = b.Text(at, int(n6))
+			at += int(n6)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("EnumMemberDescriptor.value_expr", at, codec.NoTerminator)
 			}
@@ -2860,13 +2860,13 @@ func (r *UnionBranchDescriptor) decodeFields(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, n5*5) {
 				return s.Short("UnionBranchDescriptor.decorators", b, at, n5*5)
 			}
-			var v6 []DecoratorUsage
-			if bopDescriptor_3.Affords(s, n5) && bopDescriptor_3.Ready(s, n5) {
-				v6 = bopDescriptor_3.Take(s, n5)
-				bopDescriptor_3.Spend(s, n5)
-			} else if v6 = bopDescriptor_3.Make(s, n5, "UnionBranchDescriptor.decorators", at); v6 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[DecoratorUsage](n5); s.Allows(n5) && s.Ready(bopDescriptor_3, size) {
+				m7 = s.Take(bopDescriptor_3, size)
+			} else if m7 = s.Make(bopDescriptor_3, n5, "UnionBranchDescriptor.decorators", at); m7.IsNil() {
 				return -1
 			}
+			v6 := codec.Slice[DecoratorUsage](m7, n5)
 			r.Decorators = v6
 			if at = bopDescriptor_decodeDecoratorUsage(v6, s, b, at, depth); at < 0 {
 				return -1
@@ -2995,13 +2995,13 @@ func bopDescriptor_decodeUnionBranchDescriptor(list []UnionBranchDescriptor, s *
 			if b.Lacks(at, n5*5) {
 				return s.Short("UnionBranchDescriptor.decorators", b, at, n5*5)
 			}
-			var v6 []DecoratorUsage
-			if bopDescriptor_3.Affords(s, n5) && bopDescriptor_3.Ready(s, n5) {
-				v6 = bopDescriptor_3.Take(s, n5)
-				bopDescriptor_3.Spend(s, n5)
-			} else if v6 = bopDescriptor_3.Make(s, n5, "UnionBranchDescriptor.decorators", at); v6 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[DecoratorUsage](n5); s.Allows(n5) && s.Ready(bopDescriptor_3, size) {
+				m7 = s.Take(bopDescriptor_3, size)
+			} else if m7 = s.Make(bopDescriptor_3, n5, "UnionBranchDescriptor.decorators", at); m7.IsNil() {
 				return -1
 			}
+			v6 := codec.Slice[DecoratorUsage](m7, n5)
 			r.Decorators = v6
 			if at = bopDescriptor_decodeDecoratorUsage(v6, s, b, at, depth-1); at < 0 {
 				return -1
@@ -3327,13 +3327,13 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			at += 2
 		}
 		if tag == 3 {
-			var v3 *TypeDescriptor
-			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
-				v3 = &bopDescriptor_0.Take(s, 1)[0]
-				bopDescriptor_0.Spend(s, 1)
-			} else if v3 = bopDescriptor_0.New(s, "MethodDescriptor.request_type", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
+				m4 = s.Take(bopDescriptor_0, size)
+			} else if m4 = s.Make(bopDescriptor_0, 1, "MethodDescriptor.request_type", at); m4.IsNil() {
 				return -1
 			}
+			v3 := &codec.Slice[TypeDescriptor](m4, 1)[0]
 			r.RequestType = v3
 			if at = v3.DecodeBebopAt(s, b, at, depth); at < 0 {
 				return -1
@@ -3345,15 +3345,15 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			at += 1
 		}
 		if tag == 4 {
-			var v4 *TypeDescriptor
-			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
-				v4 = &bopDescriptor_0.Take(s, 1)[0]
-				bopDescriptor_0.Spend(s, 1)
-			} else if v4 = bopDescriptor_0.New(s, "MethodDescriptor.response_type", at); v4 == nil {
+			var m6 codec.Memory
+			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
+				m6 = s.Take(bopDescriptor_0, size)
+			} else if m6 = s.Make(bopDescriptor_0, 1, "MethodDescriptor.response_type", at); m6.IsNil() {
 				return -1
 			}
-			r.ResponseType = v4
-			if at = v4.DecodeBebopAt(s, b, at, depth); at < 0 {
+			v5 := &codec.Slice[TypeDescriptor](m6, 1)[0]
+			r.ResponseType = v5
+			if at = v5.DecodeBebopAt(s, b, at, depth); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -3384,20 +3384,20 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Lacks(at, 4) {
 				return s.Short("MethodDescriptor.decorators", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n7 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n5*5) {
-				return s.Short("MethodDescriptor.decorators", b, at, n5*5)
+			if b.Lacks(at, n7*5) {
+				return s.Short("MethodDescriptor.decorators", b, at, n7*5)
 			}
-			var v6 []DecoratorUsage
-			if bopDescriptor_3.Affords(s, n5) && bopDescriptor_3.Ready(s, n5) {
-				v6 = bopDescriptor_3.Take(s, n5)
-				bopDescriptor_3.Spend(s, n5)
-			} else if v6 = bopDescriptor_3.Make(s, n5, "MethodDescriptor.decorators", at); v6 == nil {
+			var m9 codec.Memory
+			if size := codec.Size[DecoratorUsage](n7); s.Allows(n7) && s.Ready(bopDescriptor_3, size) {
+				m9 = s.Take(bopDescriptor_3, size)
+			} else if m9 = s.Make(bopDescriptor_3, n7, "MethodDescriptor.decorators", at); m9.IsNil() {
 				return -1
 			}
-			r.Decorators = v6
-			if at = bopDescriptor_decodeDecoratorUsage(v6, s, b, at, depth); at < 0 {
+			v8 := codec.Slice[DecoratorUsage](m9, n7)
+			r.Decorators = v8
+			if at = bopDescriptor_decodeDecoratorUsage(v8, s, b, at, depth); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -3465,13 +3465,13 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 			r.Documentation = wire.Opt[string]{}
 		}
 		if tag == 3 {
-			var v3 *TypeDescriptor
-			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
-				v3 = &bopDescriptor_0.Take(s, 1)[0]
-				bopDescriptor_0.Spend(s, 1)
-			} else if v3 = bopDescriptor_0.New(s, "MethodDescriptor.request_type", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
+				m4 = s.Take(bopDescriptor_0, size)
+			} else if m4 = s.Make(bopDescriptor_0, 1, "MethodDescriptor.request_type", at); m4.IsNil() {
 				return -1
 			}
+			v3 := &codec.Slice[TypeDescriptor](m4, 1)[0]
 			r.RequestType = v3
 			if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
@@ -3485,15 +3485,15 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 			r.RequestType = nil
 		}
 		if tag == 4 {
-			var v4 *TypeDescriptor
-			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
-				v4 = &bopDescriptor_0.Take(s, 1)[0]
-				bopDescriptor_0.Spend(s, 1)
-			} else if v4 = bopDescriptor_0.New(s, "MethodDescriptor.response_type", at); v4 == nil {
+			var m6 codec.Memory
+			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
+				m6 = s.Take(bopDescriptor_0, size)
+			} else if m6 = s.Make(bopDescriptor_0, 1, "MethodDescriptor.response_type", at); m6.IsNil() {
 				return -1
 			}
-			r.ResponseType = v4
-			if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v5 := &codec.Slice[TypeDescriptor](m6, 1)[0]
+			r.ResponseType = v5
+			if at = v5.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -3530,20 +3530,20 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 			if b.Lacks(at, 4) {
 				return s.Short("MethodDescriptor.decorators", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n7 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n5*5) {
-				return s.Short("MethodDescriptor.decorators", b, at, n5*5)
+			if b.Lacks(at, n7*5) {
+				return s.Short("MethodDescriptor.decorators", b, at, n7*5)
 			}
-			var v6 []DecoratorUsage
-			if bopDescriptor_3.Affords(s, n5) && bopDescriptor_3.Ready(s, n5) {
-				v6 = bopDescriptor_3.Take(s, n5)
-				bopDescriptor_3.Spend(s, n5)
-			} else if v6 = bopDescriptor_3.Make(s, n5, "MethodDescriptor.decorators", at); v6 == nil {
+			var m9 codec.Memory
+			if size := codec.Size[DecoratorUsage](n7); s.Allows(n7) && s.Ready(bopDescriptor_3, size) {
+				m9 = s.Take(bopDescriptor_3, size)
+			} else if m9 = s.Make(bopDescriptor_3, n7, "MethodDescriptor.decorators", at); m9.IsNil() {
 				return -1
 			}
-			r.Decorators = v6
-			if at = bopDescriptor_decodeDecoratorUsage(v6, s, b, at, depth-1); at < 0 {
+			v8 := codec.Slice[DecoratorUsage](m9, n7)
+			r.Decorators = v8
+			if at = bopDescriptor_decodeDecoratorUsage(v8, s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -3757,13 +3757,13 @@ func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			if b.Lacks(at, n1*5) {
 				return s.Short("EnumDef.members", b, at, n1*5)
 			}
-			var v2 []EnumMemberDescriptor
-			if bopDescriptor_4.Affords(s, n1) && bopDescriptor_4.Ready(s, n1) {
-				v2 = bopDescriptor_4.Take(s, n1)
-				bopDescriptor_4.Spend(s, n1)
-			} else if v2 = bopDescriptor_4.Make(s, n1, "EnumDef.members", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[EnumMemberDescriptor](n1); s.Allows(n1) && s.Ready(bopDescriptor_4, size) {
+				m3 = s.Take(bopDescriptor_4, size)
+			} else if m3 = s.Make(bopDescriptor_4, n1, "EnumDef.members", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[EnumMemberDescriptor](m3, n1)
 			r.Members = v2
 			if at = bopDescriptor_decodeEnumMemberDescriptor(v2, s, b, at, depth-1); at < 0 {
 				return -1
@@ -3972,13 +3972,13 @@ func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			if b.Lacks(at, n1*5) {
 				return s.Short("StructDef.fields", b, at, n1*5)
 			}
-			var v2 []FieldDescriptor
-			if bopDescriptor_5.Affords(s, n1) && bopDescriptor_5.Ready(s, n1) {
-				v2 = bopDescriptor_5.Take(s, n1)
-				bopDescriptor_5.Spend(s, n1)
-			} else if v2 = bopDescriptor_5.Make(s, n1, "StructDef.fields", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[FieldDescriptor](n1); s.Allows(n1) && s.Ready(bopDescriptor_5, size) {
+				m3 = s.Take(bopDescriptor_5, size)
+			} else if m3 = s.Make(bopDescriptor_5, n1, "StructDef.fields", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[FieldDescriptor](m3, n1)
 			r.Fields = v2
 			if at = bopDescriptor_decodeFieldDescriptor(v2, s, b, at, depth-1); at < 0 {
 				return -1
@@ -4132,13 +4132,13 @@ func (r *MessageDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Lacks(at, n1*5) {
 				return s.Short("MessageDef.fields", b, at, n1*5)
 			}
-			var v2 []FieldDescriptor
-			if bopDescriptor_5.Affords(s, n1) && bopDescriptor_5.Ready(s, n1) {
-				v2 = bopDescriptor_5.Take(s, n1)
-				bopDescriptor_5.Spend(s, n1)
-			} else if v2 = bopDescriptor_5.Make(s, n1, "MessageDef.fields", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[FieldDescriptor](n1); s.Allows(n1) && s.Ready(bopDescriptor_5, size) {
+				m3 = s.Take(bopDescriptor_5, size)
+			} else if m3 = s.Make(bopDescriptor_5, n1, "MessageDef.fields", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[FieldDescriptor](m3, n1)
 			r.Fields = v2
 			if at = bopDescriptor_decodeFieldDescriptor(v2, s, b, at, depth-1); at < 0 {
 				return -1
@@ -4273,13 +4273,13 @@ func (r *UnionDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Lacks(at, n1*5) {
 				return s.Short("UnionDef.branches", b, at, n1*5)
 			}
-			var v2 []UnionBranchDescriptor
-			if bopDescriptor_6.Affords(s, n1) && bopDescriptor_6.Ready(s, n1) {
-				v2 = bopDescriptor_6.Take(s, n1)
-				bopDescriptor_6.Spend(s, n1)
-			} else if v2 = bopDescriptor_6.Make(s, n1, "UnionDef.branches", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[UnionBranchDescriptor](n1); s.Allows(n1) && s.Ready(bopDescriptor_6, size) {
+				m3 = s.Take(bopDescriptor_6, size)
+			} else if m3 = s.Make(bopDescriptor_6, n1, "UnionDef.branches", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[UnionBranchDescriptor](m3, n1)
 			r.Branches = v2
 			if at = bopDescriptor_decodeUnionBranchDescriptor(v2, s, b, at, depth-1); at < 0 {
 				return -1
@@ -4415,13 +4415,13 @@ func (r *ServiceDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Lacks(at, n1*5) {
 				return s.Short("ServiceDef.methods", b, at, n1*5)
 			}
-			var v2 []MethodDescriptor
-			if bopDescriptor_7.Affords(s, n1) && bopDescriptor_7.Ready(s, n1) {
-				v2 = bopDescriptor_7.Take(s, n1)
-				bopDescriptor_7.Spend(s, n1)
-			} else if v2 = bopDescriptor_7.Make(s, n1, "ServiceDef.methods", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[MethodDescriptor](n1); s.Allows(n1) && s.Ready(bopDescriptor_7, size) {
+				m3 = s.Take(bopDescriptor_7, size)
+			} else if m3 = s.Make(bopDescriptor_7, n1, "ServiceDef.methods", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[MethodDescriptor](m3, n1)
 			r.Methods = v2
 			if at = bopDescriptor_decodeMethodDescriptor(v2, s, b, at, depth-1); at < 0 {
 				return -1
@@ -4553,13 +4553,13 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 	for {
 		start := at
 		if tag == 1 {
-			var v1 *TypeDescriptor
-			if bopDescriptor_0.AffordsOne(s) && bopDescriptor_0.Ready(s, 1) {
-				v1 = &bopDescriptor_0.Take(s, 1)[0]
-				bopDescriptor_0.Spend(s, 1)
-			} else if v1 = bopDescriptor_0.New(s, "ConstDef.type", at); v1 == nil {
+			var m2 codec.Memory
+			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
+				m2 = s.Take(bopDescriptor_0, size)
+			} else if m2 = s.Make(bopDescriptor_0, 1, "ConstDef.type", at); m2.IsNil() {
 				return -1
 			}
+			v1 := &codec.Slice[TypeDescriptor](m2, 1)[0]
 			r.Type = v1
 			if at = v1.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
@@ -4571,15 +4571,15 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 1
 		}
 		if tag == 2 {
-			var v2 *LiteralValue
-			if bopDescriptor_8.AffordsOne(s) && bopDescriptor_8.Ready(s, 1) {
-				v2 = &bopDescriptor_8.Take(s, 1)[0]
-				bopDescriptor_8.Spend(s, 1)
-			} else if v2 = bopDescriptor_8.New(s, "ConstDef.value", at); v2 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[LiteralValue](1); s.Ready(bopDescriptor_8, size) {
+				m4 = s.Take(bopDescriptor_8, size)
+			} else if m4 = s.Make(bopDescriptor_8, 1, "ConstDef.value", at); m4.IsNil() {
 				return -1
 			}
-			r.Value = v2
-			if at = v2.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v3 := &codec.Slice[LiteralValue](m4, 1)[0]
+			r.Value = v3
+			if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -4905,13 +4905,13 @@ func (r *DecoratorParamDef) decodeFields(s *codec.State, b codec.Input, at, dept
 			at += 2
 		}
 		if tag == 5 {
-			var v3 *LiteralValue
-			if bopDescriptor_8.AffordsOne(s) && bopDescriptor_8.Ready(s, 1) {
-				v3 = &bopDescriptor_8.Take(s, 1)[0]
-				bopDescriptor_8.Spend(s, 1)
-			} else if v3 = bopDescriptor_8.New(s, "DecoratorParamDef.default_value", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[LiteralValue](1); s.Ready(bopDescriptor_8, size) {
+				m4 = s.Take(bopDescriptor_8, size)
+			} else if m4 = s.Make(bopDescriptor_8, 1, "DecoratorParamDef.default_value", at); m4.IsNil() {
 				return -1
 			}
+			v3 := &codec.Slice[LiteralValue](m4, 1)[0]
 			r.DefaultValue = v3
 			if at = v3.DecodeBebopAt(s, b, at, depth); at < 0 {
 				return -1
@@ -4926,22 +4926,22 @@ func (r *DecoratorParamDef) decodeFields(s *codec.State, b codec.Input, at, dept
 			if b.Lacks(at, 4) {
 				return s.Short("DecoratorParamDef.allowed_values", b, at, 4)
 			}
-			n4 := b.Count(at)
+			n5 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n4*5) {
-				return s.Short("DecoratorParamDef.allowed_values", b, at, n4*5)
+			if b.Lacks(at, n5*5) {
+				return s.Short("DecoratorParamDef.allowed_values", b, at, n5*5)
 			}
-			var v5 []LiteralValue
-			if bopDescriptor_8.Affords(s, n4) && bopDescriptor_8.Ready(s, n4) {
-				v5 = bopDescriptor_8.Take(s, n4)
-				bopDescriptor_8.Spend(s, n4)
-			} else if v5 = bopDescriptor_8.Make(s, n4, "DecoratorParamDef.allowed_values", at); v5 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[LiteralValue](n5); s.Allows(n5) && s.Ready(bopDescriptor_8, size) {
+				m7 = s.Take(bopDescriptor_8, size)
+			} else if m7 = s.Make(bopDescriptor_8, n5, "DecoratorParamDef.allowed_values", at); m7.IsNil() {
 				return -1
 			}
-			r.AllowedValues = v5
-			for i6 := range v5 {
-				v7 := &v5[i6]
-				if at = v7.DecodeBebopAt(s, b, at, depth); at < 0 {
+			v6 := codec.Slice[LiteralValue](m7, n5)
+			r.AllowedValues = v6
+			for i8 := range v6 {
+				v9 := &v6[i8]
+				if at = v9.DecodeBebopAt(s, b, at, depth); at < 0 {
 					return -1
 				}
 			}
@@ -5032,13 +5032,13 @@ func bopDescriptor_decodeDecoratorParamDef(list []DecoratorParamDef, s *codec.St
 			r.Required = wire.Opt[bool]{}
 		}
 		if tag == 5 {
-			var v3 *LiteralValue
-			if bopDescriptor_8.AffordsOne(s) && bopDescriptor_8.Ready(s, 1) {
-				v3 = &bopDescriptor_8.Take(s, 1)[0]
-				bopDescriptor_8.Spend(s, 1)
-			} else if v3 = bopDescriptor_8.New(s, "DecoratorParamDef.default_value", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[LiteralValue](1); s.Ready(bopDescriptor_8, size) {
+				m4 = s.Take(bopDescriptor_8, size)
+			} else if m4 = s.Make(bopDescriptor_8, 1, "DecoratorParamDef.default_value", at); m4.IsNil() {
 				return -1
 			}
+			v3 := &codec.Slice[LiteralValue](m4, 1)[0]
 			r.DefaultValue = v3
 			if at = v3.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
@@ -5055,22 +5055,22 @@ func bopDescriptor_decodeDecoratorParamDef(list []DecoratorParamDef, s *codec.St
 			if b.Lacks(at, 4) {
 				return s.Short("DecoratorParamDef.allowed_values", b, at, 4)
 			}
-			n4 := b.Count(at)
+			n5 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n4*5) {
-				return s.Short("DecoratorParamDef.allowed_values", b, at, n4*5)
+			if b.Lacks(at, n5*5) {
+				return s.Short("DecoratorParamDef.allowed_values", b, at, n5*5)
 			}
-			var v5 []LiteralValue
-			if bopDescriptor_8.Affords(s, n4) && bopDescriptor_8.Ready(s, n4) {
-				v5 = bopDescriptor_8.Take(s, n4)
-				bopDescriptor_8.Spend(s, n4)
-			} else if v5 = bopDescriptor_8.Make(s, n4, "DecoratorParamDef.allowed_values", at); v5 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[LiteralValue](n5); s.Allows(n5) && s.Ready(bopDescriptor_8, size) {
+				m7 = s.Take(bopDescriptor_8, size)
+			} else if m7 = s.Make(bopDescriptor_8, n5, "DecoratorParamDef.allowed_values", at); m7.IsNil() {
 				return -1
 			}
-			r.AllowedValues = v5
-			for i6 := range v5 {
-				v7 := &v5[i6]
-				if at = v7.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v6 := codec.Slice[LiteralValue](m7, n5)
+			r.AllowedValues = v6
+			for i8 := range v6 {
+				v9 := &v6[i8]
+				if at = v9.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 					return -1
 				}
 			}
@@ -5358,13 +5358,13 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			if b.Lacks(at, n1*5) {
 				return s.Short("DecoratorDef.params", b, at, n1*5)
 			}
-			var v2 []DecoratorParamDef
-			if bopDescriptor_9.Affords(s, n1) && bopDescriptor_9.Ready(s, n1) {
-				v2 = bopDescriptor_9.Take(s, n1)
-				bopDescriptor_9.Spend(s, n1)
-			} else if v2 = bopDescriptor_9.Make(s, n1, "DecoratorDef.params", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[DecoratorParamDef](n1); s.Allows(n1) && s.Ready(bopDescriptor_9, size) {
+				m3 = s.Take(bopDescriptor_9, size)
+			} else if m3 = s.Make(bopDescriptor_9, n1, "DecoratorDef.params", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[DecoratorParamDef](m3, n1)
 			r.Params = v2
 			if at = bopDescriptor_decodeDecoratorParamDef(v2, s, b, at, depth-1); at < 0 {
 				return -1
@@ -5380,13 +5380,13 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			if b.Lacks(at, 4) {
 				return s.Short("DecoratorDef.validate_source", b, at, 4)
 			}
-			n3 := b.Count(at)
+			n4 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n3+2) {
-				return s.ShortField("DecoratorDef.validate_source", b, at, n3+2)
+			if b.Lacks(at, n4+2) {
+				return s.ShortField("DecoratorDef.validate_source", b, at, n4+2)
 			}
-			r.ValidateSource.Value = b.Text(at, int(n3))
-			at += int(n3)
+			r.ValidateSource.Value = b.Text(at, int(n4))
+			at += int(n4)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DecoratorDef.validate_source", at, codec.NoTerminator)
 			}
@@ -5398,13 +5398,13 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			if b.Lacks(at, 4) {
 				return s.Short("DecoratorDef.export_source", b, at, 4)
 			}
-			n4 := b.Count(at)
+			n5 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n4+2) {
-				return s.ShortField("DecoratorDef.export_source", b, at, n4+2)
+			if b.Lacks(at, n5+2) {
+				return s.ShortField("DecoratorDef.export_source", b, at, n5+2)
 			}
-			r.ExportSource.Value = b.Text(at, int(n4))
-			at += int(n4)
+			r.ExportSource.Value = b.Text(at, int(n5))
+			at += int(n5)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DecoratorDef.export_source", at, codec.NoTerminator)
 			}
@@ -5770,13 +5770,13 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, n4*5) {
 				return s.Short("DefinitionDescriptor.decorators", b, at, n4*5)
 			}
-			var v5 []DecoratorUsage
-			if bopDescriptor_3.Affords(s, n4) && bopDescriptor_3.Ready(s, n4) {
-				v5 = bopDescriptor_3.Take(s, n4)
-				bopDescriptor_3.Spend(s, n4)
-			} else if v5 = bopDescriptor_3.Make(s, n4, "DefinitionDescriptor.decorators", at); v5 == nil {
+			var m6 codec.Memory
+			if size := codec.Size[DecoratorUsage](n4); s.Allows(n4) && s.Ready(bopDescriptor_3, size) {
+				m6 = s.Take(bopDescriptor_3, size)
+			} else if m6 = s.Make(bopDescriptor_3, n4, "DefinitionDescriptor.decorators", at); m6.IsNil() {
 				return -1
 			}
+			v5 := codec.Slice[DecoratorUsage](m6, n4)
 			r.Decorators = v5
 			if at = bopDescriptor_decodeDecoratorUsage(v5, s, b, at, depth-1); at < 0 {
 				return -1
@@ -5791,22 +5791,22 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 4) {
 				return s.Short("DefinitionDescriptor.nested", b, at, 4)
 			}
-			n6 := b.Count(at)
+			n7 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n6*5) {
-				return s.Short("DefinitionDescriptor.nested", b, at, n6*5)
+			if b.Lacks(at, n7*5) {
+				return s.Short("DefinitionDescriptor.nested", b, at, n7*5)
 			}
-			var v7 []DefinitionDescriptor
-			if bopDescriptor_10.Affords(s, n6) && bopDescriptor_10.Ready(s, n6) {
-				v7 = bopDescriptor_10.Take(s, n6)
-				bopDescriptor_10.Spend(s, n6)
-			} else if v7 = bopDescriptor_10.Make(s, n6, "DefinitionDescriptor.nested", at); v7 == nil {
+			var m9 codec.Memory
+			if size := codec.Size[DefinitionDescriptor](n7); s.Allows(n7) && s.Ready(bopDescriptor_10, size) {
+				m9 = s.Take(bopDescriptor_10, size)
+			} else if m9 = s.Make(bopDescriptor_10, n7, "DefinitionDescriptor.nested", at); m9.IsNil() {
 				return -1
 			}
-			r.Nested = v7
-			for i8 := range v7 {
-				v9 := &v7[i8]
-				if at = v9.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v8 := codec.Slice[DefinitionDescriptor](m9, n7)
+			r.Nested = v8
+			for i10 := range v8 {
+				v11 := &v8[i10]
+				if at = v11.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 					return -1
 				}
 			}
@@ -5817,15 +5817,15 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 8 {
-			var v10 *EnumDef
-			if bopDescriptor_11.AffordsOne(s) && bopDescriptor_11.Ready(s, 1) {
-				v10 = &bopDescriptor_11.Take(s, 1)[0]
-				bopDescriptor_11.Spend(s, 1)
-			} else if v10 = bopDescriptor_11.New(s, "DefinitionDescriptor.enum_def", at); v10 == nil {
+			var m13 codec.Memory
+			if size := codec.Size[EnumDef](1); s.Ready(bopDescriptor_11, size) {
+				m13 = s.Take(bopDescriptor_11, size)
+			} else if m13 = s.Make(bopDescriptor_11, 1, "DefinitionDescriptor.enum_def", at); m13.IsNil() {
 				return -1
 			}
-			r.EnumDef = v10
-			if at = v10.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v12 := &codec.Slice[EnumDef](m13, 1)[0]
+			r.EnumDef = v12
+			if at = v12.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -5835,15 +5835,15 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 9 {
-			var v11 *StructDef
-			if bopDescriptor_12.AffordsOne(s) && bopDescriptor_12.Ready(s, 1) {
-				v11 = &bopDescriptor_12.Take(s, 1)[0]
-				bopDescriptor_12.Spend(s, 1)
-			} else if v11 = bopDescriptor_12.New(s, "DefinitionDescriptor.struct_def", at); v11 == nil {
+			var m15 codec.Memory
+			if size := codec.Size[StructDef](1); s.Ready(bopDescriptor_12, size) {
+				m15 = s.Take(bopDescriptor_12, size)
+			} else if m15 = s.Make(bopDescriptor_12, 1, "DefinitionDescriptor.struct_def", at); m15.IsNil() {
 				return -1
 			}
-			r.StructDef = v11
-			if at = v11.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v14 := &codec.Slice[StructDef](m15, 1)[0]
+			r.StructDef = v14
+			if at = v14.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -5853,15 +5853,15 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 10 {
-			var v12 *MessageDef
-			if bopDescriptor_13.AffordsOne(s) && bopDescriptor_13.Ready(s, 1) {
-				v12 = &bopDescriptor_13.Take(s, 1)[0]
-				bopDescriptor_13.Spend(s, 1)
-			} else if v12 = bopDescriptor_13.New(s, "DefinitionDescriptor.message_def", at); v12 == nil {
+			var m17 codec.Memory
+			if size := codec.Size[MessageDef](1); s.Ready(bopDescriptor_13, size) {
+				m17 = s.Take(bopDescriptor_13, size)
+			} else if m17 = s.Make(bopDescriptor_13, 1, "DefinitionDescriptor.message_def", at); m17.IsNil() {
 				return -1
 			}
-			r.MessageDef = v12
-			if at = v12.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v16 := &codec.Slice[MessageDef](m17, 1)[0]
+			r.MessageDef = v16
+			if at = v16.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -5871,15 +5871,15 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 11 {
-			var v13 *UnionDef
-			if bopDescriptor_14.AffordsOne(s) && bopDescriptor_14.Ready(s, 1) {
-				v13 = &bopDescriptor_14.Take(s, 1)[0]
-				bopDescriptor_14.Spend(s, 1)
-			} else if v13 = bopDescriptor_14.New(s, "DefinitionDescriptor.union_def", at); v13 == nil {
+			var m19 codec.Memory
+			if size := codec.Size[UnionDef](1); s.Ready(bopDescriptor_14, size) {
+				m19 = s.Take(bopDescriptor_14, size)
+			} else if m19 = s.Make(bopDescriptor_14, 1, "DefinitionDescriptor.union_def", at); m19.IsNil() {
 				return -1
 			}
-			r.UnionDef = v13
-			if at = v13.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v18 := &codec.Slice[UnionDef](m19, 1)[0]
+			r.UnionDef = v18
+			if at = v18.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -5889,15 +5889,15 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 12 {
-			var v14 *ServiceDef
-			if bopDescriptor_15.AffordsOne(s) && bopDescriptor_15.Ready(s, 1) {
-				v14 = &bopDescriptor_15.Take(s, 1)[0]
-				bopDescriptor_15.Spend(s, 1)
-			} else if v14 = bopDescriptor_15.New(s, "DefinitionDescriptor.service_def", at); v14 == nil {
+			var m21 codec.Memory
+			if size := codec.Size[ServiceDef](1); s.Ready(bopDescriptor_15, size) {
+				m21 = s.Take(bopDescriptor_15, size)
+			} else if m21 = s.Make(bopDescriptor_15, 1, "DefinitionDescriptor.service_def", at); m21.IsNil() {
 				return -1
 			}
-			r.ServiceDef = v14
-			if at = v14.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v20 := &codec.Slice[ServiceDef](m21, 1)[0]
+			r.ServiceDef = v20
+			if at = v20.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -5907,15 +5907,15 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 13 {
-			var v15 *ConstDef
-			if bopDescriptor_16.AffordsOne(s) && bopDescriptor_16.Ready(s, 1) {
-				v15 = &bopDescriptor_16.Take(s, 1)[0]
-				bopDescriptor_16.Spend(s, 1)
-			} else if v15 = bopDescriptor_16.New(s, "DefinitionDescriptor.const_def", at); v15 == nil {
+			var m23 codec.Memory
+			if size := codec.Size[ConstDef](1); s.Ready(bopDescriptor_16, size) {
+				m23 = s.Take(bopDescriptor_16, size)
+			} else if m23 = s.Make(bopDescriptor_16, 1, "DefinitionDescriptor.const_def", at); m23.IsNil() {
 				return -1
 			}
-			r.ConstDef = v15
-			if at = v15.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v22 := &codec.Slice[ConstDef](m23, 1)[0]
+			r.ConstDef = v22
+			if at = v22.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -5925,15 +5925,15 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 1
 		}
 		if tag == 14 {
-			var v16 *DecoratorDef
-			if bopDescriptor_17.AffordsOne(s) && bopDescriptor_17.Ready(s, 1) {
-				v16 = &bopDescriptor_17.Take(s, 1)[0]
-				bopDescriptor_17.Spend(s, 1)
-			} else if v16 = bopDescriptor_17.New(s, "DefinitionDescriptor.decorator_def", at); v16 == nil {
+			var m25 codec.Memory
+			if size := codec.Size[DecoratorDef](1); s.Ready(bopDescriptor_17, size) {
+				m25 = s.Take(bopDescriptor_17, size)
+			} else if m25 = s.Make(bopDescriptor_17, 1, "DefinitionDescriptor.decorator_def", at); m25.IsNil() {
 				return -1
 			}
-			r.DecoratorDef = v16
-			if at = v16.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v24 := &codec.Slice[DecoratorDef](m25, 1)[0]
+			r.DecoratorDef = v24
+			if at = v24.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -6323,25 +6323,25 @@ func (r *Location) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 			if b.Lacks(at, n5*5) {
 				return s.Short("Location.detached_comments", b, at, n5*5)
 			}
-			var v6 []string
-			if bopDescriptor_18.Affords(s, n5) && bopDescriptor_18.Ready(s, n5) {
-				v6 = bopDescriptor_18.Take(s, n5)
-				bopDescriptor_18.Spend(s, n5)
-			} else if v6 = bopDescriptor_18.Make(s, n5, "Location.detached_comments", at); v6 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[string](n5); s.Allows(n5) && s.Ready(bopDescriptor_18, size) {
+				m7 = s.Take(bopDescriptor_18, size)
+			} else if m7 = s.Make(bopDescriptor_18, n5, "Location.detached_comments", at); m7.IsNil() {
 				return -1
 			}
+			v6 := codec.Slice[string](m7, n5)
 			r.DetachedComments = v6
-			for i7 := range v6 {
+			for i8 := range v6 {
 				if b.Lacks(at, 4) {
 					return s.Short("Location.detached_comments", b, at, 4)
 				}
-				n8 := b.Count(at)
+				n9 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n8+1) {
-					return s.Short("Location.detached_comments", b, at, n8+1)
+				if b.Lacks(at, n9+1) {
+					return s.Short("Location.detached_comments", b, at, n9+1)
 				}
-				v6[i7] = b.Text(at, int(n8))
-				at += int(n8)
+				v6[i8] = b.Text(at, int(n9))
+				at += int(n9)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Location.detached_comments", at, codec.NoTerminator)
 				}
@@ -6457,25 +6457,25 @@ func bopDescriptor_decodeLocation(list []Location, s *codec.State, in codec.Inpu
 			if b.Lacks(at, n5*5) {
 				return s.Short("Location.detached_comments", b, at, n5*5)
 			}
-			var v6 []string
-			if bopDescriptor_18.Affords(s, n5) && bopDescriptor_18.Ready(s, n5) {
-				v6 = bopDescriptor_18.Take(s, n5)
-				bopDescriptor_18.Spend(s, n5)
-			} else if v6 = bopDescriptor_18.Make(s, n5, "Location.detached_comments", at); v6 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[string](n5); s.Allows(n5) && s.Ready(bopDescriptor_18, size) {
+				m7 = s.Take(bopDescriptor_18, size)
+			} else if m7 = s.Make(bopDescriptor_18, n5, "Location.detached_comments", at); m7.IsNil() {
 				return -1
 			}
+			v6 := codec.Slice[string](m7, n5)
 			r.DetachedComments = v6
-			for i7 := range v6 {
+			for i8 := range v6 {
 				if b.Lacks(at, 4) {
 					return s.Short("Location.detached_comments", b, at, 4)
 				}
-				n8 := b.Count(at)
+				n9 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n8+1) {
-					return s.Short("Location.detached_comments", b, at, n8+1)
+				if b.Lacks(at, n9+1) {
+					return s.Short("Location.detached_comments", b, at, n9+1)
 				}
-				v6[i7] = b.Text(at, int(n8))
-				at += int(n8)
+				v6[i8] = b.Text(at, int(n9))
+				at += int(n9)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Location.detached_comments", at, codec.NoTerminator)
 				}
@@ -6615,13 +6615,13 @@ func (r *SourceCodeInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if b.Lacks(at, n1*5) {
 				return s.Short("SourceCodeInfo.locations", b, at, n1*5)
 			}
-			var v2 []Location
-			if bopDescriptor_19.Affords(s, n1) && bopDescriptor_19.Ready(s, n1) {
-				v2 = bopDescriptor_19.Take(s, n1)
-				bopDescriptor_19.Spend(s, n1)
-			} else if v2 = bopDescriptor_19.Make(s, n1, "SourceCodeInfo.locations", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[Location](n1); s.Allows(n1) && s.Ready(bopDescriptor_19, size) {
+				m3 = s.Take(bopDescriptor_19, size)
+			} else if m3 = s.Make(bopDescriptor_19, n1, "SourceCodeInfo.locations", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[Location](m3, n1)
 			r.Locations = v2
 			if at = bopDescriptor_decodeLocation(v2, s, b, at, depth-1); at < 0 {
 				return -1
@@ -6948,25 +6948,25 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Lacks(at, n3*5) {
 				return s.Short("SchemaDescriptor.imports", b, at, n3*5)
 			}
-			var v4 []string
-			if bopDescriptor_18.Affords(s, n3) && bopDescriptor_18.Ready(s, n3) {
-				v4 = bopDescriptor_18.Take(s, n3)
-				bopDescriptor_18.Spend(s, n3)
-			} else if v4 = bopDescriptor_18.Make(s, n3, "SchemaDescriptor.imports", at); v4 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[string](n3); s.Allows(n3) && s.Ready(bopDescriptor_18, size) {
+				m5 = s.Take(bopDescriptor_18, size)
+			} else if m5 = s.Make(bopDescriptor_18, n3, "SchemaDescriptor.imports", at); m5.IsNil() {
 				return -1
 			}
+			v4 := codec.Slice[string](m5, n3)
 			r.Imports = v4
-			for i5 := range v4 {
+			for i6 := range v4 {
 				if b.Lacks(at, 4) {
 					return s.Short("SchemaDescriptor.imports", b, at, 4)
 				}
-				n6 := b.Count(at)
+				n7 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n6+1) {
-					return s.Short("SchemaDescriptor.imports", b, at, n6+1)
+				if b.Lacks(at, n7+1) {
+					return s.Short("SchemaDescriptor.imports", b, at, n7+1)
 				}
-				v4[i5] = b.Text(at, int(n6))
-				at += int(n6)
+				v4[i6] = b.Text(at, int(n7))
+				at += int(n7)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("SchemaDescriptor.imports", at, codec.NoTerminator)
 				}
@@ -6982,22 +6982,22 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Lacks(at, 4) {
 				return s.Short("SchemaDescriptor.definitions", b, at, 4)
 			}
-			n7 := b.Count(at)
+			n8 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n7*5) {
-				return s.Short("SchemaDescriptor.definitions", b, at, n7*5)
+			if b.Lacks(at, n8*5) {
+				return s.Short("SchemaDescriptor.definitions", b, at, n8*5)
 			}
-			var v8 []DefinitionDescriptor
-			if bopDescriptor_10.Affords(s, n7) && bopDescriptor_10.Ready(s, n7) {
-				v8 = bopDescriptor_10.Take(s, n7)
-				bopDescriptor_10.Spend(s, n7)
-			} else if v8 = bopDescriptor_10.Make(s, n7, "SchemaDescriptor.definitions", at); v8 == nil {
+			var m10 codec.Memory
+			if size := codec.Size[DefinitionDescriptor](n8); s.Allows(n8) && s.Ready(bopDescriptor_10, size) {
+				m10 = s.Take(bopDescriptor_10, size)
+			} else if m10 = s.Make(bopDescriptor_10, n8, "SchemaDescriptor.definitions", at); m10.IsNil() {
 				return -1
 			}
-			r.Definitions = v8
-			for i9 := range v8 {
-				v10 := &v8[i9]
-				if at = v10.DecodeBebopAt(s, b, at, depth); at < 0 {
+			v9 := codec.Slice[DefinitionDescriptor](m10, n8)
+			r.Definitions = v9
+			for i11 := range v9 {
+				v12 := &v9[i11]
+				if at = v12.DecodeBebopAt(s, b, at, depth); at < 0 {
 					return -1
 				}
 			}
@@ -7008,15 +7008,15 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			at += 1
 		}
 		if tag == 6 {
-			var v11 *SourceCodeInfo
-			if bopDescriptor_20.AffordsOne(s) && bopDescriptor_20.Ready(s, 1) {
-				v11 = &bopDescriptor_20.Take(s, 1)[0]
-				bopDescriptor_20.Spend(s, 1)
-			} else if v11 = bopDescriptor_20.New(s, "SchemaDescriptor.source_code_info", at); v11 == nil {
+			var m14 codec.Memory
+			if size := codec.Size[SourceCodeInfo](1); s.Ready(bopDescriptor_20, size) {
+				m14 = s.Take(bopDescriptor_20, size)
+			} else if m14 = s.Make(bopDescriptor_20, 1, "SchemaDescriptor.source_code_info", at); m14.IsNil() {
 				return -1
 			}
-			r.SourceCodeInfo = v11
-			if at = v11.DecodeBebopAt(s, b, at, depth); at < 0 {
+			v13 := &codec.Slice[SourceCodeInfo](m14, 1)[0]
+			r.SourceCodeInfo = v13
+			if at = v13.DecodeBebopAt(s, b, at, depth); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -7103,25 +7103,25 @@ func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.Stat
 			if b.Lacks(at, n3*5) {
 				return s.Short("SchemaDescriptor.imports", b, at, n3*5)
 			}
-			var v4 []string
-			if bopDescriptor_18.Affords(s, n3) && bopDescriptor_18.Ready(s, n3) {
-				v4 = bopDescriptor_18.Take(s, n3)
-				bopDescriptor_18.Spend(s, n3)
-			} else if v4 = bopDescriptor_18.Make(s, n3, "SchemaDescriptor.imports", at); v4 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[string](n3); s.Allows(n3) && s.Ready(bopDescriptor_18, size) {
+				m5 = s.Take(bopDescriptor_18, size)
+			} else if m5 = s.Make(bopDescriptor_18, n3, "SchemaDescriptor.imports", at); m5.IsNil() {
 				return -1
 			}
+			v4 := codec.Slice[string](m5, n3)
 			r.Imports = v4
-			for i5 := range v4 {
+			for i6 := range v4 {
 				if b.Lacks(at, 4) {
 					return s.Short("SchemaDescriptor.imports", b, at, 4)
 				}
-				n6 := b.Count(at)
+				n7 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n6+1) {
-					return s.Short("SchemaDescriptor.imports", b, at, n6+1)
+				if b.Lacks(at, n7+1) {
+					return s.Short("SchemaDescriptor.imports", b, at, n7+1)
 				}
-				v4[i5] = b.Text(at, int(n6))
-				at += int(n6)
+				v4[i6] = b.Text(at, int(n7))
+				at += int(n7)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("SchemaDescriptor.imports", at, codec.NoTerminator)
 				}
@@ -7139,22 +7139,22 @@ func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.Stat
 			if b.Lacks(at, 4) {
 				return s.Short("SchemaDescriptor.definitions", b, at, 4)
 			}
-			n7 := b.Count(at)
+			n8 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n7*5) {
-				return s.Short("SchemaDescriptor.definitions", b, at, n7*5)
+			if b.Lacks(at, n8*5) {
+				return s.Short("SchemaDescriptor.definitions", b, at, n8*5)
 			}
-			var v8 []DefinitionDescriptor
-			if bopDescriptor_10.Affords(s, n7) && bopDescriptor_10.Ready(s, n7) {
-				v8 = bopDescriptor_10.Take(s, n7)
-				bopDescriptor_10.Spend(s, n7)
-			} else if v8 = bopDescriptor_10.Make(s, n7, "SchemaDescriptor.definitions", at); v8 == nil {
+			var m10 codec.Memory
+			if size := codec.Size[DefinitionDescriptor](n8); s.Allows(n8) && s.Ready(bopDescriptor_10, size) {
+				m10 = s.Take(bopDescriptor_10, size)
+			} else if m10 = s.Make(bopDescriptor_10, n8, "SchemaDescriptor.definitions", at); m10.IsNil() {
 				return -1
 			}
-			r.Definitions = v8
-			for i9 := range v8 {
-				v10 := &v8[i9]
-				if at = v10.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v9 := codec.Slice[DefinitionDescriptor](m10, n8)
+			r.Definitions = v9
+			for i11 := range v9 {
+				v12 := &v9[i11]
+				if at = v12.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 					return -1
 				}
 			}
@@ -7167,15 +7167,15 @@ func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.Stat
 			r.Definitions = nil
 		}
 		if tag == 6 {
-			var v11 *SourceCodeInfo
-			if bopDescriptor_20.AffordsOne(s) && bopDescriptor_20.Ready(s, 1) {
-				v11 = &bopDescriptor_20.Take(s, 1)[0]
-				bopDescriptor_20.Spend(s, 1)
-			} else if v11 = bopDescriptor_20.New(s, "SchemaDescriptor.source_code_info", at); v11 == nil {
+			var m14 codec.Memory
+			if size := codec.Size[SourceCodeInfo](1); s.Ready(bopDescriptor_20, size) {
+				m14 = s.Take(bopDescriptor_20, size)
+			} else if m14 = s.Make(bopDescriptor_20, 1, "SchemaDescriptor.source_code_info", at); m14.IsNil() {
 				return -1
 			}
-			r.SourceCodeInfo = v11
-			if at = v11.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v13 := &codec.Slice[SourceCodeInfo](m14, 1)[0]
+			r.SourceCodeInfo = v13
+			if at = v13.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -7318,13 +7318,13 @@ func (r *DescriptorSet) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			if b.Lacks(at, n1*5) {
 				return s.Short("DescriptorSet.schemas", b, at, n1*5)
 			}
-			var v2 []SchemaDescriptor
-			if bopDescriptor_21.Affords(s, n1) && bopDescriptor_21.Ready(s, n1) {
-				v2 = bopDescriptor_21.Take(s, n1)
-				bopDescriptor_21.Spend(s, n1)
-			} else if v2 = bopDescriptor_21.Make(s, n1, "DescriptorSet.schemas", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[SchemaDescriptor](n1); s.Allows(n1) && s.Ready(bopDescriptor_21, size) {
+				m3 = s.Take(bopDescriptor_21, size)
+			} else if m3 = s.Make(bopDescriptor_21, n1, "DescriptorSet.schemas", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[SchemaDescriptor](m3, n1)
 			r.Schemas = v2
 			if at = bopDescriptor_decodeSchemaDescriptor(v2, s, b, at, depth-1); at < 0 {
 				return -1

@@ -286,13 +286,13 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		v1 := new(ValueNull) // takes no memory
 		r.Branch = v1
 	case 2:
-		var v2 *ValueBool
-		if bopJSON_0.AffordsOne(s) && bopJSON_0.Ready(s, 1) {
-			v2 = &bopJSON_0.Take(s, 1)[0]
-			bopJSON_0.Spend(s, 1)
-		} else if v2 = bopJSON_0.New(s, "Value.Bool", at); v2 == nil {
+		var m3 codec.Memory
+		if size := codec.Size[ValueBool](1); s.Ready(bopJSON_0, size) {
+			m3 = s.Take(bopJSON_0, size)
+		} else if m3 = s.Make(bopJSON_0, 1, "Value.Bool", at); m3.IsNil() {
 			return -1
 		}
+		v2 := &codec.Slice[ValueBool](m3, 1)[0]
 		r.Branch = v2
 		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("Value.Bool", b, at, depth-1)
@@ -315,14 +315,14 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			return -1
 		}
 	case 3:
-		var v3 *ValueNumber
-		if bopJSON_1.AffordsOne(s) && bopJSON_1.Ready(s, 1) {
-			v3 = &bopJSON_1.Take(s, 1)[0]
-			bopJSON_1.Spend(s, 1)
-		} else if v3 = bopJSON_1.New(s, "Value.Number", at); v3 == nil {
+		var m5 codec.Memory
+		if size := codec.Size[ValueNumber](1); s.Ready(bopJSON_1, size) {
+			m5 = s.Take(bopJSON_1, size)
+		} else if m5 = s.Make(bopJSON_1, 1, "Value.Number", at); m5.IsNil() {
 			return -1
 		}
-		r.Branch = v3
+		v4 := &codec.Slice[ValueNumber](m5, 1)[0]
+		r.Branch = v4
 		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("Value.Number", b, at, depth-1)
 		}
@@ -330,28 +330,28 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		tag := b.Uint8(at + 4)
 		at += 5
 		if tag == 1 {
-			v3.Value.Set = true
+			v4.Value.Set = true
 			if b.Lacks(at, 9) {
 				return s.ShortField("Value.Number.value", b, at, 9)
 			}
-			v3.Value.Value = b.Float64(at)
+			v4.Value.Value = b.Float64(at)
 			tag = b.Uint8(at + 8)
 			at += 9
 		} else {
-			v3.Value = wire.Opt[float64]{}
+			v4.Value = wire.Opt[float64]{}
 		}
-		if tag != 0 && v3.decodeFields(s, b, at, depth-2, tag) < 0 {
+		if tag != 0 && v4.decodeFields(s, b, at, depth-2, tag) < 0 {
 			return -1
 		}
 	case 4:
-		var v4 *ValueString
-		if bopJSON_2.AffordsOne(s) && bopJSON_2.Ready(s, 1) {
-			v4 = &bopJSON_2.Take(s, 1)[0]
-			bopJSON_2.Spend(s, 1)
-		} else if v4 = bopJSON_2.New(s, "Value.String", at); v4 == nil {
+		var m7 codec.Memory
+		if size := codec.Size[ValueString](1); s.Ready(bopJSON_2, size) {
+			m7 = s.Take(bopJSON_2, size)
+		} else if m7 = s.Make(bopJSON_2, 1, "Value.String", at); m7.IsNil() {
 			return -1
 		}
-		r.Branch = v4
+		v6 := &codec.Slice[ValueString](m7, 1)[0]
+		r.Branch = v6
 		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("Value.String", b, at, depth-1)
 		}
@@ -359,37 +359,37 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		tag := b.Uint8(at + 4)
 		at += 5
 		if tag == 1 {
-			v4.Value.Set = true
+			v6.Value.Set = true
 			if b.Lacks(at, 4) {
 				return s.Short("Value.String.value", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n8 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n5+2) {
-				return s.ShortField("Value.String.value", b, at, n5+2)
+			if b.Lacks(at, n8+2) {
+				return s.ShortField("Value.String.value", b, at, n8+2)
 			}
-			v4.Value.Value = b.Text(at, int(n5))
-			at += int(n5)
+			v6.Value.Value = b.Text(at, int(n8))
+			at += int(n8)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Value.String.value", at, codec.NoTerminator)
 			}
 			tag = b.Uint8(at + 1)
 			at += 2
 		} else {
-			v4.Value = wire.Opt[string]{}
+			v6.Value = wire.Opt[string]{}
 		}
-		if tag != 0 && v4.decodeFields(s, b, at, depth-2, tag) < 0 {
+		if tag != 0 && v6.decodeFields(s, b, at, depth-2, tag) < 0 {
 			return -1
 		}
 	case 5:
-		var v6 *ValueList
-		if bopJSON_3.AffordsOne(s) && bopJSON_3.Ready(s, 1) {
-			v6 = &bopJSON_3.Take(s, 1)[0]
-			bopJSON_3.Spend(s, 1)
-		} else if v6 = bopJSON_3.New(s, "Value.List", at); v6 == nil {
+		var m10 codec.Memory
+		if size := codec.Size[ValueList](1); s.Ready(bopJSON_3, size) {
+			m10 = s.Take(bopJSON_3, size)
+		} else if m10 = s.Make(bopJSON_3, 1, "Value.List", at); m10.IsNil() {
 			return -1
 		}
-		r.Branch = v6
+		v9 := &codec.Slice[ValueList](m10, 1)[0]
+		r.Branch = v9
 		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("Value.List", b, at, depth-1)
 		}
@@ -400,20 +400,20 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			if b.Lacks(at, 4) {
 				return s.Short("Value.List.values", b, at, 4)
 			}
-			n7 := b.Count(at)
+			n11 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n7*5) {
-				return s.Short("Value.List.values", b, at, n7*5)
+			if b.Lacks(at, n11*5) {
+				return s.Short("Value.List.values", b, at, n11*5)
 			}
-			var v8 []Value
-			if bopJSON_4.Affords(s, n7) && bopJSON_4.Ready(s, n7) {
-				v8 = bopJSON_4.Take(s, n7)
-				bopJSON_4.Spend(s, n7)
-			} else if v8 = bopJSON_4.Make(s, n7, "Value.List.values", at); v8 == nil {
+			var m13 codec.Memory
+			if size := codec.Size[Value](n11); s.Allows(n11) && s.Ready(bopJSON_4, size) {
+				m13 = s.Take(bopJSON_4, size)
+			} else if m13 = s.Make(bopJSON_4, n11, "Value.List.values", at); m13.IsNil() {
 				return -1
 			}
-			v6.Values = v8
-			if at = bopJSON_decodeValue(v8, s, b, at, depth-2); at < 0 {
+			v12 := codec.Slice[Value](m13, n11)
+			v9.Values = v12
+			if at = bopJSON_decodeValue(v12, s, b, at, depth-2); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -422,20 +422,20 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			tag = b.Uint8(at)
 			at += 1
 		} else {
-			v6.Values = nil
+			v9.Values = nil
 		}
-		if tag != 0 && v6.decodeFields(s, b, at, depth-2, tag) < 0 {
+		if tag != 0 && v9.decodeFields(s, b, at, depth-2, tag) < 0 {
 			return -1
 		}
 	case 6:
-		var v9 *ValueMap
-		if bopJSON_5.AffordsOne(s) && bopJSON_5.Ready(s, 1) {
-			v9 = &bopJSON_5.Take(s, 1)[0]
-			bopJSON_5.Spend(s, 1)
-		} else if v9 = bopJSON_5.New(s, "Value.Map", at); v9 == nil {
+		var m15 codec.Memory
+		if size := codec.Size[ValueMap](1); s.Ready(bopJSON_5, size) {
+			m15 = s.Take(bopJSON_5, size)
+		} else if m15 = s.Make(bopJSON_5, 1, "Value.Map", at); m15.IsNil() {
 			return -1
 		}
-		r.Branch = v9
+		v14 := &codec.Slice[ValueMap](m15, 1)[0]
+		r.Branch = v14
 		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("Value.Map", b, at, depth-1)
 		}
@@ -446,36 +446,36 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			if b.Lacks(at, 4) {
 				return s.Short("Value.Map.fields", b, at, 4)
 			}
-			n10 := b.Count(at)
+			n16 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n10*10) {
-				return s.Short("Value.Map.fields", b, at, n10*10)
+			if b.Lacks(at, n16*10) {
+				return s.Short("Value.Map.fields", b, at, n16*10)
 			}
-			var v11 []wire.Entry[string, Value]
-			if bopJSON_6.Affords(s, n10) && bopJSON_6.Ready(s, n10) {
-				v11 = bopJSON_6.Take(s, n10)
-				bopJSON_6.Spend(s, n10)
-			} else if v11 = bopJSON_6.Make(s, n10, "Value.Map.fields", at); v11 == nil {
+			var m18 codec.Memory
+			if size := codec.Size[wire.Entry[string, Value]](n16); s.Allows(n16) && s.Ready(bopJSON_6, size) {
+				m18 = s.Take(bopJSON_6, size)
+			} else if m18 = s.Make(bopJSON_6, n16, "Value.Map.fields", at); m18.IsNil() {
 				return -1
 			}
-			v9.Fields = v11
-			for i12 := range v11 {
-				v13 := &v11[i12]
+			v17 := codec.Slice[wire.Entry[string, Value]](m18, n16)
+			v14.Fields = v17
+			for i19 := range v17 {
+				v20 := &v17[i19]
 				if b.Lacks(at, 4) {
 					return s.Short("Value.Map.fields", b, at, 4)
 				}
-				n14 := b.Count(at)
+				n21 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n14+1) {
-					return s.Short("Value.Map.fields", b, at, n14+1)
+				if b.Lacks(at, n21+1) {
+					return s.Short("Value.Map.fields", b, at, n21+1)
 				}
-				v13.Key = b.Text(at, int(n14))
-				at += int(n14)
+				v20.Key = b.Text(at, int(n21))
+				at += int(n21)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Value.Map.fields", at, codec.NoTerminator)
 				}
 				at += 1
-				if at = v13.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
+				if at = v20.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
 					return -1
 				}
 			}
@@ -485,20 +485,20 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			tag = b.Uint8(at)
 			at += 1
 		} else {
-			v9.Fields = nil
+			v14.Fields = nil
 		}
-		if tag != 0 && v9.decodeFields(s, b, at, depth-2, tag) < 0 {
+		if tag != 0 && v14.decodeFields(s, b, at, depth-2, tag) < 0 {
 			return -1
 		}
 	default:
-		var v15 *ValueUnknown
-		if bopJSON_7.AffordsOne(s) && bopJSON_7.Ready(s, 1) {
-			v15 = &bopJSON_7.Take(s, 1)[0]
-			bopJSON_7.Spend(s, 1)
-		} else if v15 = bopJSON_7.New(s, "Value", at); v15 == nil {
+		var m23 codec.Memory
+		if size := codec.Size[ValueUnknown](1); s.Ready(bopJSON_7, size) {
+			m23 = s.Take(bopJSON_7, size)
+		} else if m23 = s.Make(bopJSON_7, 1, "Value", at); m23.IsNil() {
 			return -1
 		}
-		r.Branch, v15.Discriminator, v15.Data = v15, tag, codec.View[byte](b, at, end-at)
+		v22 := &codec.Slice[ValueUnknown](m23, 1)[0]
+		r.Branch, v22.Discriminator, v22.Data = v22, tag, codec.View[byte](b, at, end-at)
 	}
 	return end
 }
@@ -518,13 +518,13 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			v1 := new(ValueNull) // takes no memory
 			r.Branch = v1
 		case 2:
-			var v2 *ValueBool
-			if bopJSON_0.AffordsOne(s) && bopJSON_0.Ready(s, 1) {
-				v2 = &bopJSON_0.Take(s, 1)[0]
-				bopJSON_0.Spend(s, 1)
-			} else if v2 = bopJSON_0.New(s, "Value.Bool", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[ValueBool](1); s.Ready(bopJSON_0, size) {
+				m3 = s.Take(bopJSON_0, size)
+			} else if m3 = s.Make(bopJSON_0, 1, "Value.Bool", at); m3.IsNil() {
 				return -1
 			}
+			v2 := &codec.Slice[ValueBool](m3, 1)[0]
 			r.Branch = v2
 			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 				return s.BadFrame("Value.Bool", b, at, depth-1)
@@ -547,14 +547,14 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				return -1
 			}
 		case 3:
-			var v3 *ValueNumber
-			if bopJSON_1.AffordsOne(s) && bopJSON_1.Ready(s, 1) {
-				v3 = &bopJSON_1.Take(s, 1)[0]
-				bopJSON_1.Spend(s, 1)
-			} else if v3 = bopJSON_1.New(s, "Value.Number", at); v3 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[ValueNumber](1); s.Ready(bopJSON_1, size) {
+				m5 = s.Take(bopJSON_1, size)
+			} else if m5 = s.Make(bopJSON_1, 1, "Value.Number", at); m5.IsNil() {
 				return -1
 			}
-			r.Branch = v3
+			v4 := &codec.Slice[ValueNumber](m5, 1)[0]
+			r.Branch = v4
 			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 				return s.BadFrame("Value.Number", b, at, depth-1)
 			}
@@ -562,28 +562,28 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			tag := b.Uint8(at + 4)
 			at += 5
 			if tag == 1 {
-				v3.Value.Set = true
+				v4.Value.Set = true
 				if b.Lacks(at, 9) {
 					return s.ShortField("Value.Number.value", b, at, 9)
 				}
-				v3.Value.Value = b.Float64(at)
+				v4.Value.Value = b.Float64(at)
 				tag = b.Uint8(at + 8)
 				at += 9
 			} else {
-				v3.Value = wire.Opt[float64]{}
+				v4.Value = wire.Opt[float64]{}
 			}
-			if tag != 0 && v3.decodeFields(s, b, at, depth-2, tag) < 0 {
+			if tag != 0 && v4.decodeFields(s, b, at, depth-2, tag) < 0 {
 				return -1
 			}
 		case 4:
-			var v4 *ValueString
-			if bopJSON_2.AffordsOne(s) && bopJSON_2.Ready(s, 1) {
-				v4 = &bopJSON_2.Take(s, 1)[0]
-				bopJSON_2.Spend(s, 1)
-			} else if v4 = bopJSON_2.New(s, "Value.String", at); v4 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[ValueString](1); s.Ready(bopJSON_2, size) {
+				m7 = s.Take(bopJSON_2, size)
+			} else if m7 = s.Make(bopJSON_2, 1, "Value.String", at); m7.IsNil() {
 				return -1
 			}
-			r.Branch = v4
+			v6 := &codec.Slice[ValueString](m7, 1)[0]
+			r.Branch = v6
 			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 				return s.BadFrame("Value.String", b, at, depth-1)
 			}
@@ -591,37 +591,37 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			tag := b.Uint8(at + 4)
 			at += 5
 			if tag == 1 {
-				v4.Value.Set = true
+				v6.Value.Set = true
 				if b.Lacks(at, 4) {
 					return s.Short("Value.String.value", b, at, 4)
 				}
-				n5 := b.Count(at)
+				n8 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n5+2) {
-					return s.ShortField("Value.String.value", b, at, n5+2)
+				if b.Lacks(at, n8+2) {
+					return s.ShortField("Value.String.value", b, at, n8+2)
 				}
-				v4.Value.Value = b.Text(at, int(n5))
-				at += int(n5)
+				v6.Value.Value = b.Text(at, int(n8))
+				at += int(n8)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Value.String.value", at, codec.NoTerminator)
 				}
 				tag = b.Uint8(at + 1)
 				at += 2
 			} else {
-				v4.Value = wire.Opt[string]{}
+				v6.Value = wire.Opt[string]{}
 			}
-			if tag != 0 && v4.decodeFields(s, b, at, depth-2, tag) < 0 {
+			if tag != 0 && v6.decodeFields(s, b, at, depth-2, tag) < 0 {
 				return -1
 			}
 		case 5:
-			var v6 *ValueList
-			if bopJSON_3.AffordsOne(s) && bopJSON_3.Ready(s, 1) {
-				v6 = &bopJSON_3.Take(s, 1)[0]
-				bopJSON_3.Spend(s, 1)
-			} else if v6 = bopJSON_3.New(s, "Value.List", at); v6 == nil {
+			var m10 codec.Memory
+			if size := codec.Size[ValueList](1); s.Ready(bopJSON_3, size) {
+				m10 = s.Take(bopJSON_3, size)
+			} else if m10 = s.Make(bopJSON_3, 1, "Value.List", at); m10.IsNil() {
 				return -1
 			}
-			r.Branch = v6
+			v9 := &codec.Slice[ValueList](m10, 1)[0]
+			r.Branch = v9
 			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 				return s.BadFrame("Value.List", b, at, depth-1)
 			}
@@ -632,20 +632,20 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				if b.Lacks(at, 4) {
 					return s.Short("Value.List.values", b, at, 4)
 				}
-				n7 := b.Count(at)
+				n11 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n7*5) {
-					return s.Short("Value.List.values", b, at, n7*5)
+				if b.Lacks(at, n11*5) {
+					return s.Short("Value.List.values", b, at, n11*5)
 				}
-				var v8 []Value
-				if bopJSON_4.Affords(s, n7) && bopJSON_4.Ready(s, n7) {
-					v8 = bopJSON_4.Take(s, n7)
-					bopJSON_4.Spend(s, n7)
-				} else if v8 = bopJSON_4.Make(s, n7, "Value.List.values", at); v8 == nil {
+				var m13 codec.Memory
+				if size := codec.Size[Value](n11); s.Allows(n11) && s.Ready(bopJSON_4, size) {
+					m13 = s.Take(bopJSON_4, size)
+				} else if m13 = s.Make(bopJSON_4, n11, "Value.List.values", at); m13.IsNil() {
 					return -1
 				}
-				v6.Values = v8
-				if at = bopJSON_decodeValue(v8, s, b, at, depth-2); at < 0 {
+				v12 := codec.Slice[Value](m13, n11)
+				v9.Values = v12
+				if at = bopJSON_decodeValue(v12, s, b, at, depth-2); at < 0 {
 					return -1
 				}
 				if b.Lacks(at, 1) {
@@ -654,20 +654,20 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				tag = b.Uint8(at)
 				at += 1
 			} else {
-				v6.Values = nil
+				v9.Values = nil
 			}
-			if tag != 0 && v6.decodeFields(s, b, at, depth-2, tag) < 0 {
+			if tag != 0 && v9.decodeFields(s, b, at, depth-2, tag) < 0 {
 				return -1
 			}
 		case 6:
-			var v9 *ValueMap
-			if bopJSON_5.AffordsOne(s) && bopJSON_5.Ready(s, 1) {
-				v9 = &bopJSON_5.Take(s, 1)[0]
-				bopJSON_5.Spend(s, 1)
-			} else if v9 = bopJSON_5.New(s, "Value.Map", at); v9 == nil {
+			var m15 codec.Memory
+			if size := codec.Size[ValueMap](1); s.Ready(bopJSON_5, size) {
+				m15 = s.Take(bopJSON_5, size)
+			} else if m15 = s.Make(bopJSON_5, 1, "Value.Map", at); m15.IsNil() {
 				return -1
 			}
-			r.Branch = v9
+			v14 := &codec.Slice[ValueMap](m15, 1)[0]
+			r.Branch = v14
 			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 				return s.BadFrame("Value.Map", b, at, depth-1)
 			}
@@ -678,36 +678,36 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				if b.Lacks(at, 4) {
 					return s.Short("Value.Map.fields", b, at, 4)
 				}
-				n10 := b.Count(at)
+				n16 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n10*10) {
-					return s.Short("Value.Map.fields", b, at, n10*10)
+				if b.Lacks(at, n16*10) {
+					return s.Short("Value.Map.fields", b, at, n16*10)
 				}
-				var v11 []wire.Entry[string, Value]
-				if bopJSON_6.Affords(s, n10) && bopJSON_6.Ready(s, n10) {
-					v11 = bopJSON_6.Take(s, n10)
-					bopJSON_6.Spend(s, n10)
-				} else if v11 = bopJSON_6.Make(s, n10, "Value.Map.fields", at); v11 == nil {
+				var m18 codec.Memory
+				if size := codec.Size[wire.Entry[string, Value]](n16); s.Allows(n16) && s.Ready(bopJSON_6, size) {
+					m18 = s.Take(bopJSON_6, size)
+				} else if m18 = s.Make(bopJSON_6, n16, "Value.Map.fields", at); m18.IsNil() {
 					return -1
 				}
-				v9.Fields = v11
-				for i12 := range v11 {
-					v13 := &v11[i12]
+				v17 := codec.Slice[wire.Entry[string, Value]](m18, n16)
+				v14.Fields = v17
+				for i19 := range v17 {
+					v20 := &v17[i19]
 					if b.Lacks(at, 4) {
 						return s.Short("Value.Map.fields", b, at, 4)
 					}
-					n14 := b.Count(at)
+					n21 := b.Count(at)
 					at += 4
-					if b.Lacks(at, n14+1) {
-						return s.Short("Value.Map.fields", b, at, n14+1)
+					if b.Lacks(at, n21+1) {
+						return s.Short("Value.Map.fields", b, at, n21+1)
 					}
-					v13.Key = b.Text(at, int(n14))
-					at += int(n14)
+					v20.Key = b.Text(at, int(n21))
+					at += int(n21)
 					if b.Uint8(at) != 0 {
 						return s.Invalid("Value.Map.fields", at, codec.NoTerminator)
 					}
 					at += 1
-					if at = v13.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
+					if at = v20.Value.DecodeBebopAt(s, b, at, depth-2); at < 0 {
 						return -1
 					}
 				}
@@ -717,20 +717,20 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				tag = b.Uint8(at)
 				at += 1
 			} else {
-				v9.Fields = nil
+				v14.Fields = nil
 			}
-			if tag != 0 && v9.decodeFields(s, b, at, depth-2, tag) < 0 {
+			if tag != 0 && v14.decodeFields(s, b, at, depth-2, tag) < 0 {
 				return -1
 			}
 		default:
-			var v15 *ValueUnknown
-			if bopJSON_7.AffordsOne(s) && bopJSON_7.Ready(s, 1) {
-				v15 = &bopJSON_7.Take(s, 1)[0]
-				bopJSON_7.Spend(s, 1)
-			} else if v15 = bopJSON_7.New(s, "Value", at); v15 == nil {
+			var m23 codec.Memory
+			if size := codec.Size[ValueUnknown](1); s.Ready(bopJSON_7, size) {
+				m23 = s.Take(bopJSON_7, size)
+			} else if m23 = s.Make(bopJSON_7, 1, "Value", at); m23.IsNil() {
 				return -1
 			}
-			r.Branch, v15.Discriminator, v15.Data = v15, tag, codec.View[byte](b, at, end-at)
+			v22 := &codec.Slice[ValueUnknown](m23, 1)[0]
+			r.Branch, v22.Discriminator, v22.Data = v22, tag, codec.View[byte](b, at, end-at)
 		}
 		at = end
 	}
@@ -1347,13 +1347,13 @@ func (r *ValueList) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 			if b.Lacks(at, n1*5) {
 				return s.Short("Value.List.values", b, at, n1*5)
 			}
-			var v2 []Value
-			if bopJSON_4.Affords(s, n1) && bopJSON_4.Ready(s, n1) {
-				v2 = bopJSON_4.Take(s, n1)
-				bopJSON_4.Spend(s, n1)
-			} else if v2 = bopJSON_4.Make(s, n1, "Value.List.values", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[Value](n1); s.Allows(n1) && s.Ready(bopJSON_4, size) {
+				m3 = s.Take(bopJSON_4, size)
+			} else if m3 = s.Make(bopJSON_4, n1, "Value.List.values", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[Value](m3, n1)
 			r.Values = v2
 			if at = bopJSON_decodeValue(v2, s, b, at, depth); at < 0 {
 				return -1
@@ -1497,31 +1497,31 @@ func (r *ValueMap) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 			if b.Lacks(at, n1*10) {
 				return s.Short("Value.Map.fields", b, at, n1*10)
 			}
-			var v2 []wire.Entry[string, Value]
-			if bopJSON_6.Affords(s, n1) && bopJSON_6.Ready(s, n1) {
-				v2 = bopJSON_6.Take(s, n1)
-				bopJSON_6.Spend(s, n1)
-			} else if v2 = bopJSON_6.Make(s, n1, "Value.Map.fields", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[wire.Entry[string, Value]](n1); s.Allows(n1) && s.Ready(bopJSON_6, size) {
+				m3 = s.Take(bopJSON_6, size)
+			} else if m3 = s.Make(bopJSON_6, n1, "Value.Map.fields", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[wire.Entry[string, Value]](m3, n1)
 			r.Fields = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
+			for i4 := range v2 {
+				v5 := &v2[i4]
 				if b.Lacks(at, 4) {
 					return s.Short("Value.Map.fields", b, at, 4)
 				}
-				n5 := b.Count(at)
+				n6 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n5+1) {
-					return s.Short("Value.Map.fields", b, at, n5+1)
+				if b.Lacks(at, n6+1) {
+					return s.Short("Value.Map.fields", b, at, n6+1)
 				}
-				v4.Key = b.Text(at, int(n5))
-				at += int(n5)
+				v5.Key = b.Text(at, int(n6))
+				at += int(n6)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Value.Map.fields", at, codec.NoTerminator)
 				}
 				at += 1
-				if at = v4.Value.DecodeBebopAt(s, b, at, depth); at < 0 {
+				if at = v5.Value.DecodeBebopAt(s, b, at, depth); at < 0 {
 					return -1
 				}
 			}
@@ -1661,31 +1661,31 @@ func (r *Object) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			if b.Lacks(at, n1*10) {
 				return s.Short("Object.fields", b, at, n1*10)
 			}
-			var v2 []wire.Entry[string, Value]
-			if bopJSON_6.Affords(s, n1) && bopJSON_6.Ready(s, n1) {
-				v2 = bopJSON_6.Take(s, n1)
-				bopJSON_6.Spend(s, n1)
-			} else if v2 = bopJSON_6.Make(s, n1, "Object.fields", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[wire.Entry[string, Value]](n1); s.Allows(n1) && s.Ready(bopJSON_6, size) {
+				m3 = s.Take(bopJSON_6, size)
+			} else if m3 = s.Make(bopJSON_6, n1, "Object.fields", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[wire.Entry[string, Value]](m3, n1)
 			r.Fields = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
+			for i4 := range v2 {
+				v5 := &v2[i4]
 				if b.Lacks(at, 4) {
 					return s.Short("Object.fields", b, at, 4)
 				}
-				n5 := b.Count(at)
+				n6 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n5+1) {
-					return s.Short("Object.fields", b, at, n5+1)
+				if b.Lacks(at, n6+1) {
+					return s.Short("Object.fields", b, at, n6+1)
 				}
-				v4.Key = b.Text(at, int(n5))
-				at += int(n5)
+				v5.Key = b.Text(at, int(n6))
+				at += int(n6)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Object.fields", at, codec.NoTerminator)
 				}
 				at += 1
-				if at = v4.Value.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+				if at = v5.Value.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 					return -1
 				}
 			}
@@ -1818,13 +1818,13 @@ func (r *List) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			if b.Lacks(at, n1*5) {
 				return s.Short("List.values", b, at, n1*5)
 			}
-			var v2 []Value
-			if bopJSON_4.Affords(s, n1) && bopJSON_4.Ready(s, n1) {
-				v2 = bopJSON_4.Take(s, n1)
-				bopJSON_4.Spend(s, n1)
-			} else if v2 = bopJSON_4.Make(s, n1, "List.values", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[Value](n1); s.Allows(n1) && s.Ready(bopJSON_4, size) {
+				m3 = s.Take(bopJSON_4, size)
+			} else if m3 = s.Make(bopJSON_4, n1, "List.values", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[Value](m3, n1)
 			r.Values = v2
 			if at = bopJSON_decodeValue(v2, s, b, at, depth-1); at < 0 {
 				return -1

@@ -327,25 +327,25 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, n1*5) {
 				return s.Short("CodeGeneratorRequest.files_to_generate", b, at, n1*5)
 			}
-			var v2 []string
-			if bopPlugin_0.Affords(s, n1) && bopPlugin_0.Ready(s, n1) {
-				v2 = bopPlugin_0.Take(s, n1)
-				bopPlugin_0.Spend(s, n1)
-			} else if v2 = bopPlugin_0.Make(s, n1, "CodeGeneratorRequest.files_to_generate", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[string](n1); s.Allows(n1) && s.Ready(bopPlugin_0, size) {
+				m3 = s.Take(bopPlugin_0, size)
+			} else if m3 = s.Make(bopPlugin_0, n1, "CodeGeneratorRequest.files_to_generate", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[string](m3, n1)
 			r.FilesToGenerate = v2
-			for i3 := range v2 {
+			for i4 := range v2 {
 				if b.Lacks(at, 4) {
 					return s.Short("CodeGeneratorRequest.files_to_generate", b, at, 4)
 				}
-				n4 := b.Count(at)
+				n5 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n4+1) {
-					return s.Short("CodeGeneratorRequest.files_to_generate", b, at, n4+1)
+				if b.Lacks(at, n5+1) {
+					return s.Short("CodeGeneratorRequest.files_to_generate", b, at, n5+1)
 				}
-				v2[i3] = b.Text(at, int(n4))
-				at += int(n4)
+				v2[i4] = b.Text(at, int(n5))
+				at += int(n5)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("CodeGeneratorRequest.files_to_generate", at, codec.NoTerminator)
 				}
@@ -362,13 +362,13 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 4) {
 				return s.Short("CodeGeneratorRequest.parameter", b, at, 4)
 			}
-			n5 := b.Count(at)
+			n6 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n5+2) {
-				return s.ShortField("CodeGeneratorRequest.parameter", b, at, n5+2)
+			if b.Lacks(at, n6+2) {
+				return s.ShortField("CodeGeneratorRequest.parameter", b, at, n6+2)
 			}
-			r.Parameter.Value = b.Text(at, int(n5))
-			at += int(n5)
+			r.Parameter.Value = b.Text(at, int(n6))
+			at += int(n6)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("CodeGeneratorRequest.parameter", at, codec.NoTerminator)
 			}
@@ -376,27 +376,27 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			at += 2
 		}
 		if tag == 3 {
-			var v6 *Version
-			if bopPlugin_1.AffordsOne(s) && bopPlugin_1.Ready(s, 1) {
-				v6 = &bopPlugin_1.Take(s, 1)[0]
-				bopPlugin_1.Spend(s, 1)
-			} else if v6 = bopPlugin_1.New(s, "CodeGeneratorRequest.compiler_version", at); v6 == nil {
+			var m8 codec.Memory
+			if size := codec.Size[Version](1); s.Ready(bopPlugin_1, size) {
+				m8 = s.Take(bopPlugin_1, size)
+			} else if m8 = s.Make(bopPlugin_1, 1, "CodeGeneratorRequest.compiler_version", at); m8.IsNil() {
 				return -1
 			}
-			r.CompilerVersion = v6
+			v7 := &codec.Slice[Version](m8, 1)[0]
+			r.CompilerVersion = v7
 			if b.Lacks(at, 16) {
 				return s.Short("Version.major..suffix", b, at, 16)
 			}
-			v6.Major = int32(b.Uint32(at))
-			v6.Minor = int32(b.Uint32(at + 4))
-			v6.Patch = int32(b.Uint32(at + 8))
-			n7 := b.Count(at + 12)
+			v7.Major = int32(b.Uint32(at))
+			v7.Minor = int32(b.Uint32(at + 4))
+			v7.Patch = int32(b.Uint32(at + 8))
+			n9 := b.Count(at + 12)
 			at += 16
-			if b.Lacks(at, n7+2) {
-				return s.ShortField("Version.suffix", b, at, n7+2)
+			if b.Lacks(at, n9+2) {
+				return s.ShortField("Version.suffix", b, at, n9+2)
 			}
-			v6.Suffix = b.Text(at, int(n7))
-			at += int(n7)
+			v7.Suffix = b.Text(at, int(n9))
+			at += int(n9)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Version.suffix", at, codec.NoTerminator)
 			}
@@ -407,22 +407,22 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 4) {
 				return s.Short("CodeGeneratorRequest.schemas", b, at, 4)
 			}
-			n8 := b.Count(at)
+			n10 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n8*5) {
-				return s.Short("CodeGeneratorRequest.schemas", b, at, n8*5)
+			if b.Lacks(at, n10*5) {
+				return s.Short("CodeGeneratorRequest.schemas", b, at, n10*5)
 			}
-			var v9 []descriptor.SchemaDescriptor
-			if bopPlugin_2.Affords(s, n8) && bopPlugin_2.Ready(s, n8) {
-				v9 = bopPlugin_2.Take(s, n8)
-				bopPlugin_2.Spend(s, n8)
-			} else if v9 = bopPlugin_2.Make(s, n8, "CodeGeneratorRequest.schemas", at); v9 == nil {
+			var m12 codec.Memory
+			if size := codec.Size[descriptor.SchemaDescriptor](n10); s.Allows(n10) && s.Ready(bopPlugin_2, size) {
+				m12 = s.Take(bopPlugin_2, size)
+			} else if m12 = s.Make(bopPlugin_2, n10, "CodeGeneratorRequest.schemas", at); m12.IsNil() {
 				return -1
 			}
-			r.Schemas = v9
-			for i10 := range v9 {
-				v11 := &v9[i10]
-				if at = v11.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v11 := codec.Slice[descriptor.SchemaDescriptor](m12, n10)
+			r.Schemas = v11
+			for i13 := range v11 {
+				v14 := &v11[i13]
+				if at = v14.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 					return -1
 				}
 			}
@@ -436,41 +436,41 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 4) {
 				return s.Short("CodeGeneratorRequest.host_options", b, at, 4)
 			}
-			n12 := b.Count(at)
+			n15 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n12*10) {
-				return s.Short("CodeGeneratorRequest.host_options", b, at, n12*10)
+			if b.Lacks(at, n15*10) {
+				return s.Short("CodeGeneratorRequest.host_options", b, at, n15*10)
 			}
-			var v13 []wire.Entry[string, string]
-			if bopPlugin_3.Affords(s, n12) && bopPlugin_3.Ready(s, n12) {
-				v13 = bopPlugin_3.Take(s, n12)
-				bopPlugin_3.Spend(s, n12)
-			} else if v13 = bopPlugin_3.Make(s, n12, "CodeGeneratorRequest.host_options", at); v13 == nil {
+			var m17 codec.Memory
+			if size := codec.Size[wire.Entry[string, string]](n15); s.Allows(n15) && s.Ready(bopPlugin_3, size) {
+				m17 = s.Take(bopPlugin_3, size)
+			} else if m17 = s.Make(bopPlugin_3, n15, "CodeGeneratorRequest.host_options", at); m17.IsNil() {
 				return -1
 			}
-			r.HostOptions = v13
-			for i14 := range v13 {
-				v15 := &v13[i14]
+			v16 := codec.Slice[wire.Entry[string, string]](m17, n15)
+			r.HostOptions = v16
+			for i18 := range v16 {
+				v19 := &v16[i18]
 				if b.Lacks(at, 4) {
 					return s.Short("CodeGeneratorRequest.host_options", b, at, 4)
 				}
-				n16 := b.Count(at)
+				n20 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n16+5) {
-					return s.Short("CodeGeneratorRequest.host_options", b, at, n16+5)
+				if b.Lacks(at, n20+5) {
+					return s.Short("CodeGeneratorRequest.host_options", b, at, n20+5)
 				}
-				v15.Key = b.Text(at, int(n16))
-				at += int(n16)
+				v19.Key = b.Text(at, int(n20))
+				at += int(n20)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("CodeGeneratorRequest.host_options", at, codec.NoTerminator)
 				}
-				n17 := b.Count(at + 1)
+				n21 := b.Count(at + 1)
 				at += 5
-				if b.Lacks(at, n17+1) {
-					return s.Short("CodeGeneratorRequest.host_options", b, at, n17+1)
+				if b.Lacks(at, n21+1) {
+					return s.Short("CodeGeneratorRequest.host_options", b, at, n21+1)
 				}
-				v15.Value = b.Text(at, int(n17))
-				at += int(n17)
+				v19.Value = b.Text(at, int(n21))
+				at += int(n21)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("CodeGeneratorRequest.host_options", at, codec.NoTerminator)
 				}
@@ -1269,13 +1269,13 @@ func (r *GeneratedFile) decodeFields(s *codec.State, b codec.Input, at, depth in
 			at += 2
 		}
 		if tag == 4 {
-			var v4 *descriptor.SourceCodeInfo
-			if bopPlugin_4.AffordsOne(s) && bopPlugin_4.Ready(s, 1) {
-				v4 = &bopPlugin_4.Take(s, 1)[0]
-				bopPlugin_4.Spend(s, 1)
-			} else if v4 = bopPlugin_4.New(s, "GeneratedFile.generated_code_info", at); v4 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[descriptor.SourceCodeInfo](1); s.Ready(bopPlugin_4, size) {
+				m5 = s.Take(bopPlugin_4, size)
+			} else if m5 = s.Make(bopPlugin_4, 1, "GeneratedFile.generated_code_info", at); m5.IsNil() {
 				return -1
 			}
+			v4 := &codec.Slice[descriptor.SourceCodeInfo](m5, 1)[0]
 			r.GeneratedCodeInfo = v4
 			if at = v4.DecodeBebopAt(s, b, at, depth); at < 0 {
 				return -1
@@ -1365,13 +1365,13 @@ func bopPlugin_decodeGeneratedFile(list []GeneratedFile, s *codec.State, in code
 			r.Content = wire.Opt[string]{}
 		}
 		if tag == 4 {
-			var v4 *descriptor.SourceCodeInfo
-			if bopPlugin_4.AffordsOne(s) && bopPlugin_4.Ready(s, 1) {
-				v4 = &bopPlugin_4.Take(s, 1)[0]
-				bopPlugin_4.Spend(s, 1)
-			} else if v4 = bopPlugin_4.New(s, "GeneratedFile.generated_code_info", at); v4 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[descriptor.SourceCodeInfo](1); s.Ready(bopPlugin_4, size) {
+				m5 = s.Take(bopPlugin_4, size)
+			} else if m5 = s.Make(bopPlugin_4, 1, "GeneratedFile.generated_code_info", at); m5.IsNil() {
 				return -1
 			}
+			v4 := &codec.Slice[descriptor.SourceCodeInfo](m5, 1)[0]
 			r.GeneratedCodeInfo = v4
 			if at = v4.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
@@ -1559,13 +1559,13 @@ func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			if b.Lacks(at, n2*5) {
 				return s.Short("CodeGeneratorResponse.files", b, at, n2*5)
 			}
-			var v3 []GeneratedFile
-			if bopPlugin_5.Affords(s, n2) && bopPlugin_5.Ready(s, n2) {
-				v3 = bopPlugin_5.Take(s, n2)
-				bopPlugin_5.Spend(s, n2)
-			} else if v3 = bopPlugin_5.Make(s, n2, "CodeGeneratorResponse.files", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[GeneratedFile](n2); s.Allows(n2) && s.Ready(bopPlugin_5, size) {
+				m4 = s.Take(bopPlugin_5, size)
+			} else if m4 = s.Make(bopPlugin_5, n2, "CodeGeneratorResponse.files", at); m4.IsNil() {
 				return -1
 			}
+			v3 := codec.Slice[GeneratedFile](m4, n2)
 			r.Files = v3
 			if at = bopPlugin_decodeGeneratedFile(v3, s, b, at, depth-1); at < 0 {
 				return -1
@@ -1580,20 +1580,20 @@ func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			if b.Lacks(at, 4) {
 				return s.Short("CodeGeneratorResponse.diagnostics", b, at, 4)
 			}
-			n4 := b.Count(at)
+			n5 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n4*5) {
-				return s.Short("CodeGeneratorResponse.diagnostics", b, at, n4*5)
+			if b.Lacks(at, n5*5) {
+				return s.Short("CodeGeneratorResponse.diagnostics", b, at, n5*5)
 			}
-			var v5 []Diagnostic
-			if bopPlugin_6.Affords(s, n4) && bopPlugin_6.Ready(s, n4) {
-				v5 = bopPlugin_6.Take(s, n4)
-				bopPlugin_6.Spend(s, n4)
-			} else if v5 = bopPlugin_6.Make(s, n4, "CodeGeneratorResponse.diagnostics", at); v5 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[Diagnostic](n5); s.Allows(n5) && s.Ready(bopPlugin_6, size) {
+				m7 = s.Take(bopPlugin_6, size)
+			} else if m7 = s.Make(bopPlugin_6, n5, "CodeGeneratorResponse.diagnostics", at); m7.IsNil() {
 				return -1
 			}
-			r.Diagnostics = v5
-			if at = bopPlugin_decodeDiagnostic(v5, s, b, at, depth-1); at < 0 {
+			v6 := codec.Slice[Diagnostic](m7, n5)
+			r.Diagnostics = v6
+			if at = bopPlugin_decodeDiagnostic(v6, s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {

@@ -466,36 +466,36 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Lacks(at, n1*10) {
 				return s.Short("CallHeader.metadata", b, at, n1*10)
 			}
-			var v2 []wire.Entry[string, string]
-			if bopRPC_0.Affords(s, n1) && bopRPC_0.Ready(s, n1) {
-				v2 = bopRPC_0.Take(s, n1)
-				bopRPC_0.Spend(s, n1)
-			} else if v2 = bopRPC_0.Make(s, n1, "CallHeader.metadata", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[wire.Entry[string, string]](n1); s.Allows(n1) && s.Ready(bopRPC_0, size) {
+				m3 = s.Take(bopRPC_0, size)
+			} else if m3 = s.Make(bopRPC_0, n1, "CallHeader.metadata", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[wire.Entry[string, string]](m3, n1)
 			r.Metadata = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
+			for i4 := range v2 {
+				v5 := &v2[i4]
 				if b.Lacks(at, 4) {
 					return s.Short("CallHeader.metadata", b, at, 4)
 				}
-				n5 := b.Count(at)
+				n6 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n5+5) {
-					return s.Short("CallHeader.metadata", b, at, n5+5)
+				if b.Lacks(at, n6+5) {
+					return s.Short("CallHeader.metadata", b, at, n6+5)
 				}
-				v4.Key = b.Text(at, int(n5))
-				at += int(n5)
+				v5.Key = b.Text(at, int(n6))
+				at += int(n6)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("CallHeader.metadata", at, codec.NoTerminator)
 				}
-				n6 := b.Count(at + 1)
+				n7 := b.Count(at + 1)
 				at += 5
-				if b.Lacks(at, n6+1) {
-					return s.Short("CallHeader.metadata", b, at, n6+1)
+				if b.Lacks(at, n7+1) {
+					return s.Short("CallHeader.metadata", b, at, n7+1)
 				}
-				v4.Value = b.Text(at, int(n6))
-				at += int(n6)
+				v5.Value = b.Text(at, int(n7))
+				at += int(n7)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("CallHeader.metadata", at, codec.NoTerminator)
 				}
@@ -749,36 +749,36 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Lacks(at, n2*10) {
 				return s.Short("RpcError.metadata", b, at, n2*10)
 			}
-			var v3 []wire.Entry[string, string]
-			if bopRPC_0.Affords(s, n2) && bopRPC_0.Ready(s, n2) {
-				v3 = bopRPC_0.Take(s, n2)
-				bopRPC_0.Spend(s, n2)
-			} else if v3 = bopRPC_0.Make(s, n2, "RpcError.metadata", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(bopRPC_0, size) {
+				m4 = s.Take(bopRPC_0, size)
+			} else if m4 = s.Make(bopRPC_0, n2, "RpcError.metadata", at); m4.IsNil() {
 				return -1
 			}
+			v3 := codec.Slice[wire.Entry[string, string]](m4, n2)
 			r.Metadata = v3
-			for i4 := range v3 {
-				v5 := &v3[i4]
+			for i5 := range v3 {
+				v6 := &v3[i5]
 				if b.Lacks(at, 4) {
 					return s.Short("RpcError.metadata", b, at, 4)
 				}
-				n6 := b.Count(at)
+				n7 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n6+5) {
-					return s.Short("RpcError.metadata", b, at, n6+5)
+				if b.Lacks(at, n7+5) {
+					return s.Short("RpcError.metadata", b, at, n7+5)
 				}
-				v5.Key = b.Text(at, int(n6))
-				at += int(n6)
+				v6.Key = b.Text(at, int(n7))
+				at += int(n7)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("RpcError.metadata", at, codec.NoTerminator)
 				}
-				n7 := b.Count(at + 1)
+				n8 := b.Count(at + 1)
 				at += 5
-				if b.Lacks(at, n7+1) {
-					return s.Short("RpcError.metadata", b, at, n7+1)
+				if b.Lacks(at, n8+1) {
+					return s.Short("RpcError.metadata", b, at, n8+1)
 				}
-				v5.Value = b.Text(at, int(n7))
-				at += int(n7)
+				v6.Value = b.Text(at, int(n8))
+				at += int(n8)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("RpcError.metadata", at, codec.NoTerminator)
 				}
@@ -922,36 +922,36 @@ func (r *TrailingMetadata) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			if b.Lacks(at, n1*10) {
 				return s.Short("TrailingMetadata.metadata", b, at, n1*10)
 			}
-			var v2 []wire.Entry[string, string]
-			if bopRPC_0.Affords(s, n1) && bopRPC_0.Ready(s, n1) {
-				v2 = bopRPC_0.Take(s, n1)
-				bopRPC_0.Spend(s, n1)
-			} else if v2 = bopRPC_0.Make(s, n1, "TrailingMetadata.metadata", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[wire.Entry[string, string]](n1); s.Allows(n1) && s.Ready(bopRPC_0, size) {
+				m3 = s.Take(bopRPC_0, size)
+			} else if m3 = s.Make(bopRPC_0, n1, "TrailingMetadata.metadata", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[wire.Entry[string, string]](m3, n1)
 			r.Metadata = v2
-			for i3 := range v2 {
-				v4 := &v2[i3]
+			for i4 := range v2 {
+				v5 := &v2[i4]
 				if b.Lacks(at, 4) {
 					return s.Short("TrailingMetadata.metadata", b, at, 4)
 				}
-				n5 := b.Count(at)
+				n6 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n5+5) {
-					return s.Short("TrailingMetadata.metadata", b, at, n5+5)
+				if b.Lacks(at, n6+5) {
+					return s.Short("TrailingMetadata.metadata", b, at, n6+5)
 				}
-				v4.Key = b.Text(at, int(n5))
-				at += int(n5)
+				v5.Key = b.Text(at, int(n6))
+				at += int(n6)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("TrailingMetadata.metadata", at, codec.NoTerminator)
 				}
-				n6 := b.Count(at + 1)
+				n7 := b.Count(at + 1)
 				at += 5
-				if b.Lacks(at, n6+1) {
-					return s.Short("TrailingMetadata.metadata", b, at, n6+1)
+				if b.Lacks(at, n7+1) {
+					return s.Short("TrailingMetadata.metadata", b, at, n7+1)
 				}
-				v4.Value = b.Text(at, int(n6))
-				at += int(n6)
+				v5.Value = b.Text(at, int(n7))
+				at += int(n7)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("TrailingMetadata.metadata", at, codec.NoTerminator)
 				}
@@ -1273,48 +1273,48 @@ func (r *ServiceInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	if b.Lacks(at, n2*20) {
 		return s.Short("ServiceInfo.methods", b, at, n2*20)
 	}
-	var v3 []MethodInfo
-	if bopRPC_1.Affords(s, n2) && bopRPC_1.Ready(s, n2) {
-		v3 = bopRPC_1.Take(s, n2)
-		bopRPC_1.Spend(s, n2)
-	} else if v3 = bopRPC_1.Make(s, n2, "ServiceInfo.methods", at); v3 == nil {
+	var m4 codec.Memory
+	if size := codec.Size[MethodInfo](n2); s.Allows(n2) && s.Ready(bopRPC_1, size) {
+		m4 = s.Take(bopRPC_1, size)
+	} else if m4 = s.Make(bopRPC_1, n2, "ServiceInfo.methods", at); m4.IsNil() {
 		return -1
 	}
+	v3 := codec.Slice[MethodInfo](m4, n2)
 	r.Methods = v3
-	for i4 := range v3 {
-		v5 := &v3[i4]
+	for i5 := range v3 {
+		v6 := &v3[i5]
 		if b.Lacks(at, 4) {
 			return s.Short("MethodInfo.name", b, at, 4)
 		}
-		n6 := b.Count(at)
+		n7 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n6+10) {
-			return s.Short("MethodInfo.name..request_type_url", b, at, n6+10)
+		if b.Lacks(at, n7+10) {
+			return s.Short("MethodInfo.name..request_type_url", b, at, n7+10)
 		}
-		v5.Name = b.Text(at, int(n6))
-		at += int(n6)
+		v6.Name = b.Text(at, int(n7))
+		at += int(n7)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("MethodInfo.name", at, codec.NoTerminator)
 		}
-		v5.MethodID = b.Uint32(at + 1)
-		v5.MethodType = MethodType(b.Uint8(at + 5))
-		n7 := b.Count(at + 6)
+		v6.MethodID = b.Uint32(at + 1)
+		v6.MethodType = MethodType(b.Uint8(at + 5))
+		n8 := b.Count(at + 6)
 		at += 10
-		if b.Lacks(at, n7+5) {
-			return s.Short("MethodInfo.request_type_url..response_type_url", b, at, n7+5)
+		if b.Lacks(at, n8+5) {
+			return s.Short("MethodInfo.request_type_url..response_type_url", b, at, n8+5)
 		}
-		v5.RequestTypeURL = b.Text(at, int(n7))
-		at += int(n7)
+		v6.RequestTypeURL = b.Text(at, int(n8))
+		at += int(n8)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("MethodInfo.request_type_url", at, codec.NoTerminator)
 		}
-		n8 := b.Count(at + 1)
+		n9 := b.Count(at + 1)
 		at += 5
-		if b.Lacks(at, n8+1) {
-			return s.Short("MethodInfo.response_type_url", b, at, n8+1)
+		if b.Lacks(at, n9+1) {
+			return s.Short("MethodInfo.response_type_url", b, at, n9+1)
 		}
-		v5.ResponseTypeURL = b.Text(at, int(n8))
-		at += int(n8)
+		v6.ResponseTypeURL = b.Text(at, int(n9))
+		at += int(n9)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("MethodInfo.response_type_url", at, codec.NoTerminator)
 		}
@@ -1441,76 +1441,76 @@ func (r *DiscoveryResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 	if b.Lacks(at, n1*9) {
 		return s.Short("DiscoveryResponse.services", b, at, n1*9)
 	}
-	var v2 []ServiceInfo
-	if bopRPC_2.Affords(s, n1) && bopRPC_2.Ready(s, n1) {
-		v2 = bopRPC_2.Take(s, n1)
-		bopRPC_2.Spend(s, n1)
-	} else if v2 = bopRPC_2.Make(s, n1, "DiscoveryResponse.services", at); v2 == nil {
+	var m3 codec.Memory
+	if size := codec.Size[ServiceInfo](n1); s.Allows(n1) && s.Ready(bopRPC_2, size) {
+		m3 = s.Take(bopRPC_2, size)
+	} else if m3 = s.Make(bopRPC_2, n1, "DiscoveryResponse.services", at); m3.IsNil() {
 		return -1
 	}
+	v2 := codec.Slice[ServiceInfo](m3, n1)
 	r.Services = v2
-	for i3 := range v2 {
-		v4 := &v2[i3]
+	for i4 := range v2 {
+		v5 := &v2[i4]
 		if b.Lacks(at, 4) {
 			return s.Short("ServiceInfo.name", b, at, 4)
 		}
-		n5 := b.Count(at)
+		n6 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n5+5) {
-			return s.Short("ServiceInfo.name..methods", b, at, n5+5)
+		if b.Lacks(at, n6+5) {
+			return s.Short("ServiceInfo.name..methods", b, at, n6+5)
 		}
-		v4.Name = b.Text(at, int(n5))
-		at += int(n5)
+		v5.Name = b.Text(at, int(n6))
+		at += int(n6)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("ServiceInfo.name", at, codec.NoTerminator)
 		}
-		n6 := b.Count(at + 1)
+		n7 := b.Count(at + 1)
 		at += 5
-		if b.Lacks(at, n6*20) {
-			return s.Short("ServiceInfo.methods", b, at, n6*20)
+		if b.Lacks(at, n7*20) {
+			return s.Short("ServiceInfo.methods", b, at, n7*20)
 		}
-		var v7 []MethodInfo
-		if bopRPC_1.Affords(s, n6) && bopRPC_1.Ready(s, n6) {
-			v7 = bopRPC_1.Take(s, n6)
-			bopRPC_1.Spend(s, n6)
-		} else if v7 = bopRPC_1.Make(s, n6, "ServiceInfo.methods", at); v7 == nil {
+		var m9 codec.Memory
+		if size := codec.Size[MethodInfo](n7); s.Allows(n7) && s.Ready(bopRPC_1, size) {
+			m9 = s.Take(bopRPC_1, size)
+		} else if m9 = s.Make(bopRPC_1, n7, "ServiceInfo.methods", at); m9.IsNil() {
 			return -1
 		}
-		v4.Methods = v7
-		for i8 := range v7 {
-			v9 := &v7[i8]
+		v8 := codec.Slice[MethodInfo](m9, n7)
+		v5.Methods = v8
+		for i10 := range v8 {
+			v11 := &v8[i10]
 			if b.Lacks(at, 4) {
 				return s.Short("MethodInfo.name", b, at, 4)
 			}
-			n10 := b.Count(at)
+			n12 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n10+10) {
-				return s.Short("MethodInfo.name..request_type_url", b, at, n10+10)
+			if b.Lacks(at, n12+10) {
+				return s.Short("MethodInfo.name..request_type_url", b, at, n12+10)
 			}
-			v9.Name = b.Text(at, int(n10))
-			at += int(n10)
+			v11.Name = b.Text(at, int(n12))
+			at += int(n12)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("MethodInfo.name", at, codec.NoTerminator)
 			}
-			v9.MethodID = b.Uint32(at + 1)
-			v9.MethodType = MethodType(b.Uint8(at + 5))
-			n11 := b.Count(at + 6)
+			v11.MethodID = b.Uint32(at + 1)
+			v11.MethodType = MethodType(b.Uint8(at + 5))
+			n13 := b.Count(at + 6)
 			at += 10
-			if b.Lacks(at, n11+5) {
-				return s.Short("MethodInfo.request_type_url..response_type_url", b, at, n11+5)
+			if b.Lacks(at, n13+5) {
+				return s.Short("MethodInfo.request_type_url..response_type_url", b, at, n13+5)
 			}
-			v9.RequestTypeURL = b.Text(at, int(n11))
-			at += int(n11)
+			v11.RequestTypeURL = b.Text(at, int(n13))
+			at += int(n13)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("MethodInfo.request_type_url", at, codec.NoTerminator)
 			}
-			n12 := b.Count(at + 1)
+			n14 := b.Count(at + 1)
 			at += 5
-			if b.Lacks(at, n12+1) {
-				return s.Short("MethodInfo.response_type_url", b, at, n12+1)
+			if b.Lacks(at, n14+1) {
+				return s.Short("MethodInfo.response_type_url", b, at, n14+1)
 			}
-			v9.ResponseTypeURL = b.Text(at, int(n12))
-			at += int(n12)
+			v11.ResponseTypeURL = b.Text(at, int(n14))
+			at += int(n14)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("MethodInfo.response_type_url", at, codec.NoTerminator)
 			}
@@ -1778,41 +1778,41 @@ func (r *BatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	if b.Lacks(at, n1*16) {
 		return s.Short("BatchRequest.calls", b, at, n1*16)
 	}
-	var v3 []BatchCall
-	if bopRPC_3.Affords(s, n1) && bopRPC_3.Ready(s, n1) {
-		v3 = bopRPC_3.Take(s, n1)
-		bopRPC_3.Spend(s, n1)
-	} else if v3 = bopRPC_3.Make(s, n1, "BatchRequest.calls", at); v3 == nil {
+	var m4 codec.Memory
+	if size := codec.Size[BatchCall](n1); s.Allows(n1) && s.Ready(bopRPC_3, size) {
+		m4 = s.Take(bopRPC_3, size)
+	} else if m4 = s.Make(bopRPC_3, n1, "BatchRequest.calls", at); m4.IsNil() {
 		return -1
 	}
+	v3 := codec.Slice[BatchCall](m4, n1)
 	r.Calls = v3
-	if n4, ok := codec.Uniform(b, at, n1, 8, 16, 1); ok {
-		for i5 := range v3 {
-			v6 := &v3[i5]
-			v6.CallID = int32(b.Uint32(at))
-			v6.MethodID = b.Uint32(at + 4)
+	if n5, ok := codec.Uniform(b, at, n1, 8, 16, 1); ok {
+		for i6 := range v3 {
+			v7 := &v3[i6]
+			v7.CallID = int32(b.Uint32(at))
+			v7.MethodID = b.Uint32(at + 4)
 			at += 12
-			v6.Payload = codec.View[byte](b, at, int(n4))
-			at += int(n4)
-			v6.InputFrom = int32(b.Uint32(at))
+			v7.Payload = codec.View[byte](b, at, int(n5))
+			at += int(n5)
+			v7.InputFrom = int32(b.Uint32(at))
 			at += 4
 		}
 	} else {
-		for i7 := range v3 {
-			v8 := &v3[i7]
+		for i8 := range v3 {
+			v9 := &v3[i8]
 			if b.Lacks(at, 12) {
 				return s.Short("BatchCall.call_id..payload", b, at, 12)
 			}
-			v8.CallID = int32(b.Uint32(at))
-			v8.MethodID = b.Uint32(at + 4)
-			n9 := b.Count(at + 8)
+			v9.CallID = int32(b.Uint32(at))
+			v9.MethodID = b.Uint32(at + 4)
+			n10 := b.Count(at + 8)
 			at += 12
-			if b.Lacks(at, n9+4) {
-				return s.Short("BatchCall.payload..input_from", b, at, n9+4)
+			if b.Lacks(at, n10+4) {
+				return s.Short("BatchCall.payload..input_from", b, at, n10+4)
 			}
-			v8.Payload = codec.View[byte](b, at, int(n9))
-			at += int(n9)
-			v8.InputFrom = int32(b.Uint32(at))
+			v9.Payload = codec.View[byte](b, at, int(n10))
+			at += int(n10)
+			v9.InputFrom = int32(b.Uint32(at))
 			at += 4
 		}
 	}
@@ -1824,36 +1824,36 @@ func (r *BatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	if b.Lacks(at, n2*10) {
 		return s.Short("BatchRequest.metadata", b, at, n2*10)
 	}
-	var v10 []wire.Entry[string, string]
-	if bopRPC_0.Affords(s, n2) && bopRPC_0.Ready(s, n2) {
-		v10 = bopRPC_0.Take(s, n2)
-		bopRPC_0.Spend(s, n2)
-	} else if v10 = bopRPC_0.Make(s, n2, "BatchRequest.metadata", at); v10 == nil {
+	var m12 codec.Memory
+	if size := codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(bopRPC_0, size) {
+		m12 = s.Take(bopRPC_0, size)
+	} else if m12 = s.Make(bopRPC_0, n2, "BatchRequest.metadata", at); m12.IsNil() {
 		return -1
 	}
-	r.Metadata = v10
-	for i11 := range v10 {
-		v12 := &v10[i11]
+	v11 := codec.Slice[wire.Entry[string, string]](m12, n2)
+	r.Metadata = v11
+	for i13 := range v11 {
+		v14 := &v11[i13]
 		if b.Lacks(at, 4) {
 			return s.Short("BatchRequest.metadata", b, at, 4)
 		}
-		n13 := b.Count(at)
+		n15 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n13+5) {
-			return s.Short("BatchRequest.metadata", b, at, n13+5)
+		if b.Lacks(at, n15+5) {
+			return s.Short("BatchRequest.metadata", b, at, n15+5)
 		}
-		v12.Key = b.Text(at, int(n13))
-		at += int(n13)
+		v14.Key = b.Text(at, int(n15))
+		at += int(n15)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("BatchRequest.metadata", at, codec.NoTerminator)
 		}
-		n14 := b.Count(at + 1)
+		n16 := b.Count(at + 1)
 		at += 5
-		if b.Lacks(at, n14+1) {
-			return s.Short("BatchRequest.metadata", b, at, n14+1)
+		if b.Lacks(at, n16+1) {
+			return s.Short("BatchRequest.metadata", b, at, n16+1)
 		}
-		v12.Value = b.Text(at, int(n14))
-		at += int(n14)
+		v14.Value = b.Text(at, int(n16))
+		at += int(n16)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("BatchRequest.metadata", at, codec.NoTerminator)
 		}
@@ -1982,25 +1982,25 @@ func (r *BatchSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	if b.Lacks(at, n1*4) {
 		return s.Short("BatchSuccess.payloads", b, at, n1*4)
 	}
-	var v3 [][]byte
-	if bopRPC_4.Affords(s, n1) && bopRPC_4.Ready(s, n1) {
-		v3 = bopRPC_4.Take(s, n1)
-		bopRPC_4.Spend(s, n1)
-	} else if v3 = bopRPC_4.Make(s, n1, "BatchSuccess.payloads", at); v3 == nil {
+	var m4 codec.Memory
+	if size := codec.Size[[]byte](n1); s.Allows(n1) && s.Ready(bopRPC_4, size) {
+		m4 = s.Take(bopRPC_4, size)
+	} else if m4 = s.Make(bopRPC_4, n1, "BatchSuccess.payloads", at); m4.IsNil() {
 		return -1
 	}
+	v3 := codec.Slice[[]byte](m4, n1)
 	r.Payloads = v3
-	for i4 := range v3 {
+	for i5 := range v3 {
 		if b.Lacks(at, 4) {
 			return s.Short("BatchSuccess.payloads", b, at, 4)
 		}
-		n5 := b.Count(at)
+		n6 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n5) {
-			return s.Short("BatchSuccess.payloads", b, at, n5)
+		if b.Lacks(at, n6) {
+			return s.Short("BatchSuccess.payloads", b, at, n6)
 		}
-		v3[i4] = codec.View[byte](b, at, int(n5))
-		at += int(n5)
+		v3[i5] = codec.View[byte](b, at, int(n6))
+		at += int(n6)
 	}
 	if b.Lacks(at, 4) {
 		return s.Short("BatchSuccess.metadata", b, at, 4)
@@ -2010,36 +2010,36 @@ func (r *BatchSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	if b.Lacks(at, n2*10) {
 		return s.Short("BatchSuccess.metadata", b, at, n2*10)
 	}
-	var v6 []wire.Entry[string, string]
-	if bopRPC_0.Affords(s, n2) && bopRPC_0.Ready(s, n2) {
-		v6 = bopRPC_0.Take(s, n2)
-		bopRPC_0.Spend(s, n2)
-	} else if v6 = bopRPC_0.Make(s, n2, "BatchSuccess.metadata", at); v6 == nil {
+	var m8 codec.Memory
+	if size := codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(bopRPC_0, size) {
+		m8 = s.Take(bopRPC_0, size)
+	} else if m8 = s.Make(bopRPC_0, n2, "BatchSuccess.metadata", at); m8.IsNil() {
 		return -1
 	}
-	r.Metadata = v6
-	for i7 := range v6 {
-		v8 := &v6[i7]
+	v7 := codec.Slice[wire.Entry[string, string]](m8, n2)
+	r.Metadata = v7
+	for i9 := range v7 {
+		v10 := &v7[i9]
 		if b.Lacks(at, 4) {
 			return s.Short("BatchSuccess.metadata", b, at, 4)
 		}
-		n9 := b.Count(at)
+		n11 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n9+5) {
-			return s.Short("BatchSuccess.metadata", b, at, n9+5)
+		if b.Lacks(at, n11+5) {
+			return s.Short("BatchSuccess.metadata", b, at, n11+5)
 		}
-		v8.Key = b.Text(at, int(n9))
-		at += int(n9)
+		v10.Key = b.Text(at, int(n11))
+		at += int(n11)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("BatchSuccess.metadata", at, codec.NoTerminator)
 		}
-		n10 := b.Count(at + 1)
+		n12 := b.Count(at + 1)
 		at += 5
-		if b.Lacks(at, n10+1) {
-			return s.Short("BatchSuccess.metadata", b, at, n10+1)
+		if b.Lacks(at, n12+1) {
+			return s.Short("BatchSuccess.metadata", b, at, n12+1)
 		}
-		v8.Value = b.Text(at, int(n10))
-		at += int(n10)
+		v10.Value = b.Text(at, int(n12))
+		at += int(n12)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("BatchSuccess.metadata", at, codec.NoTerminator)
 		}
@@ -2230,106 +2230,106 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	end := b.End()
 	switch tag {
 	case 1:
-		var v1 *BatchOutcomeSuccess
-		if bopRPC_5.AffordsOne(s) && bopRPC_5.Ready(s, 1) {
-			v1 = &bopRPC_5.Take(s, 1)[0]
-			bopRPC_5.Spend(s, 1)
-		} else if v1 = bopRPC_5.New(s, "BatchOutcome.Success", at); v1 == nil {
+		var m2 codec.Memory
+		if size := codec.Size[BatchOutcomeSuccess](1); s.Ready(bopRPC_5, size) {
+			m2 = s.Take(bopRPC_5, size)
+		} else if m2 = s.Make(bopRPC_5, 1, "BatchOutcome.Success", at); m2.IsNil() {
 			return -1
 		}
+		v1 := &codec.Slice[BatchOutcomeSuccess](m2, 1)[0]
 		r.Branch = v1
 		if b.Lacks(at, 4) {
 			return s.Short("BatchSuccess.payloads", b, at, 4)
 		}
-		n2 := b.Count(at)
+		n3 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n2*4) {
-			return s.Short("BatchSuccess.payloads", b, at, n2*4)
+		if b.Lacks(at, n3*4) {
+			return s.Short("BatchSuccess.payloads", b, at, n3*4)
 		}
-		var v4 [][]byte
-		if bopRPC_4.Affords(s, n2) && bopRPC_4.Ready(s, n2) {
-			v4 = bopRPC_4.Take(s, n2)
-			bopRPC_4.Spend(s, n2)
-		} else if v4 = bopRPC_4.Make(s, n2, "BatchSuccess.payloads", at); v4 == nil {
+		var m6 codec.Memory
+		if size := codec.Size[[]byte](n3); s.Allows(n3) && s.Ready(bopRPC_4, size) {
+			m6 = s.Take(bopRPC_4, size)
+		} else if m6 = s.Make(bopRPC_4, n3, "BatchSuccess.payloads", at); m6.IsNil() {
 			return -1
 		}
-		v1.BatchSuccess.Payloads = v4
-		for i5 := range v4 {
+		v5 := codec.Slice[[]byte](m6, n3)
+		v1.BatchSuccess.Payloads = v5
+		for i7 := range v5 {
 			if b.Lacks(at, 4) {
 				return s.Short("BatchSuccess.payloads", b, at, 4)
 			}
-			n6 := b.Count(at)
+			n8 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n6) {
-				return s.Short("BatchSuccess.payloads", b, at, n6)
+			if b.Lacks(at, n8) {
+				return s.Short("BatchSuccess.payloads", b, at, n8)
 			}
-			v4[i5] = codec.View[byte](b, at, int(n6))
-			at += int(n6)
+			v5[i7] = codec.View[byte](b, at, int(n8))
+			at += int(n8)
 		}
 		if b.Lacks(at, 4) {
 			return s.Short("BatchSuccess.metadata", b, at, 4)
 		}
-		n3 := b.Count(at)
+		n4 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n3*10) {
-			return s.Short("BatchSuccess.metadata", b, at, n3*10)
+		if b.Lacks(at, n4*10) {
+			return s.Short("BatchSuccess.metadata", b, at, n4*10)
 		}
-		var v7 []wire.Entry[string, string]
-		if bopRPC_0.Affords(s, n3) && bopRPC_0.Ready(s, n3) {
-			v7 = bopRPC_0.Take(s, n3)
-			bopRPC_0.Spend(s, n3)
-		} else if v7 = bopRPC_0.Make(s, n3, "BatchSuccess.metadata", at); v7 == nil {
+		var m10 codec.Memory
+		if size := codec.Size[wire.Entry[string, string]](n4); s.Allows(n4) && s.Ready(bopRPC_0, size) {
+			m10 = s.Take(bopRPC_0, size)
+		} else if m10 = s.Make(bopRPC_0, n4, "BatchSuccess.metadata", at); m10.IsNil() {
 			return -1
 		}
-		v1.BatchSuccess.Metadata = v7
-		for i8 := range v7 {
-			v9 := &v7[i8]
+		v9 := codec.Slice[wire.Entry[string, string]](m10, n4)
+		v1.BatchSuccess.Metadata = v9
+		for i11 := range v9 {
+			v12 := &v9[i11]
 			if b.Lacks(at, 4) {
 				return s.Short("BatchSuccess.metadata", b, at, 4)
 			}
-			n10 := b.Count(at)
+			n13 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n10+5) {
-				return s.Short("BatchSuccess.metadata", b, at, n10+5)
+			if b.Lacks(at, n13+5) {
+				return s.Short("BatchSuccess.metadata", b, at, n13+5)
 			}
-			v9.Key = b.Text(at, int(n10))
-			at += int(n10)
+			v12.Key = b.Text(at, int(n13))
+			at += int(n13)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("BatchSuccess.metadata", at, codec.NoTerminator)
 			}
-			n11 := b.Count(at + 1)
+			n14 := b.Count(at + 1)
 			at += 5
-			if b.Lacks(at, n11+1) {
-				return s.Short("BatchSuccess.metadata", b, at, n11+1)
+			if b.Lacks(at, n14+1) {
+				return s.Short("BatchSuccess.metadata", b, at, n14+1)
 			}
-			v9.Value = b.Text(at, int(n11))
-			at += int(n11)
+			v12.Value = b.Text(at, int(n14))
+			at += int(n14)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("BatchSuccess.metadata", at, codec.NoTerminator)
 			}
 			at += 1
 		}
 	case 2:
-		var v12 *BatchOutcomeError
-		if bopRPC_6.AffordsOne(s) && bopRPC_6.Ready(s, 1) {
-			v12 = &bopRPC_6.Take(s, 1)[0]
-			bopRPC_6.Spend(s, 1)
-		} else if v12 = bopRPC_6.New(s, "BatchOutcome.Error", at); v12 == nil {
+		var m16 codec.Memory
+		if size := codec.Size[BatchOutcomeError](1); s.Ready(bopRPC_6, size) {
+			m16 = s.Take(bopRPC_6, size)
+		} else if m16 = s.Make(bopRPC_6, 1, "BatchOutcome.Error", at); m16.IsNil() {
 			return -1
 		}
-		r.Branch = v12
-		if at = v12.RpcError.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+		v15 := &codec.Slice[BatchOutcomeError](m16, 1)[0]
+		r.Branch = v15
+		if at = v15.RpcError.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 			return -1
 		}
 	default:
-		var v13 *BatchOutcomeUnknown
-		if bopRPC_7.AffordsOne(s) && bopRPC_7.Ready(s, 1) {
-			v13 = &bopRPC_7.Take(s, 1)[0]
-			bopRPC_7.Spend(s, 1)
-		} else if v13 = bopRPC_7.New(s, "BatchOutcome", at); v13 == nil {
+		var m18 codec.Memory
+		if size := codec.Size[BatchOutcomeUnknown](1); s.Ready(bopRPC_7, size) {
+			m18 = s.Take(bopRPC_7, size)
+		} else if m18 = s.Make(bopRPC_7, 1, "BatchOutcome", at); m18.IsNil() {
 			return -1
 		}
-		r.Branch, v13.Discriminator, v13.Data = v13, tag, codec.View[byte](b, at, end-at)
+		v17 := &codec.Slice[BatchOutcomeUnknown](m18, 1)[0]
+		r.Branch, v17.Discriminator, v17.Data = v17, tag, codec.View[byte](b, at, end-at)
 	}
 	return end
 }
@@ -2534,22 +2534,22 @@ func (r *BatchResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	if b.Lacks(at, n1*9) {
 		return s.Short("BatchResponse.results", b, at, n1*9)
 	}
-	var v2 []BatchResult
-	if bopRPC_8.Affords(s, n1) && bopRPC_8.Ready(s, n1) {
-		v2 = bopRPC_8.Take(s, n1)
-		bopRPC_8.Spend(s, n1)
-	} else if v2 = bopRPC_8.Make(s, n1, "BatchResponse.results", at); v2 == nil {
+	var m3 codec.Memory
+	if size := codec.Size[BatchResult](n1); s.Allows(n1) && s.Ready(bopRPC_8, size) {
+		m3 = s.Take(bopRPC_8, size)
+	} else if m3 = s.Make(bopRPC_8, n1, "BatchResponse.results", at); m3.IsNil() {
 		return -1
 	}
+	v2 := codec.Slice[BatchResult](m3, n1)
 	r.Results = v2
-	for i3 := range v2 {
-		v4 := &v2[i3]
+	for i4 := range v2 {
+		v5 := &v2[i4]
 		if b.Lacks(at, 4) {
 			return s.Short("BatchResult.call_id", b, at, 4)
 		}
-		v4.CallID = int32(b.Uint32(at))
+		v5.CallID = int32(b.Uint32(at))
 		at += 4
-		if at = v4.Outcome.DecodeBebopAt(s, b, at, depth); at < 0 {
+		if at = v5.Outcome.DecodeBebopAt(s, b, at, depth); at < 0 {
 			return -1
 		}
 	}
@@ -2850,36 +2850,36 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			if b.Lacks(at, n2*10) {
 				return s.Short("FutureDispatchRequest.metadata", b, at, n2*10)
 			}
-			var v3 []wire.Entry[string, string]
-			if bopRPC_0.Affords(s, n2) && bopRPC_0.Ready(s, n2) {
-				v3 = bopRPC_0.Take(s, n2)
-				bopRPC_0.Spend(s, n2)
-			} else if v3 = bopRPC_0.Make(s, n2, "FutureDispatchRequest.metadata", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(bopRPC_0, size) {
+				m4 = s.Take(bopRPC_0, size)
+			} else if m4 = s.Make(bopRPC_0, n2, "FutureDispatchRequest.metadata", at); m4.IsNil() {
 				return -1
 			}
+			v3 := codec.Slice[wire.Entry[string, string]](m4, n2)
 			r.Metadata = v3
-			for i4 := range v3 {
-				v5 := &v3[i4]
+			for i5 := range v3 {
+				v6 := &v3[i5]
 				if b.Lacks(at, 4) {
 					return s.Short("FutureDispatchRequest.metadata", b, at, 4)
 				}
-				n6 := b.Count(at)
+				n7 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n6+5) {
-					return s.Short("FutureDispatchRequest.metadata", b, at, n6+5)
+				if b.Lacks(at, n7+5) {
+					return s.Short("FutureDispatchRequest.metadata", b, at, n7+5)
 				}
-				v5.Key = b.Text(at, int(n6))
-				at += int(n6)
+				v6.Key = b.Text(at, int(n7))
+				at += int(n7)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("FutureDispatchRequest.metadata", at, codec.NoTerminator)
 				}
-				n7 := b.Count(at + 1)
+				n8 := b.Count(at + 1)
 				at += 5
-				if b.Lacks(at, n7+1) {
-					return s.Short("FutureDispatchRequest.metadata", b, at, n7+1)
+				if b.Lacks(at, n8+1) {
+					return s.Short("FutureDispatchRequest.metadata", b, at, n8+1)
 				}
-				v5.Value = b.Text(at, int(n7))
-				at += int(n7)
+				v6.Value = b.Text(at, int(n8))
+				at += int(n8)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("FutureDispatchRequest.metadata", at, codec.NoTerminator)
 				}
@@ -3175,16 +3175,16 @@ func (r *FutureResolveRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if codec.Native {
 				r.IDs = codec.View[wire.UUID](b, at, int(n1))
 			} else {
-				var v2 []wire.UUID
-				if bopRPC_9.Affords(s, n1) && bopRPC_9.Ready(s, n1) {
-					v2 = bopRPC_9.Take(s, n1)
-					bopRPC_9.Spend(s, n1)
-				} else if v2 = bopRPC_9.Make(s, n1, "FutureResolveRequest.ids", at); v2 == nil {
+				var m3 codec.Memory
+				if size := codec.Size[wire.UUID](n1); s.Allows(n1) && s.Ready(bopRPC_9, size) {
+					m3 = s.Take(bopRPC_9, size)
+				} else if m3 = s.Make(bopRPC_9, n1, "FutureResolveRequest.ids", at); m3.IsNil() {
 					return -1
 				}
+				v2 := codec.Slice[wire.UUID](m3, n1)
 				r.IDs = v2
-				for i3 := range v2 {
-					v2[i3] = *b.UUID(at + i3*16)
+				for i4 := range v2 {
+					v2[i4] = *b.UUID(at + i4*16)
 				}
 			}
 			at += int(n1 * 16)
@@ -3310,36 +3310,36 @@ func (r *FutureSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	if b.Lacks(at, n2*10) {
 		return s.Short("FutureSuccess.metadata", b, at, n2*10)
 	}
-	var v3 []wire.Entry[string, string]
-	if bopRPC_0.Affords(s, n2) && bopRPC_0.Ready(s, n2) {
-		v3 = bopRPC_0.Take(s, n2)
-		bopRPC_0.Spend(s, n2)
-	} else if v3 = bopRPC_0.Make(s, n2, "FutureSuccess.metadata", at); v3 == nil {
+	var m4 codec.Memory
+	if size := codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(bopRPC_0, size) {
+		m4 = s.Take(bopRPC_0, size)
+	} else if m4 = s.Make(bopRPC_0, n2, "FutureSuccess.metadata", at); m4.IsNil() {
 		return -1
 	}
+	v3 := codec.Slice[wire.Entry[string, string]](m4, n2)
 	r.Metadata = v3
-	for i4 := range v3 {
-		v5 := &v3[i4]
+	for i5 := range v3 {
+		v6 := &v3[i5]
 		if b.Lacks(at, 4) {
 			return s.Short("FutureSuccess.metadata", b, at, 4)
 		}
-		n6 := b.Count(at)
+		n7 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n6+5) {
-			return s.Short("FutureSuccess.metadata", b, at, n6+5)
+		if b.Lacks(at, n7+5) {
+			return s.Short("FutureSuccess.metadata", b, at, n7+5)
 		}
-		v5.Key = b.Text(at, int(n6))
-		at += int(n6)
+		v6.Key = b.Text(at, int(n7))
+		at += int(n7)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("FutureSuccess.metadata", at, codec.NoTerminator)
 		}
-		n7 := b.Count(at + 1)
+		n8 := b.Count(at + 1)
 		at += 5
-		if b.Lacks(at, n7+1) {
-			return s.Short("FutureSuccess.metadata", b, at, n7+1)
+		if b.Lacks(at, n8+1) {
+			return s.Short("FutureSuccess.metadata", b, at, n8+1)
 		}
-		v5.Value = b.Text(at, int(n7))
-		at += int(n7)
+		v6.Value = b.Text(at, int(n8))
+		at += int(n8)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("FutureSuccess.metadata", at, codec.NoTerminator)
 		}
@@ -3522,85 +3522,85 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	end := b.End()
 	switch tag {
 	case 1:
-		var v1 *FutureOutcomeSuccess
-		if bopRPC_10.AffordsOne(s) && bopRPC_10.Ready(s, 1) {
-			v1 = &bopRPC_10.Take(s, 1)[0]
-			bopRPC_10.Spend(s, 1)
-		} else if v1 = bopRPC_10.New(s, "FutureOutcome.Success", at); v1 == nil {
+		var m2 codec.Memory
+		if size := codec.Size[FutureOutcomeSuccess](1); s.Ready(bopRPC_10, size) {
+			m2 = s.Take(bopRPC_10, size)
+		} else if m2 = s.Make(bopRPC_10, 1, "FutureOutcome.Success", at); m2.IsNil() {
 			return -1
 		}
+		v1 := &codec.Slice[FutureOutcomeSuccess](m2, 1)[0]
 		r.Branch = v1
 		if b.Lacks(at, 4) {
 			return s.Short("FutureSuccess.payload", b, at, 4)
 		}
-		n2 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n2+4) {
-			return s.Short("FutureSuccess.payload..metadata", b, at, n2+4)
-		}
-		v1.FutureSuccess.Payload = codec.View[byte](b, at, int(n2))
-		at += int(n2)
 		n3 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n3*10) {
-			return s.Short("FutureSuccess.metadata", b, at, n3*10)
+		if b.Lacks(at, n3+4) {
+			return s.Short("FutureSuccess.payload..metadata", b, at, n3+4)
 		}
-		var v4 []wire.Entry[string, string]
-		if bopRPC_0.Affords(s, n3) && bopRPC_0.Ready(s, n3) {
-			v4 = bopRPC_0.Take(s, n3)
-			bopRPC_0.Spend(s, n3)
-		} else if v4 = bopRPC_0.Make(s, n3, "FutureSuccess.metadata", at); v4 == nil {
+		v1.FutureSuccess.Payload = codec.View[byte](b, at, int(n3))
+		at += int(n3)
+		n4 := b.Count(at)
+		at += 4
+		if b.Lacks(at, n4*10) {
+			return s.Short("FutureSuccess.metadata", b, at, n4*10)
+		}
+		var m6 codec.Memory
+		if size := codec.Size[wire.Entry[string, string]](n4); s.Allows(n4) && s.Ready(bopRPC_0, size) {
+			m6 = s.Take(bopRPC_0, size)
+		} else if m6 = s.Make(bopRPC_0, n4, "FutureSuccess.metadata", at); m6.IsNil() {
 			return -1
 		}
-		v1.FutureSuccess.Metadata = v4
-		for i5 := range v4 {
-			v6 := &v4[i5]
+		v5 := codec.Slice[wire.Entry[string, string]](m6, n4)
+		v1.FutureSuccess.Metadata = v5
+		for i7 := range v5 {
+			v8 := &v5[i7]
 			if b.Lacks(at, 4) {
 				return s.Short("FutureSuccess.metadata", b, at, 4)
 			}
-			n7 := b.Count(at)
+			n9 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n7+5) {
-				return s.Short("FutureSuccess.metadata", b, at, n7+5)
+			if b.Lacks(at, n9+5) {
+				return s.Short("FutureSuccess.metadata", b, at, n9+5)
 			}
-			v6.Key = b.Text(at, int(n7))
-			at += int(n7)
+			v8.Key = b.Text(at, int(n9))
+			at += int(n9)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("FutureSuccess.metadata", at, codec.NoTerminator)
 			}
-			n8 := b.Count(at + 1)
+			n10 := b.Count(at + 1)
 			at += 5
-			if b.Lacks(at, n8+1) {
-				return s.Short("FutureSuccess.metadata", b, at, n8+1)
+			if b.Lacks(at, n10+1) {
+				return s.Short("FutureSuccess.metadata", b, at, n10+1)
 			}
-			v6.Value = b.Text(at, int(n8))
-			at += int(n8)
+			v8.Value = b.Text(at, int(n10))
+			at += int(n10)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("FutureSuccess.metadata", at, codec.NoTerminator)
 			}
 			at += 1
 		}
 	case 2:
-		var v9 *FutureOutcomeError
-		if bopRPC_11.AffordsOne(s) && bopRPC_11.Ready(s, 1) {
-			v9 = &bopRPC_11.Take(s, 1)[0]
-			bopRPC_11.Spend(s, 1)
-		} else if v9 = bopRPC_11.New(s, "FutureOutcome.Error", at); v9 == nil {
+		var m12 codec.Memory
+		if size := codec.Size[FutureOutcomeError](1); s.Ready(bopRPC_11, size) {
+			m12 = s.Take(bopRPC_11, size)
+		} else if m12 = s.Make(bopRPC_11, 1, "FutureOutcome.Error", at); m12.IsNil() {
 			return -1
 		}
-		r.Branch = v9
-		if at = v9.RpcError.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+		v11 := &codec.Slice[FutureOutcomeError](m12, 1)[0]
+		r.Branch = v11
+		if at = v11.RpcError.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 			return -1
 		}
 	default:
-		var v10 *FutureOutcomeUnknown
-		if bopRPC_12.AffordsOne(s) && bopRPC_12.Ready(s, 1) {
-			v10 = &bopRPC_12.Take(s, 1)[0]
-			bopRPC_12.Spend(s, 1)
-		} else if v10 = bopRPC_12.New(s, "FutureOutcome", at); v10 == nil {
+		var m14 codec.Memory
+		if size := codec.Size[FutureOutcomeUnknown](1); s.Ready(bopRPC_12, size) {
+			m14 = s.Take(bopRPC_12, size)
+		} else if m14 = s.Make(bopRPC_12, 1, "FutureOutcome", at); m14.IsNil() {
 			return -1
 		}
-		r.Branch, v10.Discriminator, v10.Data = v10, tag, codec.View[byte](b, at, end-at)
+		v13 := &codec.Slice[FutureOutcomeUnknown](m14, 1)[0]
+		r.Branch, v13.Discriminator, v13.Data = v13, tag, codec.View[byte](b, at, end-at)
 	}
 	return end
 }

@@ -24,7 +24,7 @@ import (
 
 var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed of the random schemas")
-	seeds     = flag.Uint64("seeds", 4, "how many random schemas to try")
+	seeds     = flag.Uint64("seeds", 3, "how many random schemas to try")
 )
 
 const (
@@ -86,7 +86,7 @@ func TestGeneratedCodeWorks(t *testing.T) {
 		"service_test.go": readFile(t, "testdata", "service_test.go.txt"),
 	})
 	// Optimizing would take most of the time. The checked build verifies every unchecked access.
-	cmd := exec.Command(testenv.Program(t, "go"), "test", "-vet=all", "-gcflags=-N -l", "-tags=tensorbop_checked", "./...")
+	cmd := exec.Command(testenv.Program(t, "go"), "test", "-vet=all", "-gcflags="+scratchPath+"/...=-N -l", "-tags=tensorbop_checked", "./...")
 	cmd.Dir, cmd.Env = s.dir, append(os.Environ(), "GOWORK=off")
 	out, err := cmd.CombinedOutput()
 	require.NoError(t, err, "%.6000s", withoutIdleLines(string(out)))

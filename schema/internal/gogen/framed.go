@@ -101,12 +101,21 @@ func (p decoder) allocate(goType string, empty bool, where place) string {
 	v := p.temp("v")
 	if empty {
 		p.line("%s := new(%s) // takes no memory", v, goType)
-		return v
+	} else {
+		p.line("%s := &codec.Slice[%s](%s, 1)[0]", v, goType, p.memory(goType, "1", where))
 	}
-	p.line("var %s *%s", v, goType)
-	p.line("if %s.AffordsOne(s) && %[1]s.Ready(s, 1) {\n%s = &%[1]s.Take(s, 1)[0]\n%[1]s.Spend(s, 1)", p.pool(goType), v)
-	p.line("} else if %s = %s.New(s, %s, at); %[1]s == nil {\nreturn -1\n}", v, p.pool(goType), where.quoted())
 	return v
+}
+
+// memory returns a variable that holds the address of n new values.
+func (p decoder) memory(goType, n string, where place) string {
+	m, pool, allowed := p.temp("m"), p.pool(goType), ""
+	if n != "1" {
+		allowed = "s.Allows(" + n + ") && "
+	}
+	p.line("var %s codec.Memory\nif size := codec.Size[%s](%s); %ss.Ready(%s, size) {", m, goType, n, allowed, pool)
+	p.line("%s = s.Take(%s, size)\n} else if %[1]s = s.Make(%[2]s, %s, %s, at); %[1]s.IsNil() {\nreturn -1\n}", m, pool, n, where.quoted())
+	return m
 }
 
 // union reads the union r, and sets the variable end to where it ends.

@@ -32,7 +32,7 @@ type printer struct {
 }
 
 // localName matches the variables of generated functions, which would hide an import.
-var localName = regexp.MustCompile(`^([a-z]\d*|at|borrowed|client|ctx|data|depth|end|err|impl|in|list|ok|opts|req|server|start|stream|tag|text)$`)
+var localName = regexp.MustCompile(`^([a-z]\d*|at|borrowed|client|ctx|data|depth|end|err|impl|in|list|ok|opts|req|server|size|start|stream|tag|text)$`)
 
 func render(f *file) (string, error) {
 	p := &printer{file: f, imports: map[string]string{}, pools: map[string]string{},

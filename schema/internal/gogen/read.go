@@ -170,9 +170,7 @@ func (p decoder) makeSlice(t *typ, x, n string, where place) string {
 		element = fmt.Sprintf("wire.Entry[%s, %s]", p.goType(t.key), element)
 	}
 	v := p.temp("v")
-	p.line("var %s []%s", v, element)
-	p.line("if %s.Affords(s, %s) && %[1]s.Ready(s, %[2]s) {\n%s = %[1]s.Take(s, %[2]s)\n%[1]s.Spend(s, %[2]s)", p.pool(element), n, v)
-	p.line("} else if %s = %s.Make(s, %s, %s, at); %[1]s == nil {\nreturn -1\n}", v, p.pool(element), n, where.quoted())
+	p.line("%s := codec.Slice[%s](%s, %s)", v, element, p.memory(element, n, where), n)
 	p.line("%s = %s", x, v)
 	return v
 }

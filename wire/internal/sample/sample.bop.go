@@ -444,13 +444,13 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			at += 2
 		}
 		if tag == 2 {
-			var v2 *Coord
-			if bopSample_0.AffordsOne(s) && bopSample_0.Ready(s, 1) {
-				v2 = &bopSample_0.Take(s, 1)[0]
-				bopSample_0.Spend(s, 1)
-			} else if v2 = bopSample_0.New(s, "Location.pos", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[Coord](1); s.Ready(bopSample_0, size) {
+				m3 = s.Take(bopSample_0, size)
+			} else if m3 = s.Make(bopSample_0, 1, "Location.pos", at); m3.IsNil() {
 				return -1
 			}
+			v2 := &codec.Slice[Coord](m3, 1)[0]
 			r.Pos = v2
 			if b.Lacks(at, 9) {
 				return s.ShortField("Location.pos", b, at, 9)
@@ -676,13 +676,13 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	end := b.End()
 	switch tag {
 	case 1:
-		var v1 *ShapeCircle
-		if bopSample_1.AffordsOne(s) && bopSample_1.Ready(s, 1) {
-			v1 = &bopSample_1.Take(s, 1)[0]
-			bopSample_1.Spend(s, 1)
-		} else if v1 = bopSample_1.New(s, "Shape.Circle", at); v1 == nil {
+		var m2 codec.Memory
+		if size := codec.Size[ShapeCircle](1); s.Ready(bopSample_1, size) {
+			m2 = s.Take(bopSample_1, size)
+		} else if m2 = s.Make(bopSample_1, 1, "Shape.Circle", at); m2.IsNil() {
 			return -1
 		}
+		v1 := &codec.Slice[ShapeCircle](m2, 1)[0]
 		r.Branch = v1
 		if b.Lacks(at, 4) {
 			return s.Short("Shape.Circle", b, at, 4)
@@ -690,26 +690,26 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		v1.Radius = b.Float32(at)
 		at += 4
 	case 2:
-		var v2 *ShapePlace
-		if bopSample_2.AffordsOne(s) && bopSample_2.Ready(s, 1) {
-			v2 = &bopSample_2.Take(s, 1)[0]
-			bopSample_2.Spend(s, 1)
-		} else if v2 = bopSample_2.New(s, "Shape.Place", at); v2 == nil {
+		var m4 codec.Memory
+		if size := codec.Size[ShapePlace](1); s.Ready(bopSample_2, size) {
+			m4 = s.Take(bopSample_2, size)
+		} else if m4 = s.Make(bopSample_2, 1, "Shape.Place", at); m4.IsNil() {
 			return -1
 		}
-		r.Branch = v2
-		if at = v2.Location.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+		v3 := &codec.Slice[ShapePlace](m4, 1)[0]
+		r.Branch = v3
+		if at = v3.Location.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 			return -1
 		}
 	case 3:
-		var v3 *ShapeBlob
-		if bopSample_3.AffordsOne(s) && bopSample_3.Ready(s, 1) {
-			v3 = &bopSample_3.Take(s, 1)[0]
-			bopSample_3.Spend(s, 1)
-		} else if v3 = bopSample_3.New(s, "Shape.Blob", at); v3 == nil {
+		var m6 codec.Memory
+		if size := codec.Size[ShapeBlob](1); s.Ready(bopSample_3, size) {
+			m6 = s.Take(bopSample_3, size)
+		} else if m6 = s.Make(bopSample_3, 1, "Shape.Blob", at); m6.IsNil() {
 			return -1
 		}
-		r.Branch = v3
+		v5 := &codec.Slice[ShapeBlob](m6, 1)[0]
+		r.Branch = v5
 		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("Shape.Blob", b, at, depth-1)
 		}
@@ -720,65 +720,65 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			if b.Lacks(at, 4) {
 				return s.Short("Shape.Blob.data", b, at, 4)
 			}
-			n4 := b.Count(at)
+			n7 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n4*4+1) {
-				return s.ShortField("Shape.Blob.data", b, at, n4*4+1)
+			if b.Lacks(at, n7*4+1) {
+				return s.ShortField("Shape.Blob.data", b, at, n7*4+1)
 			}
 			if codec.Native {
-				v3.Data = codec.View[float32](b, at, int(n4))
-			} else if v3.Data = codec.Numbers[float32](s, b, at, int(n4), "Shape.Blob.data"); v3.Data == nil {
+				v5.Data = codec.View[float32](b, at, int(n7))
+			} else if v5.Data = codec.Numbers[float32](s, b, at, int(n7), "Shape.Blob.data"); v5.Data == nil {
 				return -1
 			}
-			at += int(n4 * 4)
+			at += int(n7 * 4)
 			tag = b.Uint8(at)
 			at += 1
 		} else {
-			v3.Data = nil
+			v5.Data = nil
 		}
-		if tag != 0 && v3.decodeFields(s, b, at, depth-2, tag) < 0 {
+		if tag != 0 && v5.decodeFields(s, b, at, depth-2, tag) < 0 {
 			return -1
 		}
 	case 4:
-		v5 := new(ShapeVoid) // takes no memory
-		r.Branch = v5
+		v8 := new(ShapeVoid) // takes no memory
+		r.Branch = v8
 	case 5:
-		var v6 *ShapeInner
-		if bopSample_4.AffordsOne(s) && bopSample_4.Ready(s, 1) {
-			v6 = &bopSample_4.Take(s, 1)[0]
-			bopSample_4.Spend(s, 1)
-		} else if v6 = bopSample_4.New(s, "Shape.Inner", at); v6 == nil {
+		var m10 codec.Memory
+		if size := codec.Size[ShapeInner](1); s.Ready(bopSample_4, size) {
+			m10 = s.Take(bopSample_4, size)
+		} else if m10 = s.Make(bopSample_4, 1, "Shape.Inner", at); m10.IsNil() {
 			return -1
 		}
-		r.Branch = v6
+		v9 := &codec.Slice[ShapeInner](m10, 1)[0]
+		r.Branch = v9
 		if b.Lacks(at, 4) {
 			return s.Short("Shape.Inner.shapes", b, at, 4)
 		}
-		n7 := b.Count(at)
+		n11 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n7*5) {
-			return s.Short("Shape.Inner.shapes", b, at, n7*5)
+		if b.Lacks(at, n11*5) {
+			return s.Short("Shape.Inner.shapes", b, at, n11*5)
 		}
-		var v8 []Shape
-		if bopSample_5.Affords(s, n7) && bopSample_5.Ready(s, n7) {
-			v8 = bopSample_5.Take(s, n7)
-			bopSample_5.Spend(s, n7)
-		} else if v8 = bopSample_5.Make(s, n7, "Shape.Inner.shapes", at); v8 == nil {
+		var m13 codec.Memory
+		if size := codec.Size[Shape](n11); s.Allows(n11) && s.Ready(bopSample_5, size) {
+			m13 = s.Take(bopSample_5, size)
+		} else if m13 = s.Make(bopSample_5, n11, "Shape.Inner.shapes", at); m13.IsNil() {
 			return -1
 		}
-		v6.Shapes = v8
-		if at = bopSample_decodeShape(v8, s, b, at, depth-1); at < 0 {
+		v12 := codec.Slice[Shape](m13, n11)
+		v9.Shapes = v12
+		if at = bopSample_decodeShape(v12, s, b, at, depth-1); at < 0 {
 			return -1
 		}
 	default:
-		var v9 *ShapeUnknown
-		if bopSample_6.AffordsOne(s) && bopSample_6.Ready(s, 1) {
-			v9 = &bopSample_6.Take(s, 1)[0]
-			bopSample_6.Spend(s, 1)
-		} else if v9 = bopSample_6.New(s, "Shape", at); v9 == nil {
+		var m15 codec.Memory
+		if size := codec.Size[ShapeUnknown](1); s.Ready(bopSample_6, size) {
+			m15 = s.Take(bopSample_6, size)
+		} else if m15 = s.Make(bopSample_6, 1, "Shape", at); m15.IsNil() {
 			return -1
 		}
-		r.Branch, v9.Discriminator, v9.Data = v9, tag, codec.View[byte](b, at, end-at)
+		v14 := &codec.Slice[ShapeUnknown](m15, 1)[0]
+		r.Branch, v14.Discriminator, v14.Data = v14, tag, codec.View[byte](b, at, end-at)
 	}
 	return end
 }
@@ -795,13 +795,13 @@ func bopSample_decodeShape(list []Shape, s *codec.State, in codec.Input, at, dep
 		end := b.End()
 		switch tag {
 		case 1:
-			var v1 *ShapeCircle
-			if bopSample_1.AffordsOne(s) && bopSample_1.Ready(s, 1) {
-				v1 = &bopSample_1.Take(s, 1)[0]
-				bopSample_1.Spend(s, 1)
-			} else if v1 = bopSample_1.New(s, "Shape.Circle", at); v1 == nil {
+			var m2 codec.Memory
+			if size := codec.Size[ShapeCircle](1); s.Ready(bopSample_1, size) {
+				m2 = s.Take(bopSample_1, size)
+			} else if m2 = s.Make(bopSample_1, 1, "Shape.Circle", at); m2.IsNil() {
 				return -1
 			}
+			v1 := &codec.Slice[ShapeCircle](m2, 1)[0]
 			r.Branch = v1
 			if b.Lacks(at, 4) {
 				return s.Short("Shape.Circle", b, at, 4)
@@ -809,26 +809,26 @@ func bopSample_decodeShape(list []Shape, s *codec.State, in codec.Input, at, dep
 			v1.Radius = b.Float32(at)
 			at += 4
 		case 2:
-			var v2 *ShapePlace
-			if bopSample_2.AffordsOne(s) && bopSample_2.Ready(s, 1) {
-				v2 = &bopSample_2.Take(s, 1)[0]
-				bopSample_2.Spend(s, 1)
-			} else if v2 = bopSample_2.New(s, "Shape.Place", at); v2 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[ShapePlace](1); s.Ready(bopSample_2, size) {
+				m4 = s.Take(bopSample_2, size)
+			} else if m4 = s.Make(bopSample_2, 1, "Shape.Place", at); m4.IsNil() {
 				return -1
 			}
-			r.Branch = v2
-			if at = v2.Location.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v3 := &codec.Slice[ShapePlace](m4, 1)[0]
+			r.Branch = v3
+			if at = v3.Location.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 		case 3:
-			var v3 *ShapeBlob
-			if bopSample_3.AffordsOne(s) && bopSample_3.Ready(s, 1) {
-				v3 = &bopSample_3.Take(s, 1)[0]
-				bopSample_3.Spend(s, 1)
-			} else if v3 = bopSample_3.New(s, "Shape.Blob", at); v3 == nil {
+			var m6 codec.Memory
+			if size := codec.Size[ShapeBlob](1); s.Ready(bopSample_3, size) {
+				m6 = s.Take(bopSample_3, size)
+			} else if m6 = s.Make(bopSample_3, 1, "Shape.Blob", at); m6.IsNil() {
 				return -1
 			}
-			r.Branch = v3
+			v5 := &codec.Slice[ShapeBlob](m6, 1)[0]
+			r.Branch = v5
 			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 				return s.BadFrame("Shape.Blob", b, at, depth-1)
 			}
@@ -839,65 +839,65 @@ func bopSample_decodeShape(list []Shape, s *codec.State, in codec.Input, at, dep
 				if b.Lacks(at, 4) {
 					return s.Short("Shape.Blob.data", b, at, 4)
 				}
-				n4 := b.Count(at)
+				n7 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n4*4+1) {
-					return s.ShortField("Shape.Blob.data", b, at, n4*4+1)
+				if b.Lacks(at, n7*4+1) {
+					return s.ShortField("Shape.Blob.data", b, at, n7*4+1)
 				}
 				if codec.Native {
-					v3.Data = codec.View[float32](b, at, int(n4))
-				} else if v3.Data = codec.Numbers[float32](s, b, at, int(n4), "Shape.Blob.data"); v3.Data == nil {
+					v5.Data = codec.View[float32](b, at, int(n7))
+				} else if v5.Data = codec.Numbers[float32](s, b, at, int(n7), "Shape.Blob.data"); v5.Data == nil {
 					return -1
 				}
-				at += int(n4 * 4)
+				at += int(n7 * 4)
 				tag = b.Uint8(at)
 				at += 1
 			} else {
-				v3.Data = nil
+				v5.Data = nil
 			}
-			if tag != 0 && v3.decodeFields(s, b, at, depth-2, tag) < 0 {
+			if tag != 0 && v5.decodeFields(s, b, at, depth-2, tag) < 0 {
 				return -1
 			}
 		case 4:
-			v5 := new(ShapeVoid) // takes no memory
-			r.Branch = v5
+			v8 := new(ShapeVoid) // takes no memory
+			r.Branch = v8
 		case 5:
-			var v6 *ShapeInner
-			if bopSample_4.AffordsOne(s) && bopSample_4.Ready(s, 1) {
-				v6 = &bopSample_4.Take(s, 1)[0]
-				bopSample_4.Spend(s, 1)
-			} else if v6 = bopSample_4.New(s, "Shape.Inner", at); v6 == nil {
+			var m10 codec.Memory
+			if size := codec.Size[ShapeInner](1); s.Ready(bopSample_4, size) {
+				m10 = s.Take(bopSample_4, size)
+			} else if m10 = s.Make(bopSample_4, 1, "Shape.Inner", at); m10.IsNil() {
 				return -1
 			}
-			r.Branch = v6
+			v9 := &codec.Slice[ShapeInner](m10, 1)[0]
+			r.Branch = v9
 			if b.Lacks(at, 4) {
 				return s.Short("Shape.Inner.shapes", b, at, 4)
 			}
-			n7 := b.Count(at)
+			n11 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n7*5) {
-				return s.Short("Shape.Inner.shapes", b, at, n7*5)
+			if b.Lacks(at, n11*5) {
+				return s.Short("Shape.Inner.shapes", b, at, n11*5)
 			}
-			var v8 []Shape
-			if bopSample_5.Affords(s, n7) && bopSample_5.Ready(s, n7) {
-				v8 = bopSample_5.Take(s, n7)
-				bopSample_5.Spend(s, n7)
-			} else if v8 = bopSample_5.Make(s, n7, "Shape.Inner.shapes", at); v8 == nil {
+			var m13 codec.Memory
+			if size := codec.Size[Shape](n11); s.Allows(n11) && s.Ready(bopSample_5, size) {
+				m13 = s.Take(bopSample_5, size)
+			} else if m13 = s.Make(bopSample_5, n11, "Shape.Inner.shapes", at); m13.IsNil() {
 				return -1
 			}
-			v6.Shapes = v8
-			if at = bopSample_decodeShape(v8, s, b, at, depth-1); at < 0 {
+			v12 := codec.Slice[Shape](m13, n11)
+			v9.Shapes = v12
+			if at = bopSample_decodeShape(v12, s, b, at, depth-1); at < 0 {
 				return -1
 			}
 		default:
-			var v9 *ShapeUnknown
-			if bopSample_6.AffordsOne(s) && bopSample_6.Ready(s, 1) {
-				v9 = &bopSample_6.Take(s, 1)[0]
-				bopSample_6.Spend(s, 1)
-			} else if v9 = bopSample_6.New(s, "Shape", at); v9 == nil {
+			var m15 codec.Memory
+			if size := codec.Size[ShapeUnknown](1); s.Ready(bopSample_6, size) {
+				m15 = s.Take(bopSample_6, size)
+			} else if m15 = s.Make(bopSample_6, 1, "Shape", at); m15.IsNil() {
 				return -1
 			}
-			r.Branch, v9.Discriminator, v9.Data = v9, tag, codec.View[byte](b, at, end-at)
+			v14 := &codec.Slice[ShapeUnknown](m15, 1)[0]
+			r.Branch, v14.Discriminator, v14.Data = v14, tag, codec.View[byte](b, at, end-at)
 		}
 		at = end
 	}
@@ -1283,13 +1283,13 @@ func (r *ShapeInner) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	if b.Lacks(at, n1*5) {
 		return s.Short("Shape.Inner.shapes", b, at, n1*5)
 	}
-	var v2 []Shape
-	if bopSample_5.Affords(s, n1) && bopSample_5.Ready(s, n1) {
-		v2 = bopSample_5.Take(s, n1)
-		bopSample_5.Spend(s, n1)
-	} else if v2 = bopSample_5.Make(s, n1, "Shape.Inner.shapes", at); v2 == nil {
+	var m3 codec.Memory
+	if size := codec.Size[Shape](n1); s.Allows(n1) && s.Ready(bopSample_5, size) {
+		m3 = s.Take(bopSample_5, size)
+	} else if m3 = s.Make(bopSample_5, n1, "Shape.Inner.shapes", at); m3.IsNil() {
 		return -1
 	}
+	v2 := codec.Slice[Shape](m3, n1)
 	r.Shapes = v2
 	if at = bopSample_decodeShape(v2, s, b, at, depth); at < 0 {
 		return -1
@@ -1930,16 +1930,16 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if codec.Native {
 		r.Wide = codec.View[wire.Uint128](b, at, int(n4))
 	} else {
-		var v14 []wire.Uint128
-		if bopSample_7.Affords(s, n4) && bopSample_7.Ready(s, n4) {
-			v14 = bopSample_7.Take(s, n4)
-			bopSample_7.Spend(s, n4)
-		} else if v14 = bopSample_7.Make(s, n4, "Arrays.wide", at); v14 == nil {
+		var m15 codec.Memory
+		if size := codec.Size[wire.Uint128](n4); s.Allows(n4) && s.Ready(bopSample_7, size) {
+			m15 = s.Take(bopSample_7, size)
+		} else if m15 = s.Make(bopSample_7, n4, "Arrays.wide", at); m15.IsNil() {
 			return -1
 		}
+		v14 := codec.Slice[wire.Uint128](m15, n4)
 		r.Wide = v14
-		for i15 := range v14 {
-			v14[i15] = b.Uint128(at + i15*16)
+		for i16 := range v14 {
+			v14[i16] = b.Uint128(at + i16*16)
 		}
 	}
 	at += int(n4 * 16)
@@ -1951,16 +1951,16 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if codec.Native {
 		r.IDs = codec.View[wire.UUID](b, at, int(n5))
 	} else {
-		var v16 []wire.UUID
-		if bopSample_8.Affords(s, n5) && bopSample_8.Ready(s, n5) {
-			v16 = bopSample_8.Take(s, n5)
-			bopSample_8.Spend(s, n5)
-		} else if v16 = bopSample_8.Make(s, n5, "Arrays.ids", at); v16 == nil {
+		var m18 codec.Memory
+		if size := codec.Size[wire.UUID](n5); s.Allows(n5) && s.Ready(bopSample_8, size) {
+			m18 = s.Take(bopSample_8, size)
+		} else if m18 = s.Make(bopSample_8, n5, "Arrays.ids", at); m18.IsNil() {
 			return -1
 		}
-		r.IDs = v16
-		for i17 := range v16 {
-			v16[i17] = *b.UUID(at + i17*16)
+		v17 := codec.Slice[wire.UUID](m18, n5)
+		r.IDs = v17
+		for i19 := range v17 {
+			v17[i19] = *b.UUID(at + i19*16)
 		}
 	}
 	at += int(n5 * 16)
@@ -1983,18 +1983,18 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if codec.Native {
 		r.Coords = codec.View[Coord](b, at, int(n7))
 	} else {
-		var v18 []Coord
-		if bopSample_0.Affords(s, n7) && bopSample_0.Ready(s, n7) {
-			v18 = bopSample_0.Take(s, n7)
-			bopSample_0.Spend(s, n7)
-		} else if v18 = bopSample_0.Make(s, n7, "Arrays.coords", at); v18 == nil {
+		var m21 codec.Memory
+		if size := codec.Size[Coord](n7); s.Allows(n7) && s.Ready(bopSample_0, size) {
+			m21 = s.Take(bopSample_0, size)
+		} else if m21 = s.Make(bopSample_0, n7, "Arrays.coords", at); m21.IsNil() {
 			return -1
 		}
-		r.Coords = v18
-		for i19 := range v18 {
-			v20 := &v18[i19]
-			v20.X = b.Float32(at + i19*8)
-			v20.Y = b.Float32(at + i19*8 + 4)
+		v20 := codec.Slice[Coord](m21, n7)
+		r.Coords = v20
+		for i22 := range v20 {
+			v23 := &v20[i22]
+			v23.X = b.Float32(at + i22*8)
+			v23.Y = b.Float32(at + i22*8 + 4)
 		}
 	}
 	at += int(n7 * 8)
@@ -2003,18 +2003,18 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if b.Lacks(at, n8*12+4) {
 		return s.Short("Arrays.spans..texts", b, at, n8*12+4)
 	}
-	var v21 []wire.Duration
-	if bopSample_9.Affords(s, n8) && bopSample_9.Ready(s, n8) {
-		v21 = bopSample_9.Take(s, n8)
-		bopSample_9.Spend(s, n8)
-	} else if v21 = bopSample_9.Make(s, n8, "Arrays.spans", at); v21 == nil {
+	var m25 codec.Memory
+	if size := codec.Size[wire.Duration](n8); s.Allows(n8) && s.Ready(bopSample_9, size) {
+		m25 = s.Take(bopSample_9, size)
+	} else if m25 = s.Make(bopSample_9, n8, "Arrays.spans", at); m25.IsNil() {
 		return -1
 	}
-	r.Spans = v21
-	for i22 := range v21 {
-		v21[i22] = b.Duration(at + i22*12)
-		if !v21[i22].Valid() {
-			return s.Invalid("Arrays.spans", at+i22*12, codec.BadDuration)
+	v24 := codec.Slice[wire.Duration](m25, n8)
+	r.Spans = v24
+	for i26 := range v24 {
+		v24[i26] = b.Duration(at + i26*12)
+		if !v24[i26].Valid() {
+			return s.Invalid("Arrays.spans", at+i26*12, codec.BadDuration)
 		}
 	}
 	at += int(n8 * 12)
@@ -2023,25 +2023,25 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if b.Lacks(at, n9*5) {
 		return s.Short("Arrays.texts", b, at, n9*5)
 	}
-	var v23 []string
-	if bopSample_10.Affords(s, n9) && bopSample_10.Ready(s, n9) {
-		v23 = bopSample_10.Take(s, n9)
-		bopSample_10.Spend(s, n9)
-	} else if v23 = bopSample_10.Make(s, n9, "Arrays.texts", at); v23 == nil {
+	var m28 codec.Memory
+	if size := codec.Size[string](n9); s.Allows(n9) && s.Ready(bopSample_10, size) {
+		m28 = s.Take(bopSample_10, size)
+	} else if m28 = s.Make(bopSample_10, n9, "Arrays.texts", at); m28.IsNil() {
 		return -1
 	}
-	r.Texts = v23
-	for i24 := range v23 {
+	v27 := codec.Slice[string](m28, n9)
+	r.Texts = v27
+	for i29 := range v27 {
 		if b.Lacks(at, 4) {
 			return s.Short("Arrays.texts", b, at, 4)
 		}
-		n25 := b.Count(at)
+		n30 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n25+1) {
-			return s.Short("Arrays.texts", b, at, n25+1)
+		if b.Lacks(at, n30+1) {
+			return s.Short("Arrays.texts", b, at, n30+1)
 		}
-		v23[i24] = b.Text(at, int(n25))
-		at += int(n25)
+		v27[i29] = b.Text(at, int(n30))
+		at += int(n30)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("Arrays.texts", at, codec.NoTerminator)
 		}
@@ -2053,12 +2053,12 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if codec.Native {
 		copy(r.Grid[:], codec.View[[2]int16](b, at, 3))
 	} else {
-		for i26 := range r.Grid {
+		for i31 := range r.Grid {
 			if codec.Native {
-				copy(r.Grid[i26][:], codec.View[int16](b, at+i26*4, 2))
+				copy(r.Grid[i31][:], codec.View[int16](b, at+i31*4, 2))
 			} else {
-				for i27 := range r.Grid[i26] {
-					r.Grid[i26][i27] = int16(b.Uint16(at + i26*4 + i27*2))
+				for i32 := range r.Grid[i31] {
+					r.Grid[i31][i32] = int16(b.Uint16(at + i31*4 + i32*2))
 				}
 			}
 		}
@@ -2068,29 +2068,29 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if b.Lacks(at, n10*4) {
 		return s.Short("Arrays.ragged", b, at, n10*4)
 	}
-	var v28 [][]int32
-	if bopSample_11.Affords(s, n10) && bopSample_11.Ready(s, n10) {
-		v28 = bopSample_11.Take(s, n10)
-		bopSample_11.Spend(s, n10)
-	} else if v28 = bopSample_11.Make(s, n10, "Arrays.ragged", at); v28 == nil {
+	var m34 codec.Memory
+	if size := codec.Size[[]int32](n10); s.Allows(n10) && s.Ready(bopSample_11, size) {
+		m34 = s.Take(bopSample_11, size)
+	} else if m34 = s.Make(bopSample_11, n10, "Arrays.ragged", at); m34.IsNil() {
 		return -1
 	}
-	r.Ragged = v28
-	for i29 := range v28 {
+	v33 := codec.Slice[[]int32](m34, n10)
+	r.Ragged = v33
+	for i35 := range v33 {
 		if b.Lacks(at, 4) {
 			return s.Short("Arrays.ragged", b, at, 4)
 		}
-		n30 := b.Count(at)
+		n36 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n30*4) {
-			return s.Short("Arrays.ragged", b, at, n30*4)
+		if b.Lacks(at, n36*4) {
+			return s.Short("Arrays.ragged", b, at, n36*4)
 		}
 		if codec.Native {
-			v28[i29] = codec.View[int32](b, at, int(n30))
-		} else if v28[i29] = codec.Numbers[int32](s, b, at, int(n30), "Arrays.ragged"); v28[i29] == nil {
+			v33[i35] = codec.View[int32](b, at, int(n36))
+		} else if v33[i35] = codec.Numbers[int32](s, b, at, int(n36), "Arrays.ragged"); v33[i35] == nil {
 			return -1
 		}
-		at += int(n30 * 4)
+		at += int(n36 * 4)
 	}
 	if b.Lacks(at, 4) {
 		return s.Short("Arrays.nothings", b, at, 4)
@@ -2100,24 +2100,24 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if b.Lacks(at, n11*4) {
 		return s.Short("Arrays.nothings", b, at, n11*4)
 	}
-	var v31 [][]Nothing
-	if bopSample_12.Affords(s, n11) && bopSample_12.Ready(s, n11) {
-		v31 = bopSample_12.Take(s, n11)
-		bopSample_12.Spend(s, n11)
-	} else if v31 = bopSample_12.Make(s, n11, "Arrays.nothings", at); v31 == nil {
+	var m38 codec.Memory
+	if size := codec.Size[[]Nothing](n11); s.Allows(n11) && s.Ready(bopSample_12, size) {
+		m38 = s.Take(bopSample_12, size)
+	} else if m38 = s.Make(bopSample_12, n11, "Arrays.nothings", at); m38.IsNil() {
 		return -1
 	}
-	r.Nothings = v31
-	for i32 := range v31 {
+	v37 := codec.Slice[[]Nothing](m38, n11)
+	r.Nothings = v37
+	for i39 := range v37 {
 		if b.Lacks(at, 4) {
 			return s.Short("Arrays.nothings", b, at, 4)
 		}
-		n33 := b.Count(at)
+		n40 := b.Count(at)
 		at += 4
-		if !s.Empties(n33, "Arrays.nothings", at) {
+		if !s.Empties(n40, "Arrays.nothings", at) {
 			return -1
 		}
-		v31[i32] = make([]Nothing, n33) // takes no memory
+		v37[i39] = make([]Nothing, n40) // takes no memory
 	}
 	if b.Lacks(at, 4) {
 		return s.Short("Arrays.index", b, at, 4)
@@ -2127,40 +2127,40 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if b.Lacks(at, n12*9) {
 		return s.Short("Arrays.index", b, at, n12*9)
 	}
-	var v34 []wire.Entry[string, []int32]
-	if bopSample_13.Affords(s, n12) && bopSample_13.Ready(s, n12) {
-		v34 = bopSample_13.Take(s, n12)
-		bopSample_13.Spend(s, n12)
-	} else if v34 = bopSample_13.Make(s, n12, "Arrays.index", at); v34 == nil {
+	var m42 codec.Memory
+	if size := codec.Size[wire.Entry[string, []int32]](n12); s.Allows(n12) && s.Ready(bopSample_13, size) {
+		m42 = s.Take(bopSample_13, size)
+	} else if m42 = s.Make(bopSample_13, n12, "Arrays.index", at); m42.IsNil() {
 		return -1
 	}
-	r.Index = v34
-	for i35 := range v34 {
-		v36 := &v34[i35]
+	v41 := codec.Slice[wire.Entry[string, []int32]](m42, n12)
+	r.Index = v41
+	for i43 := range v41 {
+		v44 := &v41[i43]
 		if b.Lacks(at, 4) {
 			return s.Short("Arrays.index", b, at, 4)
 		}
-		n37 := b.Count(at)
+		n45 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n37+5) {
-			return s.Short("Arrays.index", b, at, n37+5)
+		if b.Lacks(at, n45+5) {
+			return s.Short("Arrays.index", b, at, n45+5)
 		}
-		v36.Key = b.Text(at, int(n37))
-		at += int(n37)
+		v44.Key = b.Text(at, int(n45))
+		at += int(n45)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("Arrays.index", at, codec.NoTerminator)
 		}
-		n38 := b.Count(at + 1)
+		n46 := b.Count(at + 1)
 		at += 5
-		if b.Lacks(at, n38*4) {
-			return s.Short("Arrays.index", b, at, n38*4)
+		if b.Lacks(at, n46*4) {
+			return s.Short("Arrays.index", b, at, n46*4)
 		}
 		if codec.Native {
-			v36.Value = codec.View[int32](b, at, int(n38))
-		} else if v36.Value = codec.Numbers[int32](s, b, at, int(n38), "Arrays.index"); v36.Value == nil {
+			v44.Value = codec.View[int32](b, at, int(n46))
+		} else if v44.Value = codec.Numbers[int32](s, b, at, int(n46), "Arrays.index"); v44.Value == nil {
 			return -1
 		}
-		at += int(n38 * 4)
+		at += int(n46 * 4)
 	}
 	if b.Lacks(at, 4) {
 		return s.Short("Arrays.small", b, at, 4)
@@ -2170,18 +2170,18 @@ func (r *Arrays) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 	if b.Lacks(at, n13*5) {
 		return s.Short("Arrays.small", b, at, n13*5)
 	}
-	var v39 []wire.Entry[byte, int32]
-	if bopSample_14.Affords(s, n13) && bopSample_14.Ready(s, n13) {
-		v39 = bopSample_14.Take(s, n13)
-		bopSample_14.Spend(s, n13)
-	} else if v39 = bopSample_14.Make(s, n13, "Arrays.small", at); v39 == nil {
+	var m48 codec.Memory
+	if size := codec.Size[wire.Entry[byte, int32]](n13); s.Allows(n13) && s.Ready(bopSample_14, size) {
+		m48 = s.Take(bopSample_14, size)
+	} else if m48 = s.Make(bopSample_14, n13, "Arrays.small", at); m48.IsNil() {
 		return -1
 	}
-	r.Small = v39
-	for i40 := range v39 {
-		v41 := &v39[i40]
-		v41.Key = b.Uint8(at + i40*5)
-		v41.Value = int32(b.Uint32(at + i40*5 + 1))
+	v47 := codec.Slice[wire.Entry[byte, int32]](m48, n13)
+	r.Small = v47
+	for i49 := range v47 {
+		v50 := &v47[i49]
+		v50.Key = b.Uint8(at + i49*5)
+		v50.Value = int32(b.Uint32(at + i49*5 + 1))
 	}
 	at += int(n13 * 5)
 	return at
@@ -2510,13 +2510,13 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 	for {
 		start := at
 		if tag == 1 {
-			var v1 *Node
-			if bopSample_15.AffordsOne(s) && bopSample_15.Ready(s, 1) {
-				v1 = &bopSample_15.Take(s, 1)[0]
-				bopSample_15.Spend(s, 1)
-			} else if v1 = bopSample_15.New(s, "Node.next", at); v1 == nil {
+			var m2 codec.Memory
+			if size := codec.Size[Node](1); s.Ready(bopSample_15, size) {
+				m2 = s.Take(bopSample_15, size)
+			} else if m2 = s.Make(bopSample_15, 1, "Node.next", at); m2.IsNil() {
 				return -1
 			}
+			v1 := &codec.Slice[Node](m2, 1)[0]
 			r.Next = v1
 			if at = v1.DecodeBebopAt(s, b, at, depth); at < 0 {
 				return -1
@@ -2531,20 +2531,20 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 			if b.Lacks(at, 4) {
 				return s.Short("Node.children", b, at, 4)
 			}
-			n2 := b.Count(at)
+			n3 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n2*5) {
-				return s.Short("Node.children", b, at, n2*5)
+			if b.Lacks(at, n3*5) {
+				return s.Short("Node.children", b, at, n3*5)
 			}
-			var v3 []Node
-			if bopSample_15.Affords(s, n2) && bopSample_15.Ready(s, n2) {
-				v3 = bopSample_15.Take(s, n2)
-				bopSample_15.Spend(s, n2)
-			} else if v3 = bopSample_15.Make(s, n2, "Node.children", at); v3 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[Node](n3); s.Allows(n3) && s.Ready(bopSample_15, size) {
+				m5 = s.Take(bopSample_15, size)
+			} else if m5 = s.Make(bopSample_15, n3, "Node.children", at); m5.IsNil() {
 				return -1
 			}
-			r.Children = v3
-			if at = bopSample_decodeNode(v3, s, b, at, depth); at < 0 {
+			v4 := codec.Slice[Node](m5, n3)
+			r.Children = v4
+			if at = bopSample_decodeNode(v4, s, b, at, depth); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -2554,17 +2554,17 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 			at += 1
 		}
 		if tag == 3 {
-			var v4 *[2]Node
-			if bopSample_16.AffordsOne(s) && bopSample_16.Ready(s, 1) {
-				v4 = &bopSample_16.Take(s, 1)[0]
-				bopSample_16.Spend(s, 1)
-			} else if v4 = bopSample_16.New(s, "Node.pair", at); v4 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[[2]Node](1); s.Ready(bopSample_16, size) {
+				m7 = s.Take(bopSample_16, size)
+			} else if m7 = s.Make(bopSample_16, 1, "Node.pair", at); m7.IsNil() {
 				return -1
 			}
-			r.Pair = v4
-			for i5 := range v4 {
-				v6 := &v4[i5]
-				if at = v6.DecodeBebopAt(s, b, at, depth); at < 0 {
+			v6 := &codec.Slice[[2]Node](m7, 1)[0]
+			r.Pair = v6
+			for i8 := range v6 {
+				v9 := &v6[i8]
+				if at = v9.DecodeBebopAt(s, b, at, depth); at < 0 {
 					return -1
 				}
 			}
@@ -2575,15 +2575,15 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 			at += 1
 		}
 		if tag == 4 {
-			var v7 *Shape
-			if bopSample_5.AffordsOne(s) && bopSample_5.Ready(s, 1) {
-				v7 = &bopSample_5.Take(s, 1)[0]
-				bopSample_5.Spend(s, 1)
-			} else if v7 = bopSample_5.New(s, "Node.shape", at); v7 == nil {
+			var m11 codec.Memory
+			if size := codec.Size[Shape](1); s.Ready(bopSample_5, size) {
+				m11 = s.Take(bopSample_5, size)
+			} else if m11 = s.Make(bopSample_5, 1, "Node.shape", at); m11.IsNil() {
 				return -1
 			}
-			r.Shape = v7
-			if at = v7.DecodeBebopAt(s, b, at, depth); at < 0 {
+			v10 := &codec.Slice[Shape](m11, 1)[0]
+			r.Shape = v10
+			if at = v10.DecodeBebopAt(s, b, at, depth); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -2596,30 +2596,30 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 			if b.Lacks(at, 4) {
 				return s.Short("Node.weights", b, at, 4)
 			}
-			n8 := b.Count(at)
+			n12 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n8*8+1) {
-				return s.ShortField("Node.weights", b, at, n8*8+1)
+			if b.Lacks(at, n12*8+1) {
+				return s.ShortField("Node.weights", b, at, n12*8+1)
 			}
 			if codec.Native {
-				r.Weights = codec.View[float64](b, at, int(n8))
-			} else if r.Weights = codec.Numbers[float64](s, b, at, int(n8), "Node.weights"); r.Weights == nil {
+				r.Weights = codec.View[float64](b, at, int(n12))
+			} else if r.Weights = codec.Numbers[float64](s, b, at, int(n12), "Node.weights"); r.Weights == nil {
 				return -1
 			}
-			at += int(n8 * 8)
+			at += int(n12 * 8)
 			tag = b.Uint8(at)
 			at += 1
 		}
 		if tag == 6 {
-			var v9 *builtin.Any
-			if bopSample_17.AffordsOne(s) && bopSample_17.Ready(s, 1) {
-				v9 = &bopSample_17.Take(s, 1)[0]
-				bopSample_17.Spend(s, 1)
-			} else if v9 = bopSample_17.New(s, "Node.extra", at); v9 == nil {
+			var m14 codec.Memory
+			if size := codec.Size[builtin.Any](1); s.Ready(bopSample_17, size) {
+				m14 = s.Take(bopSample_17, size)
+			} else if m14 = s.Make(bopSample_17, 1, "Node.extra", at); m14.IsNil() {
 				return -1
 			}
-			r.Extra = v9
-			if at = v9.DecodeBebopAt(s, b, at, depth); at < 0 {
+			v13 := &codec.Slice[builtin.Any](m14, 1)[0]
+			r.Extra = v13
+			if at = v13.DecodeBebopAt(s, b, at, depth); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -2630,17 +2630,17 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 		}
 		if tag == 7 {
 			r.Labels.Set = true
-			for i10 := range r.Labels.Value {
+			for i15 := range r.Labels.Value {
 				if b.Lacks(at, 4) {
 					return s.Short("Node.labels", b, at, 4)
 				}
-				n11 := b.Count(at)
+				n16 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n11+1) {
-					return s.Short("Node.labels", b, at, n11+1)
+				if b.Lacks(at, n16+1) {
+					return s.Short("Node.labels", b, at, n16+1)
 				}
-				r.Labels.Value[i10] = b.Text(at, int(n11))
-				at += int(n11)
+				r.Labels.Value[i15] = b.Text(at, int(n16))
+				at += int(n16)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Node.labels", at, codec.NoTerminator)
 				}
@@ -2671,13 +2671,13 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 		tag := b.Uint8(at + 4)
 		at += 5
 		if tag == 1 {
-			var v1 *Node
-			if bopSample_15.AffordsOne(s) && bopSample_15.Ready(s, 1) {
-				v1 = &bopSample_15.Take(s, 1)[0]
-				bopSample_15.Spend(s, 1)
-			} else if v1 = bopSample_15.New(s, "Node.next", at); v1 == nil {
+			var m2 codec.Memory
+			if size := codec.Size[Node](1); s.Ready(bopSample_15, size) {
+				m2 = s.Take(bopSample_15, size)
+			} else if m2 = s.Make(bopSample_15, 1, "Node.next", at); m2.IsNil() {
 				return -1
 			}
+			v1 := &codec.Slice[Node](m2, 1)[0]
 			r.Next = v1
 			if at = v1.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
@@ -2694,20 +2694,20 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 			if b.Lacks(at, 4) {
 				return s.Short("Node.children", b, at, 4)
 			}
-			n2 := b.Count(at)
+			n3 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n2*5) {
-				return s.Short("Node.children", b, at, n2*5)
+			if b.Lacks(at, n3*5) {
+				return s.Short("Node.children", b, at, n3*5)
 			}
-			var v3 []Node
-			if bopSample_15.Affords(s, n2) && bopSample_15.Ready(s, n2) {
-				v3 = bopSample_15.Take(s, n2)
-				bopSample_15.Spend(s, n2)
-			} else if v3 = bopSample_15.Make(s, n2, "Node.children", at); v3 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[Node](n3); s.Allows(n3) && s.Ready(bopSample_15, size) {
+				m5 = s.Take(bopSample_15, size)
+			} else if m5 = s.Make(bopSample_15, n3, "Node.children", at); m5.IsNil() {
 				return -1
 			}
-			r.Children = v3
-			if at = bopSample_decodeNode(v3, s, b, at, depth-1); at < 0 {
+			v4 := codec.Slice[Node](m5, n3)
+			r.Children = v4
+			if at = bopSample_decodeNode(v4, s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -2719,17 +2719,17 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 			r.Children = nil
 		}
 		if tag == 3 {
-			var v4 *[2]Node
-			if bopSample_16.AffordsOne(s) && bopSample_16.Ready(s, 1) {
-				v4 = &bopSample_16.Take(s, 1)[0]
-				bopSample_16.Spend(s, 1)
-			} else if v4 = bopSample_16.New(s, "Node.pair", at); v4 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[[2]Node](1); s.Ready(bopSample_16, size) {
+				m7 = s.Take(bopSample_16, size)
+			} else if m7 = s.Make(bopSample_16, 1, "Node.pair", at); m7.IsNil() {
 				return -1
 			}
-			r.Pair = v4
-			for i5 := range v4 {
-				v6 := &v4[i5]
-				if at = v6.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v6 := &codec.Slice[[2]Node](m7, 1)[0]
+			r.Pair = v6
+			for i8 := range v6 {
+				v9 := &v6[i8]
+				if at = v9.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 					return -1
 				}
 			}
@@ -2742,15 +2742,15 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 			r.Pair = nil
 		}
 		if tag == 4 {
-			var v7 *Shape
-			if bopSample_5.AffordsOne(s) && bopSample_5.Ready(s, 1) {
-				v7 = &bopSample_5.Take(s, 1)[0]
-				bopSample_5.Spend(s, 1)
-			} else if v7 = bopSample_5.New(s, "Node.shape", at); v7 == nil {
+			var m11 codec.Memory
+			if size := codec.Size[Shape](1); s.Ready(bopSample_5, size) {
+				m11 = s.Take(bopSample_5, size)
+			} else if m11 = s.Make(bopSample_5, 1, "Node.shape", at); m11.IsNil() {
 				return -1
 			}
-			r.Shape = v7
-			if at = v7.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v10 := &codec.Slice[Shape](m11, 1)[0]
+			r.Shape = v10
+			if at = v10.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -2765,32 +2765,32 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 			if b.Lacks(at, 4) {
 				return s.Short("Node.weights", b, at, 4)
 			}
-			n8 := b.Count(at)
+			n12 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n8*8+1) {
-				return s.ShortField("Node.weights", b, at, n8*8+1)
+			if b.Lacks(at, n12*8+1) {
+				return s.ShortField("Node.weights", b, at, n12*8+1)
 			}
 			if codec.Native {
-				r.Weights = codec.View[float64](b, at, int(n8))
-			} else if r.Weights = codec.Numbers[float64](s, b, at, int(n8), "Node.weights"); r.Weights == nil {
+				r.Weights = codec.View[float64](b, at, int(n12))
+			} else if r.Weights = codec.Numbers[float64](s, b, at, int(n12), "Node.weights"); r.Weights == nil {
 				return -1
 			}
-			at += int(n8 * 8)
+			at += int(n12 * 8)
 			tag = b.Uint8(at)
 			at += 1
 		} else {
 			r.Weights = nil
 		}
 		if tag == 6 {
-			var v9 *builtin.Any
-			if bopSample_17.AffordsOne(s) && bopSample_17.Ready(s, 1) {
-				v9 = &bopSample_17.Take(s, 1)[0]
-				bopSample_17.Spend(s, 1)
-			} else if v9 = bopSample_17.New(s, "Node.extra", at); v9 == nil {
+			var m14 codec.Memory
+			if size := codec.Size[builtin.Any](1); s.Ready(bopSample_17, size) {
+				m14 = s.Take(bopSample_17, size)
+			} else if m14 = s.Make(bopSample_17, 1, "Node.extra", at); m14.IsNil() {
 				return -1
 			}
-			r.Extra = v9
-			if at = v9.DecodeBebopAt(s, b, at, depth-1); at < 0 {
+			v13 := &codec.Slice[builtin.Any](m14, 1)[0]
+			r.Extra = v13
+			if at = v13.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 			if b.Lacks(at, 1) {
@@ -2803,17 +2803,17 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 		}
 		if tag == 7 {
 			r.Labels.Set = true
-			for i10 := range r.Labels.Value {
+			for i15 := range r.Labels.Value {
 				if b.Lacks(at, 4) {
 					return s.Short("Node.labels", b, at, 4)
 				}
-				n11 := b.Count(at)
+				n16 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n11+1) {
-					return s.Short("Node.labels", b, at, n11+1)
+				if b.Lacks(at, n16+1) {
+					return s.Short("Node.labels", b, at, n16+1)
 				}
-				r.Labels.Value[i10] = b.Text(at, int(n11))
-				at += int(n11)
+				r.Labels.Value[i15] = b.Text(at, int(n16))
+				at += int(n16)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Node.labels", at, codec.NoTerminator)
 				}
@@ -3140,13 +3140,13 @@ func (r *Bulk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Lacks(at, n1*5) {
 		return s.Short("Bulk.items", b, at, n1*5)
 	}
-	var v2 []Bulky
-	if bopSample_18.Affords(s, n1) && bopSample_18.Ready(s, n1) {
-		v2 = bopSample_18.Take(s, n1)
-		bopSample_18.Spend(s, n1)
-	} else if v2 = bopSample_18.Make(s, n1, "Bulk.items", at); v2 == nil {
+	var m3 codec.Memory
+	if size := codec.Size[Bulky](n1); s.Allows(n1) && s.Ready(bopSample_18, size) {
+		m3 = s.Take(bopSample_18, size)
+	} else if m3 = s.Make(bopSample_18, n1, "Bulk.items", at); m3.IsNil() {
 		return -1
 	}
+	v2 := codec.Slice[Bulky](m3, n1)
 	r.Items = v2
 	if at = bopSample_decodeBulky(v2, s, b, at, depth); at < 0 {
 		return -1
@@ -3408,47 +3408,47 @@ func (r *Table) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	if b.Lacks(at, n2*9) {
 		return s.Short("Table.rows", b, at, n2*9)
 	}
-	var v3 []Row
-	if bopSample_19.Affords(s, n2) && bopSample_19.Ready(s, n2) {
-		v3 = bopSample_19.Take(s, n2)
-		bopSample_19.Spend(s, n2)
-	} else if v3 = bopSample_19.Make(s, n2, "Table.rows", at); v3 == nil {
+	var m4 codec.Memory
+	if size := codec.Size[Row](n2); s.Allows(n2) && s.Ready(bopSample_19, size) {
+		m4 = s.Take(bopSample_19, size)
+	} else if m4 = s.Make(bopSample_19, n2, "Table.rows", at); m4.IsNil() {
 		return -1
 	}
+	v3 := codec.Slice[Row](m4, n2)
 	r.Rows = v3
-	if n4, ok := codec.Uniform(b, at, n2, 4, 9, 4); ok {
-		for i5 := range v3 {
-			v6 := &v3[i5]
-			v6.ID = b.Uint32(at)
+	if n5, ok := codec.Uniform(b, at, n2, 4, 9, 4); ok {
+		for i6 := range v3 {
+			v7 := &v3[i6]
+			v7.ID = b.Uint32(at)
 			at += 8
 			if codec.Native {
-				v6.Vector = codec.View[float32](b, at, int(n4))
-			} else if v6.Vector = codec.Numbers[float32](s, b, at, int(n4), "Row.vector"); v6.Vector == nil {
+				v7.Vector = codec.View[float32](b, at, int(n5))
+			} else if v7.Vector = codec.Numbers[float32](s, b, at, int(n5), "Row.vector"); v7.Vector == nil {
 				return -1
 			}
-			at += int(n4 * 4)
-			v6.Weight = b.Uint8(at)
+			at += int(n5 * 4)
+			v7.Weight = b.Uint8(at)
 			at += 1
 		}
 	} else {
-		for i7 := range v3 {
-			v8 := &v3[i7]
+		for i8 := range v3 {
+			v9 := &v3[i8]
 			if b.Lacks(at, 8) {
 				return s.Short("Row.id..vector", b, at, 8)
 			}
-			v8.ID = b.Uint32(at)
-			n9 := b.Count(at + 4)
+			v9.ID = b.Uint32(at)
+			n10 := b.Count(at + 4)
 			at += 8
-			if b.Lacks(at, n9*4+1) {
-				return s.Short("Row.vector..weight", b, at, n9*4+1)
+			if b.Lacks(at, n10*4+1) {
+				return s.Short("Row.vector..weight", b, at, n10*4+1)
 			}
 			if codec.Native {
-				v8.Vector = codec.View[float32](b, at, int(n9))
-			} else if v8.Vector = codec.Numbers[float32](s, b, at, int(n9), "Row.vector"); v8.Vector == nil {
+				v9.Vector = codec.View[float32](b, at, int(n10))
+			} else if v9.Vector = codec.Numbers[float32](s, b, at, int(n10), "Row.vector"); v9.Vector == nil {
 				return -1
 			}
-			at += int(n9 * 4)
-			v8.Weight = b.Uint8(at)
+			at += int(n10 * 4)
+			v9.Weight = b.Uint8(at)
 			at += 1
 		}
 	}
@@ -3716,25 +3716,25 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			if b.Lacks(at, n3*5) {
 				return s.Short("UserV3.tags", b, at, n3*5)
 			}
-			var v4 []string
-			if bopSample_10.Affords(s, n3) && bopSample_10.Ready(s, n3) {
-				v4 = bopSample_10.Take(s, n3)
-				bopSample_10.Spend(s, n3)
-			} else if v4 = bopSample_10.Make(s, n3, "UserV3.tags", at); v4 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[string](n3); s.Allows(n3) && s.Ready(bopSample_10, size) {
+				m5 = s.Take(bopSample_10, size)
+			} else if m5 = s.Make(bopSample_10, n3, "UserV3.tags", at); m5.IsNil() {
 				return -1
 			}
+			v4 := codec.Slice[string](m5, n3)
 			r.Tags = v4
-			for i5 := range v4 {
+			for i6 := range v4 {
 				if b.Lacks(at, 4) {
 					return s.Short("UserV3.tags", b, at, 4)
 				}
-				n6 := b.Count(at)
+				n7 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n6+1) {
-					return s.Short("UserV3.tags", b, at, n6+1)
+				if b.Lacks(at, n7+1) {
+					return s.Short("UserV3.tags", b, at, n7+1)
 				}
-				v4[i5] = b.Text(at, int(n6))
-				at += int(n6)
+				v4[i6] = b.Text(at, int(n7))
+				at += int(n7)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("UserV3.tags", at, codec.NoTerminator)
 				}
@@ -3989,47 +3989,47 @@ func (r *Everything) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 	if b.Lacks(at, n3*9) {
 		return s.Short("Table.rows", b, at, n3*9)
 	}
-	var v4 []Row
-	if bopSample_19.Affords(s, n3) && bopSample_19.Ready(s, n3) {
-		v4 = bopSample_19.Take(s, n3)
-		bopSample_19.Spend(s, n3)
-	} else if v4 = bopSample_19.Make(s, n3, "Table.rows", at); v4 == nil {
+	var m5 codec.Memory
+	if size := codec.Size[Row](n3); s.Allows(n3) && s.Ready(bopSample_19, size) {
+		m5 = s.Take(bopSample_19, size)
+	} else if m5 = s.Make(bopSample_19, n3, "Table.rows", at); m5.IsNil() {
 		return -1
 	}
+	v4 := codec.Slice[Row](m5, n3)
 	r.Table.Rows = v4
-	if n5, ok := codec.Uniform(b, at, n3, 4, 9, 4); ok {
-		for i6 := range v4 {
-			v7 := &v4[i6]
-			v7.ID = b.Uint32(at)
+	if n6, ok := codec.Uniform(b, at, n3, 4, 9, 4); ok {
+		for i7 := range v4 {
+			v8 := &v4[i7]
+			v8.ID = b.Uint32(at)
 			at += 8
 			if codec.Native {
-				v7.Vector = codec.View[float32](b, at, int(n5))
-			} else if v7.Vector = codec.Numbers[float32](s, b, at, int(n5), "Row.vector"); v7.Vector == nil {
+				v8.Vector = codec.View[float32](b, at, int(n6))
+			} else if v8.Vector = codec.Numbers[float32](s, b, at, int(n6), "Row.vector"); v8.Vector == nil {
 				return -1
 			}
-			at += int(n5 * 4)
-			v7.Weight = b.Uint8(at)
+			at += int(n6 * 4)
+			v8.Weight = b.Uint8(at)
 			at += 1
 		}
 	} else {
-		for i8 := range v4 {
-			v9 := &v4[i8]
+		for i9 := range v4 {
+			v10 := &v4[i9]
 			if b.Lacks(at, 8) {
 				return s.Short("Row.id..vector", b, at, 8)
 			}
-			v9.ID = b.Uint32(at)
-			n10 := b.Count(at + 4)
+			v10.ID = b.Uint32(at)
+			n11 := b.Count(at + 4)
 			at += 8
-			if b.Lacks(at, n10*4+1) {
-				return s.Short("Row.vector..weight", b, at, n10*4+1)
+			if b.Lacks(at, n11*4+1) {
+				return s.Short("Row.vector..weight", b, at, n11*4+1)
 			}
 			if codec.Native {
-				v9.Vector = codec.View[float32](b, at, int(n10))
-			} else if v9.Vector = codec.Numbers[float32](s, b, at, int(n10), "Row.vector"); v9.Vector == nil {
+				v10.Vector = codec.View[float32](b, at, int(n11))
+			} else if v10.Vector = codec.Numbers[float32](s, b, at, int(n11), "Row.vector"); v10.Vector == nil {
 				return -1
 			}
-			at += int(n10 * 4)
-			v9.Weight = b.Uint8(at)
+			at += int(n11 * 4)
+			v10.Weight = b.Uint8(at)
 			at += 1
 		}
 	}
@@ -4512,25 +4512,25 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			if b.Lacks(at, n2*5) {
 				return s.Short("UserV2.tags", b, at, n2*5)
 			}
-			var v3 []string
-			if bopSample_10.Affords(s, n2) && bopSample_10.Ready(s, n2) {
-				v3 = bopSample_10.Take(s, n2)
-				bopSample_10.Spend(s, n2)
-			} else if v3 = bopSample_10.Make(s, n2, "UserV2.tags", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[string](n2); s.Allows(n2) && s.Ready(bopSample_10, size) {
+				m4 = s.Take(bopSample_10, size)
+			} else if m4 = s.Make(bopSample_10, n2, "UserV2.tags", at); m4.IsNil() {
 				return -1
 			}
+			v3 := codec.Slice[string](m4, n2)
 			r.Tags = v3
-			for i4 := range v3 {
+			for i5 := range v3 {
 				if b.Lacks(at, 4) {
 					return s.Short("UserV2.tags", b, at, 4)
 				}
-				n5 := b.Count(at)
+				n6 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n5+1) {
-					return s.Short("UserV2.tags", b, at, n5+1)
+				if b.Lacks(at, n6+1) {
+					return s.Short("UserV2.tags", b, at, n6+1)
 				}
-				v3[i4] = b.Text(at, int(n5))
-				at += int(n5)
+				v3[i5] = b.Text(at, int(n6))
+				at += int(n6)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("UserV2.tags", at, codec.NoTerminator)
 				}
@@ -4688,26 +4688,26 @@ func (r *EventV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 	end := b.End()
 	switch tag {
 	case 1:
-		var v1 *EventV1Joined
-		if bopSample_20.AffordsOne(s) && bopSample_20.Ready(s, 1) {
-			v1 = &bopSample_20.Take(s, 1)[0]
-			bopSample_20.Spend(s, 1)
-		} else if v1 = bopSample_20.New(s, "EventV1.Joined", at); v1 == nil {
+		var m2 codec.Memory
+		if size := codec.Size[EventV1Joined](1); s.Ready(bopSample_20, size) {
+			m2 = s.Take(bopSample_20, size)
+		} else if m2 = s.Make(bopSample_20, 1, "EventV1.Joined", at); m2.IsNil() {
 			return -1
 		}
+		v1 := &codec.Slice[EventV1Joined](m2, 1)[0]
 		r.Branch = v1
 		if at = v1.UserV1.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 			return -1
 		}
 	default:
-		var v2 *EventV1Unknown
-		if bopSample_21.AffordsOne(s) && bopSample_21.Ready(s, 1) {
-			v2 = &bopSample_21.Take(s, 1)[0]
-			bopSample_21.Spend(s, 1)
-		} else if v2 = bopSample_21.New(s, "EventV1", at); v2 == nil {
+		var m4 codec.Memory
+		if size := codec.Size[EventV1Unknown](1); s.Ready(bopSample_21, size) {
+			m4 = s.Take(bopSample_21, size)
+		} else if m4 = s.Make(bopSample_21, 1, "EventV1", at); m4.IsNil() {
 			return -1
 		}
-		r.Branch, v2.Discriminator, v2.Data = v2, tag, codec.View[byte](b, at, end-at)
+		v3 := &codec.Slice[EventV1Unknown](m4, 1)[0]
+		r.Branch, v3.Discriminator, v3.Data = v3, tag, codec.View[byte](b, at, end-at)
 	}
 	return end
 }
@@ -4724,26 +4724,26 @@ func bopSample_decodeEventV1(list []EventV1, s *codec.State, in codec.Input, at,
 		end := b.End()
 		switch tag {
 		case 1:
-			var v1 *EventV1Joined
-			if bopSample_20.AffordsOne(s) && bopSample_20.Ready(s, 1) {
-				v1 = &bopSample_20.Take(s, 1)[0]
-				bopSample_20.Spend(s, 1)
-			} else if v1 = bopSample_20.New(s, "EventV1.Joined", at); v1 == nil {
+			var m2 codec.Memory
+			if size := codec.Size[EventV1Joined](1); s.Ready(bopSample_20, size) {
+				m2 = s.Take(bopSample_20, size)
+			} else if m2 = s.Make(bopSample_20, 1, "EventV1.Joined", at); m2.IsNil() {
 				return -1
 			}
+			v1 := &codec.Slice[EventV1Joined](m2, 1)[0]
 			r.Branch = v1
 			if at = v1.UserV1.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 		default:
-			var v2 *EventV1Unknown
-			if bopSample_21.AffordsOne(s) && bopSample_21.Ready(s, 1) {
-				v2 = &bopSample_21.Take(s, 1)[0]
-				bopSample_21.Spend(s, 1)
-			} else if v2 = bopSample_21.New(s, "EventV1", at); v2 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[EventV1Unknown](1); s.Ready(bopSample_21, size) {
+				m4 = s.Take(bopSample_21, size)
+			} else if m4 = s.Make(bopSample_21, 1, "EventV1", at); m4.IsNil() {
 				return -1
 			}
-			r.Branch, v2.Discriminator, v2.Data = v2, tag, codec.View[byte](b, at, end-at)
+			v3 := &codec.Slice[EventV1Unknown](m4, 1)[0]
+			r.Branch, v3.Discriminator, v3.Data = v3, tag, codec.View[byte](b, at, end-at)
 		}
 		at = end
 	}
@@ -4910,49 +4910,49 @@ func (r *EventV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 	end := b.End()
 	switch tag {
 	case 1:
-		var v1 *EventV2Joined
-		if bopSample_22.AffordsOne(s) && bopSample_22.Ready(s, 1) {
-			v1 = &bopSample_22.Take(s, 1)[0]
-			bopSample_22.Spend(s, 1)
-		} else if v1 = bopSample_22.New(s, "EventV2.Joined", at); v1 == nil {
+		var m2 codec.Memory
+		if size := codec.Size[EventV2Joined](1); s.Ready(bopSample_22, size) {
+			m2 = s.Take(bopSample_22, size)
+		} else if m2 = s.Make(bopSample_22, 1, "EventV2.Joined", at); m2.IsNil() {
 			return -1
 		}
+		v1 := &codec.Slice[EventV2Joined](m2, 1)[0]
 		r.Branch = v1
 		if at = v1.UserV2.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 			return -1
 		}
 	case 2:
-		var v2 *EventV2Left
-		if bopSample_23.AffordsOne(s) && bopSample_23.Ready(s, 1) {
-			v2 = &bopSample_23.Take(s, 1)[0]
-			bopSample_23.Spend(s, 1)
-		} else if v2 = bopSample_23.New(s, "EventV2.Left", at); v2 == nil {
+		var m4 codec.Memory
+		if size := codec.Size[EventV2Left](1); s.Ready(bopSample_23, size) {
+			m4 = s.Take(bopSample_23, size)
+		} else if m4 = s.Make(bopSample_23, 1, "EventV2.Left", at); m4.IsNil() {
 			return -1
 		}
-		r.Branch = v2
+		v3 := &codec.Slice[EventV2Left](m4, 1)[0]
+		r.Branch = v3
 		if b.Lacks(at, 4) {
 			return s.Short("EventV2.Left.reason", b, at, 4)
 		}
-		n3 := b.Count(at)
+		n5 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n3+1) {
-			return s.Short("EventV2.Left.reason", b, at, n3+1)
+		if b.Lacks(at, n5+1) {
+			return s.Short("EventV2.Left.reason", b, at, n5+1)
 		}
-		v2.Reason = b.Text(at, int(n3))
-		at += int(n3)
+		v3.Reason = b.Text(at, int(n5))
+		at += int(n5)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("EventV2.Left.reason", at, codec.NoTerminator)
 		}
 		at += 1
 	default:
-		var v4 *EventV2Unknown
-		if bopSample_24.AffordsOne(s) && bopSample_24.Ready(s, 1) {
-			v4 = &bopSample_24.Take(s, 1)[0]
-			bopSample_24.Spend(s, 1)
-		} else if v4 = bopSample_24.New(s, "EventV2", at); v4 == nil {
+		var m7 codec.Memory
+		if size := codec.Size[EventV2Unknown](1); s.Ready(bopSample_24, size) {
+			m7 = s.Take(bopSample_24, size)
+		} else if m7 = s.Make(bopSample_24, 1, "EventV2", at); m7.IsNil() {
 			return -1
 		}
-		r.Branch, v4.Discriminator, v4.Data = v4, tag, codec.View[byte](b, at, end-at)
+		v6 := &codec.Slice[EventV2Unknown](m7, 1)[0]
+		r.Branch, v6.Discriminator, v6.Data = v6, tag, codec.View[byte](b, at, end-at)
 	}
 	return end
 }
@@ -4969,49 +4969,49 @@ func bopSample_decodeEventV2(list []EventV2, s *codec.State, in codec.Input, at,
 		end := b.End()
 		switch tag {
 		case 1:
-			var v1 *EventV2Joined
-			if bopSample_22.AffordsOne(s) && bopSample_22.Ready(s, 1) {
-				v1 = &bopSample_22.Take(s, 1)[0]
-				bopSample_22.Spend(s, 1)
-			} else if v1 = bopSample_22.New(s, "EventV2.Joined", at); v1 == nil {
+			var m2 codec.Memory
+			if size := codec.Size[EventV2Joined](1); s.Ready(bopSample_22, size) {
+				m2 = s.Take(bopSample_22, size)
+			} else if m2 = s.Make(bopSample_22, 1, "EventV2.Joined", at); m2.IsNil() {
 				return -1
 			}
+			v1 := &codec.Slice[EventV2Joined](m2, 1)[0]
 			r.Branch = v1
 			if at = v1.UserV2.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
 			}
 		case 2:
-			var v2 *EventV2Left
-			if bopSample_23.AffordsOne(s) && bopSample_23.Ready(s, 1) {
-				v2 = &bopSample_23.Take(s, 1)[0]
-				bopSample_23.Spend(s, 1)
-			} else if v2 = bopSample_23.New(s, "EventV2.Left", at); v2 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[EventV2Left](1); s.Ready(bopSample_23, size) {
+				m4 = s.Take(bopSample_23, size)
+			} else if m4 = s.Make(bopSample_23, 1, "EventV2.Left", at); m4.IsNil() {
 				return -1
 			}
-			r.Branch = v2
+			v3 := &codec.Slice[EventV2Left](m4, 1)[0]
+			r.Branch = v3
 			if b.Lacks(at, 4) {
 				return s.Short("EventV2.Left.reason", b, at, 4)
 			}
-			n3 := b.Count(at)
+			n5 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n3+1) {
-				return s.Short("EventV2.Left.reason", b, at, n3+1)
+			if b.Lacks(at, n5+1) {
+				return s.Short("EventV2.Left.reason", b, at, n5+1)
 			}
-			v2.Reason = b.Text(at, int(n3))
-			at += int(n3)
+			v3.Reason = b.Text(at, int(n5))
+			at += int(n5)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("EventV2.Left.reason", at, codec.NoTerminator)
 			}
 			at += 1
 		default:
-			var v4 *EventV2Unknown
-			if bopSample_24.AffordsOne(s) && bopSample_24.Ready(s, 1) {
-				v4 = &bopSample_24.Take(s, 1)[0]
-				bopSample_24.Spend(s, 1)
-			} else if v4 = bopSample_24.New(s, "EventV2", at); v4 == nil {
+			var m7 codec.Memory
+			if size := codec.Size[EventV2Unknown](1); s.Ready(bopSample_24, size) {
+				m7 = s.Take(bopSample_24, size)
+			} else if m7 = s.Make(bopSample_24, 1, "EventV2", at); m7.IsNil() {
 				return -1
 			}
-			r.Branch, v4.Discriminator, v4.Data = v4, tag, codec.View[byte](b, at, end-at)
+			v6 := &codec.Slice[EventV2Unknown](m7, 1)[0]
+			r.Branch, v6.Discriminator, v6.Data = v6, tag, codec.View[byte](b, at, end-at)
 		}
 		at = end
 	}
@@ -5241,13 +5241,13 @@ func (r *LogV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	if b.Lacks(at, n1*5) {
 		return s.Short("LogV1.events", b, at, n1*5)
 	}
-	var v2 []EventV1
-	if bopSample_25.Affords(s, n1) && bopSample_25.Ready(s, n1) {
-		v2 = bopSample_25.Take(s, n1)
-		bopSample_25.Spend(s, n1)
-	} else if v2 = bopSample_25.Make(s, n1, "LogV1.events", at); v2 == nil {
+	var m3 codec.Memory
+	if size := codec.Size[EventV1](n1); s.Allows(n1) && s.Ready(bopSample_25, size) {
+		m3 = s.Take(bopSample_25, size)
+	} else if m3 = s.Make(bopSample_25, n1, "LogV1.events", at); m3.IsNil() {
 		return -1
 	}
+	v2 := codec.Slice[EventV1](m3, n1)
 	r.Events = v2
 	if at = bopSample_decodeEventV1(v2, s, b, at, depth); at < 0 {
 		return -1
@@ -5355,13 +5355,13 @@ func (r *LogV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 	if b.Lacks(at, n1*5) {
 		return s.Short("LogV2.events", b, at, n1*5)
 	}
-	var v2 []EventV2
-	if bopSample_26.Affords(s, n1) && bopSample_26.Ready(s, n1) {
-		v2 = bopSample_26.Take(s, n1)
-		bopSample_26.Spend(s, n1)
-	} else if v2 = bopSample_26.Make(s, n1, "LogV2.events", at); v2 == nil {
+	var m3 codec.Memory
+	if size := codec.Size[EventV2](n1); s.Allows(n1) && s.Ready(bopSample_26, size) {
+		m3 = s.Take(bopSample_26, size)
+	} else if m3 = s.Make(bopSample_26, n1, "LogV2.events", at); m3.IsNil() {
 		return -1
 	}
+	v2 := codec.Slice[EventV2](m3, n1)
 	r.Events = v2
 	if at = bopSample_decodeEventV2(v2, s, b, at, depth); at < 0 {
 		return -1

@@ -1144,13 +1144,13 @@ func (r *ListRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Lacks(at, n1*5) {
 				return s.Short("ListRequest.tensors", b, at, n1*5)
 			}
-			var v2 []Selection
-			if bopTensorstore_0.Affords(s, n1) && bopTensorstore_0.Ready(s, n1) {
-				v2 = bopTensorstore_0.Take(s, n1)
-				bopTensorstore_0.Spend(s, n1)
-			} else if v2 = bopTensorstore_0.Make(s, n1, "ListRequest.tensors", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[Selection](n1); s.Allows(n1) && s.Ready(bopTensorstore_0, size) {
+				m3 = s.Take(bopTensorstore_0, size)
+			} else if m3 = s.Make(bopTensorstore_0, n1, "ListRequest.tensors", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[Selection](m3, n1)
 			r.Tensors = v2
 			if at = bopTensorstore_decodeSelection(v2, s, b, at, depth-1); at < 0 {
 				return -1
@@ -1166,13 +1166,13 @@ func (r *ListRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Lacks(at, 4) {
 				return s.Short("ListRequest.dtype", b, at, 4)
 			}
-			n3 := b.Count(at)
+			n4 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n3+2) {
-				return s.ShortField("ListRequest.dtype", b, at, n3+2)
+			if b.Lacks(at, n4+2) {
+				return s.ShortField("ListRequest.dtype", b, at, n4+2)
 			}
-			r.Dtype.Value = b.Text(at, int(n3))
-			at += int(n3)
+			r.Dtype.Value = b.Text(at, int(n4))
+			at += int(n4)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("ListRequest.dtype", at, codec.NoTerminator)
 			}
@@ -1351,13 +1351,13 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			if b.Lacks(at, n1*5) {
 				return s.Short("Listing.tensors", b, at, n1*5)
 			}
-			var v2 []TensorInfo
-			if bopTensorstore_1.Affords(s, n1) && bopTensorstore_1.Ready(s, n1) {
-				v2 = bopTensorstore_1.Take(s, n1)
-				bopTensorstore_1.Spend(s, n1)
-			} else if v2 = bopTensorstore_1.Make(s, n1, "Listing.tensors", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[TensorInfo](n1); s.Allows(n1) && s.Ready(bopTensorstore_1, size) {
+				m3 = s.Take(bopTensorstore_1, size)
+			} else if m3 = s.Make(bopTensorstore_1, n1, "Listing.tensors", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[TensorInfo](m3, n1)
 			r.Tensors = v2
 			if at = bopTensorstore_decodeTensorInfo(v2, s, b, at, depth-1); at < 0 {
 				return -1
@@ -1372,41 +1372,41 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			if b.Lacks(at, 4) {
 				return s.Short("Listing.metadata", b, at, 4)
 			}
-			n3 := b.Count(at)
+			n4 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n3*10) {
-				return s.Short("Listing.metadata", b, at, n3*10)
+			if b.Lacks(at, n4*10) {
+				return s.Short("Listing.metadata", b, at, n4*10)
 			}
-			var v4 []wire.Entry[string, string]
-			if bopTensorstore_2.Affords(s, n3) && bopTensorstore_2.Ready(s, n3) {
-				v4 = bopTensorstore_2.Take(s, n3)
-				bopTensorstore_2.Spend(s, n3)
-			} else if v4 = bopTensorstore_2.Make(s, n3, "Listing.metadata", at); v4 == nil {
+			var m6 codec.Memory
+			if size := codec.Size[wire.Entry[string, string]](n4); s.Allows(n4) && s.Ready(bopTensorstore_2, size) {
+				m6 = s.Take(bopTensorstore_2, size)
+			} else if m6 = s.Make(bopTensorstore_2, n4, "Listing.metadata", at); m6.IsNil() {
 				return -1
 			}
-			r.Metadata = v4
-			for i5 := range v4 {
-				v6 := &v4[i5]
+			v5 := codec.Slice[wire.Entry[string, string]](m6, n4)
+			r.Metadata = v5
+			for i7 := range v5 {
+				v8 := &v5[i7]
 				if b.Lacks(at, 4) {
 					return s.Short("Listing.metadata", b, at, 4)
 				}
-				n7 := b.Count(at)
+				n9 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n7+5) {
-					return s.Short("Listing.metadata", b, at, n7+5)
+				if b.Lacks(at, n9+5) {
+					return s.Short("Listing.metadata", b, at, n9+5)
 				}
-				v6.Key = b.Text(at, int(n7))
-				at += int(n7)
+				v8.Key = b.Text(at, int(n9))
+				at += int(n9)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Listing.metadata", at, codec.NoTerminator)
 				}
-				n8 := b.Count(at + 1)
+				n10 := b.Count(at + 1)
 				at += 5
-				if b.Lacks(at, n8+1) {
-					return s.Short("Listing.metadata", b, at, n8+1)
+				if b.Lacks(at, n10+1) {
+					return s.Short("Listing.metadata", b, at, n10+1)
 				}
-				v6.Value = b.Text(at, int(n8))
-				at += int(n8)
+				v8.Value = b.Text(at, int(n10))
+				at += int(n10)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Listing.metadata", at, codec.NoTerminator)
 				}
@@ -1423,13 +1423,13 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			if b.Lacks(at, 4) {
 				return s.Short("Listing.version", b, at, 4)
 			}
-			n9 := b.Count(at)
+			n11 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n9+2) {
-				return s.ShortField("Listing.version", b, at, n9+2)
+			if b.Lacks(at, n11+2) {
+				return s.ShortField("Listing.version", b, at, n11+2)
 			}
-			r.Version.Value = b.Text(at, int(n9))
-			at += int(n9)
+			r.Version.Value = b.Text(at, int(n11))
+			at += int(n11)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Listing.version", at, codec.NoTerminator)
 			}
@@ -1742,13 +1742,13 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Lacks(at, n1*5) {
 				return s.Short("PullRequest.tensors", b, at, n1*5)
 			}
-			var v2 []Selection
-			if bopTensorstore_0.Affords(s, n1) && bopTensorstore_0.Ready(s, n1) {
-				v2 = bopTensorstore_0.Take(s, n1)
-				bopTensorstore_0.Spend(s, n1)
-			} else if v2 = bopTensorstore_0.Make(s, n1, "PullRequest.tensors", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[Selection](n1); s.Allows(n1) && s.Ready(bopTensorstore_0, size) {
+				m3 = s.Take(bopTensorstore_0, size)
+			} else if m3 = s.Make(bopTensorstore_0, n1, "PullRequest.tensors", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[Selection](m3, n1)
 			r.Tensors = v2
 			if at = bopTensorstore_decodeSelection(v2, s, b, at, depth-1); at < 0 {
 				return -1
@@ -1764,13 +1764,13 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Lacks(at, 4) {
 				return s.Short("PullRequest.dtype", b, at, 4)
 			}
-			n3 := b.Count(at)
+			n4 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n3+2) {
-				return s.ShortField("PullRequest.dtype", b, at, n3+2)
+			if b.Lacks(at, n4+2) {
+				return s.ShortField("PullRequest.dtype", b, at, n4+2)
 			}
-			r.Dtype.Value = b.Text(at, int(n3))
-			at += int(n3)
+			r.Dtype.Value = b.Text(at, int(n4))
+			at += int(n4)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("PullRequest.dtype", at, codec.NoTerminator)
 			}
@@ -1800,13 +1800,13 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Lacks(at, 4) {
 				return s.Short("PullRequest.version", b, at, 4)
 			}
-			n4 := b.Count(at)
+			n5 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n4+2) {
-				return s.ShortField("PullRequest.version", b, at, n4+2)
+			if b.Lacks(at, n5+2) {
+				return s.ShortField("PullRequest.version", b, at, n5+2)
 			}
-			r.Version.Value = b.Text(at, int(n4))
-			at += int(n4)
+			r.Version.Value = b.Text(at, int(n5))
+			at += int(n5)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("PullRequest.version", at, codec.NoTerminator)
 			}
@@ -2226,13 +2226,13 @@ func (r *PullResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	end := b.End()
 	switch tag {
 	case 1:
-		var v1 *PullResponseHeader
-		if bopTensorstore_3.AffordsOne(s) && bopTensorstore_3.Ready(s, 1) {
-			v1 = &bopTensorstore_3.Take(s, 1)[0]
-			bopTensorstore_3.Spend(s, 1)
-		} else if v1 = bopTensorstore_3.New(s, "PullResponse.Header", at); v1 == nil {
+		var m2 codec.Memory
+		if size := codec.Size[PullResponseHeader](1); s.Ready(bopTensorstore_3, size) {
+			m2 = s.Take(bopTensorstore_3, size)
+		} else if m2 = s.Make(bopTensorstore_3, 1, "PullResponse.Header", at); m2.IsNil() {
 			return -1
 		}
+		v1 := &codec.Slice[PullResponseHeader](m2, 1)[0]
 		r.Branch = v1
 		if b.Lacks(at, 20) {
 			return s.Short("PullHeader.checksum..shard_size", b, at, 20)
@@ -2245,36 +2245,36 @@ func (r *PullResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			return -1
 		}
 	case 2:
-		var v2 *PullResponseShard
-		if bopTensorstore_4.AffordsOne(s) && bopTensorstore_4.Ready(s, 1) {
-			v2 = &bopTensorstore_4.Take(s, 1)[0]
-			bopTensorstore_4.Spend(s, 1)
-		} else if v2 = bopTensorstore_4.New(s, "PullResponse.Shard", at); v2 == nil {
+		var m4 codec.Memory
+		if size := codec.Size[PullResponseShard](1); s.Ready(bopTensorstore_4, size) {
+			m4 = s.Take(bopTensorstore_4, size)
+		} else if m4 = s.Make(bopTensorstore_4, 1, "PullResponse.Shard", at); m4.IsNil() {
 			return -1
 		}
-		r.Branch = v2
+		v3 := &codec.Slice[PullResponseShard](m4, 1)[0]
+		r.Branch = v3
 		if b.Lacks(at, 24) {
 			return s.Short("Shard.tensor..data", b, at, 24)
 		}
-		v2.Shard.Tensor = b.Uint32(at)
-		v2.Shard.Offset = b.Uint64(at + 4)
-		v2.Shard.Checksum = b.Uint64(at + 12)
-		n3 := b.Count(at + 20)
+		v3.Shard.Tensor = b.Uint32(at)
+		v3.Shard.Offset = b.Uint64(at + 4)
+		v3.Shard.Checksum = b.Uint64(at + 12)
+		n5 := b.Count(at + 20)
 		at += 24
-		if b.Lacks(at, n3) {
-			return s.Short("Shard.data", b, at, n3)
+		if b.Lacks(at, n5) {
+			return s.Short("Shard.data", b, at, n5)
 		}
-		v2.Shard.Data = codec.View[byte](b, at, int(n3))
-		at += int(n3)
+		v3.Shard.Data = codec.View[byte](b, at, int(n5))
+		at += int(n5)
 	default:
-		var v4 *PullResponseUnknown
-		if bopTensorstore_5.AffordsOne(s) && bopTensorstore_5.Ready(s, 1) {
-			v4 = &bopTensorstore_5.Take(s, 1)[0]
-			bopTensorstore_5.Spend(s, 1)
-		} else if v4 = bopTensorstore_5.New(s, "PullResponse", at); v4 == nil {
+		var m7 codec.Memory
+		if size := codec.Size[PullResponseUnknown](1); s.Ready(bopTensorstore_5, size) {
+			m7 = s.Take(bopTensorstore_5, size)
+		} else if m7 = s.Make(bopTensorstore_5, 1, "PullResponse", at); m7.IsNil() {
 			return -1
 		}
-		r.Branch, v4.Discriminator, v4.Data = v4, tag, codec.View[byte](b, at, end-at)
+		v6 := &codec.Slice[PullResponseUnknown](m7, 1)[0]
+		r.Branch, v6.Discriminator, v6.Data = v6, tag, codec.View[byte](b, at, end-at)
 	}
 	return end
 }
@@ -2670,25 +2670,25 @@ func (r *KeyBatch) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 	if b.Lacks(at, n1*5) {
 		return s.Short("KeyBatch.keys", b, at, n1*5)
 	}
-	var v2 []string
-	if bopTensorstore_6.Affords(s, n1) && bopTensorstore_6.Ready(s, n1) {
-		v2 = bopTensorstore_6.Take(s, n1)
-		bopTensorstore_6.Spend(s, n1)
-	} else if v2 = bopTensorstore_6.Make(s, n1, "KeyBatch.keys", at); v2 == nil {
+	var m3 codec.Memory
+	if size := codec.Size[string](n1); s.Allows(n1) && s.Ready(bopTensorstore_6, size) {
+		m3 = s.Take(bopTensorstore_6, size)
+	} else if m3 = s.Make(bopTensorstore_6, n1, "KeyBatch.keys", at); m3.IsNil() {
 		return -1
 	}
+	v2 := codec.Slice[string](m3, n1)
 	r.Keys = v2
-	for i3 := range v2 {
+	for i4 := range v2 {
 		if b.Lacks(at, 4) {
 			return s.Short("KeyBatch.keys", b, at, 4)
 		}
-		n4 := b.Count(at)
+		n5 := b.Count(at)
 		at += 4
-		if b.Lacks(at, n4+1) {
-			return s.Short("KeyBatch.keys", b, at, n4+1)
+		if b.Lacks(at, n5+1) {
+			return s.Short("KeyBatch.keys", b, at, n5+1)
 		}
-		v2[i3] = b.Text(at, int(n4))
-		at += int(n4)
+		v2[i4] = b.Text(at, int(n5))
+		at += int(n5)
 		if b.Uint8(at) != 0 {
 			return s.Invalid("KeyBatch.keys", at, codec.NoTerminator)
 		}
@@ -2999,25 +2999,25 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			if b.Lacks(at, n3*5) {
 				return s.Short("GatherRequest.keys", b, at, n3*5)
 			}
-			var v4 []string
-			if bopTensorstore_6.Affords(s, n3) && bopTensorstore_6.Ready(s, n3) {
-				v4 = bopTensorstore_6.Take(s, n3)
-				bopTensorstore_6.Spend(s, n3)
-			} else if v4 = bopTensorstore_6.Make(s, n3, "GatherRequest.keys", at); v4 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[string](n3); s.Allows(n3) && s.Ready(bopTensorstore_6, size) {
+				m5 = s.Take(bopTensorstore_6, size)
+			} else if m5 = s.Make(bopTensorstore_6, n3, "GatherRequest.keys", at); m5.IsNil() {
 				return -1
 			}
+			v4 := codec.Slice[string](m5, n3)
 			r.Keys = v4
-			for i5 := range v4 {
+			for i6 := range v4 {
 				if b.Lacks(at, 4) {
 					return s.Short("GatherRequest.keys", b, at, 4)
 				}
-				n6 := b.Count(at)
+				n7 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n6+1) {
-					return s.Short("GatherRequest.keys", b, at, n6+1)
+				if b.Lacks(at, n7+1) {
+					return s.Short("GatherRequest.keys", b, at, n7+1)
 				}
-				v4[i5] = b.Text(at, int(n6))
-				at += int(n6)
+				v4[i6] = b.Text(at, int(n7))
+				at += int(n7)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("GatherRequest.keys", at, codec.NoTerminator)
 				}
@@ -3033,17 +3033,17 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			if b.Lacks(at, 4) {
 				return s.Short("GatherRequest.ids", b, at, 4)
 			}
-			n7 := b.Count(at)
+			n8 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n7*8+1) {
-				return s.ShortField("GatherRequest.ids", b, at, n7*8+1)
+			if b.Lacks(at, n8*8+1) {
+				return s.ShortField("GatherRequest.ids", b, at, n8*8+1)
 			}
 			if codec.Native {
-				r.IDs = codec.View[uint64](b, at, int(n7))
-			} else if r.IDs = codec.Numbers[uint64](s, b, at, int(n7), "GatherRequest.ids"); r.IDs == nil {
+				r.IDs = codec.View[uint64](b, at, int(n8))
+			} else if r.IDs = codec.Numbers[uint64](s, b, at, int(n8), "GatherRequest.ids"); r.IDs == nil {
 				return -1
 			}
-			at += int(n7 * 8)
+			at += int(n8 * 8)
 			tag = b.Uint8(at)
 			at += 1
 		}
@@ -3052,13 +3052,13 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			if b.Lacks(at, 4) {
 				return s.Short("GatherRequest.dtype", b, at, 4)
 			}
-			n8 := b.Count(at)
+			n9 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n8+2) {
-				return s.ShortField("GatherRequest.dtype", b, at, n8+2)
+			if b.Lacks(at, n9+2) {
+				return s.ShortField("GatherRequest.dtype", b, at, n9+2)
 			}
-			r.Dtype.Value = b.Text(at, int(n8))
-			at += int(n8)
+			r.Dtype.Value = b.Text(at, int(n9))
+			at += int(n9)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("GatherRequest.dtype", at, codec.NoTerminator)
 			}
@@ -3449,13 +3449,13 @@ func (r *MapRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Lacks(at, n1*5) {
 				return s.Short("MapRequest.tensors", b, at, n1*5)
 			}
-			var v2 []Selection
-			if bopTensorstore_0.Affords(s, n1) && bopTensorstore_0.Ready(s, n1) {
-				v2 = bopTensorstore_0.Take(s, n1)
-				bopTensorstore_0.Spend(s, n1)
-			} else if v2 = bopTensorstore_0.Make(s, n1, "MapRequest.tensors", at); v2 == nil {
+			var m3 codec.Memory
+			if size := codec.Size[Selection](n1); s.Allows(n1) && s.Ready(bopTensorstore_0, size) {
+				m3 = s.Take(bopTensorstore_0, size)
+			} else if m3 = s.Make(bopTensorstore_0, n1, "MapRequest.tensors", at); m3.IsNil() {
 				return -1
 			}
+			v2 := codec.Slice[Selection](m3, n1)
 			r.Tensors = v2
 			if at = bopTensorstore_decodeSelection(v2, s, b, at, depth-1); at < 0 {
 				return -1
@@ -3471,13 +3471,13 @@ func (r *MapRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Lacks(at, 4) {
 				return s.Short("MapRequest.dtype", b, at, 4)
 			}
-			n3 := b.Count(at)
+			n4 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n3+2) {
-				return s.ShortField("MapRequest.dtype", b, at, n3+2)
+			if b.Lacks(at, n4+2) {
+				return s.ShortField("MapRequest.dtype", b, at, n4+2)
 			}
-			r.Dtype.Value = b.Text(at, int(n3))
-			at += int(n3)
+			r.Dtype.Value = b.Text(at, int(n4))
+			at += int(n4)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("MapRequest.dtype", at, codec.NoTerminator)
 			}
@@ -3722,13 +3722,13 @@ func (r *MapResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 	for {
 		start := at
 		if tag == 1 {
-			var v1 *Listing
-			if bopTensorstore_7.AffordsOne(s) && bopTensorstore_7.Ready(s, 1) {
-				v1 = &bopTensorstore_7.Take(s, 1)[0]
-				bopTensorstore_7.Spend(s, 1)
-			} else if v1 = bopTensorstore_7.New(s, "MapResponse.listing", at); v1 == nil {
+			var m2 codec.Memory
+			if size := codec.Size[Listing](1); s.Ready(bopTensorstore_7, size) {
+				m2 = s.Take(bopTensorstore_7, size)
+			} else if m2 = s.Make(bopTensorstore_7, 1, "MapResponse.listing", at); m2.IsNil() {
 				return -1
 			}
+			v1 := &codec.Slice[Listing](m2, 1)[0]
 			r.Listing = v1
 			if at = v1.DecodeBebopAt(s, b, at, depth-1); at < 0 {
 				return -1
@@ -3743,25 +3743,25 @@ func (r *MapResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Lacks(at, 4) {
 				return s.Short("MapResponse.places", b, at, 4)
 			}
-			n2 := b.Count(at)
+			n3 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n2*12+1) {
-				return s.ShortField("MapResponse.places", b, at, n2*12+1)
+			if b.Lacks(at, n3*12+1) {
+				return s.ShortField("MapResponse.places", b, at, n3*12+1)
 			}
-			var v3 []Place
-			if bopTensorstore_8.Affords(s, n2) && bopTensorstore_8.Ready(s, n2) {
-				v3 = bopTensorstore_8.Take(s, n2)
-				bopTensorstore_8.Spend(s, n2)
-			} else if v3 = bopTensorstore_8.Make(s, n2, "MapResponse.places", at); v3 == nil {
+			var m5 codec.Memory
+			if size := codec.Size[Place](n3); s.Allows(n3) && s.Ready(bopTensorstore_8, size) {
+				m5 = s.Take(bopTensorstore_8, size)
+			} else if m5 = s.Make(bopTensorstore_8, n3, "MapResponse.places", at); m5.IsNil() {
 				return -1
 			}
-			r.Places = v3
-			for i4 := range v3 {
-				v5 := &v3[i4]
-				v5.File = b.Uint32(at + i4*12)
-				v5.Offset = b.Uint64(at + i4*12 + 4)
+			v4 := codec.Slice[Place](m5, n3)
+			r.Places = v4
+			for i6 := range v4 {
+				v7 := &v4[i6]
+				v7.File = b.Uint32(at + i6*12)
+				v7.Offset = b.Uint64(at + i6*12 + 4)
 			}
-			at += int(n2 * 12)
+			at += int(n3 * 12)
 			tag = b.Uint8(at)
 			at += 1
 		}

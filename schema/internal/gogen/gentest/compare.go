@@ -28,6 +28,9 @@ func within(place any, err error) error {
 
 // equal compares single values, whose types may differ in name. A NaN equals a NaN.
 func equal(got, want reflect.Value) error {
+	if got.Type() == want.Type() && got.Equal(want) {
+		return nil
+	}
 	if !want.CanConvert(got.Type()) || want.Type().Size() != got.Type().Size() ||
 		fmt.Sprintf("%#v", got) != fmt.Sprintf("%#v", want.Convert(got.Type())) {
 		return fmt.Errorf("%#v is not %#v", got, want)

@@ -22,7 +22,7 @@ func isUnion(t reflect.Type) bool {
 }
 
 func isUnknown(t reflect.Type) bool {
-	return !reflect.PointerTo(t).Implements(reflect.TypeFor[wire.Record]()) && strings.Contains(t.Name(), "Unknown")
+	return strings.Contains(t.Name(), "Unknown") && !reflect.PointerTo(t).Implements(reflect.TypeFor[wire.Record]())
 }
 
 func (s *Suite) isDeprecated(t reflect.Type, field string) bool {
@@ -85,9 +85,13 @@ func (f *filler) fillElements(v reflect.Value) {
 }
 
 func (f *filler) fillBranch(v reflect.Value) {
-	branches := slices.DeleteFunc(slices.Clone(f.types), func(t reflect.Type) bool {
-		return !t.Implements(v.Type()) || f.budget <= 0 && !isUnknown(t.Elem())
-	})
+	if f.branches[v.Type()] == nil {
+		f.branches[v.Type()] = slices.DeleteFunc(slices.Clone(f.types), func(t reflect.Type) bool { return !t.Implements(v.Type()) })
+	}
+	branches := f.branches[v.Type()]
+	if f.budget <= 0 {
+		branches = slices.DeleteFunc(slices.Clone(branches), func(t reflect.Type) bool { return !isUnknown(t.Elem()) })
+	}
 	branch := reflect.New(branches[f.IntN(len(branches))].Elem())
 	f.fill(branch.Elem())
 	if isUnknown(branch.Type().Elem()) {

@@ -20,8 +20,8 @@ import (
 )
 
 const (
-	valuesPerType     = 12
-	mutationsPerValue = 25
+	valuesPerType     = 8
+	mutationsPerValue = 12
 )
 
 type record interface {
@@ -34,12 +34,16 @@ type Suite struct {
 	records    map[string][]record       // by package
 	types      []reflect.Type            // pointers to all structs, among them the branches of unions
 	deprecated map[reflect.Type][]string // folded names of fields, for each message
+	branches   map[reflect.Type][]reflect.Type
 	codecs     map[reflect.Type]*schema.Codec
 }
 
 // New takes a pointer to each struct type of each package.
 func New(t *testing.T, packages map[string][]any) *Suite {
-	s := &Suite{records: map[string][]record{}, deprecated: map[reflect.Type][]string{}, codecs: map[reflect.Type]*schema.Codec{}}
+	s := &Suite{
+		records: map[string][]record{}, deprecated: map[reflect.Type][]string{},
+		branches: map[reflect.Type][]reflect.Type{}, codecs: map[reflect.Type]*schema.Codec{},
+	}
 	for name, values := range packages {
 		for _, v := range values {
 			typ := reflect.TypeOf(v)

@@ -1081,36 +1081,36 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			if b.Lacks(at, n2*10) {
 				return s.Short("Index.metadata", b, at, n2*10)
 			}
-			var v3 []wire.Entry[string, string]
-			if bopTbop_0.Affords(s, n2) && bopTbop_0.Ready(s, n2) {
-				v3 = bopTbop_0.Take(s, n2)
-				bopTbop_0.Spend(s, n2)
-			} else if v3 = bopTbop_0.Make(s, n2, "Index.metadata", at); v3 == nil {
+			var m4 codec.Memory
+			if size := codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(bopTbop_0, size) {
+				m4 = s.Take(bopTbop_0, size)
+			} else if m4 = s.Make(bopTbop_0, n2, "Index.metadata", at); m4.IsNil() {
 				return -1
 			}
+			v3 := codec.Slice[wire.Entry[string, string]](m4, n2)
 			r.Metadata = v3
-			for i4 := range v3 {
-				v5 := &v3[i4]
+			for i5 := range v3 {
+				v6 := &v3[i5]
 				if b.Lacks(at, 4) {
 					return s.Short("Index.metadata", b, at, 4)
 				}
-				n6 := b.Count(at)
+				n7 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n6+5) {
-					return s.Short("Index.metadata", b, at, n6+5)
+				if b.Lacks(at, n7+5) {
+					return s.Short("Index.metadata", b, at, n7+5)
 				}
-				v5.Key = b.Text(at, int(n6))
-				at += int(n6)
+				v6.Key = b.Text(at, int(n7))
+				at += int(n7)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Index.metadata", at, codec.NoTerminator)
 				}
-				n7 := b.Count(at + 1)
+				n8 := b.Count(at + 1)
 				at += 5
-				if b.Lacks(at, n7+1) {
-					return s.Short("Index.metadata", b, at, n7+1)
+				if b.Lacks(at, n8+1) {
+					return s.Short("Index.metadata", b, at, n8+1)
 				}
-				v5.Value = b.Text(at, int(n7))
-				at += int(n7)
+				v6.Value = b.Text(at, int(n8))
+				at += int(n8)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Index.metadata", at, codec.NoTerminator)
 				}
@@ -1126,65 +1126,65 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			if b.Lacks(at, 4) {
 				return s.Short("Index.tensors", b, at, 4)
 			}
-			n8 := b.Count(at)
+			n9 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n8*87) {
-				return s.Short("Index.tensors", b, at, n8*87)
+			if b.Lacks(at, n9*87) {
+				return s.Short("Index.tensors", b, at, n9*87)
 			}
-			var v9 []TensorEntry
-			if bopTbop_1.Affords(s, n8) && bopTbop_1.Ready(s, n8) {
-				v9 = bopTbop_1.Take(s, n8)
-				bopTbop_1.Spend(s, n8)
-			} else if v9 = bopTbop_1.Make(s, n8, "Index.tensors", at); v9 == nil {
+			var m11 codec.Memory
+			if size := codec.Size[TensorEntry](n9); s.Allows(n9) && s.Ready(bopTbop_1, size) {
+				m11 = s.Take(bopTbop_1, size)
+			} else if m11 = s.Make(bopTbop_1, n9, "Index.tensors", at); m11.IsNil() {
 				return -1
 			}
-			r.Tensors = v9
-			for i10 := range v9 {
-				v11 := &v9[i10]
+			v10 := codec.Slice[TensorEntry](m11, n9)
+			r.Tensors = v10
+			for i12 := range v10 {
+				v13 := &v10[i12]
 				if b.Lacks(at, 4) {
 					return s.Short("TensorEntry.name", b, at, 4)
 				}
-				n12 := b.Count(at)
+				n14 := b.Count(at)
 				at += 4
-				if b.Lacks(at, n12+5) {
-					return s.Short("TensorEntry.name..dtype", b, at, n12+5)
+				if b.Lacks(at, n14+5) {
+					return s.Short("TensorEntry.name..dtype", b, at, n14+5)
 				}
-				v11.Name = b.Text(at, int(n12))
-				at += int(n12)
+				v13.Name = b.Text(at, int(n14))
+				at += int(n14)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("TensorEntry.name", at, codec.NoTerminator)
 				}
-				n13 := b.Count(at + 1)
+				n15 := b.Count(at + 1)
 				at += 5
-				if b.Lacks(at, n13+5) {
-					return s.Short("TensorEntry.dtype..shape", b, at, n13+5)
+				if b.Lacks(at, n15+5) {
+					return s.Short("TensorEntry.dtype..shape", b, at, n15+5)
 				}
-				v11.Dtype = b.Text(at, int(n13))
-				at += int(n13)
+				v13.Dtype = b.Text(at, int(n15))
+				at += int(n15)
 				if b.Uint8(at) != 0 {
 					return s.Invalid("TensorEntry.dtype", at, codec.NoTerminator)
 				}
-				n14 := b.Count(at + 1)
+				n16 := b.Count(at + 1)
 				at += 5
-				if b.Lacks(at, n14*8+73) {
-					return s.Short("TensorEntry.shape..keys", b, at, n14*8+73)
+				if b.Lacks(at, n16*8+73) {
+					return s.Short("TensorEntry.shape..keys", b, at, n16*8+73)
 				}
 				if codec.Native {
-					v11.Shape = codec.View[int64](b, at, int(n14))
-				} else if v11.Shape = codec.Numbers[int64](s, b, at, int(n14), "TensorEntry.shape"); v11.Shape == nil {
+					v13.Shape = codec.View[int64](b, at, int(n16))
+				} else if v13.Shape = codec.Numbers[int64](s, b, at, int(n16), "TensorEntry.shape"); v13.Shape == nil {
 					return -1
 				}
-				at += int(n14 * 8)
-				v11.Data.Offset = b.Uint64(at)
-				v11.Data.Size = b.Uint64(at + 8)
-				v11.Keys.Kind = b.Uint8(at + 16)
-				v11.Keys.Seed = b.Uint64(at + 17)
-				v11.Keys.Column.Offset = b.Uint64(at + 25)
-				v11.Keys.Column.Size = b.Uint64(at + 33)
-				v11.Keys.Offsets.Offset = b.Uint64(at + 41)
-				v11.Keys.Offsets.Size = b.Uint64(at + 49)
-				v11.Keys.Slots.Offset = b.Uint64(at + 57)
-				v11.Keys.Slots.Size = b.Uint64(at + 65)
+				at += int(n16 * 8)
+				v13.Data.Offset = b.Uint64(at)
+				v13.Data.Size = b.Uint64(at + 8)
+				v13.Keys.Kind = b.Uint8(at + 16)
+				v13.Keys.Seed = b.Uint64(at + 17)
+				v13.Keys.Column.Offset = b.Uint64(at + 25)
+				v13.Keys.Column.Size = b.Uint64(at + 33)
+				v13.Keys.Offsets.Offset = b.Uint64(at + 41)
+				v13.Keys.Offsets.Size = b.Uint64(at + 49)
+				v13.Keys.Slots.Offset = b.Uint64(at + 57)
+				v13.Keys.Slots.Size = b.Uint64(at + 65)
 				at += 73
 			}
 			if b.Lacks(at, 1) {
@@ -1194,40 +1194,40 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			at += 1
 		}
 		if tag == 7 {
-			var v15 *RecordsEntry
-			if bopTbop_2.AffordsOne(s) && bopTbop_2.Ready(s, 1) {
-				v15 = &bopTbop_2.Take(s, 1)[0]
-				bopTbop_2.Spend(s, 1)
-			} else if v15 = bopTbop_2.New(s, "Index.records", at); v15 == nil {
+			var m18 codec.Memory
+			if size := codec.Size[RecordsEntry](1); s.Ready(bopTbop_2, size) {
+				m18 = s.Take(bopTbop_2, size)
+			} else if m18 = s.Make(bopTbop_2, 1, "Index.records", at); m18.IsNil() {
 				return -1
 			}
-			r.Records = v15
+			v17 := &codec.Slice[RecordsEntry](m18, 1)[0]
+			r.Records = v17
 			if b.Lacks(at, 4) {
 				return s.Short("RecordsEntry.type_name", b, at, 4)
 			}
-			n16 := b.Count(at)
+			n19 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n16+99) {
-				return s.ShortField("RecordsEntry.type_name", b, at, n16+99)
+			if b.Lacks(at, n19+99) {
+				return s.ShortField("RecordsEntry.type_name", b, at, n19+99)
 			}
-			v15.TypeName = b.Text(at, int(n16))
-			at += int(n16)
+			v17.TypeName = b.Text(at, int(n19))
+			at += int(n19)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("RecordsEntry.type_name", at, codec.NoTerminator)
 			}
-			v15.Count = b.Uint64(at + 1)
-			v15.Frames.Offset = b.Uint64(at + 9)
-			v15.Frames.Size = b.Uint64(at + 17)
-			v15.Offsets.Offset = b.Uint64(at + 25)
-			v15.Offsets.Size = b.Uint64(at + 33)
-			v15.Keys.Kind = b.Uint8(at + 41)
-			v15.Keys.Seed = b.Uint64(at + 42)
-			v15.Keys.Column.Offset = b.Uint64(at + 50)
-			v15.Keys.Column.Size = b.Uint64(at + 58)
-			v15.Keys.Offsets.Offset = b.Uint64(at + 66)
-			v15.Keys.Offsets.Size = b.Uint64(at + 74)
-			v15.Keys.Slots.Offset = b.Uint64(at + 82)
-			v15.Keys.Slots.Size = b.Uint64(at + 90)
+			v17.Count = b.Uint64(at + 1)
+			v17.Frames.Offset = b.Uint64(at + 9)
+			v17.Frames.Size = b.Uint64(at + 17)
+			v17.Offsets.Offset = b.Uint64(at + 25)
+			v17.Offsets.Size = b.Uint64(at + 33)
+			v17.Keys.Kind = b.Uint8(at + 41)
+			v17.Keys.Seed = b.Uint64(at + 42)
+			v17.Keys.Column.Offset = b.Uint64(at + 50)
+			v17.Keys.Column.Size = b.Uint64(at + 58)
+			v17.Keys.Offsets.Offset = b.Uint64(at + 66)
+			v17.Keys.Offsets.Size = b.Uint64(at + 74)
+			v17.Keys.Slots.Offset = b.Uint64(at + 82)
+			v17.Keys.Slots.Size = b.Uint64(at + 90)
 			tag = b.Uint8(at + 98)
 			at += 99
 		}
