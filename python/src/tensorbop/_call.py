@@ -110,11 +110,22 @@ class Call:
     def _reuse(self, opening: bytes, patient: bool) -> bool:
         """Tries an idle connection. No method changes anything, so a request may be sent twice."""
         try:
-            return self._exchange(opening, patient)
+            if not self._exchange(opening, patient):
+                return False
         except TimeoutError:
             raise
         except OSError:
             return False
+        # Before a server closes an idle connection, it sends an error that says so.
+        head = self._take(_FRAME.size)
+        self._ahead = head + self._ahead
+        try:
+            if _FRAME.unpack(head)[1] & _ERROR:
+                self.next()
+        except UnavailableError:
+            self._ahead, self._flags, self.status = b"", 0, None
+            return False
+        return True
 
     def _exchange(self, opening: bytes, patient: bool) -> bool:
         self._stall = self._settings.stall
@@ -135,8 +146,8 @@ class Call:
             self._ended = True
             return None
         head = self._take(_FRAME.size)
-        size: int
-        size, flags, stream = _FRAME.unpack(head)
+        fields: tuple[int, ...] = _FRAME.unpack(head)
+        size, flags, stream = fields
         final = flags & (_ERROR | _TRAILER)
         if stream or flags & _COMPRESSED or final == _ERROR | _TRAILER or (final and not flags & _END_STREAM):
             raise self.corrupt(f"{head!r} is not the header of a frame; is this a TensorStore server?")

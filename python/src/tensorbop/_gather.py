@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from . import _bebop, _buffers, _dtypes, _records
 from ._buffers import Destination
 from ._call import Call
-from ._types import Key, RowNumbers, Rows, TensorInfo, check_query, key_text, row_numbers, unsigned
+from ._types import Key, RowNumbers, Rows, TensorInfo, check_query, key_text, row_numbers
 
 # row_size, count and the length of the data.
 _HEAD = struct.Struct("<QII")
@@ -25,12 +25,16 @@ def encode(
         tag, count, value = 2, len(numbers), _bebop.u32(len(numbers)) + numbers.tobytes()
     else:
         listed = [] if keys is None else list(keys)
-        if listed and all(isinstance(key, int | np.integer) for key in listed):
-            tag, encoded = 4, [_bebop.u64(unsigned(key, "key")) for key in listed]
+        if listed and all(map(_is_id, listed)):
+            tag, encoded = 4, [_bebop.u64(key) for key in listed]
         else:
             tag, encoded = 3, [_bebop.string(key_text(key)) for key in listed]
         count, value = len(listed), _bebop.array(encoded)
     return _bebop.message({1: _bebop.string(name), tag: value, 5: _records.dtype_name(dtype)}), count
+
+
+def _is_id(key: Key) -> bool:
+    return isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= int(key) < 1 << 64
 
 
 def receive(call: Call, name: str, asked: int, into: Destination | None) -> Rows:

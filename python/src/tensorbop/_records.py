@@ -61,11 +61,12 @@ def _selection(chosen: str | Selection) -> bytes:
 
 def decode_listing(data: bytes, url: str) -> Listing:
     reader = _bebop.Reader(data, f"{url}: the listing")
-    info_fields = {1: reader.string, 2: reader.string, 3: reader.shape, 4: reader.string, 5: reader.u64}
     tensors: dict[str, TensorInfo] = {}
 
     def read_tensor() -> None:
-        fields = reader.message(info_fields)
+        fields = reader.message(
+            {1: reader.string, 2: reader.string, 3: reader.shape, 4: reader.string, 5: reader.u64}
+        )
         name, dtype, shape = fields.get(1, ""), fields.get(2, ""), fields.get(3, ())
         if name in tensors:
             raise reader.fail(f"two tensors are called {name!r}")

@@ -109,6 +109,6 @@ def key_text(key: Key) -> str:
     """Returns a key as text, refusing what would only seem to be missing: bytes, floats, None."""
     if isinstance(key, str):
         return key
-    if not isinstance(key, int | np.integer | uuid.UUID):
+    if isinstance(key, bool) or not isinstance(key, int | np.integer | uuid.UUID):
         raise TypeError(f"a key is a str, an int or a UUID, not {key!r}")
     return str(key)

@@ -1,0 +1,126 @@
+"""Builds the tensorbop command from this checkout, and makes and serves files with it."""
+
+import contextlib
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from safetensors.numpy import save_file
+
+import samples
+import tensorbop
+from servers import Relay, Server
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+@pytest.fixture(scope="session")
+def command(tmp_path_factory):
+    path = tmp_path_factory.mktemp("bin") / "tensorbop"
+    subprocess.run(["go", "build", "-o", path, "./cmd/tensorbop"], cwd=ROOT, check=True)
+    return path
+
+
+@pytest.fixture(scope="session")
+def convert(command, tmp_path_factory):
+    """Converts a file, or arrays by name, to a .tbop."""
+
+    def convert(source, *flags, keys=None):
+        folder = tmp_path_factory.mktemp("tbop")
+        if isinstance(source, dict):
+            save_file(source, folder / "in.safetensors")
+            source = folder / "in.safetensors"
+        if keys is not None:
+            (folder / "keys.txt").write_text("".join(f"{key}\n" for key in keys), encoding="utf-8")
+            flags = (*flags, "--keys", folder / "keys.txt")
+        subprocess.run([command, "convert", source, folder / "out.tbop", *flags], check=True)
+        return folder / "out.tbop"
+
+    return convert
+
+
+@pytest.fixture(scope="session")
+def files(convert, tmp_path_factory):
+    """The samples, and a table named after each kind of key, as .tbop files."""
+    paths = [convert(path) for path in samples.write_samples(tmp_path_factory.mktemp("samples"))]
+    for kind, keys in samples.KEYS.items():
+        paths.append(convert({kind: samples.table(kind)}, "--key-kind", kind, keys=keys))
+    return paths
+
+
+@pytest.fixture(scope="session")
+def file_of(files):
+    """The open file that holds each tensor."""
+    return {name: file for file in map(tensorbop.open, files) for name in file}
+
+
+@pytest.fixture(scope="session")
+def weights():
+    """A model with tensors of several shards, of one and of none."""
+    random = np.random.default_rng(1)
+    shapes = {
+        "a.weight": (700, 1000),
+        "a.bias": (1000,),
+        "b.empty": (0,),
+        "b.weight": (301, 1000),
+        "step": (),
+    }
+    return {name: random.standard_normal(shape, np.float32) for name, shape in shapes.items()}
+
+
+@pytest.fixture(scope="session")
+def weights_file(convert, weights):
+    return convert(weights)
+
+
+def _shared_server(command, *paths):
+    server = Server(command, *paths)
+    yield server.url
+    server.kill()
+
+
+@pytest.fixture(scope="session")
+def samples_url(command, files):
+    yield from _shared_server(command, *files)
+
+
+@pytest.fixture(scope="session")
+def weights_url(command, weights_file):
+    yield from _shared_server(command, weights_file)
+
+
+@pytest.fixture
+def stack():
+    with contextlib.ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def serve(command, stack):
+    def serve(*args, **options):
+        server = Server(command, *args, **options)
+        stack.callback(server.kill)
+        return server
+
+    return serve
+
+
+@pytest.fixture
+def dial(stack):
+    return lambda url, **options: stack.enter_context(tensorbop.Client(url, **options))
+
+
+@pytest.fixture
+def relay_to(stack):
+    return lambda url: stack.enter_context(contextlib.closing(Relay(url)))
+
+
+@pytest.fixture
+def client(dial, weights_url):
+    return dial(weights_url)
+
+
+@pytest.fixture
+def relay(relay_to, weights_url):
+    return relay_to(weights_url)
