@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
 
 	"github.com/tensorbop/tensorbop/internal/testredis"
@@ -66,8 +67,8 @@ func (frozen) Renew(context.Context, []wire.UUID) ([]wire.UUID, error) { return 
 
 func TestASilentReplica(t *testing.T) {
 	t.Parallel()
-	redis, key := testredis.Start(t), future.WithKey(wire.NewUUID())
-	a, b := start(t, frozen{openRedis(t, redis)}, fastPolls), start(t, longLeases{openRedis(t, redis)}, fastPolls)
+	server, key := testredis.Start(t), future.WithKey(wire.NewUUID())
+	a, b := start(t, frozen{openRedis(t, server)}, fastPolls), start(t, longLeases{openRedis(t, server)}, fastPolls)
 	all, f := follow(t, b.ada), dispatch(t, a.ada, it.Block, "late", key)
 	it.RequireStatus(t, it.Await(t, all.results).Err, rpc.Unavailable, "is gone")
 
@@ -80,8 +81,8 @@ func TestASilentReplica(t *testing.T) {
 func TestALivingReplicaKeepsItsLease(t *testing.T) {
 	t.Parallel()
 	const lease = 2 * time.Second
-	redis := testredis.Start(t)
-	a, b := start(t, openRedis(t, redis), future.WithLease(lease)), start(t, openRedis(t, redis), fastPolls)
+	server := testredis.Start(t)
+	a, b := start(t, openRedis(t, server), future.WithLease(lease)), start(t, openRedis(t, server), fastPolls)
 	f := dispatch(t, a.ada, it.Block, "slow")
 	results := follow(t, b.ada, f)
 	time.Sleep(lease + lease/8)
@@ -106,19 +107,19 @@ func (s watched) Complete(ctx context.Context, c future.Completion, keep future.
 
 func TestRedisRestart(t *testing.T) {
 	t.Parallel()
-	redis, key := testredis.Start(t), future.WithKey(wire.NewUUID())
-	store := watched{longLeases{openRedis(t, redis)}, make(chan error, 8)}
-	a, b := start(t, store, fastPolls), start(t, openRedis(t, redis), future.WithLease(10*time.Second))
+	server, key := testredis.Start(t), future.WithKey(wire.NewUUID())
+	store := watched{longLeases{openRedis(t, server)}, make(chan error, 8)}
+	a, b := start(t, store, fastPolls), start(t, openRedis(t, server), future.WithLease(10*time.Second))
 	before := dispatch(t, a.ada, it.Bang, "before", key)
 	wait(t, before)
 	during := dispatch(t, a.ada, it.Block, "during")
 	results := follow(t, b.ada, during)
 
-	redis.Kill()
+	server.Kill()
 	a.Release <- struct{}{}
 	it.RequireStatus(t, refusal(t, a.ada, it.Bang, "refused"), rpc.Unavailable, "redisstore")
 	it.Await(t, store.failed)
-	redis.Restart()
+	server.Restart()
 
 	results.requireNext(t, during, "during")
 	require.Equal(t, "before!", wait(t, via(b.ada, before)))
@@ -166,4 +167,18 @@ func TestResolveReconnects(t *testing.T) {
 	s.Release <- struct{}{}
 	results.requireNext(t, f, "later")
 	require.NoError(t, it.Await(t, results.end))
+}
+
+func TestRedisLosesItsData(t *testing.T) {
+	t.Parallel()
+	server := testredis.Start(t)
+	s := start(t, longLeases{openRedis(t, server)}, fastPolls)
+	f := dispatch(t, s.ada, it.Block, "lost")
+	results := follow(t, s.ada, f)
+	it.Await(t, s.Started)
+	admin := redis.NewClient(&redis.Options{Network: "unix", Addr: server.Socket})
+	defer admin.Close()
+	require.NoError(t, admin.FlushAll(t.Context()).Err())
+	it.RequireStatus(t, it.Await(t, results.results).Err, rpc.NotFound, "unknown")
+	require.Equal(t, "lost", it.Await(t, s.Interrupted))
 }

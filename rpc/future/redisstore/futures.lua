@@ -50,7 +50,8 @@ end
 
 -- retain ends a future whose result, of this size, is in place.
 local function retain(id, f, size, age)
-  local slot = string.format('%s%017.0f%s', f.owner, now, id) -- sorts by owner, then by time
+  -- A slot sorts by owner, then by time. Its sign tells whether there is a result.
+  local slot = string.format('%s%017.0f%s%s', f.owner, now, size > 0 and '+' or '-', id)
   save(id, {owner = f.owner, key = f.key, size = size, slot = slot})
   redis.call('ZREM', leases, id)
   redis.call('ZADD', ended, now + (age > 0 and math.min(age, forever) or forever), id)
@@ -93,6 +94,7 @@ local function trim(owner, count, bytes, ownerCount, ownerBytes)
   while over(redis.call('ZCARD', ended), count, 'all', bytes) do evict(redis.call('ZRANGE', ended, 0, 0)[1]) end
 end
 
+-- state returns a future.State: unknown, pending, ended or foreign, from 0.
 local function state(owner, id)
   local f = load(id)
   if not f then return 0 end
@@ -161,7 +163,7 @@ end
 function ops.list(owner)
   local ids = {}
   for _, slot in ipairs(redis.call('ZRANGEBYLEX', owned, range(owner))) do
-    if redis.call('HEXISTS', results, slot:sub(-36)) == 1 then ids[#ids + 1] = slot:sub(-36) end
+    if slot:sub(-37, -37) == '+' then ids[#ids + 1] = slot:sub(-36) end
   end
   return ids
 end
