@@ -15,7 +15,7 @@ import (
 // invalidates them, or until Close.
 //
 // A key is safe for concurrent use with different arenas. The zero Slab is not valid.
-type Slab[T any] struct{ key slab.Key }
+type Slab[T any] struct{ key *slab.Key }
 
 // NewSlab returns a new key. Each key costs eight words in the arenas that use it
 // or a later one, so do not make keys in a loop.
@@ -29,7 +29,7 @@ func NewSlab[T any]() Slab[T] {
 func (k Slab[T]) Make(a *Arena, n int) ([]T, error) {
 	size, err := sizeOf[T](n)
 	switch {
-	case k.key.Kind == nil:
+	case k.key == nil:
 		panic("arena: a Slab must come from NewSlab")
 	case a != nil && a.err != nil:
 		return nil, a.err

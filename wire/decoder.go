@@ -23,7 +23,8 @@ type Decoder struct {
 	MaxSize int
 	// MaxMemory limits the bytes that decoding one record may allocate. The
 	// default is 16 MiB plus 32 for each byte of input. The copies that Align
-	// and CopyStrings make, at most one of each value, do not count.
+	// and CopyStrings make, at most one of each value, count only by their
+	// padding.
 	MaxMemory int
 	// MaxCount limits the elements of one array or map that is not a view. The
 	// default is [DefaultMaxCount].

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"runtime"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/wire"
+	"github.com/tensorbop/tensorbop/wire/codec"
 	"github.com/tensorbop/tensorbop/wire/internal/sample"
 )
 
@@ -97,6 +99,26 @@ func TestLimits(t *testing.T) {
 		assert.ErrorIs(t, err, wire.ErrLimit, c.limit)
 		assert.ErrorContains(t, err, c.limit)
 	}
+}
+
+// Records that reach these two would take too long to make.
+func TestLargeDefaultLimits(t *testing.T) {
+	charge := func(n uint64, size int) error {
+		var s codec.State
+		s.Begin(make([]byte, 10), nil)
+		s.Charge(n, size, "", 0)
+		return s.End("T", 10)
+	}
+	assert.NoError(t, charge(wire.DefaultMaxCount, 0))
+	assert.ErrorContains(t, charge(wire.DefaultMaxCount+1, 0), "MaxCount")
+	assert.NoError(t, charge(1, 16<<20+320))
+	assert.ErrorContains(t, charge(1, 16<<20+321), "MaxMemory")
+}
+
+func TestPaddingCountsAsMemory(t *testing.T) {
+	r := &sample.Arrays{Ragged: slices.Repeat([][]int32{{1}}, 100)}
+	d := wire.Decoder{Align: 4096, MaxMemory: 100_000}
+	assert.ErrorContains(t, d.Decode(marshal(t, r), r), "MaxMemory")
 }
 
 func allocatedBy(f func()) uint64 {

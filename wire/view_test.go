@@ -4,6 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"sync"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -149,6 +150,25 @@ func TestARaggedBatchIsNoMatrix(t *testing.T) {
 	}
 	_, ok := new(sample.Table).RowsMatrix(nil)
 	assert.False(t, ok)
+}
+
+func TestValuesOfNoSizeInAnArena(t *testing.T) {
+	want, got := &sample.Blanks{All: make([]sample.Blank, 3)}, new(sample.Blanks)
+	require.NoError(t, (&wire.Decoder{Arena: arena.New()}).Decode(marshal(t, want), got))
+	assert.Equal(t, want, got)
+}
+
+func TestOneDecoderServesManyGoroutines(t *testing.T) {
+	d, data := &wire.Decoder{CheckUTF8: true}, marshal(t, everything())
+	var group sync.WaitGroup
+	for range 4 {
+		group.Go(func() {
+			got := new(sample.Everything)
+			assert.NoError(t, d.Decode(data, got))
+			assert.Equal(t, everything(), got)
+		})
+	}
+	group.Wait()
 }
 
 // Package codec finds an arena's slabs at its address.

@@ -18,14 +18,10 @@ const minChunk = 512 // bytes
 
 var keys atomic.Uint32
 
-// Key names the slab of one type in every table. The zero Key names none.
+// Key names the slab of one type in every table.
 type Key struct {
-	index uint
-	*Kind
-}
-
-// Kind is what a slab needs to know of its type.
-type Kind struct {
+	// Index is the slab's place, above zero.
+	Index uint32
 	// Size is the bytes in a value.
 	Size int
 	// Make returns n zero values on the Go heap.
@@ -34,16 +30,17 @@ type Kind struct {
 }
 
 // NewKey returns a new key for T.
-func NewKey[T any]() Key {
-	return Key{uint(keys.Add(1)), &Kind{
+func NewKey[T any]() *Key {
+	return &Key{
+		Index: keys.Add(1),
 		Size:  cast.SizeOf[T](),
 		Make:  func(n int) cast.Array { return cast.ArrayOf(make([]T, n)) },
 		clear: func(values cast.Array, n int) { clear(cast.Elements[T](values, n)) },
-	}}
+	}
 }
 
 // tryMake is Make, with an error for a length that no heap could hold.
-func (k *Kind) tryMake(n int) (values cast.Array, err error) {
+func (k *Key) tryMake(n int) (values cast.Array, err error) {
 	defer func() {
 		if recover() != nil {
 			err = fmt.Errorf("arena: cannot allocate %d values of %d bytes", n, k.Size)
@@ -74,42 +71,43 @@ type slab struct {
 
 	size   int // of the chunk
 	full   int // of the chunks outgrown since the last reset
-	kind   *Kind
+	key    *Key
 	active bool
 }
 
 const untidy = math.MaxInt
 
 // Ready reports whether size is above zero and [Table.Take] has room for it. t
-// may be nil.
-func (t *Table) Ready(k Key, size uint64) bool {
-	return t != nil && k.index < uint(len(t.slabs)) && size-1 < uint64(t.slabs[k.index].room-t.slabs[k.index].used)
+// may be nil, and index may be 0.
+func (t *Table) Ready(index uint, size uint64) bool {
+	return t != nil && index < uint(len(t.slabs)) && size-1 < uint64(t.slabs[index].room-t.slabs[index].used)
 }
 
 // Take returns values of size bytes in all, for which [Table.Ready] must hold.
 // They may hold what was written before a Reset.
-func (t *Table) Take(k Key, size int) cast.Array {
-	s := &t.slabs[k.index]
+func (t *Table) Take(index uint, size int) cast.Array {
+	s := &t.slabs[index]
 	s.used += size
 	return s.chunk.Skip(s.used - size)
 }
 
 // Make is [Table.Take] for any size above zero: it makes room.
-func (t *Table) Make(k Key, size int) (cast.Array, error) {
-	if missing := int(k.index) + 1 - len(t.slabs); missing > 0 {
+func (t *Table) Make(k *Key, size int) (cast.Array, error) {
+	index := uint(k.Index)
+	if missing := int(index) + 1 - len(t.slabs); missing > 0 {
 		t.slabs = append(t.slabs, make([]slab, missing)...)
 	}
-	s := &t.slabs[k.index]
+	s := &t.slabs[index]
 	if !s.active {
-		s.active, s.room, s.kind = true, s.size, k.Kind
-		t.active = append(t.active, k.index)
+		s.active, s.room, s.key = true, s.size, k
+		t.active = append(t.active, index)
 	}
 	if size > s.room-s.used {
 		if err := t.grow(s, size); err != nil {
 			return cast.Array{}, err
 		}
 	}
-	return t.Take(k, size), nil
+	return t.Take(index, size), nil
 }
 
 // grow starts a new chunk with room for need bytes. It is as large as all before
@@ -121,13 +119,13 @@ func (t *Table) grow(s *slab, need int) error {
 	if err != nil {
 		return err
 	}
-	n := max(need, min(want, room/2)) / s.kind.Size
-	chunk, err := s.kind.tryMake(n)
+	n := max(need, min(want, room/2)) / s.key.Size
+	chunk, err := s.key.tryMake(n)
 	if err != nil {
 		return err
 	}
 	s.full += s.size
-	s.size = n * s.kind.Size
+	s.size = n * s.key.Size
 	s.chunk, s.room, s.used, s.stale = chunk, s.size, 0, untidy
 	t.Held += s.size
 	return nil
@@ -190,6 +188,6 @@ func (t *Table) tidy(from int) {
 
 func (s *slab) clear(from, to int) {
 	if from < to {
-		s.kind.clear(s.chunk.Skip(from), (to-from)/s.kind.Size)
+		s.key.clear(s.chunk.Skip(from), (to-from)/s.key.Size)
 	}
 }

@@ -658,9 +658,9 @@ func (r *TreeNode) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 				return s.Short("TreeNode.children", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[TreeNode](n1); s.Allows(n1) && s.Ready(bopWorkloads_0, size) {
-				m3 = s.Take(bopWorkloads_0, size)
-			} else if m3 = s.Make(bopWorkloads_0, n1, "TreeNode.children", at); m3.IsNil() {
+			if k, size := bopWorkloads_0.Index(), codec.Size[TreeNode](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[TreeNode](s, &bopWorkloads_0, n1, "TreeNode.children", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[TreeNode](m3, n1)
@@ -713,9 +713,9 @@ func bopWorkloads_decodeTreeNode(list []TreeNode, s *codec.State, in codec.Input
 				return s.Short("TreeNode.children", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[TreeNode](n1); s.Allows(n1) && s.Ready(bopWorkloads_0, size) {
-				m3 = s.Take(bopWorkloads_0, size)
-			} else if m3 = s.Make(bopWorkloads_0, n1, "TreeNode.children", at); m3.IsNil() {
+			if k, size := bopWorkloads_0.Index(), codec.Size[TreeNode](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[TreeNode](s, &bopWorkloads_0, n1, "TreeNode.children", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[TreeNode](m3, n1)
@@ -950,9 +950,9 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		r.Branch = v1
 	case 2:
 		var m3 codec.Memory
-		if size := codec.Size[JsonValueBool](1); s.Ready(bopWorkloads_1, size) {
-			m3 = s.Take(bopWorkloads_1, size)
-		} else if m3 = s.Make(bopWorkloads_1, 1, "JsonValue.Bool", at); m3.IsNil() {
+		if k, size := bopWorkloads_1.Index(), codec.Size[JsonValueBool](1); s.Ready(k, size) {
+			m3 = s.Take(k, size)
+		} else if m3 = codec.Make[JsonValueBool](s, &bopWorkloads_1, 1, "JsonValue.Bool", at); m3.IsNil() {
 			return -1
 		}
 		v2 := &codec.Slice[JsonValueBool](m3, 1)[0]
@@ -979,9 +979,9 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 	case 3:
 		var m5 codec.Memory
-		if size := codec.Size[JsonValueNumber](1); s.Ready(bopWorkloads_2, size) {
-			m5 = s.Take(bopWorkloads_2, size)
-		} else if m5 = s.Make(bopWorkloads_2, 1, "JsonValue.Number", at); m5.IsNil() {
+		if k, size := bopWorkloads_2.Index(), codec.Size[JsonValueNumber](1); s.Ready(k, size) {
+			m5 = s.Take(k, size)
+		} else if m5 = codec.Make[JsonValueNumber](s, &bopWorkloads_2, 1, "JsonValue.Number", at); m5.IsNil() {
 			return -1
 		}
 		v4 := &codec.Slice[JsonValueNumber](m5, 1)[0]
@@ -1008,9 +1008,9 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 	case 4:
 		var m7 codec.Memory
-		if size := codec.Size[JsonValueString](1); s.Ready(bopWorkloads_3, size) {
-			m7 = s.Take(bopWorkloads_3, size)
-		} else if m7 = s.Make(bopWorkloads_3, 1, "JsonValue.String", at); m7.IsNil() {
+		if k, size := bopWorkloads_3.Index(), codec.Size[JsonValueString](1); s.Ready(k, size) {
+			m7 = s.Take(k, size)
+		} else if m7 = codec.Make[JsonValueString](s, &bopWorkloads_3, 1, "JsonValue.String", at); m7.IsNil() {
 			return -1
 		}
 		v6 := &codec.Slice[JsonValueString](m7, 1)[0]
@@ -1046,9 +1046,9 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 	case 5:
 		var m10 codec.Memory
-		if size := codec.Size[JsonValueList](1); s.Ready(bopWorkloads_4, size) {
-			m10 = s.Take(bopWorkloads_4, size)
-		} else if m10 = s.Make(bopWorkloads_4, 1, "JsonValue.List", at); m10.IsNil() {
+		if k, size := bopWorkloads_4.Index(), codec.Size[JsonValueList](1); s.Ready(k, size) {
+			m10 = s.Take(k, size)
+		} else if m10 = codec.Make[JsonValueList](s, &bopWorkloads_4, 1, "JsonValue.List", at); m10.IsNil() {
 			return -1
 		}
 		v9 := &codec.Slice[JsonValueList](m10, 1)[0]
@@ -1069,9 +1069,9 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 				return s.Short("JsonValue.List.values", b, at, n11*5)
 			}
 			var m13 codec.Memory
-			if size := codec.Size[JsonValue](n11); s.Allows(n11) && s.Ready(bopWorkloads_5, size) {
-				m13 = s.Take(bopWorkloads_5, size)
-			} else if m13 = s.Make(bopWorkloads_5, n11, "JsonValue.List.values", at); m13.IsNil() {
+			if k, size := bopWorkloads_5.Index(), codec.Size[JsonValue](n11); s.Allows(n11) && s.Ready(k, size) {
+				m13 = s.Take(k, size)
+			} else if m13 = codec.Make[JsonValue](s, &bopWorkloads_5, n11, "JsonValue.List.values", at); m13.IsNil() {
 				return -1
 			}
 			v12 := codec.Slice[JsonValue](m13, n11)
@@ -1092,9 +1092,9 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 	case 6:
 		var m15 codec.Memory
-		if size := codec.Size[JsonValueObject](1); s.Ready(bopWorkloads_6, size) {
-			m15 = s.Take(bopWorkloads_6, size)
-		} else if m15 = s.Make(bopWorkloads_6, 1, "JsonValue.Object", at); m15.IsNil() {
+		if k, size := bopWorkloads_6.Index(), codec.Size[JsonValueObject](1); s.Ready(k, size) {
+			m15 = s.Take(k, size)
+		} else if m15 = codec.Make[JsonValueObject](s, &bopWorkloads_6, 1, "JsonValue.Object", at); m15.IsNil() {
 			return -1
 		}
 		v14 := &codec.Slice[JsonValueObject](m15, 1)[0]
@@ -1115,9 +1115,9 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 				return s.Short("JsonValue.Object.fields", b, at, n16*10)
 			}
 			var m18 codec.Memory
-			if size := codec.Size[wire.Entry[string, JsonValue]](n16); s.Allows(n16) && s.Ready(bopWorkloads_7, size) {
-				m18 = s.Take(bopWorkloads_7, size)
-			} else if m18 = s.Make(bopWorkloads_7, n16, "JsonValue.Object.fields", at); m18.IsNil() {
+			if k, size := bopWorkloads_7.Index(), codec.Size[wire.Entry[string, JsonValue]](n16); s.Allows(n16) && s.Ready(k, size) {
+				m18 = s.Take(k, size)
+			} else if m18 = codec.Make[wire.Entry[string, JsonValue]](s, &bopWorkloads_7, n16, "JsonValue.Object.fields", at); m18.IsNil() {
 				return -1
 			}
 			v17 := codec.Slice[wire.Entry[string, JsonValue]](m18, n16)
@@ -1155,9 +1155,9 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		}
 	default:
 		var m23 codec.Memory
-		if size := codec.Size[JsonValueUnknown](1); s.Ready(bopWorkloads_8, size) {
-			m23 = s.Take(bopWorkloads_8, size)
-		} else if m23 = s.Make(bopWorkloads_8, 1, "JsonValue", at); m23.IsNil() {
+		if k, size := bopWorkloads_8.Index(), codec.Size[JsonValueUnknown](1); s.Ready(k, size) {
+			m23 = s.Take(k, size)
+		} else if m23 = codec.Make[JsonValueUnknown](s, &bopWorkloads_8, 1, "JsonValue", at); m23.IsNil() {
 			return -1
 		}
 		v22 := &codec.Slice[JsonValueUnknown](m23, 1)[0]
@@ -1182,9 +1182,9 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 			r.Branch = v1
 		case 2:
 			var m3 codec.Memory
-			if size := codec.Size[JsonValueBool](1); s.Ready(bopWorkloads_1, size) {
-				m3 = s.Take(bopWorkloads_1, size)
-			} else if m3 = s.Make(bopWorkloads_1, 1, "JsonValue.Bool", at); m3.IsNil() {
+			if k, size := bopWorkloads_1.Index(), codec.Size[JsonValueBool](1); s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[JsonValueBool](s, &bopWorkloads_1, 1, "JsonValue.Bool", at); m3.IsNil() {
 				return -1
 			}
 			v2 := &codec.Slice[JsonValueBool](m3, 1)[0]
@@ -1211,9 +1211,9 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 			}
 		case 3:
 			var m5 codec.Memory
-			if size := codec.Size[JsonValueNumber](1); s.Ready(bopWorkloads_2, size) {
-				m5 = s.Take(bopWorkloads_2, size)
-			} else if m5 = s.Make(bopWorkloads_2, 1, "JsonValue.Number", at); m5.IsNil() {
+			if k, size := bopWorkloads_2.Index(), codec.Size[JsonValueNumber](1); s.Ready(k, size) {
+				m5 = s.Take(k, size)
+			} else if m5 = codec.Make[JsonValueNumber](s, &bopWorkloads_2, 1, "JsonValue.Number", at); m5.IsNil() {
 				return -1
 			}
 			v4 := &codec.Slice[JsonValueNumber](m5, 1)[0]
@@ -1240,9 +1240,9 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 			}
 		case 4:
 			var m7 codec.Memory
-			if size := codec.Size[JsonValueString](1); s.Ready(bopWorkloads_3, size) {
-				m7 = s.Take(bopWorkloads_3, size)
-			} else if m7 = s.Make(bopWorkloads_3, 1, "JsonValue.String", at); m7.IsNil() {
+			if k, size := bopWorkloads_3.Index(), codec.Size[JsonValueString](1); s.Ready(k, size) {
+				m7 = s.Take(k, size)
+			} else if m7 = codec.Make[JsonValueString](s, &bopWorkloads_3, 1, "JsonValue.String", at); m7.IsNil() {
 				return -1
 			}
 			v6 := &codec.Slice[JsonValueString](m7, 1)[0]
@@ -1278,9 +1278,9 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 			}
 		case 5:
 			var m10 codec.Memory
-			if size := codec.Size[JsonValueList](1); s.Ready(bopWorkloads_4, size) {
-				m10 = s.Take(bopWorkloads_4, size)
-			} else if m10 = s.Make(bopWorkloads_4, 1, "JsonValue.List", at); m10.IsNil() {
+			if k, size := bopWorkloads_4.Index(), codec.Size[JsonValueList](1); s.Ready(k, size) {
+				m10 = s.Take(k, size)
+			} else if m10 = codec.Make[JsonValueList](s, &bopWorkloads_4, 1, "JsonValue.List", at); m10.IsNil() {
 				return -1
 			}
 			v9 := &codec.Slice[JsonValueList](m10, 1)[0]
@@ -1301,9 +1301,9 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 					return s.Short("JsonValue.List.values", b, at, n11*5)
 				}
 				var m13 codec.Memory
-				if size := codec.Size[JsonValue](n11); s.Allows(n11) && s.Ready(bopWorkloads_5, size) {
-					m13 = s.Take(bopWorkloads_5, size)
-				} else if m13 = s.Make(bopWorkloads_5, n11, "JsonValue.List.values", at); m13.IsNil() {
+				if k, size := bopWorkloads_5.Index(), codec.Size[JsonValue](n11); s.Allows(n11) && s.Ready(k, size) {
+					m13 = s.Take(k, size)
+				} else if m13 = codec.Make[JsonValue](s, &bopWorkloads_5, n11, "JsonValue.List.values", at); m13.IsNil() {
 					return -1
 				}
 				v12 := codec.Slice[JsonValue](m13, n11)
@@ -1324,9 +1324,9 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 			}
 		case 6:
 			var m15 codec.Memory
-			if size := codec.Size[JsonValueObject](1); s.Ready(bopWorkloads_6, size) {
-				m15 = s.Take(bopWorkloads_6, size)
-			} else if m15 = s.Make(bopWorkloads_6, 1, "JsonValue.Object", at); m15.IsNil() {
+			if k, size := bopWorkloads_6.Index(), codec.Size[JsonValueObject](1); s.Ready(k, size) {
+				m15 = s.Take(k, size)
+			} else if m15 = codec.Make[JsonValueObject](s, &bopWorkloads_6, 1, "JsonValue.Object", at); m15.IsNil() {
 				return -1
 			}
 			v14 := &codec.Slice[JsonValueObject](m15, 1)[0]
@@ -1347,9 +1347,9 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 					return s.Short("JsonValue.Object.fields", b, at, n16*10)
 				}
 				var m18 codec.Memory
-				if size := codec.Size[wire.Entry[string, JsonValue]](n16); s.Allows(n16) && s.Ready(bopWorkloads_7, size) {
-					m18 = s.Take(bopWorkloads_7, size)
-				} else if m18 = s.Make(bopWorkloads_7, n16, "JsonValue.Object.fields", at); m18.IsNil() {
+				if k, size := bopWorkloads_7.Index(), codec.Size[wire.Entry[string, JsonValue]](n16); s.Allows(n16) && s.Ready(k, size) {
+					m18 = s.Take(k, size)
+				} else if m18 = codec.Make[wire.Entry[string, JsonValue]](s, &bopWorkloads_7, n16, "JsonValue.Object.fields", at); m18.IsNil() {
 					return -1
 				}
 				v17 := codec.Slice[wire.Entry[string, JsonValue]](m18, n16)
@@ -1387,9 +1387,9 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 			}
 		default:
 			var m23 codec.Memory
-			if size := codec.Size[JsonValueUnknown](1); s.Ready(bopWorkloads_8, size) {
-				m23 = s.Take(bopWorkloads_8, size)
-			} else if m23 = s.Make(bopWorkloads_8, 1, "JsonValue", at); m23.IsNil() {
+			if k, size := bopWorkloads_8.Index(), codec.Size[JsonValueUnknown](1); s.Ready(k, size) {
+				m23 = s.Take(k, size)
+			} else if m23 = codec.Make[JsonValueUnknown](s, &bopWorkloads_8, 1, "JsonValue", at); m23.IsNil() {
 				return -1
 			}
 			v22 := &codec.Slice[JsonValueUnknown](m23, 1)[0]
@@ -2072,9 +2072,9 @@ func (r *JsonValueList) decodeFields(s *codec.State, b codec.Input, at, depth in
 				return s.Short("JsonValue.List.values", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[JsonValue](n1); s.Allows(n1) && s.Ready(bopWorkloads_5, size) {
-				m3 = s.Take(bopWorkloads_5, size)
-			} else if m3 = s.Make(bopWorkloads_5, n1, "JsonValue.List.values", at); m3.IsNil() {
+			if k, size := bopWorkloads_5.Index(), codec.Size[JsonValue](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[JsonValue](s, &bopWorkloads_5, n1, "JsonValue.List.values", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[JsonValue](m3, n1)
@@ -2220,9 +2220,9 @@ func (r *JsonValueObject) decodeFields(s *codec.State, b codec.Input, at, depth 
 				return s.Short("JsonValue.Object.fields", b, at, n1*10)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[wire.Entry[string, JsonValue]](n1); s.Allows(n1) && s.Ready(bopWorkloads_7, size) {
-				m3 = s.Take(bopWorkloads_7, size)
-			} else if m3 = s.Make(bopWorkloads_7, n1, "JsonValue.Object.fields", at); m3.IsNil() {
+			if k, size := bopWorkloads_7.Index(), codec.Size[wire.Entry[string, JsonValue]](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[wire.Entry[string, JsonValue]](s, &bopWorkloads_7, n1, "JsonValue.Object.fields", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[wire.Entry[string, JsonValue]](m3, n1)
@@ -2505,9 +2505,9 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 				return s.Short("Document.metadata", b, at, n3*10)
 			}
 			var m5 codec.Memory
-			if size := codec.Size[wire.Entry[string, JsonValue]](n3); s.Allows(n3) && s.Ready(bopWorkloads_7, size) {
-				m5 = s.Take(bopWorkloads_7, size)
-			} else if m5 = s.Make(bopWorkloads_7, n3, "Document.metadata", at); m5.IsNil() {
+			if k, size := bopWorkloads_7.Index(), codec.Size[wire.Entry[string, JsonValue]](n3); s.Allows(n3) && s.Ready(k, size) {
+				m5 = s.Take(k, size)
+			} else if m5 = codec.Make[wire.Entry[string, JsonValue]](s, &bopWorkloads_7, n3, "Document.metadata", at); m5.IsNil() {
 				return -1
 			}
 			v4 := codec.Slice[wire.Entry[string, JsonValue]](m5, n3)
@@ -2791,9 +2791,9 @@ func (r *ChunkedText) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		return s.Short("ChunkedText.spans", b, at, n2*9)
 	}
 	var m4 codec.Memory
-	if size := codec.Size[TextSpan](n2); s.Allows(n2) && s.Ready(bopWorkloads_9, size) {
-		m4 = s.Take(bopWorkloads_9, size)
-	} else if m4 = s.Make(bopWorkloads_9, n2, "ChunkedText.spans", at); m4.IsNil() {
+	if k, size := bopWorkloads_9.Index(), codec.Size[TextSpan](n2); s.Allows(n2) && s.Ready(k, size) {
+		m4 = s.Take(k, size)
+	} else if m4 = codec.Make[TextSpan](s, &bopWorkloads_9, n2, "ChunkedText.spans", at); m4.IsNil() {
 		return -1
 	}
 	v3 := codec.Slice[TextSpan](m4, n2)
@@ -3179,9 +3179,9 @@ func (r *EmbeddingBatch) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		return s.Short("EmbeddingBatch.embeddings", b, at, n2*20)
 	}
 	var m4 codec.Memory
-	if size := codec.Size[EmbeddingBF16](n2); s.Allows(n2) && s.Ready(bopWorkloads_10, size) {
-		m4 = s.Take(bopWorkloads_10, size)
-	} else if m4 = s.Make(bopWorkloads_10, n2, "EmbeddingBatch.embeddings", at); m4.IsNil() {
+	if k, size := bopWorkloads_10.Index(), codec.Size[EmbeddingBF16](n2); s.Allows(n2) && s.Ready(k, size) {
+		m4 = s.Take(k, size)
+	} else if m4 = codec.Make[EmbeddingBF16](s, &bopWorkloads_10, n2, "EmbeddingBatch.embeddings", at); m4.IsNil() {
 		return -1
 	}
 	v3 := codec.Slice[EmbeddingBF16](m4, n2)
@@ -3455,9 +3455,9 @@ func (r *TokenAlternatives) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 		return s.Short("TokenAlternatives.top_tokens", b, at, n1*13)
 	}
 	var m3 codec.Memory
-	if size := codec.Size[TokenLogprob](n1); s.Allows(n1) && s.Ready(bopWorkloads_11, size) {
-		m3 = s.Take(bopWorkloads_11, size)
-	} else if m3 = s.Make(bopWorkloads_11, n1, "TokenAlternatives.top_tokens", at); m3.IsNil() {
+	if k, size := bopWorkloads_11.Index(), codec.Size[TokenLogprob](n1); s.Allows(n1) && s.Ready(k, size) {
+		m3 = s.Take(k, size)
+	} else if m3 = codec.Make[TokenLogprob](s, &bopWorkloads_11, n1, "TokenAlternatives.top_tokens", at); m3.IsNil() {
 		return -1
 	}
 	v2 := codec.Slice[TokenLogprob](m3, n1)
@@ -3614,9 +3614,9 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		return s.Short("LLMStreamChunk.tokens", b, at, n1*5)
 	}
 	var m5 codec.Memory
-	if size := codec.Size[string](n1); s.Allows(n1) && s.Ready(bopWorkloads_12, size) {
-		m5 = s.Take(bopWorkloads_12, size)
-	} else if m5 = s.Make(bopWorkloads_12, n1, "LLMStreamChunk.tokens", at); m5.IsNil() {
+	if k, size := bopWorkloads_12.Index(), codec.Size[string](n1); s.Allows(n1) && s.Ready(k, size) {
+		m5 = s.Take(k, size)
+	} else if m5 = codec.Make[string](s, &bopWorkloads_12, n1, "LLMStreamChunk.tokens", at); m5.IsNil() {
 		return -1
 	}
 	v4 := codec.Slice[string](m5, n1)
@@ -3646,9 +3646,9 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		return s.Short("LLMStreamChunk.logprobs", b, at, n2*4)
 	}
 	var m9 codec.Memory
-	if size := codec.Size[TokenAlternatives](n2); s.Allows(n2) && s.Ready(bopWorkloads_13, size) {
-		m9 = s.Take(bopWorkloads_13, size)
-	} else if m9 = s.Make(bopWorkloads_13, n2, "LLMStreamChunk.logprobs", at); m9.IsNil() {
+	if k, size := bopWorkloads_13.Index(), codec.Size[TokenAlternatives](n2); s.Allows(n2) && s.Ready(k, size) {
+		m9 = s.Take(k, size)
+	} else if m9 = codec.Make[TokenAlternatives](s, &bopWorkloads_13, n2, "LLMStreamChunk.logprobs", at); m9.IsNil() {
 		return -1
 	}
 	v8 := codec.Slice[TokenAlternatives](m9, n2)
@@ -3664,9 +3664,9 @@ func (r *LLMStreamChunk) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			return s.Short("TokenAlternatives.top_tokens", b, at, n12*13)
 		}
 		var m14 codec.Memory
-		if size := codec.Size[TokenLogprob](n12); s.Allows(n12) && s.Ready(bopWorkloads_11, size) {
-			m14 = s.Take(bopWorkloads_11, size)
-		} else if m14 = s.Make(bopWorkloads_11, n12, "TokenAlternatives.top_tokens", at); m14.IsNil() {
+		if k, size := bopWorkloads_11.Index(), codec.Size[TokenLogprob](n12); s.Allows(n12) && s.Ready(k, size) {
+			m14 = s.Take(k, size)
+		} else if m14 = codec.Make[TokenLogprob](s, &bopWorkloads_11, n12, "TokenAlternatives.top_tokens", at); m14.IsNil() {
 			return -1
 		}
 		v13 := codec.Slice[TokenLogprob](m14, n12)
@@ -4172,9 +4172,9 @@ func (r *InferenceResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 		return s.Short("InferenceResponse.embeddings", b, at, n1*20)
 	}
 	var m3 codec.Memory
-	if size := codec.Size[EmbeddingBF16](n1); s.Allows(n1) && s.Ready(bopWorkloads_10, size) {
-		m3 = s.Take(bopWorkloads_10, size)
-	} else if m3 = s.Make(bopWorkloads_10, n1, "InferenceResponse.embeddings", at); m3.IsNil() {
+	if k, size := bopWorkloads_10.Index(), codec.Size[EmbeddingBF16](n1); s.Allows(n1) && s.Ready(k, size) {
+		m3 = s.Take(k, size)
+	} else if m3 = codec.Make[EmbeddingBF16](s, &bopWorkloads_10, n1, "InferenceResponse.embeddings", at); m3.IsNil() {
 		return -1
 	}
 	v2 := codec.Slice[EmbeddingBF16](m3, n1)
@@ -4236,20 +4236,20 @@ func (r *InferenceResponse) DetachBebop(s *codec.State) {
 }
 
 var (
-	bopWorkloads_10 = codec.NewPool[EmbeddingBF16]()
-	bopWorkloads_5  = codec.NewPool[JsonValue]()
-	bopWorkloads_1  = codec.NewPool[JsonValueBool]()
-	bopWorkloads_4  = codec.NewPool[JsonValueList]()
-	bopWorkloads_2  = codec.NewPool[JsonValueNumber]()
-	bopWorkloads_6  = codec.NewPool[JsonValueObject]()
-	bopWorkloads_3  = codec.NewPool[JsonValueString]()
-	bopWorkloads_8  = codec.NewPool[JsonValueUnknown]()
-	bopWorkloads_9  = codec.NewPool[TextSpan]()
-	bopWorkloads_13 = codec.NewPool[TokenAlternatives]()
-	bopWorkloads_11 = codec.NewPool[TokenLogprob]()
-	bopWorkloads_0  = codec.NewPool[TreeNode]()
-	bopWorkloads_12 = codec.NewPool[string]()
-	bopWorkloads_7  = codec.NewPool[wire.Entry[string, JsonValue]]()
+	bopWorkloads_10 codec.Pool // of EmbeddingBF16
+	bopWorkloads_5  codec.Pool // of JsonValue
+	bopWorkloads_1  codec.Pool // of JsonValueBool
+	bopWorkloads_4  codec.Pool // of JsonValueList
+	bopWorkloads_2  codec.Pool // of JsonValueNumber
+	bopWorkloads_6  codec.Pool // of JsonValueObject
+	bopWorkloads_3  codec.Pool // of JsonValueString
+	bopWorkloads_8  codec.Pool // of JsonValueUnknown
+	bopWorkloads_9  codec.Pool // of TextSpan
+	bopWorkloads_13 codec.Pool // of TokenAlternatives
+	bopWorkloads_11 codec.Pool // of TokenLogprob
+	bopWorkloads_0  codec.Pool // of TreeNode
+	bopWorkloads_12 codec.Pool // of string
+	bopWorkloads_7  codec.Pool // of wire.Entry[string, JsonValue]
 )
 
 const bopWorkloads_descriptor = "\xb5\x12\x00\x00\x01\x01\x00\x00\x00\xab\x12\x00\x00\x01\r\x00\x00\x00workloads.bop\x00\x02\t\x00\x00\x00workloads\x00\x03\xe8\x03\x00\x00\x05\x12\x00\x00\x00\xbe\x00\x00\x00\x01\x02\x02\x06\x00\x00\x00Person\x00\x03\x10\x00\x00\x00workloads.Person\x00\x04\x11\x00\x00\x00A contact record.\x00\x05\x00\t{\x00\x00\x00\x01\x04\x00\x00\x00\x16\x00\x00\x00\x01\x02\x00\x00\x00id\x00\x03\x03\x00\x00\x00\x01\x06\x00\x04\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00email\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\x03\x00\x00\x00age\x00\x03\x03\x00\x00\x00\x01\x06\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x1f\x01\x00\x00\x01\x02\x02\x05\x00\x00\x00Order\x00\x03\x0f\x00\x00\x00workloads.Order\x00\x04\x0f\x00\x00\x00A shop's order.\x00\x05\x00\t\xe0\x00\x00\x00\x01\x06\x00\x00\x00\x1c\x00\x00\x00\x01\b\x00\x00\x00order_id\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00\x1f\x00\x00\x00\x01\v\x00\x00\x00customer_id\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00$\x00\x00\x00\x01\b\x00\x00\x00item_ids\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x00\x00\x00\x00\x00&\x00\x00\x00\x01\n\x00\x00\x00quantities\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x06\x00\x00\x04\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00total\x00\x03\x03\x00\x00\x00\x01\x0e\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00timestamp\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xeb\x00\x00\x00\x01\x02\x02\x05\x00\x00\x00Event\x00\x03\x0f\x00\x00\x00workloads.Event\x00\x04\x12\x00\x00\x00A telemetry event.\x00\x05\x00\t\xa9\x00\x00\x00\x01\x05\x00\x00\x00\x16\x00\x00\x00\x01\x02\x00\x00\x00id\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00type\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00source\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00timestamp\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00#\x00\x00\x00\x01\a\x00\x00\x00payload\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xab\x00\x00\x00\x01\x03\x02\b\x00\x00\x00TreeNode\x00\x03\x12\x00\x00\x00workloads.TreeNode\x00\x04\x12\x00\x00\x00A tree of numbers.\x00\x05\x00\nc\x00\x00\x00\x01\x02\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x06\x00\x04\x01\x00\x00\x00\x00<\x00\x00\x00\x01\b\x00\x00\x00children\x00\x03#\x00\x00\x00\x01\x14\x02\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00workloads.TreeNode\x00\x00\x00\x04\x02\x00\x00\x00\x00\x00\x00\x89\x03\x00\x00\x01\x04\x02\t\x00\x00\x00JsonValue\x00\x03\x13\x00\x00\x00workloads.JsonValue\x00\x04\x0f\x00\x00\x00Any JSON value.\x00\x05\x00\a\x06\x00\x00\x00:\x00\x00\x00\x01\x02\x02\x04\x00\x00\x00Null\x00\x03\x18\x00\x00\x00workloads.JsonValue.Null\x00\x05\x00\t\b\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00U\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00Bool\x00\x03\x18\x00\x00\x00workloads.JsonValue.Bool\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x01\x00\x00\x00\x00\x00\x00Y\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00Number\x00\x03\x1a\x00\x00\x00workloads.JsonValue.Number\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x0e\x00\x04\x01\x00\x00\x00\x00\x00\x00Y\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00String\x00\x03\x1a\x00\x00\x00workloads.JsonValue.String\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x00\x00w\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00List\x00\x03\x18\x00\x00\x00workloads.JsonValue.List\x00\x05\x00\nE\x00\x00\x00\x01\x01\x00\x00\x00;\x00\x00\x00\x01\x06\x00\x00\x00values\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00workloads.JsonValue\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x83\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00Object\x00\x03\x1a\x00\x00\x00workloads.JsonValue.Object\x00\x05\x00\nM\x00\x00\x00\x01\x01\x00\x00\x00C\x00\x00\x00\x01\x06\x00\x00\x00fields\x00\x03,\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00workloads.JsonValue\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\v\xea\x00\x00\x00\x01\x06\x00\x00\x00!\x00\x00\x00\x01\x01\x03\x18\x00\x00\x00workloads.JsonValue.Null\x00\x00!\x00\x00\x00\x01\x02\x03\x18\x00\x00\x00workloads.JsonValue.Bool\x00\x00#\x00\x00\x00\x01\x03\x03\x1a\x00\x00\x00workloads.JsonValue.Number\x00\x00#\x00\x00\x00\x01\x04\x03\x1a\x00\x00\x00workloads.JsonValue.String\x00\x00!\x00\x00\x00\x01\x05\x03\x18\x00\x00\x00workloads.JsonValue.List\x00\x00#\x00\x00\x00\x01\x06\x03\x1a\x00\x00\x00workloads.JsonValue.Object\x00\x00\x00\x00\xdd\x00\x00\x00\x01\x03\x02\b\x00\x00\x00Document\x00\x03\x12\x00\x00\x00workloads.Document\x00\x04\x1f\x00\x00\x00A text with free-form metadata.\x00\x05\x00\n\x88\x00\x00\x00\x01\x03\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00title\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00body\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00E\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03,\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00workloads.JsonValue\x00\x00\x00\x04\x03\x00\x00\x00\x00\x00\x00\xc7\x00\x00\x00\x01\x01\x02\t\x00\x00\x00ChunkKind\x00\x03\x13\x00\x00\x00workloads.ChunkKind\x00\x04\x17\x00\x00\x00What a span of text is.\x00\x05\x00\bx\x00\x00\x00\x01\x02\x02\x04\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00UNKNOWN\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\t\x00\x00\x00PARAGRAPH\x00\x03\x01\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00CHAPTER\x00\x03\x02\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00HEADING\x00\x03\x03\x00\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00\xc1\x00\x00\x00\x01\x02\x02\b\x00\x00\x00TextSpan\x00\x03\x12\x00\x00\x00workloads.TextSpan\x00\x04\x11\x00\x00\x00A part of a text.\x00\x05\x00\tz\x00\x00\x00\x01\x03\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00start\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\x03\x00\x00\x00len\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x001\x00\x00\x00\x01\x04\x00\x00\x00kind\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00workloads.ChunkKind\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\t\x00\x00\x00\x00\x00\xb9\x00\x00\x00\x01\x02\x02\v\x00\x00\x00ChunkedText\x00\x03\x15\x00\x00\x00workloads.ChunkedText\x00\x04\x15\x00\x00\x00A text and its parts.\x00\x05\x00\th\x00\x00\x00\x01\x02\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00source\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x009\x00\x00\x00\x01\x05\x00\x00\x00spans\x00\x03#\x00\x00\x00\x01\x14\x02\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00workloads.TextSpan\x00\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xa6\x00\x00\x00\x01\x02\x02\r\x00\x00\x00EmbeddingBF16\x00\x03\x17\x00\x00\x00workloads.EmbeddingBF16\x00\x04\x19\x00\x00\x00An embedding in bfloat16.\x00\x05\x00\tM\x00\x00\x00\x01\x02\x00\x00\x00\x16\x00\x00\x00\x01\x02\x00\x00\x00id\x00\x03\x03\x00\x00\x00\x01\x11\x00\x04\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x06\x00\x00\x00vector\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x0f\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xa3\x00\x00\x00\x01\x02\x02\f\x00\x00\x00EmbeddingF32\x00\x03\x16\x00\x00\x00workloads.EmbeddingF32\x00\x04\x18\x00\x00\x00An embedding in float32.\x00\x05\x00\tM\x00\x00\x00\x01\x02\x00\x00\x00\x16\x00\x00\x00\x01\x02\x00\x00\x00id\x00\x03\x03\x00\x00\x00\x01\x11\x00\x04\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x06\x00\x00\x00vector\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\r\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xf8\x00\x00\x00\x01\x02\x02\x0e\x00\x00\x00EmbeddingBatch\x00\x03\x18\x00\x00\x00workloads.EmbeddingBatch\x00\x04!\x00\x00\x00The answer of an embedding model.\x00\x05\x00\t\x95\x00\x00\x00\x01\x03\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00model\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00C\x00\x00\x00\x01\n\x00\x00\x00embeddings\x00\x03(\x00\x00\x00\x01\x14\x02 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00workloads.EmbeddingBF16\x00\x00\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\f\x00\x00\x00usage_tokens\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xc2\x00\x00\x00\x01\x02\x02\f\x00\x00\x00TokenLogprob\x00\x03\x16\x00\x00\x00workloads.TokenLogprob\x00\x04\x1b\x00\x00\x00A token and its likelihood.\x00\x05\x00\ti\x00\x00\x00\x01\x03\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00token\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x1c\x00\x00\x00\x01\b\x00\x00\x00token_id\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x1b\x00\x00\x00\x01\a\x00\x00\x00logprob\x00\x03\x03\x00\x00\x00\x01\r\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xc0\x00\x00\x00\x01\x02\x02\x11\x00\x00\x00TokenAlternatives\x00\x03\x1b\x00\x00\x00workloads.TokenAlternatives\x00\x04%\x00\x00\x00The likeliest tokens at one position.\x00\x05\x00\tS\x00\x00\x00\x01\x01\x00\x00\x00B\x00\x00\x00\x01\n\x00\x00\x00top_tokens\x00\x03'\x00\x00\x00\x01\x14\x02\x1f\x00\x00\x00\x01\x17\a\x16\x00\x00\x00workloads.TokenLogprob\x00\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x001\x01\x00\x00\x01\x02\x02\x0e\x00\x00\x00LLMStreamChunk\x00\x03\x18\x00\x00\x00workloads.LLMStreamChunk\x00\x04.\x00\x00\x00A piece of a language model's streamed answer.\x00\x05\x00\t\xc1\x00\x00\x00\x01\x04\x00\x00\x00\x1c\x00\x00\x00\x01\b\x00\x00\x00chunk_id\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x06\x00\x00\x00tokens\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x00\x00\x00\x00\x00E\x00\x00\x00\x01\b\x00\x00\x00logprobs\x00\x03,\x00\x00\x00\x01\x14\x02$\x00\x00\x00\x01\x17\a\x1b\x00\x00\x00workloads.TokenAlternatives\x00\x00\x00\x04\x00\x00\x00\x00\x00!\x00\x00\x00\x01\r\x00\x00\x00finish_reason\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00,\x01\x00\x00\x01\x02\x02\v\x00\x00\x00TensorShard\x00\x03\x15\x00\x00\x00workloads.TensorShard\x00\x04\x1d\x00\x00\x00A slice of a model's weights.\x00\x05\x00\t\xd3\x00\x00\x00\x01\x06\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00!\x00\x00\x00\x01\x05\x00\x00\x00shape\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\a\x00\x00\x04\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x0f\x00\x00\x04\x00\x00\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00offset\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x0e\x00\x00\x00total_elements\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xe4\x00\x00\x00\x01\x02\x02\x0f\x00\x00\x00InferenceTiming\x00\x03\x19\x00\x00\x00workloads.InferenceTiming\x00\x04\"\x00\x00\x00Where an inference spent its time.\x00\x05\x00\t~\x00\x00\x00\x01\x03\x00\x00\x00\x1e\x00\x00\x00\x01\n\x00\x00\x00queue_time\x00\x03\x03\x00\x00\x00\x01\x13\x00\x04\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x0e\x00\x00\x00inference_time\x00\x03\x03\x00\x00\x00\x01\x13\x00\x04\x00\x00\x00\x00\x00%\x00\x00\x00\x01\x11\x00\x00\x00tokens_per_second\x00\x03\x03\x00\x00\x00\x01\r\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x1c\x00\x00\x00\x00\x00\x18\x01\x00\x00\x01\x02\x02\x11\x00\x00\x00InferenceResponse\x00\x03\x1b\x00\x00\x00workloads.InferenceResponse\x00\x04\x1d\x00\x00\x00Embeddings with their timing.\x00\x05\x00\t\xb3\x00\x00\x00\x01\x03\x00\x00\x00\x1e\x00\x00\x00\x01\n\x00\x00\x00request_id\x00\x03\x03\x00\x00\x00\x01\x11\x00\x04\x00\x00\x00\x00\x00C\x00\x00\x00\x01\n\x00\x00\x00embeddings\x00\x03(\x00\x00\x00\x01\x14\x02 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00workloads.EmbeddingBF16\x00\x00\x00\x04\x00\x00\x00\x00\x009\x00\x00\x00\x01\x06\x00\x00\x00timing\x00\x03\"\x00\x00\x00\x01\x17\a\x19\x00\x00\x00workloads.InferenceTiming\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00"

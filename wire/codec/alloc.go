@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/asm"
@@ -12,20 +13,24 @@ import (
 	"github.com/tensorbop/tensorbop/wire"
 )
 
-// Pool allocates the decoded values of one type, whose size is above zero.
-// Generated code keeps one in a package-level variable. The type is named at
-// each use, since a generic Pool would multiply the time to compile.
-type Pool struct{ key slab.Key }
+// Pool allocates the decoded values of one type. Generated code keeps one in a
+// package-level variable. The zero Pool is ready, so it works even while its
+// package is being initialized. The type is named at each use, since a generic
+// Pool would multiply the time to compile.
+type Pool struct {
+	index atomic.Uint32
+	key   atomic.Pointer[slab.Key]
+}
 
-// NewPool returns a pool of T.
-func NewPool[T any]() Pool { return Pool{slab.NewKey[T]()} }
+// Index returns the place of p's slab in every arena, or 0 before its first use.
+func (p *Pool) Index() uint { return uint(p.index.Load()) }
 
 // Size returns the bytes in n values of T.
 func Size[T any](n uint64) uint64 { return n * uint64(cast.SizeOf[T]()) }
 
 // Ready reports whether [State.Take] can supply values of size bytes in all.
-func (s *State) Ready(p Pool, size uint64) bool {
-	return size <= s.memory && s.slabs.Ready(p.key, size)
+func (s *State) Ready(index uint, size uint64) bool {
+	return size <= s.memory && s.slabs.Ready(index, size)
 }
 
 // Allows reports whether one array may have n elements.
@@ -39,22 +44,35 @@ type Memory struct{ values cast.Array }
 func (m Memory) IsNil() bool { return m == Memory{} }
 
 // Take returns values of size bytes in all. [State.Ready] must hold.
-func (s *State) Take(p Pool, size uint64) Memory {
-	values := s.slabs.Take(p.key, int(size))
+func (s *State) Take(index uint, size uint64) Memory {
+	values := s.slabs.Take(index, int(size))
 	s.memory -= size
 	return Memory{values}
 }
 
 // Make is the slow path of [State.Take], for n values. Its result is nil only
 // if it has recorded an error for the field at offset at.
-func (s *State) Make(p Pool, n uint64, field string, at int) Memory {
-	if !s.Charge(n, p.key.Size, field, at) {
+func Make[T any](s *State, p *Pool, n uint64, field string, at int) Memory {
+	if p.Index() == 0 {
+		p.register(slab.NewKey[T]())
+	}
+	return s.make(p.key.Load(), n, field, at)
+}
+
+func (p *Pool) register(key *slab.Key) {
+	p.key.CompareAndSwap(nil, key)
+	p.index.Store(p.key.Load().Index)
+}
+
+func (s *State) make(key *slab.Key, n uint64, field string, at int) Memory {
+	if !s.Charge(n, key.Size, field, at) {
 		return Memory{}
 	}
-	if s.slabs == nil || n == 0 {
-		return Memory{p.key.Make(int(n))}
+	size := int(n) * key.Size
+	if s.slabs == nil || size == 0 {
+		return Memory{key.Make(int(n))}
 	}
-	m, err := s.slabs.Make(p.key, int(n)*p.key.Size)
+	m, err := s.slabs.Make(key, size)
 	if err != nil {
 		s.arenaFailed(field, at, err)
 	}
@@ -153,6 +171,10 @@ func Bools(s *State, b Input, at, n int, field string) []bool {
 // number and as the decoder asks. It returns nil if it has recorded an error.
 func (s *State) duplicate(src []byte, field string, at int) []byte {
 	const widest = 8
+	// Padding is what many short arrays could multiply, so it is charged.
+	if !s.Charge(1, s.d.Align, field, at) {
+		return nil
+	}
 	align := max(s.d.Align, widest)
 	var dst []byte
 	if s.d.Arena != nil {

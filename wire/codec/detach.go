@@ -53,12 +53,7 @@ func Aligned[T any](s *State, v []T, field string) []T {
 	if s.d.Align == 0 || cast.Aligned(src, s.d.Align) {
 		return v
 	}
-	at := s.offset(cast.Addr(v))
-	// Padding is what many short arrays could multiply, so it is charged.
-	if !s.Charge(1, s.d.Align, field, at) {
-		return v
-	}
-	if dst := s.duplicate(src, field, at); dst != nil {
+	if dst := s.duplicate(src, field, s.offset(cast.Addr(v))); dst != nil {
 		return cast.Slice[T](dst)
 	}
 	return v

@@ -470,9 +470,9 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		}
 		if tag == 2 {
 			var m2 codec.Memory
-			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
-				m2 = s.Take(bopDescriptor_0, size)
-			} else if m2 = s.Make(bopDescriptor_0, 1, "TypeDescriptor.array_element", at); m2.IsNil() {
+			if k, size := bopDescriptor_0.Index(), codec.Size[TypeDescriptor](1); s.Ready(k, size) {
+				m2 = s.Take(k, size)
+			} else if m2 = codec.Make[TypeDescriptor](s, &bopDescriptor_0, 1, "TypeDescriptor.array_element", at); m2.IsNil() {
 				return -1
 			}
 			v1 := &codec.Slice[TypeDescriptor](m2, 1)[0]
@@ -488,9 +488,9 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		}
 		if tag == 3 {
 			var m4 codec.Memory
-			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
-				m4 = s.Take(bopDescriptor_0, size)
-			} else if m4 = s.Make(bopDescriptor_0, 1, "TypeDescriptor.fixed_array_element", at); m4.IsNil() {
+			if k, size := bopDescriptor_0.Index(), codec.Size[TypeDescriptor](1); s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[TypeDescriptor](s, &bopDescriptor_0, 1, "TypeDescriptor.fixed_array_element", at); m4.IsNil() {
 				return -1
 			}
 			v3 := &codec.Slice[TypeDescriptor](m4, 1)[0]
@@ -515,9 +515,9 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		}
 		if tag == 5 {
 			var m6 codec.Memory
-			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
-				m6 = s.Take(bopDescriptor_0, size)
-			} else if m6 = s.Make(bopDescriptor_0, 1, "TypeDescriptor.map_key", at); m6.IsNil() {
+			if k, size := bopDescriptor_0.Index(), codec.Size[TypeDescriptor](1); s.Ready(k, size) {
+				m6 = s.Take(k, size)
+			} else if m6 = codec.Make[TypeDescriptor](s, &bopDescriptor_0, 1, "TypeDescriptor.map_key", at); m6.IsNil() {
 				return -1
 			}
 			v5 := &codec.Slice[TypeDescriptor](m6, 1)[0]
@@ -533,9 +533,9 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		}
 		if tag == 6 {
 			var m8 codec.Memory
-			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
-				m8 = s.Take(bopDescriptor_0, size)
-			} else if m8 = s.Make(bopDescriptor_0, 1, "TypeDescriptor.map_value", at); m8.IsNil() {
+			if k, size := bopDescriptor_0.Index(), codec.Size[TypeDescriptor](1); s.Ready(k, size) {
+				m8 = s.Take(k, size)
+			} else if m8 = codec.Make[TypeDescriptor](s, &bopDescriptor_0, 1, "TypeDescriptor.map_value", at); m8.IsNil() {
 				return -1
 			}
 			v7 := &codec.Slice[TypeDescriptor](m8, 1)[0]
@@ -1353,9 +1353,9 @@ func (r *DecoratorUsage) decodeFields(s *codec.State, b codec.Input, at, depth i
 				return s.Short("DecoratorUsage.args", b, at, n2*10)
 			}
 			var m4 codec.Memory
-			if size := codec.Size[DecoratorArg](n2); s.Allows(n2) && s.Ready(bopDescriptor_1, size) {
-				m4 = s.Take(bopDescriptor_1, size)
-			} else if m4 = s.Make(bopDescriptor_1, n2, "DecoratorUsage.args", at); m4.IsNil() {
+			if k, size := bopDescriptor_1.Index(), codec.Size[DecoratorArg](n2); s.Allows(n2) && s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[DecoratorArg](s, &bopDescriptor_1, n2, "DecoratorUsage.args", at); m4.IsNil() {
 				return -1
 			}
 			v3 := codec.Slice[DecoratorArg](m4, n2)
@@ -1396,9 +1396,9 @@ func (r *DecoratorUsage) decodeFields(s *codec.State, b codec.Input, at, depth i
 				return s.Short("DecoratorUsage.export_data", b, at, n8*10)
 			}
 			var m10 codec.Memory
-			if size := codec.Size[wire.Entry[string, LiteralValue]](n8); s.Allows(n8) && s.Ready(bopDescriptor_2, size) {
-				m10 = s.Take(bopDescriptor_2, size)
-			} else if m10 = s.Make(bopDescriptor_2, n8, "DecoratorUsage.export_data", at); m10.IsNil() {
+			if k, size := bopDescriptor_2.Index(), codec.Size[wire.Entry[string, LiteralValue]](n8); s.Allows(n8) && s.Ready(k, size) {
+				m10 = s.Take(k, size)
+			} else if m10 = codec.Make[wire.Entry[string, LiteralValue]](s, &bopDescriptor_2, n8, "DecoratorUsage.export_data", at); m10.IsNil() {
 				return -1
 			}
 			v9 := codec.Slice[wire.Entry[string, LiteralValue]](m10, n8)
@@ -1477,9 +1477,9 @@ func bopDescriptor_decodeDecoratorUsage(list []DecoratorUsage, s *codec.State, i
 				return s.Short("DecoratorUsage.args", b, at, n2*10)
 			}
 			var m4 codec.Memory
-			if size := codec.Size[DecoratorArg](n2); s.Allows(n2) && s.Ready(bopDescriptor_1, size) {
-				m4 = s.Take(bopDescriptor_1, size)
-			} else if m4 = s.Make(bopDescriptor_1, n2, "DecoratorUsage.args", at); m4.IsNil() {
+			if k, size := bopDescriptor_1.Index(), codec.Size[DecoratorArg](n2); s.Allows(n2) && s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[DecoratorArg](s, &bopDescriptor_1, n2, "DecoratorUsage.args", at); m4.IsNil() {
 				return -1
 			}
 			v3 := codec.Slice[DecoratorArg](m4, n2)
@@ -1522,9 +1522,9 @@ func bopDescriptor_decodeDecoratorUsage(list []DecoratorUsage, s *codec.State, i
 				return s.Short("DecoratorUsage.export_data", b, at, n8*10)
 			}
 			var m10 codec.Memory
-			if size := codec.Size[wire.Entry[string, LiteralValue]](n8); s.Allows(n8) && s.Ready(bopDescriptor_2, size) {
-				m10 = s.Take(bopDescriptor_2, size)
-			} else if m10 = s.Make(bopDescriptor_2, n8, "DecoratorUsage.export_data", at); m10.IsNil() {
+			if k, size := bopDescriptor_2.Index(), codec.Size[wire.Entry[string, LiteralValue]](n8); s.Allows(n8) && s.Ready(k, size) {
+				m10 = s.Take(k, size)
+			} else if m10 = codec.Make[wire.Entry[string, LiteralValue]](s, &bopDescriptor_2, n8, "DecoratorUsage.export_data", at); m10.IsNil() {
 				return -1
 			}
 			v9 := codec.Slice[wire.Entry[string, LiteralValue]](m10, n8)
@@ -1839,9 +1839,9 @@ func (r *FieldDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth 
 		}
 		if tag == 3 {
 			var m4 codec.Memory
-			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
-				m4 = s.Take(bopDescriptor_0, size)
-			} else if m4 = s.Make(bopDescriptor_0, 1, "FieldDescriptor.type", at); m4.IsNil() {
+			if k, size := bopDescriptor_0.Index(), codec.Size[TypeDescriptor](1); s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[TypeDescriptor](s, &bopDescriptor_0, 1, "FieldDescriptor.type", at); m4.IsNil() {
 				return -1
 			}
 			v3 := &codec.Slice[TypeDescriptor](m4, 1)[0]
@@ -1874,9 +1874,9 @@ func (r *FieldDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth 
 				return s.Short("FieldDescriptor.decorators", b, at, n5*5)
 			}
 			var m7 codec.Memory
-			if size := codec.Size[DecoratorUsage](n5); s.Allows(n5) && s.Ready(bopDescriptor_3, size) {
-				m7 = s.Take(bopDescriptor_3, size)
-			} else if m7 = s.Make(bopDescriptor_3, n5, "FieldDescriptor.decorators", at); m7.IsNil() {
+			if k, size := bopDescriptor_3.Index(), codec.Size[DecoratorUsage](n5); s.Allows(n5) && s.Ready(k, size) {
+				m7 = s.Take(k, size)
+			} else if m7 = codec.Make[DecoratorUsage](s, &bopDescriptor_3, n5, "FieldDescriptor.decorators", at); m7.IsNil() {
 				return -1
 			}
 			v6 := codec.Slice[DecoratorUsage](m7, n5)
@@ -1950,9 +1950,9 @@ func bopDescriptor_decodeFieldDescriptor(list []FieldDescriptor, s *codec.State,
 		}
 		if tag == 3 {
 			var m4 codec.Memory
-			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
-				m4 = s.Take(bopDescriptor_0, size)
-			} else if m4 = s.Make(bopDescriptor_0, 1, "FieldDescriptor.type", at); m4.IsNil() {
+			if k, size := bopDescriptor_0.Index(), codec.Size[TypeDescriptor](1); s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[TypeDescriptor](s, &bopDescriptor_0, 1, "FieldDescriptor.type", at); m4.IsNil() {
 				return -1
 			}
 			v3 := &codec.Slice[TypeDescriptor](m4, 1)[0]
@@ -1989,9 +1989,9 @@ func bopDescriptor_decodeFieldDescriptor(list []FieldDescriptor, s *codec.State,
 				return s.Short("FieldDescriptor.decorators", b, at, n5*5)
 			}
 			var m7 codec.Memory
-			if size := codec.Size[DecoratorUsage](n5); s.Allows(n5) && s.Ready(bopDescriptor_3, size) {
-				m7 = s.Take(bopDescriptor_3, size)
-			} else if m7 = s.Make(bopDescriptor_3, n5, "FieldDescriptor.decorators", at); m7.IsNil() {
+			if k, size := bopDescriptor_3.Index(), codec.Size[DecoratorUsage](n5); s.Allows(n5) && s.Ready(k, size) {
+				m7 = s.Take(k, size)
+			} else if m7 = codec.Make[DecoratorUsage](s, &bopDescriptor_3, n5, "FieldDescriptor.decorators", at); m7.IsNil() {
 				return -1
 			}
 			v6 := codec.Slice[DecoratorUsage](m7, n5)
@@ -2325,9 +2325,9 @@ func (r *EnumMemberDescriptor) decodeFields(s *codec.State, b codec.Input, at, d
 				return s.Short("EnumMemberDescriptor.decorators", b, at, n3*5)
 			}
 			var m5 codec.Memory
-			if size := codec.Size[DecoratorUsage](n3); s.Allows(n3) && s.Ready(bopDescriptor_3, size) {
-				m5 = s.Take(bopDescriptor_3, size)
-			} else if m5 = s.Make(bopDescriptor_3, n3, "EnumMemberDescriptor.decorators", at); m5.IsNil() {
+			if k, size := bopDescriptor_3.Index(), codec.Size[DecoratorUsage](n3); s.Allows(n3) && s.Ready(k, size) {
+				m5 = s.Take(k, size)
+			} else if m5 = codec.Make[DecoratorUsage](s, &bopDescriptor_3, n3, "EnumMemberDescriptor.decorators", at); m5.IsNil() {
 				return -1
 			}
 			v4 := codec.Slice[DecoratorUsage](m5, n3)
@@ -2438,9 +2438,9 @@ func bopDescriptor_decodeEnumMemberDescriptor(list []EnumMemberDescriptor, s *co
 				return s.Short("EnumMemberDescriptor.decorators", b, at, n3*5)
 			}
 			var m5 codec.Memory
-			if size := codec.Size[DecoratorUsage](n3); s.Allows(n3) && s.Ready(bopDescriptor_3, size) {
-				m5 = s.Take(bopDescriptor_3, size)
-			} else if m5 = s.Make(bopDescriptor_3, n3, "EnumMemberDescriptor.decorators", at); m5.IsNil() {
+			if k, size := bopDescriptor_3.Index(), codec.Size[DecoratorUsage](n3); s.Allows(n3) && s.Ready(k, size) {
+				m5 = s.Take(k, size)
+			} else if m5 = codec.Make[DecoratorUsage](s, &bopDescriptor_3, n3, "EnumMemberDescriptor.decorators", at); m5.IsNil() {
 				return -1
 			}
 			v4 := codec.Slice[DecoratorUsage](m5, n3)
@@ -2861,9 +2861,9 @@ func (r *UnionBranchDescriptor) decodeFields(s *codec.State, b codec.Input, at, 
 				return s.Short("UnionBranchDescriptor.decorators", b, at, n5*5)
 			}
 			var m7 codec.Memory
-			if size := codec.Size[DecoratorUsage](n5); s.Allows(n5) && s.Ready(bopDescriptor_3, size) {
-				m7 = s.Take(bopDescriptor_3, size)
-			} else if m7 = s.Make(bopDescriptor_3, n5, "UnionBranchDescriptor.decorators", at); m7.IsNil() {
+			if k, size := bopDescriptor_3.Index(), codec.Size[DecoratorUsage](n5); s.Allows(n5) && s.Ready(k, size) {
+				m7 = s.Take(k, size)
+			} else if m7 = codec.Make[DecoratorUsage](s, &bopDescriptor_3, n5, "UnionBranchDescriptor.decorators", at); m7.IsNil() {
 				return -1
 			}
 			v6 := codec.Slice[DecoratorUsage](m7, n5)
@@ -2996,9 +2996,9 @@ func bopDescriptor_decodeUnionBranchDescriptor(list []UnionBranchDescriptor, s *
 				return s.Short("UnionBranchDescriptor.decorators", b, at, n5*5)
 			}
 			var m7 codec.Memory
-			if size := codec.Size[DecoratorUsage](n5); s.Allows(n5) && s.Ready(bopDescriptor_3, size) {
-				m7 = s.Take(bopDescriptor_3, size)
-			} else if m7 = s.Make(bopDescriptor_3, n5, "UnionBranchDescriptor.decorators", at); m7.IsNil() {
+			if k, size := bopDescriptor_3.Index(), codec.Size[DecoratorUsage](n5); s.Allows(n5) && s.Ready(k, size) {
+				m7 = s.Take(k, size)
+			} else if m7 = codec.Make[DecoratorUsage](s, &bopDescriptor_3, n5, "UnionBranchDescriptor.decorators", at); m7.IsNil() {
 				return -1
 			}
 			v6 := codec.Slice[DecoratorUsage](m7, n5)
@@ -3328,9 +3328,9 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 		}
 		if tag == 3 {
 			var m4 codec.Memory
-			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
-				m4 = s.Take(bopDescriptor_0, size)
-			} else if m4 = s.Make(bopDescriptor_0, 1, "MethodDescriptor.request_type", at); m4.IsNil() {
+			if k, size := bopDescriptor_0.Index(), codec.Size[TypeDescriptor](1); s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[TypeDescriptor](s, &bopDescriptor_0, 1, "MethodDescriptor.request_type", at); m4.IsNil() {
 				return -1
 			}
 			v3 := &codec.Slice[TypeDescriptor](m4, 1)[0]
@@ -3346,9 +3346,9 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 		}
 		if tag == 4 {
 			var m6 codec.Memory
-			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
-				m6 = s.Take(bopDescriptor_0, size)
-			} else if m6 = s.Make(bopDescriptor_0, 1, "MethodDescriptor.response_type", at); m6.IsNil() {
+			if k, size := bopDescriptor_0.Index(), codec.Size[TypeDescriptor](1); s.Ready(k, size) {
+				m6 = s.Take(k, size)
+			} else if m6 = codec.Make[TypeDescriptor](s, &bopDescriptor_0, 1, "MethodDescriptor.response_type", at); m6.IsNil() {
 				return -1
 			}
 			v5 := &codec.Slice[TypeDescriptor](m6, 1)[0]
@@ -3390,9 +3390,9 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 				return s.Short("MethodDescriptor.decorators", b, at, n7*5)
 			}
 			var m9 codec.Memory
-			if size := codec.Size[DecoratorUsage](n7); s.Allows(n7) && s.Ready(bopDescriptor_3, size) {
-				m9 = s.Take(bopDescriptor_3, size)
-			} else if m9 = s.Make(bopDescriptor_3, n7, "MethodDescriptor.decorators", at); m9.IsNil() {
+			if k, size := bopDescriptor_3.Index(), codec.Size[DecoratorUsage](n7); s.Allows(n7) && s.Ready(k, size) {
+				m9 = s.Take(k, size)
+			} else if m9 = codec.Make[DecoratorUsage](s, &bopDescriptor_3, n7, "MethodDescriptor.decorators", at); m9.IsNil() {
 				return -1
 			}
 			v8 := codec.Slice[DecoratorUsage](m9, n7)
@@ -3466,9 +3466,9 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 		}
 		if tag == 3 {
 			var m4 codec.Memory
-			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
-				m4 = s.Take(bopDescriptor_0, size)
-			} else if m4 = s.Make(bopDescriptor_0, 1, "MethodDescriptor.request_type", at); m4.IsNil() {
+			if k, size := bopDescriptor_0.Index(), codec.Size[TypeDescriptor](1); s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[TypeDescriptor](s, &bopDescriptor_0, 1, "MethodDescriptor.request_type", at); m4.IsNil() {
 				return -1
 			}
 			v3 := &codec.Slice[TypeDescriptor](m4, 1)[0]
@@ -3486,9 +3486,9 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 		}
 		if tag == 4 {
 			var m6 codec.Memory
-			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
-				m6 = s.Take(bopDescriptor_0, size)
-			} else if m6 = s.Make(bopDescriptor_0, 1, "MethodDescriptor.response_type", at); m6.IsNil() {
+			if k, size := bopDescriptor_0.Index(), codec.Size[TypeDescriptor](1); s.Ready(k, size) {
+				m6 = s.Take(k, size)
+			} else if m6 = codec.Make[TypeDescriptor](s, &bopDescriptor_0, 1, "MethodDescriptor.response_type", at); m6.IsNil() {
 				return -1
 			}
 			v5 := &codec.Slice[TypeDescriptor](m6, 1)[0]
@@ -3536,9 +3536,9 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 				return s.Short("MethodDescriptor.decorators", b, at, n7*5)
 			}
 			var m9 codec.Memory
-			if size := codec.Size[DecoratorUsage](n7); s.Allows(n7) && s.Ready(bopDescriptor_3, size) {
-				m9 = s.Take(bopDescriptor_3, size)
-			} else if m9 = s.Make(bopDescriptor_3, n7, "MethodDescriptor.decorators", at); m9.IsNil() {
+			if k, size := bopDescriptor_3.Index(), codec.Size[DecoratorUsage](n7); s.Allows(n7) && s.Ready(k, size) {
+				m9 = s.Take(k, size)
+			} else if m9 = codec.Make[DecoratorUsage](s, &bopDescriptor_3, n7, "MethodDescriptor.decorators", at); m9.IsNil() {
 				return -1
 			}
 			v8 := codec.Slice[DecoratorUsage](m9, n7)
@@ -3758,9 +3758,9 @@ func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 				return s.Short("EnumDef.members", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[EnumMemberDescriptor](n1); s.Allows(n1) && s.Ready(bopDescriptor_4, size) {
-				m3 = s.Take(bopDescriptor_4, size)
-			} else if m3 = s.Make(bopDescriptor_4, n1, "EnumDef.members", at); m3.IsNil() {
+			if k, size := bopDescriptor_4.Index(), codec.Size[EnumMemberDescriptor](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[EnumMemberDescriptor](s, &bopDescriptor_4, n1, "EnumDef.members", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[EnumMemberDescriptor](m3, n1)
@@ -3973,9 +3973,9 @@ func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 				return s.Short("StructDef.fields", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[FieldDescriptor](n1); s.Allows(n1) && s.Ready(bopDescriptor_5, size) {
-				m3 = s.Take(bopDescriptor_5, size)
-			} else if m3 = s.Make(bopDescriptor_5, n1, "StructDef.fields", at); m3.IsNil() {
+			if k, size := bopDescriptor_5.Index(), codec.Size[FieldDescriptor](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[FieldDescriptor](s, &bopDescriptor_5, n1, "StructDef.fields", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[FieldDescriptor](m3, n1)
@@ -4133,9 +4133,9 @@ func (r *MessageDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 				return s.Short("MessageDef.fields", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[FieldDescriptor](n1); s.Allows(n1) && s.Ready(bopDescriptor_5, size) {
-				m3 = s.Take(bopDescriptor_5, size)
-			} else if m3 = s.Make(bopDescriptor_5, n1, "MessageDef.fields", at); m3.IsNil() {
+			if k, size := bopDescriptor_5.Index(), codec.Size[FieldDescriptor](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[FieldDescriptor](s, &bopDescriptor_5, n1, "MessageDef.fields", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[FieldDescriptor](m3, n1)
@@ -4274,9 +4274,9 @@ func (r *UnionDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 				return s.Short("UnionDef.branches", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[UnionBranchDescriptor](n1); s.Allows(n1) && s.Ready(bopDescriptor_6, size) {
-				m3 = s.Take(bopDescriptor_6, size)
-			} else if m3 = s.Make(bopDescriptor_6, n1, "UnionDef.branches", at); m3.IsNil() {
+			if k, size := bopDescriptor_6.Index(), codec.Size[UnionBranchDescriptor](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[UnionBranchDescriptor](s, &bopDescriptor_6, n1, "UnionDef.branches", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[UnionBranchDescriptor](m3, n1)
@@ -4416,9 +4416,9 @@ func (r *ServiceDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 				return s.Short("ServiceDef.methods", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[MethodDescriptor](n1); s.Allows(n1) && s.Ready(bopDescriptor_7, size) {
-				m3 = s.Take(bopDescriptor_7, size)
-			} else if m3 = s.Make(bopDescriptor_7, n1, "ServiceDef.methods", at); m3.IsNil() {
+			if k, size := bopDescriptor_7.Index(), codec.Size[MethodDescriptor](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[MethodDescriptor](s, &bopDescriptor_7, n1, "ServiceDef.methods", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[MethodDescriptor](m3, n1)
@@ -4554,9 +4554,9 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		start := at
 		if tag == 1 {
 			var m2 codec.Memory
-			if size := codec.Size[TypeDescriptor](1); s.Ready(bopDescriptor_0, size) {
-				m2 = s.Take(bopDescriptor_0, size)
-			} else if m2 = s.Make(bopDescriptor_0, 1, "ConstDef.type", at); m2.IsNil() {
+			if k, size := bopDescriptor_0.Index(), codec.Size[TypeDescriptor](1); s.Ready(k, size) {
+				m2 = s.Take(k, size)
+			} else if m2 = codec.Make[TypeDescriptor](s, &bopDescriptor_0, 1, "ConstDef.type", at); m2.IsNil() {
 				return -1
 			}
 			v1 := &codec.Slice[TypeDescriptor](m2, 1)[0]
@@ -4572,9 +4572,9 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		}
 		if tag == 2 {
 			var m4 codec.Memory
-			if size := codec.Size[LiteralValue](1); s.Ready(bopDescriptor_8, size) {
-				m4 = s.Take(bopDescriptor_8, size)
-			} else if m4 = s.Make(bopDescriptor_8, 1, "ConstDef.value", at); m4.IsNil() {
+			if k, size := bopDescriptor_8.Index(), codec.Size[LiteralValue](1); s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[LiteralValue](s, &bopDescriptor_8, 1, "ConstDef.value", at); m4.IsNil() {
 				return -1
 			}
 			v3 := &codec.Slice[LiteralValue](m4, 1)[0]
@@ -4906,9 +4906,9 @@ func (r *DecoratorParamDef) decodeFields(s *codec.State, b codec.Input, at, dept
 		}
 		if tag == 5 {
 			var m4 codec.Memory
-			if size := codec.Size[LiteralValue](1); s.Ready(bopDescriptor_8, size) {
-				m4 = s.Take(bopDescriptor_8, size)
-			} else if m4 = s.Make(bopDescriptor_8, 1, "DecoratorParamDef.default_value", at); m4.IsNil() {
+			if k, size := bopDescriptor_8.Index(), codec.Size[LiteralValue](1); s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[LiteralValue](s, &bopDescriptor_8, 1, "DecoratorParamDef.default_value", at); m4.IsNil() {
 				return -1
 			}
 			v3 := &codec.Slice[LiteralValue](m4, 1)[0]
@@ -4932,9 +4932,9 @@ func (r *DecoratorParamDef) decodeFields(s *codec.State, b codec.Input, at, dept
 				return s.Short("DecoratorParamDef.allowed_values", b, at, n5*5)
 			}
 			var m7 codec.Memory
-			if size := codec.Size[LiteralValue](n5); s.Allows(n5) && s.Ready(bopDescriptor_8, size) {
-				m7 = s.Take(bopDescriptor_8, size)
-			} else if m7 = s.Make(bopDescriptor_8, n5, "DecoratorParamDef.allowed_values", at); m7.IsNil() {
+			if k, size := bopDescriptor_8.Index(), codec.Size[LiteralValue](n5); s.Allows(n5) && s.Ready(k, size) {
+				m7 = s.Take(k, size)
+			} else if m7 = codec.Make[LiteralValue](s, &bopDescriptor_8, n5, "DecoratorParamDef.allowed_values", at); m7.IsNil() {
 				return -1
 			}
 			v6 := codec.Slice[LiteralValue](m7, n5)
@@ -5033,9 +5033,9 @@ func bopDescriptor_decodeDecoratorParamDef(list []DecoratorParamDef, s *codec.St
 		}
 		if tag == 5 {
 			var m4 codec.Memory
-			if size := codec.Size[LiteralValue](1); s.Ready(bopDescriptor_8, size) {
-				m4 = s.Take(bopDescriptor_8, size)
-			} else if m4 = s.Make(bopDescriptor_8, 1, "DecoratorParamDef.default_value", at); m4.IsNil() {
+			if k, size := bopDescriptor_8.Index(), codec.Size[LiteralValue](1); s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[LiteralValue](s, &bopDescriptor_8, 1, "DecoratorParamDef.default_value", at); m4.IsNil() {
 				return -1
 			}
 			v3 := &codec.Slice[LiteralValue](m4, 1)[0]
@@ -5061,9 +5061,9 @@ func bopDescriptor_decodeDecoratorParamDef(list []DecoratorParamDef, s *codec.St
 				return s.Short("DecoratorParamDef.allowed_values", b, at, n5*5)
 			}
 			var m7 codec.Memory
-			if size := codec.Size[LiteralValue](n5); s.Allows(n5) && s.Ready(bopDescriptor_8, size) {
-				m7 = s.Take(bopDescriptor_8, size)
-			} else if m7 = s.Make(bopDescriptor_8, n5, "DecoratorParamDef.allowed_values", at); m7.IsNil() {
+			if k, size := bopDescriptor_8.Index(), codec.Size[LiteralValue](n5); s.Allows(n5) && s.Ready(k, size) {
+				m7 = s.Take(k, size)
+			} else if m7 = codec.Make[LiteralValue](s, &bopDescriptor_8, n5, "DecoratorParamDef.allowed_values", at); m7.IsNil() {
 				return -1
 			}
 			v6 := codec.Slice[LiteralValue](m7, n5)
@@ -5359,9 +5359,9 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 				return s.Short("DecoratorDef.params", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[DecoratorParamDef](n1); s.Allows(n1) && s.Ready(bopDescriptor_9, size) {
-				m3 = s.Take(bopDescriptor_9, size)
-			} else if m3 = s.Make(bopDescriptor_9, n1, "DecoratorDef.params", at); m3.IsNil() {
+			if k, size := bopDescriptor_9.Index(), codec.Size[DecoratorParamDef](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[DecoratorParamDef](s, &bopDescriptor_9, n1, "DecoratorDef.params", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[DecoratorParamDef](m3, n1)
@@ -5771,9 +5771,9 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 				return s.Short("DefinitionDescriptor.decorators", b, at, n4*5)
 			}
 			var m6 codec.Memory
-			if size := codec.Size[DecoratorUsage](n4); s.Allows(n4) && s.Ready(bopDescriptor_3, size) {
-				m6 = s.Take(bopDescriptor_3, size)
-			} else if m6 = s.Make(bopDescriptor_3, n4, "DefinitionDescriptor.decorators", at); m6.IsNil() {
+			if k, size := bopDescriptor_3.Index(), codec.Size[DecoratorUsage](n4); s.Allows(n4) && s.Ready(k, size) {
+				m6 = s.Take(k, size)
+			} else if m6 = codec.Make[DecoratorUsage](s, &bopDescriptor_3, n4, "DefinitionDescriptor.decorators", at); m6.IsNil() {
 				return -1
 			}
 			v5 := codec.Slice[DecoratorUsage](m6, n4)
@@ -5797,9 +5797,9 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 				return s.Short("DefinitionDescriptor.nested", b, at, n7*5)
 			}
 			var m9 codec.Memory
-			if size := codec.Size[DefinitionDescriptor](n7); s.Allows(n7) && s.Ready(bopDescriptor_10, size) {
-				m9 = s.Take(bopDescriptor_10, size)
-			} else if m9 = s.Make(bopDescriptor_10, n7, "DefinitionDescriptor.nested", at); m9.IsNil() {
+			if k, size := bopDescriptor_10.Index(), codec.Size[DefinitionDescriptor](n7); s.Allows(n7) && s.Ready(k, size) {
+				m9 = s.Take(k, size)
+			} else if m9 = codec.Make[DefinitionDescriptor](s, &bopDescriptor_10, n7, "DefinitionDescriptor.nested", at); m9.IsNil() {
 				return -1
 			}
 			v8 := codec.Slice[DefinitionDescriptor](m9, n7)
@@ -5818,9 +5818,9 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 8 {
 			var m13 codec.Memory
-			if size := codec.Size[EnumDef](1); s.Ready(bopDescriptor_11, size) {
-				m13 = s.Take(bopDescriptor_11, size)
-			} else if m13 = s.Make(bopDescriptor_11, 1, "DefinitionDescriptor.enum_def", at); m13.IsNil() {
+			if k, size := bopDescriptor_11.Index(), codec.Size[EnumDef](1); s.Ready(k, size) {
+				m13 = s.Take(k, size)
+			} else if m13 = codec.Make[EnumDef](s, &bopDescriptor_11, 1, "DefinitionDescriptor.enum_def", at); m13.IsNil() {
 				return -1
 			}
 			v12 := &codec.Slice[EnumDef](m13, 1)[0]
@@ -5836,9 +5836,9 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 9 {
 			var m15 codec.Memory
-			if size := codec.Size[StructDef](1); s.Ready(bopDescriptor_12, size) {
-				m15 = s.Take(bopDescriptor_12, size)
-			} else if m15 = s.Make(bopDescriptor_12, 1, "DefinitionDescriptor.struct_def", at); m15.IsNil() {
+			if k, size := bopDescriptor_12.Index(), codec.Size[StructDef](1); s.Ready(k, size) {
+				m15 = s.Take(k, size)
+			} else if m15 = codec.Make[StructDef](s, &bopDescriptor_12, 1, "DefinitionDescriptor.struct_def", at); m15.IsNil() {
 				return -1
 			}
 			v14 := &codec.Slice[StructDef](m15, 1)[0]
@@ -5854,9 +5854,9 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 10 {
 			var m17 codec.Memory
-			if size := codec.Size[MessageDef](1); s.Ready(bopDescriptor_13, size) {
-				m17 = s.Take(bopDescriptor_13, size)
-			} else if m17 = s.Make(bopDescriptor_13, 1, "DefinitionDescriptor.message_def", at); m17.IsNil() {
+			if k, size := bopDescriptor_13.Index(), codec.Size[MessageDef](1); s.Ready(k, size) {
+				m17 = s.Take(k, size)
+			} else if m17 = codec.Make[MessageDef](s, &bopDescriptor_13, 1, "DefinitionDescriptor.message_def", at); m17.IsNil() {
 				return -1
 			}
 			v16 := &codec.Slice[MessageDef](m17, 1)[0]
@@ -5872,9 +5872,9 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 11 {
 			var m19 codec.Memory
-			if size := codec.Size[UnionDef](1); s.Ready(bopDescriptor_14, size) {
-				m19 = s.Take(bopDescriptor_14, size)
-			} else if m19 = s.Make(bopDescriptor_14, 1, "DefinitionDescriptor.union_def", at); m19.IsNil() {
+			if k, size := bopDescriptor_14.Index(), codec.Size[UnionDef](1); s.Ready(k, size) {
+				m19 = s.Take(k, size)
+			} else if m19 = codec.Make[UnionDef](s, &bopDescriptor_14, 1, "DefinitionDescriptor.union_def", at); m19.IsNil() {
 				return -1
 			}
 			v18 := &codec.Slice[UnionDef](m19, 1)[0]
@@ -5890,9 +5890,9 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 12 {
 			var m21 codec.Memory
-			if size := codec.Size[ServiceDef](1); s.Ready(bopDescriptor_15, size) {
-				m21 = s.Take(bopDescriptor_15, size)
-			} else if m21 = s.Make(bopDescriptor_15, 1, "DefinitionDescriptor.service_def", at); m21.IsNil() {
+			if k, size := bopDescriptor_15.Index(), codec.Size[ServiceDef](1); s.Ready(k, size) {
+				m21 = s.Take(k, size)
+			} else if m21 = codec.Make[ServiceDef](s, &bopDescriptor_15, 1, "DefinitionDescriptor.service_def", at); m21.IsNil() {
 				return -1
 			}
 			v20 := &codec.Slice[ServiceDef](m21, 1)[0]
@@ -5908,9 +5908,9 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 13 {
 			var m23 codec.Memory
-			if size := codec.Size[ConstDef](1); s.Ready(bopDescriptor_16, size) {
-				m23 = s.Take(bopDescriptor_16, size)
-			} else if m23 = s.Make(bopDescriptor_16, 1, "DefinitionDescriptor.const_def", at); m23.IsNil() {
+			if k, size := bopDescriptor_16.Index(), codec.Size[ConstDef](1); s.Ready(k, size) {
+				m23 = s.Take(k, size)
+			} else if m23 = codec.Make[ConstDef](s, &bopDescriptor_16, 1, "DefinitionDescriptor.const_def", at); m23.IsNil() {
 				return -1
 			}
 			v22 := &codec.Slice[ConstDef](m23, 1)[0]
@@ -5926,9 +5926,9 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		}
 		if tag == 14 {
 			var m25 codec.Memory
-			if size := codec.Size[DecoratorDef](1); s.Ready(bopDescriptor_17, size) {
-				m25 = s.Take(bopDescriptor_17, size)
-			} else if m25 = s.Make(bopDescriptor_17, 1, "DefinitionDescriptor.decorator_def", at); m25.IsNil() {
+			if k, size := bopDescriptor_17.Index(), codec.Size[DecoratorDef](1); s.Ready(k, size) {
+				m25 = s.Take(k, size)
+			} else if m25 = codec.Make[DecoratorDef](s, &bopDescriptor_17, 1, "DefinitionDescriptor.decorator_def", at); m25.IsNil() {
 				return -1
 			}
 			v24 := &codec.Slice[DecoratorDef](m25, 1)[0]
@@ -6324,9 +6324,9 @@ func (r *Location) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 				return s.Short("Location.detached_comments", b, at, n5*5)
 			}
 			var m7 codec.Memory
-			if size := codec.Size[string](n5); s.Allows(n5) && s.Ready(bopDescriptor_18, size) {
-				m7 = s.Take(bopDescriptor_18, size)
-			} else if m7 = s.Make(bopDescriptor_18, n5, "Location.detached_comments", at); m7.IsNil() {
+			if k, size := bopDescriptor_18.Index(), codec.Size[string](n5); s.Allows(n5) && s.Ready(k, size) {
+				m7 = s.Take(k, size)
+			} else if m7 = codec.Make[string](s, &bopDescriptor_18, n5, "Location.detached_comments", at); m7.IsNil() {
 				return -1
 			}
 			v6 := codec.Slice[string](m7, n5)
@@ -6458,9 +6458,9 @@ func bopDescriptor_decodeLocation(list []Location, s *codec.State, in codec.Inpu
 				return s.Short("Location.detached_comments", b, at, n5*5)
 			}
 			var m7 codec.Memory
-			if size := codec.Size[string](n5); s.Allows(n5) && s.Ready(bopDescriptor_18, size) {
-				m7 = s.Take(bopDescriptor_18, size)
-			} else if m7 = s.Make(bopDescriptor_18, n5, "Location.detached_comments", at); m7.IsNil() {
+			if k, size := bopDescriptor_18.Index(), codec.Size[string](n5); s.Allows(n5) && s.Ready(k, size) {
+				m7 = s.Take(k, size)
+			} else if m7 = codec.Make[string](s, &bopDescriptor_18, n5, "Location.detached_comments", at); m7.IsNil() {
 				return -1
 			}
 			v6 := codec.Slice[string](m7, n5)
@@ -6616,9 +6616,9 @@ func (r *SourceCodeInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 				return s.Short("SourceCodeInfo.locations", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[Location](n1); s.Allows(n1) && s.Ready(bopDescriptor_19, size) {
-				m3 = s.Take(bopDescriptor_19, size)
-			} else if m3 = s.Make(bopDescriptor_19, n1, "SourceCodeInfo.locations", at); m3.IsNil() {
+			if k, size := bopDescriptor_19.Index(), codec.Size[Location](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[Location](s, &bopDescriptor_19, n1, "SourceCodeInfo.locations", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[Location](m3, n1)
@@ -6949,9 +6949,9 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 				return s.Short("SchemaDescriptor.imports", b, at, n3*5)
 			}
 			var m5 codec.Memory
-			if size := codec.Size[string](n3); s.Allows(n3) && s.Ready(bopDescriptor_18, size) {
-				m5 = s.Take(bopDescriptor_18, size)
-			} else if m5 = s.Make(bopDescriptor_18, n3, "SchemaDescriptor.imports", at); m5.IsNil() {
+			if k, size := bopDescriptor_18.Index(), codec.Size[string](n3); s.Allows(n3) && s.Ready(k, size) {
+				m5 = s.Take(k, size)
+			} else if m5 = codec.Make[string](s, &bopDescriptor_18, n3, "SchemaDescriptor.imports", at); m5.IsNil() {
 				return -1
 			}
 			v4 := codec.Slice[string](m5, n3)
@@ -6988,9 +6988,9 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 				return s.Short("SchemaDescriptor.definitions", b, at, n8*5)
 			}
 			var m10 codec.Memory
-			if size := codec.Size[DefinitionDescriptor](n8); s.Allows(n8) && s.Ready(bopDescriptor_10, size) {
-				m10 = s.Take(bopDescriptor_10, size)
-			} else if m10 = s.Make(bopDescriptor_10, n8, "SchemaDescriptor.definitions", at); m10.IsNil() {
+			if k, size := bopDescriptor_10.Index(), codec.Size[DefinitionDescriptor](n8); s.Allows(n8) && s.Ready(k, size) {
+				m10 = s.Take(k, size)
+			} else if m10 = codec.Make[DefinitionDescriptor](s, &bopDescriptor_10, n8, "SchemaDescriptor.definitions", at); m10.IsNil() {
 				return -1
 			}
 			v9 := codec.Slice[DefinitionDescriptor](m10, n8)
@@ -7009,9 +7009,9 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 		}
 		if tag == 6 {
 			var m14 codec.Memory
-			if size := codec.Size[SourceCodeInfo](1); s.Ready(bopDescriptor_20, size) {
-				m14 = s.Take(bopDescriptor_20, size)
-			} else if m14 = s.Make(bopDescriptor_20, 1, "SchemaDescriptor.source_code_info", at); m14.IsNil() {
+			if k, size := bopDescriptor_20.Index(), codec.Size[SourceCodeInfo](1); s.Ready(k, size) {
+				m14 = s.Take(k, size)
+			} else if m14 = codec.Make[SourceCodeInfo](s, &bopDescriptor_20, 1, "SchemaDescriptor.source_code_info", at); m14.IsNil() {
 				return -1
 			}
 			v13 := &codec.Slice[SourceCodeInfo](m14, 1)[0]
@@ -7104,9 +7104,9 @@ func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.Stat
 				return s.Short("SchemaDescriptor.imports", b, at, n3*5)
 			}
 			var m5 codec.Memory
-			if size := codec.Size[string](n3); s.Allows(n3) && s.Ready(bopDescriptor_18, size) {
-				m5 = s.Take(bopDescriptor_18, size)
-			} else if m5 = s.Make(bopDescriptor_18, n3, "SchemaDescriptor.imports", at); m5.IsNil() {
+			if k, size := bopDescriptor_18.Index(), codec.Size[string](n3); s.Allows(n3) && s.Ready(k, size) {
+				m5 = s.Take(k, size)
+			} else if m5 = codec.Make[string](s, &bopDescriptor_18, n3, "SchemaDescriptor.imports", at); m5.IsNil() {
 				return -1
 			}
 			v4 := codec.Slice[string](m5, n3)
@@ -7145,9 +7145,9 @@ func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.Stat
 				return s.Short("SchemaDescriptor.definitions", b, at, n8*5)
 			}
 			var m10 codec.Memory
-			if size := codec.Size[DefinitionDescriptor](n8); s.Allows(n8) && s.Ready(bopDescriptor_10, size) {
-				m10 = s.Take(bopDescriptor_10, size)
-			} else if m10 = s.Make(bopDescriptor_10, n8, "SchemaDescriptor.definitions", at); m10.IsNil() {
+			if k, size := bopDescriptor_10.Index(), codec.Size[DefinitionDescriptor](n8); s.Allows(n8) && s.Ready(k, size) {
+				m10 = s.Take(k, size)
+			} else if m10 = codec.Make[DefinitionDescriptor](s, &bopDescriptor_10, n8, "SchemaDescriptor.definitions", at); m10.IsNil() {
 				return -1
 			}
 			v9 := codec.Slice[DefinitionDescriptor](m10, n8)
@@ -7168,9 +7168,9 @@ func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.Stat
 		}
 		if tag == 6 {
 			var m14 codec.Memory
-			if size := codec.Size[SourceCodeInfo](1); s.Ready(bopDescriptor_20, size) {
-				m14 = s.Take(bopDescriptor_20, size)
-			} else if m14 = s.Make(bopDescriptor_20, 1, "SchemaDescriptor.source_code_info", at); m14.IsNil() {
+			if k, size := bopDescriptor_20.Index(), codec.Size[SourceCodeInfo](1); s.Ready(k, size) {
+				m14 = s.Take(k, size)
+			} else if m14 = codec.Make[SourceCodeInfo](s, &bopDescriptor_20, 1, "SchemaDescriptor.source_code_info", at); m14.IsNil() {
 				return -1
 			}
 			v13 := &codec.Slice[SourceCodeInfo](m14, 1)[0]
@@ -7319,9 +7319,9 @@ func (r *DescriptorSet) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 				return s.Short("DescriptorSet.schemas", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[SchemaDescriptor](n1); s.Allows(n1) && s.Ready(bopDescriptor_21, size) {
-				m3 = s.Take(bopDescriptor_21, size)
-			} else if m3 = s.Make(bopDescriptor_21, n1, "DescriptorSet.schemas", at); m3.IsNil() {
+			if k, size := bopDescriptor_21.Index(), codec.Size[SchemaDescriptor](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[SchemaDescriptor](s, &bopDescriptor_21, n1, "DescriptorSet.schemas", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[SchemaDescriptor](m3, n1)
@@ -7353,28 +7353,28 @@ func (r *DescriptorSet) DetachBebop(s *codec.State) {
 }
 
 var (
-	bopDescriptor_16 = codec.NewPool[ConstDef]()
-	bopDescriptor_1  = codec.NewPool[DecoratorArg]()
-	bopDescriptor_17 = codec.NewPool[DecoratorDef]()
-	bopDescriptor_9  = codec.NewPool[DecoratorParamDef]()
-	bopDescriptor_3  = codec.NewPool[DecoratorUsage]()
-	bopDescriptor_10 = codec.NewPool[DefinitionDescriptor]()
-	bopDescriptor_11 = codec.NewPool[EnumDef]()
-	bopDescriptor_4  = codec.NewPool[EnumMemberDescriptor]()
-	bopDescriptor_5  = codec.NewPool[FieldDescriptor]()
-	bopDescriptor_8  = codec.NewPool[LiteralValue]()
-	bopDescriptor_19 = codec.NewPool[Location]()
-	bopDescriptor_13 = codec.NewPool[MessageDef]()
-	bopDescriptor_7  = codec.NewPool[MethodDescriptor]()
-	bopDescriptor_21 = codec.NewPool[SchemaDescriptor]()
-	bopDescriptor_15 = codec.NewPool[ServiceDef]()
-	bopDescriptor_20 = codec.NewPool[SourceCodeInfo]()
-	bopDescriptor_12 = codec.NewPool[StructDef]()
-	bopDescriptor_0  = codec.NewPool[TypeDescriptor]()
-	bopDescriptor_6  = codec.NewPool[UnionBranchDescriptor]()
-	bopDescriptor_14 = codec.NewPool[UnionDef]()
-	bopDescriptor_18 = codec.NewPool[string]()
-	bopDescriptor_2  = codec.NewPool[wire.Entry[string, LiteralValue]]()
+	bopDescriptor_16 codec.Pool // of ConstDef
+	bopDescriptor_1  codec.Pool // of DecoratorArg
+	bopDescriptor_17 codec.Pool // of DecoratorDef
+	bopDescriptor_9  codec.Pool // of DecoratorParamDef
+	bopDescriptor_3  codec.Pool // of DecoratorUsage
+	bopDescriptor_10 codec.Pool // of DefinitionDescriptor
+	bopDescriptor_11 codec.Pool // of EnumDef
+	bopDescriptor_4  codec.Pool // of EnumMemberDescriptor
+	bopDescriptor_5  codec.Pool // of FieldDescriptor
+	bopDescriptor_8  codec.Pool // of LiteralValue
+	bopDescriptor_19 codec.Pool // of Location
+	bopDescriptor_13 codec.Pool // of MessageDef
+	bopDescriptor_7  codec.Pool // of MethodDescriptor
+	bopDescriptor_21 codec.Pool // of SchemaDescriptor
+	bopDescriptor_15 codec.Pool // of ServiceDef
+	bopDescriptor_20 codec.Pool // of SourceCodeInfo
+	bopDescriptor_12 codec.Pool // of StructDef
+	bopDescriptor_0  codec.Pool // of TypeDescriptor
+	bopDescriptor_6  codec.Pool // of UnionBranchDescriptor
+	bopDescriptor_14 codec.Pool // of UnionDef
+	bopDescriptor_18 codec.Pool // of string
+	bopDescriptor_2  codec.Pool // of wire.Entry[string, LiteralValue]
 )
 
 const bopDescriptor_descriptor = "\xf3+\x00\x00\x01\x01\x00\x00\x00\xe9+\x00\x00\x01\x14\x00\x00\x00bebop/descriptor.bop\x00\x02\x05\x00\x00\x00bebop\x00\x03\xe8\x03\x00\x00\x05\x1c\x00\x00\x00#\x03\x00\x00\x01\x01\x02\b\x00\x00\x00TypeKind\x00\x03\x0e\x00\x00\x00bebop.TypeKind\x00\x046\x00\x00\x00Which scalar or container a TypeDescriptor stands for.\x00\x05\x00\b\xbb\x02\x00\x00\x01\x02\x02\x18\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00UNKNOWN\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00\x14\x00\x00\x00\x01\x04\x00\x00\x00BOOL\x00\x03\x01\x00\x00\x00\x00\x00\x00\x00\x00\x14\x00\x00\x00\x01\x04\x00\x00\x00BYTE\x00\x03\x02\x00\x00\x00\x00\x00\x00\x00\x00\x14\x00\x00\x00\x01\x04\x00\x00\x00INT8\x00\x03\x03\x00\x00\x00\x00\x00\x00\x00\x00\x15\x00\x00\x00\x01\x05\x00\x00\x00INT16\x00\x03\x04\x00\x00\x00\x00\x00\x00\x00\x00\x16\x00\x00\x00\x01\x06\x00\x00\x00UINT16\x00\x03\x05\x00\x00\x00\x00\x00\x00\x00\x00\x15\x00\x00\x00\x01\x05\x00\x00\x00INT32\x00\x03\x06\x00\x00\x00\x00\x00\x00\x00\x00\x16\x00\x00\x00\x01\x06\x00\x00\x00UINT32\x00\x03\a\x00\x00\x00\x00\x00\x00\x00\x00\x15\x00\x00\x00\x01\x05\x00\x00\x00INT64\x00\x03\b\x00\x00\x00\x00\x00\x00\x00\x00\x16\x00\x00\x00\x01\x06\x00\x00\x00UINT64\x00\x03\t\x00\x00\x00\x00\x00\x00\x00\x00\x16\x00\x00\x00\x01\x06\x00\x00\x00INT128\x00\x03\n\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00UINT128\x00\x03\v\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00FLOAT16\x00\x03\f\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00FLOAT32\x00\x03\r\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00FLOAT64\x00\x03\x0e\x00\x00\x00\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\b\x00\x00\x00BFLOAT16\x00\x03\x0f\x00\x00\x00\x00\x00\x00\x00\x00\x16\x00\x00\x00\x01\x06\x00\x00\x00STRING\x00\x03\x10\x00\x00\x00\x00\x00\x00\x00\x00\x14\x00\x00\x00\x01\x04\x00\x00\x00UUID\x00\x03\x11\x00\x00\x00\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\t\x00\x00\x00TIMESTAMP\x00\x03\x12\x00\x00\x00\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\b\x00\x00\x00DURATION\x00\x03\x13\x00\x00\x00\x00\x00\x00\x00\x00\x15\x00\x00\x00\x01\x05\x00\x00\x00ARRAY\x00\x03\x14\x00\x00\x00\x00\x00\x00\x00\x00\x1b\x00\x00\x00\x01\v\x00\x00\x00FIXED_ARRAY\x00\x03\x15\x00\x00\x00\x00\x00\x00\x00\x00\x13\x00\x00\x00\x01\x03\x00\x00\x00MAP\x00\x03\x16\x00\x00\x00\x00\x00\x00\x00\x00U\x00\x00\x00\x01\a\x00\x00\x00DEFINED\x00\x028\x00\x00\x00An enum, struct, message or union, named by defined_fqn.\x00\x03\x17\x00\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00F\x01\x00\x00\x01\x01\x02\x0e\x00\x00\x00DefinitionKind\x00\x03\x14\x00\x00\x00bebop.DefinitionKind\x00\x04,\x00\x00\x00Which body of a DefinitionDescriptor is set.\x00\x05\x00\b\xdc\x00\x00\x00\x01\x02\x02\b\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00UNKNOWN\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00\x14\x00\x00\x00\x01\x04\x00\x00\x00ENUM\x00\x03\x01\x00\x00\x00\x00\x00\x00\x00\x00\x16\x00\x00\x00\x01\x06\x00\x00\x00STRUCT\x00\x03\x02\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00MESSAGE\x00\x03\x03\x00\x00\x00\x00\x00\x00\x00\x00\x15\x00\x00\x00\x01\x05\x00\x00\x00UNION\x00\x03\x04\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00SERVICE\x00\x03\x05\x00\x00\x00\x00\x00\x00\x00\x00\x15\x00\x00\x00\x01\x05\x00\x00\x00CONST\x00\x03\x06\x00\x00\x00\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\t\x00\x00\x00DECORATOR\x00\x03\a\x00\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00'\x01\x00\x00\x01\x01\x02\n\x00\x00\x00MethodType\x00\x03\x10\x00\x00\x00bebop.MethodType\x00\x04P\x00\x00\x00Which sides of a method stream. Each number is one higher than in bebop/rpc.bop.\x00\x05\x00\b\xa1\x00\x00\x00\x01\x02\x02\x05\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00UNKNOWN\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00\x15\x00\x00\x00\x01\x05\x00\x00\x00UNARY\x00\x03\x01\x00\x00\x00\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\r\x00\x00\x00SERVER_STREAM\x00\x03\x02\x00\x00\x00\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\r\x00\x00\x00CLIENT_STREAM\x00\x03\x03\x00\x00\x00\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\r\x00\x00\x00DUPLEX_STREAM\x00\x03\x04\x00\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00\xf6\x00\x00\x00\x01\x01\x02\n\x00\x00\x00Visibility\x00\x03\x10\x00\x00\x00bebop.Visibility\x00\x04)\x00\x00\x00Whether other files may use a definition.\x00\x05\x00\b\x97\x00\x00\x00\x01\x02\x02\x03\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00DEFAULT\x00\x029\x00\x00\x00Not stated: exported at the top level, local when nested.\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00\x16\x00\x00\x00\x01\x06\x00\x00\x00EXPORT\x00\x03\x01\x00\x00\x00\x00\x00\x00\x00\x00\x15\x00\x00\x00\x01\x05\x00\x00\x00LOCAL\x00\x03\x02\x00\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00W\x01\x00\x00\x01\x01\x02\v\x00\x00\x00LiteralKind\x00\x03\x11\x00\x00\x00bebop.LiteralKind\x00\x04.\x00\x00\x00Which field of a LiteralValue holds the value.\x00\x05\x00\b\xf1\x00\x00\x00\x01\x02\x02\t\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00UNKNOWN\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00\x14\x00\x00\x00\x01\x04\x00\x00\x00BOOL\x00\x03\x01\x00\x00\x00\x00\x00\x00\x00\x00\x13\x00\x00\x00\x01\x03\x00\x00\x00INT\x00\x03\x02\x00\x00\x00\x00\x00\x00\x00\x00\x15\x00\x00\x00\x01\x05\x00\x00\x00FLOAT\x00\x03\x03\x00\x00\x00\x00\x00\x00\x00\x00\x16\x00\x00\x00\x01\x06\x00\x00\x00STRING\x00\x03\x04\x00\x00\x00\x00\x00\x00\x00\x00\x14\x00\x00\x00\x01\x04\x00\x00\x00UUID\x00\x03\x05\x00\x00\x00\x00\x00\x00\x00\x00\x15\x00\x00\x00\x01\x05\x00\x00\x00BYTES\x00\x03\x06\x00\x00\x00\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\t\x00\x00\x00TIMESTAMP\x00\x03\a\x00\x00\x00\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\b\x00\x00\x00DURATION\x00\x03\b\x00\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00\xb7\x01\x00\x00\x01\x01\x02\x0f\x00\x00\x00DecoratorTarget\x00\x03\x15\x00\x00\x00bebop.DecoratorTarget\x00\x04.\x00\x00\x00The set of places where a decorator may stand.\x00\x05\x00\x06\x01\x00\x00\x00\x12\x00\x00\x00\x01\v\x00\x00\x00bebop.flags\x00\x00\b.\x01\x00\x00\x01\x02\x02\n\x00\x00\x00\x14\x00\x00\x00\x01\x04\x00\x00\x00NONE\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00\x14\x00\x00\x00\x01\x04\x00\x00\x00ENUM\x00\x03\x01\x00\x00\x00\x00\x00\x00\x00\x00\x16\x00\x00\x00\x01\x06\x00\x00\x00STRUCT\x00\x03\x02\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00MESSAGE\x00\x03\x04\x00\x00\x00\x00\x00\x00\x00\x00\x15\x00\x00\x00\x01\x05\x00\x00\x00UNION\x00\x03\b\x00\x00\x00\x00\x00\x00\x00\x00<\x00\x00\x00\x01\x05\x00\x00\x00FIELD\x00\x02!\x00\x00\x00Fields, and the members of enums.\x00\x03\x10\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00SERVICE\x00\x03 \x00\x00\x00\x00\x00\x00\x00\x00\x16\x00\x00\x00\x01\x06\x00\x00\x00METHOD\x00\x03@\x00\x00\x00\x00\x00\x00\x00\x00\x16\x00\x00\x00\x01\x06\x00\x00\x00BRANCH\x00\x03\x80\x00\x00\x00\x00\x00\x00\x00\x00\x13\x00\x00\x00\x01\x03\x00\x00\x00ALL\x00\x03\xff\x00\x00\x00\x00\x00\x00\x00\x00\x03\x01\x00\x00\x96\x00\x00\x00\x01\x01\x02\a\x00\x00\x00Edition\x00\x03\r\x00\x00\x00bebop.Edition\x00\x04!\x00\x00\x00A version of the schema language.\x00\x05\x00\bE\x00\x00\x00\x01\x06\x02\x02\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00UNKNOWN\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00\x1c\x00\x00\x00\x01\f\x00\x00\x00EDITION_2026\x00\x03\xe8\x03\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00\x9a\x02\x00\x00\x01\x03\x02\x0e\x00\x00\x00TypeDescriptor\x00\x03\x14\x00\x00\x00bebop.TypeDescriptor\x00\x049\x00\x00\x00The type of a field, a constant, a request or a response.\x00\x05\x00\n#\x02\x00\x00\x01\a\x00\x00\x00,\x00\x00\x00\x01\x04\x00\x00\x00kind\x00\x03\x17\x00\x00\x00\x01\x17\a\x0e\x00\x00\x00bebop.TypeKind\x00\x00\x04\x01\x00\x00\x00\x00O\x00\x00\x00\x01\r\x00\x00\x00array_element\x00\x02\x0e\x00\x00\x00Set for ARRAY.\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.TypeDescriptor\x00\x00\x04\x02\x00\x00\x00\x00[\x00\x00\x00\x01\x13\x00\x00\x00fixed_array_element\x00\x02\x14\x00\x00\x00Set for FIXED_ARRAY.\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.TypeDescriptor\x00\x00\x04\x03\x00\x00\x00\x00J\x00\x00\x00\x01\x10\x00\x00\x00fixed_array_size\x00\x02 \x00\x00\x00Set for FIXED_ARRAY: 1 to 65535.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x04\x00\x00\x00\x00G\x00\x00\x00\x01\a\x00\x00\x00map_key\x00\x02\f\x00\x00\x00Set for MAP.\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.TypeDescriptor\x00\x00\x04\x05\x00\x00\x00\x00I\x00\x00\x00\x01\t\x00\x00\x00map_value\x00\x02\f\x00\x00\x00Set for MAP.\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.TypeDescriptor\x00\x00\x04\x06\x00\x00\x00\x00Q\x00\x00\x00\x01\v\x00\x00\x00defined_fqn\x00\x02,\x00\x00\x00Set for DEFINED: the definition's full name.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\a\x00\x00\x00\x00\x00\x00r\x02\x00\x00\x01\x03\x02\f\x00\x00\x00LiteralValue\x00\x03\x12\x00\x00\x00bebop.LiteralValue\x00\x04*\x00\x00\x00A value known when the schema is compiled.\x00\x05\x00\n\x0e\x02\x00\x00\x01\n\x00\x00\x00/\x00\x00\x00\x01\x04\x00\x00\x00kind\x00\x03\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00bebop.LiteralKind\x00\x00\x04\x01\x00\x00\x00\x00\x1e\x00\x00\x00\x01\n\x00\x00\x00bool_value\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x02\x00\x00\x00\x00n\x00\x00\x00\x01\t\x00\x00\x00int_value\x00\x02K\x00\x00\x00A uint64 above the range of int64 keeps its bits, and so reads as negative.\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x03\x00\x00\x00\x00\x1f\x00\x00\x00\x01\v\x00\x00\x00float_value\x00\x03\x03\x00\x00\x00\x01\x0e\x00\x04\x04\x00\x00\x00\x00 \x00\x00\x00\x01\f\x00\x00\x00string_value\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x05\x00\x00\x00\x00\x1e\x00\x00\x00\x01\n\x00\x00\x00uuid_value\x00\x03\x03\x00\x00\x00\x01\x11\x00\x04\x06\x00\x00\x00\x00\\\x00\x00\x00\x01\t\x00\x00\x00raw_value\x00\x029\x00\x00\x00A string as written, when it named environment variables.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\a\x00\x00\x00\x00'\x00\x00\x00\x01\v\x00\x00\x00bytes_value\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\b\x00\x00\x00\x00#\x00\x00\x00\x01\x0f\x00\x00\x00timestamp_value\x00\x03\x03\x00\x00\x00\x01\x12\x00\x04\t\x00\x00\x00\x00\"\x00\x00\x00\x01\x0e\x00\x00\x00duration_value\x00\x03\x03\x00\x00\x00\x01\x13\x00\x04\n\x00\x00\x00\x00\x00\x00\xe2\x00\x00\x00\x01\x02\x02\f\x00\x00\x00DecoratorArg\x00\x03\x12\x00\x00\x00bebop.DecoratorArg\x00\x04J\x00\x00\x00An argument of a decorator. A positional one carries its parameter's name.\x00\x05\x00\t^\x00\x00\x00\x01\x02\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x001\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00bebop.LiteralValue\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x8b\x01\x00\x00\x01\x03\x02\x0e\x00\x00\x00DecoratorUsage\x00\x03\x14\x00\x00\x00bebop.DecoratorUsage\x00\x04\x17\x00\x00\x00One use of a decorator.\x00\x05\x00\n6\x01\x00\x00\x01\x03\x00\x00\x00j\x00\x00\x00\x01\x03\x00\x00\x00fqn\x00\x02M\x00\x00\x00The decorator's full name. Other compilers may give the name as it was typed.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x008\x00\x00\x00\x01\x04\x00\x00\x00args\x00\x03#\x00\x00\x00\x01\x14\x02\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00bebop.DecoratorArg\x00\x00\x00\x04\x02\x00\x00\x00\x00\x82\x00\x00\x00\x01\v\x00\x00\x00export_data\x00\x025\x00\x00\x00The table that the decorator's export block returned.\x00\x03+\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00bebop.LiteralValue\x00\x00\x00\x04\x03\x00\x00\x00\x00\x00\x00g\x01\x00\x00\x01\x03\x02\x0f\x00\x00\x00FieldDescriptor\x00\x03\x15\x00\x00\x00bebop.FieldDescriptor\x00\x04\x1f\x00\x00\x00A field of a struct or message.\x00\x05\x00\n\b\x01\x00\x00\x01\x05\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00!\x00\x00\x00\x01\r\x00\x00\x00documentation\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x002\x00\x00\x00\x01\x04\x00\x00\x00type\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.TypeDescriptor\x00\x00\x04\x03\x00\x00\x00\x00C\x00\x00\x00\x01\x05\x00\x00\x00index\x00\x02$\x00\x00\x00The tag in a message; 0 in a struct.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x04\x00\x00\x00\x00@\x00\x00\x00\x01\n\x00\x00\x00decorators\x00\x03%\x00\x00\x00\x01\x14\x02\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.DecoratorUsage\x00\x00\x00\x04\x05\x00\x00\x00\x00\x00\x00\x9f\x01\x00\x00\x01\x03\x02\x14\x00\x00\x00EnumMemberDescriptor\x00\x03\x1a\x00\x00\x00bebop.EnumMemberDescriptor\x00\x04\x19\x00\x00\x00A named value of an enum.\x00\x05\x00\n<\x01\x00\x00\x01\x05\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00!\x00\x00\x00\x01\r\x00\x00\x00documentation\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00L\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x02-\x00\x00\x00Sign-extended when the enum's base is signed.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x03\x00\x00\x00\x00@\x00\x00\x00\x01\n\x00\x00\x00decorators\x00\x03%\x00\x00\x00\x01\x14\x02\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.DecoratorUsage\x00\x00\x00\x04\x04\x00\x00\x00\x00]\x00\x00\x00\x01\n\x00\x00\x00value_expr\x00\x029\x00\x00\x00The expression as written, when it is more than a number.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x05\x00\x00\x00\x00\x00\x00\f\x02\x00\x00\x01\x03\x02\x15\x00\x00\x00UnionBranchDescriptor\x00\x03\x1b\x00\x00\x00bebop.UnionBranchDescriptor\x00\x04\x1b\x00\x00\x00One alternative of a union.\x00\x05\x00\n\xa5\x01\x00\x00\x01\x06\x00\x00\x00!\x00\x00\x00\x01\r\x00\x00\x00discriminator\x00\x03\x03\x00\x00\x00\x01\x02\x00\x04\x01\x00\x00\x00\x00!\x00\x00\x00\x01\r\x00\x00\x00documentation\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00r\x00\x00\x00\x01\n\x00\x00\x00inline_fqn\x00\x02N\x00\x00\x00The nested type that an inline branch defines. Its last part names the branch.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x03\x00\x00\x00\x00V\x00\x00\x00\x01\f\x00\x00\x00type_ref_fqn\x00\x020\x00\x00\x00The existing type that a reference branch holds.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x04\x00\x00\x00\x00=\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x02\x1f\x00\x00\x00The name of a reference branch.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x05\x00\x00\x00\x00@\x00\x00\x00\x01\n\x00\x00\x00decorators\x00\x03%\x00\x00\x00\x01\x14\x02\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.DecoratorUsage\x00\x00\x00\x04\x06\x00\x00\x00\x00\x00\x00\xea\x01\x00\x00\x01\x03\x02\x10\x00\x00\x00MethodDescriptor\x00\x03\x16\x00\x00\x00bebop.MethodDescriptor\x00\x04\x16\x00\x00\x00A method of a service.\x00\x05\x00\n\x92\x01\x00\x00\x01\a\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00!\x00\x00\x00\x01\r\x00\x00\x00documentation\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00:\x00\x00\x00\x01\f\x00\x00\x00request_type\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.TypeDescriptor\x00\x00\x04\x03\x00\x00\x00\x00;\x00\x00\x00\x01\r\x00\x00\x00response_type\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.TypeDescriptor\x00\x00\x04\x04\x00\x00\x00\x005\x00\x00\x00\x01\v\x00\x00\x00method_type\x00\x03\x19\x00\x00\x00\x01\x17\a\x10\x00\x00\x00bebop.MethodType\x00\x00\x04\x05\x00\x00\x00\x00M\x00\x00\x00\x01\x02\x00\x00\x00id\x00\x021\x00\x00\x00The hash of \"/Service/Method\" that routes a call.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x06\x00\x00\x00\x00@\x00\x00\x00\x01\n\x00\x00\x00decorators\x00\x03%\x00\x00\x00\x01\x14\x02\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.DecoratorUsage\x00\x00\x00\x04\a\x00\x00\x00\x00\x00\x00\xe6\x00\x00\x00\x01\x03\x02\a\x00\x00\x00EnumDef\x00\x03\r\x00\x00\x00bebop.EnumDef\x00\x04\x14\x00\x00\x00The body of an enum.\x00\x05\x00\n\xa2\x00\x00\x00\x01\x03\x00\x00\x001\x00\x00\x00\x01\t\x00\x00\x00base_type\x00\x03\x17\x00\x00\x00\x01\x17\a\x0e\x00\x00\x00bebop.TypeKind\x00\x00\x04\x01\x00\x00\x00\x00C\x00\x00\x00\x01\a\x00\x00\x00members\x00\x03+\x00\x00\x00\x01\x14\x02#\x00\x00\x00\x01\x17\a\x1a\x00\x00\x00bebop.EnumMemberDescriptor\x00\x00\x00\x04\x02\x00\x00\x00\x00\x1c\x00\x00\x00\x01\b\x00\x00\x00is_flags\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x03\x00\x00\x00\x00\x00\x00\x1a\x01\x00\x00\x01\x03\x02\t\x00\x00\x00StructDef\x00\x03\x0f\x00\x00\x00bebop.StructDef\x00\x04\x15\x00\x00\x00The body of a struct.\x00\x05\x00\n\xd1\x00\x00\x00\x01\x03\x00\x00\x00Q\x00\x00\x00\x01\x06\x00\x00\x00fields\x00\x02\x0e\x00\x00\x00In wire order.\x00\x03&\x00\x00\x00\x01\x14\x02\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00bebop.FieldDescriptor\x00\x00\x00\x04\x01\x00\x00\x00\x00\x1e\x00\x00\x00\x01\n\x00\x00\x00is_mutable\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x02\x00\x00\x00\x00P\x00\x00\x00\x01\n\x00\x00\x00fixed_size\x00\x02,\x00\x00\x00The encoded size in bytes; 0 when it varies.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x03\x00\x00\x00\x00\x00\x00\xd4\x00\x00\x00\x01\x03\x02\n\x00\x00\x00MessageDef\x00\x03\x10\x00\x00\x00bebop.MessageDef\x00\x04\x16\x00\x00\x00The body of a message.\x00\x05\x00\n\x88\x00\x00\x00\x01\x01\x00\x00\x00~\x00\x00\x00\x01\x06\x00\x00\x00fields\x00\x02;\x00\x00\x00In source order, which need not be the order of their tags.\x00\x03&\x00\x00\x00\x01\x14\x02\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00bebop.FieldDescriptor\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x95\x00\x00\x00\x01\x03\x02\b\x00\x00\x00UnionDef\x00\x03\x0e\x00\x00\x00bebop.UnionDef\x00\x04\x14\x00\x00\x00The body of a union.\x00\x05\x00\nO\x00\x00\x00\x01\x01\x00\x00\x00E\x00\x00\x00\x01\b\x00\x00\x00branches\x00\x03,\x00\x00\x00\x01\x14\x02$\x00\x00\x00\x01\x17\a\x1b\x00\x00\x00bebop.UnionBranchDescriptor\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\xc5\x00\x00\x00\x01\x03\x02\n\x00\x00\x00ServiceDef\x00\x03\x10\x00\x00\x00bebop.ServiceDef\x00\x04\x16\x00\x00\x00The body of a service.\x00\x05\x00\ny\x00\x00\x00\x01\x01\x00\x00\x00o\x00\x00\x00\x01\a\x00\x00\x00methods\x00\x02*\x00\x00\x00Those inherited through \"with\" come first.\x00\x03'\x00\x00\x00\x01\x14\x02\x1f\x00\x00\x00\x01\x17\a\x16\x00\x00\x00bebop.MethodDescriptor\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\xba\x00\x00\x00\x01\x03\x02\b\x00\x00\x00ConstDef\x00\x03\x0e\x00\x00\x00bebop.ConstDef\x00\x04\x17\x00\x00\x00The body of a constant.\x00\x05\x00\nq\x00\x00\x00\x01\x02\x00\x00\x002\x00\x00\x00\x01\x04\x00\x00\x00type\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.TypeDescriptor\x00\x00\x04\x01\x00\x00\x00\x001\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00bebop.LiteralValue\x00\x00\x04\x02\x00\x00\x00\x00\x00\x00\xac\x01\x00\x00\x01\x03\x02\x11\x00\x00\x00DecoratorParamDef\x00\x03\x17\x00\x00\x00bebop.DecoratorParamDef\x00\x04\x1b\x00\x00\x00A parameter of a decorator.\x00\x05\x00\nM\x01\x00\x00\x01\x06\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x1f\x00\x00\x00\x01\v\x00\x00\x00description\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00,\x00\x00\x00\x01\x04\x00\x00\x00type\x00\x03\x17\x00\x00\x00\x01\x17\a\x0e\x00\x00\x00bebop.TypeKind\x00\x00\x04\x03\x00\x00\x00\x00\x1c\x00\x00\x00\x01\b\x00\x00\x00required\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x04\x00\x00\x00\x009\x00\x00\x00\x01\r\x00\x00\x00default_value\x00\x03\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00bebop.LiteralValue\x00\x00\x04\x05\x00\x00\x00\x00w\x00\x00\x00\x01\x0e\x00\x00\x00allowed_values\x00\x02/\x00\x00\x00When present, an argument must be one of these.\x00\x03#\x00\x00\x00\x01\x14\x02\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00bebop.LiteralValue\x00\x00\x00\x04\x06\x00\x00\x00\x00\x00\x00\xdb\x01\x00\x00\x01\x03\x02\f\x00\x00\x00DecoratorDef\x00\x03\x12\x00\x00\x00bebop.DecoratorDef\x00\x04%\x00\x00\x00The body of a decorator's definition.\x00\x05\x00\n|\x01\x00\x00\x01\x05\x00\x00\x006\x00\x00\x00\x01\a\x00\x00\x00targets\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00bebop.DecoratorTarget\x00\x00\x04\x01\x00\x00\x00\x00c\x00\x00\x00\x01\x0e\x00\x00\x00allow_multiple\x00\x02;\x00\x00\x00Whether one element may carry the decorator more than once.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x02\x00\x00\x00\x00?\x00\x00\x00\x01\x06\x00\x00\x00params\x00\x03(\x00\x00\x00\x01\x14\x02 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00bebop.DecoratorParamDef\x00\x00\x00\x04\x03\x00\x00\x00\x00G\x00\x00\x00\x01\x0f\x00\x00\x00validate_source\x00\x02\x1e\x00\x00\x00The Lua of the validate block.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x04\x00\x00\x00\x00C\x00\x00\x00\x01\r\x00\x00\x00export_source\x00\x02\x1c\x00\x00\x00The Lua of the export block.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x05\x00\x00\x00\x00\x00\x00\xff\x03\x00\x00\x01\x03\x02\x14\x00\x00\x00DefinitionDescriptor\x00\x03\x1a\x00\x00\x00bebop.DefinitionDescriptor\x00\x04B\x00\x00\x00A named definition. Of its bodies, the one that kind names is set.\x00\x05\x00\ns\x03\x00\x00\x01\x0e\x00\x00\x002\x00\x00\x00\x01\x04\x00\x00\x00kind\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.DefinitionKind\x00\x00\x04\x01\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00a\x00\x00\x00\x01\x03\x00\x00\x00fqn\x00\x02D\x00\x00\x00The package, the enclosing definitions and the name, joined by dots.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x03\x00\x00\x00\x00!\x00\x00\x00\x01\r\x00\x00\x00documentation\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x04\x00\x00\x00\x004\x00\x00\x00\x01\n\x00\x00\x00visibility\x00\x03\x19\x00\x00\x00\x01\x17\a\x10\x00\x00\x00bebop.Visibility\x00\x00\x04\x05\x00\x00\x00\x00@\x00\x00\x00\x01\n\x00\x00\x00decorators\x00\x03%\x00\x00\x00\x01\x14\x02\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.DecoratorUsage\x00\x00\x00\x04\x06\x00\x00\x00\x00\x8e\x00\x00\x00\x01\x06\x00\x00\x00nested\x00\x02F\x00\x00\x00The definitions inside this one, a union's inline branches among them.\x00\x03+\x00\x00\x00\x01\x14\x02#\x00\x00\x00\x01\x17\a\x1a\x00\x00\x00bebop.DefinitionDescriptor\x00\x00\x00\x04\a\x00\x00\x00\x00/\x00\x00\x00\x01\b\x00\x00\x00enum_def\x00\x03\x16\x00\x00\x00\x01\x17\a\r\x00\x00\x00bebop.EnumDef\x00\x00\x04\b\x00\x00\x00\x003\x00\x00\x00\x01\n\x00\x00\x00struct_def\x00\x03\x18\x00\x00\x00\x01\x17\a\x0f\x00\x00\x00bebop.StructDef\x00\x00\x04\t\x00\x00\x00\x005\x00\x00\x00\x01\v\x00\x00\x00message_def\x00\x03\x19\x00\x00\x00\x01\x17\a\x10\x00\x00\x00bebop.MessageDef\x00\x00\x04\n\x00\x00\x00\x001\x00\x00\x00\x01\t\x00\x00\x00union_def\x00\x03\x17\x00\x00\x00\x01\x17\a\x0e\x00\x00\x00bebop.UnionDef\x00\x00\x04\v\x00\x00\x00\x005\x00\x00\x00\x01\v\x00\x00\x00service_def\x00\x03\x19\x00\x00\x00\x01\x17\a\x10\x00\x00\x00bebop.ServiceDef\x00\x00\x04\f\x00\x00\x00\x001\x00\x00\x00\x01\t\x00\x00\x00const_def\x00\x03\x17\x00\x00\x00\x01\x17\a\x0e\x00\x00\x00bebop.ConstDef\x00\x00\x04\r\x00\x00\x00\x009\x00\x00\x00\x01\r\x00\x00\x00decorator_def\x00\x03\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00bebop.DecoratorDef\x00\x00\x04\x0e\x00\x00\x00\x00\x00\x00\xdb\x02\x00\x00\x01\x03\x02\b\x00\x00\x00Location\x00\x03\x0e\x00\x00\x00bebop.Location\x00\x04@\x00\x00\x00Where an element stands in its file, and the comments around it.\x00\x05\x00\ni\x02\x00\x00\x01\x05\x00\x00\x00\xbd\x00\x00\x00\x01\x04\x00\x00\x00path\x00\x02\x97\x00\x00\x00Pairs of a list and an index into it: 5 for the file's definitions, 7 for\nnested ones, 1 for fields, branches and methods, and 2 for an enum's members.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x06\x00\x00\x04\x01\x00\x00\x00\x00m\x00\x00\x00\x01\x04\x00\x00\x00span\x00\x02B\x00\x00\x00Start line, start column, end line and end column, counted from 1.\x00\x03\x10\x00\x00\x00\x01\x15\x03\x03\x00\x00\x00\x01\x06\x00\x04\x04\x00\x00\x00\x00\x04\x02\x00\x00\x00\x00R\x00\x00\x00\x01\x10\x00\x00\x00leading_comments\x00\x02(\x00\x00\x00The comments directly above the element.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x03\x00\x00\x00\x00[\x00\x00\x00\x01\x11\x00\x00\x00trailing_comments\x00\x020\x00\x00\x00The comment after the element, on its last line.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x04\x00\x00\x00\x00x\x00\x00\x00\x01\x11\x00\x00\x00detached_comments\x00\x02E\x00\x00\x00Groups of comments above the element that a blank line parts from it.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x05\x00\x00\x00\x00\x00\x00\xa4\x00\x00\x00\x01\x03\x02\x0e\x00\x00\x00SourceCodeInfo\x00\x03\x14\x00\x00\x00bebop.SourceCodeInfo\x00\x04#\x00\x00\x00The locations of a file's elements.\x00\x05\x00\nC\x00\x00\x00\x01\x01\x00\x00\x009\x00\x00\x00\x01\t\x00\x00\x00locations\x00\x03\x1f\x00\x00\x00\x01\x14\x02\x17\x00\x00\x00\x01\x17\a\x0e\x00\x00\x00bebop.Location\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\a\x02\x00\x00\x01\x03\x02\x10\x00\x00\x00SchemaDescriptor\x00\x03\x16\x00\x00\x00bebop.SchemaDescriptor\x00\x04\x12\x00\x00\x00One compiled file.\x00\x05\x00\n\xb3\x01\x00\x00\x01\x06\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00path\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x1b\x00\x00\x00\x01\a\x00\x00\x00package\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00.\x00\x00\x00\x01\a\x00\x00\x00edition\x00\x03\x16\x00\x00\x00\x01\x17\a\r\x00\x00\x00bebop.Edition\x00\x00\x04\x03\x00\x00\x00\x00P\x00\x00\x00\x01\a\x00\x00\x00imports\x00\x02'\x00\x00\x00The paths of the files that it imports.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x04\x00\x00\x00\x00\x8d\x00\x00\x00\x01\v\x00\x00\x00definitions\x00\x02@\x00\x00\x00Each comes after those that it uses, unless they use each other.\x00\x03+\x00\x00\x00\x01\x14\x02#\x00\x00\x00\x01\x17\a\x1a\x00\x00\x00bebop.DefinitionDescriptor\x00\x00\x00\x04\x05\x00\x00\x00\x00W\x00\x00\x00\x01\x10\x00\x00\x00source_code_info\x00\x02\x13\x00\x00\x00Present on request.\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00bebop.SourceCodeInfo\x00\x00\x04\x06\x00\x00\x00\x00\x00\x00\xb6\x00\x00\x00\x01\x03\x02\r\x00\x00\x00DescriptorSet\x00\x03\x13\x00\x00\x00bebop.DescriptorSet\x00\x041\x00\x00\x00Compiled files, each after those that it imports.\x00\x05\x00\nI\x00\x00\x00\x01\x01\x00\x00\x00?\x00\x00\x00\x01\a\x00\x00\x00schemas\x00\x03'\x00\x00\x00\x01\x14\x02\x1f\x00\x00\x00\x01\x17\a\x16\x00\x00\x00bebop.SchemaDescriptor\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x00\x00"

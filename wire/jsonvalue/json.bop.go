@@ -287,9 +287,9 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		r.Branch = v1
 	case 2:
 		var m3 codec.Memory
-		if size := codec.Size[ValueBool](1); s.Ready(bopJSON_0, size) {
-			m3 = s.Take(bopJSON_0, size)
-		} else if m3 = s.Make(bopJSON_0, 1, "Value.Bool", at); m3.IsNil() {
+		if k, size := bopJSON_0.Index(), codec.Size[ValueBool](1); s.Ready(k, size) {
+			m3 = s.Take(k, size)
+		} else if m3 = codec.Make[ValueBool](s, &bopJSON_0, 1, "Value.Bool", at); m3.IsNil() {
 			return -1
 		}
 		v2 := &codec.Slice[ValueBool](m3, 1)[0]
@@ -316,9 +316,9 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 	case 3:
 		var m5 codec.Memory
-		if size := codec.Size[ValueNumber](1); s.Ready(bopJSON_1, size) {
-			m5 = s.Take(bopJSON_1, size)
-		} else if m5 = s.Make(bopJSON_1, 1, "Value.Number", at); m5.IsNil() {
+		if k, size := bopJSON_1.Index(), codec.Size[ValueNumber](1); s.Ready(k, size) {
+			m5 = s.Take(k, size)
+		} else if m5 = codec.Make[ValueNumber](s, &bopJSON_1, 1, "Value.Number", at); m5.IsNil() {
 			return -1
 		}
 		v4 := &codec.Slice[ValueNumber](m5, 1)[0]
@@ -345,9 +345,9 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 	case 4:
 		var m7 codec.Memory
-		if size := codec.Size[ValueString](1); s.Ready(bopJSON_2, size) {
-			m7 = s.Take(bopJSON_2, size)
-		} else if m7 = s.Make(bopJSON_2, 1, "Value.String", at); m7.IsNil() {
+		if k, size := bopJSON_2.Index(), codec.Size[ValueString](1); s.Ready(k, size) {
+			m7 = s.Take(k, size)
+		} else if m7 = codec.Make[ValueString](s, &bopJSON_2, 1, "Value.String", at); m7.IsNil() {
 			return -1
 		}
 		v6 := &codec.Slice[ValueString](m7, 1)[0]
@@ -383,9 +383,9 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 	case 5:
 		var m10 codec.Memory
-		if size := codec.Size[ValueList](1); s.Ready(bopJSON_3, size) {
-			m10 = s.Take(bopJSON_3, size)
-		} else if m10 = s.Make(bopJSON_3, 1, "Value.List", at); m10.IsNil() {
+		if k, size := bopJSON_3.Index(), codec.Size[ValueList](1); s.Ready(k, size) {
+			m10 = s.Take(k, size)
+		} else if m10 = codec.Make[ValueList](s, &bopJSON_3, 1, "Value.List", at); m10.IsNil() {
 			return -1
 		}
 		v9 := &codec.Slice[ValueList](m10, 1)[0]
@@ -406,9 +406,9 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				return s.Short("Value.List.values", b, at, n11*5)
 			}
 			var m13 codec.Memory
-			if size := codec.Size[Value](n11); s.Allows(n11) && s.Ready(bopJSON_4, size) {
-				m13 = s.Take(bopJSON_4, size)
-			} else if m13 = s.Make(bopJSON_4, n11, "Value.List.values", at); m13.IsNil() {
+			if k, size := bopJSON_4.Index(), codec.Size[Value](n11); s.Allows(n11) && s.Ready(k, size) {
+				m13 = s.Take(k, size)
+			} else if m13 = codec.Make[Value](s, &bopJSON_4, n11, "Value.List.values", at); m13.IsNil() {
 				return -1
 			}
 			v12 := codec.Slice[Value](m13, n11)
@@ -429,9 +429,9 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 	case 6:
 		var m15 codec.Memory
-		if size := codec.Size[ValueMap](1); s.Ready(bopJSON_5, size) {
-			m15 = s.Take(bopJSON_5, size)
-		} else if m15 = s.Make(bopJSON_5, 1, "Value.Map", at); m15.IsNil() {
+		if k, size := bopJSON_5.Index(), codec.Size[ValueMap](1); s.Ready(k, size) {
+			m15 = s.Take(k, size)
+		} else if m15 = codec.Make[ValueMap](s, &bopJSON_5, 1, "Value.Map", at); m15.IsNil() {
 			return -1
 		}
 		v14 := &codec.Slice[ValueMap](m15, 1)[0]
@@ -452,9 +452,9 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				return s.Short("Value.Map.fields", b, at, n16*10)
 			}
 			var m18 codec.Memory
-			if size := codec.Size[wire.Entry[string, Value]](n16); s.Allows(n16) && s.Ready(bopJSON_6, size) {
-				m18 = s.Take(bopJSON_6, size)
-			} else if m18 = s.Make(bopJSON_6, n16, "Value.Map.fields", at); m18.IsNil() {
+			if k, size := bopJSON_6.Index(), codec.Size[wire.Entry[string, Value]](n16); s.Allows(n16) && s.Ready(k, size) {
+				m18 = s.Take(k, size)
+			} else if m18 = codec.Make[wire.Entry[string, Value]](s, &bopJSON_6, n16, "Value.Map.fields", at); m18.IsNil() {
 				return -1
 			}
 			v17 := codec.Slice[wire.Entry[string, Value]](m18, n16)
@@ -492,9 +492,9 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 	default:
 		var m23 codec.Memory
-		if size := codec.Size[ValueUnknown](1); s.Ready(bopJSON_7, size) {
-			m23 = s.Take(bopJSON_7, size)
-		} else if m23 = s.Make(bopJSON_7, 1, "Value", at); m23.IsNil() {
+		if k, size := bopJSON_7.Index(), codec.Size[ValueUnknown](1); s.Ready(k, size) {
+			m23 = s.Take(k, size)
+		} else if m23 = codec.Make[ValueUnknown](s, &bopJSON_7, 1, "Value", at); m23.IsNil() {
 			return -1
 		}
 		v22 := &codec.Slice[ValueUnknown](m23, 1)[0]
@@ -519,9 +519,9 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			r.Branch = v1
 		case 2:
 			var m3 codec.Memory
-			if size := codec.Size[ValueBool](1); s.Ready(bopJSON_0, size) {
-				m3 = s.Take(bopJSON_0, size)
-			} else if m3 = s.Make(bopJSON_0, 1, "Value.Bool", at); m3.IsNil() {
+			if k, size := bopJSON_0.Index(), codec.Size[ValueBool](1); s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[ValueBool](s, &bopJSON_0, 1, "Value.Bool", at); m3.IsNil() {
 				return -1
 			}
 			v2 := &codec.Slice[ValueBool](m3, 1)[0]
@@ -548,9 +548,9 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			}
 		case 3:
 			var m5 codec.Memory
-			if size := codec.Size[ValueNumber](1); s.Ready(bopJSON_1, size) {
-				m5 = s.Take(bopJSON_1, size)
-			} else if m5 = s.Make(bopJSON_1, 1, "Value.Number", at); m5.IsNil() {
+			if k, size := bopJSON_1.Index(), codec.Size[ValueNumber](1); s.Ready(k, size) {
+				m5 = s.Take(k, size)
+			} else if m5 = codec.Make[ValueNumber](s, &bopJSON_1, 1, "Value.Number", at); m5.IsNil() {
 				return -1
 			}
 			v4 := &codec.Slice[ValueNumber](m5, 1)[0]
@@ -577,9 +577,9 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			}
 		case 4:
 			var m7 codec.Memory
-			if size := codec.Size[ValueString](1); s.Ready(bopJSON_2, size) {
-				m7 = s.Take(bopJSON_2, size)
-			} else if m7 = s.Make(bopJSON_2, 1, "Value.String", at); m7.IsNil() {
+			if k, size := bopJSON_2.Index(), codec.Size[ValueString](1); s.Ready(k, size) {
+				m7 = s.Take(k, size)
+			} else if m7 = codec.Make[ValueString](s, &bopJSON_2, 1, "Value.String", at); m7.IsNil() {
 				return -1
 			}
 			v6 := &codec.Slice[ValueString](m7, 1)[0]
@@ -615,9 +615,9 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			}
 		case 5:
 			var m10 codec.Memory
-			if size := codec.Size[ValueList](1); s.Ready(bopJSON_3, size) {
-				m10 = s.Take(bopJSON_3, size)
-			} else if m10 = s.Make(bopJSON_3, 1, "Value.List", at); m10.IsNil() {
+			if k, size := bopJSON_3.Index(), codec.Size[ValueList](1); s.Ready(k, size) {
+				m10 = s.Take(k, size)
+			} else if m10 = codec.Make[ValueList](s, &bopJSON_3, 1, "Value.List", at); m10.IsNil() {
 				return -1
 			}
 			v9 := &codec.Slice[ValueList](m10, 1)[0]
@@ -638,9 +638,9 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 					return s.Short("Value.List.values", b, at, n11*5)
 				}
 				var m13 codec.Memory
-				if size := codec.Size[Value](n11); s.Allows(n11) && s.Ready(bopJSON_4, size) {
-					m13 = s.Take(bopJSON_4, size)
-				} else if m13 = s.Make(bopJSON_4, n11, "Value.List.values", at); m13.IsNil() {
+				if k, size := bopJSON_4.Index(), codec.Size[Value](n11); s.Allows(n11) && s.Ready(k, size) {
+					m13 = s.Take(k, size)
+				} else if m13 = codec.Make[Value](s, &bopJSON_4, n11, "Value.List.values", at); m13.IsNil() {
 					return -1
 				}
 				v12 := codec.Slice[Value](m13, n11)
@@ -661,9 +661,9 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			}
 		case 6:
 			var m15 codec.Memory
-			if size := codec.Size[ValueMap](1); s.Ready(bopJSON_5, size) {
-				m15 = s.Take(bopJSON_5, size)
-			} else if m15 = s.Make(bopJSON_5, 1, "Value.Map", at); m15.IsNil() {
+			if k, size := bopJSON_5.Index(), codec.Size[ValueMap](1); s.Ready(k, size) {
+				m15 = s.Take(k, size)
+			} else if m15 = codec.Make[ValueMap](s, &bopJSON_5, 1, "Value.Map", at); m15.IsNil() {
 				return -1
 			}
 			v14 := &codec.Slice[ValueMap](m15, 1)[0]
@@ -684,9 +684,9 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 					return s.Short("Value.Map.fields", b, at, n16*10)
 				}
 				var m18 codec.Memory
-				if size := codec.Size[wire.Entry[string, Value]](n16); s.Allows(n16) && s.Ready(bopJSON_6, size) {
-					m18 = s.Take(bopJSON_6, size)
-				} else if m18 = s.Make(bopJSON_6, n16, "Value.Map.fields", at); m18.IsNil() {
+				if k, size := bopJSON_6.Index(), codec.Size[wire.Entry[string, Value]](n16); s.Allows(n16) && s.Ready(k, size) {
+					m18 = s.Take(k, size)
+				} else if m18 = codec.Make[wire.Entry[string, Value]](s, &bopJSON_6, n16, "Value.Map.fields", at); m18.IsNil() {
 					return -1
 				}
 				v17 := codec.Slice[wire.Entry[string, Value]](m18, n16)
@@ -724,9 +724,9 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			}
 		default:
 			var m23 codec.Memory
-			if size := codec.Size[ValueUnknown](1); s.Ready(bopJSON_7, size) {
-				m23 = s.Take(bopJSON_7, size)
-			} else if m23 = s.Make(bopJSON_7, 1, "Value", at); m23.IsNil() {
+			if k, size := bopJSON_7.Index(), codec.Size[ValueUnknown](1); s.Ready(k, size) {
+				m23 = s.Take(k, size)
+			} else if m23 = codec.Make[ValueUnknown](s, &bopJSON_7, 1, "Value", at); m23.IsNil() {
 				return -1
 			}
 			v22 := &codec.Slice[ValueUnknown](m23, 1)[0]
@@ -1348,9 +1348,9 @@ func (r *ValueList) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 				return s.Short("Value.List.values", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[Value](n1); s.Allows(n1) && s.Ready(bopJSON_4, size) {
-				m3 = s.Take(bopJSON_4, size)
-			} else if m3 = s.Make(bopJSON_4, n1, "Value.List.values", at); m3.IsNil() {
+			if k, size := bopJSON_4.Index(), codec.Size[Value](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[Value](s, &bopJSON_4, n1, "Value.List.values", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[Value](m3, n1)
@@ -1498,9 +1498,9 @@ func (r *ValueMap) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 				return s.Short("Value.Map.fields", b, at, n1*10)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[wire.Entry[string, Value]](n1); s.Allows(n1) && s.Ready(bopJSON_6, size) {
-				m3 = s.Take(bopJSON_6, size)
-			} else if m3 = s.Make(bopJSON_6, n1, "Value.Map.fields", at); m3.IsNil() {
+			if k, size := bopJSON_6.Index(), codec.Size[wire.Entry[string, Value]](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[wire.Entry[string, Value]](s, &bopJSON_6, n1, "Value.Map.fields", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[wire.Entry[string, Value]](m3, n1)
@@ -1662,9 +1662,9 @@ func (r *Object) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 				return s.Short("Object.fields", b, at, n1*10)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[wire.Entry[string, Value]](n1); s.Allows(n1) && s.Ready(bopJSON_6, size) {
-				m3 = s.Take(bopJSON_6, size)
-			} else if m3 = s.Make(bopJSON_6, n1, "Object.fields", at); m3.IsNil() {
+			if k, size := bopJSON_6.Index(), codec.Size[wire.Entry[string, Value]](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[wire.Entry[string, Value]](s, &bopJSON_6, n1, "Object.fields", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[wire.Entry[string, Value]](m3, n1)
@@ -1819,9 +1819,9 @@ func (r *List) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 				return s.Short("List.values", b, at, n1*5)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[Value](n1); s.Allows(n1) && s.Ready(bopJSON_4, size) {
-				m3 = s.Take(bopJSON_4, size)
-			} else if m3 = s.Make(bopJSON_4, n1, "List.values", at); m3.IsNil() {
+			if k, size := bopJSON_4.Index(), codec.Size[Value](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[Value](s, &bopJSON_4, n1, "List.values", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[Value](m3, n1)
@@ -1853,14 +1853,14 @@ func (r *List) DetachBebop(s *codec.State) {
 }
 
 var (
-	bopJSON_4 = codec.NewPool[Value]()
-	bopJSON_0 = codec.NewPool[ValueBool]()
-	bopJSON_3 = codec.NewPool[ValueList]()
-	bopJSON_5 = codec.NewPool[ValueMap]()
-	bopJSON_1 = codec.NewPool[ValueNumber]()
-	bopJSON_2 = codec.NewPool[ValueString]()
-	bopJSON_7 = codec.NewPool[ValueUnknown]()
-	bopJSON_6 = codec.NewPool[wire.Entry[string, Value]]()
+	bopJSON_4 codec.Pool // of Value
+	bopJSON_0 codec.Pool // of ValueBool
+	bopJSON_3 codec.Pool // of ValueList
+	bopJSON_5 codec.Pool // of ValueMap
+	bopJSON_1 codec.Pool // of ValueNumber
+	bopJSON_2 codec.Pool // of ValueString
+	bopJSON_7 codec.Pool // of ValueUnknown
+	bopJSON_6 codec.Pool // of wire.Entry[string, Value]
 )
 
 const bopJSON_descriptor = "\x9c\x05\x00\x00\x01\x01\x00\x00\x00\x92\x05\x00\x00\x01\x0e\x00\x00\x00bebop/json.bop\x00\x02\x05\x00\x00\x00bebop\x00\x03\xe8\x03\x00\x00\x05\x04\x00\x00\x00>\x00\x00\x00\x01\x02\x02\x04\x00\x00\x00Null\x00\x03\n\x00\x00\x00bebop.Null\x00\x04\f\x00\x00\x00JSON's null.\x00\x05\x00\t\b\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xd5\x03\x00\x00\x01\x04\x02\x05\x00\x00\x00Value\x00\x03\v\x00\x00\x00bebop.Value\x00\x04\x0f\x00\x00\x00Any JSON value.\x00\x05\x00\a\x05\x00\x00\x00a\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00Bool\x00\x03\x10\x00\x00\x00bebop.Value.Bool\x00\x04\x0e\x00\x00\x00True or false.\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x01\x00\x00\x00\x00\x00\x00u\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00Number\x00\x03\x12\x00\x00\x00bebop.Value.Number\x00\x04\x1e\x00\x00\x00A number, in double precision.\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x0e\x00\x04\x01\x00\x00\x00\x00\x00\x00\\\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00String\x00\x03\x12\x00\x00\x00bebop.Value.String\x00\x04\x05\x00\x00\x00Text.\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x00\x00v\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00List\x00\x03\x10\x00\x00\x00bebop.Value.List\x00\x04\t\x00\x00\x00An array.\x00\x05\x00\n=\x00\x00\x00\x01\x01\x00\x00\x003\x00\x00\x00\x01\x06\x00\x00\x00values\x00\x03\x1c\x00\x00\x00\x01\x14\x02\x14\x00\x00\x00\x01\x17\a\v\x00\x00\x00bebop.Value\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x95\x00\x00\x00\x01\x03\x02\x03\x00\x00\x00Map\x00\x03\x0f\x00\x00\x00bebop.Value.Map\x00\x04\"\x00\x00\x00An object, with its keys in order.\x00\x05\x00\nE\x00\x00\x00\x01\x01\x00\x00\x00;\x00\x00\x00\x01\x06\x00\x00\x00fields\x00\x03$\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x14\x00\x00\x00\x01\x17\a\v\x00\x00\x00bebop.Value\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\vD\x01\x00\x00\x01\x06\x00\x00\x00,\x00\x00\x00\x01\x01\x02\t\x00\x00\x00No value.\x00\x04\n\x00\x00\x00bebop.Null\x00\x05\x04\x00\x00\x00Null\x00\x00-\x00\x00\x00\x01\x02\x02\x0e\x00\x00\x00True or false.\x00\x03\x10\x00\x00\x00bebop.Value.Bool\x00\x00?\x00\x00\x00\x01\x03\x02\x1e\x00\x00\x00A number, in double precision.\x00\x03\x12\x00\x00\x00bebop.Value.Number\x00\x00&\x00\x00\x00\x01\x04\x02\x05\x00\x00\x00Text.\x00\x03\x12\x00\x00\x00bebop.Value.String\x00\x00(\x00\x00\x00\x01\x05\x02\t\x00\x00\x00An array.\x00\x03\x10\x00\x00\x00bebop.Value.List\x00\x00@\x00\x00\x00\x01\x06\x02\"\x00\x00\x00An object, with its keys in order.\x00\x03\x0f\x00\x00\x00bebop.Value.Map\x00\x00\x00\x00\xa9\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00Object\x00\x03\f\x00\x00\x00bebop.Object\x00\x046\x00\x00\x00A JSON object, for a field that can hold nothing else.\x00\x05\x00\nE\x00\x00\x00\x01\x01\x00\x00\x00;\x00\x00\x00\x01\x06\x00\x00\x00fields\x00\x03$\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x14\x00\x00\x00\x01\x17\a\v\x00\x00\x00bebop.Value\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x9c\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00List\x00\x03\n\x00\x00\x00bebop.List\x00\x045\x00\x00\x00A JSON array, for a field that can hold nothing else.\x00\x05\x00\n=\x00\x00\x00\x01\x01\x00\x00\x003\x00\x00\x00\x01\x06\x00\x00\x00values\x00\x03\x1c\x00\x00\x00\x01\x14\x02\x14\x00\x00\x00\x01\x17\a\v\x00\x00\x00bebop.Value\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x00\x00"

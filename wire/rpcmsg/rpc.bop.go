@@ -467,9 +467,9 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 				return s.Short("CallHeader.metadata", b, at, n1*10)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[wire.Entry[string, string]](n1); s.Allows(n1) && s.Ready(bopRPC_0, size) {
-				m3 = s.Take(bopRPC_0, size)
-			} else if m3 = s.Make(bopRPC_0, n1, "CallHeader.metadata", at); m3.IsNil() {
+			if k, size := bopRPC_0.Index(), codec.Size[wire.Entry[string, string]](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[wire.Entry[string, string]](s, &bopRPC_0, n1, "CallHeader.metadata", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[wire.Entry[string, string]](m3, n1)
@@ -750,9 +750,9 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 				return s.Short("RpcError.metadata", b, at, n2*10)
 			}
 			var m4 codec.Memory
-			if size := codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(bopRPC_0, size) {
-				m4 = s.Take(bopRPC_0, size)
-			} else if m4 = s.Make(bopRPC_0, n2, "RpcError.metadata", at); m4.IsNil() {
+			if k, size := bopRPC_0.Index(), codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[wire.Entry[string, string]](s, &bopRPC_0, n2, "RpcError.metadata", at); m4.IsNil() {
 				return -1
 			}
 			v3 := codec.Slice[wire.Entry[string, string]](m4, n2)
@@ -923,9 +923,9 @@ func (r *TrailingMetadata) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 				return s.Short("TrailingMetadata.metadata", b, at, n1*10)
 			}
 			var m3 codec.Memory
-			if size := codec.Size[wire.Entry[string, string]](n1); s.Allows(n1) && s.Ready(bopRPC_0, size) {
-				m3 = s.Take(bopRPC_0, size)
-			} else if m3 = s.Make(bopRPC_0, n1, "TrailingMetadata.metadata", at); m3.IsNil() {
+			if k, size := bopRPC_0.Index(), codec.Size[wire.Entry[string, string]](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[wire.Entry[string, string]](s, &bopRPC_0, n1, "TrailingMetadata.metadata", at); m3.IsNil() {
 				return -1
 			}
 			v2 := codec.Slice[wire.Entry[string, string]](m3, n1)
@@ -1274,9 +1274,9 @@ func (r *ServiceInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		return s.Short("ServiceInfo.methods", b, at, n2*20)
 	}
 	var m4 codec.Memory
-	if size := codec.Size[MethodInfo](n2); s.Allows(n2) && s.Ready(bopRPC_1, size) {
-		m4 = s.Take(bopRPC_1, size)
-	} else if m4 = s.Make(bopRPC_1, n2, "ServiceInfo.methods", at); m4.IsNil() {
+	if k, size := bopRPC_1.Index(), codec.Size[MethodInfo](n2); s.Allows(n2) && s.Ready(k, size) {
+		m4 = s.Take(k, size)
+	} else if m4 = codec.Make[MethodInfo](s, &bopRPC_1, n2, "ServiceInfo.methods", at); m4.IsNil() {
 		return -1
 	}
 	v3 := codec.Slice[MethodInfo](m4, n2)
@@ -1442,9 +1442,9 @@ func (r *DiscoveryResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 		return s.Short("DiscoveryResponse.services", b, at, n1*9)
 	}
 	var m3 codec.Memory
-	if size := codec.Size[ServiceInfo](n1); s.Allows(n1) && s.Ready(bopRPC_2, size) {
-		m3 = s.Take(bopRPC_2, size)
-	} else if m3 = s.Make(bopRPC_2, n1, "DiscoveryResponse.services", at); m3.IsNil() {
+	if k, size := bopRPC_2.Index(), codec.Size[ServiceInfo](n1); s.Allows(n1) && s.Ready(k, size) {
+		m3 = s.Take(k, size)
+	} else if m3 = codec.Make[ServiceInfo](s, &bopRPC_2, n1, "DiscoveryResponse.services", at); m3.IsNil() {
 		return -1
 	}
 	v2 := codec.Slice[ServiceInfo](m3, n1)
@@ -1470,9 +1470,9 @@ func (r *DiscoveryResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 			return s.Short("ServiceInfo.methods", b, at, n7*20)
 		}
 		var m9 codec.Memory
-		if size := codec.Size[MethodInfo](n7); s.Allows(n7) && s.Ready(bopRPC_1, size) {
-			m9 = s.Take(bopRPC_1, size)
-		} else if m9 = s.Make(bopRPC_1, n7, "ServiceInfo.methods", at); m9.IsNil() {
+		if k, size := bopRPC_1.Index(), codec.Size[MethodInfo](n7); s.Allows(n7) && s.Ready(k, size) {
+			m9 = s.Take(k, size)
+		} else if m9 = codec.Make[MethodInfo](s, &bopRPC_1, n7, "ServiceInfo.methods", at); m9.IsNil() {
 			return -1
 		}
 		v8 := codec.Slice[MethodInfo](m9, n7)
@@ -1779,9 +1779,9 @@ func (r *BatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		return s.Short("BatchRequest.calls", b, at, n1*16)
 	}
 	var m4 codec.Memory
-	if size := codec.Size[BatchCall](n1); s.Allows(n1) && s.Ready(bopRPC_3, size) {
-		m4 = s.Take(bopRPC_3, size)
-	} else if m4 = s.Make(bopRPC_3, n1, "BatchRequest.calls", at); m4.IsNil() {
+	if k, size := bopRPC_3.Index(), codec.Size[BatchCall](n1); s.Allows(n1) && s.Ready(k, size) {
+		m4 = s.Take(k, size)
+	} else if m4 = codec.Make[BatchCall](s, &bopRPC_3, n1, "BatchRequest.calls", at); m4.IsNil() {
 		return -1
 	}
 	v3 := codec.Slice[BatchCall](m4, n1)
@@ -1825,9 +1825,9 @@ func (r *BatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		return s.Short("BatchRequest.metadata", b, at, n2*10)
 	}
 	var m12 codec.Memory
-	if size := codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(bopRPC_0, size) {
-		m12 = s.Take(bopRPC_0, size)
-	} else if m12 = s.Make(bopRPC_0, n2, "BatchRequest.metadata", at); m12.IsNil() {
+	if k, size := bopRPC_0.Index(), codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(k, size) {
+		m12 = s.Take(k, size)
+	} else if m12 = codec.Make[wire.Entry[string, string]](s, &bopRPC_0, n2, "BatchRequest.metadata", at); m12.IsNil() {
 		return -1
 	}
 	v11 := codec.Slice[wire.Entry[string, string]](m12, n2)
@@ -1983,9 +1983,9 @@ func (r *BatchSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		return s.Short("BatchSuccess.payloads", b, at, n1*4)
 	}
 	var m4 codec.Memory
-	if size := codec.Size[[]byte](n1); s.Allows(n1) && s.Ready(bopRPC_4, size) {
-		m4 = s.Take(bopRPC_4, size)
-	} else if m4 = s.Make(bopRPC_4, n1, "BatchSuccess.payloads", at); m4.IsNil() {
+	if k, size := bopRPC_4.Index(), codec.Size[[]byte](n1); s.Allows(n1) && s.Ready(k, size) {
+		m4 = s.Take(k, size)
+	} else if m4 = codec.Make[[]byte](s, &bopRPC_4, n1, "BatchSuccess.payloads", at); m4.IsNil() {
 		return -1
 	}
 	v3 := codec.Slice[[]byte](m4, n1)
@@ -2011,9 +2011,9 @@ func (r *BatchSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		return s.Short("BatchSuccess.metadata", b, at, n2*10)
 	}
 	var m8 codec.Memory
-	if size := codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(bopRPC_0, size) {
-		m8 = s.Take(bopRPC_0, size)
-	} else if m8 = s.Make(bopRPC_0, n2, "BatchSuccess.metadata", at); m8.IsNil() {
+	if k, size := bopRPC_0.Index(), codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(k, size) {
+		m8 = s.Take(k, size)
+	} else if m8 = codec.Make[wire.Entry[string, string]](s, &bopRPC_0, n2, "BatchSuccess.metadata", at); m8.IsNil() {
 		return -1
 	}
 	v7 := codec.Slice[wire.Entry[string, string]](m8, n2)
@@ -2231,9 +2231,9 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 	switch tag {
 	case 1:
 		var m2 codec.Memory
-		if size := codec.Size[BatchOutcomeSuccess](1); s.Ready(bopRPC_5, size) {
-			m2 = s.Take(bopRPC_5, size)
-		} else if m2 = s.Make(bopRPC_5, 1, "BatchOutcome.Success", at); m2.IsNil() {
+		if k, size := bopRPC_5.Index(), codec.Size[BatchOutcomeSuccess](1); s.Ready(k, size) {
+			m2 = s.Take(k, size)
+		} else if m2 = codec.Make[BatchOutcomeSuccess](s, &bopRPC_5, 1, "BatchOutcome.Success", at); m2.IsNil() {
 			return -1
 		}
 		v1 := &codec.Slice[BatchOutcomeSuccess](m2, 1)[0]
@@ -2247,9 +2247,9 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			return s.Short("BatchSuccess.payloads", b, at, n3*4)
 		}
 		var m6 codec.Memory
-		if size := codec.Size[[]byte](n3); s.Allows(n3) && s.Ready(bopRPC_4, size) {
-			m6 = s.Take(bopRPC_4, size)
-		} else if m6 = s.Make(bopRPC_4, n3, "BatchSuccess.payloads", at); m6.IsNil() {
+		if k, size := bopRPC_4.Index(), codec.Size[[]byte](n3); s.Allows(n3) && s.Ready(k, size) {
+			m6 = s.Take(k, size)
+		} else if m6 = codec.Make[[]byte](s, &bopRPC_4, n3, "BatchSuccess.payloads", at); m6.IsNil() {
 			return -1
 		}
 		v5 := codec.Slice[[]byte](m6, n3)
@@ -2275,9 +2275,9 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			return s.Short("BatchSuccess.metadata", b, at, n4*10)
 		}
 		var m10 codec.Memory
-		if size := codec.Size[wire.Entry[string, string]](n4); s.Allows(n4) && s.Ready(bopRPC_0, size) {
-			m10 = s.Take(bopRPC_0, size)
-		} else if m10 = s.Make(bopRPC_0, n4, "BatchSuccess.metadata", at); m10.IsNil() {
+		if k, size := bopRPC_0.Index(), codec.Size[wire.Entry[string, string]](n4); s.Allows(n4) && s.Ready(k, size) {
+			m10 = s.Take(k, size)
+		} else if m10 = codec.Make[wire.Entry[string, string]](s, &bopRPC_0, n4, "BatchSuccess.metadata", at); m10.IsNil() {
 			return -1
 		}
 		v9 := codec.Slice[wire.Entry[string, string]](m10, n4)
@@ -2311,9 +2311,9 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 	case 2:
 		var m16 codec.Memory
-		if size := codec.Size[BatchOutcomeError](1); s.Ready(bopRPC_6, size) {
-			m16 = s.Take(bopRPC_6, size)
-		} else if m16 = s.Make(bopRPC_6, 1, "BatchOutcome.Error", at); m16.IsNil() {
+		if k, size := bopRPC_6.Index(), codec.Size[BatchOutcomeError](1); s.Ready(k, size) {
+			m16 = s.Take(k, size)
+		} else if m16 = codec.Make[BatchOutcomeError](s, &bopRPC_6, 1, "BatchOutcome.Error", at); m16.IsNil() {
 			return -1
 		}
 		v15 := &codec.Slice[BatchOutcomeError](m16, 1)[0]
@@ -2323,9 +2323,9 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 	default:
 		var m18 codec.Memory
-		if size := codec.Size[BatchOutcomeUnknown](1); s.Ready(bopRPC_7, size) {
-			m18 = s.Take(bopRPC_7, size)
-		} else if m18 = s.Make(bopRPC_7, 1, "BatchOutcome", at); m18.IsNil() {
+		if k, size := bopRPC_7.Index(), codec.Size[BatchOutcomeUnknown](1); s.Ready(k, size) {
+			m18 = s.Take(k, size)
+		} else if m18 = codec.Make[BatchOutcomeUnknown](s, &bopRPC_7, 1, "BatchOutcome", at); m18.IsNil() {
 			return -1
 		}
 		v17 := &codec.Slice[BatchOutcomeUnknown](m18, 1)[0]
@@ -2535,9 +2535,9 @@ func (r *BatchResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		return s.Short("BatchResponse.results", b, at, n1*9)
 	}
 	var m3 codec.Memory
-	if size := codec.Size[BatchResult](n1); s.Allows(n1) && s.Ready(bopRPC_8, size) {
-		m3 = s.Take(bopRPC_8, size)
-	} else if m3 = s.Make(bopRPC_8, n1, "BatchResponse.results", at); m3.IsNil() {
+	if k, size := bopRPC_8.Index(), codec.Size[BatchResult](n1); s.Allows(n1) && s.Ready(k, size) {
+		m3 = s.Take(k, size)
+	} else if m3 = codec.Make[BatchResult](s, &bopRPC_8, n1, "BatchResponse.results", at); m3.IsNil() {
 		return -1
 	}
 	v2 := codec.Slice[BatchResult](m3, n1)
@@ -2851,9 +2851,9 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 				return s.Short("FutureDispatchRequest.metadata", b, at, n2*10)
 			}
 			var m4 codec.Memory
-			if size := codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(bopRPC_0, size) {
-				m4 = s.Take(bopRPC_0, size)
-			} else if m4 = s.Make(bopRPC_0, n2, "FutureDispatchRequest.metadata", at); m4.IsNil() {
+			if k, size := bopRPC_0.Index(), codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[wire.Entry[string, string]](s, &bopRPC_0, n2, "FutureDispatchRequest.metadata", at); m4.IsNil() {
 				return -1
 			}
 			v3 := codec.Slice[wire.Entry[string, string]](m4, n2)
@@ -3176,9 +3176,9 @@ func (r *FutureResolveRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 				r.IDs = codec.View[wire.UUID](b, at, int(n1))
 			} else {
 				var m3 codec.Memory
-				if size := codec.Size[wire.UUID](n1); s.Allows(n1) && s.Ready(bopRPC_9, size) {
-					m3 = s.Take(bopRPC_9, size)
-				} else if m3 = s.Make(bopRPC_9, n1, "FutureResolveRequest.ids", at); m3.IsNil() {
+				if k, size := bopRPC_9.Index(), codec.Size[wire.UUID](n1); s.Allows(n1) && s.Ready(k, size) {
+					m3 = s.Take(k, size)
+				} else if m3 = codec.Make[wire.UUID](s, &bopRPC_9, n1, "FutureResolveRequest.ids", at); m3.IsNil() {
 					return -1
 				}
 				v2 := codec.Slice[wire.UUID](m3, n1)
@@ -3311,9 +3311,9 @@ func (r *FutureSuccess) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		return s.Short("FutureSuccess.metadata", b, at, n2*10)
 	}
 	var m4 codec.Memory
-	if size := codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(bopRPC_0, size) {
-		m4 = s.Take(bopRPC_0, size)
-	} else if m4 = s.Make(bopRPC_0, n2, "FutureSuccess.metadata", at); m4.IsNil() {
+	if k, size := bopRPC_0.Index(), codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(k, size) {
+		m4 = s.Take(k, size)
+	} else if m4 = codec.Make[wire.Entry[string, string]](s, &bopRPC_0, n2, "FutureSuccess.metadata", at); m4.IsNil() {
 		return -1
 	}
 	v3 := codec.Slice[wire.Entry[string, string]](m4, n2)
@@ -3523,9 +3523,9 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 	switch tag {
 	case 1:
 		var m2 codec.Memory
-		if size := codec.Size[FutureOutcomeSuccess](1); s.Ready(bopRPC_10, size) {
-			m2 = s.Take(bopRPC_10, size)
-		} else if m2 = s.Make(bopRPC_10, 1, "FutureOutcome.Success", at); m2.IsNil() {
+		if k, size := bopRPC_10.Index(), codec.Size[FutureOutcomeSuccess](1); s.Ready(k, size) {
+			m2 = s.Take(k, size)
+		} else if m2 = codec.Make[FutureOutcomeSuccess](s, &bopRPC_10, 1, "FutureOutcome.Success", at); m2.IsNil() {
 			return -1
 		}
 		v1 := &codec.Slice[FutureOutcomeSuccess](m2, 1)[0]
@@ -3546,9 +3546,9 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			return s.Short("FutureSuccess.metadata", b, at, n4*10)
 		}
 		var m6 codec.Memory
-		if size := codec.Size[wire.Entry[string, string]](n4); s.Allows(n4) && s.Ready(bopRPC_0, size) {
-			m6 = s.Take(bopRPC_0, size)
-		} else if m6 = s.Make(bopRPC_0, n4, "FutureSuccess.metadata", at); m6.IsNil() {
+		if k, size := bopRPC_0.Index(), codec.Size[wire.Entry[string, string]](n4); s.Allows(n4) && s.Ready(k, size) {
+			m6 = s.Take(k, size)
+		} else if m6 = codec.Make[wire.Entry[string, string]](s, &bopRPC_0, n4, "FutureSuccess.metadata", at); m6.IsNil() {
 			return -1
 		}
 		v5 := codec.Slice[wire.Entry[string, string]](m6, n4)
@@ -3582,9 +3582,9 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		}
 	case 2:
 		var m12 codec.Memory
-		if size := codec.Size[FutureOutcomeError](1); s.Ready(bopRPC_11, size) {
-			m12 = s.Take(bopRPC_11, size)
-		} else if m12 = s.Make(bopRPC_11, 1, "FutureOutcome.Error", at); m12.IsNil() {
+		if k, size := bopRPC_11.Index(), codec.Size[FutureOutcomeError](1); s.Ready(k, size) {
+			m12 = s.Take(k, size)
+		} else if m12 = codec.Make[FutureOutcomeError](s, &bopRPC_11, 1, "FutureOutcome.Error", at); m12.IsNil() {
 			return -1
 		}
 		v11 := &codec.Slice[FutureOutcomeError](m12, 1)[0]
@@ -3594,9 +3594,9 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		}
 	default:
 		var m14 codec.Memory
-		if size := codec.Size[FutureOutcomeUnknown](1); s.Ready(bopRPC_12, size) {
-			m14 = s.Take(bopRPC_12, size)
-		} else if m14 = s.Make(bopRPC_12, 1, "FutureOutcome", at); m14.IsNil() {
+		if k, size := bopRPC_12.Index(), codec.Size[FutureOutcomeUnknown](1); s.Ready(k, size) {
+			m14 = s.Take(k, size)
+		} else if m14 = codec.Make[FutureOutcomeUnknown](s, &bopRPC_12, 1, "FutureOutcome", at); m14.IsNil() {
 			return -1
 		}
 		v13 := &codec.Slice[FutureOutcomeUnknown](m14, 1)[0]
@@ -3812,19 +3812,19 @@ func (r *FutureCancelRequest) DetachBebop(s *codec.State) {
 }
 
 var (
-	bopRPC_3  = codec.NewPool[BatchCall]()
-	bopRPC_6  = codec.NewPool[BatchOutcomeError]()
-	bopRPC_5  = codec.NewPool[BatchOutcomeSuccess]()
-	bopRPC_7  = codec.NewPool[BatchOutcomeUnknown]()
-	bopRPC_8  = codec.NewPool[BatchResult]()
-	bopRPC_11 = codec.NewPool[FutureOutcomeError]()
-	bopRPC_10 = codec.NewPool[FutureOutcomeSuccess]()
-	bopRPC_12 = codec.NewPool[FutureOutcomeUnknown]()
-	bopRPC_1  = codec.NewPool[MethodInfo]()
-	bopRPC_2  = codec.NewPool[ServiceInfo]()
-	bopRPC_4  = codec.NewPool[[]byte]()
-	bopRPC_0  = codec.NewPool[wire.Entry[string, string]]()
-	bopRPC_9  = codec.NewPool[wire.UUID]()
+	bopRPC_3  codec.Pool // of BatchCall
+	bopRPC_6  codec.Pool // of BatchOutcomeError
+	bopRPC_5  codec.Pool // of BatchOutcomeSuccess
+	bopRPC_7  codec.Pool // of BatchOutcomeUnknown
+	bopRPC_8  codec.Pool // of BatchResult
+	bopRPC_11 codec.Pool // of FutureOutcomeError
+	bopRPC_10 codec.Pool // of FutureOutcomeSuccess
+	bopRPC_12 codec.Pool // of FutureOutcomeUnknown
+	bopRPC_1  codec.Pool // of MethodInfo
+	bopRPC_2  codec.Pool // of ServiceInfo
+	bopRPC_4  codec.Pool // of []byte
+	bopRPC_0  codec.Pool // of wire.Entry[string, string]
+	bopRPC_9  codec.Pool // of wire.UUID
 )
 
 const bopRPC_descriptor = "\x00\x18\x00\x00\x01\x01\x00\x00\x00\xf6\x17\x00\x00\x01\r\x00\x00\x00bebop/rpc.bop\x00\x02\x05\x00\x00\x00bebop\x00\x03\xe8\x03\x00\x00\x05\x17\x00\x00\x00\xa9\x02\x00\x00\x01\x01\x02\n\x00\x00\x00StatusCode\x00\x03\x10\x00\x00\x00bebop.StatusCode\x00\x04J\x00\x00\x00How a call ended. The numbers are gRPC's; 17 to 255 are the application's.\x00\x05\x00\b)\x02\x00\x00\x01\x02\x02\x11\x00\x00\x00\x12\x00\x00\x00\x01\x02\x00\x00\x00OK\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\t\x00\x00\x00CANCELLED\x00\x03\x01\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00UNKNOWN\x00\x03\x02\x00\x00\x00\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x10\x00\x00\x00INVALID_ARGUMENT\x00\x03\x03\x00\x00\x00\x00\x00\x00\x00\x00!\x00\x00\x00\x01\x11\x00\x00\x00DEADLINE_EXCEEDED\x00\x03\x04\x00\x00\x00\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\t\x00\x00\x00NOT_FOUND\x00\x03\x05\x00\x00\x00\x00\x00\x00\x00\x00\x1e\x00\x00\x00\x01\x0e\x00\x00\x00ALREADY_EXISTS\x00\x03\x06\x00\x00\x00\x00\x00\x00\x00\x00!\x00\x00\x00\x01\x11\x00\x00\x00PERMISSION_DENIED\x00\x03\a\x00\x00\x00\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x12\x00\x00\x00RESOURCE_EXHAUSTED\x00\x03\b\x00\x00\x00\x00\x00\x00\x00\x00#\x00\x00\x00\x01\x13\x00\x00\x00FAILED_PRECONDITION\x00\x03\t\x00\x00\x00\x00\x00\x00\x00\x00\x17\x00\x00\x00\x01\a\x00\x00\x00ABORTED\x00\x03\n\x00\x00\x00\x00\x00\x00\x00\x00\x1c\x00\x00\x00\x01\f\x00\x00\x00OUT_OF_RANGE\x00\x03\v\x00\x00\x00\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\r\x00\x00\x00UNIMPLEMENTED\x00\x03\f\x00\x00\x00\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\b\x00\x00\x00INTERNAL\x00\x03\r\x00\x00\x00\x00\x00\x00\x00\x00\x1b\x00\x00\x00\x01\v\x00\x00\x00UNAVAILABLE\x00\x03\x0e\x00\x00\x00\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\t\x00\x00\x00DATA_LOSS\x00\x03\x0f\x00\x00\x00\x00\x00\x00\x00\x00\x1f\x00\x00\x00\x01\x0f\x00\x00\x00UNAUTHENTICATED\x00\x03\x10\x00\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x00\x03\x02\x00\x00\x01\x01\x02\n\x00\x00\x00FrameFlags\x00\x03\x10\x00\x00\x00bebop.FrameFlags\x00\x04\x1d\x00\x00\x00The bits of a frame's header.\x00\x05\x00\x06\x01\x00\x00\x00\x12\x00\x00\x00\x01\v\x00\x00\x00bebop.flags\x00\x00\b\x95\x01\x00\x00\x01\x02\x02\x06\x00\x00\x00\x14\x00\x00\x00\x01\x04\x00\x00\x00NONE\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00D\x00\x00\x00\x01\n\x00\x00\x00END_STREAM\x00\x02$\x00\x00\x00The sender's last frame of the call.\x00\x03\x01\x00\x00\x00\x00\x00\x00\x00\x006\x00\x00\x00\x01\x05\x00\x00\x00ERROR\x00\x02\x1b\x00\x00\x00The payload is an RpcError.\x00\x03\x02\x00\x00\x00\x00\x00\x00\x00\x00a\x00\x00\x00\x01\n\x00\x00\x00COMPRESSED\x00\x02A\x00\x00\x00The payload is compressed with the codec that the metadata names.\x00\x03\x04\x00\x00\x00\x00\x00\x00\x00\x00?\x00\x00\x00\x01\a\x00\x00\x00TRAILER\x00\x02\"\x00\x00\x00The payload is a TrailingMetadata.\x00\x03\b\x00\x00\x00\x00\x00\x00\x00\x00E\x00\x00\x00\x01\x06\x00\x00\x00CURSOR\x00\x02)\x00\x00\x00Eight bytes of cursor follow the payload.\x00\x03\x10\x00\x00\x00\x00\x00\x00\x00\x00\x03\x01\x00\x00\xdb\x00\x00\x00\x01\x01\x02\n\x00\x00\x00MethodType\x00\x03\x10\x00\x00\x00bebop.MethodType\x00\x04\x1f\x00\x00\x00Which sides of a method stream.\x00\x05\x00\b\x86\x00\x00\x00\x01\x02\x02\x04\x00\x00\x00\x15\x00\x00\x00\x01\x05\x00\x00\x00UNARY\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\r\x00\x00\x00SERVER_STREAM\x00\x03\x01\x00\x00\x00\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\r\x00\x00\x00CLIENT_STREAM\x00\x03\x02\x00\x00\x00\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\r\x00\x00\x00DUPLEX_STREAM\x00\x03\x03\x00\x00\x00\x00\x00\x00\x00\x00\x03\x00\x00\x001\x01\x00\x00\x01\x02\x02\v\x00\x00\x00FrameHeader\x00\x03\x11\x00\x00\x00bebop.FrameHeader\x00\x04+\x00\x00\x00The nine bytes before each frame's payload.\x00\x05\x00\t\xce\x00\x00\x00\x01\x03\x00\x00\x00<\x00\x00\x00\x01\x06\x00\x00\x00length\x00\x02\x1c\x00\x00\x00The payload's size in bytes.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00/\x00\x00\x00\x01\x05\x00\x00\x00flags\x00\x03\x19\x00\x00\x00\x01\x17\a\x10\x00\x00\x00bebop.FrameFlags\x00\x00\x04\x00\x00\x00\x00\x00J\x00\x00\x00\x01\t\x00\x00\x00stream_id\x00\x02'\x00\x00\x000 unless the connection is multiplexed.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\t\x00\x00\x00\x00\x00\x1a\x01\x00\x00\x01\x03\x02\n\x00\x00\x00CallHeader\x00\x03\x10\x00\x00\x00bebop.CallHeader\x00\x04 \x00\x00\x00What a client opens a call with.\x00\x05\x00\n\xc4\x00\x00\x00\x01\x04\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00method_id\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x01\x00\x00\x00\x00\x1c\x00\x00\x00\x01\b\x00\x00\x00deadline\x00\x03\x03\x00\x00\x00\x01\x12\x00\x04\x02\x00\x00\x00\x00,\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x03\x00\x00\x00\x00I\x00\x00\x00\x01\x06\x00\x00\x00cursor\x00\x02)\x00\x00\x00Where to resume a stream; 0 is its start.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00\x00\x00\xed\x00\x00\x00\x01\x03\x02\b\x00\x00\x00RpcError\x00\x03\x0e\x00\x00\x00bebop.RpcError\x00\x04\x12\x00\x00\x00Why a call failed.\x00\x05\x00\n\xa9\x00\x00\x00\x01\x03\x00\x00\x00.\x00\x00\x00\x01\x04\x00\x00\x00code\x00\x03\x19\x00\x00\x00\x01\x17\a\x10\x00\x00\x00bebop.StatusCode\x00\x00\x04\x01\x00\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00detail\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00O\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x02\x1d\x00\x00\x00The call's trailing metadata.\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x03\x00\x00\x00\x00\x00\x00\xa4\x00\x00\x00\x01\x03\x02\x10\x00\x00\x00TrailingMetadata\x00\x03\x16\x00\x00\x00bebop.TrailingMetadata\x00\x04,\x00\x00\x00What a server sends after its last response.\x00\x05\x00\n6\x00\x00\x00\x01\x01\x00\x00\x00,\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00*\x01\x00\x00\x01\x02\x02\n\x00\x00\x00MethodInfo\x00\x03\x10\x00\x00\x00bebop.MethodInfo\x00\x04 \x00\x00\x00A method, as discovery lists it.\x00\x05\x00\t\xd4\x00\x00\x00\x01\x05\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00method_id\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x005\x00\x00\x00\x01\v\x00\x00\x00method_type\x00\x03\x19\x00\x00\x00\x01\x17\a\x10\x00\x00\x00bebop.MethodType\x00\x00\x04\x00\x00\x00\x00\x00$\x00\x00\x00\x01\x10\x00\x00\x00request_type_url\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00%\x00\x00\x00\x01\x11\x00\x00\x00response_type_url\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xbf\x00\x00\x00\x01\x02\x02\v\x00\x00\x00ServiceInfo\x00\x03\x11\x00\x00\x00bebop.ServiceInfo\x00\x04!\x00\x00\x00A service, as discovery lists it.\x00\x05\x00\tf\x00\x00\x00\x01\x02\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x009\x00\x00\x00\x01\a\x00\x00\x00methods\x00\x03!\x00\x00\x00\x01\x14\x02\x19\x00\x00\x00\x01\x17\a\x10\x00\x00\x00bebop.MethodInfo\x00\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xa9\x00\x00\x00\x01\x02\x02\x11\x00\x00\x00DiscoveryResponse\x00\x03\x17\x00\x00\x00bebop.DiscoveryResponse\x00\x04\x19\x00\x00\x00The response of method 0.\x00\x05\x00\tL\x00\x00\x00\x01\x01\x00\x00\x00;\x00\x00\x00\x01\b\x00\x00\x00services\x00\x03\"\x00\x00\x00\x01\x14\x02\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00bebop.ServiceInfo\x00\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\\\x01\x00\x00\x01\x02\x02\t\x00\x00\x00BatchCall\x00\x03\x0f\x00\x00\x00bebop.BatchCall\x00\x04\x14\x00\x00\x00One call of a batch.\x00\x05\x00\t\x14\x01\x00\x00\x01\x04\x00\x00\x00G\x00\x00\x00\x01\a\x00\x00\x00call_id\x00\x02&\x00\x00\x00Not negative, and unique in the batch.\x00\x03\x03\x00\x00\x00\x01\x06\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00method_id\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00#\x00\x00\x00\x01\a\x00\x00\x00payload\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x00p\x00\x00\x00\x01\n\x00\x00\x00input_from\x00\x02L\x00\x00\x00The call_id of an earlier call whose response is this call's request, or -1.\x00\x03\x03\x00\x00\x00\x01\x06\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xe3\x00\x00\x00\x01\x02\x02\f\x00\x00\x00BatchRequest\x00\x03\x12\x00\x00\x00bebop.BatchRequest\x00\x04\x18\x00\x00\x00The request of method 1.\x00\x05\x00\t\x91\x00\x00\x00\x01\x02\x00\x00\x006\x00\x00\x00\x01\x05\x00\x00\x00calls\x00\x03 \x00\x00\x00\x01\x14\x02\x18\x00\x00\x00\x01\x17\a\x0f\x00\x00\x00bebop.BatchCall\x00\x00\x00\x04\x00\x00\x00\x00\x00F\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x02\x14\x00\x00\x00Given to every call.\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x01\x01\x00\x00\x01\x02\x02\f\x00\x00\x00BatchSuccess\x00\x03\x12\x00\x00\x00bebop.BatchSuccess\x00\x04\x1d\x00\x00\x00What a batched call returned.\x00\x05\x00\t\xaa\x00\x00\x00\x01\x02\x00\x00\x00i\x00\x00\x00\x01\b\x00\x00\x00payloads\x00\x027\x00\x00\x00One for a unary method, any number for a server stream.\x00\x03\x13\x00\x00\x00\x01\x14\x02\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x00\x04\x00\x00\x00\x00\x00,\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xab\x00\x00\x00\x01\x04\x02\f\x00\x00\x00BatchOutcome\x00\x03\x12\x00\x00\x00bebop.BatchOutcome\x00\x04\x19\x00\x00\x00How a batched call ended.\x00\x05\x00\vX\x00\x00\x00\x01\x02\x00\x00\x00(\x00\x00\x00\x01\x01\x04\x12\x00\x00\x00bebop.BatchSuccess\x00\x05\a\x00\x00\x00Success\x00\x00\"\x00\x00\x00\x01\x02\x04\x0e\x00\x00\x00bebop.RpcError\x00\x05\x05\x00\x00\x00Error\x00\x00\x00\x00\xc1\x00\x00\x00\x01\x02\x02\v\x00\x00\x00BatchResult\x00\x03\x11\x00\x00\x00bebop.BatchResult\x00\x04&\x00\x00\x00A batched call's outcome, with its id.\x00\x05\x00\tc\x00\x00\x00\x01\x02\x00\x00\x00\x1b\x00\x00\x00\x01\a\x00\x00\x00call_id\x00\x03\x03\x00\x00\x00\x01\x06\x00\x04\x00\x00\x00\x00\x003\x00\x00\x00\x01\a\x00\x00\x00outcome\x00\x03\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00bebop.BatchOutcome\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xca\x00\x00\x00\x01\x02\x02\r\x00\x00\x00BatchResponse\x00\x03\x13\x00\x00\x00bebop.BatchResponse\x00\x04\x19\x00\x00\x00The response of method 1.\x00\x05\x00\tu\x00\x00\x00\x01\x01\x00\x00\x00d\x00\x00\x00\x01\a\x00\x00\x00results\x00\x02$\x00\x00\x00In the order of the request's calls.\x00\x03\"\x00\x00\x00\x01\x14\x02\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00bebop.BatchResult\x00\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\a\x02\x00\x00\x01\x03\x02\x15\x00\x00\x00FutureDispatchRequest\x00\x03\x1b\x00\x00\x00bebop.FutureDispatchRequest\x00\x04?\x00\x00\x00The request of method 2, which starts a call in the background.\x00\x05\x00\n|\x01\x00\x00\x01\x06\x00\x00\x00D\x00\x00\x00\x01\t\x00\x00\x00method_id\x00\x02!\x00\x00\x00A unary method, or 1 for a batch.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x01\x00\x00\x00\x00#\x00\x00\x00\x01\a\x00\x00\x00payload\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x02\x00\x00\x00\x00c\x00\x00\x00\x01\x0f\x00\x00\x00idempotency_key\x00\x02:\x00\x00\x00Dispatching again with the same key gives the same future.\x00\x03\x03\x00\x00\x00\x01\x11\x00\x04\x03\x00\x00\x00\x00,\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x04\x00\x00\x00\x00\x1c\x00\x00\x00\x01\b\x00\x00\x00deadline\x00\x03\x03\x00\x00\x00\x01\x12\x00\x04\x05\x00\x00\x00\x00L\x00\x00\x00\x01\x0e\x00\x00\x00discard_result\x00\x02$\x00\x00\x00The server does not keep the result.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x06\x00\x00\x00\x00\x00\x00z\x00\x00\x00\x01\x02\x02\f\x00\x00\x00FutureHandle\x00\x03\x12\x00\x00\x00bebop.FutureHandle\x00\x04\x19\x00\x00\x00The response of method 2.\x00\x05\x00\t'\x00\x00\x00\x01\x01\x00\x00\x00\x16\x00\x00\x00\x01\x02\x00\x00\x00id\x00\x03\x03\x00\x00\x00\x01\x11\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x10\x00\x00\x00\x00\x00\xdd\x00\x00\x00\x01\x03\x02\x14\x00\x00\x00FutureResolveRequest\x00\x03\x1a\x00\x00\x00bebop.FutureResolveRequest\x00\x04<\x00\x00\x00The request of method 3, which streams results as they come.\x00\x05\x00\nW\x00\x00\x00\x01\x01\x00\x00\x00M\x00\x00\x00\x01\x03\x00\x00\x00ids\x00\x02(\x00\x00\x00Empty means all of the caller's futures.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x11\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\xc0\x00\x00\x00\x01\x02\x02\r\x00\x00\x00FutureSuccess\x00\x03\x13\x00\x00\x00bebop.FutureSuccess\x00\x04 \x00\x00\x00What a dispatched call returned.\x00\x05\x00\td\x00\x00\x00\x01\x02\x00\x00\x00#\x00\x00\x00\x01\a\x00\x00\x00payload\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x00,\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xb1\x00\x00\x00\x01\x04\x02\r\x00\x00\x00FutureOutcome\x00\x03\x13\x00\x00\x00bebop.FutureOutcome\x00\x04\x1c\x00\x00\x00How a dispatched call ended.\x00\x05\x00\vY\x00\x00\x00\x01\x02\x00\x00\x00)\x00\x00\x00\x01\x01\x04\x13\x00\x00\x00bebop.FutureSuccess\x00\x05\a\x00\x00\x00Success\x00\x00\"\x00\x00\x00\x01\x02\x04\x0e\x00\x00\x00bebop.RpcError\x00\x05\x05\x00\x00\x00Error\x00\x00\x00\x00\xb0\x00\x00\x00\x01\x02\x02\f\x00\x00\x00FutureResult\x00\x03\x12\x00\x00\x00bebop.FutureResult\x00\x04\x17\x00\x00\x00A response of method 3.\x00\x05\x00\t_\x00\x00\x00\x01\x02\x00\x00\x00\x16\x00\x00\x00\x01\x02\x00\x00\x00id\x00\x03\x03\x00\x00\x00\x01\x11\x00\x04\x00\x00\x00\x00\x004\x00\x00\x00\x01\a\x00\x00\x00outcome\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00bebop.FutureOutcome\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x87\x00\x00\x00\x01\x02\x02\x13\x00\x00\x00FutureCancelRequest\x00\x03\x19\x00\x00\x00bebop.FutureCancelRequest\x00\x04\x18\x00\x00\x00The request of method 4.\x00\x05\x00\t'\x00\x00\x00\x01\x01\x00\x00\x00\x16\x00\x00\x00\x01\x02\x00\x00\x00id\x00\x03\x03\x00\x00\x00\x01\x11\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x10\x00\x00\x00\x00\x00\x00\x00"

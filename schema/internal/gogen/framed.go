@@ -113,8 +113,9 @@ func (p decoder) memory(goType, n string, where place) string {
 	if n != "1" {
 		allowed = "s.Allows(" + n + ") && "
 	}
-	p.line("var %s codec.Memory\nif size := codec.Size[%s](%s); %ss.Ready(%s, size) {", m, goType, n, allowed, pool)
-	p.line("%s = s.Take(%s, size)\n} else if %[1]s = s.Make(%[2]s, %s, %s, at); %[1]s.IsNil() {\nreturn -1\n}", m, pool, n, where.quoted())
+	p.line("var %s codec.Memory\nif k, size := %s.Index(), codec.Size[%s](%s); %ss.Ready(k, size) {", m, pool, goType, n, allowed)
+	p.line("%s = s.Take(k, size)", m)
+	p.line("} else if %s = codec.Make[%s](s, &%s, %s, %s, at); %[1]s.IsNil() {\nreturn -1\n}", m, goType, pool, n, where.quoted())
 	return m
 }
 

@@ -171,7 +171,7 @@ func (p *printer) declarePools() {
 	}
 	p.line("var (")
 	for _, goType := range slices.Sorted(maps.Keys(p.pools)) {
-		p.line("%s = codec.NewPool[%s]()", p.pools[goType], goType)
+		p.line("%s codec.Pool // of %s", p.pools[goType], goType)
 	}
 	p.line(")\n")
 }
