@@ -15,6 +15,7 @@ func groups() []harness.Group {
 		// Transport.
 		transport.Group(),
 		pipeline.Group(),
+		transport.Staging(),
 
 		// Codecs.
 		codecs.Decode(),
