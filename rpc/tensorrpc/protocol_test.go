@@ -1,10 +1,15 @@
 package tensorrpc_test
 
 import (
+	"bytes"
 	"context"
+	"encoding/binary"
 	"errors"
+	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
+	"strconv"
 	"sync/atomic"
 	"testing"
 
@@ -235,4 +240,33 @@ func FuzzRequests(f *testing.F) {
 		_, err = gather.Call(t.Context(), conn, (*rpc.Raw)(&req))
 		require.NotEqual(t, rpc.Internal, rpc.CodeOf(err), err)
 	})
+}
+
+func TestTensorOf5GB(t *testing.T) {
+	if runtime.GOOS != "linux" || strconv.IntSize < 64 {
+		t.Skip("it needs a sparse file, and room to map it")
+	}
+	const size int64 = 5e9
+	header := `{"w":{"dtype":"U8","shape":[5000,1000000],"data_offsets":[0,5000000000]}}`
+	f, err := os.Create(filepath.Join(t.TempDir(), "m.safetensors"))
+	require.NoError(t, err)
+	defer f.Close()
+	n, err := f.Write(append(binary.LittleEndian.AppendUint64(nil, uint64(len(header))), header...))
+	require.NoError(t, err)
+	_, err = f.WriteAt([]byte("end"), int64(n)+size-3)
+	require.NoError(t, err)
+	s := serve(t, f.Name())
+	model, err := s.client.Pull(t.Context(), tensorrpc.WithSlice("w", 0, 4999, 5000), tensorrpc.WithLocalVersion())
+	require.NoError(t, err)
+	require.Equal(t, "\x00end", string(model.Tensors[0].Data[1000000-4:]))
+
+	conn, req := connect(t, s.url), &msg.PullRequest{Version: wire.Some(model.Version), LastFrame: wire.Some[uint64](1)}
+	frames, err := pullFrames(t.Context(), conn, marshal(t, req), 0)
+	require.NoError(t, err)
+	req.LastFrame.Set = false
+	frames, err = pullFrames(t.Context(), conn, marshal(t, req), frames[0].cursor+uint64(size>>20))
+	require.NoError(t, err)
+	require.Len(t, frames, 1)
+	require.Equal(t, uint64(size&^(1<<20-1)), binary.LittleEndian.Uint64(frames[0].payload[9:]))
+	require.True(t, bytes.HasSuffix(frames[0].payload, []byte("end")))
 }

@@ -23,7 +23,7 @@ func readAt(f *os.File, b []byte, offset int64) (n int, err error) {
 	for n < len(b) && n%Block == 0 {
 		got, err := unix.Pread(int(f.Fd()), b[n:], offset+int64(n))
 		switch {
-		case err == unix.EINTR: //nolint:errorlint // a bare Errno
+		case err == unix.EINTR:
 			continue
 		case err != nil:
 			return n, &os.PathError{Op: "read", Path: f.Name(), Err: err}
