@@ -1,11 +1,13 @@
 package conformance_test
 
 import (
+	"context"
 	"crypto/tls"
 	"maps"
 	"net/http"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -83,6 +85,41 @@ var transports = map[string]conformance.Transport{
 func TestTransports(t *testing.T) {
 	for name, transport := range transports {
 		t.Run(name, func(t *testing.T) { conformance.Run(t, transport) })
+	}
+}
+
+func TestAThousandWebStreams(t *testing.T) {
+	if testing.Short() {
+		t.Skip("opens thousands of sockets")
+	}
+	inUse := func() uint64 {
+		var m runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&m)
+		return m.HeapAlloc + m.StackInuse
+	}
+	for _, name := range []string{"http1", "h2c", "ws"} {
+		t.Run(name, func(t *testing.T) {
+			url, _ := transports[name].Start(t, conformance.NewServer(func(ctx context.Context, s *conformance.Stream) error {
+				err := conformance.Echo(ctx, s)
+				<-ctx.Done()
+				return err
+			}))
+			client, err := rpc.NewClient(url)
+			require.NoError(t, err)
+			defer client.Close()
+			const streams = 1000
+			before := inUse()
+			for range streams {
+				stream, err := conformance.Download.Call(t.Context(), client, &rpc.Raw{1})
+				require.NoError(t, err)
+				_, err = stream.Receive()
+				require.NoError(t, err)
+			}
+			each := int64(inUse()-before) / streams
+			t.Logf("%d bytes a stream, on both sides together", each)
+			require.Less(t, each, int64(160<<10))
+		})
 	}
 }
 

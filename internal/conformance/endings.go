@@ -3,6 +3,8 @@ package conformance
 import (
 	"context"
 	"io"
+	"math/rand/v2"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,6 +19,7 @@ var endingCases = []testCase{
 	{"the deadline passes", allTypes, deadlinePasses},
 	{"cancelling reaches an idle handler", allTypes, cancelIdle},
 	{"closing the client cancels", allTypes, closeClient},
+	{"cancelled calls spoil no others", allTypes, amidCancelledCalls},
 	{"a cut-off upload is not complete", upwards, cutOffUpload},
 	{"an early answer", upwards, earlyAnswer},
 	{"a caller who does not read", downwards, backPressure},
@@ -89,6 +92,28 @@ func closeClient(ctx context.Context, f *fixture) {
 	require.NoError(f, f.client.Close())
 	f.requireCode(rpc.Cancelled, await(f, done).err)
 	require.ErrorIs(f, await(f, ended), context.Canceled)
+}
+
+func amidCancelledCalls(ctx context.Context, f *fixture) {
+	f.start(Echo)
+	var callers sync.WaitGroup
+	for caller := range 3 {
+		callers.Go(func() {
+			for i := range 6 {
+				request := noise(caller + 900*i*i*i)
+				want := outcome{responses: [][]byte{request}}
+				start := time.Now()
+				o := f.call(ctx, request)
+				assert.True(f, assert.ObjectsAreEqual(want, o), "%v", o.err)
+
+				cut, cancel := context.WithCancel(ctx) // at some point of a like call
+				time.AfterFunc(rand.N(time.Since(start)+1), cancel)
+				o = f.call(cut, request)
+				assert.True(f, rpc.CodeOf(o.err) == rpc.Cancelled || assert.ObjectsAreEqual(want, o), "%v", o.err)
+			}
+		})
+	}
+	callers.Wait()
 }
 
 func cutOffUpload(ctx context.Context, f *fixture) {

@@ -34,8 +34,8 @@ func everyStatus(ctx context.Context, f *fixture) {
 			code = 255
 		}
 		o := f.call(ctx, []byte{byte(code)})
-		status := f.requireCode(code, o.err)
-		require.Equal(f, "naïve\ndetail", status.Detail)
+		require.Equal(f, "naïve\ndetail", f.requireCode(code, o.err))
+		status, _ := errors.AsType[*rpc.Error](o.err)
 		require.True(f, status.Remote())
 		require.Equal(f, rpc.Metadata{"set": "first", "Own": "second\n"}, o.trailer)
 		require.Empty(f, o.responses)
@@ -58,10 +58,10 @@ func plainErrors(ctx context.Context, f *fixture) {
 		}
 		return errors.New("plain")
 	})
-	detail := f.requireCode(rpc.Internal, f.call(ctx, nil, rpc.WithMetadata(rpc.Metadata{"panic": "yes"})).err).Detail
+	detail := f.requireCode(rpc.Internal, f.call(ctx, nil, rpc.WithMetadata(rpc.Metadata{"panic": "yes"})).err)
 	require.NotContains(f, detail, "secret")
 	require.NotContains(f, detail, ".go")
-	require.Equal(f, "plain", f.requireCode(rpc.Internal, f.call(ctx, nil).err).Detail)
+	require.Equal(f, "plain", f.requireCode(rpc.Internal, f.call(ctx, nil).err))
 }
 
 func cannotRun(ctx context.Context, f *fixture) {
@@ -87,11 +87,11 @@ func serverLimits(ctx context.Context, f *fixture) {
 	const limit = 10_000
 	f.start(Echo, rpc.WithMaxMessageSize(limit), rpc.WithMaxMetadataSize(1000))
 	for _, size := range []int{limit + 1, 2 << 20} {
-		status := f.requireCode(rpc.ResourceExhausted, f.call(ctx, noise(size)).err)
-		require.Contains(f, status.Detail, "rpc.WithMaxMessageSize on the server")
+		detail := f.requireCode(rpc.ResourceExhausted, f.call(ctx, noise(size)).err)
+		require.Contains(f, detail, "rpc.WithMaxMessageSize on the server")
 	}
 	err := f.call(ctx, nil, rpc.WithMetadata(rpc.Metadata{"large": strings.Repeat("x", 1000)})).err
-	require.Contains(f, f.requireCode(rpc.ResourceExhausted, err).Detail, "rpc.WithMaxMetadataSize on the server")
+	require.Contains(f, f.requireCode(rpc.ResourceExhausted, err), "rpc.WithMaxMetadataSize on the server")
 	require.NoError(f, f.call(ctx, noise(limit)).err)
 }
 
@@ -99,8 +99,8 @@ func clientLimit(ctx context.Context, f *fixture) {
 	const limit = 10_000
 	f.clientOptions = []rpc.ClientOption{rpc.WithMaxMessageSize(limit)}
 	f.start(Echo)
-	status := f.requireCode(rpc.ResourceExhausted, f.call(ctx, noise(limit+1)).err)
-	require.Contains(f, status.Detail, "rpc.WithMaxMessageSize on the client")
+	detail := f.requireCode(rpc.ResourceExhausted, f.call(ctx, noise(limit+1)).err)
+	require.Contains(f, detail, "rpc.WithMaxMessageSize on the client")
 	require.NoError(f, f.call(ctx, noise(limit)).err)
 }
 

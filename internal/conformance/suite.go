@@ -228,13 +228,13 @@ func (o *outcome) add(m *rpc.Raw, err error) (more bool) {
 	return err == nil
 }
 
-// requireCode checks a status, and returns it.
-func (f *fixture) requireCode(code rpc.Code, err error) *rpc.Error {
+// requireCode checks a status, and returns its detail.
+func (f *fixture) requireCode(code rpc.Code, err error) string {
 	f.Helper()
 	var status *rpc.Error
 	require.ErrorAs(f, err, &status)
 	require.Equal(f, code, status.Code, "%v", err)
-	return status
+	return status.Detail
 }
 
 // noise returns bytes that depend on the size. Their second half compresses.

@@ -73,7 +73,7 @@ func (x *exchange) readAhead() io.Reader {
 // start writes the response's header.
 func (x *exchange) start(status int) {
 	x.w.Header().Set("X-Content-Type-Options", "nosniff")
-	if x.r.ProtoMajor == 1 && !x.drained.Load() || web.Admit(x.r) != nil {
+	if x.r.ProtoMajor == 1 && (!x.drained.Load() || x.reads.Aborted()) || web.Admit(x.r) != nil {
 		x.w.Header().Set("Connection", "close") // what is left of a body must never pass for a request
 	}
 	x.w.WriteHeader(status)

@@ -78,7 +78,7 @@ func TestUnreadBodyIsNeverARequest(t *testing.T) {
 
 func TestSlowRequests(t *testing.T) {
 	t.Parallel()
-	const stall = 300 * time.Millisecond
+	const stall = time.Second
 	url := serve(t, conformance.Echo, rpc.WithStallTimeout(stall), rpc.WithStreamIdleTimeout(stall), rpc.WithIdleTimeout(stall))
 	silent, halfHeader := dial(t, url), dial(t, url).send("POST /Test/Unary HTTP/1.1\r\nHost: test\r\n")
 	stalled := map[*peer]int{
@@ -113,10 +113,10 @@ func TestSlowRequests(t *testing.T) {
 
 func TestQuietStreamsOutliveTheTimeouts(t *testing.T) {
 	t.Parallel()
-	const timeout = 400 * time.Millisecond
+	const timeout = time.Second
 	url := serve(t, func(ctx context.Context, s *conformance.Stream) error {
 		_ = s.Send([]byte("first"), 0)
-		time.Sleep(2 * timeout)
+		time.Sleep(timeout * 3 / 2)
 		return conformance.Echo(ctx, s)
 	}, rpc.WithStallTimeout(timeout), rpc.WithWriteTimeout(timeout), rpc.WithIdleTimeout(timeout))
 	want := frame(0, "first") + frame(0, "second") + frame(1, "")

@@ -32,7 +32,7 @@ func newTransport(target seam.Target) (seam.Transport, error) {
 	}
 	var protocols http.Protocols
 	protocols.SetHTTP1(true)
-	t := &transport{url: target.URL, http: web.Transport(target, &protocols), stall: target.Limits.Stall}
+	t := &transport{url: target.URL, http: web.Transport(target, &protocols), stall: target.Stall}
 	if t.http.TLSClientConfig != nil {
 		t.http.TLSClientConfig.NextProtos = nil // the handshake is HTTP/1.1
 	}

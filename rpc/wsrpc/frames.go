@@ -95,7 +95,7 @@ func (r *reader) read(p []byte) (n int, err error) {
 		n += got
 	}
 	switch {
-	case err != io.EOF: //nolint:errorlint // only a bare EOF is the message's end
+	case err != io.EOF: // only a bare EOF is the message's end
 		return n, err
 	case n < len(p):
 		return n, errShort

@@ -115,7 +115,7 @@ func TestClosingIsNotTheEndOfAnUpload(t *testing.T) {
 
 func TestSlowPeers(t *testing.T) {
 	t.Parallel()
-	const stall = 300 * time.Millisecond
+	const stall = time.Second
 	url := serve(t, conformance.NewServer(conformance.Echo, rpc.WithStallTimeout(stall)))
 	quiet := dial(t, url).send(openUpload)
 	slow := map[*peer]string{

@@ -27,17 +27,17 @@ func CheckTarget(target seam.Target) error {
 // Transport returns an HTTP transport that connects as a client's options say.
 func Transport(target seam.Target, protocols *http.Protocols) *http.Transport {
 	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
-		if target.Limits.Stall > 0 {
+		if target.Stall > 0 {
 			var cancel context.CancelFunc
-			ctx, cancel = context.WithTimeout(ctx, target.Limits.Stall)
+			ctx, cancel = context.WithTimeout(ctx, target.Stall)
 			defer cancel()
 		}
 		return target.Dial(ctx, network, address)
 	}
 	t := &http.Transport{
 		Protocols: protocols, DialContext: dial, TLSClientConfig: target.TLS.Clone(),
-		TLSHandshakeTimeout: target.Limits.Stall, IdleConnTimeout: target.Limits.Idle,
-		MaxIdleConnsPerHost: target.Limits.Connections, MaxResponseHeaderBytes: int64(HeaderLimit(target.Limits)),
+		TLSHandshakeTimeout: target.Stall, IdleConnTimeout: target.Idle,
+		MaxIdleConnsPerHost: target.Connections, MaxResponseHeaderBytes: int64(HeaderLimit(target.Limits)),
 		DisableCompression: true,
 		HTTP2:              &http.HTTP2Config{MaxReadFrameSize: 256 << 10},
 	}
