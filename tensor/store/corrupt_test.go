@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"github.com/zeebo/xxh3"
 
+	"github.com/tensorbop/tensorbop/internal/checked"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/sample"
@@ -22,7 +23,11 @@ import (
 // then fail and give a range with that byte in it. Before verifying, it calls use.
 func eachByteChanged(t *testing.T, path string, use func(f *store.File, offset int64)) {
 	size := int64(len(readFile(t, path)))
-	for offset := range size {
+	step := int64(1)
+	if checked.Enabled { // where a mapping costs many times as much
+		step = 13
+	}
+	for offset := int64(0); offset < size; offset += step {
 		mask := byte(1) << (offset % 8)
 		flip(t, path, offset, mask)
 		f, err := store.Open(path)

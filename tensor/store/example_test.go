@@ -70,7 +70,7 @@ func ExampleCreate() {
 	users, err := f.Table("users")
 	check(err)
 	row, found, err := store.Lookup(users, "bob")
-	fmt.Println(row.Data, found, err)
+	fmt.Printf("%d %v %v\n", row.Data, found, err)
 	// Output: [4 5 6] true <nil>
 }
 

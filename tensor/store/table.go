@@ -14,6 +14,10 @@ import (
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 )
 
+// prefetchBytes is how much of a batch is asked for at once: what fits in the
+// first-level cache.
+const prefetchBytes = 32 << 10
+
 // Table reads parts of one tensor, checking their checksums first. Its rows are
 // the slices along the first dimension. It is safe for concurrent use, and its
 // lookups do not allocate. Views are read-only, and valid until the file is closed.
@@ -155,6 +159,9 @@ func (t *Table) gather(dst []byte, to tensor.DType, rows []uint64) error {
 	if i := asm.CheckRows(rows, uint64(t.Rows())); i >= 0 {
 		return t.errRowRange(rows[i])
 	}
+	// Asking for many rows in one burst overlaps more page walks than the few at
+	// a time of tensor.Gather, and the checks run while they arrive.
+	asm.PrefetchRows(t.data.Data, t.rowSize, rows[:min(len(rows), prefetchBytes/max(t.rowSize, 64))])
 	if err := t.data.CheckEach(rows, t.rowSize, t.rowSize); err != nil {
 		return err
 	}

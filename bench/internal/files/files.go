@@ -31,7 +31,8 @@ const (
 
 // Store returns the group.
 func Store() harness.Group {
-	return harness.Group{Name: "store", Workloads: []harness.Workload{
+	// A sample is long enough for each contender to win the caches back from the last.
+	return harness.Group{Name: "store", Sample: 80 * time.Millisecond, Workloads: []harness.Workload{
 		{Name: "open", Setup: setUpOpen},
 		{Name: "lookup-string", Bytes: batchSize * rowSize, Setup: lookups(stringKeys)},
 		{Name: "lookup-uint64", Bytes: batchSize * rowSize, Setup: lookups(uint64Keys)},

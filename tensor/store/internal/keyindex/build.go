@@ -10,6 +10,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
 )
 
@@ -52,24 +53,40 @@ func Build(kind Kind, column *io.SectionReader, count, seed uint64, offsets io.W
 	}
 	b := builder{kind: kind, column: column, slots: make([]byte, size)}
 	in := bufio.NewReaderSize(io.NewSectionReader(column, 0, column.Size()), 2*MaxKeySize)
-	var at uint64
-	offset := make([]byte, offsetSize)
-	for row := range count {
-		encoded, key, err := kind.peek(in)
-		if err != nil {
+	var (
+		at      uint64
+		batch   [Batch]newKey
+		buckets [Batch]uint64
+		starts  []byte
+	)
+	for first := uint64(0); first < count; first += Batch {
+		n := min(Batch, count-first)
+		starts = starts[:0]
+		for i := range n {
+			encoded, key, err := kind.peek(in)
+			if err != nil {
+				return nil, err
+			}
+			batch[i] = newKey{hash: xxh3.HashSeed(key, seed), word: at, size: len(encoded)}
+			switch kind {
+			case Uint64:
+				batch[i].word = le.Uint64(key)
+			case String:
+				starts = le.AppendUint64(starts, at)
+			}
+			buckets[i] = home(batch[i].hash, b.slots)
+			at += uint64(len(encoded))
+			_, _ = in.Discard(len(encoded)) // cannot fail after the Peek
+		}
+		asm.PrefetchRows(b.slots, BucketSize, buckets[:n])
+		if _, err := offsets.Write(starts); err != nil {
 			return nil, err
 		}
-		if kind == String {
-			le.PutUint64(offset, at)
-			if _, err := offsets.Write(offset); err != nil {
+		for i, key := range batch[:n] {
+			if err := b.insert(key, first+uint64(i)); err != nil {
 				return nil, err
 			}
 		}
-		if err := b.insert(encoded, key, xxh3.HashSeed(key, seed), at, row); err != nil {
-			return nil, err
-		}
-		at += uint64(len(encoded))
-		_, _ = in.Discard(len(encoded)) // cannot fail after the Peek
 	}
 	return b.slots, nil
 }
@@ -93,28 +110,29 @@ type builder struct {
 	kind   Kind
 	column io.ReaderAt
 	slots  []byte
-	other  []byte // a key read back for comparison
 }
 
-func (b *builder) insert(encoded, key []byte, hash, offset, row uint64) error {
-	word := offset
-	if b.kind == Uint64 {
-		word = le.Uint64(key)
-	}
-	at := int(home(hash, b.slots)) * BucketSize
+// newKey is a key on its way into a slot.
+type newKey struct {
+	hash, word uint64
+	size       int // in the column
+}
+
+func (b *builder) insert(key newKey, row uint64) error {
+	at := int(home(key.hash, b.slots)) * BucketSize
 	for range maxProbes {
 		slot := b.slots[at : at+slotSize]
 		entry := le.Uint64(slot[8:])
 		if entry == 0 {
-			le.PutUint64(slot, word)
-			le.PutUint64(slot[8:], hash<<rowBits|(row+1))
+			le.PutUint64(slot, key.word)
+			le.PutUint64(slot[8:], key.hash<<rowBits|(row+1))
 			return nil
 		}
-		if (entry^hash<<rowBits)>>rowBits == 0 {
-			if same, err := b.matches(le.Uint64(slot), encoded); err != nil {
+		if (entry^key.hash<<rowBits)>>rowBits == 0 {
+			if raw, same, err := b.compare(le.Uint64(slot), key); err != nil {
 				return err
 			} else if same {
-				return &RepeatError{string(key), entry&rowMask - 1, row}
+				return &RepeatError{string(raw), entry&rowMask - 1, row}
 			}
 		}
 		if at += slotSize; at == len(b.slots) {
@@ -124,15 +142,22 @@ func (b *builder) insert(encoded, key []byte, hash, offset, row uint64) error {
 	return fmt.Errorf("the key of row %d collides with more than %d others", row, maxProbes)
 }
 
-// matches reports whether a slot's word stands for the encoded key. The word's
-// key comes earlier in the column, so the read cannot run off its end.
-func (b *builder) matches(word uint64, encoded []byte) (bool, error) {
+// compare returns a key's bytes, and whether a slot's word stands for the same.
+// The word's key comes earlier in the column, so neither read runs off its end.
+func (b *builder) compare(word uint64, key newKey) (raw []byte, same bool, err error) {
 	if b.kind == Uint64 {
-		return word == le.Uint64(encoded), nil
+		return le.AppendUint64(nil, key.word), word == key.word, nil
 	}
-	b.other = append(b.other[:0], encoded...)
-	_, err := b.column.ReadAt(b.other, int64(word))
-	return bytes.Equal(b.other, encoded), err
+	raw, other := make([]byte, key.size), make([]byte, key.size)
+	_, err = b.column.ReadAt(raw, int64(key.word))
+	if err == nil {
+		_, err = b.column.ReadAt(other, int64(word))
+	}
+	same = bytes.Equal(raw, other)
+	if b.kind == String {
+		raw = raw[lengthSize : len(raw)-1]
+	}
+	return raw, same, err
 }
 
 // FromStrings builds an index on the heap.
