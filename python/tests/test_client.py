@@ -145,6 +145,12 @@ def test_max_size(client):
         client.pull("a.bias", max_size=3999)
 
 
+def test_max_size_defaults_to_the_machines_memory(client, monkeypatch):
+    monkeypatch.setattr("os.sysconf", {"SC_PHYS_PAGES": 3, "SC_PAGE_SIZE": 1333}.get)
+    with pytest.raises(tensorbop.Error, match="over the limit of 3999"):
+        client.pull("a.bias")
+
+
 def test_max_message_size(dial, weights_url):
     size = 16 + 4000 + 8 + 12 + 4
     assert dial(weights_url, max_message_size=size).gather("a.weight", rows=[0]).array.size == 1000
@@ -188,6 +194,16 @@ def test_a_forked_child_dials_for_itself(dial, relay):
     child.join()
     client.list()
     assert (child.exitcode, relay.connections) == (0, 2)
+
+
+def test_a_pickled_client_keeps_its_settings(dial, weights_url):
+    client = dial(weights_url, max_message_size=100)
+    want = client.gather("a.bias", rows=[3]).array
+    with pickle.loads(pickle.dumps(client)) as copy:
+        client.close()
+        assert_same(copy.gather("a.bias", rows=[3]).array, want)
+        with pytest.raises(tensorbop.Error, match="limit of 100"):
+            copy.list()
 
 
 def test_a_closed_client(client):

@@ -1,5 +1,6 @@
 """The client of a TensorStore server."""
 
+import functools
 import ssl
 import weakref
 from collections.abc import Callable, Iterable, Mapping
@@ -45,6 +46,13 @@ class Client:
         metadata = None if token is None else _bebop.string_map({"authorization": f"Bearer {token}"})
         self._settings = Settings(Transport(url, tls), metadata, stall, max_message_size)
         self._close = weakref.finalize(self, self._settings.transport.close)
+        self._again = functools.partial(
+            Client, url, token=token, tls=tls, stall=stall, max_message_size=max_message_size
+        )
+
+    def __reduce__(self) -> tuple[Callable[[], "Client"], tuple[()]]:
+        """Pickles the arguments without the connections, for a spawned worker."""
+        return self._again, ()
 
     def __repr__(self) -> str:
         return f"<tensorbop.Client {self._settings.transport.url}>"
