@@ -118,7 +118,7 @@ func TestRedisRestart(t *testing.T) {
 	server.Kill()
 	a.Release <- struct{}{}
 	it.RequireStatus(t, refusal(t, a.ada, it.Bang, "refused"), rpc.Unavailable, "redisstore")
-	it.Await(t, store.failed)
+	require.ErrorContains(t, it.Await(t, store.failed), "redisstore: complete")
 	server.Restart()
 
 	results.requireNext(t, during, "during")
