@@ -115,7 +115,7 @@ func (c *callCommand) exchange(ctx context.Context, e *env, conn *rpc.Client, m 
 	}
 	input := json.NewDecoder(strings.NewReader(c.Request))
 	if c.Request == "-" {
-		input = json.NewDecoder(e.stdin)
+		input = json.NewDecoder(until(ctx, e.stdin))
 	}
 	var trailer rpc.Metadata
 	call := rawCall{
@@ -125,6 +125,8 @@ func (c *callCommand) exchange(ctx context.Context, e *env, conn *rpc.Client, m 
 			var text json.RawMessage
 			if err := input.Decode(&text); errors.Is(err, io.EOF) {
 				return nil, io.EOF
+			} else if ctx.Err() != nil {
+				return nil, ctx.Err()
 			} else if err != nil {
 				return nil, fmt.Errorf("the request is not JSON: %w", err)
 			}

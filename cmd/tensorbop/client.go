@@ -20,12 +20,12 @@ type clientFlags struct {
 	MaxMessageSize size          `group:"Calling servers" default:"64MiB" placeholder:"SIZE" help:"Refuse a larger message (default 64MiB)."`
 }
 
-// context bounds the command by --timeout.
+// context bounds the command by --timeout and by an interrupt.
 func (f *clientFlags) context(e *env) (context.Context, context.CancelFunc) {
 	if f.Timeout > 0 {
-		return context.WithTimeout(e.ctx, f.Timeout)
+		return context.WithTimeout(e.graceful(), f.Timeout)
 	}
-	return context.WithCancel(e.ctx)
+	return context.WithCancel(e.graceful())
 }
 
 func (f *clientFlags) dial(url string) (*rpc.Client, error) {

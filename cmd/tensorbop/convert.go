@@ -54,5 +54,5 @@ func (c *convertCommand) Run(e *env) error {
 	if c.Keys != "" {
 		opts = append(opts, store.WithKeyFile(c.Keys, c.KeyKind))
 	}
-	return store.Convert(e.ctx, c.Out, in, opts...)
+	return store.Convert(e.graceful(), c.Out, in, opts...)
 }

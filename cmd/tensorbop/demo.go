@@ -34,7 +34,7 @@ func (*demoCommand) Help() string {
 }
 
 func (c *demoCommand) Run(e *env) error {
-	path := c.File
+	ctx, path := e.graceful(), c.File
 	if path == "" {
 		dir, err := os.MkdirTemp("", "tensorbop-demo")
 		if err != nil {
@@ -42,7 +42,7 @@ func (c *demoCommand) Run(e *env) error {
 		}
 		defer os.RemoveAll(dir)
 		path = filepath.Join(dir, "generated.safetensors")
-		if err := writeDemoModel(e.ctx, path); err != nil {
+		if err := writeDemoModel(ctx, path); err != nil {
 			return err
 		}
 	}
@@ -69,7 +69,7 @@ func (c *demoCommand) Run(e *env) error {
 
 	var pass demoPass
 	for range 2 { // the first pass brings the file into memory
-		if pass, err = streamAndCompare(e.ctx, client, memory, file); err != nil {
+		if pass, err = streamAndCompare(ctx, client, memory, file); err != nil {
 			return err
 		}
 	}

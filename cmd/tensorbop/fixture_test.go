@@ -17,9 +17,9 @@ import (
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
-// TestMain lets the test binary stand in for the command where that starts itself.
+// TestMain lets the test binary stand in for the command where a process is needed.
 func TestMain(m *testing.M) {
-	if len(os.Args) > 1 && os.Args[1] == "serve" {
+	if len(os.Args) > 1 && !strings.HasPrefix(os.Args[1], "-") {
 		main()
 	}
 	_ = os.Unsetenv(tokenVariable)

@@ -8,9 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
 	"runtime/debug"
-	"syscall"
 
 	"github.com/alecthomas/kong"
 )
@@ -39,7 +37,8 @@ type commands struct {
 
 // env is what a command may touch of its process.
 type env struct {
-	ctx            context.Context // ends on an interrupt
+	ctx            context.Context // ends on an interrupt, after graceful
+	catch          func()          // for graceful; may be nil
 	stdin          io.Reader
 	stdout, stderr io.Writer
 }
@@ -64,9 +63,8 @@ const (
 )
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	os.Exit(run(&env{ctx: ctx, stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}, os.Args[1:]))
+	ctx, catch := onInterrupt()
+	os.Exit(run(&env{ctx: ctx, catch: catch, stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}, os.Args[1:]))
 }
 
 // run carries out a command line and returns the exit code.
@@ -101,6 +99,12 @@ func run(e *env, args []string) int {
 	case errors.As(err, new(usageError)):
 		fmt.Fprintf(e.stderr, "tensorbop: %v\nRun \"tensorbop --help\" or \"tensorbop COMMAND --help\" for usage.\n", err)
 		return exitUsage
+	case err == e.ctx.Err(): //nolint:errorlint // one that wraps it has more to say
+		fmt.Fprintln(e.stderr, "tensorbop: interrupted")
+		return exitFailure
+	case e.ctx.Err() != nil:
+		fmt.Fprintln(e.stderr, "tensorbop: interrupted:", err)
+		return exitFailure
 	default:
 		fmt.Fprintln(e.stderr, "tensorbop:", flagNames.Replace(err.Error()))
 		return exitFailure

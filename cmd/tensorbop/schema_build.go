@@ -88,8 +88,9 @@ func (c *buildCommand) Run(e *env) error {
 	if err != nil {
 		return err
 	}
+	ctx := e.graceful()
 	generate := func() error {
-		remarks, err := set.Generate(e.ctx, generators...)
+		remarks, err := set.Generate(ctx, generators...)
 		return diagnose(e, remarks, err)
 	}
 	if c.DescriptorOut == "" {

@@ -75,6 +75,7 @@ func (c *serveCommand) Run(e *env) error {
 	}
 	defer closeStore()
 
+	e.graceful()
 	endpoints, err := c.listen(server, log)
 	if err != nil {
 		return err
