@@ -9,7 +9,7 @@ import (
 )
 
 type convertCommand struct {
-	In  string `arg:"" help:"A tensor file in any format: .tbop, safetensors (or its index), npy, npz, GGUF, or embeddings as text."`
+	In  string `arg:"" help:"A tensor file in any format: .tbop, safetensors (or its index), npy, npz, GGUF, or embeddings as text. - is standard input."`
 	Out string `arg:"" help:"The file to write: .tbop, .safetensors or .npy."`
 	outputFlags
 	Keys    string        `placeholder:"FILE" help:"Key the rows by the lines of this text file. Needs a .tbop to write."`
@@ -28,10 +28,13 @@ func (c *convertCommand) Run(e *env) error {
 	if err := c.check(c.Out); err != nil {
 		return err
 	}
+	if c.Keys == "" && c.KeyKind != store.StringKeys {
+		return usagef("--key-kind is given without --keys")
+	}
 	bar := newProgress(e, "converting")
 	defer bar.clear()
 	opts := append(c.options(e), store.WithAlign(c.Align.int()), store.WithProgress(bar.update))
-	in, err := store.Open(c.In, opts...)
+	in, err := c.open(e, c.In)
 	if err != nil {
 		return err
 	}

@@ -121,6 +121,9 @@ func TestWrongUsageIsExplained(t *testing.T) {
 		"I8 is unsupported":   {"convert", "m", "o.tbop", "--dtype", "int8"},
 		"--match":             {"convert", "m", "o.tbop", "--match", "["},
 		"not a size":          {"convert", "m", "o.tbop", "--align", "9999999999TiB"},
+		"needs a .tbop":       {"convert", "m", "o.npy", "--align", "4KiB"},
+		"without --keys":      {"convert", "m", "o.tbop", "--key-kind", "uuid"},
+		"verify reads files":  {"verify", "tcp://127.0.0.1:1"},
 		"use pull":            {"convert", "tcp://127.0.0.1:1", "o.tbop"},
 		"ftp":                 {"ls", "ftp://127.0.0.1:1"},
 		"does not use TLS":    {"ls", "tcp://127.0.0.1:1", "--tls-ca", "ca.pem"},
@@ -132,6 +135,23 @@ func TestWrongUsageIsExplained(t *testing.T) {
 	} {
 		require.Contains(t, fail(t, exitUsage, args...), cause)
 	}
+}
+
+func TestADashIsStandardInput(t *testing.T) {
+	stdin, w, err := os.Pipe()
+	require.NoError(t, err)
+	_, err = w.WriteString("cat 0.5 1\n")
+	require.NoError(t, err)
+	require.NoError(t, w.Close())
+	out := filepath.Join(t.TempDir(), "out.npy")
+	require.Zero(t, run(&env{ctx: t.Context(), stdin: stdin, stderr: t.Output()}, []string{"convert", "-", out}))
+	require.Equal(t, "0: 0.5 1\n", succeed(t, "get", out, "out", "--rows", "0"))
+}
+
+func TestAWrongNameGetsAHint(t *testing.T) {
+	model := smallModel(t)
+	require.Contains(t, fail(t, exitFailure, "ls", filepath.Dir(model)), "such as "+model)
+	require.Contains(t, fail(t, exitFailure, "get", textFile(t, "glove.6B.txt", "a 0.5\n"), "glove", "--rows", "0"), `one tensor is "glove.6B"`)
 }
 
 func TestNamesCannotCommandATerminal(t *testing.T) {

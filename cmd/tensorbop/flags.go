@@ -2,6 +2,9 @@ package main
 
 import (
 	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -57,7 +60,7 @@ func (s size) int() int { return int(min(int64(s), int64(^uint(0)>>1))) }
 type fileFlags struct {
 	NoMmap         bool         `group:"Reading files" help:"Read files into memory instead of mapping them."`
 	VoidDType      tensor.DType `group:"Reading files" name:"void-dtype" placeholder:"T" help:"The dtype of npy arrays saved as untyped bytes, as numpy saves bfloat16."`
-	MaxDecodedSize size         `group:"Reading files" placeholder:"SIZE" help:"Limit the memory for what cannot be used where it lies: compressed, text or piped input."`
+	MaxDecodedSize size         `group:"Reading files" placeholder:"SIZE" help:"Limit the memory for what cannot be used where it lies: compressed or text input (default 16GiB), and piped input (half the memory)."`
 	MaxHeaderSize  size         `group:"Reading files" placeholder:"SIZE" help:"Limit the bytes that describe a file's tensors (default 100MiB)."`
 	MaxTensors     int          `group:"Reading files" placeholder:"N" help:"Limit the tensors in a file (default 1048576)."`
 }
@@ -83,6 +86,32 @@ func (f *fileFlags) options(e *env) []store.Option {
 	return append(opts, store.WithMapping(mapping...))
 }
 
+// open opens a tensor file, or standard input for "-".
+func (f *fileFlags) open(e *env, path string) (*store.File, error) {
+	if stdin, ok := e.stdin.(*os.File); ok && path == "-" {
+		return store.OpenFile(stdin, f.options(e)...)
+	}
+	file, err := store.Open(path, f.options(e)...)
+	if err != nil {
+		err = fmt.Errorf("%w%s", err, folderHint(path))
+	}
+	return file, err
+}
+
+// folderHint names the file to open in place of a model's folder, if path is one.
+func folderHint(path string) string {
+	entries, _ := fs.Glob(os.DirFS(path), "*.safetensors.index.json")
+	if len(entries) == 0 {
+		entries, _ = fs.Glob(os.DirFS(path), "*.safetensors")
+	}
+	if len(entries) == 0 {
+		return ""
+	}
+	return "; name a file in it, such as " + filepath.Join(path, entries[0])
+}
+
+const defaultAlign = 64
+
 // outputFlags belong to the commands that write a tensor file.
 type outputFlags struct {
 	DType tensor.DType `name:"dtype" placeholder:"T" help:"Convert the float tensors to this dtype, such as BF16, float16 or F8_E4M3. Others stay as they are."`
@@ -92,8 +121,12 @@ type outputFlags struct {
 
 // check finds what is wrong with the flags and the output's name, before any work is done.
 func (f *outputFlags) check(path string) error {
-	if _, err := store.FormatOf(path); err != nil {
+	format, err := store.FormatOf(path)
+	if err != nil {
 		return usageError{err}
+	}
+	if f.Align != defaultAlign && format != store.Tbop {
+		return usagef("--align needs a .tbop to write: %s has a layout of its own", format)
 	}
 	if f.DType != 0 && !f.DType.IsFloat() {
 		floats := slices.DeleteFunc(tensor.DTypes(), func(d tensor.DType) bool { return !d.IsFloat() })

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"runtime/debug"
+	"slices"
 
 	"github.com/alecthomas/kong"
 )
@@ -72,6 +73,12 @@ func run(e *env, args []string) int {
 	if len(args) == 0 {
 		run(&env{stdout: e.stderr}, []string{"--help"})
 		return exitUsage
+	}
+	switch args[0] { // as the go command has them
+	case "help":
+		args = slices.Concat(args[1:], []string{"--help"})
+	case "version":
+		args = []string{"--version"}
 	}
 	answered := false // by --help or --version
 	parser := kong.Must(&commands{},

@@ -31,6 +31,8 @@ func succeed(t *testing.T, args ...string) string {
 func TestVersionAndHelp(t *testing.T) {
 	require.Regexp(t, `^tensorbop v\d`, succeed(t, "--version"))
 	require.Contains(t, succeed(t, "--help"), "Usage: tensorbop")
+	require.Equal(t, succeed(t, "ls", "--help"), succeed(t, "help", "ls"))
+	require.Equal(t, succeed(t, "--version"), succeed(t, "version"))
 }
 
 func TestWrongUsageExitsWithTwo(t *testing.T) {

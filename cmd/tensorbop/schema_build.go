@@ -128,6 +128,9 @@ func (c *buildCommand) generators() ([]schema.Generator, error) {
 	var generators []schema.Generator
 	for _, out := range c.Out {
 		name, folder, _ := strings.Cut(out, "=")
+		if (name == "descriptor" || name == "descriptor_set") && c.Plugin[name] == "" {
+			return nil, usagef("for a descriptor set, write --descriptor-out=FILE")
+		}
 		if folder == "" {
 			return nil, usagef("--%s_out needs a folder", name)
 		}

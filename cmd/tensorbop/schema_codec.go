@@ -16,7 +16,7 @@ type recordArgs struct {
 	Type   string `arg:"" help:"A struct, message or union, by its full or short name."`
 	File   string `arg:"" optional:"" default:"-" help:"The input; standard input by default."`
 	importFlag
-	MaxSize int64 `default:"1073741824" placeholder:"BYTES" help:"Refuse a larger input (default ${default})."`
+	MaxSize size `default:"1GiB" placeholder:"SIZE" help:"Refuse a larger input (default ${default})."`
 }
 
 func (a *recordArgs) open(e *env) (*schema.Codec, []byte, error) {
@@ -28,8 +28,8 @@ func (a *recordArgs) open(e *env) (*schema.Codec, []byte, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	input, err := readAtMost(e, a.File, min(a.MaxSize, math.MaxInt64-1)+1)
-	if int64(len(input)) > a.MaxSize {
+	input, err := readAtMost(e, a.File, min(int64(a.MaxSize), math.MaxInt64-1)+1)
+	if size(len(input)) > a.MaxSize {
 		err = a.blame(fmt.Errorf("larger than %d bytes; raise --max-size", a.MaxSize))
 	}
 	return codec, input, err
@@ -48,7 +48,7 @@ type decodeCommand struct {
 	MaxDepth      int  `placeholder:"N" help:"Set the decoder's MaxDepth: how deeply messages and unions may nest."`
 	MaxCount      int  `placeholder:"N" help:"Set its MaxCount: the elements of one array of strings or records, or of one map."`
 	MaxEmptyCount int  `placeholder:"N" help:"Set its MaxEmptyCount: the empty structs in a record's arrays."`
-	MaxMemory     int  `placeholder:"BYTES" help:"Set its MaxMemory: the size of the decoded values."`
+	MaxMemory     size `placeholder:"SIZE" help:"Set its MaxMemory: the size of the decoded values."`
 }
 
 func (c *decodeCommand) Run(e *env) error {
@@ -56,7 +56,7 @@ func (c *decodeCommand) Run(e *env) error {
 	if err != nil {
 		return err
 	}
-	limits := &wire.Decoder{MaxDepth: c.MaxDepth, MaxCount: c.MaxCount, MaxEmptyCount: c.MaxEmptyCount, MaxMemory: c.MaxMemory}
+	limits := &wire.Decoder{MaxDepth: c.MaxDepth, MaxCount: c.MaxCount, MaxEmptyCount: c.MaxEmptyCount, MaxMemory: c.MaxMemory.int()}
 	text, err := codec.ToJSON(record, limits)
 	if err != nil {
 		return c.blame(err)

@@ -48,6 +48,7 @@ func TestBuild(t *testing.T) {
 func TestBuildUsage(t *testing.T) {
 	for want, flags := range map[string][]string{
 		"nothing to build":             nil,
+		"write --descriptor-out":       {"--descriptor_set_out=a.bin"},
 		"--go_out needs a folder":      {"--go_out"},
 		"--c_opt is given without":     {"--go_out=.", "--c_opt=x"},
 		"--plugin=c is given without ": {"--go_out=.", "--plugin=c=gen"},
@@ -85,15 +86,16 @@ func TestBreakingCommand(t *testing.T) {
 
 func TestDecodeAndEncode(t *testing.T) {
 	const record = "\x03\x00\x00\x00\x01\x07\x00"
-	inSchemaFolder(t, "a.bop", "package p message M { n(1): byte; } message Older {}", "m.bin", record)
+	inSchemaFolder(t, "a.bop", "package p message M { n(1): byte; } message Older {} enum E { A = 0; }", "m.bin", record)
 	require.Equal(t, outcome{stdout: record}, invoke(t, `{"n": 7}`, "encode", "a.bop", "M"))
 	require.Equal(t, outcome{stdout: "{\"n\":7}\n"}, invoke(t, record, "decode", "a.bop", "p.M"))
-	require.Equal(t, "{\n  \"n\": 7\n}\n", succeed(t, "decode", "a.bop", "M", "m.bin", "--pretty", "--max-size=7"))
+	require.Equal(t, "{\n  \"n\": 7\n}\n", succeed(t, "decode", "a.bop", "M", "m.bin", "--pretty", "--max-size=7", "--max-memory=1MiB"))
 	require.Contains(t, invoke(t, record, "decode", "a.bop", "Older").stderr, "leaves out 2 bytes")
 	for want, args := range map[string][]string{
 		"raise --max-size": {"decode", "a.bop", "M", "m.bin", "--max-size=6"},
 		"MaxMemory":        {"decode", "a.bop", "M", "m.bin", "--max-memory=1"},
 		"truncated":        {"decode", "a.bop", "M"},
+		"p.E is an enum":   {"decode", "a.bop", "E"},
 		"JSON line 1":      {"encode", "a.bop", "M"},
 	} {
 		got := invoke(t, "", args...)

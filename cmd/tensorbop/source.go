@@ -11,7 +11,7 @@ import (
 
 // sourceArg is the file or server that a command reads.
 type sourceArg struct {
-	Source string `arg:"" help:"A tensor file, or a server's URL: tcp://, tls://, unix://, http://, https://, h2c://, ws:// or wss://."`
+	Source string `arg:"" help:"A tensor file, - for standard input, or a server's URL: tcp://, tls://, unix://, http://, https://, h2c://, ws:// or wss://."`
 	fileFlags
 	clientFlags
 }
@@ -28,7 +28,7 @@ type source interface {
 func (a *sourceArg) use(e *env, work func(context.Context, source) error) error {
 	var src source
 	if schemeOf(a.Source) == "" {
-		f, err := store.Open(a.Source, a.options(e)...)
+		f, err := a.open(e, a.Source)
 		if err != nil {
 			return err
 		}
@@ -71,7 +71,7 @@ func (f fileSource) stream(ctx context.Context) (*tensorrpc.Stream, error) {
 func (f fileSource) gather(_ context.Context, q tensorrpc.Query) (rows tensorrpc.Rows, err error) {
 	table, err := f.Table(q.Tensor)
 	if err != nil {
-		return rows, err
+		return rows, fmt.Errorf("%w%s", err, nameHint(f.Tensors()))
 	}
 	info, n := table.Info(), int64(len(q.Rows)+len(q.Keys))
 	if _, err := table.RowSize(info.DType); err != nil {
@@ -101,6 +101,14 @@ func (f fileSource) gather(_ context.Context, q tensorrpc.Query) (rows tensorrpc
 		}
 	}
 	return rows, f.Unchanged()
+}
+
+// nameHint helps with a wrong name, above all where the format stores none.
+func nameHint(tensors []store.Info) string {
+	if len(tensors) == 1 {
+		return fmt.Sprintf("; its one tensor is %q", tensors[0].Name)
+	}
+	return `; "tensorbop ls" lists them`
 }
 
 // maxPrinted bounds what get takes from a file at once, as a server bounds a Gather.

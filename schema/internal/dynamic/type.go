@@ -96,15 +96,21 @@ func find(index model.Index, name string) (string, error) {
 		return "", fmt.Errorf("%s is %s, not a struct, a message or a union", name, model.KindPhrase(d.Kind.Value))
 	}
 	var matches, spellings []string
+	other := "" // a definition of that name that is no record
 	for _, fqn := range slices.Sorted(maps.Keys(index)) {
 		if isRecord(index[fqn]) {
 			if spellings = append(spellings, fqn, index[fqn].Name.Value); strings.HasSuffix(fqn, "."+name) {
 				matches = append(matches, fqn)
 			}
+		} else if strings.HasSuffix(fqn, "."+name) {
+			other = fqn
 		}
 	}
 	switch len(matches) {
 	case 0:
+		if other != "" {
+			return find(index, other)
+		}
 		return "", fmt.Errorf("there is no type %q%s", name, suggestion(name, spellings))
 	case 1:
 		return matches[0], nil
