@@ -8,6 +8,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/schema"
 	"github.com/tensorbop/tensorbop/wire"
+	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
 
 // recordArgs is what decode and encode share.
@@ -17,6 +18,8 @@ type recordArgs struct {
 	File   string `arg:"" optional:"" default:"-" help:"The input; standard input by default."`
 	importFlag
 	MaxSize size `default:"1GiB" placeholder:"SIZE" help:"Refuse a larger input (default ${default})."`
+
+	schemas []descriptor.SchemaDescriptor // set by open
 }
 
 func (a *recordArgs) open(e *env) (*schema.Codec, []byte, error) {
@@ -24,7 +27,8 @@ func (a *recordArgs) open(e *env) (*schema.Codec, []byte, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	codec, err := schema.NewCodec(set.Schemas, a.Type)
+	a.schemas = set.Schemas
+	codec, err := schema.NewCodec(a.schemas, a.Type)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -99,6 +103,41 @@ func (c *encodeCommand) Run(e *env) error {
 	if err != nil {
 		return c.blame(err)
 	}
+	if c.dropsFields(text, record) {
+		e.warn("the record leaves out fields that the schema deprecates")
+	}
 	_, err = e.stdout.Write(record)
 	return err
+}
+
+// dropsFields reports whether text would give another record if no field were deprecated. It spoils c.schemas.
+func (c *encodeCommand) dropsFields(text, record []byte) bool {
+	changed := false
+	for _, s := range c.schemas {
+		changed = undecorate(s.Definitions) || changed
+	}
+	if !changed {
+		return false
+	}
+	codec, err := schema.NewCodec(c.schemas, c.Type)
+	if err != nil {
+		return false
+	}
+	whole, err := codec.FromJSON(text)
+	return err != nil || len(whole) != len(record)
+}
+
+// undecorate takes the decorators off the fields of messages, and reports whether there were any.
+func undecorate(definitions []descriptor.DefinitionDescriptor) (changed bool) {
+	for _, d := range definitions {
+		changed = undecorate(d.Nested) || changed
+		if d.MessageDef == nil {
+			continue
+		}
+		for i := range d.MessageDef.Fields {
+			field := &d.MessageDef.Fields[i]
+			changed, field.Decorators = changed || len(field.Decorators) > 0, nil
+		}
+	}
+	return changed
 }

@@ -104,3 +104,12 @@ func TestDecodeAndEncode(t *testing.T) {
 		require.Empty(t, got.stdout)
 	}
 }
+
+func TestEncodeWarnsOfDeprecatedFields(t *testing.T) {
+	inSchemaFolder(t, "a.bop", `import "bebop/decorators.bop" union U { M(1): message { @deprecated old(1): byte; n(2): byte; }; }`)
+	kept := invoke(t, `{"M": {"n": 7, "old": null}}`, "encode", "a.bop", "U")
+	require.Empty(t, kept.stderr)
+	dropped := invoke(t, `{"M": {"n": 7, "old": 1}}`, "encode", "a.bop", "U")
+	require.Equal(t, kept.stdout, dropped.stdout)
+	require.Contains(t, dropped.stderr, "leaves out fields that the schema deprecates")
+}
