@@ -229,7 +229,9 @@ func (c *clientCall) unary(request wire.Record, take taker, exclusive bool) (*Er
 			shared, status = c.exchangeShared(request, size)
 		}
 		if !shared {
-			status = c.request(request, size)
+			if status = c.request(request, size); status == nil && c.conn.link != nil {
+				c.conn.link.Soon = lone
+			}
 		}
 		if status == nil {
 			err := c.in.only(func(p *Payload) error { return take(&c.in, p) })

@@ -37,6 +37,7 @@ type serverConn struct {
 	r      frame.Reader
 	w      *frame.Writer
 	peer   Peer
+	served bool // the last call was unary, so the next may follow at once
 
 	mu       sync.Mutex
 	current  *Call
@@ -116,7 +117,7 @@ func withTimeout(ctx context.Context, d time.Duration) (context.Context, context
 func (c *serverConn) serveCall() bool {
 	config := &c.server.config
 	c.r.Shrink()
-	c.link.Patience = config.idle
+	c.link.Patience, c.link.Soon = config.idle, c.served && c.server.running.Load() == 0
 	if c.server.at() != serving {
 		return c.goodbye()
 	}
@@ -144,6 +145,7 @@ func (c *serverConn) serveCall() bool {
 		return c.refuse(errGoodbye)
 	}
 	call.run(nil)
+	c.served = call.Method().Type == TypeUnary
 	return c.end(call)
 }
 

@@ -37,8 +37,8 @@ func (c *serverConn) multiplex() bool {
 
 	m.mu.Lock()
 	for _, s := range m.streams {
-		if s.call != nil {
-			s.call.abort(errPeerGone)
+		if s.live {
+			s.begin().abort(errPeerGone)
 		}
 	}
 	if m.running > 0 {
@@ -100,7 +100,7 @@ func (m *serverMux) dispatch(h frame.Header) (err error) {
 	m.scratch = m.scratch.Keep()
 	m.mu.Lock()
 	s := m.streams[h.Stream]
-	listening := s != nil && s.call != nil && !s.deaf
+	listening := s != nil && s.live && !s.deaf
 	m.mu.Unlock()
 	if s == nil && !h.Has(frame.Error|frame.Trailer) {
 		return m.open(h)
@@ -141,8 +141,7 @@ func (m *serverMux) open(h frame.Header) error {
 			"the connection carries its limit of %d calls (raise it with rpc.WithMaxCallsPerConnection)", config.maxConnCalls)
 	default:
 		m.running++
-		s.call = conn.server.newCall(&header, &conn.peer, s, &s.r, conn.w)
-		s.call.out.stream = s.id
+		s.header, s.live = header, true
 		m.crew.jobs = append(m.crew.jobs, s)
 	}
 	if h.Has(frame.End) {
@@ -195,8 +194,8 @@ func (m *serverMux) stop(at stage) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, s := range m.streams {
-		if s.call != nil {
-			s.call.stop(at)
+		if s.live {
+			s.begin().stop(at)
 		}
 	}
 	if m.running == 0 && at == draining {

@@ -97,7 +97,7 @@ func (c *crew) dismiss() {
 
 // serve runs a call. It releases mu meanwhile.
 func (m *serverMux) serve(s *muxStream) {
-	call, first := s.call, s.queue // as a rule the whole request
+	call, first := s.begin(), s.queue // as a rule the whole request
 	s.queue = nil
 	m.mu.Unlock()
 
@@ -112,7 +112,7 @@ func (m *serverMux) serve(s *muxStream) {
 
 	m.mu.Lock()
 	s.queue.Free()
-	if s.call, s.queue = nil, first.Keep(); s.closed {
+	if s.call, s.live, s.queue = nil, false, first.Keep(); s.closed {
 		m.remove(s)
 	}
 	call.free()

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 )
 
 // maxQueued bounds the requests that wait for one handler on a multiplexed
@@ -16,7 +17,9 @@ const maxQueued = 4 << 20
 type muxStream struct {
 	mux    *serverMux
 	id     uint32
-	call   *Call // nil once it has ended
+	call   *Call // see begin
+	header seam.Header
+	live   bool // the call waits or runs
 	r      frame.Reader
 	queue  *frame.Buffer
 	taken  int           // the bytes of queue that have been read
@@ -25,11 +28,21 @@ type muxStream struct {
 	deaf   bool          // further frames are dropped
 }
 
+// begin returns the call of a live stream. As a rule the worker is the first to
+// ask, and so gets memory that its processor has in its cache.
+func (s *muxStream) begin() *Call {
+	if conn := s.mux.conn; s.call == nil {
+		s.call = conn.server.newCall(&s.header, &conn.peer, s, &s.r, conn.w)
+		s.call.out.stream = s.id
+	}
+	return s.call
+}
+
 // push takes note of a client's frame, and queues what is in the reader's scratch
 // buffer. With last, later frames are dropped. The caller holds mu.
 func (s *muxStream) push(h frame.Header, last bool) {
 	m := s.mux
-	if s.closed = s.closed || h.Has(frame.End); s.call == nil {
+	if s.closed = s.closed || h.Has(frame.End); !s.live {
 		if s.closed {
 			m.remove(s)
 		}
@@ -37,11 +50,11 @@ func (s *muxStream) push(h frame.Header, last bool) {
 	}
 	switch waiting := len(s.queue.Bytes()) - s.taken; {
 	case h.Has(frame.Error):
-		s.call.abort(&Error{Code: Cancelled, Detail: "the client cancelled the call"})
+		s.begin().abort(&Error{Code: Cancelled, Detail: "the client cancelled the call"})
 	case s.deaf || len(m.scratch.Bytes()) == 0:
 	case waiting > maxQueued && h.Length > 0 || waiting-maxQueued > m.conn.server.config.maxMessage:
 		last = true
-		s.call.abort(newError(ResourceExhausted,
+		s.begin().abort(newError(ResourceExhausted,
 			"over %d bytes of requests wait for the handler: give a stream a connection of its own", maxQueued))
 	case waiting == 0:
 		s.queue, s.taken, m.scratch = m.scratch, 0, s.queue

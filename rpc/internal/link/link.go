@@ -27,6 +27,9 @@ type Conn struct {
 	Patience, Stall time.Duration
 	// WriteTimeout bounds the wait for the peer to take a write, or a Stride of it.
 	WriteTimeout time.Duration
+	// Soon, if the reader sets it, tells that the peer is to answer at once, and
+	// that the process has little else to do. The next read clears it.
+	Soon bool
 	// OnFile, if the reader sets it, gets the files that arrive on a Unix socket.
 	OnFile func(*os.File)
 
@@ -115,7 +118,10 @@ func (c *Conn) ReadTwo(a, b []byte) (n int, err error) {
 	n, c.held = copy(a, c.next[:c.held]), 0
 	c.mu.Unlock()
 
-	switch {
+	if c.Soon && n == 0 {
+		c.spin()
+	}
+	switch c.Soon = false; {
 	case n > 0:
 	case c.OnFile != nil:
 		n, err = c.readFiles(a)

@@ -22,6 +22,8 @@ type sys struct {
 	in, out transfer
 	poll    func(fd uintptr)
 	pending bool
+	spin    func(fd uintptr)
+	spinner spinner
 }
 
 // A transfer is a readv or a writev.

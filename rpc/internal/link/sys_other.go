@@ -10,6 +10,8 @@ func (c *Conn) readv(a, _ []byte) (int, error) { return c.conn.Read(a) }
 
 func (c *Conn) writev(v *net.Buffers) (int64, error) { return v.WriteTo(c.conn) }
 
+func (c *Conn) spin() {}
+
 func (c *Conn) hungUp() bool { return false }
 
 // State checks a connection that nobody is using.
