@@ -55,6 +55,13 @@ func scan(b []byte) int { return bytes.Count(b, []byte{0x3f}) }
 
 func readers(env *harness.Env, size, total int) ([]harness.Contender, error) {
 	r := &workloads.Batch(1, (size-embeddingBytes)/2).Embeddings[0]
+	encoded, err := wire.Marshal(r)
+	if err != nil {
+		return nil, err
+	}
+	// The floor reads our pages, since pages differ in speed, and goes on from
+	// where we stop, so that neither warms the cache for the other.
+	shared := newTape(encoded, total/size)
 	var (
 		record  workloads.EmbeddingBF16
 		message pb.EmbeddingBF16
@@ -65,7 +72,7 @@ func readers(env *harness.Env, size, total int) ([]harness.Contender, error) {
 		codec
 		vector func([]byte) ([]byte, error)
 	}{
-		{codec{name: "tensorbop", encode: func(int) ([]byte, error) { return wire.Marshal(r) }}, func(b []byte) ([]byte, error) {
+		{codec{name: "tensorbop", encode: func([]byte, int) ([]byte, error) { return encoded, nil }}, func(b []byte) ([]byte, error) {
 			err := wire.Unmarshal(b, &record)
 			return cast.Bytes(record.Vector), err
 		}},
@@ -87,19 +94,31 @@ func readers(env *harness.Env, size, total int) ([]harness.Contender, error) {
 		if !env.Wants(c.name) {
 			continue
 		}
-		one, err := c.encode(1)
+		one, err := c.encode(newBuffer(), 1)
 		if err != nil {
 			return nil, err
 		}
-		all = append(all, recordReader(c.name, one, total/size, cast.Bytes(r.Vector), c.vector))
+		t := shared
+		if c.name != "tensorbop" {
+			t = newTape(one, total/size)
+		}
+		all = append(all, t.recordReader(c.name, cast.Bytes(r.Vector), c.vector))
 	}
-	one, err := wire.Marshal(r)
-	return append(all, memoryReader(one, total/size)), err
+	return append(all, shared.memoryReader()), nil
 }
 
-// recordReader goes round count copies of an encoded record.
-func recordReader(name string, one []byte, count int, want []byte, vector func([]byte) ([]byte, error)) harness.Contender {
-	memory, size, sum, next := bytes.Repeat(one, count), len(one), scan(want), 0
+// A tape is copies of one encoded record, which its readers go round.
+type tape struct {
+	memory     []byte
+	size, next int
+}
+
+func newTape(one []byte, count int) *tape {
+	return &tape{memory: bytes.Repeat(one, count), size: len(one)}
+}
+
+func (t *tape) recordReader(name string, want []byte, vector func([]byte) ([]byte, error)) harness.Contender {
+	memory, size, sum := t.memory, t.size, scan(want)
 	return harness.Contender{
 		Name: name,
 		Check: func() error {
@@ -107,7 +126,7 @@ func recordReader(name string, one []byte, count int, want []byte, vector func([
 			return errors.Join(err, same(got, want))
 		},
 		Run: func(n int) error {
-			at := next
+			at := t.next
 			for range n {
 				got, err := vector(memory[at : at+size])
 				if err != nil || scan(got) != sum {
@@ -117,21 +136,21 @@ func recordReader(name string, one []byte, count int, want []byte, vector func([
 					at = 0
 				}
 			}
-			next = at
+			t.next = at
 			return nil
 		},
 	}
 }
 
-func memoryReader(one []byte, count int) harness.Contender {
-	memory, sum, next := bytes.Repeat(one, count), scan(one), 0
+func (t *tape) memoryReader() harness.Contender {
+	sum := scan(t.memory[:t.size])
 	run := func(n int) error {
 		for n > 0 {
-			step := min(n, count-next)
-			if scan(memory[next*len(one):][:step*len(one)]) != step*sum {
+			step := min(n, (len(t.memory)-t.next)/t.size)
+			if scan(t.memory[t.next:][:step*t.size]) != step*sum {
 				return errMismatch
 			}
-			n, next = n-step, (next+step)%count
+			n, t.next = n-step, (t.next+step*t.size)%len(t.memory)
 		}
 		return nil
 	}

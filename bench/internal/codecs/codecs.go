@@ -21,9 +21,9 @@ var errMismatch = errors.New("the decoded record differs from the original")
 // A codec is one contender holding one workload's record in its own types.
 type codec struct {
 	name string
-	// encode encodes the record n times, and returns the last result, which
-	// lives until the next call.
-	encode func(n int) ([]byte, error)
+	// encode encodes the record n times over buffer, which has room, and returns
+	// the last result.
+	encode func(buffer []byte, n int) ([]byte, error)
 	// decode decodes data n times.
 	decode func(data []byte, n int) error
 	// verify compares the result of the last decode, of data, with the record.
@@ -35,10 +35,13 @@ func contenders(w workloads.Workload) []codec {
 	return []codec{ours(w), protobuf(r), vtprotobuf(r), flatBuffers(r), messagePack(r), sonicJSON(r)}
 }
 
+// newBuffer returns room for any record.
+func newBuffer() []byte { return make([]byte, 512<<10) }
+
 // roundTrip encodes and decodes n times.
-func (c codec) roundTrip(n int) (data []byte, err error) {
+func (c codec) roundTrip(buffer []byte, n int) (data []byte, err error) {
 	for i := 0; i < n && err == nil; i++ {
-		if data, err = c.encode(1); err == nil {
+		if data, err = c.encode(buffer, 1); err == nil {
 			err = c.decode(data, 1)
 		}
 	}
@@ -46,19 +49,29 @@ func (c codec) roundTrip(n int) (data []byte, err error) {
 }
 
 // contender times run. Its check goes round twice, since reuse must be right too.
-func (c codec) contender(run func(data []byte, n int) error) harness.Contender {
+//
+// A large copy is up to 40% slower when its target lies a little above its
+// source within a page, which would favour whoever has the lucky length of
+// header. So each sample puts the buffer at another offset, the same for all.
+func (c codec) contender(run func(input, buffer []byte, n int) error) harness.Contender {
+	const page, step = 4096, 25 * 64
 	var input []byte
+	memory, offset := newBuffer(), 0
 	return harness.Contender{
 		Name: c.name,
 		Check: func() error {
-			data, err := c.roundTrip(2)
+			data, err := c.roundTrip(memory, 2)
 			if err != nil {
 				return err
 			}
 			input = append([]byte(nil), data...)
 			return c.verify(data)
 		},
-		Run:     func(n int) error { return run(input, n) },
+		Start: func() { offset = 0 },
+		Run: func(n int) error {
+			offset = (offset + step) % page
+			return run(input, memory[offset:], n)
+		},
 		Metrics: func(int) map[string]float64 { return map[string]float64{"wire_bytes": float64(len(input))} },
 	}
 }
@@ -82,7 +95,7 @@ func group(name string, setup func(workloads.Workload) []harness.Contender) harn
 func Decode() harness.Group {
 	return group("decode", func(w workloads.Workload) (all []harness.Contender) {
 		for _, c := range append(contenders(w), decodingVariants(w)...) {
-			all = append(all, c.contender(c.decode))
+			all = append(all, c.contender(func(input, _ []byte, n int) error { return c.decode(input, n) }))
 		}
 		return all
 	})
@@ -93,8 +106,8 @@ func Decode() harness.Group {
 func Encode() harness.Group {
 	return group("encode", func(w workloads.Workload) (all []harness.Contender) {
 		for _, c := range append(contenders(w), memmove(w)) {
-			all = append(all, c.contender(func(_ []byte, n int) error {
-				_, err := c.encode(n)
+			all = append(all, c.contender(func(_, buffer []byte, n int) error {
+				_, err := c.encode(buffer, n)
 				return err
 			}))
 		}
@@ -106,8 +119,8 @@ func Encode() harness.Group {
 func RoundTrip() harness.Group {
 	return group("roundtrip", func(w workloads.Workload) (all []harness.Contender) {
 		for _, c := range contenders(w) {
-			all = append(all, c.contender(func(_ []byte, n int) error {
-				_, err := c.roundTrip(n)
+			all = append(all, c.contender(func(_, buffer []byte, n int) error {
+				_, err := c.roundTrip(buffer, n)
 				return err
 			}))
 		}

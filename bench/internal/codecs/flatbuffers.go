@@ -23,7 +23,7 @@ func flatBuffers(r wire.Record) codec {
 	var sum uint64
 	return codec{
 		name: "flatbuffers",
-		encode: func(n int) ([]byte, error) {
+		encode: func(_ []byte, n int) ([]byte, error) {
 			for range n {
 				builder.Reset()
 				builder.Finish(want.Pack(builder))

@@ -37,14 +37,12 @@ func ours(w workloads.Workload) codec {
 
 func oursWith(name string, w workloads.Workload, a *arena.Arena) codec {
 	r, got, d := w.Record().(encoding.BinaryAppender), w.Zero(), &wire.Decoder{Arena: a}
-	var buffer []byte
 	return codec{
 		name: name,
-		encode: func(n int) (b []byte, err error) {
-			for b = buffer; n > 0 && err == nil; n-- {
-				b, err = r.AppendBinary(b[:0])
+		encode: func(buffer []byte, n int) (b []byte, err error) {
+			for ; n > 0 && err == nil; n-- {
+				b, err = r.AppendBinary(buffer[:0])
 			}
-			buffer = b
 			return b, err
 		},
 		decode: func(data []byte, n int) error {
@@ -99,12 +97,11 @@ func decodeByHand(r *workloads.EmbeddingBF16, data []byte) error {
 func memmove(w workloads.Workload) codec {
 	c := ours(w)
 	from, err := wire.Marshal(w.Record())
-	to := make([]byte, len(from))
-	c.name, c.encode = "memmove", func(n int) ([]byte, error) {
+	c.name, c.encode = "memmove", func(buffer []byte, n int) ([]byte, error) {
 		for range n {
-			copy(to, from)
+			copy(buffer, from)
 		}
-		return to, err
+		return buffer[:len(from)], err
 	}
 	return c
 }

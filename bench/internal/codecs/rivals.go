@@ -30,14 +30,12 @@ func sameProto(got, want proto.Message) func([]byte) error {
 
 func protobuf(r wire.Record) codec {
 	want, got := mirror(twinsOf(r).pb, r), twinsOf(r).pb
-	var buffer []byte
 	return codec{
 		name: "protobuf",
-		encode: func(n int) (b []byte, err error) {
-			for b = buffer; n > 0 && err == nil; n-- {
-				b, err = proto.MarshalOptions{}.MarshalAppend(b[:0], want)
+		encode: func(buffer []byte, n int) (b []byte, err error) {
+			for ; n > 0 && err == nil; n-- {
+				b, err = proto.MarshalOptions{}.MarshalAppend(buffer[:0], want)
 			}
-			buffer = b
 			return b, err
 		},
 		decode: func(data []byte, n int) (err error) {
@@ -53,10 +51,10 @@ func protobuf(r wire.Record) codec {
 // vtprotobuf decodes to views, and keeps the memory of nested records.
 func vtprotobuf(r wire.Record) codec {
 	want, got := mirror(twinsOf(r).pb, r), twinsOf(r).pb
-	buffer, reset := make([]byte, want.SizeVT()), quickReset(got)
+	reset := quickReset(got)
 	return codec{
 		name: "vtprotobuf",
-		encode: func(n int) (b []byte, err error) {
+		encode: func(buffer []byte, n int) (b []byte, err error) {
 			for ; n > 0 && err == nil; n-- {
 				b = buffer[:want.SizeVT()]
 				_, err = want.MarshalToSizedBufferVT(b)
@@ -93,14 +91,12 @@ func quickReset(m protoRecord) func() {
 
 func messagePack(r wire.Record) codec {
 	want, got := mirror(twinsOf(r).plain, r), twinsOf(r).plain
-	var buffer []byte
 	return codec{
 		name: "msgp",
-		encode: func(n int) (b []byte, err error) {
-			for b = buffer; n > 0 && err == nil; n-- {
-				b, err = want.MarshalMsg(b[:0])
+		encode: func(buffer []byte, n int) (b []byte, err error) {
+			for ; n > 0 && err == nil; n-- {
+				b, err = want.MarshalMsg(buffer[:0])
 			}
-			buffer = b
 			return b, err
 		},
 		decode: func(data []byte, n int) (err error) {
@@ -116,15 +112,15 @@ func messagePack(r wire.Record) codec {
 // sonicJSON decodes strings to views. Vectors are base64, far cheaper than numbers.
 func sonicJSON(r wire.Record) codec {
 	want, got := mirror(twinsOf(r).plain, r), twinsOf(r).plain
-	var buffer []byte
+	out := new([]byte)
 	return codec{
 		name: "sonic-json",
-		encode: func(n int) (_ []byte, err error) {
+		encode: func(buffer []byte, n int) (_ []byte, err error) {
 			for ; n > 0 && err == nil; n-- {
-				buffer = buffer[:0]
-				err = encoder.EncodeInto(&buffer, want, encoder.NoValidateJSONMarshaler)
+				*out = buffer[:0]
+				err = encoder.EncodeInto(out, want, encoder.NoValidateJSONMarshaler)
 			}
-			return buffer, err
+			return *out, err
 		},
 		decode: func(data []byte, n int) (err error) {
 			for ; n > 0 && err == nil; n-- {

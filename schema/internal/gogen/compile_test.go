@@ -15,6 +15,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/internal/checked"
 	"github.com/tensorbop/tensorbop/internal/testenv"
 	"github.com/tensorbop/tensorbop/schema"
 	"github.com/tensorbop/tensorbop/schema/internal/gogen"
@@ -73,8 +74,8 @@ func (s *scratch) build(t *testing.T, out, importPath string, schemas ...string)
 // TestGeneratedCodeWorks generates many packages, then compiles, vets and
 // exercises them all in one run of the go command.
 func TestGeneratedCodeWorks(t *testing.T) {
-	if testing.Short() {
-		t.Skip("runs the Go compiler")
+	if testing.Short() || checked.Enabled {
+		t.Skip("runs the Go compiler, with the same flags in every build")
 	}
 	s := newScratch(t)
 	t.Run("reference schemas", s.addReferenceSchemas)
@@ -86,7 +87,7 @@ func TestGeneratedCodeWorks(t *testing.T) {
 		"service_test.go": readFile(t, "testdata", "service_test.go.txt"),
 	})
 	// Optimizing would take most of the time. The checked build verifies every unchecked access.
-	cmd := exec.Command(testenv.Program(t, "go"), "test", "-vet=all", "-gcflags="+scratchPath+"/...=-N -l", "-tags=tensorbop_checked", "./...")
+	cmd := exec.Command(testenv.Program(t, "go"), "test", "-vet=all", "-gcflags="+scratchPath+"/...=-N -l -dwarf=false", "-tags=tensorbop_checked", "./...")
 	cmd.Dir, cmd.Env = s.dir, append(os.Environ(), "GOWORK=off")
 	out, err := cmd.CombinedOutput()
 	require.NoError(t, err, "%.6000s", withoutIdleLines(string(out)))
