@@ -4,9 +4,11 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+	"testing/fstest"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/schema"
 	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
 
@@ -203,31 +205,34 @@ func TestSlowLuaStepsAreBoundedByTime(t *testing.T) {
 
 func TestLuaLibraries(t *testing.T) {
 	for expr, want := range map[string]string{
-		`("hello world"):find("o w")`:                          "5 7",
-		`("a.b"):find(".", 1, true)`:                           "2 2",
-		`("abcabc"):find("(b)()", -3)`:                         "5 5 b 6",
-		`("abc"):find("^b")`:                                   "nil",
-		`("key = 12"):match("^(%w+)%s*=%s*(%d+)$")`:            "key 12",
-		`("  trim  "):match("^%s*(.-)%s*$")`:                   "trim",
-		`("f(a(b)c)d"):match("%b()")`:                          "(a(b)c)",
-		`("THE (quick) fox"):match("%f[%a]%l+")`:               "quick",
-		`("xabab"):match("(ab)%1")`:                            "ab",
-		`("a-z_9"):match("[^%d%-]+", 3)`:                       "z_",
-		`("colour color"):gsub("colou?r", "c")`:                "c c 2",
-		`("snake_case_name"):gsub("_(%l)", string.upper)`:      "snakeCaseName 2",
-		`("abc"):gsub("", "-")`:                                "-a-b-c- 4",
-		`("aaa"):gsub("^a", "%0%%")`:                           "a%aa 1",
-		`("a b"):gsub("(%S) (%S)", "%2 %1")`:                   "b a 1",
-		`("$x $y"):gsub("%$(%w)", { x = 1 })`:                  "1 $y 2",
-		`("abab"):gsub("a", "", 1)`:                            "bab 1",
-		`words("one, two")`:                                    "one two",
-		`string.format("%5.2f|%d|%s%%", 3.14159, 7, "x")`:      " 3.14|7|x%",
-		`sorted({ 3, 1, 2 })`:                                  "1 2 3",
-		`sorted({ 3, 1, 2 }, function(a, b) return a > b end)`: "3 2 1",
-		`1 .. "a" .. 2.5`:                                      "1a2.5",
-		`("%d"):format({ "secret" }):find("secret")`:           "nil",
-		`string.format("%s %s", nil, true) .. string.char(33)`: "nil true!",
-		`swapped()`: "2 1",
+		`("hello world"):find("o w")`:                           "5 7",
+		`("a.b"):find(".", 1, true)`:                            "2 2",
+		`("abcabc"):find("(b)()", -3)`:                          "5 5 b 6",
+		`("abc"):find("^b")`:                                    "nil",
+		`("key = 12"):match("^(%w+)%s*=%s*(%d+)$")`:             "key 12",
+		`("  trim  "):match("^%s*(.-)%s*$")`:                    "trim",
+		`("f(a(b)c)d"):match("%b()")`:                           "(a(b)c)",
+		`("THE (quick) fox"):match("%f[%a]%l+")`:                "quick",
+		`("xabab"):match("(ab)%1")`:                             "ab",
+		`("a-z_9"):match("[^%d%-]+", 3)`:                        "z_",
+		`("colour color"):gsub("colou?r", "c")`:                 "c c 2",
+		`("snake_case_name"):gsub("_(%l)", string.upper)`:       "snakeCaseName 2",
+		`("abc"):gsub("", "-")`:                                 "-a-b-c- 4",
+		`("aaa"):gsub("^a", "%0%%")`:                            "a%aa 1",
+		`("a b"):gsub("(%S) (%S)", "%2 %1")`:                    "b a 1",
+		`("$x $y"):gsub("%$(%w)", { x = 1 })`:                   "1 $y 2",
+		`("abab"):gsub("a", "", 1)`:                             "bab 1",
+		`words("one, two")`:                                     "one two",
+		`string.format("%5.2f|%d|%s%%", 3.14159, 7, "x")`:       " 3.14|7|x%",
+		`sorted({ 3, 1, 2 })`:                                   "1 2 3",
+		`sorted({ 3, 1, 2 }, function(a, b) return a > b end)`:  "3 2 1",
+		`1 .. "a" .. 2.5`:                                       "1a2.5",
+		`("%s"):format({ "secret" }):find("secret")`:            "nil",
+		`string.format("%s %s", nil, true) .. string.char(33)`:  "nil true!",
+		`string.format("%.1f %x %03d%%", "1.5", "255", "7", 0)`: "1.5 ff 007%",
+		`tonumber("1e3"), tonumber(" -2 "), tonumber("1e", 16)`: "1000 -2 30",
+		`tonumber("1e"), math.huge == 1 / 0`:                    "nil true",
+		`swapped()`:                                             "2 1",
 	} {
 		set := compile(t, exporting(`
 			local function words(s) local t = {} for w in s:gmatch("%a+") do t[#t + 1] = w end return unpack(t) end
@@ -236,5 +241,13 @@ func TestLuaLibraries(t *testing.T) {
 			local function show(...) local t = {} for i = 1, select("#", ...) do table.insert(t, tostring((select(i, ...)))) end return table.concat(t, " ") end
 			return { got = show(`+expr+`) }`))
 		require.Equal(t, want, exportOf(definition(t, set, "A").Decorators[0])["got"], expr)
+	}
+}
+
+func TestLuaFormatRefusesWrongArguments(t *testing.T) {
+	for _, call := range []string{`"%d", "many"`, `"%d", {}`, `"%s and %s", "one"`} {
+		files := fstest.MapFS{"a.bop": {Data: []byte(exporting("return { text = string.format(" + call + ") }"))}}
+		_, err := schema.Compile([]string{"a.bop"}, schema.WithFS(files))
+		require.ErrorContains(t, err, "bad argument", call)
 	}
 }

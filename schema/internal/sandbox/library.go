@@ -2,8 +2,10 @@ package sandbox
 
 import (
 	"maps"
+	"math"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 
@@ -22,12 +24,12 @@ var permitted = map[string][]string{
 	},
 }
 
-// costs charge for a call before it is made.
+// costs charge for a call before it is made, and mend the arguments that gopher-lua would treat unlike Lua.
 var costs = map[string]func(*machine){
 	"char": (*machine).costOfArguments, "format": (*machine).costOfFormat, "rep": (*machine).costOfRep,
 	"lower": (*machine).costOfCopy, "upper": (*machine).costOfCopy, "reverse": (*machine).costOfCopy,
 	"concat": (*machine).costOfConcat, "insert": (*machine).costOfInsert, "sort": (*machine).costOfSort,
-	"tonumber": (*machine).costOfCopy,
+	"tonumber": (*machine).costOfToNumber,
 }
 
 // originals holds the permitted values. They are Go functions and numbers, which interpreters can share.
@@ -64,6 +66,7 @@ func (m *machine) openLibraries() {
 	methods.RawSetString("__index", text)
 	m.SetMetatable(lua.LString(""), methods)
 	m.SetField(m.GetGlobal("table"), "unpack", m.GetGlobal("unpack"))
+	m.SetField(m.GetGlobal("math"), "huge", lua.LNumber(math.Inf(1)))
 }
 
 func (m *machine) charged(original lua.LValue, cost func(*machine)) lua.LValue {
@@ -80,6 +83,18 @@ func (m *machine) costOfArguments() { m.charge(float64(m.GetTop())) }
 
 func (m *machine) costOfCopy() { m.charge(float64(len(lua.LVAsString(m.Get(1))))) }
 
+var decimal = regexp.MustCompile(`^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$`)
+
+// costOfToNumber parses decimals itself: gopher-lua gives nil for "1e3", and for a whole number beyond 64 bits.
+func (m *machine) costOfToNumber() {
+	m.costOfCopy()
+	s, isString := m.Get(1).(lua.LString)
+	if text := strings.TrimSpace(string(s)); isString && m.OptInt(2, 10) == 10 && decimal.MatchString(text) {
+		x, _ := strconv.ParseFloat(text, 64) // out of range gives infinity
+		m.Replace(1, lua.LNumber(x))
+	}
+}
+
 func (m *machine) costOfRep() { m.charge(float64(len(m.CheckString(1))) * float64(m.CheckNumber(2))) }
 
 // verb is what Lua allows in a format. Go's fmt, which does the work, would also take huge widths and reuse arguments.
@@ -92,12 +107,22 @@ func (m *machine) costOfFormat() {
 	if strings.Contains(verb.ReplaceAllString(format, ""), "%") {
 		m.RaiseError("invalid conversion in a format string")
 	}
-	for i := 1; i <= m.GetTop(); i++ {
-		if v := m.Get(i); !lua.LVCanConvToString(v) { // under "%d", fmt would print all that a table holds
-			m.Replace(i, lua.LString(v.String()))
+	m.charge(float64(len(format)))
+	// fmt would put its complaint about a wrong, missing or spare argument into the result.
+	last := 1
+	for _, v := range verb.FindAllString(format, -1) {
+		switch v[len(v)-1] {
+		case '%':
+			continue
+		case 's', 'q':
+			m.Replace(last+1, lua.LString(m.CheckAny(last+1).String()))
+		default:
+			m.Replace(last+1, m.CheckNumber(last+1))
 		}
-		m.charge(widestNumber + widestEscape*float64(len(lua.LVAsString(m.Get(i)))))
+		last++
+		m.charge(widestNumber + widestEscape*float64(len(lua.LVAsString(m.Get(last)))))
 	}
+	m.SetTop(last)
 }
 
 func (m *machine) costOfConcat() {
