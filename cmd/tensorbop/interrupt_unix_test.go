@@ -47,7 +47,7 @@ func TestAnInterruptIsReportedAsSuch(t *testing.T) {
 	for _, args := range [][]string{{"convert", model, out}, {"pull", servingTCP(t, model), "-o", out}} {
 		var stderr strings.Builder
 		require.Equal(t, exitFailure, run(&env{ctx: ctx, stderr: &stderr}, args))
-		require.Regexp(t, "^tensorbop: interrupted", stderr.String())
+		require.Contains(t, stderr.String(), "interrupted")
 		require.NoFileExists(t, out)
 	}
 }

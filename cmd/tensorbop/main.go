@@ -10,6 +10,7 @@ import (
 	"os"
 	"runtime/debug"
 	"slices"
+	"strings"
 
 	"github.com/alecthomas/kong"
 )
@@ -106,11 +107,8 @@ func run(e *env, args []string) int {
 	case errors.As(err, new(usageError)):
 		fmt.Fprintf(e.stderr, "tensorbop: %v\nRun \"tensorbop --help\" or \"tensorbop COMMAND --help\" for usage.\n", err)
 		return exitUsage
-	case err == e.ctx.Err(): //nolint:errorlint // one that wraps it has more to say
-		fmt.Fprintln(e.stderr, "tensorbop: interrupted")
-		return exitFailure
 	case e.ctx.Err() != nil:
-		fmt.Fprintln(e.stderr, "tensorbop: interrupted:", err)
+		fmt.Fprintln(e.stderr, "tensorbop:", strings.ReplaceAll(err.Error(), e.ctx.Err().Error(), "interrupted"))
 		return exitFailure
 	default:
 		fmt.Fprintln(e.stderr, "tensorbop:", flagNames.Replace(err.Error()))
