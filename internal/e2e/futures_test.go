@@ -71,7 +71,7 @@ func TestServeSharesFuturesThroughRedis(t *testing.T) {
 // The command has no method that runs until told, so these replicas are a program of their own.
 func TestTheFutureOfAKilledReplicaEnds(t *testing.T) {
 	redis, program := testredis.Start(t), filepath.Join(t.TempDir(), "replica")
-	output(t, "go", "build", "-o", program, "./testdata/replica")
+	output(t, "go", "build", "-o", program, "./replica")
 	replica := func() (*rpc.Client, io.Writer, *os.Process) {
 		cmd := exec.Command(program, redis.Socket)
 		cmd.Stderr = t.Output()
