@@ -1,10 +1,14 @@
 package tensorrpc_test
 
 import (
+	"archive/zip"
+	"bytes"
 	"context"
+	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -15,6 +19,7 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -93,6 +98,26 @@ func TestPushSizeLimit(t *testing.T) {
 	require.ErrorContains(t, err, "WithPush")
 	requireEmpty(t, dir)
 	_, err = newSite(t, loopback, tensorrpc.WithPush(dir, size)).client.Push(t.Context(), path, "")
+	require.NoError(t, err)
+}
+
+func TestPushedArchiveCannotInflatePastTheLimit(t *testing.T) {
+	const header = "{'descr': '|u1', 'fortran_order': False, 'shape': (100000,), }\n"
+	var archive bytes.Buffer
+	w := zip.NewWriter(&archive)
+	member, err := w.Create("zeros.npy")
+	require.NoError(t, err)
+	_, err = member.Write(slices.Concat([]byte("\x93NUMPY\x01\x00"), []byte{byte(len(header)), 0}, []byte(header), make([]byte, 100000)))
+	require.NoError(t, errors.Join(err, w.Close()))
+	path, dir := filepath.Join(t.TempDir(), "m.npz"), t.TempDir()
+	require.NoError(t, os.WriteFile(path, archive.Bytes(), 0o600))
+
+	small := tensorrpc.WithPush(dir, 99999)
+	_, err = newSite(t, loopback, small).client.Push(t.Context(), path, "")
+	require.Equal(t, rpc.ResourceExhausted, rpc.CodeOf(err), err)
+	require.ErrorContains(t, err, "WithMaxDecodedSize")
+	requireEmpty(t, dir)
+	_, err = newSite(t, loopback, small, tensorrpc.WithStoreOptions(store.WithMaxDecodedSize(1<<20))).client.Push(t.Context(), path, "")
 	require.NoError(t, err)
 }
 
