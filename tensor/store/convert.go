@@ -17,7 +17,8 @@ const convertChunk = 4 << 20
 // that src has not changed before it commits. The path may be that of src.
 //
 // [WithDType], [WithFilter] and [WithKeyFile] change what is written. What the
-// new format cannot hold besides the tensors is left out, with a warning.
+// new format cannot hold besides the tensors is left out, with a warning. There is
+// also one for each tensor in which a value becomes infinite or NaN.
 func Convert(ctx context.Context, path string, src *File, opts ...Option) error {
 	if !src.Retain() {
 		return src.errClosed()
@@ -101,6 +102,7 @@ type conversion struct {
 	config      *config
 	buf         []byte
 	done, total int64
+	overflowed  *Table // the last that was warned of
 }
 
 func (j *conversion) run(w *Writer, tables []*Table) error {
@@ -175,5 +177,14 @@ func (j *conversion) convert(chunk []byte, to tensor.DType, t *Table) ([]byte, e
 	if len(j.buf) < size {
 		j.buf = make([]byte, size)
 	}
-	return j.buf[:size], t.file.read(func() error { return tensor.Convert(j.buf, to, chunk, t.tensor.DType) })
+	return j.buf[:size], t.file.read(func() error {
+		if err := tensor.Convert(j.buf, to, chunk, t.tensor.DType); err != nil || j.config.warn == nil || j.overflowed == t {
+			return err
+		}
+		if o := findOverflow(j.buf[:size], to, chunk, t.tensor.DType); o != nil {
+			j.overflowed = t
+			j.config.warnf(t.file.name, "tensor %q has values too large for %v: the first, %.7g, became %v", t.tensor.Name, to, o.was, o.became)
+		}
+		return nil
+	})
 }

@@ -3,6 +3,7 @@ package store_test
 import (
 	"context"
 	"errors"
+	"math"
 	"os"
 	"testing"
 	"time"
@@ -110,4 +111,30 @@ func TestConvertCommitsNothingFromABadSource(t *testing.T) {
 			assert.NoFileExists(t, out)
 		}
 	}
+}
+
+func TestConvertWarnsOfValuesTooLargeForTheDType(t *testing.T) {
+	warningsOf := func(to tensor.DType, at int, value float64) (warnings []string) {
+		values := make([]float64, 2003)
+		values[0], values[at] = math.NaN(), value
+		w, err := tensor.New("w", tensor.Shape{2003}, values)
+		require.NoError(t, err)
+		path := tempPath(t, "f.safetensors")
+		require.NoError(t, store.Write(path, []tensor.Tensor{w}))
+		require.NoError(t, store.Convert(t.Context(), tempPath(t, "out.tbop"), open(t, path), store.WithDType(to), collectWarnings(&warnings)))
+		return warnings
+	}
+	for to, largest := range map[tensor.DType]float64{
+		tensor.F32: math.MaxFloat32, tensor.BF16: 0x1.fep127, tensor.F16: 65504,
+		tensor.F8E5M2: 57344, tensor.F8E5M2FNUZ: 57344, tensor.F8E4M3: 448, tensor.F8E4M3FNUZ: 240,
+	} {
+		assert.Empty(t, warningsOf(to, 1001, largest), to)
+		for _, at := range []int{1001, 2002} {
+			warnings := warningsOf(to, at, -1.25*largest)
+			require.Len(t, warnings, 1, to)
+			assert.Contains(t, warnings[0], `"w" has values too large for `+to.String())
+		}
+	}
+	assert.Empty(t, warningsOf(tensor.F16, 1001, math.Inf(-1)))
+	assert.Contains(t, warningsOf(tensor.F8E4M3, 1001, math.Inf(-1))[0], "-Inf, became NaN")
 }
