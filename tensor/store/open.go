@@ -9,6 +9,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/safetensors"
@@ -91,10 +92,18 @@ func (f *File) parse(m *mmap.Mapping, c *config, followIndex bool) error {
 
 func (f *File) adopt(contents *format.Contents, m *mmap.Mapping, c *config) error {
 	f.metadata, f.verify = contents.Metadata, contents.Verify
+	if f.verify != nil && c.checks == CheckOnOpen {
+		if err := f.verify(); err != nil {
+			return err
+		}
+	}
 	for _, t := range contents.Tensors {
 		table, err := f.add(t, m)
 		if err != nil {
 			return err
+		}
+		if check := contents.Checks[t.Name]; check != nil && c.checks == CheckOnTouch {
+			table.data.Whole = &blocksum.Once{Check: check}
 		}
 		if keys, ok := contents.Keys[t.Name]; ok {
 			index, err := keyindex.FromStrings(keys)

@@ -50,7 +50,8 @@ func (c *config) warnf(file, text string, args ...any) {
 }
 
 // Checks says when the checksums of a .tbop file's data are checked. Its header
-// and index are always checked on opening. Other formats have no checksums.
+// and index are always checked on opening. It also governs the CRCs of an npz
+// file's stored members, each of which is one block. Other formats have no checksums.
 type Checks uint8
 
 const (

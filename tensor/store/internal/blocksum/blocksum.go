@@ -96,18 +96,45 @@ func (c *Checker) span(offset, size int) error {
 	return nil
 }
 
-// Region is a part of a file, with the means to check it. With no checker, as in
-// a Region of heap memory, every check passes.
+// Region is a part of a file, with the means to check it. With none, as in a
+// Region of heap memory, every check passes.
 type Region struct {
 	Data    []byte
 	Offset  int // of Data in the file
 	Checker *Checker
+	// Whole stands in for a nil Checker where one checksum covers all of Data.
+	Whole *Once
+}
+
+// Once is a check that is not made again after it has passed. A nil one passes.
+type Once struct {
+	Check func() error
+
+	mu     sync.Mutex
+	passed atomic.Bool
+}
+
+func (o *Once) run() error {
+	if o == nil || o.passed.Load() {
+		return nil
+	}
+	return o.runSlow()
+}
+
+func (o *Once) runSlow() (err error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if !o.passed.Load() {
+		err = o.Check()
+		o.passed.Store(err == nil)
+	}
+	return err
 }
 
 // Check checks the blocks under Data[offset:offset+size], which must be in range.
 func (r *Region) Check(offset, size int) error {
 	if r.Checker == nil {
-		return nil
+		return r.Whole.run()
 	}
 	return r.Checker.span(r.Offset+offset, size)
 }
@@ -116,7 +143,7 @@ func (r *Region) Check(offset, size int) error {
 func (r *Region) CheckEach(indexes []uint64, stride, size int) error {
 	c := r.Checker
 	if c == nil || size == 0 {
-		return nil
+		return r.Whole.run()
 	}
 	shift, passed := c.shift&63, c.passed
 	for _, index := range indexes {

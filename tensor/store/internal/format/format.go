@@ -47,6 +47,8 @@ type Contents struct {
 	Warnings []string
 	// Verify, if set, checks the checksums that opening did not read.
 	Verify func() error
+	// Checks holds the part of Verify that covers a tensor, by its name.
+	Checks map[string]func() error
 }
 
 // LimitError says that what, at got, is over a limit that option raises.

@@ -54,6 +54,7 @@ func ReadZip(data []byte, o format.Options) (*format.Contents, error) {
 		return nil, err
 	}
 	a := &archive{options: o, budget: recode.NewBudget(o)}
+	a.Checks = map[string]func() error{}
 	var skipped error
 	for _, m := range members {
 		if err := a.add(m); errors.As(err, new(notTensor)) {
@@ -132,6 +133,7 @@ func (a *archive) add(m member) (err error) {
 		return errors.New("it is encrypted")
 	case m.Method == zip.Store:
 		arr, err = a.inPlace(m)
+		a.Checks[name] = m.verify
 	case m.Method == zip.Deflate:
 		arr, err = a.inflate(m)
 	default:
@@ -190,12 +192,14 @@ func (a *archive) inflate(m member) (*array, error) {
 
 func (a *archive) verify() error {
 	for _, m := range a.unchecked {
-		if err := m.check(crc32.ChecksumIEEE(m.raw)); err != nil {
+		if err := m.verify(); err != nil {
 			return err
 		}
 	}
 	return nil
 }
+
+func (m member) verify() error { return m.check(crc32.ChecksumIEEE(m.raw)) }
 
 func (m member) check(sum uint32) error {
 	if sum != m.CRC32 {

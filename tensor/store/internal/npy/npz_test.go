@@ -63,6 +63,30 @@ func TestStoredMembersStayInPlace(t *testing.T) {
 	require.ErrorIs(t, c.Verify(), format.ErrCorrupt)
 }
 
+func TestADamagedStoredMemberIsNeverReturned(t *testing.T) {
+	z := archive(t, zip.Store, "a.npy", letters, "b.npy", letters)
+	z[bytes.Index(z, []byte("ABCDEF"))] ^= 1
+	f, err := formattest.Open(t, "z.npz", z)
+	require.NoError(t, err)
+	_, err = f.Tensor("b")
+	require.NoError(t, err)
+	_, err = f.Tensor("a")
+	require.ErrorIs(t, err, store.ErrCorrupt)
+	table, err := f.Table("a")
+	require.NoError(t, err)
+	_, err = table.Row(0)
+	require.ErrorIs(t, err, store.ErrCorrupt)
+	require.ErrorIs(t, table.Gather(make([]byte, 1), table.Info().DType, []uint64{0}), store.ErrCorrupt)
+	require.ErrorIs(t, store.Convert(t.Context(), f.Name()+".tbop", f), store.ErrCorrupt)
+
+	_, err = formattest.Open(t, "z.npz", z, store.WithChecks(store.CheckOnOpen))
+	require.ErrorIs(t, err, store.ErrCorrupt)
+	f, err = formattest.Open(t, "z.npz", z, store.WithChecks(store.CheckNever))
+	require.NoError(t, err)
+	_, err = f.Tensor("a")
+	require.NoError(t, err)
+}
+
 func TestBadArchivesNameTheCause(t *testing.T) {
 	one := func(method uint16) []byte { return archive(t, method, "a.npy", letters) }
 	for cause, content := range map[string][]byte{
