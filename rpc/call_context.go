@@ -116,7 +116,7 @@ func (c *Call) settle() (cause *Error) {
 	if c.expired() && c.live.Load() == nil {
 		c.abort(errDeadline)
 	}
-	if c.aborted(); !c.cause.CompareAndSwap(nil, errCallEnded) {
+	if _ = c.aborted(); !c.cause.CompareAndSwap(nil, errCallEnded) {
 		cause = c.cause.Load()
 	}
 	c.mu.Lock()

@@ -161,7 +161,7 @@ func (m *clientMux) leave(c *clientCall, id uint32) bool {
 	delete(m.calls, id)
 	m.set.mu.Unlock()
 	if !waiting {
-		<-c.replied
+		<-c.replied //nolint:errcheck // the call has been given up
 	}
 	c.reply = c.reply.Keep()
 	return waiting

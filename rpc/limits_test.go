@@ -267,3 +267,21 @@ func TestWriteTimeout(t *testing.T) {
 		requireCode(t, rpc.DeadlineExceeded, await(t, ended), "WithWriteTimeout")
 	}
 }
+
+func TestSlowReceiverIsNotAStalledPeer(t *testing.T) {
+	t.Parallel()
+	server := listenRaw(t)
+	stream, err := count.Call(t.Context(), connect(t, server.url, rpc.WithStallTimeout(brief)), nil)
+	require.NoError(t, err)
+	defer stream.Close()
+	server.accept().send(frameOf(0, 0, string(*pattern(20_000))))
+	require.NoError(t, stream.ReceiveFunc(func(p *rpc.Payload) error {
+		for _, n := range []int{1000, 5000} {
+			if _, err := p.Read(make([]byte, n)); err != nil {
+				return err
+			}
+			time.Sleep(brief * 3 / 2)
+		}
+		return nil
+	}))
+}

@@ -34,7 +34,7 @@ func (p *Payload) Peek(n int) ([]byte, error) {
 		return p.plain[:n:n], nil
 	}
 	var b []byte
-	if p.err == nil {
+	if p.r.Resume(); p.err == nil {
 		b, p.err = p.r.Peek(n)
 	}
 	return b, p.err
@@ -51,6 +51,7 @@ func (p *Payload) Read(b []byte) (n int, err error) {
 		p.plain = p.plain[n:]
 		return n, nil
 	}
+	p.r.Resume()
 	for b = b[:min(len(b), p.Len())]; n < len(b) && p.err == nil; {
 		var got int
 		got, p.err = p.r.Read(b[n:])

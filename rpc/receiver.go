@@ -165,7 +165,7 @@ func (r *receiver) read(f func(*Payload) error) error {
 	err := r.payload.err
 	r.payload = Payload{}
 	var cursor uint64
-	if err == nil {
+	if r.r.Resume(); err == nil {
 		cursor, err = r.r.Finish()
 	}
 	if err != nil {
@@ -251,18 +251,14 @@ func (r *receiver) rest(found error, f func(*Payload) error) error {
 
 // end reads the end of a side whose single message has been read.
 func (r *receiver) end() error {
-	switch err := r.next(); err { //nolint:errorlint // next returns io.EOF bare
-	case io.EOF:
-		return nil
-	case nil:
-		code := Internal
-		if r.config.side == "server" {
-			code = Unimplemented
-		}
-		return r.fail(newError(code, "the peer sent a stream where the method has a single message"))
-	default:
-		return err
+	if err := r.next(); err != nil {
+		return asError(r.status)
 	}
+	code := Internal
+	if r.config.side == "server" {
+		code = Unimplemented
+	}
+	return r.fail(newError(code, "the peer sent a stream where the method has a single message"))
 }
 
 // skip drops the rest of the side, and reports whether it came to a clean end.

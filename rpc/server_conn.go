@@ -144,7 +144,7 @@ func (c *serverConn) serveCall() bool {
 	if !c.begin(call) {
 		return c.refuse(errGoodbye)
 	}
-	call.run(nil)
+	_ = call.run(nil)
 	c.served = call.Method().Type == TypeUnary
 	return c.end(call)
 }

@@ -129,7 +129,7 @@ func (s *Server) serveForeign(ctx context.Context, in *seam.Incoming) {
 	} else {
 		refuse = refusal(Unavailable, "%s", errShutdown.Detail)
 	}
-	call.run(refuse)
+	_ = call.run(refuse)
 	_ = w.Flush() // the transport sees the failure itself
 	if !call.inMu.TryLock() {
 		over.interrupt()

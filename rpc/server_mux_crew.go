@@ -102,7 +102,7 @@ func (m *serverMux) serve(s *muxStream) {
 	m.mu.Unlock()
 
 	s.r.Reset(first.Bytes(), s)
-	call.run(nil)
+	_ = call.run(nil)
 	if m.conn.w.Full() {
 		_ = m.conn.w.Flush() // while the client does not read, its calls keep their places
 	}

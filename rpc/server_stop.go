@@ -88,7 +88,7 @@ func (c *Call) stop(at stage) {
 		c.wake() // a call with a live context is not recycled
 		go func() {
 			c.carrier.interrupt() // which gives the write a new grace
-			c.answer(errShutdown, false)
+			_ = c.answer(errShutdown, false)
 			_ = c.out.w.Flush()
 		}()
 	}

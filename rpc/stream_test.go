@@ -155,7 +155,8 @@ func TestClosingCancelsAHandlerThatIsNotReading(t *testing.T) {
 		})
 		stream, err := duplex.Call(t.Context(), c)
 		require.NoError(t, err)
-		for range stream.All() {
+		for _, err := range stream.All() {
+			require.NoError(t, err)
 			break
 		}
 		await(t, cancelled)

@@ -169,7 +169,7 @@ func appendAll(b []byte, r io.Reader, limit int) ([]byte, error) {
 		switch b = b[:len(b)+n]; {
 		case n > left:
 			return nil, rpc.ErrTooLarge
-		case err == io.EOF: //nolint:errorlint // a wrapped one means that the input was cut short
+		case err == io.EOF: // a wrapped one means that the input was cut short
 			return b, nil
 		case err != nil:
 			return nil, err

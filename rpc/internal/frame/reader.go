@@ -111,10 +111,16 @@ func (r *Reader) start(n int) error {
 	if err := r.Wait(); err != nil {
 		return err
 	}
+	r.Resume()
+	return unexpected(r.fill(n))
+}
+
+// Resume starts the peer's time for the rest of a frame anew. Call it when the
+// reader's owner may have been the slow one.
+func (r *Reader) Resume() {
 	if r.socket != nil {
 		r.socket.Expect(true)
 	}
-	return unexpected(r.fill(n))
 }
 
 // CallHeader reads a bare CallHeader of at most limit bytes, which stay valid
