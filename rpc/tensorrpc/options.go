@@ -29,6 +29,7 @@ type Option func(*config)
 type config struct {
 	err        error // of an option
 	selections []msg.Selection
+	byName     bool // WithNames was given, if only with no names
 	dtype      string
 
 	shardSize    int
@@ -53,6 +54,9 @@ func newConfig(opts []Option) *config {
 	c := &config{retry: 30 * time.Second}
 	for _, opt := range opts {
 		opt(c)
+	}
+	if c.byName && len(c.selections) == 0 { // which would mean everything
+		c.err = fmt.Errorf("%w: the list of names is empty", store.ErrNoTensor)
 	}
 	return c
 }
@@ -88,9 +92,11 @@ func (c *config) report(done, total int64) {
 	}
 }
 
-// WithNames chooses whole tensors by name.
+// WithNames chooses whole tensors by name. An empty list does not mean all: it is an
+// error, unless another option chooses some.
 func WithNames(names ...string) Option {
 	return func(c *config) {
+		c.byName = true
 		for _, name := range names {
 			c.selections = append(c.selections, msg.Selection{Name: wire.Some(name)})
 		}
@@ -99,6 +105,7 @@ func WithNames(names ...string) Option {
 
 // WithMatch chooses whole tensors by glob: * is any run of characters, ? is one,
 // [a-z] is one of a set, and a backslash quotes. A glob must match the whole name.
+// With no globs the option does nothing.
 func WithMatch(globs ...string) Option {
 	return func(c *config) {
 		for _, glob := range globs {

@@ -63,6 +63,8 @@ func TestBadSelections(t *testing.T) {
 	require.NoError(t, err)
 	_, err = s.client.Pull(t.Context(), tensorrpc.WithNames("absent"))
 	require.ErrorIs(t, err, store.ErrNoTensor)
+	_, err = s.client.Pull(t.Context(), tensorrpc.WithNames())
+	require.ErrorIs(t, err, store.ErrNoTensor)
 	_, err = s.client.Pull(t.Context(), tensorrpc.WithMatch("*"), tensorrpc.WithSlice("d.cube", 0, 0, 1))
 	require.ErrorContains(t, err, "earlier selection")
 	for _, opt := range []tensorrpc.Option{tensorrpc.WithSlice("q", 0, 2, 1), tensorrpc.WithSlice("q", -1, 0, 1), tensorrpc.WithRank("q", 0, 2, 2)} {
