@@ -8,7 +8,6 @@ import (
 	"github.com/klauspost/cpuid/v2"
 
 	"github.com/tensorbop/tensorbop/asm"
-	"github.com/tensorbop/tensorbop/bench/internal/transport"
 )
 
 // caption says where and when this run was made.
@@ -17,7 +16,7 @@ func caption() string {
 	if *quickFlag {
 		mode = ", with `-quick`"
 	}
-	return fmt.Sprintf("*Measured on %s%s: %d cores, %s (family %d, model %d; path %v), %s/%s, %s, TCP with %s.*",
+	return fmt.Sprintf("*Measured on %s%s: %d cores, %s (family %d, model %d; path %v), %s/%s, %s.*",
 		time.Now().Format(time.DateOnly), mode, runtime.NumCPU(), cpuid.CPU.BrandName, cpuid.CPU.Family, cpuid.CPU.Model,
-		asm.Current(), runtime.GOOS, runtime.GOARCH, runtime.Version(), transport.Congestion())
+		asm.Current(), runtime.GOOS, runtime.GOARCH, runtime.Version())
 }

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"math"
 	"os"
 	"regexp"
 	"runtime/pprof"
@@ -25,6 +26,7 @@ var (
 	quickFlag     = flag.Bool("quick", false, "smaller data and fewer samples: about half a minute a group")
 	jsonFlag      = flag.Bool("json", false, "print one JSON object a line")
 	reportFlag    = flag.Bool("report", false, "rewrite the tables and charts of ../docs/performance.md for the groups that ran")
+	inputFlag     = flag.String("input", "", "measure nothing, and report the JSON results in `file`, such as the Python client's")
 	profileFlag   = flag.String("cpuprofile", "", "write a CPU profile of this process to `file`")
 )
 
@@ -38,6 +40,9 @@ func main() {
 }
 
 func run() error {
+	if *inputFlag != "" {
+		return reportFile(*inputFlag)
+	}
 	workloads, err := regexp.Compile(*runFlag)
 	if err != nil {
 		return fmt.Errorf("-run: %w", err)
@@ -86,6 +91,23 @@ func run() error {
 		return report.Write("../docs", all, caption())
 	}
 	return nil
+}
+
+func reportFile(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	var all []harness.Result
+	for in := json.NewDecoder(f); in.More(); {
+		r := harness.Result{AllocsPerOp: math.NaN()} // unless they were counted
+		if err := in.Decode(&r); err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+		all = append(all, r)
+	}
+	return report.Write("../docs", all, caption())
 }
 
 func printJSON(w io.Writer, results []harness.Result) error {

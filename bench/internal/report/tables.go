@@ -148,7 +148,10 @@ func detailTable(b *strings.Builder, all []workload) {
 	var rows [][]string
 	for _, w := range all {
 		for i, r := range w {
-			row := []string{"", r.Contender, duration(r.NsPerOp), times(w.speedup(r)), "", fmt.Sprintf("%g", r.AllocsPerOp)}
+			row := []string{"", r.Contender, duration(r.NsPerOp), times(w.speedup(r)), "", ""}
+			if !math.IsNaN(r.AllocsPerOp) {
+				row[5] = fmt.Sprintf("%g", r.AllocsPerOp)
+			}
 			if i == 0 {
 				row[0] = "**" + w.name() + "**"
 			}
