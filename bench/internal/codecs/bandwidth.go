@@ -146,7 +146,7 @@ func (t *tape) memoryReader() harness.Contender {
 	sum := scan(t.memory[:t.size])
 	run := func(n int) error {
 		for n > 0 {
-			step := min(n, (len(t.memory)-t.next)/t.size)
+			step := min(n, (len(t.memory)-t.next)/t.size, warmBytes/t.size)
 			if scan(t.memory[t.next:][:step*t.size]) != step*sum {
 				return errMismatch
 			}
