@@ -106,18 +106,57 @@ func TestDamagedTbopIsNotHandedOver(t *testing.T) {
 	require.ErrorIs(t, err, tensorrpc.ErrCorrupt)
 }
 
-func TestHandOverFollowsPermissionBits(t *testing.T) {
-	f, err := os.Create(filepath.Join(t.TempDir(), "f"))
+// publicFile returns a file that anyone may read, in a folder of its own.
+func publicFile(t *testing.T) *os.File {
+	dir, err := os.MkdirTemp("/tmp", "t") // the test's own folder is private
 	require.NoError(t, err)
-	defer f.Close()
+	t.Cleanup(func() { os.RemoveAll(dir) })
+	require.NoError(t, os.Chmod(dir, 0o755))
+	f, err := os.Create(filepath.Join(dir, "f"))
+	require.NoError(t, err)
+	t.Cleanup(func() { f.Close() })
+	require.NoError(t, f.Chmod(0o644))
+	return f
+}
+
+// readers tells whether f goes to its owner, a member of its group and a stranger.
+func readers(t *testing.T, f *os.File) (may [3]bool) {
 	var stat unix.Stat_t
 	require.NoError(t, unix.Fstat(int(f.Fd()), &stat))
-	self := rpc.UnixCredentials{UID: stat.Uid, GID: stat.Gid}
-	member, stranger := rpc.UnixCredentials{UID: stat.Uid + 1, GID: stat.Gid}, rpc.UnixCredentials{UID: stat.Uid + 1, GID: stat.Gid + 1}
+	for i, peer := range []rpc.UnixCredentials{
+		{UID: stat.Uid, GID: stat.Gid}, {UID: stat.Uid + 1, GID: stat.Gid}, {UID: stat.Uid + 1, GID: stat.Gid + 1},
+	} {
+		may[i] = tensorrpc.MayRead(&peer, f)
+	}
+	return may
+}
+
+func TestHandOverFollowsPermissionBits(t *testing.T) {
+	f := publicFile(t)
 	for mode, want := range map[os.FileMode][3]bool{
-		0o600: {true, false, false}, 0o640: {true, true, false}, 0o604: {true, false, true}, 0o644: {true, true, true},
+		0o600: {true, false, false}, 0o640: {true, true, false}, 0o644: {true, true, true},
+		0o604: {true, false, false}, // the stranger may be in the group too
 	} {
 		require.NoError(t, f.Chmod(mode))
-		require.Equal(t, want, [3]bool{tensorrpc.MayRead(&self, f), tensorrpc.MayRead(&member, f), tensorrpc.MayRead(&stranger, f)}, mode)
+		require.Equal(t, want, readers(t, f), mode)
 	}
+}
+
+func TestHandOverFollowsThePermissionsOfFolders(t *testing.T) {
+	f := publicFile(t)
+	link := filepath.Join(filepath.Dir(publicFile(t).Name()), "link")
+	require.NoError(t, os.Symlink(f.Name(), link))
+	linked, err := os.Open(link)
+	require.NoError(t, err)
+	defer linked.Close()
+	for mode, want := range map[os.FileMode][3]bool{
+		0o700: {true, false, false}, 0o750: {true, true, false}, 0o711: {true, true, true},
+	} {
+		require.NoError(t, os.Chmod(filepath.Dir(f.Name()), mode))
+		require.Equal(t, want, readers(t, f), mode)
+		require.Equal(t, want, readers(t, linked), mode)
+	}
+	require.NoError(t, os.Remove(link))
+	require.NoError(t, os.Symlink(publicFile(t).Name(), link))
+	require.Equal(t, [3]bool{true, false, false}, readers(t, linked), "its path says nothing of it any more")
 }

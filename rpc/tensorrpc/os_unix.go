@@ -3,7 +3,9 @@
 package tensorrpc
 
 import (
+	"io/fs"
 	"os"
+	"path/filepath"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -11,10 +13,44 @@ import (
 	"github.com/tensorbop/tensorbop/rpc"
 )
 
-// mayRead reports whether the file's permission bits let the peer read it. Only
-// the peer's primary group is known.
+// The permission bits of anyone else, which those of the group and the owner repeat.
+const (
+	readBit   fs.FileMode = 0o4
+	searchBit fs.FileMode = 0o1
+)
+
+// mayRead reports whether the peer could open f for reading itself. Most private
+// files are so only by a folder above them, so those count too. In doubt it says no.
 func mayRead(peer *rpc.UnixCredentials, f *os.File) bool {
-	info, err := f.Stat()
+	if peer.UID == 0 || int(peer.UID) == os.Geteuid() {
+		return true
+	}
+	path, ok := realPath(f)
+	ok = ok && permits(peer, path, readBit)
+	for ok && path != "/" {
+		path = filepath.Dir(path)
+		ok = permits(peer, path, searchBit)
+	}
+	return ok
+}
+
+// realPath returns the absolute path of f without links, if f is still there.
+func realPath(f *os.File) (string, bool) {
+	path, err := filepath.Abs(f.Name())
+	if err == nil {
+		path, err = filepath.EvalSymlinks(path)
+	}
+	if err != nil {
+		return "", false
+	}
+	opened, err1 := f.Stat()
+	there, err2 := os.Stat(path)
+	return path, err1 == nil && err2 == nil && os.SameFile(opened, there)
+}
+
+// permits reports whether the permissions of path give the peer a right.
+func permits(peer *rpc.UnixCredentials, path string, right fs.FileMode) bool {
+	info, err := os.Stat(path)
 	if err != nil {
 		return false
 	}
@@ -22,14 +58,12 @@ func mayRead(peer *rpc.UnixCredentials, f *os.File) bool {
 	switch mode := info.Mode(); {
 	case !ok:
 		return false
-	case peer.UID == 0, int(peer.UID) == os.Geteuid():
-		return true
 	case peer.UID == owner.Uid:
-		return mode&0o400 != 0
-	case peer.GID == owner.Gid:
-		return mode&0o040 != 0
+		return mode&(right<<6) != 0
+	case mode&(right<<3) == 0, hasAccessList(path):
+		return false // only the peer's primary group is known, so it may be in this one
 	default:
-		return mode&0o004 != 0
+		return peer.GID == owner.Gid || mode&right != 0
 	}
 }
 
