@@ -38,11 +38,13 @@ func (c *pullCommand) Run(e *env) error {
 	bar := newProgress(e, "pulling")
 	opts := []tensorrpc.Option{
 		tensorrpc.WithDType(c.DType),
-		tensorrpc.WithMatch(c.Match...),
 		tensorrpc.WithRetry(c.Retry),
 		tensorrpc.WithFileOptions(store.WithAlign(c.Align.int())),
 		tensorrpc.WithProgress(bar.update),
 		tensorrpc.WithWarnings(func(text string) { bar.clear(); e.warn(text) }),
+	}
+	if len(c.Match) > 0 {
+		opts = append(opts, tensorrpc.WithMatch(c.Match...))
 	}
 	if c.Checksums {
 		opts = append(opts, tensorrpc.WithChecksums())

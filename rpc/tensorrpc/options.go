@@ -2,6 +2,7 @@ package tensorrpc
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"math"
 	"time"
@@ -29,7 +30,7 @@ type Option func(*config)
 type config struct {
 	err        error // of an option
 	selections []msg.Selection
-	byName     bool // WithNames was given, if only with no names
+	listed     bool // WithNames or WithMatch was given, if only with an empty list
 	dtype      string
 
 	shardSize    int
@@ -55,8 +56,8 @@ func newConfig(opts []Option) *config {
 	for _, opt := range opts {
 		opt(c)
 	}
-	if c.byName && len(c.selections) == 0 { // which would mean everything
-		c.err = fmt.Errorf("%w: the list of names is empty", store.ErrNoTensor)
+	if c.listed && len(c.selections) == 0 { // which would mean everything
+		c.err = fmt.Errorf("%w: the list of names or globs is empty", store.ErrNoTensor)
 	}
 	return c
 }
@@ -96,7 +97,7 @@ func (c *config) report(done, total int64) {
 // error, unless another option chooses some.
 func WithNames(names ...string) Option {
 	return func(c *config) {
-		c.byName = true
+		c.listed = true
 		for _, name := range names {
 			c.selections = append(c.selections, msg.Selection{Name: wire.Some(name)})
 		}
@@ -105,9 +106,10 @@ func WithNames(names ...string) Option {
 
 // WithMatch chooses whole tensors by glob: * is any run of characters, ? is one,
 // [a-z] is one of a set, and a backslash quotes. A glob must match the whole name.
-// With no globs the option does nothing.
+// An empty list is treated as by [WithNames].
 func WithMatch(globs ...string) Option {
 	return func(c *config) {
+		c.listed = true
 		for _, glob := range globs {
 			c.selections = append(c.selections, msg.Selection{Match: wire.Some(glob)})
 		}
@@ -170,7 +172,15 @@ func WithChecksums() Option { return func(c *config) { c.checksums = true } }
 
 // WithVersion makes a pull fail with [ErrChanged] unless the catalogue has this
 // version. It keeps several pulls, those of a job's ranks say, to the same content.
-func WithVersion(version string) Option { return func(c *config) { c.version = version } }
+// The version comes from [Client.Version] or a pull. An empty one, as [Client.List]
+// and a hand-over give, is an error.
+func WithVersion(version string) Option {
+	return func(c *config) {
+		if c.version = version; version == "" {
+			c.err = errors.New("the version is empty, and would hold the pull to nothing (Client.Version returns one)")
+		}
+	}
+}
 
 // WithLocalVersion spares the server the pass over its files that gives a
 // catalogue its version, which only the first pull would wait for. The price is

@@ -37,6 +37,28 @@ func TestSelectionOrder(t *testing.T) {
 	}
 }
 
+func TestAnEmptyOptionIsNotAnAbsentOne(t *testing.T) {
+	path := write(t, "m.tbop", sample())
+	client := serve(t, path).client
+	for _, empty := range []tensorrpc.Option{tensorrpc.WithNames(), tensorrpc.WithMatch()} {
+		_, err := client.List(t.Context(), empty)
+		require.ErrorIs(t, err, store.ErrNoTensor)
+		_, err = client.Pull(t.Context(), empty)
+		require.ErrorIs(t, err, store.ErrNoTensor)
+		_, err = client.Map(t.Context(), empty)
+		require.ErrorIs(t, err, store.ErrNoTensor)
+		_, err = tensorrpc.StreamFile(t.Context(), open(t, path), empty)
+		require.ErrorIs(t, err, store.ErrNoTensor)
+		listing, err := client.List(t.Context(), empty, tensorrpc.WithNames("c.bytes"))
+		require.NoError(t, err)
+		require.Equal(t, "c.bytes", names(listing))
+	}
+	listing, err := client.List(t.Context())
+	require.NoError(t, err)
+	_, err = client.Pull(t.Context(), tensorrpc.WithVersion(listing.Version))
+	require.ErrorContains(t, err, "the version is empty")
+}
+
 func TestBadSelections(t *testing.T) {
 	s := serveTensors(t, append(sample(), random("q", tensor.Q8_0, 2, 64))...)
 	for _, c := range []struct {
@@ -62,8 +84,6 @@ func TestBadSelections(t *testing.T) {
 	_, err := s.client.Pull(t.Context(), tensorrpc.WithMatch(slices.Repeat([]string{strings.Repeat("*", 1024)}, 1024)...))
 	require.NoError(t, err)
 	_, err = s.client.Pull(t.Context(), tensorrpc.WithNames("absent"))
-	require.ErrorIs(t, err, store.ErrNoTensor)
-	_, err = s.client.Pull(t.Context(), tensorrpc.WithNames())
 	require.ErrorIs(t, err, store.ErrNoTensor)
 	_, err = s.client.Pull(t.Context(), tensorrpc.WithMatch("*"), tensorrpc.WithSlice("d.cube", 0, 0, 1))
 	require.ErrorContains(t, err, "earlier selection")
