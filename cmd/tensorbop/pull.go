@@ -12,7 +12,7 @@ type pullCommand struct {
 	URLs []string `arg:"" name:"url" help:"A server, or several replicas of one catalogue to fetch from at once."`
 	Out  string   `short:"o" required:"" placeholder:"OUT" help:"The file to write: .tbop, .safetensors or .npy."`
 	outputFlags
-	Checksums bool          `default:"true" negatable:"" help:"Check each shard against the server's checksum (on by default)."`
+	Checksums bool          `default:"true" negatable:"" help:"Check each shard against the server's checksum (on by default, and always with several URLs)."`
 	Retry     time.Duration `default:"30s" placeholder:"TIME" help:"Try to resume a dropped transfer for this long (default 30s)."`
 	MaxSize   size          `placeholder:"SIZE" help:"Refuse to fetch more than this."`
 	clientFlags

@@ -45,6 +45,9 @@ func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pu
 	if config.err != nil {
 		return nil, config.err
 	}
+	// A replica may fail before it has said that its file was written to, and the word
+	// of the one that takes over does not cover what came before. Checksums do.
+	config.checksums = config.checksums || len(c.servers) > 1
 	p := &pull{config: config, replicated: len(c.servers) > 1, request: msg.PullRequest{
 		Tensors: config.selections, Dtype: text(config.dtype), Version: text(config.version),
 		ShardSize: wire.Some(uint32(config.shardLimit())), Checksums: wire.Some(config.checksums),

@@ -27,6 +27,6 @@
 //
 // Tensors and shards are borrowed memory, and each method says for how long. What
 // a pull has delivered is known to be whole and of one version only once it has
-// ended without an error. Checksums are off unless [WithChecksums] is given, and
-// are no defence against forgery: use TLS for that.
+// ended without an error. Checksums are off unless [WithChecksums] is given or there
+// are several replicas, and are no defence against forgery: use TLS for that.
 package tensorrpc

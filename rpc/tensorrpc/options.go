@@ -168,6 +168,7 @@ func WithShardSize(bytes int) Option {
 
 // WithChecksums has the server send an XXH3 of each shard, which is checked where
 // the bytes have landed. A shard that fails is asked for again, twice at most.
+// A client of several replicas always does this.
 func WithChecksums() Option { return func(c *config) { c.checksums = true } }
 
 // WithVersion makes a pull fail with [ErrChanged] unless the catalogue has this

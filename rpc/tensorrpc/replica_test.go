@@ -1,6 +1,8 @@
 package tensorrpc_test
 
 import (
+	"bytes"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -109,20 +111,28 @@ func TestDamagedReplicaIsTakenOver(t *testing.T) {
 	require.Contains(t, warning, "going on without "+bad.url)
 }
 
-func TestOverwrittenReplicaIsTakenOverOnlyWithChecksums(t *testing.T) {
+func TestOverwrittenReplicaIsTakenOver(t *testing.T) {
 	skipIfMappingsLockFiles(t)
 	good := serve(t, write(t, "m.safetensors", large()))
-	pull := func(opt tensorrpc.Option) ([]tensor.Tensor, error) {
+	for _, heard := range []bool{false, true} { // whether its report of the change gets through
 		path := write(t, "m.safetensors", large())
-		stream, err := dial(t, serve(t, path).url, good.url).Stream(t.Context(), opt, midway(func() { overwrite(t, path) }))
+		require.NoError(t, os.Chtimes(path, time.Time{}, time.Now().Add(-time.Hour))) // for a coarse clock
+		bad := newProxy(t, serve(t, path).url, nil, func(_ int, _ int64, b []byte) bool {
+			return heard || !bytes.Contains(b, []byte("modified in place"))
+		})
+		stream, err := dial(t, bad.url, good.url).Stream(t.Context(), tensorrpc.WithShardSize(10_000), midway(func() {
+			time.Sleep(100 * time.Millisecond) // the hard case is a server that waits between two looks at its file
+			f, err := os.OpenFile(path, os.O_WRONLY, 0)
+			require.NoError(t, err)
+			defer f.Close()
+			_, err = f.WriteAt(make([]byte, 16<<20), 4096)
+			require.NoError(t, err)
+		}))
 		require.NoError(t, err)
-		return collect(stream, nil)
+		got, err := collect(stream, nil)
+		require.NoError(t, err)
+		requireSame(t, large(), got)
 	}
-	got, err := pull(tensorrpc.WithChecksums())
-	require.NoError(t, err)
-	requireSame(t, large(), got)
-	_, err = pull(tensorrpc.WithDType(0))
-	require.ErrorIs(t, err, tensorrpc.ErrChanged)
 }
 
 func TestDifferingReplicasAreRefused(t *testing.T) {

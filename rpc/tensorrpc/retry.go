@@ -45,12 +45,6 @@ func (p *patience) pause(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// spoils reports whether err casts doubt on shards that have come already: the
-// server's file was written to, and no checksums vouch for them.
-func (p *pull) spoils(err error) bool {
-	return !p.config.checksums && rpc.CodeOf(err) == rpc.Aborted
-}
-
 // forgive reports whether r is to be tried again after err, and tells the caller
 // of the pull. others is whether any other replica is left.
 func (p *pull) forgive(r *reader, err error, others bool) bool {
@@ -79,7 +73,7 @@ func (p *pull) persist(try func(*reader) error) error {
 		if err == nil {
 			return nil
 		}
-		if _, own := errors.AsType[ownError](err); own || p.spoils(err) {
+		if _, own := errors.AsType[ownError](err); own {
 			return err
 		}
 		if !p.forgive(r, err, len(p.readers) > 1) {

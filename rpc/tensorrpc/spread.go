@@ -76,7 +76,7 @@ func (s *spread) work(r *reader) {
 				continue
 			}
 		}
-		if _, own := errors.AsType[ownError](err); own || s.spoils(err) {
+		if _, own := errors.AsType[ownError](err); own {
 			s.stop(r.blame(err))
 			return
 		}
