@@ -162,6 +162,9 @@ func (r *receiver) read(f func(*Payload) error) error {
 		r.payload = Payload{plain: plain.B}
 	}
 	result := f(&r.payload)
+	if result == io.EOF { // the message's end must not pass for the stream's
+		result = io.ErrUnexpectedEOF
+	}
 	err := r.payload.err
 	r.payload = Payload{}
 	var cursor uint64

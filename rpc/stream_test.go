@@ -242,3 +242,21 @@ func TestReceiveFuncChoosesTheDestination(t *testing.T) {
 		require.Equal(t, mine, echo.CallFunc(t.Context(), c, want, func(*rpc.Payload) error { return mine }))
 	})
 }
+
+func TestAShortMessageIsNotTheEndOfTheStream(t *testing.T) {
+	readHead := func(p *rpc.Payload) error {
+		_, err := io.ReadFull(p, make([]byte, 4)) // io.EOF for an empty message
+		return err
+	}
+	s, onServer := newServer(), make(chan error, 1)
+	duplex.Register(s, func(_ context.Context, stream *rpc.DuplexStream[raw, raw]) error {
+		onServer <- stream.ReceiveFunc(readHead)
+		return stream.Send(text(""))
+	})
+	stream, err := duplex.Call(t.Context(), connect(t, serve(t, s)))
+	require.NoError(t, err)
+	require.NoError(t, stream.Send(text("")))
+	require.Equal(t, io.ErrUnexpectedEOF, await(t, onServer))
+	require.Equal(t, io.ErrUnexpectedEOF, stream.ReceiveFunc(readHead))
+	require.Equal(t, io.EOF, stream.ReceiveFunc(readHead))
+}

@@ -60,7 +60,8 @@ func (s *ClientStream[Req]) Receive() (m *Req, err error) {
 }
 
 // ReceiveFunc is Receive for a handler that reads the request's bytes itself. It
-// returns the error of read, and skips what read leaves.
+// returns the error of read, with [io.ErrUnexpectedEOF] in place of [io.EOF], and
+// skips what read leaves.
 func (s *ClientStream[Req]) ReceiveFunc(read func(*Payload) error) error { return s.call.receive(read) }
 
 // All iterates over the requests. An error is the last thing that it yields.
@@ -96,9 +97,10 @@ func (c *ServerStreamCall[Res]) Receive() (m *Res, err error) {
 }
 
 // ReceiveFunc is Receive for a caller who reads the response's bytes itself. It
-// returns the error of read, and skips what read leaves. The message counts only
-// if ReceiveFunc returns nil: with [WithResume], a message that was cut off is
-// passed to read again. read must not call methods of c.
+// returns the error of read, with [io.ErrUnexpectedEOF] in place of [io.EOF], and
+// skips what read leaves. The message counts only if ReceiveFunc returns nil: with
+// [WithResume], a message that was cut off is passed to read again. read must not
+// call methods of c.
 func (c *ServerStreamCall[Res]) ReceiveFunc(read func(*Payload) error) error {
 	return c.stream.receive(func(_ *receiver, p *Payload) error { return read(p) })
 }
