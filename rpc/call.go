@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -102,7 +103,7 @@ func (c *Call) SetIdentity(identity string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	peer := *c.peer
-	peer.Identity, c.peer = identity, &peer
+	peer.Identity, c.peer = strings.Clone(identity), &peer
 }
 
 // SetTrailer adds an entry to the metadata that follows the response or error.
@@ -112,7 +113,7 @@ func (c *Call) SetTrailer(key, value string) {
 	if c.trailer == nil {
 		c.trailer = Metadata{}
 	}
-	c.trailer[key] = value
+	c.trailer[strings.Clone(key)] = strings.Clone(value) // they may be views of a request
 }
 
 // trailerFor returns a copy of the trailing metadata of a call that ends so.

@@ -113,10 +113,14 @@ func (c *Call) handle() (status *Error) {
 			return c.inputFailed(statusOf(err))
 		}
 	}
-	if err := c.server.chain(c.context(), c); err != nil {
+	switch err := c.server.chain(c.context(), c); {
+	case err == nil:
+		return nil
+	case c.handler.reuse: // a batch, a future or a hook keeps the status beyond the request
+		return statusOf(err).detached()
+	default:
 		return statusOf(err)
 	}
-	return nil
 }
 
 // outcome returns the status of a call whose handler returned this one. A

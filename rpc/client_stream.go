@@ -42,6 +42,7 @@ func (c *Client) openStream(ctx context.Context, m *Method, request wire.Record,
 	s := new(stream)
 	ctx, s.cancel = context.WithCancelCause(ctx)
 	status := s.init(ctx, c, m, opts)
+	s.header.Metadata = Metadata(s.header.Metadata).detached() // it may be sent after Call returns
 	if s.last.Store(s.cursor); s.reuse && s.arena == nil {
 		s.arena = arena.New()
 	}

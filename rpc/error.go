@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 )
 
 // A Code tells how a call ended. The numbers are gRPC's, and 17 to 255 are for
@@ -116,6 +117,13 @@ func statusOf(err error) *Error {
 		code = Cancelled
 	}
 	return &Error{Code: code, Detail: err.Error(), cause: err}
+}
+
+// detached returns e with strings of its own.
+func (e *Error) detached() *Error {
+	own := *e
+	own.Detail, own.Metadata, own.cause = strings.Clone(e.Detail), e.Metadata.detached(), e
+	return &own
 }
 
 // asError returns e as an error that is nil if e is.

@@ -50,6 +50,18 @@ func metadataOf(entries wire.Map[string, string]) Metadata {
 	return m
 }
 
+// detached returns a copy of m with strings of its own, or nil if it is empty.
+func (m Metadata) detached() Metadata {
+	if len(m) == 0 {
+		return nil
+	}
+	own := make(Metadata, len(m))
+	for key, value := range m {
+		own[strings.Clone(key)] = strings.Clone(value)
+	}
+	return own
+}
+
 // overlay returns the entries of both, those of top winning. The result may be
 // either argument.
 func (m Metadata) overlay(top Metadata) Metadata {
