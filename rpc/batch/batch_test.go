@@ -187,6 +187,24 @@ func TestConcurrencyLimit(t *testing.T) {
 	wait()
 }
 
+func TestCopiesOfAnInputAreBounded(t *testing.T) {
+	s, client := start(t, batch.WithMaxResponseSize(1000))
+	var b batch.Batch
+	source := batch.Call(&b, it.Bang, it.Text(strings.Repeat("x", 999)))
+	for range 5 {
+		batch.Then(source, it.Block)
+	}
+	wait := background(t, &b, client)
+	for range 4 {
+		it.Await(t, s.Started)
+	}
+	require.Never(t, func() bool { return len(s.Started) > 0 }, 50*time.Millisecond, 5*time.Millisecond)
+	for range 5 {
+		s.Release <- struct{}{}
+	}
+	wait()
+}
+
 func TestCancellingStopsEveryCall(t *testing.T) {
 	s, client := start(t)
 	var b batch.Batch

@@ -2,8 +2,11 @@ package batch
 
 import (
 	"context"
+	"math"
 	"sync"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/inner"
@@ -13,6 +16,11 @@ import (
 
 // minCharge is the least that a response counts, so that empty ones are bounded too.
 const minCharge = 64
+
+// maxCopies bounds the inputs of the dependent calls that run at once, as a multiple
+// of the limit on responses. Each call gets a copy, so one large response with many
+// dependents would otherwise be held once for each worker.
+const maxCopies = 4
 
 // A node is one call of a running batch.
 type node struct {
@@ -39,6 +47,7 @@ type run struct {
 	peer     rpc.Peer
 	metadata rpc.Metadata
 	helpers  sync.WaitGroup
+	inputs   *semaphore.Weighted // bytes, see maxCopies
 
 	mu      sync.Mutex
 	ready   []*node // waiting for a worker
@@ -53,7 +62,7 @@ func (r *run) all(ctx context.Context, nodes []node) {
 			r.ready = append(r.ready, &nodes[i])
 		}
 	}
-	r.workers = 1
+	r.workers, r.inputs = 1, semaphore.NewWeighted(maxCopies*min(int64(r.maxSize), math.MaxInt64/maxCopies))
 	r.work(ctx, r.next(ctx, nil))
 	r.helpers.Wait()
 }
@@ -88,6 +97,12 @@ func (r *run) call(ctx context.Context, n *node) error {
 	in, err := r.invocation(ctx, n)
 	if err != nil {
 		return err
+	}
+	if size := int64(len(in.Request)); n.source != nil {
+		if err := r.inputs.Acquire(ctx, size); err != nil {
+			return err
+		}
+		defer r.inputs.Release(size)
 	}
 	var overflow error // fails the call even if its handler ignores it
 	trailer, err := r.server.Invoke(ctx, in, func(response []byte) error {
