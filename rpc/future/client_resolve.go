@@ -82,9 +82,8 @@ func receive(ctx context.Context, client *rpc.Client, ids []wire.UUID, opts []rp
 	defer stream.Close()
 	for {
 		var encoded []byte // not the stream's memory, which options may have reused
-		err := stream.ReceiveFunc(func(p *rpc.Payload) error {
-			encoded = make([]byte, p.Len())
-			_, err := io.ReadFull(p, encoded)
+		err := stream.ReceiveFunc(func(p *rpc.Payload) (err error) {
+			encoded, err = readAll(p)
 			return err
 		})
 		if err == io.EOF { //nolint:errorlint // a status may wrap the EOF of a lost connection
@@ -97,6 +96,17 @@ func receive(ctx context.Context, client *rpc.Client, ids []wire.UUID, opts []rp
 			return err
 		}
 	}
+}
+
+// readAll returns the bytes of p. Beyond the first 4 MiB, its memory grows with
+// those that have arrived.
+func readAll(p *rpc.Payload) (b []byte, err error) {
+	for p.Len() > 0 && err == nil {
+		have, more := len(b), min(p.Len(), max(4<<20, 7*len(b)))
+		b = slices.Grow(b, more)[:have+more]
+		_, err = io.ReadFull(p, b[have:])
+	}
+	return b, err
 }
 
 func parseResult(encoded []byte) (*Result, error) {

@@ -1,6 +1,9 @@
 package future_test
 
 import (
+	"context"
+	"net"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -120,4 +123,27 @@ func TestASlowStream(t *testing.T) {
 		}
 		require.Equal(t, discard, got < count, "%d results", got)
 	}
+}
+
+func TestAnAnnouncedResultTakesLittleMemory(t *testing.T) {
+	client := it.Dial(t, "tcp://pipe:1", rpc.WithBackoff(rpc.Backoff{Attempts: 1}),
+		rpc.WithDialer(func(context.Context, string, string) (net.Conn, error) {
+			near, far := net.Pipe()
+			go func() {
+				defer far.Close()
+				_, _ = far.Read(make([]byte, 1024))
+				_, _ = far.Write([]byte{0, 0, 0, 4, 0, 0, 0, 0, 0}) // the header of a frame of 64 MiB
+			}()
+			return near, nil
+		}))
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	it.RequireStatus(t, failure(t, future.Resume(client, it.Bang, wire.NewUUID())), rpc.Unavailable, "unexpected EOF")
+	runtime.ReadMemStats(&after)
+	require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(16<<20))
+}
+
+func TestALargeResult(t *testing.T) {
+	s, text := start(t, future.NewMemoryStore()), strings.Repeat("1234567", 1<<20)
+	require.Zero(t, strings.Compare(text+"!", wait(t, dispatch(t, s.ada, it.Bang, text))))
 }
