@@ -20,7 +20,7 @@ type Backoff struct {
 }
 
 // wait sleeps after the given number of failures, and reports whether to try again.
-func (b Backoff) wait(ctx context.Context, failures int) bool {
+func (b Backoff) wait(ctx context.Context, closed <-chan struct{}, failures int) bool {
 	if attempts := cmp.Or(b.Attempts, 6); attempts > 0 && failures >= attempts {
 		return false
 	}
@@ -33,6 +33,8 @@ func (b Backoff) wait(ctx context.Context, failures int) bool {
 		select {
 		case <-time.After(delay - rand.N(delay/4+1)):
 		case <-ctx.Done():
+		case <-closed:
+			return false
 		}
 	}
 	return ctx.Err() == nil

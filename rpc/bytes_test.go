@@ -246,3 +246,32 @@ func TestCompressionBytes(t *testing.T) {
 	p.send(callHeader(echo.ID, metadataField("bebop-encoding", "other")), packed)
 	p.expectStatus(0, rpc.Unimplemented, "WithCompression")
 }
+
+func TestClientNamesOnlyTheCodecThatItUses(t *testing.T) {
+	forwarded := rpc.WithMetadata(rpc.Metadata{"bebop-encoding": "gzip", "bebop-accept-encoding": "gzip", "k": "v"})
+	for want, opts := range map[string][]rpc.ClientOption{
+		metadataField("k", "v"): nil,
+		"\x03" + u32(3) + str("bebop-accept-encoding") + str("zeros,identity") + str("bebop-encoding") + str("zeros") + str("k") + str("v"): {
+			rpc.WithCompression(zeros{}, otherCodec{}),
+		},
+	} {
+		server := listenRaw(t)
+		done := begin(t, connect(t, server.url, opts...), "", forwarded)
+		p := server.accept()
+		p.expect(callHeader(echo.ID, want), emptyEnd)
+		p.send(emptyEnd)
+		requireResponse(t, "", done)
+	}
+}
+
+type otherCodec struct{ zeros }
+
+func (otherCodec) Name() string { return "other" }
+
+func TestDetailIsSentAsUTF8(t *testing.T) {
+	s := newServer()
+	unary.Register(s, func(_ context.Context, m *raw) (*raw, error) { return nil, rpc.Errorf(rpc.NotFound, "no %s", *m) })
+	p := dialRaw(t, serve(t, s))
+	p.send(callHeader(unary.ID), frameOf(flagEnd, 0, "caf\xe9"))
+	p.expectStatus(0, rpc.NotFound, str("no caf\uFFFD"))
+}

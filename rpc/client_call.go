@@ -49,7 +49,7 @@ func (c *clientCall) init(ctx context.Context, client *Client, m *Method, opts [
 		}
 		md = md.overlay(more)
 	}
-	c.header = seam.Header{Method: m.ID, Metadata: md.overlay(c.metadata), Cursor: c.cursor}
+	c.header = seam.Header{Method: m.ID, Metadata: client.config.withOwnCodec(md.overlay(c.metadata)), Cursor: c.cursor}
 	c.header.Deadline, _ = ctx.Deadline()
 	c.in.cursor = c.cursor
 	return c.interrupted()
@@ -170,7 +170,7 @@ func (c *clientCall) again(status *Error, repeatable bool) *Error {
 	if status.Code == Unavailable && c.interrupted() == nil {
 		notRun := status.notRun || errors.Is(status, seam.ErrNotRun) ||
 			c.unsent && !status.remote && c.client.transport == nil
-		if c.failures++; (notRun || repeatable) && c.client.config.backoff.wait(c.ctx, c.failures) {
+		if c.failures++; (notRun || repeatable) && c.client.config.backoff.wait(c.ctx, c.client.life.Done(), c.failures) {
 			c.client.config.warn("rpc trying again", "method", c.method, "url", c.client.url, "error", status)
 			return nil
 		}

@@ -2,6 +2,7 @@ package rpc
 
 import (
 	"errors"
+	"maps"
 	"strings"
 )
 
@@ -46,14 +47,24 @@ func (c *config) negotiate(md Metadata) (in, out Compressor) {
 	return in, nil
 }
 
-// offer returns the metadata with which a client names its codecs.
+// offer returns the metadata with which a client names its codec. It accepts no
+// other, since nothing could tell it which one a response has.
 func (c *config) offer() Metadata {
 	if len(c.compressors) == 0 {
 		return nil
 	}
-	var names []string
-	for _, codec := range c.compressors {
-		names = append(names, codec.Name())
+	name := c.compressors[0].Name()
+	return Metadata{keyEncoding: name, keyAccept: name + ",identity"}
+}
+
+// withOwnCodec returns md with the client's codec in place of any other, such as
+// that of a caller whose metadata a handler forwards.
+func (c *clientConfig) withOwnCodec(md Metadata) Metadata {
+	if md[keyEncoding] == c.metadata[keyEncoding] && md[keyAccept] == c.metadata[keyAccept] {
+		return md
 	}
-	return Metadata{keyEncoding: names[0], keyAccept: strings.Join(append(names, "identity"), ",")}
+	md = maps.Clone(md)
+	delete(md, keyEncoding)
+	delete(md, keyAccept)
+	return md.overlay(c.offer())
 }

@@ -107,12 +107,15 @@ func parseCallHeader(b []byte) (seam.Header, error) {
 // any client accepts.
 func (e *Error) record(trailer Metadata, notRun bool) *rpcmsg.RpcError {
 	const maxDetail = 8 << 10
-	detail := e.Detail
+	detail := strings.ToValidUTF8(e.Detail, "\uFFFD") // a peer may refuse other strings
 	if len(detail) > maxDetail {
 		detail = strings.ToValidUTF8(detail[:maxDetail], "") + "…"
 	}
 	if notRun {
 		trailer = trailer.overlay(Metadata{keyNotRun: "1"})
+	} else if _, claimed := trailer[keyNotRun]; claimed { // the client would repeat a call that has run
+		trailer = maps.Clone(trailer)
+		delete(trailer, keyNotRun)
 	}
 	return &rpcmsg.RpcError{
 		Code:     wire.Some(rpcmsg.StatusCode(e.Code)),

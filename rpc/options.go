@@ -107,9 +107,8 @@ func WithStallTimeout(d time.Duration) Option {
 }
 
 // WithCompression names the codecs that are understood; package compress has
-// them. A client compresses its calls with the first, and a server answers a
-// call in that call's codec. Messages under 1 KiB, and those that would not
-// shrink, are sent as they are.
+// them. A client uses only the first, and a server answers a call in that call's
+// codec. Messages under 1 KiB, and those that would not shrink, are sent as they are.
 func WithCompression(codecs ...Compressor) Option {
 	return option(func(c *config) { c.compressors = codecs })
 }

@@ -6,6 +6,7 @@ import (
 	"net"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -227,4 +228,28 @@ func TestStreamIsNotResumedWhereThatWouldBeWrong(t *testing.T) {
 		requireCode(t, rpc.Unavailable, err, "cable cut")
 		require.Equal(t, c.got, got, name)
 	}
+}
+
+func TestATrailerCannotClaimThatNothingRan(t *testing.T) {
+	s := newServer()
+	var runs atomic.Int64
+	unary.Register(s, func(ctx context.Context, _ *raw) (*raw, error) {
+		runs.Add(1)
+		rpc.CallFrom(ctx).SetTrailer("bebop-not-run", "1")
+		return nil, rpc.Errorf(rpc.Unavailable, "half done")
+	})
+	_, err := unary.Call(t.Context(), connect(t, serve(t, s), quickly), nil)
+	requireCode(t, rpc.Unavailable, err, "half done")
+	require.EqualValues(t, 1, runs.Load())
+}
+
+func TestClosingAClientEndsItsBackoff(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := connect(t, "tcp://pipe:1", rpc.WithBackoff(rpc.Backoff{Min: time.Hour, Max: time.Hour}),
+			rpc.WithDialer(func(context.Context, string, string) (net.Conn, error) { return nil, net.ErrClosed }))
+		done := begin(t, c, "")
+		synctest.Wait()
+		require.NoError(t, c.Close())
+		requireCode(t, rpc.Cancelled, await(t, done).err, "the client is closed")
+	})
 }
