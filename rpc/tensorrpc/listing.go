@@ -103,12 +103,26 @@ func decodeInfo(t *msg.TensorInfo) (info store.Info, size int64, err error) {
 const checksumSize = 8
 
 // checksumOf returns the checksum that such a record must start with.
-func checksumOf(r wire.Record) (uint64, error) {
+func checksumOf(r wire.Record, seed uint64) (uint64, error) {
 	b, err := wire.Marshal(r)
 	if err != nil {
 		return 0, err
 	}
-	return xxh3.Hash(b[checksumSize:]), nil
+	return xxh3.HashSeed(b[checksumSize:], seed), nil
+}
+
+// keysChecksum ties a batch of keys to its tensor, whose name may have been damaged
+// in the request.
+func keysChecksum(batch *msg.KeyBatch, name string) (uint64, error) {
+	return checksumOf(batch, xxh3.HashString(name))
+}
+
+// targetChecksum covers the fields of a push that choose the file to be written.
+func targetChecksum(name string, replace bool) uint64 {
+	if replace {
+		return xxh3.HashStringSeed(name, 1)
+	}
+	return xxh3.HashString(name)
 }
 
 // requestChecksum covers the fields of a request that choose the bytes.

@@ -92,7 +92,7 @@ func (p *pull) copyKeys(w *store.TensorWriter, i int) error {
 		}
 		defer call.Close()
 		for row != stop {
-			keys, err := nextKeys(call, row, stop)
+			keys, err := nextKeys(call, info.Name, row, stop)
 			if err != nil {
 				return fmt.Errorf("the keys of tensor %q: %w", info.Name, err)
 			}
@@ -105,8 +105,8 @@ func (p *pull) copyKeys(w *store.TensorWriter, i int) error {
 	})
 }
 
-// nextKeys returns the batch that starts at row.
-func nextKeys(call *rpc.ServerStreamCall[msg.KeyBatch], row, stop uint64) ([]string, error) {
+// nextKeys returns the batch of the named tensor that starts at row.
+func nextKeys(call *rpc.ServerStreamCall[msg.KeyBatch], name string, row, stop uint64) ([]string, error) {
 	batch, err := call.Receive()
 	if ended(err) {
 		return nil, corruptf("the stream ended at row %d of %d", row, stop)
@@ -114,7 +114,7 @@ func nextKeys(call *rpc.ServerStreamCall[msg.KeyBatch], row, stop uint64) ([]str
 	if err != nil {
 		return nil, err
 	}
-	if sum, err := checksumOf(batch); err != nil || sum != batch.Checksum {
+	if sum, err := keysChecksum(batch, name); err != nil || sum != batch.Checksum {
 		return nil, corruptf("the batch at row %d fails its checksum", row)
 	}
 	if n := uint64(len(batch.Keys)); batch.FirstRow != row || n == 0 || n > stop-row {

@@ -55,7 +55,10 @@ func push(ctx context.Context, conn *rpc.Client, path, name string, config *conf
 		return nil, err
 	}
 	defer call.Close() // unless the call has ended, the server drops what it has
-	err = call.Send(&msg.PushRequest{Name: wire.Some(name), Size: wire.Some(uint64(before.Size())), Replace: wire.Some(config.replace)})
+	err = call.Send(&msg.PushRequest{
+		Name: wire.Some(name), Size: wire.Some(uint64(before.Size())), Replace: wire.Some(config.replace),
+		Checksum: wire.Some(targetChecksum(name, config.replace)),
+	})
 	if err == nil {
 		err = sendFile(call, f, before.Size(), config)
 	}

@@ -150,7 +150,7 @@ func TestPushMustKeepToItsSize(t *testing.T) {
 	for text, size := range map[string]uint64{"more than": uint64(len(data) - 1), "ended after": uint64(len(data) + 1), "over the limit": 64<<30 + 1} {
 		call, err := msg.TensorStorePushMethod.Call(t.Context(), conn)
 		require.NoError(t, err)
-		_ = call.Send(&msg.PushRequest{Name: wire.Some("m"), Size: wire.Some(size)})
+		_ = call.Send(&msg.PushRequest{Name: wire.Some("m"), Size: wire.Some(size), Checksum: wire.Some(xxh3.HashString("m"))})
 		_ = call.Send(&msg.PushRequest{Data: data, Checksum: wire.Some(xxh3.Hash(data))})
 		_, err = call.CloseAndReceive()
 		require.ErrorContains(t, err, text)

@@ -149,7 +149,7 @@ func sendKeys(stream *rpc.ServerStream[msg.KeyBatch], e *catalog.Entry, row, sto
 			batch.Keys = append(batch.Keys, key)
 			size += len(key) + 5 // its length and its NUL
 		}
-		if batch.Checksum, err = checksumOf(&batch); err != nil {
+		if batch.Checksum, err = keysChecksum(&batch, e.Name); err != nil {
 			return err
 		}
 		if err := e.Unchanged(); err != nil {

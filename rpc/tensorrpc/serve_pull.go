@@ -139,7 +139,7 @@ func (s *sender) send(c *catalog.Catalog, cursor, last uint64) error {
 
 func (s *sender) sendHeader(c *catalog.Catalog) (err error) {
 	s.header.Listing = *encodeListing(s.items, c.Metadata, s.version)
-	if s.header.Checksum, err = checksumOf(&s.header.PullHeader); err != nil {
+	if s.header.Checksum, err = checksumOf(&s.header.PullHeader, 0); err != nil {
 		return err
 	}
 	return s.stream.SendWithCursor(&msg.PullResponse{Branch: &s.header}, shard.Cursor(s.tag, 1))

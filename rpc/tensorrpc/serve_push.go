@@ -33,6 +33,9 @@ func (h handlers) Push(ctx context.Context, stream *rpc.ClientStream[msg.PushReq
 		return nil, err
 	}
 	u := upload{name: strings.Clone(first.Name.Value), size: first.Size.Value, replace: first.Replace.Value}
+	if first.Checksum.Value != targetChecksum(u.name, u.replace) {
+		return nil, rpc.Errorf(rpc.DataLoss, "the first message of the push, which names %.300q, fails its checksum", u.name)
+	}
 	u.path = filepath.Join(h.config.pushDir, u.name)
 	if err := u.admit(h.config.maxPush); err != nil {
 		return nil, status(err)
