@@ -15,6 +15,7 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
 // socket returns the URL of a new Unix socket, whose path must be short.
@@ -104,6 +105,18 @@ func TestDamagedTbopIsNotHandedOver(t *testing.T) {
 	require.NoError(t, s.Load(damage(t, write(t, "m.tbop", sample()))))
 	_, err := s.client.Map(t.Context())
 	require.ErrorIs(t, err, tensorrpc.ErrCorrupt)
+}
+
+func TestMapFillsADestination(t *testing.T) {
+	want := named(t, sample(), "d.cube")
+	s := newSite(t, socket(t))
+	require.NoError(t, s.Load(write(t, "m.safetensors", sample())))
+	mine := make([]byte, len(want.Data))
+	model, err := s.client.Map(t.Context(), tensorrpc.WithNames(want.Name),
+		tensorrpc.WithDestination(func(store.Info) ([]byte, error) { return mine, nil }))
+	require.NoError(t, err)
+	defer model.Close()
+	require.Equal(t, want.Data, mine)
 }
 
 // publicFile returns a file that anyone may read, in a folder of its own.
