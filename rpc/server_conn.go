@@ -44,6 +44,7 @@ type serverConn struct {
 	mux      *serverMux // set once the connection is multiplexed
 	watchdog *time.Timer
 	armed    bool
+	expiry   *time.Timer // runs expire
 }
 
 // ServeConn serves conn until it ends, and closes it. [Server.Serve] does this
@@ -71,8 +72,10 @@ func (s *Server) ServeConn(conn net.Conn) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.watchdog != nil {
-		c.watchdog.Stop()
+	for _, timer := range []*time.Timer{c.watchdog, c.expiry} {
+		if timer != nil {
+			timer.Stop()
+		}
 	}
 }
 
@@ -252,6 +255,7 @@ func (c *serverConn) watch() {
 	running := c.current != nil
 	if running && !c.current.header.Deadline.IsZero() {
 		c.current.wake()
+		c.expire()
 	}
 	c.mu.Unlock()
 	if !running {
@@ -266,6 +270,30 @@ func (c *serverConn) watch() {
 		c.current.abort(errPeerGone)
 	default:
 		c.arm(watchEvery)
+	}
+}
+
+// expire gives up on last frames that are still unread at their call's deadline.
+// The call's context no longer sees to that, as it has ended with the handler.
+// The caller holds mu.
+func (c *serverConn) expire() {
+	call := c.current
+	if call == nil || call.header.Deadline.IsZero() {
+		return
+	}
+	switch left := time.Until(call.header.Deadline); {
+	case left <= 0:
+		if call.cause.CompareAndSwap(errCallEnded, errDeadline) {
+			c.link.Interrupt(lastWords)
+		}
+	case c.expiry == nil:
+		c.expiry = time.AfterFunc(left, func() {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.expire()
+		})
+	default:
+		c.expiry.Reset(left)
 	}
 }
 

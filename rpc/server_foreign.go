@@ -91,7 +91,13 @@ func (f *foreignCarrier) Write(p []byte) (int, error) {
 	if f.writeDeadline == nil {
 		return f.Response.Write(p)
 	}
-	_ = f.writeDeadline.SetWriteDeadline(after(f.config.writeTimeout))
+	timeout := f.config.writeTimeout
+	if deadline := f.call.header.Deadline; !deadline.IsZero() { // it outlasts the context, which ends with the handler
+		if left := max(time.Until(deadline), lastWords); timeout == 0 || left < timeout {
+			timeout = left
+		}
+	}
+	_ = f.writeDeadline.SetWriteDeadline(after(timeout))
 	if cause := f.call.cause.Load(); cause != nil && cause != errCallEnded {
 		_ = f.writeDeadline.SetWriteDeadline(after(lastWords))
 	}

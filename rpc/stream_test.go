@@ -207,6 +207,15 @@ func TestSlowConsumerBlocksItsSenderAndNobodyElse(t *testing.T) {
 	}
 }
 
+func TestUnreadResponseIsDroppedAtItsDeadline(t *testing.T) {
+	t.Parallel()
+	ended := make(chan error, 1)
+	s := newServer(rpc.WithHook(func(_ context.Context, stats rpc.Stats) { ended <- stats.Err }))
+	unary.Register(s, func(context.Context, *raw) (*raw, error) { return new(make(raw, 48<<20)), nil })
+	dialRaw(t, serve(t, s)).send(callHeader(unary.ID, deadlineField(time.Now().Add(500*time.Millisecond))), emptyEnd)
+	requireCode(t, rpc.DeadlineExceeded, await(t, ended))
+}
+
 func TestReceiveFuncChoosesTheDestination(t *testing.T) {
 	eachSocket(t, func(t *testing.T, s *rpc.Server, c *rpc.Client) {
 		want := pattern(300_000)

@@ -145,6 +145,22 @@ func TestClientThatStopsReading(t *testing.T) {
 	}
 }
 
+func TestUnreadResponseIsDroppedAtItsDeadline(t *testing.T) {
+	t.Parallel()
+	ended := make(chan error, 1)
+	url := serve(t, func(_ context.Context, s *conformance.Stream) error {
+		return s.Send(make([]byte, 48<<20), 0)
+	}, rpc.WithHook(func(_ context.Context, stats rpc.Stats) { ended <- stats.Err }))
+	deadline := fmt.Sprint("Bebop-Deadline: ", time.Now().Add(500*time.Millisecond).UnixMilli())
+	dial(t, url).send(request("/Test/Unary", unaryType, "", deadline))
+	select {
+	case err := <-ended:
+		require.Equal(t, rpc.DeadlineExceeded, rpc.CodeOf(err), "%v", err)
+	case <-time.After(patience):
+		t.Fatal("the response outlived its deadline")
+	}
+}
+
 func TestLateHandlerStillGivesItsStatus(t *testing.T) {
 	t.Parallel()
 	url := serve(t, func(ctx context.Context, _ *conformance.Stream) error {
