@@ -80,8 +80,10 @@ func TestClientBytes(t *testing.T) {
 	require.EqualValues(t, 10, stream.Cursor())
 
 	done := begin(t, c, "")
-	p.expect(ping) // before the first reuse
-	p.send(frameOf(flagEnd|flagError, 0, message("\x01\x05")))
+	for range 2 { // before the first reuse
+		p.expect(ping)
+		p.send(frameOf(flagEnd|flagError, 0, message("\x01\x05")))
+	}
 	p.expect(callHeader(0x1001), emptyEnd)
 	p.send(frameOf(0, 0, "data"), frameOf(flagEnd|flagError, 0, message("\x01\x0f", "\x02"+str("torn"))))
 	got := await(t, done)

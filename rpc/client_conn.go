@@ -99,6 +99,9 @@ func (c *clientConn) usable() bool {
 		return true
 	}
 	in := c.ask(seam.Header{Method: pingID}, pingTimeout)
+	if in.ended && in.status != nil && !c.client.persistent.Load() { // a server may close after any error
+		in = c.ask(seam.Header{Method: pingID}, pingTimeout)
+	}
 	alive := in.ended && !in.broken && (in.status == nil || in.status.Code == NotFound || in.status.Code == Unimplemented)
 	if alive {
 		c.client.persistent.Store(true)

@@ -6,7 +6,6 @@ import (
 	"net"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -173,6 +172,25 @@ func TestClientCopesWithAServerThatClosesAfterEachCall(t *testing.T) {
 	}
 }
 
+func TestClientCopesWithAServerThatClosesAfterAnError(t *testing.T) {
+	server := listenRaw(t)
+	c := connect(t, server.url, rpc.WithBackoff(rpc.Backoff{Attempts: 1}))
+	var p *rawPeer
+	for range 3 {
+		done := begin(t, c, "")
+		if p != nil {
+			p.expect(ping)
+			p.send(frameOf(flagEnd|flagError, 0, message("\x01\x05")))
+			p.expect(ping) // a call sent here would be lost
+			require.NoError(t, p.conn.Close())
+		}
+		p = server.accept()
+		p.expect(callHeader(echo.ID), emptyEnd)
+		p.send(frameOf(flagEnd, 0, "ok"))
+		requireResponse(t, "ok", done)
+	}
+}
+
 // A cutConn fails once it has delivered a number of bytes.
 type cutConn struct {
 	net.Conn
@@ -244,12 +262,16 @@ func TestATrailerCannotClaimThatNothingRan(t *testing.T) {
 }
 
 func TestClosingAClientEndsItsBackoff(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		c := connect(t, "tcp://pipe:1", rpc.WithBackoff(rpc.Backoff{Min: time.Hour, Max: time.Hour}),
-			rpc.WithDialer(func(context.Context, string, string) (net.Conn, error) { return nil, net.ErrClosed }))
-		done := begin(t, c, "")
-		synctest.Wait()
-		require.NoError(t, c.Close())
-		requireCode(t, rpc.Cancelled, await(t, done).err, "the client is closed")
-	})
+	dials := make(chan struct{}, 8)
+	c := connect(t, "tcp://pipe:1", rpc.WithBackoff(rpc.Backoff{Min: time.Hour, Max: time.Hour}),
+		rpc.WithDialer(func(context.Context, string, string) (net.Conn, error) {
+			dials <- struct{}{}
+			return nil, net.ErrClosed
+		}))
+	done := begin(t, c, "")
+	await(t, dials)
+	await(t, dials)
+	require.Never(t, func() bool { return len(dials)+len(done) > 0 }, brief/4, brief/20)
+	require.NoError(t, c.Close())
+	requireCode(t, rpc.Cancelled, await(t, done).err, "the client is closed")
 }
