@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -338,4 +339,16 @@ func TestClosingAClientEndsItsCalls(t *testing.T) {
 			requireCode(t, rpc.Cancelled, err, "the client is closed")
 		}
 	})
+}
+
+// The runtime ends a program that uses a bubble's channel outside of it.
+func TestClientsInSynctestBubblesShareNoChannel(t *testing.T) {
+	for range 3 {
+		synctest.Test(t, func(t *testing.T) {
+			s := newServer()
+			c := overPipes(t, s)
+			multiplexed(t, s, c)
+			requireEcho(t, c)
+		})
+	}
 }

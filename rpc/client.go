@@ -30,6 +30,7 @@ type Client struct {
 	unary      atomic.Int32 // the unary calls under way
 	persistent atomic.Bool  // the server is known to keep a connection after a call
 	muxes      muxSet
+	calls      sync.Pool // not global, as a channel must stay in its testing/synctest bubble
 
 	mu      sync.Mutex
 	conns   map[*clientConn]struct{} // all that are open
@@ -46,6 +47,7 @@ func NewClient(url string, opts ...ClientOption) (*Client, error) {
 	c := &Client{
 		config: clientConfig{config: defaultConfig("client", shard, 90*time.Second), maxIdle: 64},
 		conns:  map[*clientConn]struct{}{},
+		calls:  sync.Pool{New: newClientCall},
 	}
 	for _, opt := range opts {
 		opt.applyClient(&c.config)

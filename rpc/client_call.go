@@ -3,7 +3,6 @@ package rpc
 import (
 	"context"
 	"errors"
-	"sync"
 	"time"
 
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
@@ -34,7 +33,7 @@ type clientCall struct {
 	replyBuf frame.Reader
 }
 
-var clientCalls = sync.Pool{New: func() any { return &clientCall{replied: make(chan *Error, 1)} }}
+func newClientCall() any { return &clientCall{replied: make(chan *Error, 1)} }
 
 func (c *clientCall) init(ctx context.Context, client *Client, m *Method, opts []CallOption) *Error {
 	c.client, c.ctx, c.method, c.start = client, ctx, m, client.config.now()
@@ -199,7 +198,7 @@ type taker func(*receiver, *Payload) error
 
 // call makes a unary call. With exclusive, it is never multiplexed.
 func (c *Client) call(ctx context.Context, m *Method, request wire.Record, take taker, exclusive bool, opts []CallOption) error {
-	call := clientCalls.Get().(*clientCall)
+	call := c.calls.Get().(*clientCall)
 	status := call.init(ctx, c, m, opts)
 	var err error
 	if status == nil {
@@ -207,7 +206,7 @@ func (c *Client) call(ctx context.Context, m *Method, request wire.Record, take 
 	}
 	call.report(status)
 	*call = clientCall{replied: call.replied, reply: call.reply}
-	clientCalls.Put(call)
+	c.calls.Put(call)
 	if err != nil {
 		return err
 	}

@@ -162,7 +162,7 @@ func (r *receiver) read(f func(*Payload) error) error {
 		r.payload = Payload{plain: plain.B}
 	}
 	result := f(&r.payload)
-	if result == io.EOF { // the message's end must not pass for the stream's
+	if result == io.EOF { //nolint:errorlint // the message's end must not pass for the stream's
 		result = io.ErrUnexpectedEOF
 	}
 	err := r.payload.err
