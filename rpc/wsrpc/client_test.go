@@ -1,6 +1,8 @@
 package wsrpc_test
 
 import (
+	"bufio"
+	"net"
 	"net/http"
 	"sync/atomic"
 	"testing"
@@ -50,6 +52,39 @@ func TestBrokenAnswers(t *testing.T) {
 		_, err := callForeign(t, answering(t, "", answer))
 		require.Equal(t, code, rpc.CodeOf(err), "%v", err)
 	}
+}
+
+func TestAConnectionLostAtAnyByteIsUnavailable(t *testing.T) {
+	answer := frame(1, "whole")
+	message := string([]byte{final | opBinary, byte(len(answer))}) + answer
+	for n := range len(message) {
+		_, err := callForeign(t, func(w http.ResponseWriter, r *http.Request) {
+			raw := &hijacked{ResponseWriter: w}
+			conn, err := websocket.Accept(raw, r, nil)
+			if !assert.NoError(t, err) {
+				return
+			}
+			defer conn.CloseNow() //nolint:errcheck // the client sees it
+			for range 2 {
+				_, _, err = conn.Read(r.Context())
+				assert.NoError(t, err)
+			}
+			_, err = raw.socket.Write([]byte(message[:n]))
+			assert.NoError(t, err)
+		})
+		require.Equal(t, rpc.Unavailable, rpc.CodeOf(err), "after %d bytes: %v", n, err)
+	}
+}
+
+// hijacked keeps the socket beneath a WebSocket.
+type hijacked struct {
+	http.ResponseWriter
+	socket net.Conn
+}
+
+func (h *hijacked) Hijack() (_ net.Conn, buffers *bufio.ReadWriter, err error) {
+	h.socket, buffers, err = http.NewResponseController(h.ResponseWriter).Hijack()
+	return h.socket, buffers, err
 }
 
 func TestRefusedHandshakes(t *testing.T) {

@@ -21,7 +21,18 @@ var (
 	errText  = fmt.Errorf("%w: a WebSocket message is text, not binary", frame.ErrMalformed)
 	errShort = fmt.Errorf("%w: a WebSocket message ends within its frame", frame.ErrMalformed)
 	errLong  = fmt.Errorf("%w: a WebSocket message holds more than one frame", frame.ErrMalformed)
+	errLost  = errors.New("the connection was closed without a WebSocket goodbye")
 )
+
+// readSocket reads from beneath a WebSocket. The library would pass the socket's
+// io.EOF off as the end of a message, and a lost connection for a malformed frame.
+func readSocket(socket io.Reader, p []byte) (int, error) {
+	n, err := socket.Read(p)
+	if errors.Is(err, io.EOF) {
+		err = errLost
+	}
+	return n, err
+}
 
 func nextMessage(conn *websocket.Conn) (io.Reader, error) {
 	kind, message, err := conn.Reader(background)
@@ -164,6 +175,8 @@ type cork struct {
 	holding bool
 	held    *frame.Buffer
 }
+
+func (c *cork) Read(p []byte) (int, error) { return readSocket(c.ReadWriteCloser, p) }
 
 func (c *cork) hold() {
 	c.mu.Lock()

@@ -155,8 +155,12 @@ func (s *session) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	}
 	s.socket, s.writer.cork = socket, &cork{ReadWriteCloser: socket}
 	buffers.Writer.Reset(s.writer.cork)
-	return socket, buffers, nil
+	return serverSocket{socket}, buffers, nil
 }
+
+type serverSocket struct{ net.Conn }
+
+func (s serverSocket) Read(p []byte) (int, error) { return readSocket(s.Conn, p) }
 
 type response session
 
