@@ -30,7 +30,7 @@ import (
 //     its first and last byte, and Close.
 func Staging() harness.Group {
 	socket := []string{"tensorbop", "tensorbop-checksum", "raw", "floor"}
-	return harness.Group{Name: "staging", Sample: 70 * time.Millisecond, Workloads: []harness.Workload{
+	return harness.Group{Name: "staging", Sample: 70 * time.Millisecond, Turns: 3, Workloads: []harness.Workload{
 		ringWorkload("ring-1MiB", 1<<20, socket),
 		ringWorkload("ring-4MiB", 4<<20, socket),
 		{Name: "file-4MiB", Bytes: 4 << 20, Setup: fileToRing},
