@@ -3,7 +3,6 @@ package keyindex
 import (
 	"github.com/zeebo/xxh3"
 
-	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
 )
 
@@ -57,7 +56,7 @@ func (x *Index) matches(word uint64, key string) (bool, error) {
 }
 
 // Find is FindOne for up to [Batch] keys. It works in passes, each of which
-// asks for the memory that the next will read, so that the cache misses of
+// fetches the memory that the next will read, so that the cache misses of
 // different keys overlap.
 func (x *Index) Find(rows []uint64, keys []string) error {
 	var hashes, words [Batch]uint64
@@ -69,7 +68,7 @@ func (x *Index) Find(rows []uint64, keys []string) error {
 		return err
 	}
 	if x.Kind != Uint64 {
-		x.prefetchKeys(&words, keys)
+		x.touchKeys(&words, keys)
 	}
 	for i, key := range keys {
 		var err error
@@ -87,14 +86,29 @@ func (x *Index) Find(rows []uint64, keys []string) error {
 	return nil
 }
 
-// prefetchKeys asks for the stored keys, which are as long as those sought: for
-// the line where each starts, and right after it for where it ends.
-func (x *Index) prefetchKeys(words *[Batch]uint64, keys []string) {
+// touchKeys fetches the stored keys, which are as long as those sought: the line
+// where each starts, and right after it the one where it ends.
+func (x *Index) touchKeys(words *[Batch]uint64, keys []string) {
 	var ends [2 * Batch]uint64
 	for i, key := range keys {
 		ends[2*i], ends[2*i+1] = words[i], words[i]+uint64(x.Kind.encodedSize(len(key)))-1
 	}
-	asm.PrefetchRows(x.Column.Data, 1, ends[:2*len(keys)])
+	touch(x.Column.Data, 1, ends[:2*len(keys)])
+}
+
+// touch brings into the cache the byte of b at each of indexes times stride,
+// passing over those outside b. It uses loads, because a CPU may drop prefetches
+// in a burst that misses the TLB, and the next pass then waits for each in turn.
+// The result means nothing: with it and the directive, the compiler keeps the loads.
+//
+//go:noinline
+func touch(b []byte, stride uint64, indexes []uint64) (sum byte) { //nolint:unparam // see above
+	for _, index := range indexes {
+		if at := index * stride; at < uint64(len(b)) {
+			sum += b[at]
+		}
+	}
+	return sum
 }
 
 // proposeRounds is how many buckets a key is looked for in step with the others.
@@ -113,7 +127,7 @@ func (x *Index) propose(rows []uint64, words, hashes *[Batch]uint64) error {
 		buckets[i], waiting[i] = home(hashes[i], slots), uint8(i)
 	}
 	for round := 0; round < proposeRounds && n > 0; round++ {
-		asm.PrefetchRows(slots, BucketSize, buckets[:n])
+		touch(slots, BucketSize, buckets[:n])
 		if err := x.Slots.CheckEach(buckets[:n], BucketSize, BucketSize); err != nil {
 			return err
 		}
