@@ -123,7 +123,6 @@ func (rs *Records) Scan(r Record, d *wire.Decoder) iter.Seq2[uint64, error] {
 					return err
 				}
 				at = next
-				rs.frames.LookAhead(next)
 				return decodeRecord(n, encoded, r, d)
 			})
 			if !yield(n, inFile(rs.file.name, err)) || err != nil {

@@ -6,7 +6,6 @@ import (
 
 	"github.com/zeebo/xxh3"
 
-	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 )
@@ -62,17 +61,6 @@ func (r *Records) At(at uint64) (record []byte, next uint64, err error) {
 		return nil, 0, r.damaged("a record out of bounds")
 	}
 	return frames[next-uint64(frame.Size) : next : next], next, nil
-}
-
-// lookAhead is far enough for a page walk to end before a scan gets there.
-const lookAhead = 64 << 10
-
-// LookAhead asks for one line some pages past where a scan is. Each frame is
-// found from the one before, so otherwise the scan stalls on every new page.
-func (r *Records) LookAhead(at uint64) {
-	if at += lookAhead; at < uint64(len(r.Frames.Data)) {
-		asm.Prefetch(r.Frames.Data[at:][:1])
-	}
 }
 
 // Verify checks that the frames lie end to end where the offsets say, and that
