@@ -127,6 +127,9 @@ func TestAThousandWebStreams(t *testing.T) {
 func TestCompressedTransports(t *testing.T) {
 	codecs := compress.All()
 	for i, name := range slices.Sorted(maps.Keys(transports)) {
+		if testing.Short() && !slices.Contains([]string{"multiplexed", "h2c", "ws"}, name) {
+			continue // the codecs are slow under the race detector
+		}
 		transport := transports[name]
 		transport.Codec = codecs[i%len(codecs)]
 		t.Run(name+" "+transport.Codec.Name(), func(t *testing.T) { conformance.Run(t, transport) })
