@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"sync"
 
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
@@ -64,7 +65,7 @@ func (m *serverMux) read() *Error {
 	r, server := &m.conn.r, m.conn.server
 	for {
 		if !r.Ready() {
-			m.kick() // all calls that came together start together
+			m.pause()
 		}
 		var h frame.Header
 		err := r.Wait()
@@ -89,6 +90,16 @@ func (m *serverMux) read() *Error {
 		default:
 			return server.config.readStatus(err)
 		}
+	}
+}
+
+// pause comes before the reader waits for input. All calls that came together
+// start together, on this processor, which has their requests in its cache. If
+// that leaves the server idle, their callers' next requests are due soon.
+func (m *serverMux) pause() {
+	if m.kick() {
+		runtime.Gosched()
+		m.conn.link.Soon = m.conn.server.running.Load() == 0
 	}
 }
 

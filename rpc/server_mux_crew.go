@@ -22,11 +22,12 @@ type crew struct {
 	layoff *time.Timer // runs while idle may have some
 }
 
-// kick has the calls started that wait.
-func (m *serverMux) kick() {
+// kick has the calls started that wait, and reports whether there are any.
+func (m *serverMux) kick() bool {
 	m.mu.Lock()
+	defer m.mu.Unlock()
 	m.summon()
-	m.mu.Unlock()
+	return m.crew.started < len(m.crew.jobs)
 }
 
 // summon sees that a worker is on its way, if there is work.

@@ -11,7 +11,10 @@ const (
 )
 
 // A Buffer is a pooled slice.
-type Buffer struct{ B []byte }
+type Buffer struct {
+	B     []byte
+	taken *bool // of a wide buffer's slot
+}
 
 var pools [maxClass + 1]sync.Pool
 
@@ -19,12 +22,12 @@ var pools [maxClass + 1]sync.Pool
 func GetBuffer(n int) *Buffer {
 	class := max(bits.Len(uint(max(n, 1)-1)), minClass)
 	if class > maxClass {
-		return &Buffer{make([]byte, 0, n)}
+		return &Buffer{B: make([]byte, 0, n)}
 	}
 	if b, ok := pools[class].Get().(*Buffer); ok {
 		return b
 	}
-	return &Buffer{make([]byte, 0, 1<<class)}
+	return &Buffer{B: make([]byte, 0, 1<<class)}
 }
 
 // Free gives b back to the pool. It may be nil.
@@ -32,7 +35,9 @@ func (b *Buffer) Free() {
 	if b == nil {
 		return
 	}
-	if class := bits.Len(uint(cap(b.B))) - 1; class >= minClass && class <= maxClass {
+	if b.isWide() {
+		b.freeWide()
+	} else if class := bits.Len(uint(cap(b.B))) - 1; class >= minClass && class <= maxClass {
 		b.B = b.B[:0]
 		pools[class].Put(b)
 	}

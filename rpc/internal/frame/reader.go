@@ -68,11 +68,29 @@ func (r *Reader) Shrink() {
 func (r *Reader) room(n int) []byte {
 	size, old := max(n, r.ahead), r.buffer
 	if cap(old.Bytes()) < size {
-		r.buffer = GetBuffer(size)
-		defer old.Free()
+		r.buffer, size = r.larger(n)
+		if r.buffer != old {
+			defer old.Free()
+		}
 	}
 	r.data = append(r.buffer.B[:0], r.data...)
 	return r.data[len(r.data):size]
+}
+
+// larger returns a buffer for room, and how much of it to use. Reading ahead by
+// more than maxAhead takes a wide buffer, and is given up if there is none.
+func (r *Reader) larger(n int) (*Buffer, int) {
+	if r.ahead > maxAhead && n <= wideSize {
+		if b := getWide(); b != nil {
+			return b, wideSize
+		}
+	}
+	r.ahead = min(r.ahead, maxAhead)
+	size := max(n, r.ahead)
+	if cap(r.buffer.Bytes()) >= size {
+		return r.buffer, size
+	}
+	return GetBuffer(size), size
 }
 
 // fill reads until n bytes are buffered.
@@ -84,7 +102,9 @@ func (r *Reader) fill(n int) error {
 		room := r.room(n)
 		got, err := r.src.Read(room)
 		r.data = r.data[:len(r.data)+got]
-		if got == len(room) {
+		if got == len(room) && r.ahead >= maxAhead {
+			r.ahead = wideSize
+		} else if got == len(room) {
 			r.ahead = min(4*r.ahead, maxAhead)
 		}
 		if err != nil && len(r.data) < n {

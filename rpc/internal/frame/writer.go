@@ -18,6 +18,9 @@ import (
 const (
 	// Queued frames are written once they make this many bytes.
 	flushSize = 256 << 10
+	// This many NoWait frames are written without waiting for more, so that the
+	// peer works on them while the next ones are made.
+	earlyFrames = 16
 	// The most that may wait in the queue, where writers do not.
 	maxBacklog = 16 << 20
 	// A large frame that must be copied goes out in pieces of this size.
@@ -75,6 +78,7 @@ type Writer struct {
 	gather Gatherer // dst, if it is a direct one
 	failed func(error)
 	drain  func() // w.background, bound once
+	push   func() // w.Push, likewise
 
 	writing sync.Mutex // held while dst is in use; taken before mu
 	encoder wire.Encoder
@@ -90,6 +94,7 @@ type Writer struct {
 	shared    bool // the queue's frames come from several goroutines
 	sustained bool // the last flush was of a full queue
 	lastSize  int
+	unwaited  int       // the NoWait frames in the queue
 	lastWrite time.Time // zero makes the next frame a lone one
 	flushes   uint
 	timer     *time.Timer // of watchTail
@@ -101,7 +106,7 @@ type Writer struct {
 // the first error of dst.
 func NewWriter(dst io.Writer, failed func(error)) *Writer {
 	w := &Writer{dst: dst, failed: failed}
-	w.drain = w.background
+	w.drain, w.push = w.background, w.Push
 	if g, ok := dst.(Gatherer); ok && g.Direct() {
 		w.gather = g
 	}
@@ -137,11 +142,20 @@ func (w *Writer) enqueue(f *Frame, when When) (flush bool, err error) {
 	if first && when != Now && when != Hold {
 		need = max(need, w.lastSize)
 	}
+	if first && when == Burst && w.sustained && w.gather != nil {
+		w.queue = getWide()
+	}
 	w.queue = w.queue.Grow(need)
 	if err := f.append(w.queue, nil); err != nil {
 		return false, err
 	}
-	return w.due(when, first), nil
+	flush = w.due(when, first)
+	if when == NoWait {
+		if w.unwaited++; w.unwaited == earlyFrames {
+			go w.push() // started last, it runs as soon as this goroutine waits
+		}
+	}
+	return flush, nil
 }
 
 // due reports whether the caller is to flush, and if not sees that somebody will.
@@ -149,6 +163,7 @@ func (w *Writer) due(when When, first bool) bool {
 	full := len(w.queue.Bytes()) >= flushSize-directSize
 	if full {
 		w.full.Store(true)
+		full = !w.queue.isWide() || len(w.queue.B) >= wideSize-directSize
 	}
 	switch {
 	case when == Hold:
@@ -242,7 +257,14 @@ func (w *Writer) flush(background bool) error {
 	if len(queue.Bytes()) == 0 {
 		return err
 	}
-	_, err = w.dst.Write(queue.B)
+	if queue.isWide() { // a Gatherer gives a slow peer more time as it makes progress
+		w.pieces = append(w.pieces[:0], queue.B)
+		w.vector = w.pieces
+		err = w.gather.WriteBuffers(&w.vector)
+		clear(w.pieces)
+	} else {
+		_, err = w.dst.Write(queue.B)
+	}
 	return w.wrote(err)
 }
 
@@ -253,7 +275,7 @@ func (w *Writer) take(background bool) (*Buffer, error) {
 	w.scheduled = w.scheduled && !background
 	w.flushes++
 	queue := w.queue
-	w.queue = nil
+	w.queue, w.unwaited = nil, 0
 	if w.err != nil {
 		queue.Free()
 		return nil, w.err
