@@ -16,7 +16,7 @@ import (
 // The raw socket is the limit, not a rival: it has no framing, and both sides know
 // each message's size. Small messages share writes and reads.
 
-const rawBuffer = 128 << 10
+const rawBuffer = 1 << 20
 
 func serveRaw(j *job, l listener) error {
 	conn, err := j.secure(l).Accept()
