@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/internal/testenv"
 )
 
 // procNumber returns the number after a label in a file of /proc.
@@ -141,7 +142,7 @@ func TestAnotherProcessReadsAMemfd(t *testing.T) {
 	require.NoError(t, err)
 	require.True(t, info.Locked && info.Align >= 8<<20)
 
-	cat := exec.CommandContext(t.Context(), "cat")
+	cat := exec.CommandContext(t.Context(), testenv.Program(t, "cat"))
 	cat.Stdin = info.File
 	out, err := cat.Output()
 	require.NoError(t, err)
