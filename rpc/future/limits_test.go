@@ -74,6 +74,18 @@ func TestAgeLimit(t *testing.T) {
 	})
 }
 
+// evicting is a store that loses each result just before it is read.
+type evicting struct{ future.Store }
+
+func (evicting) Result(context.Context, string, wire.UUID) ([]byte, error) { return nil, nil }
+
+func TestAResultEvictedAsItIsReadIsNotFound(t *testing.T) {
+	store := future.NewMemoryStore()
+	f := dispatch(t, start(t, store).ada, it.Bang, "gone")
+	require.Equal(t, "gone!", wait(t, f))
+	it.RequireStatus(t, failure(t, via(start(t, evicting{store}).ada, f)), rpc.NotFound, "no longer kept")
+}
+
 func TestResolveIDLimit(t *testing.T) {
 	eachStore(t, func(t *testing.T, open func() future.Store) {
 		s, ids := start(t, open()), make([]wire.UUID, 4097)

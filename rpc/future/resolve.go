@@ -158,7 +158,9 @@ func (r *resolver) checkNamed(ctx context.Context) error {
 		// discarded result may be on its way.
 		switch {
 		case states[i] == StateEnded:
-			err = r.deliver(ctx, id, nil)
+			if err = r.deliver(ctx, id, nil); err == nil && r.storeErr == nil && r.sent[id] == 0 {
+				err = r.deliver(ctx, id, failure(id, notFound(id))) // evicted since States
+			}
 		case states[i] == StateUnknown && !r.seen[id]:
 			err = r.deliver(ctx, id, failure(id, notFound(id)))
 		}
