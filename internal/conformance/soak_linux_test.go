@@ -52,6 +52,7 @@ func TestSoak(t *testing.T) {
 }
 
 func openDescriptors(t *testing.T) int {
+	time.Sleep(time.Millisecond) // the runtime opens its poller's two descriptors at the first timer
 	entries, err := os.ReadDir("/proc/self/fd")
 	require.NoError(t, err)
 	return len(entries)
