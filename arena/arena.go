@@ -20,7 +20,7 @@ const (
 )
 
 var (
-	// ErrLimit reports an allocation that [WithLimit] forbids.
+	// ErrLimit reports an allocation that [WithMaxSize] forbids.
 	ErrLimit = errors.New("arena: limit exceeded")
 	// ErrClosed reports the use of something after its Close.
 	ErrClosed = errors.New("arena: closed")
@@ -159,7 +159,7 @@ func (a *Arena) room(need int) (int, error) {
 		}
 	}
 	if need > a.limit-a.Size() {
-		return 0, fmt.Errorf("%w: %d bytes wanted, with %d of %d taken (raise it with arena.WithLimit)",
+		return 0, fmt.Errorf("%w: %d bytes wanted, with %d of %d taken (raise it with arena.WithMaxSize)",
 			ErrLimit, need, a.Size(), a.limit)
 	}
 	return a.limit - a.Size(), nil
@@ -222,7 +222,7 @@ func (a *Arena) Close() error {
 }
 
 // Size returns the bytes that the arena holds, in use or kept for reuse. It is
-// the figure that [WithLimit] bounds.
+// the figure that [WithMaxSize] bounds.
 func (a *Arena) Size() int { return a.held + a.slabs.Held }
 
 // Align returns the arena's alignment.

@@ -123,10 +123,10 @@ func TestMakeRefusesPointers(t *testing.T) {
 }
 
 func TestLimit(t *testing.T) {
-	a := arena.New(arena.WithLimit(100_000))
+	a := arena.New(arena.WithMaxSize(100_000))
 	_, err := a.Alloc(100_001, 0)
 	require.ErrorIs(t, err, arena.ErrLimit)
-	require.ErrorContains(t, err, "WithLimit")
+	require.ErrorContains(t, err, "WithMaxSize")
 	for _, size := range []int{16, 1000, 100_000, 50_000} { // blocks kept from earlier rounds make way
 		total := 0
 		for ; total <= 100_000; total += size {
@@ -194,7 +194,7 @@ func TestMistakesAreErrors(t *testing.T) {
 	closed.Reset()
 	for want, a := range map[string]*arena.Arena{
 		"power of two":       arena.New(arena.WithAlign(24)),
-		"negative":           arena.New(arena.WithLimit(-1)),
+		"negative":           arena.New(arena.WithMaxSize(-1)),
 		"nil":                arena.New(arena.WithAllocator(nil)),
 		"skewed was asked":   arena.New(arena.WithAllocator(skewed{arena.Heap()})),
 		"closed":             closed,

@@ -11,7 +11,7 @@ import (
 )
 
 func Example() {
-	a := arena.New(arena.WithAlign(128), arena.WithLimit(64<<20))
+	a := arena.New(arena.WithAlign(128), arena.WithMaxSize(64<<20))
 	defer a.Close()
 	for _, n := range []int{1024, 768} {
 		a.Reset() // the last round's slice is invalid from here on

@@ -21,11 +21,11 @@ func WithAlign(align int) Option {
 	return func(c *config) { c.align = align }
 }
 
-// WithLimit bounds the bytes held at one time, counting slabs, padding and the
+// WithMaxSize bounds the bytes held at one time, counting slabs, padding and the
 // unused ends of blocks. An allocation that would pass it fails with
 // [ErrLimit]. An allocator that rounds up, to a huge page say, can pass it by
 // that much. The default, 0, sets no bound.
-func WithLimit(bytes int) Option {
+func WithMaxSize(bytes int) Option {
 	return func(c *config) { c.limit = bytes }
 }
 

@@ -59,7 +59,7 @@ func NewRing(slots, slotSize int, opts ...Option) (*Ring, error) {
 	}
 	r := &Ring{allocator: c.allocator, size: slotSize, stride: vm.RoundUp(slotSize, c.align), align: c.align}
 	if slots*r.stride > c.limit {
-		return nil, fmt.Errorf("%w: the ring needs %d bytes, over %d (raise it with arena.WithLimit)", ErrLimit, slots*r.stride, c.limit)
+		return nil, fmt.Errorf("%w: the ring needs %d bytes, over %d (raise it with arena.WithMaxSize)", ErrLimit, slots*r.stride, c.limit)
 	}
 	if r.block, err = obtain(c.allocator, slots*r.stride, c.align); err != nil {
 		return nil, err

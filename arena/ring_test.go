@@ -135,12 +135,12 @@ func TestRingAllocatesNothing(t *testing.T) {
 }
 
 func TestRingLimits(t *testing.T) {
-	require.Equal(t, 65536, newRing(t, 65536, 1, arena.WithAlign(1), arena.WithLimit(65536)).Slots())
+	require.Equal(t, 65536, newRing(t, 65536, 1, arena.WithAlign(1), arena.WithMaxSize(65536)).Slots())
 	for _, size := range [][2]int{{0, 1}, {65537, 1}, {1, 0}, {-1, -1}, {4, math.MaxInt / 2}} {
 		_, err := arena.NewRing(size[0], size[1])
 		require.ErrorContains(t, err, "arena: a ring")
 	}
-	_, err := arena.NewRing(2, 4096, arena.WithLimit(8191))
+	_, err := arena.NewRing(2, 4096, arena.WithMaxSize(8191))
 	require.ErrorIs(t, err, arena.ErrLimit)
 	_, err = arena.NewRing(2, 4096, arena.WithAlign(48))
 	require.ErrorContains(t, err, "power of two")

@@ -77,7 +77,7 @@ func TestSlabEdgeCases(t *testing.T) {
 }
 
 func TestSlabsCountTowardsTheLimit(t *testing.T) {
-	a := arena.New(arena.WithLimit(1 << 16))
+	a := arena.New(arena.WithMaxSize(1 << 16))
 	_, err := a.Alloc(1<<16, 0)
 	require.NoError(t, err)
 	_, err = nodes.New(a)

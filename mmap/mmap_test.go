@@ -85,16 +85,16 @@ func TestPipeIsRead(t *testing.T) {
 }
 
 func TestReadLimit(t *testing.T) {
-	m, err := mmap.FromFile(pipe(t, noise(1000)), mmap.WithReadLimit(1000))
+	m, err := mmap.FromFile(pipe(t, noise(1000)), mmap.WithMaxReadSize(1000))
 	require.NoError(t, err)
 	require.NoError(t, m.Close())
-	_, err = mmap.FromFile(pipe(t, noise(1001)), mmap.WithReadLimit(1000))
+	_, err = mmap.FromFile(pipe(t, noise(1001)), mmap.WithMaxReadSize(1000))
 	require.ErrorIs(t, err, mmap.ErrLimit)
 
-	_, path := open(t, noise(1001), mmap.WithMode(mmap.ModeMap), mmap.WithReadLimit(1000))
-	_, err = mmap.Open(path, mmap.WithMode(mmap.ModeRead), mmap.WithReadLimit(1000))
+	_, path := open(t, noise(1001), mmap.WithMode(mmap.ModeMap), mmap.WithMaxReadSize(1000))
+	_, err = mmap.Open(path, mmap.WithMode(mmap.ModeRead), mmap.WithMaxReadSize(1000))
 	require.ErrorIs(t, err, mmap.ErrLimit)
-	require.ErrorContains(t, err, "WithReadLimit")
+	require.ErrorContains(t, err, "WithMaxReadSize")
 	require.ErrorContains(t, err, path)
 }
 

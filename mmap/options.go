@@ -34,10 +34,10 @@ func WithMode(mode Mode) Option {
 	return func(c *config) { c.mode = mode }
 }
 
-// WithReadLimit bounds the bytes that are read into memory when a file is not
+// WithMaxReadSize bounds the bytes that are read into memory when a file is not
 // mapped. The default, 0, is half of the machine's memory (or the container's),
 // and 4 GiB where that is not known.
-func WithReadLimit(bytes int64) Option {
+func WithMaxReadSize(bytes int64) Option {
 	return func(c *config) { c.readLimit = bytes }
 }
 

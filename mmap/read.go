@@ -10,13 +10,13 @@ import (
 	"github.com/tensorbop/tensorbop/internal/vm"
 )
 
-// ErrLimit reports that more would have to be read than [WithReadLimit] allows.
+// ErrLimit reports that more would have to be read than [WithMaxReadSize] allows.
 var ErrLimit = errors.New("too large to read into memory")
 
 const streamPiece = 4 << 20
 
 func errLimit(limit int64) error {
-	return fmt.Errorf("%w: over %d bytes (use a file that can be mapped, or raise mmap.WithReadLimit)", ErrLimit, limit)
+	return fmt.Errorf("%w: over %d bytes (use a file that can be mapped, or raise mmap.WithMaxReadSize)", ErrLimit, limit)
 }
 
 func fromStart(f *os.File) io.Reader { return io.NewSectionReader(f, 0, math.MaxInt64) }

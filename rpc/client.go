@@ -39,10 +39,10 @@ type Client struct {
 	sweeps  bool
 }
 
-// NewClient returns a client of "tcp://host:port", "tls://host:port" or
+// Dial returns a client of "tcp://host:port", "tls://host:port" or
 // "unix:///path", or of a URL whose transport's package is imported, such as
 // "https://host". It does not connect yet.
-func NewClient(url string, opts ...ClientOption) (*Client, error) {
+func Dial(url string, opts ...ClientOption) (*Client, error) {
 	const shard = 4<<20 + 64<<10
 	c := &Client{
 		config: clientConfig{config: defaultConfig("client", shard, 90*time.Second), maxIdle: 64},

@@ -10,7 +10,7 @@
 //	listener, err := rpc.Listen("tcp://127.0.0.1:7000", nil)
 //	go server.Serve(listener)
 //
-//	client, err := rpc.NewClient("tcp://127.0.0.1:7000")
+//	client, err := rpc.Dial("tcp://127.0.0.1:7000")
 //	reply, err := NewGreeterClient(client).SayHello(ctx, &HelloRequest{Name: "Ada"})
 //
 // A call fails with an [*Error]. A handler finds its call's metadata, cursor and

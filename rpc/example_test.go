@@ -67,7 +67,7 @@ func Example() {
 	check(err)
 	go server.Serve(listener) //nolint:errcheck // it ends with Shutdown
 
-	conn, err := rpc.NewClient(listener.URL())
+	conn, err := rpc.Dial(listener.URL())
 	check(err)
 	defer conn.Close()
 	client := greeter.NewGreeterClient(conn)
@@ -94,7 +94,7 @@ func start(serverOpts []rpc.ServerOption, clientOpts ...rpc.ClientOption) (*gree
 	listener, err := rpc.Listen("tcp://127.0.0.1:0", nil)
 	check(err)
 	go server.Serve(listener) //nolint:errcheck // it ends with Close
-	conn, err := rpc.NewClient(listener.URL(), clientOpts...)
+	conn, err := rpc.Dial(listener.URL(), clientOpts...)
 	check(err)
 	return greeter.NewGreeterClient(conn), func() { _, _ = conn.Close(), server.Close() }
 }

@@ -111,7 +111,7 @@ func serve(t testing.TB, s *rpc.Server) string {
 }
 
 func connect(t testing.TB, url string, opts ...rpc.ClientOption) *rpc.Client {
-	c, err := rpc.NewClient(url, opts...)
+	c, err := rpc.Dial(url, opts...)
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, c.Close()) })
 	return c

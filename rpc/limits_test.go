@@ -134,8 +134,8 @@ func TestDecoderAndArenaLimits(t *testing.T) {
 	typed := rpc.NewUnaryMethod[rpcmsg.TrailingMetadata, rpcmsg.TrailingMetadata]("Test", "Echo", echo.ID, "", "")
 	_, err := typed.Call(t.Context(), c, &rpcmsg.TrailingMetadata{Metadata: wire.Map[string, string]{{Key: "a"}, {Key: "b"}}})
 	requireCode(t, rpc.ResourceExhausted, err, "WithDecoder")
-	_, err = echo.Call(t.Context(), c, pattern(10_000), rpc.WithArena(arena.New(arena.WithLimit(8000))))
-	requireCode(t, rpc.ResourceExhausted, err, "arena.WithLimit")
+	_, err = echo.Call(t.Context(), c, pattern(10_000), rpc.WithArena(arena.New(arena.WithMaxSize(8000))))
+	requireCode(t, rpc.ResourceExhausted, err, "arena.WithMaxSize")
 	requireEcho(t, c)
 }
 

@@ -121,13 +121,13 @@ func TestBadURLs(t *testing.T) {
 		"tcp://127.0.0.1:1/x": "must be tcp://host:port",
 		"unix://":             "needs a path",
 	} {
-		_, err := rpc.NewClient(url)
+		_, err := rpc.Dial(url)
 		require.ErrorContains(t, err, want)
 		_, err = rpc.Listen(url, nil)
 		require.ErrorContains(t, err, want)
 	}
 	_, err := rpc.Listen("tls://127.0.0.1:0", nil)
 	require.ErrorContains(t, err, "needs a TLS certificate")
-	_, err = rpc.NewClient("tcp://127.0.0.1:1", rpc.WithTLS(new(tls.Config)))
+	_, err = rpc.Dial("tcp://127.0.0.1:1", rpc.WithTLS(new(tls.Config)))
 	require.ErrorContains(t, err, "would not use it")
 }

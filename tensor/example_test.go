@@ -44,7 +44,7 @@ func ExampleGather() {
 		log.Fatal(err)
 	}
 	batch := tensor.Tensor{DType: tensor.F32, Shape: tensor.Shape{2, 2}, Data: make([]byte, 16)}
-	if err := tensor.Gather(batch.Data, batch.DType, t, []uint64{2, 0}); err != nil {
+	if err := tensor.Gather(batch.Data, batch.DType, t, []int64{2, 0}); err != nil {
 		log.Fatal(err)
 	}
 	fmt.Println(tensor.View[float32](batch))

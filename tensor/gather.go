@@ -1,6 +1,9 @@
 package tensor
 
-import "github.com/tensorbop/tensorbop/asm"
+import (
+	"github.com/tensorbop/tensorbop/asm"
+	"github.com/tensorbop/tensorbop/internal/cast"
+)
 
 // gatherBatch is how many rows are prefetched while the previous ones are copied.
 const gatherBatch = 8
@@ -9,7 +12,7 @@ const gatherBatch = 8
 // dtype to. Rows may repeat and come in any order. dst needs len(rows) times
 // t.RowSize(to) bytes, and must not overlap t.Data. The dtypes follow the rules
 // of [Convert]. Gather does not allocate, and on an error it has written nothing.
-func Gather(dst []byte, to DType, t Tensor, rows []uint64) error {
+func Gather(dst []byte, to DType, t Tensor, rows []int64) error {
 	in, out, err := t.checkGather(to, rows)
 	if err != nil {
 		return err
@@ -18,13 +21,13 @@ func Gather(dst []byte, to DType, t Tensor, rows []uint64) error {
 		return t.named(err)
 	}
 	if len(dst) > 0 {
-		gather(dst, to, int(out), t, int(in), rows)
+		gather(dst, to, int(out), t, int(in), cast.Unsigned(rows))
 	}
 	return nil
 }
 
 // checkGather returns the size of a row as it is stored and as dtype to.
-func (t Tensor) checkGather(to DType, rows []uint64) (in, out int64, err error) {
+func (t Tensor) checkGather(to DType, rows []int64) (in, out int64, err error) {
 	if err := t.Validate(); err != nil {
 		return 0, 0, err
 	}
@@ -34,7 +37,7 @@ func (t Tensor) checkGather(to DType, rows []uint64) (in, out int64, err error) 
 	if in, err = t.RowSize(t.DType); err != nil {
 		return 0, 0, err
 	}
-	if i := asm.CheckRows(rows, uint64(t.Shape[0])); i >= 0 {
+	if i := asm.CheckRows(cast.Unsigned(rows), uint64(t.Shape[0])); i >= 0 {
 		return 0, 0, t.named(fail(ErrRange, "row %d (at position %d of the request) is outside its %d rows", rows[i], i, t.Shape[0]))
 	}
 	out, err = t.RowSize(to)

@@ -3,7 +3,6 @@ package tensor_test
 import (
 	"errors"
 	"io"
-	"math"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -16,13 +15,13 @@ import (
 func TestGatherEqualsConvertingEachRow(t *testing.T) {
 	check := func(t *testing.T, x tensor.Tensor, to tensor.DType) {
 		size := len(x.Data) / int(x.Rows())
-		rows, want := []uint64{}, []byte{}
+		rows, want := []int64{}, []byte{}
 		for i := range 21 {
 			got := make([]byte, len(want)+1)
 			require.NoError(t, tensor.Gather(got, to, x, rows))
 			require.Equal(t, append(want, 0), got)
 			row := i * i % int(x.Rows())
-			rows, want = append(rows, uint64(row)), append(want, converted(t, to, x.Data[row*size:][:size], x.DType)...)
+			rows, want = append(rows, int64(row)), append(want, converted(t, to, x.Data[row*size:][:size], x.DType)...)
 		}
 	}
 	eachPath(t, func(t *testing.T) {
@@ -40,15 +39,15 @@ func TestGatherEqualsConvertingEachRow(t *testing.T) {
 
 func TestARefusedGatherWritesNothing(t *testing.T) {
 	x, dst := filled(t, tensor.F32, 4, 2), make([]byte, 24)
-	require.EqualError(t, tensor.Gather(dst, tensor.F32, x, []uint64{0, 4, 9}), `tensor "w": row 4 (at position 1 of the request) is outside its 4 rows`)
-	require.ErrorIs(t, tensor.Gather(dst, tensor.F32, x, []uint64{0, math.MaxUint64}), tensor.ErrRange)
-	require.ErrorIs(t, tensor.Gather(dst, tensor.F32, filled(t, tensor.F32, 0, 2), []uint64{0}), tensor.ErrRange)
-	require.ErrorIs(t, tensor.Gather(dst, tensor.F64, x, []uint64{0, 1}), io.ErrShortBuffer)
-	require.ErrorIs(t, tensor.Gather(dst, tensor.I32, x, []uint64{0}), errors.ErrUnsupported)
+	require.EqualError(t, tensor.Gather(dst, tensor.F32, x, []int64{0, 4, 9}), `tensor "w": row 4 (at position 1 of the request) is outside its 4 rows`)
+	require.ErrorIs(t, tensor.Gather(dst, tensor.F32, x, []int64{0, -1}), tensor.ErrRange)
+	require.ErrorIs(t, tensor.Gather(dst, tensor.F32, filled(t, tensor.F32, 0, 2), []int64{0}), tensor.ErrRange)
+	require.ErrorIs(t, tensor.Gather(dst, tensor.F64, x, []int64{0, 1}), io.ErrShortBuffer)
+	require.ErrorIs(t, tensor.Gather(dst, tensor.I32, x, []int64{0}), errors.ErrUnsupported)
 	require.ErrorIs(t, tensor.Gather(dst, tensor.F32, filled(t, tensor.F32), nil), tensor.ErrShape)
-	require.ErrorContains(t, tensor.Gather(x.Data, tensor.F32, x, []uint64{1, 0}), "overlaps")
+	require.ErrorContains(t, tensor.Gather(x.Data, tensor.F32, x, []int64{1, 0}), "overlaps")
 	x.Shape = tensor.Shape{5, 2}
-	require.ErrorIs(t, tensor.Gather(dst, tensor.F32, x, []uint64{0, 4}), tensor.ErrShape)
+	require.ErrorIs(t, tensor.Gather(dst, tensor.F32, x, []int64{0, 4}), tensor.ErrShape)
 	require.Equal(t, make([]byte, 24), dst)
 }
 
@@ -56,7 +55,7 @@ func TestNothingAllocates(t *testing.T) {
 	if checked.Enabled {
 		t.Skip("checked builds allocate")
 	}
-	dst, rows := make([]byte, 1<<16), []uint64{3, 1, 1}
+	dst, rows := make([]byte, 1<<16), []int64{3, 1, 1}
 	none := func(name string, f func() error) {
 		require.NoError(t, f())
 		require.Zero(t, testing.AllocsPerRun(3, func() { _ = f() }), name)

@@ -143,7 +143,7 @@ func FuzzShapes(f *testing.F) {
 		}
 		row, err := x.Row(start)
 		dst := make([]byte, len(x.Data))
-		require.Equal(t, err == nil, tensor.Gather(dst, x.DType, x, []uint64{uint64(start)}) == nil)
+		require.Equal(t, err == nil, tensor.Gather(dst, x.DType, x, []int64{start}) == nil)
 		require.Equal(t, string(row.Data), string(dst[:len(row.Data)]))
 	})
 }

@@ -94,7 +94,7 @@ func TestRefusedViews(t *testing.T) {
 		_, err = tensor.AlignedView[wire.BFloat16](x, align, nil)
 		require.ErrorIs(t, err, tensor.ErrRange)
 	}
-	_, err = tensor.AlignedView[wire.BFloat16](x, 64, arena.New(arena.WithLimit(100)))
+	_, err = tensor.AlignedView[wire.BFloat16](x, 64, arena.New(arena.WithMaxSize(100)))
 	require.ErrorIs(t, err, arena.ErrLimit)
 
 	x.Data = x.Data[2:]

@@ -91,7 +91,7 @@ func TestLimits(t *testing.T) {
 		{"MaxMemory", &wire.Decoder{MaxMemory: 25_000}, bulk, 3},
 		{"MaxMemory", &wire.Decoder{MaxMemory: 25_000, Arena: arena.New()}, bulk, 3},
 		{"MaxSize", &wire.Decoder{MaxSize: 19}, func(n int) wire.Record { return &sample.Halves{Half: make([]wire.Float16, n)} }, 5},
-		{"arena.WithLimit", &wire.Decoder{Arena: arena.New(arena.WithLimit(25_000))}, bulk, 3},
+		{"arena.WithMaxSize", &wire.Decoder{Arena: arena.New(arena.WithMaxSize(25_000))}, bulk, 3},
 	} {
 		fits, over := c.make(c.most), c.make(c.most+1)
 		assert.NoError(t, c.decoder.Decode(marshal(t, fits), fits), c.limit)

@@ -13,6 +13,13 @@ type Record interface {
 	DecodeBebop(b []byte, d *Decoder) error
 }
 
+// NamedRecord is a record that knows the full name of its type in its schema, so
+// that a file or an Any can refuse another type. Every generated record is one.
+type NamedRecord interface {
+	Record
+	BebopName() string
+}
+
 // MaxRecordSize is the most bytes that a record can be encoded to, since
 // lengths on the wire have 32 bits.
 const MaxRecordSize = 1<<32 - 1

@@ -55,7 +55,7 @@ func (f *clientFlags) dial(url string) (*rpc.Client, error) {
 		config.RootCAs = authorities
 		opts = append(opts, rpc.WithTLS(config))
 	}
-	conn, err := rpc.NewClient(url, opts...)
+	conn, err := rpc.Dial(url, opts...)
 	if err != nil {
 		return nil, usageError{err}
 	}

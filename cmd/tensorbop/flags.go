@@ -17,7 +17,7 @@ import (
 
 // flagNames turns the options that the library's errors name into the flags that set them.
 var flagNames = strings.NewReplacer(
-	"mmap.WithReadLimit", "--max-decoded-size",
+	"mmap.WithMaxReadSize", "--max-decoded-size",
 	"store.WithMaxDecodedSize", "--max-decoded-size",
 	"store.WithMaxHeaderSize", "--max-header-size",
 	"store.WithMaxTensors", "--max-tensors",
@@ -27,7 +27,7 @@ var flagNames = strings.NewReplacer(
 	"tensorrpc.WithPush gives", "--push-dir gives",
 	"tensorrpc.WithPush", "--max-push-size",
 	"tensorrpc.WithReplace", "--replace",
-	"tensorrpc.WithRetry", "--retry",
+	"tensorrpc.WithRetryTimeout", "--retry",
 	"rpc.WithMaxCallsPerConnection", "rpc.WithMaxCallsPerConnection", // no flag, and not the one below
 	"rpc.WithMaxCalls", "--max-calls",
 	"rpc.WithMaxConnections", "--max-connections",
@@ -67,7 +67,7 @@ type fileFlags struct {
 
 func (f *fileFlags) options(e *env) []store.Option {
 	opts := []store.Option{store.WithWarnings(e.warn)}
-	mapping := []mmap.Option{mmap.WithReadLimit(int64(f.MaxDecodedSize))}
+	mapping := []mmap.Option{mmap.WithMaxReadSize(int64(f.MaxDecodedSize))}
 	if f.NoMmap {
 		mapping = append(mapping, mmap.WithMode(mmap.ModeRead))
 	}
@@ -83,13 +83,13 @@ func (f *fileFlags) options(e *env) []store.Option {
 	if f.MaxTensors > 0 {
 		opts = append(opts, store.WithMaxTensors(f.MaxTensors))
 	}
-	return append(opts, store.WithMapping(mapping...))
+	return append(opts, store.WithMmapOptions(mapping...))
 }
 
 // open opens a tensor file, or standard input for "-".
 func (f *fileFlags) open(e *env, path string) (*store.File, error) {
 	if stdin, ok := e.stdin.(*os.File); ok && path == "-" {
-		return store.OpenFile(stdin, f.options(e)...)
+		return store.FromFile(stdin, f.options(e)...)
 	}
 	file, err := store.Open(path, f.options(e)...)
 	if err != nil {

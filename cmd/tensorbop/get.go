@@ -28,11 +28,11 @@ func (c *getCommand) Run(e *env) error {
 		return usagef("name the rows with --rows or --keys")
 	}
 	for _, text := range c.Rows {
-		row, err := strconv.ParseUint(text, 10, 64)
+		row, err := strconv.ParseUint(text, 10, 63)
 		if err != nil {
 			return usagef("--rows: %q is not a row's number, which counts from 0", text)
 		}
-		query.Rows = append(query.Rows, row)
+		query.Rows = append(query.Rows, int64(row))
 	}
 	return c.use(e, func(ctx context.Context, src source) error {
 		rows, err := src.gather(ctx, query)

@@ -43,7 +43,7 @@ func (f *listenFlags) listen(server *rpc.Server, log *slog.Logger) (*endpoints, 
 	ends := &endpoints{
 		failed: make(chan error, len(f.Listen)),
 		server: server,
-		web:    httprpc.NewServer(server, httprpc.WithCORS(f.AllowOrigin...), httprpc.WithUpgrade(websocket)),
+		web:    httprpc.NewServer(server, httprpc.WithOrigins(f.AllowOrigin...), httprpc.WithUpgrade(websocket)),
 	}
 	ends.web.ErrorLog = slog.NewLogLogger(log.Handler(), slog.LevelWarn)
 	for _, url := range f.Listen {

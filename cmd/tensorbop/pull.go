@@ -38,7 +38,7 @@ func (c *pullCommand) Run(e *env) error {
 	bar := newProgress(e, "pulling")
 	opts := []tensorrpc.Option{
 		tensorrpc.WithDType(c.DType),
-		tensorrpc.WithRetry(c.Retry),
+		tensorrpc.WithRetryTimeout(c.Retry),
 		tensorrpc.WithFileOptions(store.WithAlign(c.Align.int())),
 		tensorrpc.WithProgress(bar.update),
 		tensorrpc.WithWarnings(func(text string) { bar.clear(); e.warn(text) }),

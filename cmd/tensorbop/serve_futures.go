@@ -40,7 +40,7 @@ func (f *futureFlags) registerFutures(ctx context.Context, server *rpc.Server) (
 		future.WithStore(store),
 		future.WithLease(f.FutureLease),
 		future.WithMaxPending(f.MaxFutures, f.MaxFutures-f.MaxFutures/4*3),
-		future.WithMaxRetainedBytes(retained, retained-retained/4*3),
+		future.WithMaxRetainedSize(retained, retained-retained/4*3),
 	}
 	if f.AddressOwners {
 		opts = append(opts, future.WithAddressOwners())

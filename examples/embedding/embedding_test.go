@@ -56,7 +56,7 @@ func TestTheMatrixHoldsWhatTheStreamSends(t *testing.T) {
 	if cpu.IsBigEndian {
 		t.Skip("arrays are copied here")
 	}
-	client, err := rpc.NewClient(start(t, "-listen", "tcp://127.0.0.1:0"))
+	client, err := rpc.Dial(start(t, "-listen", "tcp://127.0.0.1:0"))
 	require.NoError(t, err)
 	defer client.Close()
 	texts := make([]string, 100)

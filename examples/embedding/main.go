@@ -41,7 +41,7 @@ func run(ctx context.Context, out io.Writer, args []string) error {
 	if len(args) < 3 || args[0] != "stream" && args[0] != "rank" {
 		return errors.New("usage: stream URL TEXT... | rank URL QUERY TEXT... | serve [flags]")
 	}
-	client, err := rpc.NewClient(args[1])
+	client, err := rpc.Dial(args[1])
 	if err != nil {
 		return err
 	}

@@ -72,7 +72,7 @@ func serve(ctx context.Context, out io.Writer, args []string) error {
 
 // newWebServer serves calls by HTTP and WebSocket, beside the page that makes them.
 func newWebServer(server *rpc.Server, origins []string) *http.Server {
-	web := httprpc.NewServer(server, httprpc.WithCORS(origins...),
+	web := httprpc.NewServer(server, httprpc.WithOrigins(origins...),
 		httprpc.WithUpgrade(wsrpc.NewHandler(server, wsrpc.WithOrigins(origins...))))
 	page, _ := fs.Sub(files, "page") // the name is valid
 	calls, pages := web.Handler, http.FileServerFS(page)

@@ -52,13 +52,13 @@ func TestCallsShowInAScrape(t *testing.T) {
 	_, err := fmt.Fscanf(r, "listening on %s\nmetrics on %s\n", &url, &metrics)
 	require.NoError(t, err)
 
-	conn, err := rpc.NewClient(url)
+	conn, err := rpc.Dial(url)
 	require.NoError(t, err)
 	defer conn.Close()
 	client := tensorrpc.NewClient(conn)
-	_, err = client.Gather(t.Context(), tensorrpc.Query{Tensor: "w", Rows: make([]uint64, size)})
+	_, err = client.Gather(t.Context(), tensorrpc.Query{Tensor: "w", Rows: make([]int64, size)})
 	require.NoError(t, err)
-	_, err = client.Gather(t.Context(), tensorrpc.Query{Tensor: "absent", Rows: []uint64{0}})
+	_, err = client.Gather(t.Context(), tensorrpc.Query{Tensor: "absent", Rows: []int64{0}})
 	require.Error(t, err)
 	for id := range uint32(3) {
 		_, err = rpc.NewUnaryMethod[rpc.Raw, rpc.Raw]("No", "Such", 1000+id, "", "").Call(t.Context(), conn, nil)

@@ -66,3 +66,9 @@ func AlignOf[T any]() int {
 	var zero T
 	return int(unsafe.Alignof(zero))
 }
+
+// Unsigned returns the memory of s as unsigned numbers, so that one comparison
+// with a limit also catches those below zero.
+func Unsigned(s []int64) []uint64 {
+	return unsafe.Slice((*uint64)(unsafe.Pointer(unsafe.SliceData(s))), len(s))
+}

@@ -105,7 +105,7 @@ func TestAThousandWebStreams(t *testing.T) {
 				<-ctx.Done()
 				return err
 			}))
-			client, err := rpc.NewClient(url)
+			client, err := rpc.Dial(url)
 			require.NoError(t, err)
 			defer client.Close()
 			const streams = 1000

@@ -83,7 +83,7 @@ func soak(t *testing.T, path string) {
 		defer server.Close()
 		service.Register(server)
 		url, opts := transports[via].Start(t, server)
-		client, err := rpc.NewClient(url, append(opts, rpc.WithDialer(sockets.dial))...)
+		client, err := rpc.Dial(url, append(opts, rpc.WithDialer(sockets.dial))...)
 		require.NoError(t, err)
 		defer client.Close()
 		for worker := range 3 {
@@ -165,7 +165,7 @@ func publish(service *tensorrpc.Service, path string, version uint32) error {
 }
 
 // checkRows checks that t holds the given rows, all of one version.
-func checkRows(t tensor.Tensor, rows []uint64) error {
+func checkRows(t tensor.Tensor, rows []int64) error {
 	values, err := tensor.View[uint32](t)
 	if err != nil || len(values) != len(rows)*soakColumns {
 		return fmt.Errorf("got %v for %d rows: %w", t, len(rows), err)
@@ -273,16 +273,16 @@ var soakCalls = map[string]func(context.Context, *rpc.Client) error{
 		if err != nil {
 			return err
 		}
-		rows := make([]uint64, soakRows)
+		rows := make([]int64, soakRows)
 		for i := range rows {
-			rows[i] = uint64(i)
+			rows[i] = int64(i)
 		}
 		return checkRows(model.Tensors[0], rows)
 	},
 	"gather": func(ctx context.Context, c *rpc.Client) error {
-		rows := make([]uint64, 1+rand.N(300))
+		rows := make([]int64, 1+rand.N(300))
 		for i := range rows {
-			rows[i] = rand.Uint64N(soakRows)
+			rows[i] = rand.Int64N(soakRows)
 		}
 		got, err := tensorrpc.NewClient(c).Gather(ctx, tensorrpc.Query{Tensor: "table", Rows: rows})
 		if err != nil {

@@ -99,7 +99,7 @@ func (f *fixture) start(handle Handler, opts ...rpc.ServerOption) {
 	url, clientOptions := f.transport.Start(f.T, f.server)
 	f.Cleanup(func() { _ = f.server.Close() })
 	var err error
-	f.client, err = rpc.NewClient(url, slices.Concat(clientOptions, f.clientOptions)...)
+	f.client, err = rpc.Dial(url, slices.Concat(clientOptions, f.clientOptions)...)
 	require.NoError(f, err)
 	f.Cleanup(func() { _ = f.client.Close() })
 	if !f.transport.Multiplex {

@@ -111,7 +111,7 @@ func embedInGo(t *testing.T, server string, texts []string) (vectors [][]float32
 	for _, text := range texts {
 		request = append(binary.LittleEndian.AppendUint32(request, uint32(len(text))), text+"\x00"...)
 	}
-	client, err := rpc.NewClient(server)
+	client, err := rpc.Dial(server)
 	require.NoError(t, err)
 	defer client.Close()
 	stream, err := rpc.NewServerStreamMethod[rpc.Raw, rpc.Raw]("Embedder", "Stream", methodid.Of("/Embedder/Stream"), "", "").

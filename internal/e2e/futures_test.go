@@ -26,7 +26,7 @@ import (
 
 func futureClient(t *testing.T, url string, opts ...rpc.ClientOption) *rpc.Client {
 	t.Helper()
-	client, err := rpc.NewClient(url, opts...)
+	client, err := rpc.Dial(url, opts...)
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = client.Close() })
 	return client

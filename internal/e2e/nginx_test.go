@@ -56,7 +56,7 @@ func behindNginx(t *testing.T, scheme string, replicas [2]string) *rpc.Client {
 	if scheme == "https" || scheme == "wss" {
 		address, opts = secure, append(opts, rpc.WithTLS(cert.Client()))
 	}
-	client, err := rpc.NewClient(scheme+"://"+address, opts...)
+	client, err := rpc.Dial(scheme+"://"+address, opts...)
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = client.Close() })
 	return client

@@ -29,7 +29,7 @@ func Example() {
 	}
 	go server.Serve(listener) //nolint:errcheck // it ends with Close
 
-	client, err := rpc.NewClient(listener.URL(), rpc.WithCompression(compress.Zstd()),
+	client, err := rpc.Dial(listener.URL(), rpc.WithCompression(compress.Zstd()),
 		rpc.WithHook(func(_ context.Context, s rpc.Stats) { fmt.Println("under 1 KB sent:", s.BytesSent < 1000) }))
 	if err != nil {
 		log.Fatal(err)
@@ -122,7 +122,7 @@ func call(t *testing.T, request []byte, c rpc.Compressor, opts ...rpc.ServerOpti
 	if c != nil {
 		clientOpts = append(clientOpts, rpc.WithCompression(c))
 	}
-	client, err := rpc.NewClient(l.URL(), clientOpts...)
+	client, err := rpc.Dial(l.URL(), clientOpts...)
 	require.NoError(t, err)
 	defer client.Close()
 	if reply, err := echo.Call(t.Context(), client, (*rpc.Raw)(&request)); err == nil {

@@ -189,7 +189,7 @@ func TestAStreamOfAllHasEachResultOnce(t *testing.T) {
 
 func TestDiscard(t *testing.T) {
 	eachStore(t, func(t *testing.T, open func() future.Store) {
-		a, b, key := start(t, open(), future.WithMaxRetainedBytes(1000, 1000)), start(t, open()), future.WithKey(wire.NewUUID())
+		a, b, key := start(t, open(), future.WithMaxRetainedSize(1000, 1000)), start(t, open()), future.WithKey(wire.NewUUID())
 		text := strings.Repeat("x", 10000) // a result that is not kept is not limited
 		f := dispatch(t, a.ada, it.Block, text, future.WithDiscard(), key)
 		streams := []stream{follow(t, a.ada, f), follow(t, b.ada, f), follow(t, b.ada)}

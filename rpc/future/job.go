@@ -133,7 +133,7 @@ func (j *job) invoke(ctx context.Context) ([]byte, error) {
 	for _, limit := range []int64{j.service.keep.OwnerBytes, j.service.keep.Bytes} {
 		if limit > 0 && int64(len(result)) > limit {
 			return nil, rpc.Errorf(rpc.ResourceExhausted,
-				"the result has %d bytes, over the limit of %d (raise it with future.WithMaxRetainedBytes)", len(result), limit)
+				"the result has %d bytes, over the limit of %d (raise it with future.WithMaxRetainedSize)", len(result), limit)
 		}
 	}
 	return result, nil

@@ -18,7 +18,7 @@ import (
 
 func TestPendingLimits(t *testing.T) {
 	for option, limit := range map[string]future.Option{
-		"future.WithMaxPending)": future.WithMaxPending(3, 2), "future.WithMaxPendingBytes": future.WithMaxPendingBytes(12, 8),
+		"future.WithMaxPending)": future.WithMaxPending(3, 2), "future.WithMaxPendingSize": future.WithMaxPendingSize(12, 8),
 	} {
 		t.Run(option, func(t *testing.T) {
 			eachStore(t, func(t *testing.T, open func() future.Store) {
@@ -48,12 +48,12 @@ func TestPendingLimits(t *testing.T) {
 func TestRetainedLimits(t *testing.T) {
 	const overhead = 29 // of a result: its id, and the framing of its outcome
 	eachStore(t, func(t *testing.T, open func() future.Store) {
-		s, key := start(t, open(), future.WithMaxRetained(0, 1), future.WithMaxRetainedBytes(0, 1000)), future.WithKey(wire.NewUUID())
+		s, key := start(t, open(), future.WithMaxRetained(0, 1), future.WithMaxRetainedSize(0, 1000)), future.WithKey(wire.NewUUID())
 		full := strings.Repeat("x", 1000-overhead-1)
 		f := dispatch(t, s.ada, it.Bang, full, key)
 		require.Equal(t, full+"!", wait(t, f))
 		require.Equal(t, full+"!", wait(t, f))
-		it.RequireStatus(t, failure(t, dispatch(t, s.ada, it.Bang, full+"x")), rpc.ResourceExhausted, "future.WithMaxRetainedBytes")
+		it.RequireStatus(t, failure(t, dispatch(t, s.ada, it.Bang, full+"x")), rpc.ResourceExhausted, "future.WithMaxRetainedSize")
 		it.RequireStatus(t, failure(t, f), rpc.NotFound, "no longer kept")
 
 		again := dispatch(t, s.ada, it.Bang, "again", key)
@@ -112,7 +112,7 @@ func TestResolveIDLimit(t *testing.T) {
 func TestASlowStream(t *testing.T) {
 	t.Parallel()
 	for _, discard := range []bool{false, true} {
-		s := start(t, future.NewMemoryStore(), future.WithMaxRetainedBytes(0, 0), future.WithMaxPending(0, 0))
+		s := start(t, future.NewMemoryStore(), future.WithMaxRetainedSize(0, 0), future.WithMaxPending(0, 0))
 		var opts []future.DispatchOption
 		if discard {
 			opts = append(opts, future.WithDiscard())

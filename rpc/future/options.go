@@ -40,9 +40,9 @@ func WithMaxPending(total, perOwner int) Option {
 	return func(c *config) { c.maxPending.count, c.ownerPending.count = int64(total), int64(perOwner) }
 }
 
-// WithMaxPendingBytes is [WithMaxPending] for the bytes of those futures'
+// WithMaxPendingSize is [WithMaxPending] for the bytes of those futures'
 // requests. The defaults are 512 MiB and 128 MiB.
-func WithMaxPendingBytes(total, perOwner int64) Option {
+func WithMaxPendingSize(total, perOwner int64) Option {
 	return func(c *config) { c.maxPending.bytes, c.ownerPending.bytes = total, perOwner }
 }
 
@@ -53,10 +53,10 @@ func WithMaxRetained(total, perOwner int) Option {
 	return func(c *config) { c.keep.Count, c.keep.OwnerCount = max(total, 0), max(perOwner, 0) }
 }
 
-// WithMaxRetainedBytes is [WithMaxRetained] for the bytes of their results. A
+// WithMaxRetainedSize is [WithMaxRetained] for the bytes of their results. A
 // future whose result alone is larger ends as ResourceExhausted, unless that is
 // to be discarded. The defaults are 256 MiB and 64 MiB.
-func WithMaxRetainedBytes(total, perOwner int64) Option {
+func WithMaxRetainedSize(total, perOwner int64) Option {
 	return func(c *config) { c.keep.Bytes, c.keep.OwnerBytes = max(total, 0), max(perOwner, 0) }
 }
 

@@ -44,7 +44,7 @@ func (u usage) within(limit usage, whom string) error {
 			"the server is running its limit of %d futures for %s (raise it with future.WithMaxPending)", limit.count, whom)
 	case limit.bytes > 0 && u.bytes > limit.bytes:
 		return rpc.Errorf(rpc.ResourceExhausted,
-			"the requests of pending futures would pass the limit of %d bytes for %s (raise it with future.WithMaxPendingBytes)", limit.bytes, whom)
+			"the requests of pending futures would pass the limit of %d bytes for %s (raise it with future.WithMaxPendingSize)", limit.bytes, whom)
 	}
 	return nil
 }

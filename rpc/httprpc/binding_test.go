@@ -222,7 +222,7 @@ func TestCORS(t *testing.T) {
 		return w
 	}
 	for _, allowed := range []string{page, page + "/", "*"} {
-		w := ask(http.MethodOptions, page, httprpc.WithCORS("https://other.example", allowed))
+		w := ask(http.MethodOptions, page, httprpc.WithOrigins("https://other.example", allowed))
 		require.Equal(t, http.StatusNoContent, w.Code)
 		require.Subset(t, w.Header(), http.Header{
 			"Access-Control-Allow-Origin": {page}, "Access-Control-Allow-Methods": {"POST"},
@@ -230,10 +230,10 @@ func TestCORS(t *testing.T) {
 		})
 		require.NotContains(t, w.Header(), "Access-Control-Allow-Credentials")
 	}
-	require.Subset(t, ask(http.MethodPost, page, httprpc.WithCORS(page)).Header(),
+	require.Subset(t, ask(http.MethodPost, page, httprpc.WithOrigins(page)).Header(),
 		http.Header{"Access-Control-Allow-Origin": {page}, "Access-Control-Expose-Headers": {"*"}})
 	for _, other := range []string{"http://app.example", page + ".other.example", page + ":8443", "null"} {
-		require.NotContains(t, ask(http.MethodOptions, other, httprpc.WithCORS(page)).Header(), "Access-Control-Allow-Origin")
+		require.NotContains(t, ask(http.MethodOptions, other, httprpc.WithOrigins(page)).Header(), "Access-Control-Allow-Origin")
 	}
 	require.NotContains(t, ask(http.MethodOptions, page).Header(), "Access-Control-Allow-Origin")
 }

@@ -217,7 +217,7 @@ func TestDuplexWithoutHTTP2SaysSo(t *testing.T) {
 
 func TestWrongURLs(t *testing.T) {
 	for url, want := range map[string]string{"http://": "no host", "https://me:secret@127.0.0.1:1": "rpc.WithToken", "h2c://127.0.0.1:1": "would not use it"} {
-		_, err := rpc.NewClient(url, rpc.WithTLS(new(tls.Config)))
+		_, err := rpc.Dial(url, rpc.WithTLS(new(tls.Config)))
 		require.ErrorContains(t, err, want)
 		require.NotContains(t, err.Error(), "secret")
 	}

@@ -3,7 +3,7 @@
 //
 // [NewHandler] serves an [rpc.Server] within an HTTP server of yours, and
 // [NewServer] makes one for it, with timeouts and limits. Importing the package
-// lets [rpc.NewClient] take these URLs, with any path as a prefix:
+// lets [rpc.Dial] take these URLs, with any path as a prefix:
 //
 //	http://host:port   HTTP/1.1, and HTTP/2 without TLS for duplex calls
 //	h2c://host:port    HTTP/2 without TLS

@@ -25,7 +25,7 @@ func newGreeter() *rpc.Server {
 }
 
 func greet(url string) {
-	client, err := rpc.NewClient(url)
+	client, err := rpc.Dial(url)
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -61,7 +61,7 @@ func ExampleNewServer() {
 // The methods can be some of an HTTP server's routes.
 func ExampleNewHandler() {
 	mux := http.NewServeMux()
-	mux.Handle("/rpc/", http.StripPrefix("/rpc", httprpc.NewHandler(newGreeter(), httprpc.WithCORS("https://app.example"))))
+	mux.Handle("/rpc/", http.StripPrefix("/rpc", httprpc.NewHandler(newGreeter(), httprpc.WithOrigins("https://app.example"))))
 	web := httptest.NewServer(mux)
 	defer web.Close()
 

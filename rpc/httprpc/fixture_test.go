@@ -33,7 +33,7 @@ func serve(t *testing.T, handle conformance.Handler, opts ...rpc.ServerOption) s
 }
 
 func newClient(t *testing.T, url string, opts ...rpc.ClientOption) *rpc.Client {
-	client, err := rpc.NewClient(url, opts...)
+	client, err := rpc.Dial(url, opts...)
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = client.Close() })
 	return client

@@ -14,10 +14,10 @@ import (
 // An Option configures a handler.
 type Option func(*handler)
 
-// WithCORS lets pages from these origins, such as "https://app.example", call
+// WithOrigins lets pages from these origins, such as "https://app.example", call
 // from a browser; "*" lets any page. Their calls carry no cookies. By default
 // only pages of the server's own origin can call.
-func WithCORS(origins ...string) Option {
+func WithOrigins(origins ...string) Option {
 	return func(h *handler) { h.origins = append(h.origins, origins...) }
 }
 

@@ -247,7 +247,7 @@ func FuzzRequest(f *testing.F) {
 			s.SetTrailer(key, value)
 		}
 		return conformance.Echo(ctx, s)
-	}, rpc.WithMaxMessageSize(64<<10), rpc.WithCompression(compress.Gzip())), httprpc.WithCORS("*"))
+	}, rpc.WithMaxMessageSize(64<<10), rpc.WithCompression(compress.Gzip())), httprpc.WithOrigins("*"))
 
 	f.Fuzz(func(t *testing.T, sent []byte, asHTTP2 bool) {
 		r, err := http.ReadRequest(bufio.NewReader(bytes.NewReader(sent)))

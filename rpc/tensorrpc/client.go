@@ -28,10 +28,10 @@ func (s server) blame(err error) error {
 	return fmt.Errorf("%s: %w", s.name, err)
 }
 
-// Dial returns a client of the server at url, which is as for [rpc.NewClient].
+// Dial returns a client of the server at url, which is as for [rpc.Dial].
 // It connects when it is first used.
 func Dial(url string, opts ...rpc.ClientOption) (*Client, error) {
-	conn, err := rpc.NewClient(url, opts...)
+	conn, err := rpc.Dial(url, opts...)
 	if err != nil {
 		return nil, err
 	}

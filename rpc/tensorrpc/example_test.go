@@ -93,7 +93,7 @@ func ExampleClient_Gather() {
 	check(err)
 	defer client.Close()
 
-	rows, err := client.Gather(context.Background(), tensorrpc.Query{Tensor: "embed.weight", Rows: []uint64{1, 0}})
+	rows, err := client.Gather(context.Background(), tensorrpc.Query{Tensor: "embed.weight", Rows: []int64{1, 0}})
 	check(err)
 	values, err := tensor.View[float32](rows.Tensor)
 	check(err)

@@ -62,7 +62,7 @@ func TestServerRestartedWithAnotherFile(t *testing.T) {
 func TestServerKilledForGood(t *testing.T) {
 	url, kill := spawn(t, loopback, write(t, "m.safetensors", large()))
 	dir := t.TempDir()
-	_, err := dial(t, url).PullFile(t.Context(), filepath.Join(dir, "copy.tbop"), midway(kill), tensorrpc.WithRetry(50*time.Millisecond))
+	_, err := dial(t, url).PullFile(t.Context(), filepath.Join(dir, "copy.tbop"), midway(kill), tensorrpc.WithRetryTimeout(50*time.Millisecond))
 	require.Equal(t, rpc.Unavailable, rpc.CodeOf(err), err)
 	requireEmpty(t, dir)
 }
@@ -103,7 +103,7 @@ func TestAnyFlippedByteGivesRightDataOrAnError(t *testing.T) {
 	want, err := source[0].Slice(1, 3)
 	require.NoError(t, err)
 	pull := func(p *proxy, patience time.Duration) error {
-		conn, err := rpc.NewClient(p.url, rpc.WithBackoff(rpc.Backoff{Attempts: 1}))
+		conn, err := rpc.Dial(p.url, rpc.WithBackoff(rpc.Backoff{Attempts: 1}))
 		require.NoError(t, err)
 		defer conn.Close()
 		ctx, cancel := context.WithCancel(t.Context())
@@ -181,7 +181,7 @@ func TestServedFileChangedMidPull(t *testing.T) {
 				require.ErrorIs(t, err, tensorrpc.ErrChanged)
 				require.ErrorContains(t, err, "m.safetensors")
 				requireEmpty(t, dir)
-				_, err = s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "second", Rows: []uint64{9000}})
+				_, err = s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "second", Rows: []int64{9000}})
 				require.ErrorIs(t, err, tensorrpc.ErrChanged)
 
 				require.NoError(t, store.Write(path, sample()))

@@ -141,7 +141,7 @@ func serveTensors(t testing.TB, tensors ...tensor.Tensor) *site {
 }
 
 func connect(t testing.TB, url string) *rpc.Client {
-	conn, err := rpc.NewClient(url, rpc.WithBackoff(rpc.Backoff{Attempts: 2, Min: time.Millisecond}))
+	conn, err := rpc.Dial(url, rpc.WithBackoff(rpc.Backoff{Attempts: 2, Min: time.Millisecond}))
 	require.NoError(t, err)
 	t.Cleanup(func() { conn.Close() })
 	return conn

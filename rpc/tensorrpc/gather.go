@@ -16,7 +16,7 @@ import (
 // repeat and come in any order.
 type Query struct {
 	Tensor string
-	Rows   []uint64
+	Rows   []int64
 	// Keys serve for every kind of key, as in [store.Key].
 	Keys []string
 	// IDs are keys of the kind [store.Uint64Keys].

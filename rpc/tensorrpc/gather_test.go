@@ -29,7 +29,7 @@ func table(t *testing.T) tensor.Tensor {
 func TestGatherByRow(t *testing.T) {
 	stored := converted(t, table(t), tensor.BF16)
 	for _, s := range []*site{serveTensors(t, stored), serve(t, write(t, "m.tbop", []tensor.Tensor{stored}))} {
-		rows, err := s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "table", Rows: []uint64{2, 0, 2}, DType: tensor.F32})
+		rows, err := s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "table", Rows: []int64{2, 0, 2}, DType: tensor.F32})
 		require.NoError(t, err)
 		require.Equal(t, floats(t, "table", tensor.Shape{3, 2}, 5, 6, 1, 2, 5, 6), rows.Tensor)
 		require.Empty(t, rows.Missing)
@@ -59,31 +59,31 @@ func TestBadGathers(t *testing.T) {
 	require.NoError(t, s.LoadTensors(sample(), nil))
 	for text, q := range map[string]tensorrpc.Query{
 		"NOT_FOUND":         {Tensor: "absent"},
-		"OUT_OF_RANGE":      {Tensor: "c.bytes", Rows: []uint64{0, 1001}},
+		"OUT_OF_RANGE":      {Tensor: "c.bytes", Rows: []int64{0, 1001}},
 		"have no keys":      {Tensor: "c.bytes", Keys: []string{"a"}},
-		"one of rows":       {Tensor: "c.bytes", Rows: []uint64{0}, IDs: []uint64{0}},
+		"one of rows":       {Tensor: "c.bytes", Rows: []int64{0}, IDs: []uint64{0}},
 		"unsupported":       {Tensor: "c.bytes", DType: tensor.F32},
-		"scalar":            {Tensor: "a.scalar", Rows: []uint64{0}},
-		"WithMaxGatherSize": {Tensor: "c.bytes", Rows: make([]uint64, 2001)},
+		"scalar":            {Tensor: "a.scalar", Rows: []int64{0}},
+		"WithMaxGatherSize": {Tensor: "c.bytes", Rows: make([]int64, 2001)},
 	} {
 		_, err := s.client.Gather(t.Context(), q)
 		require.ErrorContains(t, err, text)
 		require.NotEqual(t, rpc.Internal, rpc.CodeOf(err), err)
 	}
-	_, err := s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "c.bytes", Rows: make([]uint64, 2000)})
+	_, err := s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "c.bytes", Rows: make([]int64, 2000)})
 	require.NoError(t, err)
 }
 
 func TestGather44MBOfEmbeddings(t *testing.T) {
 	source := random("e", tensor.F32, 2, 1536)
 	s := serveTensors(t, source)
-	q := tensorrpc.Query{Tensor: "e", Rows: make([]uint64, 7200)}
+	q := tensorrpc.Query{Tensor: "e", Rows: make([]int64, 7200)}
 	q.Rows[7199] = 1
 	rows, err := s.client.Gather(t.Context(), q)
 	require.NoError(t, err)
 	require.Len(t, rows.Data, 44_236_800)
 	require.Equal(t, source.Data, rows.Data[len(rows.Data)-len(source.Data):])
-	_, err = s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "e", Rows: make([]uint64, 60<<20/6144+1)})
+	_, err = s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "e", Rows: make([]int64, 60<<20/6144+1)})
 	require.ErrorContains(t, err, "WithMaxGatherSize")
 }
 
@@ -95,7 +95,7 @@ func TestGatherStream(t *testing.T) {
 	sent := make(chan error, 1)
 	go func() {
 		var err error
-		for row := []uint64{0}; row[0] < 1000 && err == nil; row[0]++ {
+		for row := []int64{0}; row[0] < 1000 && err == nil; row[0]++ {
 			err = stream.Send(tensorrpc.Query{Tensor: "e", Rows: row})
 		}
 		if err == nil {
@@ -122,12 +122,12 @@ func TestGatherStreamFollowsTheCatalogue(t *testing.T) {
 		want := floats(t, "w", tensor.Shape{1}, version)
 		require.NoError(t, s.LoadTensors([]tensor.Tensor{want}, nil))
 		require.NoError(t, s.Drain(within(t)), "an idle stream holds no catalogue")
-		require.NoError(t, stream.Send(tensorrpc.Query{Tensor: "w", Rows: []uint64{0}}))
+		require.NoError(t, stream.Send(tensorrpc.Query{Tensor: "w", Rows: []int64{0}}))
 		rows, err := stream.Receive()
 		require.NoError(t, err)
 		require.Equal(t, want, rows.Tensor)
 	}
-	require.NoError(t, stream.Send(tensorrpc.Query{Tensor: "w", Rows: []uint64{1}}))
+	require.NoError(t, stream.Send(tensorrpc.Query{Tensor: "w", Rows: []int64{1}}))
 	_, err = stream.Receive()
 	require.ErrorIs(t, err, tensor.ErrRange)
 }

@@ -189,10 +189,10 @@ func WithVersion(version string) Option {
 // several replicas it does nothing.
 func WithLocalVersion() Option { return func(c *config) { c.localVersion = true } }
 
-// WithRetry sets for how long a pull that has begun tries to resume without
+// WithRetryTimeout sets for how long a pull that has begun tries to resume without
 // getting a shard, and for how long one of several replicas may be silent. The
 // default is 30 seconds; 0 gives a server up at its first failure.
-func WithRetry(d time.Duration) Option { return func(c *config) { c.retry = max(d, 0) } }
+func WithRetryTimeout(d time.Duration) Option { return func(c *config) { c.retry = max(d, 0) } }
 
 // WithMaxSize limits the bytes that a pull accepts. For [Client.Pull] the default
 // is the machine's memory (or the container's), and otherwise there is none.

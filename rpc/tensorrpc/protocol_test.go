@@ -216,7 +216,7 @@ func FuzzPullResponse(f *testing.F) {
 			return
 		}
 		frames.Store(new(append(s.frames(t), shard)))
-		if model, err := client.Pull(t.Context(), tensorrpc.WithMaxSize(1<<20), tensorrpc.WithRetry(0)); err == nil {
+		if model, err := client.Pull(t.Context(), tensorrpc.WithMaxSize(1<<20), tensorrpc.WithRetryTimeout(0)); err == nil {
 			for _, got := range model.Tensors {
 				require.NoError(t, got.Validate())
 			}
@@ -231,7 +231,7 @@ func FuzzRequests(f *testing.F) {
 	rank := msg.Selection{Match: wire.Some("[b-e]*"), Rank: wire.Some[uint32](1), Ranks: wire.Some[uint32](2)}
 	f.Add([]byte(emptyMessage), uint64(0))
 	f.Add([]byte(marshal(f, &msg.PullRequest{Tensors: []msg.Selection{slice, rank}, Dtype: wire.Some("F16"), ShardSize: wire.Some[uint32](99)})), uint64(0))
-	f.Add([]byte(marshal(f, &msg.GatherRequest{Tensor: wire.Some("e.f4"), Rows: []uint64{1, 5}})), uint64(3))
+	f.Add([]byte(marshal(f, &msg.GatherRequest{Tensor: wire.Some("e.f4"), Rows: []int64{1, 5}})), uint64(3))
 	conn := connect(f, serveTensors(f, sample()[:7]...).url)
 	gather := rpc.NewUnaryMethod[rpc.Raw, rpc.Raw]("TensorStore", "Gather", 0xbfd074e7, "", "")
 	f.Fuzz(func(t *testing.T, req []byte, cursor uint64) {

@@ -149,7 +149,7 @@ func TestPullIntoDestinations(t *testing.T) {
 	full := errors.New("the device is full")
 	_, err = s.client.Pull(t.Context(), tensorrpc.WithDestination(func(store.Info) ([]byte, error) { return nil, full }))
 	require.ErrorIs(t, err, full)
-	_, err = s.client.Pull(t.Context(), tensorrpc.WithArena(arena.New(arena.WithLimit(1<<20))))
+	_, err = s.client.Pull(t.Context(), tensorrpc.WithArena(arena.New(arena.WithMaxSize(1<<20))))
 	require.ErrorIs(t, err, arena.ErrLimit)
 }
 

@@ -44,7 +44,7 @@ type reader struct {
 	receive func(*rpc.Payload) error // r.parse, bound once
 }
 
-var errSilent = rpc.Errorf(rpc.Unavailable, "the replica has gone silent (see tensorrpc.WithRetry)")
+var errSilent = rpc.Errorf(rpc.Unavailable, "the replica has gone silent (see tensorrpc.WithRetryTimeout)")
 
 // open starts a call, and with guard a watchdog over it, which is running.
 func (r *reader) open(ctx context.Context, req *msg.PullRequest, cursor uint64, guard bool) (err error) {

@@ -90,7 +90,7 @@ func TestSilentReplicaIsTakenOver(t *testing.T) {
 		})
 		client := dial(t, silent.url, s.url)
 		pulls.Go(func() (err error) {
-			models[i], err = client.Pull(t.Context(), tensorrpc.WithShardSize(10_000), tensorrpc.WithRetry(2*time.Second))
+			models[i], err = client.Pull(t.Context(), tensorrpc.WithShardSize(10_000), tensorrpc.WithRetryTimeout(2*time.Second))
 			return err
 		})
 	}

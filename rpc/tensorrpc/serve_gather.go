@@ -142,7 +142,7 @@ func sendKeys(stream *rpc.ServerStream[msg.KeyBatch], e *catalog.Entry, row, sto
 	for keys := e.Table.Keys(); row < stop; {
 		batch.FirstRow, batch.Keys = row, batch.Keys[:0]
 		for size := 0; row < stop && size < keyBatchSize; row++ {
-			key, err := store.KeyAt[string](keys, row)
+			key, err := store.KeyAt[string](keys, int64(row))
 			if err != nil {
 				return err
 			}

@@ -137,7 +137,7 @@ func (u *upload) verify(written *os.File, c *serviceConfig) error {
 	}
 	// A compressed file must not take more memory than a plain one may take disk.
 	opts := append([]store.Option{store.WithMaxDecodedSize(min(c.maxPush, maxPushDecoded))}, c.open...)
-	f, err := store.OpenFile(again, opts...)
+	f, err := store.FromFile(again, opts...)
 	if err != nil {
 		return err
 	}

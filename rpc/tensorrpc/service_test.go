@@ -74,7 +74,7 @@ func TestVersionIsComputedOnlyWhenNeeded(t *testing.T) {
 	listing, err := s.client.List(t.Context())
 	require.NoError(t, err)
 	require.Empty(t, listing.Version)
-	_, err = s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "h.embed", Rows: []uint64{1}})
+	_, err = s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "h.embed", Rows: []int64{1}})
 	require.NoError(t, err)
 	model, err := s.client.Pull(t.Context(), tensorrpc.WithNames("h.embed"), tensorrpc.WithLocalVersion())
 	require.NoError(t, err)

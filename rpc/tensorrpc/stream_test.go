@@ -132,7 +132,7 @@ func TestStreamNoticesABadFile(t *testing.T) {
 }
 
 func TestDirectIOFallsBack(t *testing.T) {
-	f, err := store.Open(write(t, "m.safetensors", sample()), store.WithMapping(mmap.WithMode(mmap.ModeRead)))
+	f, err := store.Open(write(t, "m.safetensors", sample()), store.WithMmapOptions(mmap.WithMode(mmap.ModeRead)))
 	require.NoError(t, err)
 	var warnings []string
 	stream, err := tensorrpc.StreamFile(t.Context(), f, tensorrpc.WithDirectIO(),

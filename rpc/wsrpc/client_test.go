@@ -17,7 +17,7 @@ import (
 
 // callForeign makes a unary call to a server that is not ours.
 func callForeign(t *testing.T, handle http.HandlerFunc, opts ...rpc.CallOption) (*rpc.Raw, error) {
-	client, err := rpc.NewClient(conformance.ServeHTTP(t, &http.Server{Handler: handle}, "ws", nil))
+	client, err := rpc.Dial(conformance.ServeHTTP(t, &http.Server{Handler: handle}, "ws", nil))
 	require.NoError(t, err)
 	defer client.Close()
 	return conformance.Unary.Call(t.Context(), client, &rpc.Raw{'q'}, opts...)

@@ -4,7 +4,7 @@
 // Each call has a connection of its own. The client's first binary message is
 // the CallHeader, and each later message, either way, is exactly one frame.
 //
-// [NewHandler] serves an [rpc.Server]. Importing the package lets [rpc.NewClient]
+// [NewHandler] serves an [rpc.Server]. Importing the package lets [rpc.Dial]
 // take ws:// and wss:// URLs.
 //
 // # Hazards

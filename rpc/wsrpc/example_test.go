@@ -26,7 +26,7 @@ func ExampleNewHandler() {
 	web := httptest.NewServer(wsrpc.NewHandler(server, wsrpc.WithOrigins("https://app.example")))
 	defer web.Close()
 
-	client, err := rpc.NewClient(strings.Replace(web.URL, "http://", "ws://", 1))
+	client, err := rpc.Dial(strings.Replace(web.URL, "http://", "ws://", 1))
 	if err != nil {
 		log.Fatal(err)
 	}

@@ -75,10 +75,10 @@ func TestConvertWithAKeyFile(t *testing.T) {
 		"\xff\xfea\x00\n\x00\x2b\x73\n\x00c\x00 \x00d\x00",
 	} {
 		require.NoError(t, convert(text, store.StringKeys), "%q", text)
-		rows := make([]uint64, 3)
+		rows := make([]int64, 3)
 		f := open(t, path)
 		require.NoError(t, store.FindAll(table(t, f, "w").Keys(), rows, []string{"c d", "猫", "a"}))
-		assert.Equal(t, []uint64{2, 1, 0}, rows, "%q", text)
+		assert.Equal(t, []int64{2, 1, 0}, rows, "%q", text)
 		require.NoError(t, f.Close())
 	}
 }

@@ -67,7 +67,7 @@ func TestAnyByteOfATensorFileChanged(t *testing.T) {
 		for row := int(offset % 16); row < rows; row += 16 {
 			got, _, err := store.Lookup(tbl, keys[row])
 			rightOrCorrupt(t, offset, bytes.Equal(got.Data, rowOf(data, row)), err)
-			key, err := store.KeyAt[string](tbl.Keys(), uint64(row))
+			key, err := store.KeyAt[string](tbl.Keys(), int64(row))
 			rightOrCorrupt(t, offset, key == keys[row], err)
 		}
 		whole, err := f.Tensor("w")
@@ -111,7 +111,7 @@ func TestWhenChecksumsAreChecked(t *testing.T) {
 	assert.ErrorIs(t, err, store.ErrCorrupt)
 
 	onTouch := table(t, open(t, path), "w")
-	assert.NoError(t, onTouch.Gather(make([]byte, 128), tensor.F32, []uint64{0, 999}), "the other blocks still serve")
+	assert.NoError(t, onTouch.Gather(make([]byte, 128), tensor.F32, []int64{0, 999}), "the other blocks still serve")
 	for range 2 {
 		_, err = onTouch.Row(500)
 		assert.ErrorContains(t, err, `checksum mismatch in bytes 28672 to 32767 (tensor "w", rows 444 to 507)`)

@@ -28,10 +28,10 @@ func exercise(t *testing.T, path string, data []byte) {
 		require.False(t, sound && err != nil, "in a file that verifies: %v", err)
 	}
 	useKeys := func(keys *store.Keys, rows int64) {
-		for row := range uint64(min(rows, 50)) {
+		for row := range min(rows, 50) {
 			key, err := store.KeyAt[string](keys, row)
 			if check(err); err == nil {
-				found := []uint64{0}
+				found := []int64{0}
 				check(store.FindAll(keys, found, []string{key}))
 				require.True(t, !sound || found[0] == row)
 			}
@@ -46,7 +46,7 @@ func exercise(t *testing.T, path string, data []byte) {
 		}
 	}
 	if rs, err := f.Records(); err == nil {
-		for n := range uint64(rs.Len()) {
+		for n := range rs.Len() {
 			_, err := rs.Bytes(n)
 			check(err)
 		}

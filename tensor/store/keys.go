@@ -78,15 +78,15 @@ func (k *Keys) Kind() KeyKind {
 var errNoKeys = fmt.Errorf("store: %w: the rows have no keys", ErrKey)
 
 // KeyAt returns the key of a row. A string is a copy, which outlives the file.
-func KeyAt[K Key](k *Keys, row uint64) (key K, err error) {
+func KeyAt[K Key](k *Keys, row int64) (key K, err error) {
 	if k == nil {
 		return key, errNoKeys
 	}
 	err = k.file.read(func() error {
-		if row >= k.index.Count {
+		if uint64(row) >= k.index.Count {
 			return fmt.Errorf("%w: key %d of %d", tensor.ErrRange, row, k.index.Count)
 		}
-		raw, err := k.index.Key(row)
+		raw, err := k.index.Key(uint64(row))
 		if err != nil {
 			return err
 		}

@@ -54,7 +54,7 @@ func TestAShrunkenFileGivesErrors(t *testing.T) {
 		truncate(t, path, 4096)
 		_, _, err := store.Lookup(tbl, stringKey(9999))
 		for _, err := range []error{
-			err, f.Verify(), tbl.Gather(dst, tensor.F16, []uint64{9999}),
+			err, f.Verify(), tbl.Gather(dst, tensor.F16, []int64{9999}),
 			store.GatherKeys(tbl, dst, tensor.F32, []string{stringKey(9999)}, nil),
 		} {
 			assert.ErrorIs(t, err, mmap.ErrFault)
@@ -67,14 +67,14 @@ func TestAShrunkenFileGivesErrors(t *testing.T) {
 func TestOpenWithoutAPathOrAMapping(t *testing.T) {
 	data := counting("w", 10, 4, 0)
 	path := keyedFile(t, data)
-	read := open(t, path, store.WithMapping(mmap.WithMode(mmap.ModeRead)))
+	read := open(t, path, store.WithMmapOptions(mmap.WithMode(mmap.ModeRead)))
 	assert.Equal(t, byName(data), contents(t, read))
 	_, _, ok := table(t, read, "w").Location()
 	assert.False(t, ok)
 
 	file, err := os.Open(path)
 	require.NoError(t, err)
-	received, err := store.OpenFile(file)
+	received, err := store.FromFile(file)
 	require.NoError(t, err)
 	assert.Equal(t, byName(data), contents(t, received))
 	require.NoError(t, received.Close())

@@ -5,15 +5,16 @@ import (
 	"io"
 
 	"github.com/tensorbop/tensorbop/asm"
+	"github.com/tensorbop/tensorbop/internal/cast"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 )
 
 // Missing is the row that [FindAll] gives a key that no row has.
-const Missing = keyindex.Missing
+const Missing = -1 // the bits of keyindex.Missing
 
 // Find returns the number of the row with a key, if there is one.
-func Find[K Key](k *Keys, key K) (row uint64, found bool, err error) {
+func Find[K Key](k *Keys, key K) (row int64, found bool, err error) {
 	if k == nil {
 		return Missing, false, errNoKeys
 	}
@@ -25,18 +26,19 @@ func Find[K Key](k *Keys, key K) (row uint64, found bool, err error) {
 	return row, row != Missing, err
 }
 
-func findOne[K Key](k *Keys, key K) (uint64, error) {
+func findOne[K Key](k *Keys, key K) (int64, error) {
 	var buf rawKey
 	raw, err := encodeKey(&buf, k.Kind(), key)
 	if err != nil {
 		return Missing, err
 	}
-	return k.index.FindOne(raw)
+	row, err := k.index.FindOne(raw)
+	return int64(row), err
 }
 
 // FindAll sets rows[i] to the row with keys[i], or to [Missing]. It overlaps the
 // cache misses of different keys, and so is several times faster than [Find].
-func FindAll[K Key](k *Keys, rows []uint64, keys []K) error {
+func FindAll[K Key](k *Keys, rows []int64, keys []K) error {
 	if k == nil {
 		return errNoKeys
 	}
@@ -53,10 +55,10 @@ func FindAll[K Key](k *Keys, rows []uint64, keys []K) error {
 	})
 }
 
-func findBatch[K Key](k *Keys, rows []uint64, keys []K) (err error) {
+func findBatch[K Key](k *Keys, rows []int64, keys []K) (err error) {
 	kind := k.Kind()
 	if raw, ok := any(keys).([]string); ok && kind == StringKeys {
-		return k.index.Find(rows, raw)
+		return k.index.Find(cast.Unsigned(rows), raw)
 	}
 	var (
 		bufs [keyindex.Batch]rawKey
@@ -67,7 +69,7 @@ func findBatch[K Key](k *Keys, rows []uint64, keys []K) (err error) {
 			return err
 		}
 	}
-	return k.index.Find(rows, raw[:len(keys)])
+	return k.index.Find(cast.Unsigned(rows), raw[:len(keys)])
 }
 
 // Lookup returns the row with a key, if there is one, as [Table.Row] does.
@@ -105,7 +107,7 @@ func GatherKeys[K Key](t *Table, dst []byte, to tensor.DType, keys []K, found []
 		if found != nil && len(found) < len(keys) {
 			return fmt.Errorf("%w: found has %d places for %d keys", io.ErrShortBuffer, len(found), len(keys))
 		}
-		var buf [keyindex.Batch]uint64
+		var buf [keyindex.Batch]int64
 		for at := 0; at < len(keys); at += len(buf) {
 			rows := buf[:min(len(buf), len(keys)-at)]
 			if err := findBatch(t.keys, rows, keys[at:at+len(rows)]); err != nil {
@@ -115,7 +117,7 @@ func GatherKeys[K Key](t *Table, dst []byte, to tensor.DType, keys []K, found []
 				for i, row := range rows {
 					found[at+i] = row != Missing
 				}
-			} else if i := asm.CheckRows(rows, Missing); i >= 0 {
+			} else if i := asm.CheckRows(cast.Unsigned(rows), keyindex.Missing); i >= 0 {
 				return errNoKey(t, keys[at+i])
 			}
 			if err := t.gatherFound(dst[at*size:], to, size, rows); err != nil {
@@ -127,9 +129,9 @@ func GatherKeys[K Key](t *Table, dst []byte, to tensor.DType, keys []K, found []
 }
 
 // gatherFound gathers each run of rows that exist, and zeroes the places of the rest.
-func (t *Table) gatherFound(dst []byte, to tensor.DType, size int, rows []uint64) error {
+func (t *Table) gatherFound(dst []byte, to tensor.DType, size int, rows []int64) error {
 	for len(rows) > 0 {
-		n := asm.CheckRows(rows, Missing)
+		n := asm.CheckRows(cast.Unsigned(rows), keyindex.Missing)
 		switch n {
 		case -1:
 			return t.gather(dst, to, rows)

@@ -36,15 +36,15 @@ func testKeys[K store.Key](t *testing.T, rows int, kind store.KeyKind, key func(
 		order := rand.Perm(rows + rows/2 + 1)
 		keys := keysOf(len(order), func(i int) K { return key(order[i]) })
 		texts := keysOf(len(order), func(i int) string { return fmt.Sprint(keys[i]) })
-		wantRows, wantFound, wantData := make([]uint64, len(keys)), make([]bool, len(keys)), make([]byte, 12*len(keys))
+		wantRows, wantFound, wantData := make([]int64, len(keys)), make([]bool, len(keys)), make([]byte, 12*len(keys))
 		for i, row := range order {
 			if wantRows[i] = store.Missing; row < rows {
-				wantRows[i], wantFound[i] = uint64(row), true
+				wantRows[i], wantFound[i] = int64(row), true
 				copy(wantData[12*i:], rowOf(data, row))
 			}
 		}
 
-		gotRows, gotFound, gotData := make([]uint64, len(keys)), make([]bool, len(keys)), bytes.Repeat([]byte{0xaa}, len(wantData))
+		gotRows, gotFound, gotData := make([]int64, len(keys)), make([]bool, len(keys)), bytes.Repeat([]byte{0xaa}, len(wantData))
 		require.NoError(t, store.GatherKeys(tbl, gotData, tensor.F32, keys, gotFound))
 		assert.Equal(t, wantFound, gotFound)
 		assert.Equal(t, wantData, gotData)
@@ -75,7 +75,7 @@ func TestGatherConverts(t *testing.T) {
 	want, err := tensor.New("", tensor.Shape{6}, []float64{6, 7, 0, 1, 6, 7})
 	require.NoError(t, err)
 	byRow, byKey := make([]byte, 48), make([]byte, 48)
-	require.NoError(t, tbl.Gather(byRow, tensor.F64, []uint64{3, 0, 3}))
+	require.NoError(t, tbl.Gather(byRow, tensor.F64, []int64{3, 0, 3}))
 	require.NoError(t, store.GatherKeys(tbl, byKey, tensor.F64, []string{stringKey(3), stringKey(0), stringKey(3)}, nil))
 	assert.Equal(t, want.Data, byRow)
 	assert.Equal(t, want.Data, byKey)
@@ -92,7 +92,7 @@ func TestLookupErrors(t *testing.T) {
 	assert.ErrorIs(t, store.GatherKeys(tbl, dst, tensor.I32, two[1:], make([]bool, 1)), errors.ErrUnsupported)
 	assert.ErrorIs(t, store.GatherKeys(tbl, dst, tensor.F32, []uint64{1}, nil), store.ErrKey)
 	assert.ErrorIs(t, store.FindAll(tbl.Keys(), nil, two), io.ErrShortBuffer)
-	assert.ErrorIs(t, tbl.Gather(dst, tensor.F32, []uint64{0, 4}), tensor.ErrRange)
+	assert.ErrorIs(t, tbl.Gather(dst, tensor.F32, []int64{0, 4}), tensor.ErrRange)
 	_, err = tbl.Row(store.Missing)
 	assert.ErrorIs(t, err, tensor.ErrRange)
 	_, err = store.KeyAt[string](tbl.Keys(), 4)
@@ -133,7 +133,7 @@ func testNoAllocs[K store.Key](t *testing.T, kind store.KeyKind, key func(int) K
 	live, err := store.OpenLive(path)
 	require.NoError(t, err)
 	defer live.Close()
-	dst, found, rows := make([]byte, 300*16), make([]bool, 300), make([]uint64, 300)
+	dst, found, rows := make([]byte, 300*16), make([]bool, 300), make([]int64, 300)
 	assert.Zero(t, testing.AllocsPerRun(10, func() {
 		f, _ := live.Acquire()
 		defer f.Release()

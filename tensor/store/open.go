@@ -27,10 +27,10 @@ func Open(path string, opts ...Option) (*File, error) {
 	return load(path, m, c, true)
 }
 
-// OpenFile is [Open] for a file that is open already, such as a descriptor
+// FromFile is [Open] for a file that is open already, such as a descriptor
 // received from another process. It takes over file, and closes it on failure
 // too. It refuses the index of a sharded model, and so opens nothing else.
-func OpenFile(file *os.File, opts ...Option) (*File, error) {
+func FromFile(file *os.File, opts ...Option) (*File, error) {
 	c := newConfig(opts)
 	m, err := mmap.FromFile(file, c.mapping...)
 	if err != nil {

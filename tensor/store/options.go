@@ -67,8 +67,8 @@ const (
 // WithChecks sets when an opened file's checksums are checked.
 func WithChecks(when Checks) Option { return func(c *config) { c.checks = when } }
 
-// WithMapping passes options to [mmap.Open] when opening, to force plain reads, say.
-func WithMapping(opts ...mmap.Option) Option {
+// WithMmapOptions passes options to [mmap.Open] when opening, to force plain reads, say.
+func WithMmapOptions(opts ...mmap.Option) Option {
 	return func(c *config) { c.mapping = append(c.mapping, opts...) }
 }
 

@@ -10,14 +10,7 @@ import (
 	"github.com/tensorbop/tensorbop/wire"
 )
 
-// Record is a pointer to a type generated from a schema. A file stores the name
-// of its records' type, and refuses to mix it up with another.
-type Record interface {
-	wire.Record
-	BebopName() string
-}
-
-func checkType(r Record, want string) error {
+func checkType(r wire.NamedRecord, want string) error {
 	if got := r.BebopName(); got != want {
 		return fmt.Errorf("%w: the records are %s, not %s", ErrRecordType, want, got)
 	}
@@ -56,7 +49,7 @@ func (rs *Records) Len() int64 { return int64(rs.frames.Count) }
 func (rs *Records) Keys() *Keys { return rs.keys }
 
 // Bytes returns a view of the encoding of record n, for decoding as any type.
-func (rs *Records) Bytes(n uint64) (encoded []byte, err error) {
+func (rs *Records) Bytes(n int64) (encoded []byte, err error) {
 	err = rs.file.read(func() error {
 		encoded, err = rs.bytes(n)
 		return err
@@ -64,15 +57,15 @@ func (rs *Records) Bytes(n uint64) (encoded []byte, err error) {
 	return encoded, err
 }
 
-func (rs *Records) bytes(n uint64) ([]byte, error) {
-	if n >= rs.frames.Count {
+func (rs *Records) bytes(n int64) ([]byte, error) {
+	if uint64(n) >= rs.frames.Count {
 		return nil, fmt.Errorf("%w: record %d of %d", tensor.ErrRange, n, rs.frames.Count)
 	}
-	return rs.frames.Get(n)
+	return rs.frames.Get(uint64(n))
 }
 
 // Get decodes record n into r.
-func (rs *Records) Get(n uint64, r Record, d *wire.Decoder) error {
+func (rs *Records) Get(n int64, r wire.NamedRecord, d *wire.Decoder) error {
 	return rs.file.read(func() error {
 		if err := checkType(r, rs.typeName); err != nil {
 			return err
@@ -85,7 +78,7 @@ func (rs *Records) Get(n uint64, r Record, d *wire.Decoder) error {
 	})
 }
 
-func decodeRecord(n uint64, encoded []byte, r Record, d *wire.Decoder) error {
+func decodeRecord(n int64, encoded []byte, r wire.NamedRecord, d *wire.Decoder) error {
 	if err := d.Decode(encoded, r); err != nil {
 		return fmt.Errorf("record %d: %w", n, err)
 	}
@@ -93,7 +86,7 @@ func decodeRecord(n uint64, encoded []byte, r Record, d *wire.Decoder) error {
 }
 
 // LookupRecord decodes the record with a key into r, if there is one.
-func LookupRecord[K Key](rs *Records, key K, r Record, d *wire.Decoder) (found bool, err error) {
+func LookupRecord[K Key](rs *Records, key K, r wire.NamedRecord, d *wire.Decoder) (found bool, err error) {
 	n, found, err := Find(rs.keys, key)
 	if found {
 		err = rs.Get(n, r, d)
@@ -104,8 +97,8 @@ func LookupRecord[K Key](rs *Records, key K, r Record, d *wire.Decoder) (found b
 // Scan decodes each record in turn into r, and yields its number. An error is
 // the last thing yielded. The file stays open for as long as the loop runs. If d
 // has an arena, reset it in the loop to keep memory constant.
-func (rs *Records) Scan(r Record, d *wire.Decoder) iter.Seq2[uint64, error] {
-	return func(yield func(uint64, error) bool) {
+func (rs *Records) Scan(r wire.NamedRecord, d *wire.Decoder) iter.Seq2[int64, error] {
+	return func(yield func(int64, error) bool) {
 		if !rs.file.Retain() {
 			yield(0, rs.file.errClosed())
 			return
@@ -116,7 +109,7 @@ func (rs *Records) Scan(r Record, d *wire.Decoder) iter.Seq2[uint64, error] {
 			return
 		}
 		var at uint64
-		for n := range rs.frames.Count {
+		for n := range rs.Len() {
 			err := mmap.Guard(func() error {
 				encoded, next, err := rs.frames.At(at)
 				if err != nil {

@@ -128,7 +128,7 @@ func TestNoRecordsAndNoKeys(t *testing.T) {
 		assert.NoError(t, f.Verify())
 		rs := records(t, f)
 		assert.EqualValues(t, count, rs.Len())
-		assert.ErrorIs(t, rs.Get(uint64(count), new(sample.Note), nil), tensor.ErrRange)
+		assert.ErrorIs(t, rs.Get(int64(count), new(sample.Note), nil), tensor.ErrRange)
 		assert.ErrorIs(t, rs.Get(0, new(sample.Event), nil), store.ErrRecordType)
 		_, err = store.LookupRecord(rs, "a", new(sample.Note), nil)
 		assert.ErrorIs(t, err, store.ErrKey)

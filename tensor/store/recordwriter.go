@@ -10,6 +10,7 @@ import (
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
+	"github.com/tensorbop/tensorbop/wire"
 )
 
 // RecordWriter writes a .tbop file of records, however many, in bounded memory.
@@ -28,7 +29,7 @@ type RecordWriter struct {
 // CreateRecords starts a file of records of the same type as like, with keys of
 // the given kind or [NoKeys]. Defer [RecordWriter.Abort], and end with
 // [RecordWriter.Commit].
-func CreateRecords(path string, like Record, keys KeyKind, opts ...Option) (*RecordWriter, error) {
+func CreateRecords(path string, like wire.NamedRecord, keys KeyKind, opts ...Option) (*RecordWriter, error) {
 	c := newConfig(opts)
 	if kind, _ := FormatOf(path); kind != Tbop {
 		return nil, fmt.Errorf("%s: %w: only a .tbop file holds records", path, errors.ErrUnsupported)
@@ -53,7 +54,7 @@ func CreateRecords(path string, like Record, keys KeyKind, opts ...Option) (*Rec
 }
 
 // Append adds a record to a file without keys. It does not keep r.
-func (w *RecordWriter) Append(r Record) error {
+func (w *RecordWriter) Append(r wire.NamedRecord) error {
 	return w.write(func() error {
 		if w.keys != nil {
 			return fmt.Errorf("%w: each record needs a key: use AppendKeyed", ErrKey)
@@ -64,7 +65,7 @@ func (w *RecordWriter) Append(r Record) error {
 
 // AppendKeyed adds a record and its key. A repeated key is found by
 // [RecordWriter.Commit], as for [AddKeys].
-func AppendKeyed[K Key](w *RecordWriter, key K, r Record) error {
+func AppendKeyed[K Key](w *RecordWriter, key K, r wire.NamedRecord) error {
 	return w.write(func() error {
 		if w.keys == nil {
 			return fmt.Errorf("%w: the file was created without keys", ErrKey)
@@ -79,7 +80,7 @@ func AppendKeyed[K Key](w *RecordWriter, key K, r Record) error {
 }
 
 // append guards its reads of r, which may be a view of another file.
-func (w *RecordWriter) append(r Record, key string) error {
+func (w *RecordWriter) append(r wire.NamedRecord, key string) error {
 	if err := checkType(r, w.typeName); err != nil {
 		return err
 	}

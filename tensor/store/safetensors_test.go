@@ -168,7 +168,7 @@ func TestShards(t *testing.T) {
 
 	received, err := os.Open(path)
 	require.NoError(t, err)
-	_, err = store.OpenFile(received)
+	_, err = store.FromFile(received)
 	assert.ErrorContains(t, err, "opened by its path")
 }
 

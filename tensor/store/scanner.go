@@ -69,7 +69,7 @@ func (s *Scanner) Size() int64 { return int64(s.stream.Size()) }
 // Decode decodes the current record into r. Its strings and numeric arrays are
 // views of the scanner's buffer, valid until the next call of [Scanner.Next].
 // The decoder sets limits and an arena, and may be nil.
-func (s *Scanner) Decode(r Record, d *wire.Decoder) error {
+func (s *Scanner) Decode(r wire.NamedRecord, d *wire.Decoder) error {
 	if err := checkType(r, s.Type()); err != nil {
 		return inFile("store", err)
 	}
@@ -80,7 +80,7 @@ func (s *Scanner) Decode(r Record, d *wire.Decoder) error {
 	if err != nil {
 		return err
 	}
-	return inFile("store", decodeRecord(s.stream.Number(), encoded, r, d))
+	return inFile("store", decodeRecord(int64(s.stream.Number()), encoded, r, d))
 }
 
 // take returns the next n bytes of the record, of which it may hold limit.

@@ -118,7 +118,7 @@ func errBytesRange(name string, offset, size, total int64) error {
 }
 
 // Row returns a view of a row, as a tensor of one dimension fewer.
-func (t *Table) Row(row uint64) (r tensor.Tensor, err error) {
+func (t *Table) Row(row int64) (r tensor.Tensor, err error) {
 	err = t.file.read(func() error {
 		r, err = t.row(row)
 		return err
@@ -126,11 +126,11 @@ func (t *Table) Row(row uint64) (r tensor.Tensor, err error) {
 	return r, err
 }
 
-func (t *Table) row(row uint64) (tensor.Tensor, error) {
+func (t *Table) row(row int64) (tensor.Tensor, error) {
 	if t.rowErr != nil {
 		return tensor.Tensor{}, t.rowErr
 	}
-	if row >= uint64(t.Rows()) {
+	if row < 0 || row >= t.Rows() {
 		return tensor.Tensor{}, t.errRowRange(row)
 	}
 	at := int(row) * t.rowSize
@@ -142,27 +142,28 @@ func (t *Table) row(row uint64) (tensor.Tensor, error) {
 	return r, nil
 }
 
-func (t *Table) errRowRange(row uint64) error {
+func (t *Table) errRowRange(row int64) error {
 	return fmt.Errorf("%w: row %d of %q, which has %d", tensor.ErrRange, row, t.tensor.Name, t.Rows())
 }
 
 // Gather writes the given rows to the start of dst, one after another, as dtype
 // to. It follows the rules of [tensor.Gather].
-func (t *Table) Gather(dst []byte, to tensor.DType, rows []uint64) error {
+func (t *Table) Gather(dst []byte, to tensor.DType, rows []int64) error {
 	return t.file.read(func() error { return t.gather(dst, to, rows) })
 }
 
-func (t *Table) gather(dst []byte, to tensor.DType, rows []uint64) error {
+func (t *Table) gather(dst []byte, to tensor.DType, rows []int64) error {
 	if t.rowErr != nil {
 		return t.rowErr
 	}
-	if i := asm.CheckRows(rows, uint64(t.Rows())); i >= 0 {
+	numbers := cast.Unsigned(rows)
+	if i := asm.CheckRows(numbers, uint64(t.Rows())); i >= 0 {
 		return t.errRowRange(rows[i])
 	}
 	// Asking for many rows in one burst overlaps more page walks than the few at
 	// a time of tensor.Gather, and the checks run while they arrive.
-	asm.PrefetchRows(t.data.Data, t.rowSize, rows[:min(len(rows), prefetchBytes/max(t.rowSize, 64))])
-	if err := t.data.CheckEach(rows, t.rowSize, t.rowSize); err != nil {
+	asm.PrefetchRows(t.data.Data, t.rowSize, numbers[:min(len(rows), prefetchBytes/max(t.rowSize, 64))])
+	if err := t.data.CheckEach(numbers, t.rowSize, t.rowSize); err != nil {
 		return err
 	}
 	return tensor.Gather(dst, to, t.tensor, rows)

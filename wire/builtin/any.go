@@ -11,15 +11,8 @@ import (
 // ErrType reports that an [Any] holds another type than the one asked for.
 var ErrType = errors.New("builtin: wrong type")
 
-// Named is a record that knows the full name of its type. Every generated
-// record is one.
-type Named interface {
-	wire.Record
-	BebopName() string
-}
-
 // Pack encodes r into a new Any.
-func Pack(r Named) (*Any, error) {
+func Pack(r wire.NamedRecord) (*Any, error) {
 	value, err := wire.Marshal(r)
 	if err != nil {
 		return nil, err
@@ -31,11 +24,11 @@ func Pack(r Named) (*Any, error) {
 func (r *Any) TypeName() string { return r.TypeURL[strings.LastIndexByte(r.TypeURL, '/')+1:] }
 
 // Holds reports whether r holds a record of the same type as other.
-func (r *Any) Holds(other Named) bool { return r.TypeName() == other.BebopName() }
+func (r *Any) Holds(other wire.NamedRecord) bool { return r.TypeName() == other.BebopName() }
 
 // Unpack decodes the record that r holds into a record of that type, with d,
 // which may be nil. Its strings and numeric arrays are views of r.Value.
-func (r *Any) Unpack(into Named, d *wire.Decoder) error {
+func (r *Any) Unpack(into wire.NamedRecord, d *wire.Decoder) error {
 	if !r.Holds(into) {
 		return fmt.Errorf("%w: the Any holds %.200q, not %s", ErrType, r.TypeName(), into.BebopName())
 	}

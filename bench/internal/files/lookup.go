@@ -22,7 +22,7 @@ const (
 
 // requests are batches of keys drawn uniformly from the table.
 type requests[K store.Key] struct {
-	rows []uint64
+	rows []int64
 	keys []K
 	raw  [][]byte // the keys for bbolt and Redis
 	// next is shared, so that no contender finds rows that another has just fetched.
@@ -31,11 +31,11 @@ type requests[K store.Key] struct {
 
 func newRequests[K store.Key](rows int, scheme keyScheme[K]) *requests[K] {
 	const count = batches * batchSize
-	r := &requests[K]{rows: make([]uint64, count), keys: make([]K, count), raw: make([][]byte, count)}
+	r := &requests[K]{rows: make([]int64, count), keys: make([]K, count), raw: make([][]byte, count)}
 	random := rand.New(rand.NewPCG(1, 2))
 	text, raw := make([]byte, 0, 20*count), make([]byte, 0, 20*count)
 	for i := range count {
-		r.rows[i] = random.Uint64N(uint64(rows))
+		r.rows[i] = random.Int64N(int64(rows))
 		r.keys[i], text = scheme.key(text, int(r.rows[i]))
 		at := len(raw)
 		raw = scheme.appendBytes(raw, r.keys[i])

@@ -46,7 +46,7 @@ func setup(env *harness.Env, roundTrip time.Duration) ([]harness.Contender, erro
 		return nil, err
 	}
 	env.Cleanup(proxy.Close)
-	client, err := rpc.NewClient("tcp://" + proxy.Addr())
+	client, err := rpc.Dial("tcp://" + proxy.Addr())
 	if err != nil {
 		return nil, err
 	}

@@ -71,7 +71,7 @@ func (o ours) dial(j *job, address string) (client, error) {
 	if j.TLS {
 		scheme, opts = "tls", append(opts, rpc.WithTLS(j.tlsConfig()))
 	}
-	conn, err := rpc.NewClient(scheme+"://"+address, opts...)
+	conn, err := rpc.Dial(scheme+"://"+address, opts...)
 	if err != nil {
 		return nil, err
 	}

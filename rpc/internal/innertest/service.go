@@ -149,7 +149,7 @@ func (s *Service) Listen(scheme string) string {
 
 // Dial returns a client that ends with the test.
 func Dial(t testing.TB, url string, opts ...rpc.ClientOption) *rpc.Client {
-	client, err := rpc.NewClient(url, opts...)
+	client, err := rpc.Dial(url, opts...)
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = client.Close() })
 	return client

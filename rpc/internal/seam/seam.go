@@ -83,7 +83,7 @@ type notRun struct{}
 
 func (notRun) Error() string { return "the call did not run" }
 
-// Schemes gives rpc.NewClient the transports of further URL schemes. A package
+// Schemes gives rpc.Dial the transports of further URL schemes. A package
 // adds its own in an init function.
 var Schemes = map[string]func(Target) (Transport, error){}
 

@@ -35,7 +35,7 @@ func Serve(server *rpc.Server) (client *rpc.Client, stop func()) {
 	listener, err := rpc.Listen("tcp://127.0.0.1:0", nil)
 	if err == nil {
 		go func() { _ = server.Serve(listener) }()
-		client, err = rpc.NewClient(listener.URL())
+		client, err = rpc.Dial(listener.URL())
 	}
 	if err != nil {
 		log.Fatal(err)

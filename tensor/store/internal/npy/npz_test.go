@@ -76,7 +76,7 @@ func TestADamagedStoredMemberIsNeverReturned(t *testing.T) {
 	require.NoError(t, err)
 	_, err = table.Row(0)
 	require.ErrorIs(t, err, store.ErrCorrupt)
-	require.ErrorIs(t, table.Gather(make([]byte, 1), table.Info().DType, []uint64{0}), store.ErrCorrupt)
+	require.ErrorIs(t, table.Gather(make([]byte, 1), table.Info().DType, []int64{0}), store.ErrCorrupt)
 	require.ErrorIs(t, store.Convert(t.Context(), f.Name()+".tbop", f), store.ErrCorrupt)
 
 	_, err = formattest.Open(t, "z.npz", z, store.WithChecks(store.CheckOnOpen))
