@@ -33,7 +33,7 @@ func TestRunFails(t *testing.T) {
 	if testing.Short() || runtime.GOOS != "linux" {
 		t.Skip("it needs a cap on memory")
 	}
-	for fault, want := range map[string]string{"memory": "memory", "assertion": "a wrong value"} {
+	for fault, want := range map[string]string{"memory": "64 MiB of memory", "assertion": "a wrong value"} {
 		cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestSubject$")
 		cmd.Env = append(os.Environ(), "FAULT="+fault)
 		output, err := cmd.CombinedOutput()

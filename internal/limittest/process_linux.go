@@ -7,8 +7,10 @@ import (
 	"runtime/debug"
 	"strings"
 	"sync"
+	"testing"
 	"time"
 
+	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 )
 
@@ -18,20 +20,25 @@ const spareThreads = 24
 
 // capMemory has the kernel refuse the process more than bytes of further private,
 // writable memory.
-func capMemory(bytes int64) error {
+func capMemory(t *testing.T, bytes int64) {
 	startThreads(spareThreads)
-	status, err := os.ReadFile("/proc/self/status")
-	if err != nil {
-		return err
-	}
-	_, line, _ := strings.Cut(string(status), "VmData:")
-	var kib int64
-	if _, err := fmt.Sscan(line, &kib); err != nil {
-		return fmt.Errorf("VmData in /proc/self/status: %w", err)
-	}
 	debug.SetMemoryLimit(bytes / 2) // so that garbage does not count
-	limit := uint64(kib<<10 + bytes)
-	return unix.Setrlimit(unix.RLIMIT_DATA, &unix.Rlimit{Cur: limit, Max: limit})
+	limit := dataSize(t) + uint64(bytes)
+	require.NoError(t, unix.Setrlimit(unix.RLIMIT_DATA, &unix.Rlimit{Cur: limit, Max: limit}))
+	// The kernel lets through the one step of the Go heap that crosses the limit,
+	// since that replaces pages which were reserved. The heap never shrinks.
+	t.Cleanup(func() { require.LessOrEqual(t, dataSize(t), limit, "the test passed its cap on memory") })
+}
+
+// dataSize returns the bytes that count against RLIMIT_DATA.
+func dataSize(t *testing.T) uint64 {
+	status, err := os.ReadFile("/proc/self/status")
+	require.NoError(t, err)
+	_, line, _ := strings.Cut(string(status), "VmData:")
+	var kib uint64
+	_, err = fmt.Sscan(line, &kib)
+	require.NoError(t, err)
+	return kib << 10
 }
 
 // startThreads leaves the runtime n idle threads. With cgo each has a stack of

@@ -2,10 +2,13 @@
 
 package limittest
 
-import "time"
+import (
+	"testing"
+	"time"
+)
 
 // capMemory does nothing: only Linux counts anonymous mappings against a limit.
-func capMemory(int64) error { return nil }
+func capMemory(*testing.T, int64) {}
 
 var started = time.Now()
 

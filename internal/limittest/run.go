@@ -40,12 +40,12 @@ func Run(t *testing.T, memory int64, body func(t *testing.T), _ ...string) {
 		if child != t.Name() {
 			t.Skip("this process is another test's")
 		}
-		require.NoError(t, capMemory(memory))
+		capMemory(t, memory)
 		body(t)
 		return
 	}
 	output, err := rerun(t.Context(), t.Name())
-	require.NoError(t, err, "under a cap of %d MiB and %v:\n%.8000s", memory>>20, timeCap, output)
+	require.NoError(t, err, "under caps of %v and %d MiB of memory, past which the runtime crashes:\n%.4000s", timeCap, memory>>20, output)
 	if strings.Contains(output, "--- SKIP: "+t.Name()+" (") {
 		t.Skip(output)
 	}
