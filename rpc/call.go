@@ -77,18 +77,21 @@ func (c *Call) Method() *Method {
 }
 
 // Metadata returns what the caller sent, which may be nil and must not be changed.
+// It may be kept beyond the call.
 func (c *Call) Metadata() Metadata { return c.header.Metadata }
 
 // Cursor returns where a stream is to start: 0, or the cursor of the last
 // message that the caller has.
 func (c *Call) Cursor() uint64 { return c.header.Cursor }
 
-// Request returns the decoded request, or nil if the client streams.
+// Request returns the decoded request, or nil if the client streams. It is valid
+// while it is held, or with [WithRequestReuse] until the handler returns.
 func (c *Call) Request() wire.Record { return c.request }
 
 // Arena returns the arena that holds the request of a method registered
 // [WithRequestReuse], and else nil. The handler's own goroutine may put its
-// response there too.
+// response there too. The arena is reset when the call ends, and in a client's
+// stream before each message.
 func (c *Call) Arena() *arena.Arena { return c.in.decoder.Arena }
 
 // Peer returns the caller.
@@ -128,8 +131,9 @@ func (c *Call) trailerFor(status *Error) Metadata {
 }
 
 // SendFile sends a duplicate of f's descriptor with the next response, for a
-// client that called [WithFileReceiver]. Unless the call has a Unix socket to
-// itself, the error wraps [errors.ErrUnsupported].
+// client that called [WithFileReceiver]. The two share the file's offset and
+// access mode. Unless the call has a Unix socket to itself, the error wraps
+// [errors.ErrUnsupported].
 func (c *Call) SendFile(f *os.File) error {
 	c.outMu.Lock()
 	defer c.outMu.Unlock()

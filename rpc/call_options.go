@@ -63,7 +63,8 @@ func WithResume() CallOption {
 
 // WithFileReceiver accepts the files that the handler sends with [Call.SendFile].
 // Each is passed to receive, which must close it, by the time that its message
-// has been received. Without this option such files are dropped.
+// has been received. Without this option such files are dropped. A process that is
+// out of descriptors cannot take one, and the call fails with [ResourceExhausted].
 func WithFileReceiver(receive func(*os.File)) CallOption {
 	return func(c *callConfig) { c.onFile = receive }
 }

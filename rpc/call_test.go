@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/cast"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/wire"
@@ -351,4 +352,11 @@ func TestClientsInSynctestBubblesShareNoChannel(t *testing.T) {
 			requireEcho(t, c)
 		})
 	}
+}
+
+func TestADecoderWithAnArenaIsRefused(t *testing.T) {
+	opt := rpc.WithDecoder(wire.Decoder{Arena: arena.New()})
+	_, err := rpc.Dial("tcp://127.0.0.1:1", opt)
+	require.ErrorContains(t, err, "rpc.WithArena")
+	require.PanicsWithError(t, err.Error(), func() { rpc.NewServer(opt) })
 }

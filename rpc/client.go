@@ -46,6 +46,7 @@ func Dial(url string, opts ...ClientOption) (*Client, error) {
 	const shard = 4<<20 + 64<<10
 	c := &Client{
 		config: clientConfig{config: defaultConfig("client", shard, 90*time.Second), maxIdle: 64},
+		url:    url,
 		conns:  map[*clientConn]struct{}{},
 		calls:  sync.Pool{New: newClientCall},
 	}
@@ -57,14 +58,11 @@ func Dial(url string, opts ...ClientOption) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	if c.url = url; u.User != nil {
-		c.url = u.Redacted()
+	if c.config.decoder.Arena != nil {
+		return nil, errDecoderArena
 	}
 	if c.config.transport == nil {
 		c.config.transport = seam.Schemes[u.Scheme]
-	}
-	if c.config.dial == nil {
-		c.config.dial = new(net.Dialer).DialContext
 	}
 	if c.config.transport != nil {
 		c.transport, err = c.config.transport(seam.Target{
@@ -90,7 +88,7 @@ func Dial(url string, opts ...ClientOption) (*Client, error) {
 	return c, nil
 }
 
-// URL returns the URL that c calls, without a password if it had one.
+// URL returns the URL that c calls.
 func (c *Client) URL() string { return c.url }
 
 // Close closes the client's connections. Calls that are under way, and later
@@ -121,7 +119,11 @@ func (c *Client) dial(ctx context.Context) (*clientConn, *Error) {
 	ctx, cancel := withTimeout(ctx, c.config.stall)
 	defer cancel()
 	defer context.AfterFunc(c.life, cancel)()
-	socket, err := c.config.dial(ctx, c.network, c.address)
+	dial := c.config.dial
+	if dial == nil {
+		dial = new(net.Dialer).DialContext
+	}
+	socket, err := dial(ctx, c.network, c.address)
 	if err != nil {
 		return nil, c.cannotConnect(err)
 	}

@@ -12,7 +12,8 @@ const minCompress = 1 << 10
 // ErrTooLarge is what a [Compressor] returns for output over the limit.
 var ErrTooLarge = errors.New("rpc: decompressed size over the limit")
 
-// A Compressor is a codec for messages. It must be safe for concurrent use.
+// A Compressor is a codec for messages. It must be safe for concurrent use, and
+// keep neither dst nor src once a method has returned.
 type Compressor interface {
 	// Name returns the codec's name on the wire, such as "zstd".
 	Name() string

@@ -14,9 +14,9 @@ const typeURLPrefix = "type.bebop.sh/"
 var discoveryMethod = NewUnaryMethod[Raw, rpcmsg.DiscoveryResponse](
 	reservedService, "discovery", discoveryID, "bebop.Empty", "bebop.DiscoveryResponse")
 
-// Methods returns the registered methods in the order of their paths, with the
+// methods returns the registered methods in the order of their paths, with the
 // protocol's own, whose service is "_bebop".
-func (s *Server) Methods() []*Method {
+func (s *Server) methods() []*Method {
 	var methods []*Method
 	for _, h := range *s.handlers.Load() {
 		methods = append(methods, h.method)
@@ -29,7 +29,7 @@ func (s *Server) Methods() []*Method {
 
 func (s *Server) discover(context.Context, *Raw) (*rpcmsg.DiscoveryResponse, error) {
 	var services []rpcmsg.ServiceInfo
-	for _, m := range s.Methods() {
+	for _, m := range s.methods() {
 		if m.Service == reservedService {
 			continue
 		}

@@ -71,6 +71,7 @@ func newError(code Code, format string, args ...any) *Error {
 	return &Error{Code: code, Detail: cause.Error(), cause: cause}
 }
 
+// Error returns a text such as "rpc: NOT_FOUND: no such row".
 func (e *Error) Error() string {
 	if e.Detail == "" {
 		return "rpc: " + e.Code.String()

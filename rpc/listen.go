@@ -10,7 +10,13 @@ import (
 	"os"
 	"strings"
 	"syscall"
+
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 )
+
+func init() {
+	seam.Listener = func(l net.Listener, url string) any { return &Listener{l, url} }
+}
 
 // A Listener is a [net.Listener] that knows its URL.
 type Listener struct {
@@ -21,17 +27,23 @@ type Listener struct {
 // URL returns the URL at which clients reach l, with the port that was chosen.
 func (l *Listener) URL() string { return l.url }
 
-// Listen listens at "tcp://host:port", "tls://host:port" or "unix:///path". Only
-// tls needs and uses config; for mutual TLS, set its ClientAuth and ClientCAs. A
-// socket file that a dead server left behind is replaced.
+// Listen listens at "tcp://host:port", "tls://host:port" or "unix:///path". config
+// is for tls, and must otherwise be nil; for mutual TLS, set its ClientAuth and
+// ClientCAs. A socket file that a dead server left behind is replaced.
 func Listen(rawURL string, config *tls.Config) (*Listener, error) {
 	u, err := parseURL(rawURL)
 	if err != nil {
 		return nil, err
 	}
+	if webPackages[u.Scheme] != "" {
+		return nil, fmt.Errorf("rpc: to listen at %s, call httprpc.Listen", u.Redacted())
+	}
 	network, address, err := socketAddress(u)
 	if err != nil {
 		return nil, err
+	}
+	if u.Scheme != "tls" && config != nil {
+		return nil, fmt.Errorf("rpc: TLS is configured, but %s would not use it: listen at tls://host:port", rawURL)
 	}
 	if u.Scheme == "tls" && (config == nil ||
 		len(config.Certificates) == 0 && config.GetCertificate == nil && config.GetConfigForClient == nil) {
@@ -77,11 +89,14 @@ func parseURL(rawURL string) (*url.URL, error) {
 		return nil, fmt.Errorf("rpc: %q is not a URL such as tcp://host:port, tls://host:port or unix:///path", rawURL)
 	}
 	u, err := url.Parse(rawURL)
-	if err != nil {
-		return nil, fmt.Errorf("rpc: %w", err)
+	if err != nil { // whose text has the whole URL, and so any password
+		return nil, fmt.Errorf("rpc: the URL is not valid: %w", errors.Unwrap(err))
 	}
 	return u, nil
 }
+
+// webPackages are the subpackages that carry the other schemes.
+var webPackages = map[string]string{"http": "httprpc", "https": "httprpc", "h2c": "httprpc", "ws": "wsrpc", "wss": "wsrpc"}
 
 func socketAddress(u *url.URL) (network, address string, err error) {
 	switch {
@@ -89,9 +104,15 @@ func socketAddress(u *url.URL) (network, address string, err error) {
 		return "", "", errors.New("rpc: a unix:// URL needs a path")
 	case u.Scheme == "unix":
 		return "unix", u.Path, nil
+	case webPackages[u.Scheme] != "":
+		return "", "", fmt.Errorf("rpc: to call %s, import the package rpc/%s", u.Redacted(), webPackages[u.Scheme])
+	case u.Scheme == "file":
+		return "", "", fmt.Errorf("rpc: %s names a file, not a server: give a file by its path, and a socket as unix:///path", u.Redacted())
 	case u.Scheme != "tcp" && u.Scheme != "tls":
-		return "", "", fmt.Errorf("rpc: unknown scheme %q: tcp, tls and unix are built in, and others need their package imported", u.Scheme)
-	case u.Port() == "" || strings.Trim(u.Path, "/") != "":
+		return "", "", fmt.Errorf("rpc: unknown scheme %q: a server's URL has tcp, tls, unix, http, https, h2c, ws or wss", u.Scheme)
+	case u.User != nil:
+		return "", "", fmt.Errorf("rpc: %s has a user name: send credentials with rpc.WithToken", u.Redacted())
+	case u.Port() == "" || strings.Trim(u.Path, "/") != "" || u.RawQuery != "":
 		return "", "", fmt.Errorf("rpc: %s must be %s://host:port", u.Redacted(), u.Scheme)
 	}
 	return "tcp", u.Host, nil

@@ -18,6 +18,7 @@ const (
 	TypeDuplex
 )
 
+// String returns a name such as "server stream".
 func (t MethodType) String() string {
 	if t > TypeDuplex {
 		return "type " + strconv.Itoa(int(t))
@@ -63,7 +64,7 @@ func (m *Method) Unimplemented() error {
 
 // Raw is a message that is already encoded, or is to stay so. It serves as the
 // request or response of any method. A received Raw is a view of its message's
-// buffer.
+// buffer, and lives as long as any received message: see the package's Lifetimes.
 type Raw []byte
 
 // SizeBebop implements [wire.Record].
@@ -74,7 +75,7 @@ func (r *Raw) EncodeBebop(b []byte, e *wire.Encoder) ([]byte, error) {
 	return e.AppendBytes(b, *r), nil
 }
 
-// DecodeBebop implements [wire.Record].
+// DecodeBebop implements [wire.Record]. It makes r a view of b.
 func (r *Raw) DecodeBebop(b []byte, _ *wire.Decoder) error {
 	*r = b
 	return nil

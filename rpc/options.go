@@ -3,6 +3,7 @@ package rpc
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"log/slog"
 	"math"
 	"net"
@@ -73,6 +74,8 @@ func defaultConfig(side string, trusted int, idle time.Duration) config {
 	}
 }
 
+var errDecoderArena = errors.New("rpc: the decoder of rpc.WithDecoder has an arena: use rpc.WithArena or rpc.WithRequestReuse")
+
 // orNoLimit maps a limit of zero or less to one that is never reached.
 func orNoLimit(n int) int {
 	if n <= 0 {
@@ -114,13 +117,15 @@ func WithCompression(codecs ...Compressor) Option {
 }
 
 // WithDecoder sets the limits, alignment and checks with which messages are
-// decoded. Its Arena is ignored: see [WithArena].
+// decoded. Concurrent calls cannot share an arena, so if d has one [Dial] fails
+// and [NewServer] panics: see [WithArena] and [WithRequestReuse].
 func WithDecoder(d wire.Decoder) Option {
 	return option(func(c *config) { c.decoder = d })
 }
 
 // WithHook adds a function that is told of each call as it ends. It runs in the
-// call's goroutine, so it must be quick and safe for concurrent use.
+// call's goroutine, so it must be quick and safe for concurrent use. It must not
+// keep the context, which a server may reuse.
 func WithHook(hook func(context.Context, Stats)) Option {
 	return option(func(c *config) { c.hooks = append(c.hooks, hook) })
 }

@@ -27,7 +27,7 @@ func (p *Payload) Len() int {
 }
 
 // Peek returns the next n bytes without consuming them, or all that are left if
-// those are fewer. They are valid until the next Peek or Read.
+// those are fewer. They are valid until the next Peek or Read, and no longer than p.
 func (p *Payload) Peek(n int) ([]byte, error) {
 	n = min(max(n, 0), p.Len())
 	if p.r == nil {

@@ -26,7 +26,9 @@ type Peer struct {
 	Identity string
 }
 
-// UnixCredentials are those of the process that connected to a Unix socket.
+// UnixCredentials are those of the process that connected to a Unix socket: its
+// effective ids at that moment, as the server's namespaces see them. The process
+// may since have ended or passed the socket on, so do not grant access by PID.
 type UnixCredentials struct {
 	PID      int
 	UID, GID uint32

@@ -54,6 +54,9 @@ func NewServer(opts ...ServerOption) *Server {
 	for _, opt := range opts {
 		opt.applyServer(&s.config)
 	}
+	if s.config.decoder.Arena != nil {
+		panic(errDecoderArena)
+	}
 	s.chain = func(ctx context.Context, call *Call) error { return call.handler.run(ctx, call) }
 	for i := len(s.config.interceptors) - 1; i >= 0; i-- {
 		s.chain = s.config.interceptors[i](s.chain)

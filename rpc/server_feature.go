@@ -16,11 +16,7 @@ func init() {
 		return func() { s.held.Add(-1); s.remove(h) }, nil
 	}
 	seam.Warn = func(server any, message string, args ...any) { server.(*Server).config.warn(message, args...) }
-	seam.ClientDecoder = func(client any) *wire.Decoder {
-		d := client.(*Client).config.decoder
-		d.Arena = nil
-		return &d
-	}
+	seam.ClientDecoder = func(client any) *wire.Decoder { return &client.(*Client).config.decoder }
 	seam.StatusRecord = func(err error) rpcmsg.RpcError {
 		status := statusOf(err)
 		return *status.record(status.Metadata, false)

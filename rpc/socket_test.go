@@ -115,14 +115,19 @@ func TestBearerTokens(t *testing.T) {
 
 func TestBadURLs(t *testing.T) {
 	for url, want := range map[string]string{
-		"localhost:80":        "not a URL",
-		"ftp://127.0.0.1:1":   `unknown scheme "ftp"`,
-		"tcp://127.0.0.1":     "must be tcp://host:port",
-		"tcp://127.0.0.1:1/x": "must be tcp://host:port",
-		"unix://":             "needs a path",
+		"localhost:80":                "not a URL",
+		"ftp://127.0.0.1:1":           `unknown scheme "ftp"`,
+		"tcp://127.0.0.1":             "must be tcp://host:port",
+		"tcp://127.0.0.1:1/x":         "must be tcp://host:port",
+		"tcp://127.0.0.1:1?x":         "must be tcp://host:port",
+		"file:///data/model":          "names a file, not a server",
+		"tcp://me:secret@127.0.0.1:1": "rpc.WithToken",
+		"tcp://me:secret@127.0.0.1:x": "invalid port",
+		"unix://":                     "needs a path",
 	} {
 		_, err := rpc.Dial(url)
 		require.ErrorContains(t, err, want)
+		require.NotContains(t, err.Error(), "secret")
 		_, err = rpc.Listen(url, nil)
 		require.ErrorContains(t, err, want)
 	}
@@ -130,4 +135,10 @@ func TestBadURLs(t *testing.T) {
 	require.ErrorContains(t, err, "needs a TLS certificate")
 	_, err = rpc.Dial("tcp://127.0.0.1:1", rpc.WithTLS(new(tls.Config)))
 	require.ErrorContains(t, err, "would not use it")
+	_, err = rpc.Listen("tcp://127.0.0.1:0", new(tls.Config))
+	require.ErrorContains(t, err, "would not use it")
+	_, err = rpc.Listen("http://127.0.0.1:0", nil)
+	require.ErrorContains(t, err, "call httprpc.Listen")
+	_, err = rpc.Dial("wss://127.0.0.1:1")
+	require.ErrorContains(t, err, "import the package rpc/wsrpc")
 }

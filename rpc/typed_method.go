@@ -76,7 +76,8 @@ func (m *UnaryMethod[Req, Res]) Register(s *Server, handle func(context.Context,
 }
 
 // Call calls the method. A nil request is the empty one. If the server sent a
-// response and then an error, both are returned.
+// response and then an error, both are returned. The response is valid while it is
+// held, unless the call has [WithArena].
 func (m *UnaryMethod[Req, Res]) Call(ctx context.Context, c *Client, req *Req, opts ...CallOption) (response *Res, err error) {
 	err = c.call(ctx, &m.Method, request(req), func(r *receiver, p *Payload) (err error) {
 		response, err = m.responses.decode(r, p)

@@ -47,7 +47,8 @@ type ClientStream[Req any] struct {
 }
 
 // Receive returns the next request, or [io.EOF] once the client has ended its
-// side. A stream that was cut off gives another error, never io.EOF.
+// side. A stream that was cut off gives another error, never io.EOF. The request
+// is valid while it is held, or with [WithRequestReuse] until the next Receive.
 func (s *ClientStream[Req]) Receive() (m *Req, err error) {
 	err = s.call.receive(func(p *Payload) (err error) {
 		m, err = s.requests.decode(&s.call.in, p)
@@ -84,7 +85,8 @@ type ServerStreamCall[Res any] struct {
 }
 
 // Receive returns the next response. After the last it returns [io.EOF], or the
-// [*Error] with which the call failed.
+// [*Error] with which the call failed. The response is valid while it is held,
+// unless the call has [WithArena] or [WithReuse].
 func (c *ServerStreamCall[Res]) Receive() (m *Res, err error) {
 	err = c.stream.receive(func(r *receiver, p *Payload) (err error) {
 		m, err = c.responses.decode(r, p)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/tensorbop/tensorbop/rpc"
@@ -38,11 +39,12 @@ func (f *clientFlags) dial(url string) (*rpc.Client, error) {
 		opts = append(opts, rpc.WithToken(tokens[0].secret))
 	}
 	if f.Compress != "" {
-		codec, err := compress.ByName(f.Compress)
-		if err != nil {
-			return nil, usagef("--compress: %w", err)
+		codecs := compress.All()
+		i := slices.IndexFunc(codecs, func(c rpc.Compressor) bool { return c.Name() == f.Compress })
+		if i < 0 {
+			return nil, usagef("--compress: unknown codec %q: choose zstd, gzip or lz4", f.Compress)
 		}
-		opts = append(opts, rpc.WithCompression(codec))
+		opts = append(opts, rpc.WithCompression(codecs[i]))
 	}
 	if f.TLSCA != "" || f.TLSCert != "" {
 		if !usesTLS(url) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/tls"
 	"log/slog"
-	"net"
 	"net/http"
 	"slices"
 	"sync"
@@ -73,10 +72,7 @@ func (ends *endpoints) add(url string, config *tls.Config) (err error) {
 	if !usesTLS(url) {
 		config = nil
 	}
-	var listener interface {
-		net.Listener
-		URL() string
-	}
+	var listener *rpc.Listener
 	serve := ends.web.Serve
 	switch schemeOf(url) {
 	case "tcp", "tls", "unix":

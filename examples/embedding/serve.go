@@ -44,22 +44,17 @@ func serve(ctx context.Context, out io.Writer, args []string) error {
 	RegisterEmbedderServer(server, embedder{model})
 	web := newWebServer(server, strings.Fields(*origin))
 
-	failed := make(chan error, 1)
+	listen, accept := rpc.Listen, server.Serve
 	if strings.HasPrefix(*url, "http://") {
-		listener, err := httprpc.Listen(*url, nil)
-		if err != nil {
-			return err
-		}
-		fmt.Fprintln(out, "listening on", listener.URL())
-		go func() { failed <- web.Serve(listener) }()
-	} else {
-		listener, err := rpc.Listen(*url, nil)
-		if err != nil {
-			return err
-		}
-		fmt.Fprintln(out, "listening on", listener.URL())
-		go func() { failed <- server.Serve(listener) }()
+		listen, accept = httprpc.Listen, web.Serve
 	}
+	listener, err := listen(*url, nil)
+	if err != nil {
+		return err
+	}
+	fmt.Fprintln(out, "listening on", listener.URL())
+	failed := make(chan error, 1)
+	go func() { failed <- accept(listener) }()
 	select {
 	case err := <-failed:
 		return err

@@ -13,7 +13,6 @@ package compress
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"io"
 	"slices"
 	"sync"
@@ -35,18 +34,8 @@ func Gzip() rpc.Compressor { return gzipCodec }
 // LZ4 returns the codec "lz4", in LZ4's frame format. It is the fastest.
 func LZ4() rpc.Compressor { return lz4Codec }
 
-// All returns every codec, zstd first.
+// All returns every codec, zstd first, for a server to understand.
 func All() []rpc.Compressor { return []rpc.Compressor{Zstd(), Gzip(), LZ4()} }
-
-// ByName returns the codec with this name.
-func ByName(name string) (rpc.Compressor, error) {
-	for _, c := range All() {
-		if c.Name() == name {
-			return c, nil
-		}
-	}
-	return nil, fmt.Errorf("compress: unknown codec %q: choose zstd, gzip or lz4", name)
-}
 
 type (
 	writer interface {

@@ -44,9 +44,9 @@ func Example() {
 }
 
 func eachCodec(t *testing.T, test func(*testing.T, rpc.Compressor)) {
-	for _, name := range []string{"zstd", "gzip", "lz4"} {
-		c, err := compress.ByName(name)
-		require.NoError(t, err)
+	for name, c := range map[string]rpc.Compressor{"zstd": compress.Zstd(), "gzip": compress.Gzip(), "lz4": compress.LZ4()} {
+		require.Equal(t, name, c.Name())
+		require.Contains(t, compress.All(), c)
 		t.Run(name, func(t *testing.T) { test(t, c) })
 	}
 }
@@ -103,11 +103,6 @@ func TestGzipIsTheStandardFormat(t *testing.T) {
 	plain, err := io.ReadAll(r)
 	require.NoError(t, err)
 	require.Equal(t, prose(5000), plain)
-}
-
-func TestUnknownName(t *testing.T) {
-	_, err := compress.ByName("brotli")
-	require.ErrorContains(t, err, "choose zstd, gzip or lz4")
 }
 
 // call echoes a request, and returns the client's view of the call.

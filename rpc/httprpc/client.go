@@ -2,6 +2,7 @@ package httprpc
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -21,7 +22,8 @@ func init() {
 
 // WithRoundTripper makes a client of an http:// or https:// URL send its requests
 // through rt: one for HTTP/3, say, or one that traces. Connections and TLS are
-// then rt's concern, and closing the client leaves it open.
+// then rt's concern, so it excludes [rpc.WithTLS] and [rpc.WithDialer]. Closing
+// the client leaves it open.
 func WithRoundTripper(rt http.RoundTripper) rpc.ClientOption {
 	return seam.WithTransport(func(target seam.Target) (seam.Transport, error) {
 		return newTransport(target, rt)
@@ -42,6 +44,9 @@ func newTransport(target seam.Target, rt http.RoundTripper) (seam.Transport, err
 	}
 	if u.Scheme != "http" && u.Scheme != "https" && u.Scheme != "h2c" {
 		return nil, fmt.Errorf("httprpc: %s must start with http://, https:// or h2c://", u.Redacted())
+	}
+	if rt != nil && (target.TLS != nil || target.Dial != nil) {
+		return nil, errors.New("httprpc: a round tripper makes its own connections: configure it in place of rpc.WithTLS and rpc.WithDialer")
 	}
 	t := &transport{limits: target.Limits, usual: rt, duplex: rt}
 	t.base = url.URL{Scheme: u.Scheme, Host: u.Host, Path: strings.TrimRight(u.Path, "/"), RawQuery: u.RawQuery}

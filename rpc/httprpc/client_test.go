@@ -228,4 +228,10 @@ func TestWrongURLs(t *testing.T) {
 		_, err := httprpc.Listen(url, nil)
 		require.ErrorContains(t, err, want)
 	}
+	_, err := httprpc.Listen("http://127.0.0.1:0", new(tls.Config))
+	require.ErrorContains(t, err, "would not use it")
+	for _, ignored := range []rpc.ClientOption{rpc.WithTLS(new(tls.Config)), rpc.WithDialer(new(net.Dialer).DialContext)} {
+		_, err = rpc.Dial("https://127.0.0.1:1", httprpc.WithRoundTripper(http.DefaultTransport), ignored)
+		require.ErrorContains(t, err, "makes its own connections")
+	}
 }

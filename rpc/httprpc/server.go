@@ -86,19 +86,10 @@ func (g *gate) change(conn net.Conn, state http.ConnState) {
 	delete(g.open, conn)
 }
 
-// A Listener is a [net.Listener] that knows its URL.
-type Listener struct {
-	net.Listener
-	url string
-}
-
-// URL returns the URL at which clients reach l, with the port that was chosen.
-func (l *Listener) URL() string { return l.url }
-
 // Listen listens at "SCHEME://host:port", for [http.Server.Serve]. The schemes
-// https and wss need and use config; http, h2c and ws do not. Beyond that, the
+// https and wss need config; for http, h2c and ws it must be nil. Beyond that, the
 // scheme only shows in the listener's URL: the server decides what it speaks.
-func Listen(rawURL string, config *tls.Config) (*Listener, error) {
+func Listen(rawURL string, config *tls.Config) (*rpc.Listener, error) {
 	u, err := url.Parse(rawURL)
 	if err != nil {
 		return nil, fmt.Errorf("httprpc: %w", err)
@@ -106,6 +97,9 @@ func Listen(rawURL string, config *tls.Config) (*Listener, error) {
 	socket := url.URL{Scheme: "tcp", Host: u.Host}
 	switch u.Scheme {
 	case "http", "h2c", "ws":
+		if config != nil {
+			return nil, fmt.Errorf("httprpc: TLS is configured, but %s would not use it: listen at https:// or wss://", u.Redacted())
+		}
 	case "https", "wss":
 		if config == nil {
 			return nil, fmt.Errorf("httprpc: listening at %s needs a TLS certificate", u.Redacted())
@@ -116,12 +110,12 @@ func Listen(rawURL string, config *tls.Config) (*Listener, error) {
 	default:
 		return nil, fmt.Errorf("httprpc: %q must start with http://, https://, h2c://, ws:// or wss://", u.Redacted())
 	}
-	if u.Port() == "" || strings.Trim(u.Path, "/") != "" {
+	if u.Port() == "" || strings.Trim(u.Path, "/") != "" || u.User != nil || u.RawQuery != "" {
 		return nil, fmt.Errorf("httprpc: %s must be %s://host:port", u.Redacted(), u.Scheme)
 	}
 	l, err := rpc.Listen(socket.String(), config)
 	if err != nil {
 		return nil, err
 	}
-	return &Listener{l.Listener, u.Scheme + strings.TrimPrefix(l.URL(), socket.Scheme)}, nil
+	return seam.Listener(l.Listener, u.Scheme+strings.TrimPrefix(l.URL(), socket.Scheme)).(*rpc.Listener), nil
 }

@@ -71,8 +71,9 @@ type Transport interface {
 // Target is what a client's options say of how to connect.
 type Target struct {
 	Limits
-	URL  *url.URL
-	TLS  *tls.Config // nil unless given
+	URL *url.URL
+	// TLS and Dial are nil unless given.
+	TLS  *tls.Config
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 }
 
@@ -97,6 +98,8 @@ var (
 	ServerLimits func(server any) Limits
 	// WithTransport returns an rpc.ClientOption that overrides the URL's scheme.
 	WithTransport func(open func(Target) (Transport, error)) any
+	// Listener returns an *rpc.Listener with this URL.
+	Listener func(l net.Listener, url string) any
 	// AppendCallHeader appends the CallHeader record of h.
 	AppendCallHeader func(b []byte, h Header) []byte
 	// ParseCallHeader decodes a CallHeader record, and keeps none of b.

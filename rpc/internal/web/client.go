@@ -32,6 +32,9 @@ func Transport(target seam.Target, protocols *http.Protocols) *http.Transport {
 			ctx, cancel = context.WithTimeout(ctx, target.Stall)
 			defer cancel()
 		}
+		if target.Dial == nil {
+			return new(net.Dialer).DialContext(ctx, network, address)
+		}
 		return target.Dial(ctx, network, address)
 	}
 	t := &http.Transport{
