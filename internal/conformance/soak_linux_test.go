@@ -1,20 +1,19 @@
 package conformance_test
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"flag"
 	"fmt"
-	"io"
 	"maps"
 	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
 	"runtime"
+	"runtime/debug"
 	"slices"
-	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -23,110 +22,210 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
+	"github.com/tensorbop/tensorbop/internal/checked"
 	"github.com/tensorbop/tensorbop/internal/conformance"
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/batch"
+	"github.com/tensorbop/tensorbop/rpc/future"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
-	"github.com/tensorbop/tensorbop/tensor"
-	"github.com/tensorbop/tensorbop/tensor/store"
+	"github.com/tensorbop/tensorbop/wire"
 )
 
 var soakTime = flag.Duration("soak", 2*time.Second, "how long TestSoak runs")
 
-const soakRows, soakColumns = 4096, 256
+var soakTransports = []string{"tcp", "tls", "unix", "http1", "h2c", "ws"}
 
-// TestSoak mixes every type of call with cancellations, dropped connections and
-// file swaps. A call may fail for those reasons, but never gives a wrong byte.
+const (
+	// soakPatience is the time after which a call counts as hung.
+	soakPatience = time.Minute
+	// What may stay behind, such as the runtime's records of its threads and goroutines.
+	heapSlack, residentSlack = 2 << 20, 24 << 20
+)
+
+// TestSoak mixes every type of call, batches and futures with cancellations, dropped
+// connections and file swaps. A call may fail for those reasons, but never gives a
+// wrong byte. Goroutines, descriptors, mappings and memory end where they began.
 func TestSoak(t *testing.T) {
-	dir := t.TempDir()
-	goroutines := goleak.IgnoreCurrent()
-	descriptors, heap := openDescriptors(t), liveHeap()
+	dir, goroutines, before := t.TempDir(), goleak.IgnoreCurrent(), measure(t)
 
-	t.Run("load", func(t *testing.T) { soak(t, filepath.Join(dir, "table.tbop")) })
+	t.Run("load", func(t *testing.T) {
+		s := startSoak(t, filepath.Join(dir, "table.tbop"))
+		idle := measure(t)
+		s.run(t)
+		// What a server leaks, it would give back by stopping.
+		s.forgetFutures(t)
+		settle(t, "with the servers still up", idle)
+	})
 
 	goleak.VerifyNone(t, goroutines)
-	require.LessOrEqual(t, openDescriptors(t), descriptors)
-	require.Less(t, liveHeap(), heap+8<<20)
-	mappings, err := os.ReadFile("/proc/self/maps")
-	require.NoError(t, err)
-	require.NotContains(t, string(mappings), dir)
+	settle(t, "at the end", before)
 }
 
-func openDescriptors(t *testing.T) int {
+// resources are what the process holds.
+type resources struct {
+	descriptors, mappedFiles int
+	heap, resident           int64 // the second counts anonymous mappings too
+}
+
+func measure(t *testing.T) (r resources) {
 	time.Sleep(time.Millisecond) // the runtime opens its poller's two descriptors at the first timer
 	entries, err := os.ReadDir("/proc/self/fd")
 	require.NoError(t, err)
-	return len(entries)
-}
+	mappings, err := os.ReadFile("/proc/self/maps")
+	require.NoError(t, err)
+	for line := range strings.Lines(string(mappings)) {
+		if strings.Contains(line, " /") && !strings.Contains(line, ".so") { // the C library loads others as it likes
+			r.mappedFiles++
+		}
+	}
 
-func liveHeap() uint64 {
 	var m runtime.MemStats
 	runtime.GC()
-	runtime.GC() // the second empties the pools
+	debug.FreeOSMemory() // this second collection empties the pools
 	runtime.ReadMemStats(&m)
-	return m.HeapAlloc
+	r.descriptors, r.heap = len(entries), int64(m.HeapAlloc)
+	if !checked.Enabled { // the race detector keeps its shadow memory
+		statm, err := os.ReadFile("/proc/self/statm")
+		require.NoError(t, err)
+		var size, resident, shared int64
+		_, err = fmt.Sscan(string(statm), &size, &resident, &shared)
+		require.NoError(t, err)
+		r.resident = (resident - shared) * int64(os.Getpagesize())
+	}
+	return r
 }
 
-func soak(t *testing.T, path string) {
-	service := tensorrpc.NewService()
-	defer service.Close()
-	require.NoError(t, publish(service, path, 0))
-	ctx, stop := context.WithTimeout(t.Context(), *soakTime)
-	defer stop()
+// settle waits until the process holds no more than it did.
+func settle(t *testing.T, when string, was resources) {
+	for start := time.Now(); ; time.Sleep(50 * time.Millisecond) {
+		is := measure(t)
+		if is.descriptors <= was.descriptors && is.mappedFiles == was.mappedFiles &&
+			is.heap < was.heap+heapSlack && is.resident < was.resident+residentSlack {
+			t.Logf("%s: %+v, from %+v", when, is, was)
+			return
+		}
+		require.Less(t, time.Since(start), soakPatience/2, "%s: %+v, from %+v", when, is, was)
+	}
+}
 
-	var mu sync.Mutex
-	passed, failed := map[string]int{}, 0
-	var work sync.WaitGroup
-	var sockets sockets
-	names := slices.Sorted(maps.Keys(soakCalls))
-	for _, via := range []string{"tcp", "tls", "unix", "h2c", "ws"} {
-		server := conformance.NewServer(soakHandler)
-		defer server.Close()
-		service.Register(server)
+// A soak is a server for each transport, which share a file and a store of futures.
+type soak struct {
+	path    string
+	service *tensorrpc.Service
+	futures future.Store
+	dial    map[string]func() (*rpc.Client, error)
+	sockets sockets
+
+	mu          sync.Mutex
+	right       map[string]int
+	untried     map[[2]string]bool // each call and transport, until it has succeeded
+	interrupted int
+}
+
+func startSoak(t *testing.T, path string) *soak {
+	s := &soak{
+		path: path, service: tensorrpc.NewService(), futures: future.NewMemoryStore(),
+		dial: map[string]func() (*rpc.Client, error){}, right: map[string]int{}, untried: map[[2]string]bool{},
+	}
+	t.Cleanup(func() { _ = s.service.Close() })
+	require.NoError(t, publish(s.service, path, 0))
+	for _, via := range soakTransports {
+		server := conformance.NewServer(soakHandler, rpc.WithInterceptors(identify))
+		soakBlock.Register(server, func(ctx context.Context, _ *rpc.Raw) (*rpc.Raw, error) {
+			<-ctx.Done()
+			return nil, ctx.Err()
+		})
+		s.service.Register(server)
+		batch.Register(server)
+		future.Register(server, future.WithStore(s.futures), future.WithMaxRetained(0, 128), future.WithMaxRetainedSize(0, 0))
 		url, opts := transports[via].Start(t, server)
-		client, err := rpc.Dial(url, append(opts, rpc.WithDialer(sockets.dial))...)
+		t.Cleanup(func() { _ = server.Close() })
+		s.dial[via] = func() (*rpc.Client, error) { return rpc.Dial(url, append(opts, rpc.WithDialer(s.sockets.dial))...) }
+		for name := range soakCalls {
+			s.untried[[2]string{name, via}] = true
+		}
+	}
+	return s
+}
+
+// identify believes a caller's word for who it is.
+func identify(next rpc.Handler) rpc.Handler {
+	return func(ctx context.Context, call *rpc.Call) error {
+		if owner := call.Metadata()["owner"]; owner != "" {
+			call.SetIdentity(owner)
+		}
+		return next(ctx, call)
+	}
+}
+
+// run goes on past the soak's time until each call has succeeded on each transport.
+func (s *soak) run(t *testing.T) {
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	var workers sync.WaitGroup
+	for via, dial := range s.dial {
+		client, err := dial()
 		require.NoError(t, err)
 		defer client.Close()
 		for worker := range 3 {
-			work.Go(func() {
-				for i := worker; ctx.Err() == nil && !t.Failed(); i++ {
-					name := names[i%len(names)]
-					err := disturbed(soakCalls[name], client)
-					assert.True(t, err == nil || excusable(err), "%s over %s: %v", name, via, err)
-					mu.Lock()
-					if err == nil {
-						passed[name]++
-					} else {
-						failed++
-					}
-					mu.Unlock()
-				}
-			})
+			c := caller{client, rpc.WithMetadata(rpc.Metadata{"owner": fmt.Sprint(via, worker)})}
+			workers.Go(func() { s.work(ctx, t, via, c, 4*worker) })
 		}
 	}
-	for round := uint32(1); ctx.Err() == nil && !t.Failed(); round++ {
+	end := time.Now().Add(*soakTime)
+	for round := uint32(1); !t.Failed() && time.Since(end) < soakPatience && (time.Now().Before(end) || !s.covered()); round++ {
 		time.Sleep(25 * time.Millisecond)
-		if sockets.dropOne(); round%8 == 0 {
-			assert.NoError(t, publish(service, path, round))
+		if s.sockets.dropOne(); round%8 == 0 {
+			assert.NoError(t, publish(s.service, s.path, round))
 		}
 	}
-	work.Wait()
-	t.Logf("right: %v; interrupted: %d", passed, failed)
-	require.NotEmpty(t, passed)
+	stop()
+	workers.Wait()
+	t.Logf("right: %v; interrupted: %d", s.right, s.interrupted)
+	require.Empty(t, s.untried, "these never succeeded")
 }
 
-// disturbed makes a call, and cancels one in five at a random moment.
-func disturbed(call func(context.Context, *rpc.Client) error, client *rpc.Client) error {
-	ctx, cancel := context.WithCancel(context.Background())
-	defer cancel()
-	if rand.N(5) == 0 {
-		defer time.AfterFunc(rand.N(5*time.Millisecond), cancel).Stop()
+func (s *soak) covered() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.untried) == 0
+}
+
+// work makes each call in turn, and cancels one in five at a random moment.
+func (s *soak) work(ctx context.Context, t *testing.T, via string, c caller, first int) {
+	names := slices.Sorted(maps.Keys(soakCalls))
+	for i := first; ctx.Err() == nil; i++ {
+		name := names[i%len(names)]
+		call, cancel := context.WithTimeout(context.Background(), soakPatience)
+		if rand.N(5) == 0 {
+			time.AfterFunc(rand.N(5*time.Millisecond), cancel)
+		}
+		err := soakCalls[name](call, c)
+		assert.True(t, err == nil || excusable(call, err), "%s over %s: %v", name, via, err)
+		cancel()
+
+		s.mu.Lock()
+		if err == nil {
+			s.right[name]++
+			delete(s.untried, [2]string{name, via})
+		} else {
+			s.interrupted++
+		}
+		s.mu.Unlock()
 	}
-	return call(ctx, client)
 }
 
-func excusable(err error) bool {
+func excusable(call context.Context, err error) bool {
 	code := rpc.CodeOf(err)
-	return code == rpc.Unavailable || code == rpc.Cancelled || errors.Is(err, tensorrpc.ErrChanged)
+	return code == rpc.Unavailable || code == rpc.Cancelled && call.Err() != nil || errors.Is(err, tensorrpc.ErrChanged)
+}
+
+// forgetFutures evicts the retained results, by ending one more with room for only that.
+func (s *soak) forgetFutures(t *testing.T) {
+	id, err := s.futures.Create(t.Context(), future.Entry{ID: wire.NewUUID()})
+	require.NoError(t, err)
+	_, err = s.futures.Complete(t.Context(), future.Completion{ID: id, Result: []byte{0}}, future.Retention{Count: 1})
+	require.NoError(t, err)
 }
 
 // sockets remembers the latest connections, to drop them.
@@ -149,145 +248,4 @@ func (s *sockets) dropOne() {
 	if conn := s.recent[rand.N(len(s.recent))]; conn != nil {
 		_ = conn.Close()
 	}
-}
-
-// publish serves a new table, whose every element is its own index plus the version.
-func publish(service *tensorrpc.Service, path string, version uint32) error {
-	values := make([]uint32, soakRows*soakColumns)
-	for i := range values {
-		values[i] = uint32(i) + version
-	}
-	table, err := tensor.New("table", tensor.Shape{soakRows, soakColumns}, values)
-	if err != nil {
-		return err
-	}
-	return errors.Join(store.Write(path, []tensor.Tensor{table}), service.Load(path))
-}
-
-// checkRows checks that t holds the given rows, all of one version.
-func checkRows(t tensor.Tensor, rows []int64) error {
-	values, err := tensor.View[uint32](t)
-	if err != nil || len(values) != len(rows)*soakColumns {
-		return fmt.Errorf("got %v for %d rows: %w", t, len(rows), err)
-	}
-	version := values[0] - uint32(rows[0])*soakColumns
-	for i, v := range values {
-		if v != uint32(rows[i/soakColumns])*soakColumns+uint32(i%soakColumns)+version {
-			return fmt.Errorf("element %d is wrong", i)
-		}
-	}
-	return nil
-}
-
-var soakNoise = func() []byte {
-	b := make([]byte, 1<<20)
-	_, _ = rand.NewChaCha8([32]byte{}).Read(b)
-	return b
-}()
-
-// someBytes returns a message of any size from 1 byte to 256 KiB, mostly small.
-func someBytes() *rpc.Raw {
-	m := rpc.Raw(soakNoise[rand.N(1<<19):][:1+rand.N(1<<rand.N(19))])
-	return &m
-}
-
-func nthMessage(i int) []byte { return soakNoise[i*977%(1<<19):][:1+i*131%4000] }
-
-// soakHandler sends as many messages as the metadata asks for, or else echoes.
-func soakHandler(ctx context.Context, s *conformance.Stream) error {
-	count, err := strconv.Atoi(s.Metadata()["count"])
-	if err != nil {
-		return conformance.Echo(ctx, s)
-	}
-	for i := int(s.Cursor()); i < count && err == nil; i++ {
-		err = s.Send(nthMessage(i), uint64(i+1))
-	}
-	return err
-}
-
-func sameBytes(got *rpc.Raw, want []byte, err error) error {
-	if err == nil && !bytes.Equal(*got, want) {
-		return fmt.Errorf("got %d bytes that differ from the %d sent", len(*got), len(want))
-	}
-	return err
-}
-
-var soakCalls = map[string]func(context.Context, *rpc.Client) error{
-	"unary": func(ctx context.Context, c *rpc.Client) (err error) {
-		for i := 0; i < 20 && err == nil; i++ {
-			m := someBytes()
-			got, callErr := conformance.Unary.Call(ctx, c, m)
-			err = sameBytes(got, *m, callErr)
-		}
-		return err
-	},
-	"download": func(ctx context.Context, c *rpc.Client) error {
-		count, i := rand.N(3000), 0
-		stream, err := conformance.Download.Call(ctx, c, nil,
-			rpc.WithMetadata(rpc.Metadata{"count": strconv.Itoa(count)}), rpc.WithResume(), rpc.WithReuse())
-		if err != nil {
-			return err
-		}
-		for got, err := range stream.All() {
-			if err := sameBytes(got, nthMessage(i), err); err != nil {
-				return err
-			}
-			i++
-		}
-		if i != count {
-			return fmt.Errorf("got %d messages of %d", i, count)
-		}
-		return nil
-	},
-	"upload": func(ctx context.Context, c *rpc.Client) error {
-		stream, err := conformance.Upload.Call(ctx, c)
-		if err != nil {
-			return err
-		}
-		defer stream.Close()
-		var sent []byte
-		for i := 0; i < 10 && err == nil; i++ {
-			m := someBytes()
-			sent, err = append(sent, *m...), stream.Send(m)
-		}
-		got, err := stream.CloseAndReceive()
-		return sameBytes(got, sent, err)
-	},
-	"duplex": func(ctx context.Context, c *rpc.Client) error {
-		stream, err := conformance.Duplex.Call(ctx, c)
-		if err != nil {
-			return err
-		}
-		defer stream.Close()
-		for i := 0; i < 10 && err == nil; i++ {
-			m := someBytes()
-			if err = stream.Send(m); err == nil || errors.Is(err, io.EOF) {
-				got, receiveErr := stream.Receive()
-				err = sameBytes(got, *m, receiveErr)
-			}
-		}
-		return err
-	},
-	"pull": func(ctx context.Context, c *rpc.Client) error {
-		model, err := tensorrpc.NewClient(c).Pull(ctx, tensorrpc.WithShardSize(4096<<rand.N(9)))
-		if err != nil {
-			return err
-		}
-		rows := make([]int64, soakRows)
-		for i := range rows {
-			rows[i] = int64(i)
-		}
-		return checkRows(model.Tensors[0], rows)
-	},
-	"gather": func(ctx context.Context, c *rpc.Client) error {
-		rows := make([]int64, 1+rand.N(300))
-		for i := range rows {
-			rows[i] = rand.Int64N(soakRows)
-		}
-		got, err := tensorrpc.NewClient(c).Gather(ctx, tensorrpc.Query{Tensor: "table", Rows: rows})
-		if err != nil {
-			return err
-		}
-		return checkRows(got.Tensor, rows)
-	},
 }
