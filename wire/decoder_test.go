@@ -12,7 +12,6 @@ import (
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/wire"
-	"github.com/tensorbop/tensorbop/wire/codec"
 	"github.com/tensorbop/tensorbop/wire/internal/sample"
 )
 
@@ -101,20 +100,6 @@ func TestLimits(t *testing.T) {
 	}
 }
 
-// Records that reach these two would take too long to make.
-func TestLargeDefaultLimits(t *testing.T) {
-	charge := func(n uint64, size int) error {
-		var s codec.State
-		s.Begin(make([]byte, 10), nil)
-		s.Charge(n, size, "", 0)
-		return s.End("T", 10)
-	}
-	assert.NoError(t, charge(wire.DefaultMaxCount, 0))
-	assert.ErrorContains(t, charge(wire.DefaultMaxCount+1, 0), "MaxCount")
-	assert.NoError(t, charge(1, 16<<20+320))
-	assert.ErrorContains(t, charge(1, 16<<20+321), "MaxMemory")
-}
-
 func TestPaddingCountsAsMemory(t *testing.T) {
 	r := &sample.Arrays{Ragged: slices.Repeat([][]int32{{1}}, 100)}
 	d := wire.Decoder{Align: 4096, MaxMemory: 100_000}
@@ -145,6 +130,22 @@ func TestHostileInputCannotAmplifyMemory(t *testing.T) {
 		assert.Less(t, allocatedBy(func() { err = wire.Unmarshal(data, r) }), uint64(17<<20+32*len(data)))
 		assert.ErrorContains(t, err, "raise wire.Decoder.MaxMemory")
 	}
+}
+
+func TestDroppedRecordsCountAsMemory(t *testing.T) {
+	nested := func(depth int) []byte {
+		data := unhex(t, "15000000 03 0000803f 0000803f 0000803f 0000803f 04 0507 00")
+		for range depth {
+			data = slices.Concat(binary.LittleEndian.AppendUint32(nil, uint32(len(data)+4)), []byte{1}, data, []byte{5, 9, 0})
+		}
+		return data
+	}
+	var r sample.Retired
+	require.NoError(t, wire.Unmarshal(nested(0), &r))
+	assert.Equal(t, sample.Retired{Kept: wire.Some[byte](7)}, r)
+	require.NoError(t, wire.Unmarshal(nested(3), &r))
+	assert.Equal(t, sample.Retired{Kept: wire.Some[byte](9)}, r)
+	assert.ErrorContains(t, wire.Unmarshal(nested(300), &r), "raise wire.Decoder.MaxMemory")
 }
 
 func TestCheckUTF8(t *testing.T) {

@@ -82,6 +82,11 @@ func (p decoder) field(d *def, f *field, x string) {
 // target prepares the message's field x, and returns the expression to decode into.
 func (p decoder) target(d *def, f *field, x string) string {
 	switch {
+	case f.deprecated && f.typ.presence() == byPointer:
+		// On the stack, a large record at each level of nesting would escape the limit on memory.
+		v := p.allocate(p.goType(f.typ), f.typ.least() == 0, place{d, f.name})
+		p.line("_ = %s // deprecated, so dropped", v)
+		return v
 	case f.deprecated:
 		x = p.temp("v")
 		p.line("var %s %s // deprecated, so dropped\n_ = %[1]s", x, p.goType(f.typ))

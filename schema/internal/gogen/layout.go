@@ -27,7 +27,8 @@ const (
 type layout struct {
 	measuring, measured bool
 	least               int  // the fewest bytes on the wire
-	align               int  // in Go, on a 64-bit CPU
+	memory              int  // the bytes in Go, on a 64-bit CPU, less padding
+	align               int  // likewise
 	constant            bool // always takes least bytes
 	native              bool // laid out in Go as on the wire
 
@@ -49,10 +50,11 @@ func (d *def) measure() error {
 	d.measuring, d.align = true, 1
 	if !d.isStruct() {
 		d.measured, d.least, d.align = true, frameSize, pointerSize
+		d.memory = 2 * pointerSize
 		if d.isMessage() {
-			d.align = 1
+			d.align, d.memory = 1, 0
 			for _, f := range d.fields {
-				d.align = max(d.align, d.fieldAlign(f))
+				d.align, d.memory = max(d.align, d.fieldAlign(f)), addSizes(d.memory, d.fieldMemory(f))
 			}
 		}
 		return nil
@@ -65,7 +67,7 @@ func (d *def) measure() error {
 				return err
 			}
 		}
-		d.least = min(d.least+f.typ.least(), maxValueSize)
+		d.least, d.memory = addSizes(d.least, f.typ.least()), addSizes(d.memory, d.fieldMemory(f))
 		d.align = max(d.align, f.typ.align())
 		d.constant = d.constant && f.typ.constant()
 		d.native = d.native && f.typ.nativeIn(d.file) && f.typ.align() <= previous
@@ -75,12 +77,16 @@ func (d *def) measure() error {
 	return nil
 }
 
+// addSizes and multiplySize stop at maxValueSize.
+func addSizes(a, b int) int        { return int(min(int64(a)+int64(b), maxValueSize)) }
+func multiplySize(n, size int) int { return int(min(int64(n)*int64(size), maxValueSize)) }
+
 // checkSizes refuses values too large for Go to hold.
 func (d *def) checkSizes() error {
-	tooLarge := d.least >= maxValueSize
+	tooLarge := max(d.least, d.memory) >= maxValueSize
 	for _, f := range d.fields {
 		for t := f.typ; t != nil; t = t.elem {
-			tooLarge = tooLarge || t.least() >= maxValueSize
+			tooLarge = tooLarge || max(t.least(), t.memory()) >= maxValueSize
 		}
 	}
 	if tooLarge {
@@ -154,11 +160,26 @@ func (t *typ) least() int {
 	case t.isString():
 		return frameSize
 	case t.isFixedArray():
-		return int(min(int64(t.length)*int64(t.elem.least()), maxValueSize))
+		return multiplySize(t.length, t.elem.least())
 	case t.def != nil:
 		return t.def.least
 	}
 	return countSize
+}
+
+// memory returns the bytes that t takes in Go, which may be far more than on the wire.
+func (t *typ) memory() int {
+	switch {
+	case t.scalar != nil:
+		return t.scalar.size
+	case t.isString():
+		return 2 * pointerSize
+	case t.isFixedArray():
+		return multiplySize(t.length, t.elem.memory())
+	case t.def != nil:
+		return t.def.memory
+	}
+	return 3 * pointerSize
 }
 
 func (t *typ) align() int {
@@ -194,6 +215,13 @@ func (t *typ) flatIn(f *file) bool {
 	}
 	return t.constant() && t.def.inlinedIn(f) &&
 		!slices.ContainsFunc(t.def.fields, func(x *field) bool { return !x.typ.flatIn(f) })
+}
+
+func (d *def) fieldMemory(f *field) int {
+	if d.isMessage() && f.typ.presence() == byPointer {
+		return pointerSize
+	}
+	return f.typ.memory()
 }
 
 func (d *def) fieldAlign(f *field) int {
