@@ -129,6 +129,7 @@ func exporting(lua string) string {
 
 func TestLuaMistakes(t *testing.T) {
 	for lua, want := range map[string]string{
+		"return {\u00a0n = 'é' }":     "unexpected character U+00A0",
 		"return { n = 7 // 2 }":       `a.bop:2:1: error: blocks run on Lua 5.1, which has no operator "//"`,
 		"return { n = 7 & 2 }":        `no operator "&"`,
 		"return { n = 1 << 2 }":       `no operator "<<"`,

@@ -188,6 +188,24 @@ func TestOtherEncodingsAreNamed(t *testing.T) {
 	}
 }
 
+func TestABinaryFileIsNamed(t *testing.T) {
+	codec := newCodec(t, "struct A { s: string; }", "A")
+	for name, data := range map[string]string{
+		"a record":    "\x20\x00\x00\x00\x01\x1a\x00\x00\x00abcdefghijklmnopqrstuvwxyz\x00\x00",
+		"two numbers": "\x41\x00\x00\x00\x02\x00\x00\x00",
+		"safetensors": "\x48\x00\x00\x00\x00\x00\x00\x00{}      ",
+		"npy":         "\x93NUMPY\x01\x00v\x00{'descr': '<f4'}",
+		"GGUF":        "GGUF\x03\x00\x00\x00",
+		"PNG":         "\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR",
+		"floats":      "\xff\xfe\x7f\x3f\x00\x00\x80\x3f",
+	} {
+		refused(t, "the file is binary, not text", data)
+		_, err := codec.FromJSON([]byte(data))
+		require.ErrorContains(t, err, "the input is binary, not JSON", name)
+	}
+	compile(t, "const string S = 'a\x00b';")
+}
+
 func TestNestingIsBounded(t *testing.T) {
 	nest := func(open, middle, closing string, n int) string {
 		return strings.Repeat(open, n) + middle + strings.Repeat(closing, n)

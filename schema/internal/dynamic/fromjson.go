@@ -22,6 +22,9 @@ func ParseJSON(data []byte) (any, error) {
 	if name := syntax.WideEncoding(data); name != "" {
 		return nil, fmt.Errorf("the JSON is saved as %s; save it as UTF-8", name)
 	}
+	if syntax.IsBinary(data) {
+		return nil, errors.New("the input is binary, not JSON")
+	}
 	data = bytes.TrimPrefix(data, []byte("\ufeff"))
 	p := jsonParser{text: string(data)}
 	if off := syntax.FirstInvalid(p.text); off >= 0 {
@@ -30,6 +33,9 @@ func ParseJSON(data []byte) (any, error) {
 	if !json.Valid(data) {
 		err := json.Unmarshal(data, new(json.RawMessage))
 		if bad := (*json.SyntaxError)(nil); errors.As(err, &bad) {
+			if strings.Contains(bad.Error(), "exceeded max depth") { // its limit lies above ours
+				err = fmt.Errorf("%w: values nest more than %d deep", wire.ErrLimit, MaxNesting)
+			}
 			err = p.errorAt(max(int(bad.Offset)-1, 0), err)
 		}
 		return nil, err

@@ -115,7 +115,12 @@ func syntaxError(source string, err error) *Error {
 	if line < 1 || line > len(lines) {
 		return &Error{Message: "bad Lua: " + parsing.Message + " at the end of the block"}
 	}
-	if sign := newerSign.FindString(notCode.ReplaceAllString(lines[line-1], " ")); sign != "" {
+	code := notCode.ReplaceAllString(lines[line-1], " ")
+	if i := strings.IndexFunc(code, func(c rune) bool { return c >= utf8.RuneSelf }); i >= 0 {
+		c, _ := utf8.DecodeRuneInString(code[i:])
+		return &Error{Line: line, Message: fmt.Sprintf("bad Lua: unexpected character %#U; outside strings and comments, Lua is ASCII", c)}
+	}
+	if sign := newerSign.FindString(code); sign != "" {
 		return &Error{Line: line, Message: fmt.Sprintf(
 			"blocks run on Lua 5.1, which has no operator %q; use math.floor(a / b) to divide, and arithmetic in place of bit operators", sign)}
 	}

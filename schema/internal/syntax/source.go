@@ -40,6 +40,10 @@ func NewSource(path string, data []byte, r *Report) *Source {
 		r.Errorf(&Source{Path: path}, Span{}, "the file is saved as %s", name).Hintf("save it as UTF-8")
 		return nil
 	}
+	if IsBinary(data) {
+		r.Errorf(&Source{Path: path}, Span{}, "the file is binary, not text").Hintf("a schema is the text of a .bop file")
+		return nil
+	}
 	text := string(bytes.TrimPrefix(data, []byte("\ufeff")))
 	if strings.Contains(text, "\r") {
 		text = strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text)
@@ -51,37 +55,6 @@ func NewSource(path string, data []byte, r *Report) *Source {
 		return nil
 	}
 	return s
-}
-
-// WideEncoding names the encoding of UTF-16 or UTF-32 text, marked or not.
-func WideEncoding(b []byte) string {
-	has := func(prefix string) bool { return bytes.HasPrefix(b, []byte(prefix)) }
-	switch {
-	case has("\xff\xfe\x00\x00"), has("\x00\x00\xfe\xff"):
-		return "UTF-32"
-	case has("\xff\xfe"), has("\xfe\xff"):
-		return "UTF-16"
-	case len(b) < 4:
-		return ""
-	case b[1] == 0 && b[2] == 0 && (b[0] == 0) != (b[3] == 0):
-		return "UTF-32"
-	case (b[0] == 0) != (b[1] == 0) && (b[0] == 0) == (b[2] == 0) && (b[1] == 0) == (b[3] == 0):
-		return "UTF-16"
-	}
-	return ""
-}
-
-// FirstInvalid returns the offset of the first byte that is not valid UTF-8, or -1.
-func FirstInvalid(text string) int {
-	if utf8.ValidString(text) {
-		return -1
-	}
-	for off, c := range text {
-		if c == utf8.RuneError && !strings.HasPrefix(text[off:], "\ufffd") {
-			return off
-		}
-	}
-	return -1
 }
 
 // Slice returns the text of a span.
