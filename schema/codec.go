@@ -1,6 +1,7 @@
 package schema
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/tensorbop/tensorbop/schema/internal/dynamic"
@@ -21,10 +22,22 @@ import (
 //	array              a typed slice of bools, numbers, enums or uuids; otherwise []any
 type Codec struct{ typ *dynamic.Type }
 
-// Union is the value of a union. It has three fields: Discriminator, a byte;
-// Name, the branch's; and Value, its record. For a branch that the schema lacks,
-// Name is empty and Value is a []byte. Otherwise encoding goes by Name alone.
-type Union = dynamic.Union
+// Union is the value of a union.
+type Union struct {
+	// Discriminator is the branch's number. Encoding uses it only if Name is empty.
+	Discriminator byte
+	// Name is the branch's name, or empty for a branch that the schema lacks.
+	Name string
+	// Value is the branch's record, or the []byte of a branch that the schema lacks.
+	Value any
+}
+
+func boxUnion(u dynamic.Union) any { return Union(u) }
+
+func unboxUnion(v any) (dynamic.Union, bool) {
+	u, ok := v.(Union)
+	return dynamic.Union(u), ok
+}
 
 // NewCodec returns the codec of a struct, message or union. The name is its
 // full name, its type URL, or an end of its name that no other type shares.
@@ -40,28 +53,28 @@ func NewCodec(schemas []descriptor.SchemaDescriptor, name string) (*Codec, error
 // Name returns the full name of the codec's type.
 func (c *Codec) Name() string { return c.typ.Name() }
 
-// Decode returns the value of the record that fills b. Its errors are of type
-// [*wire.Error]. Of d, which may be nil, it uses the limits and CheckUTF8; since
+// Decode returns the value of the record that fills b. A fault of the record is
+// a [*wire.Error]. d, which may be nil, gives the limits and CheckUTF8; since
 // untyped values are large, MaxMemory defaults to 64 MiB plus 256 bytes for each
-// byte of input.
-func (c *Codec) Decode(b []byte, d *wire.Decoder) (any, error) { return c.typ.Decode(b, d) }
+// byte of input. The value is a copy on the Go heap, so a d with an Arena or an
+// Align is refused with an error that matches [errors.ErrUnsupported].
+func (c *Codec) Decode(b []byte, d *wire.Decoder) (any, error) {
+	if d != nil && (d.Arena != nil || d.Align != 0) {
+		return nil, fmt.Errorf("schema: %w: a Codec decodes to the Go heap; leave wire.Decoder.Arena and Align unset", errors.ErrUnsupported)
+	}
+	return c.typ.Decode(b, d, boxUnion)
+}
 
 // Encode returns the encoding of a value. Besides the types that Decode returns
 // it takes map[string]any for a record or a map, any slice for an array, any Go
 // number that fits, time.Time, time.Duration, and the strings of the JSON form,
 // such as an enum member's name. A message's field that is nil is absent.
-func (c *Codec) Encode(v any) ([]byte, error) { return c.typ.Encode(v) }
+func (c *Codec) Encode(v any) ([]byte, error) { return c.typ.Encode(v, unboxUnion) }
 
 // ToJSON returns the record that fills b as JSON, from which FromJSON makes the
-// same record again, down to the payloads of NaNs. It uses d as Decode does.
-// The mapping is described in docs/schemas.md.
-func (c *Codec) ToJSON(b []byte, d *wire.Decoder) ([]byte, error) {
-	v, err := c.typ.Decode(b, d)
-	if err != nil {
-		return nil, err
-	}
-	return c.typ.AppendJSON(nil, v), nil
-}
+// same record again, down to the payloads of NaNs. d, which may be nil, gives
+// the limits and CheckUTF8 as for Decode. The mapping is in docs/schemas.md.
+func (c *Codec) ToJSON(b []byte, d *wire.Decoder) ([]byte, error) { return c.typ.ToJSON(b, d) }
 
 // FromJSON returns the encoding of the record that a JSON text describes.
 func (c *Codec) FromJSON(text []byte) ([]byte, error) {
@@ -69,5 +82,5 @@ func (c *Codec) FromJSON(text []byte) ([]byte, error) {
 	if err != nil {
 		return nil, fmt.Errorf("schema: %w", err)
 	}
-	return c.typ.Encode(v)
+	return c.typ.Encode(v, unboxUnion)
 }

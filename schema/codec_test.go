@@ -3,6 +3,7 @@ package schema_test
 import (
 	"encoding/binary"
 	"encoding/hex"
+	"errors"
 	"math"
 	"os"
 	"reflect"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/testenv"
 	"github.com/tensorbop/tensorbop/internal/workloads"
 	"github.com/tensorbop/tensorbop/schema"
@@ -188,7 +190,7 @@ func TestBadJSONIsExplained(t *testing.T) {
 		{"U", `{"Zer":{}}`, `did you mean "Zero"?`},
 		{"U", `{"3":""}`, "must be given by name"},
 		{"Tree", strings.Repeat(`{"child":`, 4095) + "{}" + strings.Repeat("}", 4095), "nest more than 4096 deep"},
-		{"Tree", strings.Repeat("[", 100_000), "max depth"},
+		{"Tree", strings.Repeat("[", 100_000), "values nest more than 4096 deep"},
 	} {
 		_, err := newCodec(t, holder(c.typ)+"struct H2 { x: bool; }", "H").FromJSON([]byte(`{"v":` + c.json + "}"))
 		require.ErrorContains(t, err, c.want, "%.80s", c.json)
@@ -272,6 +274,17 @@ func TestGoValues(t *testing.T) {
 		"u": schema.Union{Discriminator: 3, Name: "Ref", Value: wire.Map[string, any]{{Key: "first", Value: byte(3)}}},
 		"m": wire.Map[any, any]{{Key: "a", Value: byte(1)}, {Key: "b", Value: byte(2)}}, "s": []any{"x"},
 	}, value.(wire.Map[string, any]).ToMap())
+}
+
+func TestDecodeRefusesAPlaceThatItCannotUse(t *testing.T) {
+	codec := newCodec(t, "struct A { v: byte[]; }", "A")
+	for _, d := range []*wire.Decoder{{Arena: arena.New()}, {Align: 64}} {
+		_, err := codec.Decode(make([]byte, 4), d)
+		require.ErrorIs(t, err, errors.ErrUnsupported)
+		text, err := codec.ToJSON(make([]byte, 4), d)
+		require.NoError(t, err)
+		require.JSONEq(t, `{"v": ""}`, string(text))
+	}
 }
 
 func TestNewCodecFindsTypesAndDistrustsDescriptors(t *testing.T) {

@@ -65,7 +65,7 @@ func (p *Pool) register(key *slab.Key) {
 }
 
 func (s *State) make(key *slab.Key, n uint64, field string, at int) Memory {
-	if !s.Charge(n, key.Size, field, at) {
+	if !s.charge(n, key.Size, field, at) {
 		return Memory{}
 	}
 	size := int(n) * key.Size
@@ -82,9 +82,9 @@ func (s *State) make(key *slab.Key, n uint64, field string, at int) Memory {
 // Slice returns the n values at m, which came from a pool of T.
 func Slice[T any](m Memory, n uint64) []T { return cast.Elements[T](m.values, int(n)) }
 
-// Charge counts n elements of the given size against the limits. It returns
+// charge counts n elements of the given size against the limits. It returns
 // false if it has recorded an error.
-func (s *State) Charge(n uint64, size int, field string, at int) bool {
+func (s *State) charge(n uint64, size int, field string, at int) bool {
 	bytes := n * uint64(size)
 	if n > s.count || bytes > s.memory {
 		return s.overspent(n, field, at)
@@ -172,7 +172,7 @@ func Bools(s *State, b Input, at, n int, field string) []bool {
 func (s *State) duplicate(src []byte, field string, at int) []byte {
 	const widest = 8
 	// Padding is what many short arrays could multiply, so it is charged.
-	if !s.Charge(1, s.d.Align, field, at) {
+	if !s.charge(1, s.d.Align, field, at) {
 		return nil
 	}
 	align := max(s.d.Align, widest)

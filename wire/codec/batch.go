@@ -28,7 +28,7 @@ func Uniform(b Input, at int, n uint64, count, fixed, size int) (cols uint64, ok
 func uniform(b Input, at int, n uint64, count, fixed, size int) (cols uint64, ok bool) {
 	first := b.Count(at + count)
 	stride := uint64(fixed) + first*uint64(size)
-	if stride > b.Left(at)/n {
+	if stride > b.left(at)/n {
 		return 0, false
 	}
 	counts := View[byte](b, at+count, int(n*stride)-count)

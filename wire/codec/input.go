@@ -12,15 +12,15 @@ import (
 // union. Offsets count from the start of the outermost record.
 type Input struct{ r cast.Region }
 
-// NewInput returns b as an Input.
+// NewInput returns b as an Input, which is a view of b.
 func NewInput(b []byte) Input { return Input{cast.RegionOf(b)} }
 
 // End returns the offset at which b ends.
 func (b Input) End() int { return b.r.Len }
 
-// Left returns the number of bytes from at, which is at most b.End, to the end.
+// left returns the number of bytes from at, which is at most b.End, to the end.
 // It has 64 bits so that a count times a size can be compared with it.
-func (b Input) Left(at int) uint64 { return uint64(b.r.Len - at) }
+func (b Input) left(at int) uint64 { return uint64(b.r.Len - at) }
 
 // Upto returns b cut short at end, which is at most b.End.
 func (b Input) Upto(end int) Input {
@@ -80,7 +80,7 @@ func (b Input) Int128(at int) wire.Int128 {
 	return wire.Int128{Lo: b.Uint64(at), Hi: int64(b.Uint64(at + 8))}
 }
 
-// UUID returns the address of a uuid.
+// UUID returns the address of a uuid within the input.
 func (b Input) UUID(at int) *wire.UUID { return cast.At[wire.UUID](b.r, at) }
 
 // Timestamp reads a timestamp, which may not be valid.

@@ -96,7 +96,8 @@ func AppendSwapped[T wire.Number](b []byte, v []T) []byte {
 	return b
 }
 
-// Bytes returns the memory of v, whose elements hold no pointers.
+// Bytes returns the memory of v, whose elements hold no pointers. It lives as
+// long as v.
 func Bytes[T any](v []T) []byte { return cast.RawBytes(v) }
 
 // Fits reports whether a record that extended b to out is within wire.MaxRecordSize.

@@ -122,14 +122,14 @@ func (s *State) Short(field string, b Input, at int, need uint64) int {
 	if b.End() < s.size {
 		holder = "enclosing message or union"
 	}
-	return s.fail(field, at, fmt.Errorf("%w: needs %d bytes, and the %s has %d left", wire.ErrTruncated, need, holder, b.Left(at)))
+	return s.fail(field, at, fmt.Errorf("%w: needs %d bytes, and the %s has %d left", wire.ErrTruncated, need, holder, b.left(at)))
 }
 
 // ShortField is [State.Short] for a message's field and the tag after it.
 //
 //go:noinline
 func (s *State) ShortField(field string, b Input, at int, need uint64) int {
-	if b.Left(at) == need-1 {
+	if b.left(at) == need-1 {
 		return s.Invalid(field, b.End(), NoEndMarker)
 	}
 	return s.Short(field, b, at, need)
@@ -142,9 +142,9 @@ func (s *State) ShortField(field string, b Input, at int, need uint64) int {
 func (s *State) BadFrame(name string, b Input, at, depth int) int {
 	const lengthSize = 4
 	switch {
-	case b.Left(at) < lengthSize:
+	case b.left(at) < lengthSize:
 		return s.Short(name, b, at, lengthSize)
-	case b.Count(at) > b.Left(at+lengthSize):
+	case b.Count(at) > b.left(at+lengthSize):
 		return s.Short(name, b, at, lengthSize+b.Count(at))
 	case depth == 0:
 		return s.TooDeep(name, at)

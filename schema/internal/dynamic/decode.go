@@ -15,31 +15,36 @@ import (
 // valueCost is what a value in an interface is charged, in bytes: the interface, and a slice header behind it.
 const valueCost = 40
 
-// decoder reads values. Its methods return the offset after one, or -1 once the state holds an error.
+// decoder reads values. Its methods return the offset after one, or -1 once it holds an error.
 type decoder struct {
 	codec.State
-	data      []byte
-	checkUTF8 bool
-	depth     int // the messages and unions that may still be entered
-	nesting   int
-	tooDeep   error
+	limits  wire.Decoder // with MaxMemory and MaxCount filled in
+	box     func(Union) any
+	data    []byte
+	depth   int // the messages and unions that may still be entered
+	nesting int
+	memory  uint64 // the bytes charged so far
+	over    error  // a limit that State does not keep
 }
 
-// Decode returns the value of the record that fills b. The value shares no memory with b.
-func (t *Type) Decode(b []byte, settings *wire.Decoder) (any, error) {
-	var limits wire.Decoder
+// Decode returns the value of the record that fills b, with each union as box returns it.
+// The value shares no memory with b.
+func (t *Type) Decode(b []byte, settings *wire.Decoder, box func(Union) any) (any, error) {
+	d := &decoder{data: b, box: box}
 	if settings != nil {
-		limits = *settings
+		d.limits = *settings
 	}
-	if limits.MaxMemory <= 0 { // untyped values are far larger than generated ones
-		limits.MaxMemory = int(min(64<<20+256*uint64(len(b)), math.MaxInt))
+	if d.limits.MaxMemory <= 0 { // untyped values are far larger than generated ones
+		d.limits.MaxMemory = int(min(64<<20+256*uint64(len(b)), math.MaxInt))
 	}
-	d := &decoder{data: b, checkUTF8: limits.CheckUTF8}
-	in, depth := d.Begin(b, &limits)
+	if d.limits.MaxCount <= 0 {
+		d.limits.MaxCount = wire.DefaultMaxCount
+	}
+	in, depth := d.Begin(b, &d.limits)
 	d.depth = depth
 	v, at := d.value(t, in, 0, t.name)
-	if d.tooDeep != nil {
-		return nil, d.tooDeep
+	if d.over != nil {
+		return nil, d.over
 	}
 	if err := d.End(t.name, at); err != nil {
 		return nil, err
@@ -47,16 +52,31 @@ func (t *Type) Decode(b []byte, settings *wire.Decoder) (any, error) {
 	return v, nil
 }
 
+func limitError(place string, at int, format string, args ...any) error {
+	return &wire.Error{Field: place, Offset: at, Err: fmt.Errorf("%w: %s", wire.ErrLimit, fmt.Sprintf(format, args...))}
+}
+
 func nestingError(place string, at int) error {
-	return &wire.Error{Field: place, Offset: at, Err: fmt.Errorf("%w: values nest more than %d deep", wire.ErrLimit, MaxNesting)}
+	return limitError(place, at, "values nest more than %d deep", MaxNesting)
+}
+
+// charge counts n values of the given size against the limits, and reports whether they are within them.
+func (d *decoder) charge(n uint64, size int, place string, at int) bool {
+	switch d.memory += n * uint64(size); {
+	case n > uint64(d.limits.MaxCount):
+		d.over = limitError(place, at, "more than %d elements; raise wire.Decoder.MaxCount", d.limits.MaxCount)
+	case d.memory > uint64(d.limits.MaxMemory):
+		d.over = limitError(place, at, "more than %d bytes of decoded values; raise wire.Decoder.MaxMemory", d.limits.MaxMemory)
+	}
+	return d.over == nil
 }
 
 func (d *decoder) value(t *Type, in codec.Input, at int, place string) (v any, next int) {
-	if in.Left(at) < t.least {
+	if in.Lacks(at, t.least) {
 		return nil, d.Short(place, in, at, t.least)
 	}
 	if d.nesting++; d.nesting > MaxNesting {
-		d.tooDeep = nestingError(place, at)
+		d.over = nestingError(place, at)
 		return nil, -1
 	}
 	switch {
@@ -94,14 +114,14 @@ func invalid(v any) string {
 
 func (d *decoder) text(in codec.Input, at int, place string) (any, int) {
 	n := in.Count(at)
-	if in.Left(at) < n+5 {
+	if in.Lacks(at, n+5) {
 		return nil, d.Short(place, in, at, n+5)
 	}
 	end := at + 4 + int(n)
 	switch s := in.Text(at+4, int(n)); {
 	case in.Uint8(end) != 0:
 		return nil, d.Invalid(place, end, codec.NoTerminator)
-	case d.checkUTF8 && !utf8.ValidString(s):
+	case d.limits.CheckUTF8 && !utf8.ValidString(s):
 		return nil, d.Invalid(place, at, "a string is not valid UTF-8")
 	default:
 		return strings.Clone(s), end + 1
@@ -109,13 +129,13 @@ func (d *decoder) text(in codec.Input, at int, place string) (any, int) {
 }
 
 func (d *decoder) array(elem *Type, n uint64, in codec.Input, at int, place string) (any, int) {
-	if in.Left(at) < n*elem.least {
+	if in.Lacks(at, n*elem.least) {
 		return nil, d.Short(place, in, at, n*elem.least)
 	}
 	if many := scalars[elem.kind].many; many != nil {
 		return many(in, at, int(n)), at + int(n*elem.least)
 	}
-	if elem.least == 0 && !d.Empties(n, place, at) || !d.Charge(n, valueCost, place, at) {
+	if elem.least == 0 && !d.Empties(n, place, at) || !d.charge(n, valueCost, place, at) {
 		return nil, -1
 	}
 	list := make([]any, n)
@@ -126,10 +146,10 @@ func (d *decoder) array(elem *Type, n uint64, in codec.Input, at int, place stri
 }
 
 func (d *decoder) entries(t *Type, n uint64, in codec.Input, at int, place string) (any, int) {
-	if need := n * min(t.key.least+t.elem.least, wire.MaxRecordSize); in.Left(at) < need {
+	if need := n * min(t.key.least+t.elem.least, wire.MaxRecordSize); in.Lacks(at, need) {
 		return nil, d.Short(place, in, at, need)
 	}
-	if !d.Charge(n, 2*valueCost, place, at) {
+	if !d.charge(n, 2*valueCost, place, at) {
 		return nil, -1
 	}
 	entries := make(wire.Map[any, any], n)
@@ -143,7 +163,7 @@ func (d *decoder) entries(t *Type, n uint64, in codec.Input, at int, place strin
 
 // member reads a field or a branch. Its name is charged too, since JSON repeats it.
 func (d *decoder) member(m *member, in codec.Input, at int) (any, int) {
-	if !d.Charge(1, valueCost+16+len(m.name), m.place, at) {
+	if !d.charge(1, valueCost+16+len(m.name), m.place, at) {
 		return nil, -1
 	}
 	return d.value(m.typ, in, at, m.place)
@@ -162,7 +182,7 @@ func (d *decoder) structure(t *Type, in codec.Input, at int) (any, int) {
 // framed reads a message or a union, neither of which may read past its length.
 func (d *decoder) framed(t *Type, in codec.Input, at int) (v any, next int) {
 	n := in.Count(at)
-	if n == 0 || n > in.Left(at+4) || d.depth == 0 {
+	if n == 0 || in.Lacks(at+4, n) || d.depth == 0 {
 		return nil, d.BadFrame(t.name, in, at, d.depth)
 	}
 	body := in.Upto(at + 4 + int(n))
@@ -182,7 +202,7 @@ func (d *decoder) framed(t *Type, in codec.Input, at int) (v any, next int) {
 func (d *decoder) message(t *Type, in codec.Input, at int) (any, int) {
 	record := Record{}
 	for at >= 0 {
-		if in.Left(at) == 0 {
+		if in.Lacks(at, 1) {
 			return nil, d.Invalid(t.name, at, codec.NoEndMarker)
 		}
 		tag := in.Uint8(at)
@@ -219,9 +239,9 @@ func (d *decoder) union(t *Type, in codec.Input, at int) (any, int) {
 	i, known := t.byNumber[uint64(u.Discriminator)]
 	if !known {
 		u.Value = slices.Clone(d.data[at+1 : in.End()])
-		return u, in.End()
+		return d.box(u), in.End()
 	}
 	u.Name = t.members[i].name
 	u.Value, at = d.member(&t.members[i], in, at+1)
-	return u, at
+	return d.box(u), at
 }

@@ -19,13 +19,14 @@ var errNesting = errors.New("too deep")
 // encoder writes values. Since it also takes the values that JSON parses to, it serves both.
 type encoder struct {
 	out     []byte
+	unbox   func(any) (Union, bool)
 	nesting int
 	path    []string // to the value in error, innermost first
 }
 
-// Encode returns the encoding of a value.
-func (t *Type) Encode(v any) ([]byte, error) {
-	e := &encoder{out: []byte{}}
+// Encode returns the encoding of a value, in which unbox recognizes the unions that are not objects.
+func (t *Type) Encode(v any, unbox func(any) (Union, bool)) ([]byte, error) {
+	e := &encoder{out: []byte{}, unbox: unbox}
 	err := e.value(t, v)
 	switch {
 	case errors.Is(err, errNesting):
@@ -34,7 +35,7 @@ func (t *Type) Encode(v any) ([]byte, error) {
 		slices.Reverse(e.path)
 		return nil, &wire.Error{Field: t.name + strings.Join(e.path, ""), Offset: -1, Err: fmt.Errorf("%w: %w", wire.ErrInvalid, err)}
 	case uint64(len(e.out)) > wire.MaxRecordSize:
-		return nil, &wire.Error{Field: t.name, Offset: -1, Err: fmt.Errorf("%w: the record takes 4 GiB or more", wire.ErrLimit)}
+		return nil, limitError(t.name, -1, "the record takes 4 GiB or more")
 	}
 	return e.out, nil
 }
@@ -121,7 +122,7 @@ func (e *encoder) message(t *Type, values []any) error {
 }
 
 func (e *encoder) union(t *Type, v any) error {
-	u, ok := v.(Union)
+	u, ok := e.unbox(v)
 	if !ok {
 		fields, _ := toRecord(v)
 		if len(fields) != 1 {

@@ -12,8 +12,17 @@ import (
 	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
 
-// AppendJSON appends the JSON of a value that Decode returned.
-func (t *Type) AppendJSON(b []byte, v any) []byte {
+// ToJSON returns the record that fills b as JSON.
+func (t *Type) ToJSON(b []byte, settings *wire.Decoder) ([]byte, error) {
+	v, err := t.Decode(b, settings, func(u Union) any { return u })
+	if err != nil {
+		return nil, err
+	}
+	return t.appendJSON(nil, v), nil
+}
+
+// appendJSON appends the JSON of a decoded value.
+func (t *Type) appendJSON(b []byte, v any) []byte {
 	if t.def == descriptor.DefinitionKindEnum {
 		if names := t.enumNames(v); names != "" {
 			return appendString(b, names)
@@ -51,7 +60,7 @@ func (t *Type) AppendJSON(b []byte, v any) []byte {
 		return appendBase64(b, v.([]byte))
 	}
 	list := reflect.ValueOf(v)
-	return appendList(b, "[]", list.Len(), func(b []byte, i int) []byte { return t.elem.AppendJSON(b, list.Index(i).Interface()) })
+	return appendList(b, "[]", list.Len(), func(b []byte, i int) []byte { return t.elem.appendJSON(b, list.Index(i).Interface()) })
 }
 
 func appendList(b []byte, brackets string, n int, element func(b []byte, i int) []byte) []byte {
@@ -66,7 +75,7 @@ func appendList(b []byte, brackets string, n int, element func(b []byte, i int) 
 }
 
 func (t *Type) appendMember(b []byte, name string, v any) []byte {
-	return t.members[t.byName[name]].typ.AppendJSON(append(appendString(b, name), ':'), v)
+	return t.members[t.byName[name]].typ.appendJSON(append(appendString(b, name), ':'), v)
 }
 
 // appendMap writes an object, or an array of pairs if an object could not hold the keys.
@@ -75,14 +84,14 @@ func (t *Type) appendMap(b []byte, entries wire.Map[any, any]) []byte {
 	for _, e := range entries {
 		if s, ok := e.Key.(string); seen[e.Key] || ok && !utf8.ValidString(s) {
 			return appendList(b, "[]", len(entries), func(b []byte, i int) []byte {
-				b = t.key.AppendJSON(append(b, '['), entries[i].Key)
-				return append(t.elem.AppendJSON(append(b, ','), entries[i].Value), ']')
+				b = t.key.appendJSON(append(b, '['), entries[i].Key)
+				return append(t.elem.appendJSON(append(b, ','), entries[i].Value), ']')
 			})
 		}
 		seen[e.Key] = true
 	}
 	return appendList(b, "{}", len(entries), func(b []byte, i int) []byte {
-		return t.elem.AppendJSON(append(appendString(b, fmt.Sprint(entries[i].Key)), ':'), entries[i].Value)
+		return t.elem.appendJSON(append(appendString(b, fmt.Sprint(entries[i].Key)), ':'), entries[i].Value)
 	})
 }
 

@@ -21,7 +21,7 @@ const MaxNesting = 4096
 // Record is the value of a struct or a message: the fields that are present, in wire order.
 type Record = wire.Map[string, any]
 
-// Union is the value of a union.
+// Union is the value of a union. Package schema converts it to and from its own type.
 type Union struct {
 	Discriminator byte
 	Name          string // empty for a branch that the schema lacks
