@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tensorbop/tensorbop/schema/internal/model"
 	"github.com/tensorbop/tensorbop/schema/internal/output"
 	"github.com/tensorbop/tensorbop/schema/internal/syntax"
 	"github.com/tensorbop/tensorbop/wire"
@@ -106,6 +107,9 @@ func (g Generator) run(ctx context.Context, request *plugin.CodeGeneratorRequest
 		if g.Program == "" {
 			return GenerateGo(request), nil
 		}
+	} else {
+		request = request.Clone()
+		model.AddShortDeprecations(request.Schemas)
 	}
 	program, err := g.find()
 	if err != nil {

@@ -52,6 +52,12 @@ func bePlugin() error {
 			Severity: wire.Some(plugin.DiagnosticSeverity(order[0] - '0')), Text: wire.Some("odd name"), Hint: wire.Some("rename it"),
 			File: wire.Some(request.FilesToGenerate[0]), Span: wire.Some([4]int32{1, 8, 1, 11}),
 		}}
+	case "decorators":
+		for _, f := range request.Schemas[1].Definitions[0].MessageDef.Fields {
+			for _, u := range f.Decorators {
+				fmt.Fprintln(os.Stderr, f.Name.Value, u.FQN.Value, u.Args[0].Value.StringValue.Value)
+			}
+		}
 	case "echo":
 		fmt.Fprintln(os.Stderr, request.Schemas[0].Definitions[0].FQN.Value, request.CompilerVersion.Major, request.HostOptions)
 	default:
@@ -68,6 +74,11 @@ func bePlugin() error {
 // generate runs this test binary as a plugin, once for each order.
 func generate(t *testing.T, out string, orders ...string) (schema.Diagnostics, error) {
 	t.Helper()
+	return generateFrom(t, compile(t, "struct Foo {}"), out, orders...)
+}
+
+func generateFrom(t *testing.T, set *schema.Set, out string, orders ...string) (schema.Diagnostics, error) {
+	t.Helper()
 	self, err := os.Executable()
 	require.NoError(t, err)
 	t.Setenv(asPlugin, "1")
@@ -76,7 +87,7 @@ func generate(t *testing.T, out string, orders ...string) (schema.Diagnostics, e
 	for _, order := range orders {
 		generators = append(generators, schema.Generator{Name: "x", Program: self, Out: out, Parameter: order, HostOptions: map[string]string{"k": "v"}})
 	}
-	return compile(t, "struct Foo {}").Generate(t.Context(), generators...)
+	return set.Generate(t.Context(), generators...)
 }
 
 func contents(t *testing.T, dir string) map[string]string {
@@ -100,6 +111,15 @@ func TestPluginsInsertAndRemark(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, map[string]string{"sub/a.txt": "top\none\ntwo\n" + marker}, contents(t, out))
 	require.Equal(t, "a.bop:1:8: warning: x: odd name\n    struct Foo {}\n           ^^^\n    hint: rename it\ninfo: x: Foo 2026 [{k v}]", remarks.Error())
+}
+
+func TestPluginsSeeADeprecatedFieldUnderBothNames(t *testing.T) {
+	const text = withDecorators + `message M { @deprecated("why") old(1): bool; new(2): bool; }`
+	set := compile(t, text)
+	remarks, err := generateFrom(t, set, t.TempDir(), "decorators")
+	require.NoError(t, err)
+	require.Equal(t, "info: x: old bebop.deprecated why\nold deprecated why", remarks.Error())
+	require.Equal(t, compile(t, text).Schemas, set.Schemas)
 }
 
 func TestAFailedBuildLeavesEarlierOutputAlone(t *testing.T) {

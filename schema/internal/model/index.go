@@ -3,7 +3,6 @@ package model
 import (
 	"cmp"
 	"iter"
-	"slices"
 	"strings"
 
 	"github.com/tensorbop/tensorbop/wire/descriptor"
@@ -47,19 +46,6 @@ func NewIndex(schemas []descriptor.SchemaDescriptor) Index {
 		index[d.FQN.Value] = d
 	}
 	return index
-}
-
-// Decorated reports whether a built-in decorator is among the usages, by its full name.
-func Decorated(usages []descriptor.DecoratorUsage, name string) bool {
-	return slices.ContainsFunc(usages, func(u descriptor.DecoratorUsage) bool { return u.FQN.Value == "bebop."+name })
-}
-
-// Deprecated reports whether the built-in @deprecated is among the usages. The reference compiler
-// records a decorator's name as it was typed, so the short name counts unless a schema defines it.
-func (x Index) Deprecated(usages []descriptor.DecoratorUsage) bool {
-	const name = "deprecated"
-	short := func(u descriptor.DecoratorUsage) bool { return u.FQN.Value == name }
-	return Decorated(usages, name) || x[name] == nil && slices.ContainsFunc(usages, short)
 }
 
 // Branch returns the name of a union's branch and the full name of its type.
