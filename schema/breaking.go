@@ -14,11 +14,14 @@ func (c Change) String() string { return c.Place + ": " + c.Reason }
 
 // Breaking lists the changes after which readers of one version would refuse,
 // misread or lose part of what the other writes. It looks at the definitions
-// in before.Files and at the types that those use.
+// in before.Files and at the types that those use. Names are not on the wire,
+// so renaming a field, a type that is in use or a package is not such a change.
 func Breaking(before, after *Set) []Change {
 	var changes []Change
-	for _, c := range evolve.Breaking(before.Files, before.Schemas, after.Schemas) {
+	for _, c := range evolve.Breaking(before.version(), after.version()) {
 		changes = append(changes, Change(c))
 	}
 	return changes
 }
+
+func (s *Set) version() evolve.Version { return evolve.Version{Files: s.Files, Schemas: s.Schemas} }

@@ -3,6 +3,7 @@ package schema_test
 import (
 	"strings"
 	"testing"
+	"testing/fstest"
 
 	"github.com/stretchr/testify/require"
 
@@ -62,12 +63,30 @@ func TestBreaking(t *testing.T) {
 	} {
 		next := strings.NewReplacer(c.edits...).Replace(released)
 		require.Equal(t, c.edits == nil, next == released, name)
-		var got []string
-		for _, change := range schema.Breaking(compile(t, released), compile(t, next)) {
-			got = append(got, change.String())
-		}
-		require.Equal(t, c.want, strings.Join(got, "\n"), name)
+		require.Equal(t, c.want, breaking(compile(t, released), compile(t, next)), name)
+
+		moved := breaking(compile(t, "package v1 "+released), compile(t, "package v2 "+next))
+		require.Equal(t, c.want, strings.NewReplacer("v1.", "", "v2.", "").Replace(moved), "%s, and rename the package", name)
 	}
+}
+
+func breaking(before, after *schema.Set) string {
+	var lines []string
+	for _, change := range schema.Breaking(before, after) {
+		lines = append(lines, change.String())
+	}
+	return strings.Join(lines, "\n")
+}
+
+func TestRenamedPackagesThatShareANameAreToldApartByTheirFiles(t *testing.T) {
+	version := func(a, b string) *schema.Set {
+		set, err := schema.Compile([]string{"a.bop", "b.bop"}, schema.WithFS(fstest.MapFS{"a.bop": {Data: []byte(a)}, "b.bop": {Data: []byte(b)}}))
+		require.NoError(t, err)
+		return set
+	}
+	before := version("package a struct R { x: bool; }", "package b struct R { y: int32; }")
+	after := version("package c struct R { x: bool; }", "package d struct R { y: int64; }")
+	require.Equal(t, "b.R.y: the type changed from int32 to int64", breaking(before, after))
 }
 
 func TestBreakingFollowsImportedTypesThatAreUsed(t *testing.T) {

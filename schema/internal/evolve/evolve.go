@@ -19,21 +19,37 @@ type pair struct{ before, after *definition }
 
 type comparison struct {
 	before, after model.Index
+	heirs         map[string]*definition // by the old full name
 	queue         []pair
 	queued        map[pair]bool
 	survives      map[*definition]bool
 	changes       []Change
 }
 
-// Breaking compares the definitions in some files of the old schemas, and the types that they use, with the new schemas.
-func Breaking(files []string, before, after []descriptor.SchemaDescriptor) []Change {
+// Version is the files that were asked for, and the descriptors of those and their imports.
+type Version struct {
+	Files   []string
+	Schemas []descriptor.SchemaDescriptor
+}
+
+func (v Version) own() []descriptor.SchemaDescriptor {
+	asked := map[string]bool{}
+	for _, path := range v.Files {
+		asked[path] = true
+	}
+	return slices.DeleteFunc(slices.Clone(v.Schemas), func(s descriptor.SchemaDescriptor) bool { return !asked[s.Path.Value] })
+}
+
+// Breaking compares the definitions in the files of the old version, and the types that they use, with the new version.
+func Breaking(before, after Version) []Change {
 	c := &comparison{
-		before: model.NewIndex(before), after: model.NewIndex(after),
+		before: model.NewIndex(before.Schemas), after: model.NewIndex(after.Schemas), heirs: map[string]*definition{},
 		queued: map[pair]bool{}, survives: map[*definition]bool{},
 	}
-	own := slices.DeleteFunc(slices.Clone(before), func(s descriptor.SchemaDescriptor) bool { return !slices.Contains(files, s.Path.Value) })
+	own := before.own()
+	c.findHeirs(own, after.own())
 	for d := range model.Definitions(own) {
-		c.enqueue(d, c.after[d.FQN.Value])
+		c.enqueue(d, c.heir(d.FQN.Value))
 	}
 	for i := 0; i < len(c.queue); i++ {
 		c.compare(c.queue[i].before, c.queue[i].after)
@@ -107,7 +123,7 @@ func (c *comparison) same(a, b *descriptor.TypeDescriptor) bool {
 		return false
 	}
 	if a.Kind.Value == descriptor.TypeKindDefined {
-		if a.DefinedFQN != b.DefinedFQN && c.after[a.DefinedFQN.Value] != nil {
+		if heir := c.heir(a.DefinedFQN.Value); heir != nil && heir.FQN != b.DefinedFQN {
 			return false
 		}
 		c.enqueue(c.before[a.DefinedFQN.Value], c.after[b.DefinedFQN.Value])
