@@ -51,13 +51,9 @@ func Open(path string, opts ...Option) (*Mapping, error) {
 // closed with the mapping, or at once on an error. A regular file is taken from
 // its start, whatever its offset.
 func FromFile(f *os.File, opts ...Option) (*Mapping, error) {
-	var c config
-	for _, opt := range opts {
-		opt(&c)
-	}
 	m := &Mapping{name: f.Name()}
 	m.refs.Store(1)
-	err := m.load(f, c)
+	err := m.load(f, opts)
 	if m.file == nil {
 		f.Close()
 	}
@@ -68,7 +64,11 @@ func FromFile(f *os.File, opts ...Option) (*Mapping, error) {
 	return m, nil
 }
 
-func (m *Mapping) load(f *os.File, c config) error {
+func (m *Mapping) load(f *os.File, opts []Option) error {
+	c, err := configure(opts)
+	if err != nil {
+		return err
+	}
 	info, err := f.Stat()
 	if err != nil {
 		return err

@@ -119,7 +119,11 @@ func TestMistakesAreNamed(t *testing.T) {
 	_, err = mmap.Open(dir)
 	require.ErrorContains(t, err, "is a directory")
 
-	m, _ := open(t, noise(100))
+	m, path := open(t, noise(100))
+	_, err = mmap.Open(path, mmap.WithMode(99))
+	require.ErrorContains(t, err, "unknown mode 99")
+	_, err = mmap.Open(path, mmap.WithMaxReadSize(-1))
+	require.ErrorContains(t, err, "negative")
 	require.ErrorContains(t, m.Advise(mmap.DontNeed, make([]byte, 10)), "not part of this mapping")
 	require.ErrorContains(t, m.Advise(99, m.Bytes()), "unknown advice")
 	require.Panics(t, m.Release)

@@ -1,6 +1,8 @@
 package mmap
 
 import (
+	"cmp"
+	"fmt"
 	"math"
 
 	"github.com/tensorbop/tensorbop/internal/vm"
@@ -12,9 +14,9 @@ type Mode uint8
 const (
 	// ModeAuto maps, but reads what cannot be mapped. On Linux and macOS it also
 	// reads a file on a network mount, where page faults are slow, if the file
-	// is within the read limit.
+	// is within [WithMaxReadSize].
 	ModeAuto Mode = iota
-	// ModeMap maps, or fails.
+	// ModeMap maps, or fails. Only a file whose size is 0 is still read.
 	ModeMap
 	// ModeRead reads the whole file into memory outside the Go heap. Nothing
 	// that happens to the file afterwards affects the bytes.
@@ -25,8 +27,8 @@ const (
 type Option func(*config)
 
 type config struct {
-	mode      Mode
-	readLimit int64
+	mode    Mode
+	maxRead *int64 // nil for the default
 }
 
 // WithMode chooses between mapping and reading. The default is [ModeAuto].
@@ -35,19 +37,30 @@ func WithMode(mode Mode) Option {
 }
 
 // WithMaxReadSize bounds the bytes that are read into memory when a file is not
-// mapped. The default, 0, is half of the machine's memory (or the container's),
-// and 4 GiB where that is not known.
+// mapped; 0 sets no bound. The default is half of the memory that the machine, or
+// the process's control group, has, and 4 GiB where that is not known.
 func WithMaxReadSize(bytes int64) Option {
-	return func(c *config) { c.readLimit = bytes }
+	return func(c *config) { c.maxRead = &bytes }
 }
 
+func configure(opts []Option) (c config, err error) {
+	for _, opt := range opts {
+		opt(&c)
+	}
+	switch {
+	case c.mode > ModeRead:
+		return c, fmt.Errorf("mmap.WithMode was given the unknown mode %d", c.mode)
+	case c.maxRead != nil && *c.maxRead < 0:
+		return c, fmt.Errorf("mmap.WithMaxReadSize was given the negative size %d", *c.maxRead)
+	}
+	return c, nil
+}
+
+// limit asks the system, which a file that is simply mapped need not pay for.
 func (c config) limit() int64 {
-	limit := c.readLimit
-	if limit <= 0 {
-		limit = int64(vm.Memory() / 2)
+	const addressable = math.MaxInt / 2
+	if c.maxRead != nil {
+		return min(cmp.Or(*c.maxRead, addressable), addressable)
 	}
-	if limit <= 0 {
-		limit = 4 << 30
-	}
-	return min(limit, math.MaxInt/2)
+	return min(cmp.Or(int64(vm.Memory()/2), 4<<30), addressable)
 }
