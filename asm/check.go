@@ -1,12 +1,19 @@
 package asm
 
+import "github.com/tensorbop/tensorbop/internal/cast"
+
 // A check runs in two steps. A skip function, in assembly, passes over whole
 // vectors that are certainly valid and returns how many elements they hold. The
 // Go twin then takes the rest of the chunk, so it alone names an offender.
 
-// CheckRows returns the index of the first row that is not below limit, or -1.
-func CheckRows(rows []uint64, limit uint64) int {
+// CheckRows returns the index of the first row that is negative or not below
+// limit, or -1.
+func CheckRows(rows []int64, limit int64) int {
 	raceRead(rows)
+	return checkRows(cast.Unsigned(rows), uint64(max(limit, 0)))
+}
+
+func checkRows(rows []uint64, limit uint64) int {
 	for i := 0; i < len(rows); {
 		end := i + min(chunk, len(rows)-i)
 		if limit > 0 {
@@ -54,6 +61,7 @@ func CheckStride(b []byte, stride, n int, want uint32) int {
 		panic("asm: negative stride or count")
 	}
 	inside := wordsInside(len(b), stride, n)
+	raceReadWords(b, stride, inside)
 	for i := 0; i < inside; {
 		end := i + min(chunk, inside-i)
 		if i += skipStride(b[i*stride:], stride, end-i, want); i == end {

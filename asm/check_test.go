@@ -11,6 +11,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tensorbop/tensorbop/asm"
+	"github.com/tensorbop/tensorbop/internal/cast"
 )
 
 // findsOffenders tries a check at every length and placement: on valid input,
@@ -36,8 +37,8 @@ func findsOffenders(t *testing.T, size int, place func(p placement, n int) (chec
 }
 
 func TestCheckRowsAtEveryLengthAndAlignment(t *testing.T) {
-	page, valid := guarded(t), slices.Repeat([]uint64{0, 999, 500}, longest)
-	offenders := []uint64{1000, 1 << 32, 1 << 62, 1 << 63, math.MaxUint64}
+	page, valid := guarded(t), slices.Repeat([]int64{0, 999, 500}, longest)
+	offenders := []int64{1000, 1 << 32, 1 << 62, math.MinInt64, -1}
 	findsOffenders(t, 8, func(p placement, n int) (func() int, func(int)) {
 		rows := put(page, p, valid[:n])
 		return func() int { return asm.CheckRows(rows, 1000) }, func(i int) { rows[i] = offenders[(i+n)%len(offenders)] }
@@ -110,7 +111,8 @@ func TestChecksOfTheWholeRangeOfNumbers(t *testing.T) {
 				}
 			}
 			require.Equal(t, span, asm.CheckSpans(offsets, lengths, limit))
-			require.Equal(t, slices.IndexFunc(offsets, func(row uint64) bool { return row >= limit }), asm.CheckRows(offsets, limit))
+			rows, count := cast.Signed(offsets), int64(limit)
+			require.Equal(t, slices.IndexFunc(rows, func(row int64) bool { return row < 0 || row >= count }), asm.CheckRows(rows, count))
 		}
 	}))
 }
@@ -123,7 +125,7 @@ func TestChecksAcrossChunks(t *testing.T) {
 			if i >= 0 {
 				rows[i], b[i], words[4*i] = 9, 9, 9
 			}
-			got := []int{asm.CheckRows(rows, 9), asm.CheckSpans(rows, rows, 17), asm.CheckBools(b), asm.CheckStride(words, 4, n, 0)}
+			got := []int{asm.CheckRows(cast.Signed(rows), 9), asm.CheckSpans(rows, rows, 17), asm.CheckBools(b), asm.CheckStride(words, 4, n, 0)}
 			require.Equal(t, []int{i, i, i, i}, got)
 		}
 	})

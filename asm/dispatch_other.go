@@ -14,5 +14,4 @@ func skipSpans(_, _ []uint64, _ uint64) int   { return 0 }
 func skipStride([]byte, int, int, uint32) int { return 0 }
 func skipBools([]byte) int                    { return 0 }
 
-func prefetch([]byte)                         {}
 func prefetchRows([]byte, int, int, []uint64) {}

@@ -53,7 +53,4 @@ func skipBoolsAVX512(b []byte) int
 func skipStrideAVX512(b []byte, stride int, n int, want uint32) int
 
 //go:noescape
-func prefetch(b []byte)
-
-//go:noescape
 func prefetchRows(table []byte, rowBytes int, span int, rows []uint64)

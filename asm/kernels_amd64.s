@@ -2218,22 +2218,6 @@ exit102:
 	MOVQ SI, ret+48(FP)
 	RET
 
-// func prefetch(b []byte)
-// Requires: MMX+
-TEXT ·prefetch(SB), NOSPLIT, $0-24
-	MOVQ b_base+0(FP), AX
-	MOVQ b_len+8(FP), CX
-	MOVQ AX, DX
-	ANDQ $0x3f, DX
-	ADDQ CX, DX
-
-line:
-	PREFETCHT0 (AX)
-	ADDQ       $0x40, AX
-	SUBQ       $0x40, DX
-	JG         line
-	RET
-
 // func prefetchRows(table []byte, rowBytes int, span int, rows []uint64)
 // Requires: MMX+
 TEXT ·prefetchRows(SB), NOSPLIT, $0-64

@@ -27,7 +27,4 @@ func skipStrideNEON(b []byte, stride, n int, want uint32) int
 func skipBoolsNEON(b []byte) int
 
 //go:noescape
-func prefetch(b []byte)
-
-//go:noescape
 func prefetchRows(table []byte, rowBytes, span int, rows []uint64)

@@ -2,6 +2,11 @@
 
 #include "textflag.h"
 
+// Every function is a leaf without a frame, and uses only R0 to R7 and vector
+// registers, so it leaves alone what Go reserves: R18 and R27 to R30. The
+// conversions of float16 rely on the FPCR that Go's ABI fixes: rounding to nearest
+// even, no flushing to zero, and NaNs that keep their payload.
+
 // Instructions that Go's assembler lacks. The arguments are register numbers,
 // sources first.
 #define FCVTL(n, d)   WORD $(0x0E217800 | (n<<5) | d)           // FCVTL  Vd.4S, Vn.4H
@@ -263,23 +268,6 @@ done:
 	MOVD R3, ret+24(FP)
 	RET
 
-// LINES prefetches the R5 bytes at R4, at least one line.
-#define LINES \
-	AND  $63, R4, R6     \
-	ADD  R6, R5          \
-line:                    \
-	PRFM (R4), PLDL1KEEP \
-	ADD  $64, R4         \
-	SUBS $64, R5         \
-	BGT  line
-
-// func prefetch(b []byte)
-TEXT ·prefetch(SB), NOSPLIT, $0-24
-	MOVD b_base+0(FP), R4
-	MOVD b_len+8(FP), R5
-	LINES
-	RET
-
 // func prefetchRows(table []byte, rowBytes, span int, rows []uint64)
 TEXT ·prefetchRows(SB), NOSPLIT, $0-64
 	MOVD table_base+0(FP), R0
@@ -293,9 +281,17 @@ loop:
 	MOVD.P 8(R3), R4
 	MUL    R1, R4
 	ADD    R0, R4
-	MOVD   R7, R5
-	LINES
-	B      loop
+
+	// R5 counts the bytes left, from the start of the first line.
+	AND $63, R4, R5
+	ADD R7, R5
+
+line:
+	PRFM (R4), PLDL1KEEP
+	ADD  $64, R4
+	SUBS $64, R5
+	BGT  line
+	B    loop
 
 done:
 	RET

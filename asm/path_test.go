@@ -96,7 +96,8 @@ func TestArgumentsStayOnTheStack(t *testing.T) {
 			var (
 				wide   [64]float32
 				narrow [64]uint16
-				rows   [64]uint64
+				rows   [64]int64
+				spans  [64]uint64
 				b      [64]byte
 			)
 			asm.F32ToBF16(narrow[:], wide[:])
@@ -104,10 +105,9 @@ func TestArgumentsStayOnTheStack(t *testing.T) {
 			asm.BF16ToF32(wide[:], narrow[:])
 			asm.F16ToF32(wide[:], narrow[:])
 			asm.CheckRows(rows[:], 1)
-			asm.CheckSpans(rows[:], rows[:], 1)
+			asm.CheckSpans(spans[:], spans[:], 1)
 			asm.CheckStride(b[:], 1, 32, 0)
 			asm.CheckBools(b[:])
-			asm.Prefetch(b[:])
 			asm.PrefetchRows(b[:], 1, rows[:])
 		}))
 	})
@@ -116,11 +116,9 @@ func TestArgumentsStayOnTheStack(t *testing.T) {
 func TestPrefetchingAnythingIsHarmless(t *testing.T) {
 	page := guarded(t)
 	require.NotPanics(t, func() {
-		asm.Prefetch(nil)
-		asm.Prefetch(page)
 		for _, rowBytes := range []int{-1, 0, 1, 100, 4096, 1 << 30} {
-			asm.PrefetchRows(page, rowBytes, []uint64{0, 1, 4096, 1 << 63, 1<<64 - 1})
-			asm.PrefetchRows(nil, rowBytes, []uint64{1<<64 - 1})
+			asm.PrefetchRows(page, rowBytes, []int64{0, 1, 4096, -1 << 63, -1})
+			asm.PrefetchRows(nil, rowBytes, []int64{-1})
 		}
 	})
 }

@@ -22,3 +22,10 @@ func raceWrite[T any](s []T) {
 		runtime.RaceWriteRange(unsafe.Pointer(&b[0]), len(b))
 	}
 }
+
+// raceReadWords reports n words, stride apart. What lies between them is not read.
+func raceReadWords(b []byte, stride, n int) {
+	for i := range n {
+		raceRead(b[i*stride:][:4])
+	}
+}

@@ -1,9 +1,6 @@
 package tensor
 
-import (
-	"github.com/tensorbop/tensorbop/asm"
-	"github.com/tensorbop/tensorbop/internal/cast"
-)
+import "github.com/tensorbop/tensorbop/asm"
 
 // gatherBatch is how many rows are prefetched while the previous ones are copied.
 const gatherBatch = 8
@@ -21,7 +18,7 @@ func Gather(dst []byte, to DType, t Tensor, rows []int64) error {
 		return t.named(err)
 	}
 	if len(dst) > 0 {
-		gather(dst, to, int(out), t, int(in), cast.Unsigned(rows))
+		gather(dst, to, int(out), t, int(in), rows)
 	}
 	return nil
 }
@@ -37,14 +34,14 @@ func (t Tensor) checkGather(to DType, rows []int64) (in, out int64, err error) {
 	if in, err = t.RowSize(t.DType); err != nil {
 		return 0, 0, err
 	}
-	if i := asm.CheckRows(cast.Unsigned(rows), uint64(t.Shape[0])); i >= 0 {
+	if i := asm.CheckRows(rows, t.Shape[0]); i >= 0 {
 		return 0, 0, t.named(fail(ErrRange, "row %d (at position %d of the request) is outside its %d rows", rows[i], i, t.Shape[0]))
 	}
 	out, err = t.RowSize(to)
 	return in, out, err
 }
 
-func gather(dst []byte, to DType, out int, t Tensor, in int, rows []uint64) {
+func gather(dst []byte, to DType, out int, t Tensor, in int, rows []int64) {
 	asm.PrefetchRows(t.Data, in, rows[:min(len(rows), gatherBatch)])
 	for len(rows) > 0 {
 		batch := rows[:min(len(rows), gatherBatch)]

@@ -30,7 +30,6 @@ func main() {
 		set.conversions()
 		set.checks()
 	}
-	prefetch()
 	prefetchRows()
 	Generate()
 }

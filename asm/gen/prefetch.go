@@ -6,12 +6,6 @@ import (
 	"github.com/mmcloughlin/avo/reg"
 )
 
-func prefetch() {
-	function("prefetch", "func(b []byte)")
-	prefetchLines(base("b"), length("b"))
-	RET()
-}
-
 func prefetchRows() {
 	function("prefetchRows", "func(table []byte, rowBytes, span int, rows []uint64)")
 	table, rows, n, i := base("table"), base("rows"), length("rows"), GP64()

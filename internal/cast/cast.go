@@ -72,3 +72,8 @@ func AlignOf[T any]() int {
 func Unsigned(s []int64) []uint64 {
 	return unsafe.Slice((*uint64)(unsafe.Pointer(unsafe.SliceData(s))), len(s))
 }
+
+// Signed is the reverse of [Unsigned].
+func Signed(s []uint64) []int64 {
+	return unsafe.Slice((*int64)(unsafe.Pointer(unsafe.SliceData(s))), len(s))
+}

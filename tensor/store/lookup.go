@@ -3,6 +3,7 @@ package store
 import (
 	"fmt"
 	"io"
+	"math"
 
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
@@ -117,7 +118,7 @@ func GatherKeys[K Key](t *Table, dst []byte, to tensor.DType, keys []K, found []
 				for i, row := range rows {
 					found[at+i] = row != Missing
 				}
-			} else if i := asm.CheckRows(cast.Unsigned(rows), keyindex.Missing); i >= 0 {
+			} else if i := asm.CheckRows(rows, math.MaxInt64); i >= 0 {
 				return errNoKey(t, keys[at+i])
 			}
 			if err := t.gatherFound(dst[at*size:], to, size, rows); err != nil {
@@ -131,7 +132,7 @@ func GatherKeys[K Key](t *Table, dst []byte, to tensor.DType, keys []K, found []
 // gatherFound gathers each run of rows that exist, and zeroes the places of the rest.
 func (t *Table) gatherFound(dst []byte, to tensor.DType, size int, rows []int64) error {
 	for len(rows) > 0 {
-		n := asm.CheckRows(cast.Unsigned(rows), keyindex.Missing)
+		n := asm.CheckRows(rows, math.MaxInt64)
 		switch n {
 		case -1:
 			return t.gather(dst, to, rows)

@@ -156,14 +156,13 @@ func (t *Table) gather(dst []byte, to tensor.DType, rows []int64) error {
 	if t.rowErr != nil {
 		return t.rowErr
 	}
-	numbers := cast.Unsigned(rows)
-	if i := asm.CheckRows(numbers, uint64(t.Rows())); i >= 0 {
+	if i := asm.CheckRows(rows, t.Rows()); i >= 0 {
 		return t.errRowRange(rows[i])
 	}
 	// Asking for many rows in one burst overlaps more page walks than the few at
 	// a time of tensor.Gather, and the checks run while they arrive.
-	asm.PrefetchRows(t.data.Data, t.rowSize, numbers[:min(len(rows), prefetchBytes/max(t.rowSize, 64))])
-	if err := t.data.CheckEach(numbers, t.rowSize, t.rowSize); err != nil {
+	asm.PrefetchRows(t.data.Data, t.rowSize, rows[:min(len(rows), prefetchBytes/max(t.rowSize, 64))])
+	if err := t.data.CheckEach(cast.Unsigned(rows), t.rowSize, t.rowSize); err != nil {
 		return err
 	}
 	return tensor.Gather(dst, to, t.tensor, rows)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
+	"github.com/tensorbop/tensorbop/internal/cast"
 )
 
 // A batch is valid input for one kind of check, ours and the Go loop. Each
@@ -76,7 +77,7 @@ func below(limit uint64, n int) []uint64 {
 func rows(n int) batch {
 	values := below(limit, n)
 	return batch{
-		ours:   func() int { return asm.CheckRows(values, limit) },
+		ours:   func() int { return asm.CheckRows(cast.Signed(values), limit) },
 		scalar: func() int { return scalarRows(values, limit) },
 		flip:   func() { values[n-1] ^= limit },
 	}

@@ -78,7 +78,7 @@ func Build(kind Kind, column *io.SectionReader, count, seed uint64, offsets io.W
 			at += uint64(len(encoded))
 			_, _ = in.Discard(len(encoded)) // cannot fail after the Peek
 		}
-		asm.PrefetchRows(b.slots, BucketSize, buckets[:n])
+		asm.PrefetchRows(b.slots, BucketSize, cast.Signed(buckets[:n]))
 		if _, err := offsets.Write(starts); err != nil {
 			return nil, err
 		}
