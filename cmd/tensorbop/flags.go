@@ -67,7 +67,10 @@ type fileFlags struct {
 
 func (f *fileFlags) options(e *env) []store.Option {
 	opts := []store.Option{store.WithWarnings(e.warn)}
-	mapping := []mmap.Option{mmap.WithMaxReadSize(int64(f.MaxDecodedSize))}
+	var mapping []mmap.Option
+	if f.MaxDecodedSize > 0 {
+		mapping = append(mapping, mmap.WithMaxReadSize(int64(f.MaxDecodedSize)))
+	}
 	if f.NoMmap {
 		mapping = append(mapping, mmap.WithMode(mmap.ModeRead))
 	}
