@@ -24,8 +24,8 @@ var flagNames = strings.NewReplacer(
 	"store.WithVoidDType", "--void-dtype",
 	"tensorrpc.WithMaxGatherSize", "--max-message-size",
 	"tensorrpc.WithMaxSize", "--max-size",
-	"tensorrpc.WithPush gives", "--push-dir gives",
-	"tensorrpc.WithPush", "--max-push-size",
+	"tensorrpc.WithMaxPushSize", "--max-push-size",
+	"tensorrpc.WithPush", "--push-dir",
 	"tensorrpc.WithReplace", "--replace",
 	"tensorrpc.WithRetryTimeout", "--retry",
 	"rpc.WithMaxCallsPerConnection", "rpc.WithMaxCallsPerConnection", // no flag, and not the one below

@@ -61,7 +61,7 @@ func (c *getCommand) print(e *env, labels []string, rows tensorrpc.Rows) error {
 	}
 	lead := "["
 	for i, label := range labels {
-		_, missing := slices.BinarySearch(rows.Missing, uint32(i))
+		_, missing := slices.BinarySearch(rows.Missing, i)
 		switch {
 		case c.JSON && missing:
 			fmt.Fprint(out, lead, "null")

@@ -39,7 +39,7 @@ func (c *pullCommand) Run(e *env) error {
 	opts := []tensorrpc.Option{
 		tensorrpc.WithDType(c.DType),
 		tensorrpc.WithRetryTimeout(c.Retry),
-		tensorrpc.WithFileOptions(store.WithAlign(c.Align.int())),
+		tensorrpc.WithCreateOptions(store.WithAlign(c.Align.int())),
 		tensorrpc.WithProgress(bar.update),
 		tensorrpc.WithWarnings(func(text string) { bar.clear(); e.warn(text) }),
 	}

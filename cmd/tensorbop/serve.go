@@ -115,7 +115,7 @@ func (c *serveCommand) load(e *env) (*tensorrpc.Service, error) {
 	if c.Verify {
 		files = append(files, store.WithChecks(store.CheckOnOpen))
 	}
-	opts := []tensorrpc.ServiceOption{tensorrpc.WithStoreOptions(files...)}
+	opts := []tensorrpc.ServiceOption{tensorrpc.WithOpenOptions(files...)}
 	if limit := c.MaxMessageSize.int(); limit > 0 {
 		opts = append(opts, tensorrpc.WithMaxGatherSize(limit-limit/16)) // the rest is for what describes the rows
 	}
@@ -126,7 +126,7 @@ func (c *serveCommand) load(e *env) (*tensorrpc.Service, error) {
 		if info, err := os.Stat(c.PushDir); err != nil || !info.IsDir() {
 			return nil, fmt.Errorf("--push-dir: %s is not a folder", c.PushDir)
 		}
-		opts = append(opts, tensorrpc.WithPush(c.PushDir, int64(c.MaxPushSize)))
+		opts = append(opts, tensorrpc.WithPush(c.PushDir), tensorrpc.WithMaxPushSize(int64(c.MaxPushSize)))
 	}
 	service := tensorrpc.NewService(opts...)
 	return service, service.Load(c.Files...)

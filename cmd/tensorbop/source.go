@@ -97,7 +97,7 @@ func (f fileSource) gather(_ context.Context, q tensorrpc.Query) (rows tensorrpc
 	}
 	for i, ok := range found {
 		if !ok {
-			rows.Missing = append(rows.Missing, uint32(i))
+			rows.Missing = append(rows.Missing, i)
 		}
 	}
 	return rows, f.Unchanged()

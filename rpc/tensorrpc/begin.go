@@ -42,16 +42,13 @@ type header struct {
 
 // begin starts a pull, which the caller closes. fallback is the default limit on size.
 func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pull, error) {
-	if config.err != nil {
-		return nil, config.err
-	}
 	// A replica may fail before it has said that its file was written to, and the word
 	// of the one that takes over does not cover what came before. Checksums do.
 	config.checksums = config.checksums || len(c.servers) > 1
 	p := &pull{config: config, replicated: len(c.servers) > 1, request: msg.PullRequest{
 		Tensors: config.selections, Dtype: text(config.dtype), Version: text(config.version),
 		ShardSize: wire.Some(uint32(config.shardLimit())), Checksums: wire.Some(config.checksums),
-		LocalVersion: wire.Some(config.localVersion && len(c.servers) == 1),
+		LocalVersion: wire.Some(config.localVersion && len(c.servers) == 1), Overflows: wire.Some(config.watchesOverflow()),
 	}}
 	p.ctx, p.cancel = context.WithCancel(ctx)
 	for _, s := range c.servers {
@@ -92,6 +89,12 @@ func (p *pull) advance(size int) {
 		p.done += int64(size)
 		p.config.report(p.done, p.layout.Bytes)
 	}
+}
+
+func (p *pull) overflowed(tensor int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.config.warnOverflow(p.listing.Tensors[tensor])
 }
 
 // greet starts a call and reads its header. The call stays open for the shards.
@@ -137,7 +140,7 @@ func parseHeader(frame []byte, req *msg.PullRequest) (h header, err error) {
 	if err := wire.Unmarshal(frame, &res); err != nil {
 		return h, corruptf("the stream's header: %w", err)
 	}
-	asked, err := requestChecksum(req)
+	asked, err := choiceChecksum(req.Tensors, req.Dtype)
 	if err != nil {
 		return h, err
 	}
@@ -145,7 +148,7 @@ func parseHeader(frame []byte, req *msg.PullRequest) (h header, err error) {
 	switch {
 	case !ok:
 		return h, corruptf("the stream does not start with a header")
-	case m.Checksum != xxh3.Hash(frame[atBranch+1+checksumSize:]):
+	case m.Checksum != xxh3.Hash(frame[afterTaggedChecksum:]):
 		return h, corruptf("the stream's header fails its checksum")
 	case m.RequestChecksum != asked:
 		return h, corruptf("the server has answered another request than was sent")

@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+
+	"github.com/zeebo/xxh3"
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
@@ -71,15 +74,23 @@ func (c *Client) reach(call func(*rpc.Client) error) (err error) {
 }
 
 // List describes the catalogue, in the order of its files. With options that choose
-// tensors or a dtype, it describes what a pull with the same options would get.
+// tensors or a dtype, it describes what a pull with the same options would get. It
+// cannot honour [WithVersion].
 func (c *Client) List(ctx context.Context, opts ...Option) (*Listing, error) {
-	config := newConfig(opts)
+	config, err := newConfig("List", ^useVersion, opts)
+	if err != nil {
+		return nil, err
+	}
 	return c.list(ctx, config, &msg.ListRequest{Tensors: config.selections, Dtype: text(config.dtype)})
 }
 
-// Version returns a digest of the catalogue's content, as [Service.Version] does.
+// Version returns a digest of the whole catalogue's content, as [Service.Version] does.
 func (c *Client) Version(ctx context.Context, opts ...Option) (string, error) {
-	l, err := c.list(ctx, newConfig(opts), &msg.ListRequest{Version: wire.Some(true)})
+	config, err := newConfig("Version", 0, opts)
+	if err != nil {
+		return "", err
+	}
+	l, err := c.list(ctx, config, &msg.ListRequest{Version: wire.Some(true)})
 	if err != nil {
 		return "", err
 	}
@@ -87,15 +98,35 @@ func (c *Client) Version(ctx context.Context, opts ...Option) (string, error) {
 }
 
 func (c *Client) list(ctx context.Context, config *config, req *msg.ListRequest) (listing *Listing, err error) {
-	if config.err != nil {
-		return nil, failed(config.err)
-	}
+	req.Checksums = wire.Some(true)
 	err = c.reach(func(conn *rpc.Client) error {
-		res, err := msg.TensorStoreListMethod.Call(ctx, conn, req, config.call...)
+		var frame []byte
+		err := msg.TensorStoreListMethod.CallFunc(ctx, conn, req, func(p *rpc.Payload) (err error) {
+			frame, err = io.ReadAll(p)
+			return err
+		}, config.call...)
 		if err == nil {
-			listing, err = decodeListing(res)
+			listing, err = parseListing(frame, req)
 		}
 		return err
 	})
 	return listing, err
+}
+
+// parseListing checks the answer to a List against its checksum and the request.
+func parseListing(frame []byte, req *msg.ListRequest) (*Listing, error) {
+	asked, err := choiceChecksum(req.Tensors, req.Dtype)
+	if err != nil {
+		return nil, err
+	}
+	var m msg.Listing
+	switch err := wire.Unmarshal(frame, &m); {
+	case err != nil:
+		return nil, corruptf("the listing: %w", err)
+	case !m.Checksum.Set || m.Checksum.Value != xxh3.HashSeed(frame[afterTaggedChecksum:], asked):
+		return nil, corruptf("the listing fails its checksum")
+	case req.Version.Value && m.Version.Value == "":
+		return nil, corruptf("the listing has no version")
+	}
+	return decodeListing(&m)
 }

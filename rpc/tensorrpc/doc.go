@@ -1,5 +1,5 @@
 // Package tensorrpc is TensorStore, a ready-made RPC service for tensors, and its
-// client. docs/tensorstore.md has the protocol.
+// client. docs/tensorstore.md is its manual.
 //
 // A [Service] serves files, and tensors in memory, as one catalogue. A [Client]
 // fetches from one such server or from several replicas:

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/zeebo/xxh3"
+
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
@@ -15,8 +17,10 @@ import (
 // A Query asks for rows of one tensor, by one of Rows, Keys and IDs. They may
 // repeat and come in any order.
 type Query struct {
+	// Tensor is the tensor's name.
 	Tensor string
-	Rows   []int64
+	// Rows are row numbers, from 0.
+	Rows []int64
 	// Keys serve for every kind of key, as in [store.Key].
 	Keys []string
 	// IDs are keys of the kind [store.Uint64Keys].
@@ -25,18 +29,41 @@ type Query struct {
 	DType tensor.DType
 }
 
-func (q *Query) request() msg.GatherRequest {
-	return msg.GatherRequest{Tensor: wire.Some(q.Tensor), Rows: q.Rows, Keys: q.Keys, IDs: q.IDs, Dtype: text(dtypeName(q.DType))}
-}
-
-// Rows answers a [Query].
+// Rows answers a [Query]. Its slices are garbage-collected, or with [WithArena] live
+// until the arena's Reset or Close. Its Name is the query's string.
 type Rows struct {
-	// Tensor holds the rows in the order asked for. Its Data starts at a multiple of
-	// 16 and is garbage-collected, unless [WithArena] was given.
+	// Tensor holds the rows in the order asked for. Its Data starts at a multiple of 16.
 	tensor.Tensor
 	// Missing lists, in ascending order, the positions in the query of the keys that
 	// no row has. Their rows are zeros.
-	Missing []uint32
+	Missing []int
+}
+
+// An answer is a GatherResponse, and the bytes of its description as they came.
+type answer struct {
+	msg.GatherResponse
+	info []byte
+}
+
+// atRows is where the data starts in a GatherResponse.
+const atRows = 16
+
+func (a *answer) DecodeBebop(b []byte, d *wire.Decoder) error {
+	err := a.GatherResponse.DecodeBebop(b, d)
+	if err == nil {
+		a.info = b[atRows+len(a.Data):]
+	}
+	return err
+}
+
+var (
+	gatherMethod       = rpc.NewUnaryMethod[msg.GatherRequest, answer](spell(&msg.TensorStoreGatherMethod.Method))
+	gatherStreamMethod = rpc.NewDuplexMethod[msg.GatherRequest, answer](spell(&msg.TensorStoreGatherStreamMethod.Method))
+)
+
+// spell returns the arguments that declare m again.
+func spell(m *rpc.Method) (service, name string, id uint32, request, response string) {
+	return m.Service, m.Name, m.ID, m.Request, m.Response
 }
 
 // An expectation is what the answer to a query must agree with.
@@ -45,37 +72,60 @@ type expectation struct {
 	count int
 	keyed bool
 	dtype tensor.DType
-	arena *arena.Arena
+	query uint64 // the request's checksum, if checksums are on
 }
 
-func (q *Query) expect(a *arena.Arena) expectation {
-	return expectation{q.Tensor, len(q.Rows) + len(q.Keys) + len(q.IDs), len(q.Rows) == 0, q.DType, a}
+// prepare makes req the request for q.
+func (q *Query) prepare(req *msg.GatherRequest, c *config) (e expectation, err error) {
+	*req = msg.GatherRequest{Tensor: wire.Some(q.Tensor), Rows: q.Rows, Keys: q.Keys, IDs: q.IDs, Dtype: text(dtypeName(q.DType))}
+	e = expectation{name: q.Tensor, count: len(q.Rows) + len(q.Keys) + len(q.IDs), keyed: len(q.Rows) == 0, dtype: q.DType}
+	if c.checksums {
+		req.Checksums = wire.Some(true)
+		e.query, err = queryChecksum(req)
+	}
+	return e, err
 }
 
-func (e expectation) check(res *msg.GatherResponse) (rows Rows, err error) {
+func (e expectation) check(res *answer, c *config) (rows Rows, err error) {
+	if c.checksums && res.Checksum != xxh3.HashSeed(res.Data, xxh3.HashSeed(res.info, e.query)) {
+		return Rows{}, corruptf("the rows of tensor %q fail their checksum", e.name)
+	}
 	t := tensor.Tensor{Name: e.name, Data: res.Data}
-	if e.arena == nil {
-		t.Shape = make(tensor.Shape, len(res.RowShape)+1)
-	} else if t.Shape, err = arena.Make[int64](e.arena, len(res.RowShape)+1); err != nil {
+	if t.DType, err = tensor.ParseDType(res.Info.Dtype.Value); err != nil {
+		return Rows{}, errUnknown("dtype", res.Info.Dtype.Value)
+	}
+	if t.Shape, err = makeSlice[int64](c.arena, len(res.Info.RowShape)+1); err != nil {
 		return Rows{}, err
 	}
 	t.Shape[0] = int64(e.count)
-	copy(t.Shape[1:], res.RowShape)
-	if t.DType, err = tensor.ParseDType(res.Dtype); err == nil {
-		err = t.Validate()
-	}
-	if err != nil {
+	copy(t.Shape[1:], res.Info.RowShape)
+	if err := t.Validate(); err != nil {
 		return Rows{}, corruptf("the server's rows: %w", err)
 	}
 	if int64(res.Count) != t.Shape[0] || e.dtype != 0 && t.DType != e.dtype {
 		return Rows{}, corruptf("%d rows of tensor %q were asked for, and %d of %s came", e.count, e.name, res.Count, t.DType)
 	}
-	for i, at := range res.Missing {
-		if !e.keyed || at >= res.Count || i > 0 && at <= res.Missing[i-1] {
+	missing, err := makeSlice[int](c.arena, len(res.Info.Missing))
+	if err != nil {
+		return Rows{}, err
+	}
+	for i, at := range res.Info.Missing {
+		if missing[i] = int(at); !e.keyed || at >= res.Count || i > 0 && missing[i] <= missing[i-1] {
 			return Rows{}, corruptf("the server's list of missing keys is impossible")
 		}
 	}
-	return Rows{t, res.Missing}, nil
+	return Rows{t, missing}, nil
+}
+
+// makeSlice takes a slice from a, or from the heap if a is nil.
+func makeSlice[T int | int64](a *arena.Arena, n int) ([]T, error) {
+	switch {
+	case n == 0:
+		return nil, nil
+	case a == nil:
+		return make([]T, n), nil
+	}
+	return arena.Make[T](a, n)
 }
 
 func (c *config) gatherOptions() []rpc.CallOption {
@@ -88,11 +138,19 @@ func (c *config) gatherOptions() []rpc.CallOption {
 // Gather fetches rows. A row number outside the tensor is an error; a key that no
 // row has is not.
 func (c *Client) Gather(ctx context.Context, q Query, opts ...Option) (rows Rows, err error) {
-	config, req := newConfig(opts), q.request()
+	config, err := newConfig("Gather", useArena, opts)
+	if err != nil {
+		return Rows{}, err
+	}
+	var req msg.GatherRequest
+	expected, err := q.prepare(&req, config)
+	if err != nil {
+		return Rows{}, failed(err)
+	}
 	err = c.reach(func(conn *rpc.Client) error {
-		res, err := msg.TensorStoreGatherMethod.Call(ctx, conn, &req, config.gatherOptions()...)
+		res, err := gatherMethod.Call(ctx, conn, &req, config.gatherOptions()...)
 		if err == nil {
-			rows, err = q.expect(config.arena).check(res)
+			rows, err = expected.check(res, config)
 		}
 		return err
 	})
@@ -103,8 +161,8 @@ func (c *Client) Gather(ctx context.Context, q Query, opts ...Option) (rows Rows
 // each answer before the next query. An error ends it. One goroutine may send while
 // another receives; a lone one must not send far ahead, or both sides will block.
 type GatherStream struct {
-	call    *rpc.DuplexCall[msg.GatherRequest, msg.GatherResponse]
-	arena   *arena.Arena
+	call    *rpc.DuplexCall[msg.GatherRequest, answer]
+	config  *config
 	request msg.GatherRequest
 
 	mu      sync.Mutex
@@ -115,10 +173,13 @@ type GatherStream struct {
 // GatherStream starts a stream of queries. With [WithArena], and the arena reset
 // between answers, it does not allocate.
 func (c *Client) GatherStream(ctx context.Context, opts ...Option) (*GatherStream, error) {
-	config := newConfig(opts)
-	s := &GatherStream{arena: config.arena}
-	err := c.reach(func(conn *rpc.Client) (err error) {
-		s.call, err = msg.TensorStoreGatherStreamMethod.Call(ctx, conn, config.gatherOptions()...)
+	config, err := newConfig("GatherStream", useArena, opts)
+	if err != nil {
+		return nil, err
+	}
+	s := &GatherStream{config: config}
+	err = c.reach(func(conn *rpc.Client) (err error) {
+		s.call, err = gatherStreamMethod.Call(ctx, conn, config.gatherOptions()...)
 		return err
 	})
 	if err != nil {
@@ -130,15 +191,17 @@ func (c *Client) GatherStream(ctx context.Context, opts ...Option) (*GatherStrea
 // Send sends a query, whose slices are free to change when it returns. [io.EOF]
 // means that the stream is over, and Receive tells how it ended.
 func (s *GatherStream) Send(q Query) error {
+	expected, err := q.prepare(&s.request, s.config)
+	if err != nil {
+		return failed(err)
+	}
 	s.mu.Lock()
 	if s.head > len(s.pending)/2 {
 		s.pending, s.head = slices.Delete(s.pending, 0, s.head), 0
 	}
-	s.pending = append(s.pending, q.expect(s.arena))
+	s.pending = append(s.pending, expected)
 	s.mu.Unlock()
-	s.request = q.request()
-	err := s.call.Send(&s.request)
-	if err == nil {
+	if err = s.call.Send(&s.request); err == nil {
 		return nil
 	}
 	s.mu.Lock()
@@ -164,7 +227,7 @@ func (s *GatherStream) Receive() (Rows, error) {
 	case err == nil:
 		var rows Rows
 		s.head++
-		if rows, err = s.pending[s.head-1].check(res); err == nil {
+		if rows, err = s.pending[s.head-1].check(res, s.config); err == nil {
 			return rows, nil
 		}
 	}

@@ -48,7 +48,7 @@ func TestGatherByKey(t *testing.T) {
 		rows, err := s.client.Gather(t.Context(), q)
 		require.NoError(t, err)
 		require.Equal(t, floats(t, "table", tensor.Shape{4, 2}, 0, 0, 5, 6, 1, 2, 0, 0), rows.Tensor)
-		require.Equal(t, []uint32{0, 3}, rows.Missing)
+		require.Equal(t, []int{0, 3}, rows.Missing)
 	}
 	_, err := s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "table", Keys: []string{"cat"}})
 	require.Equal(t, rpc.InvalidArgument, rpc.CodeOf(err))
@@ -142,7 +142,7 @@ func TestGatherStreamDoesNotAllocate(t *testing.T) {
 	}
 	a := arena.New()
 	s := serve(t, writeKeyed(t, random("e", tensor.F16, 100, 64), store.StringKeys, keys))
-	stream, err := s.client.GatherStream(t.Context(), tensorrpc.WithArena(a))
+	stream, err := s.client.GatherStream(t.Context(), tensorrpc.WithArena(a), tensorrpc.WithChecksums())
 	require.NoError(t, err)
 	defer stream.Close()
 	q := tensorrpc.Query{Tensor: "e", Keys: []string{"key7", "none"}, DType: tensor.F32}

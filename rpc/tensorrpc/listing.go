@@ -1,12 +1,11 @@
 package tensorrpc
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"math"
 	"slices"
-
-	"github.com/zeebo/xxh3"
 
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
@@ -15,8 +14,10 @@ import (
 	"github.com/tensorbop/tensorbop/wire"
 )
 
-// A Listing describes tensors as they are sent: after slicing and conversion.
+// A Listing describes tensors as they are sent: after slicing and conversion. Its
+// memory is garbage-collected.
 type Listing struct {
+	// Tensors are in the order in which they were chosen.
 	Tensors []store.Info
 	// Metadata is the catalogue's. It is never nil.
 	Metadata map[string]string
@@ -68,6 +69,8 @@ func decodeListing(m *msg.Listing) (*Listing, error) {
 	for i, t := range m.Tensors {
 		info, size, err := decodeInfo(&t)
 		switch {
+		case errors.Is(err, errors.ErrUnsupported):
+			return nil, fmt.Errorf("tensor %.200q: %w", info.Name, err)
 		case err != nil:
 			return nil, corruptf("the server lists tensor %.200q: %w", info.Name, err)
 		case seen[info.Name]:
@@ -86,10 +89,10 @@ func decodeListing(m *msg.Listing) (*Listing, error) {
 func decodeInfo(t *msg.TensorInfo) (info store.Info, size int64, err error) {
 	info = store.Info{Name: t.Name.Value, Shape: append(tensor.Shape{}, t.Shape...)}
 	if info.DType, err = tensor.ParseDType(t.Dtype.Value); err != nil {
-		return info, 0, err
+		return info, 0, errUnknown("dtype", t.Dtype.Value)
 	}
 	if err := info.Keys.UnmarshalText([]byte(t.Keys.Or(store.NoKeys.String()))); err != nil {
-		return info, 0, err
+		return info, 0, errUnknown("kind of keys", t.Keys.Value)
 	}
 	if info.Keys != store.NoKeys && len(info.Shape) == 0 {
 		return info, 0, fmt.Errorf("%w: a scalar has no rows to have keys", store.ErrKey)
@@ -98,35 +101,7 @@ func decodeInfo(t *msg.TensorInfo) (info store.Info, size int64, err error) {
 	return info, size, err
 }
 
-// checksumSize is the size of the checksum with which a header or a batch of keys
-// starts, and which covers the rest of it.
-const checksumSize = 8
-
-// checksumOf returns the checksum that such a record must start with.
-func checksumOf(r wire.Record, seed uint64) (uint64, error) {
-	b, err := wire.Marshal(r)
-	if err != nil {
-		return 0, err
-	}
-	return xxh3.HashSeed(b[checksumSize:], seed), nil
-}
-
-// keysChecksum ties a batch of keys to its tensor, whose name may have been damaged
-// in the request.
-func keysChecksum(batch *msg.KeyBatch, name string) (uint64, error) {
-	return checksumOf(batch, xxh3.HashString(name))
-}
-
-// targetChecksum covers the fields of a push that choose the file to be written.
-func targetChecksum(name string, replace bool) uint64 {
-	if replace {
-		return xxh3.HashStringSeed(name, 1)
-	}
-	return xxh3.HashString(name)
-}
-
-// requestChecksum covers the fields of a request that choose the bytes.
-func requestChecksum(r *msg.PullRequest) (uint64, error) {
-	b, err := wire.Marshal(&msg.PullRequest{Tensors: r.Tensors, Dtype: r.Dtype})
-	return xxh3.Hash(b), err
+// errUnknown reports a name that a later version of the server may well have sent.
+func errUnknown(what, name string) error {
+	return fmt.Errorf("%w: this version of the client does not know the %s %.40q", errors.ErrUnsupported, what, name)
 }

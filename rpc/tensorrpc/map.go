@@ -17,14 +17,17 @@ import (
 // are views of their mappings. That takes the same time at any size. It needs a
 // caller who may read the whole of each file, and tensors that lie there as they
 // are asked for: unconverted, and whole or a range of rows. Otherwise Map pulls,
-// as it does with [WithVersion] or [WithDestination].
+// as it does with [WithVersion], [WithArena] or [WithDestination].
 //
 // Close the model. Mapped tensors are valid until then even if the server is gone,
 // are read-only, have the alignment that they have in the file, and share the
 // hazards of package [mmap].
 func (c *Client) Map(ctx context.Context, opts ...Option) (*Model, error) {
-	config := newConfig(opts)
-	if config.err == nil && config.version == "" && config.destination == nil {
+	config, err := newConfig("Map", usePull|useArena|useDestination, opts)
+	if err != nil {
+		return nil, err
+	}
+	if config.version == "" && config.destination == nil && config.arena == nil {
 		m, err := handedOver(ctx, c.servers[0].conn, config)
 		if !canStream(err) {
 			return m, failed(c.servers[0].blame(err))

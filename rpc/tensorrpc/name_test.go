@@ -34,7 +34,7 @@ func TestADamagedNameDoesNotFetchTheKeysOfAnotherTensor(t *testing.T) {
 
 func TestADamagedPushDoesNotReplaceAnotherFile(t *testing.T) {
 	dir, path := t.TempDir(), write(t, "m.safetensors", sample()[:1])
-	s := newSite(t, loopback, tensorrpc.WithPush(dir, 0))
+	s := newSite(t, loopback, tensorrpc.WithPush(dir))
 	size := string([]byte{byte(len(read(t, path))), 0, 0, 0, 0, 0, 0, 0})
 	for what, text := range map[string]string{"name": "model0", "replace": "\x02" + size + "\x03\x00"} {
 		_, err := dial(t, newProxy(t, s.url, flipLast(text), nil).url).Push(t.Context(), path, "model0")

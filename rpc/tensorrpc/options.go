@@ -1,14 +1,12 @@
 package tensorrpc
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math"
 	"time"
 
 	"github.com/tensorbop/tensorbop/arena"
-	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
@@ -17,8 +15,9 @@ import (
 	"github.com/tensorbop/tensorbop/wire"
 )
 
-// An Option adjusts one call of a [Client], or of [StreamFile]. A call ignores the
-// options that do not concern it.
+// An Option adjusts one call of a [Client], or of [StreamFile]. If a call cannot
+// honour one that decides which bytes come, where they go or how many may, it fails
+// with [errors.ErrUnsupported]. It ignores any other that does not concern it.
 //
 // [WithNames], [WithMatch], [WithSlice] and [WithRank] choose tensors, and without
 // any of them all are chosen. They add up: tensors come in the order of the
@@ -26,72 +25,6 @@ import (
 // to the first option that chooses it. A name or glob that chooses nothing is an
 // error.
 type Option func(*config)
-
-type config struct {
-	err        error // of an option
-	selections []msg.Selection
-	listed     bool // WithNames or WithMatch was given, if only with an empty list
-	dtype      string
-
-	shardSize    int
-	checksums    bool
-	version      string
-	localVersion bool
-	retry        time.Duration
-	maxSize      int64
-	call         []rpc.CallOption
-	progress     func(done, total int64)
-	warn         func(text string)
-
-	arena       *arena.Arena
-	ring        *arena.Ring
-	destination func(store.Info) ([]byte, error)
-	write       []store.Option
-	direct      bool
-	replace     bool
-}
-
-func newConfig(opts []Option) *config {
-	c := &config{retry: 30 * time.Second}
-	for _, opt := range opts {
-		opt(c)
-	}
-	if c.listed && len(c.selections) == 0 { // which would mean everything
-		c.err = fmt.Errorf("%w: the list of names or globs is empty", store.ErrNoTensor)
-	}
-	return c
-}
-
-// shardLimit returns the most bytes that a shard may have.
-func (c *config) shardLimit() int {
-	if c.ring != nil {
-		return min(cmp.Or(c.shardSize, shard.MaxSize), c.ring.SlotSize())
-	}
-	return cmp.Or(c.shardSize, shard.DefaultSize)
-}
-
-// checkSize applies the limit on size, whose default is given.
-func (c *config) checkSize(size, fallback int64) error {
-	if limit := cmp.Or(c.maxSize, fallback); size > limit {
-		return fmt.Errorf("%w: the tensors have %d bytes, over %d (raise it with tensorrpc.WithMaxSize)", ErrLimit, size, limit)
-	}
-	return nil
-}
-
-// memoryLimit is the default limit on tensors that are pulled into memory.
-func memoryLimit() int64 { return int64(min(cmp.Or(vm.Memory(), 16<<30), math.MaxInt)) }
-
-func (c *config) warnf(format string, args ...any) {
-	if c.warn != nil {
-		c.warn(fmt.Sprintf(format, args...))
-	}
-}
-
-func (c *config) report(done, total int64) {
-	if c.progress != nil {
-		c.progress(done, total)
-	}
-}
 
 // WithNames chooses whole tensors by name. An empty list does not mean all: it is an
 // error, unless another option chooses some.
@@ -144,7 +77,8 @@ func WithRank(glob string, dim, rank, ranks int) Option {
 }
 
 // WithDType has the float tensors converted to d, as by [tensor.Convert], and
-// leaves the others as they are. The zero DType converts nothing.
+// leaves the others as they are. The zero DType converts nothing. [WithWarnings]
+// hears of each tensor in which a value becomes infinite or NaN.
 func WithDType(d tensor.DType) Option {
 	return func(c *config) { c.dtype = dtypeName(d) }
 }
@@ -168,7 +102,8 @@ func WithShardSize(bytes int) Option {
 
 // WithChecksums has the server send an XXH3 of each shard, which is checked where
 // the bytes have landed. A shard that fails is asked for again, twice at most.
-// A client of several replicas always does this.
+// A pull from several replicas always does this. Gathered rows are checked too,
+// and fail with [ErrCorrupt]. Listings, keys and pushes are checked in any case.
 func WithChecksums() Option { return func(c *config) { c.checksums = true } }
 
 // WithVersion makes a pull fail with [ErrChanged] unless the catalogue has this
@@ -190,13 +125,22 @@ func WithVersion(version string) Option {
 func WithLocalVersion() Option { return func(c *config) { c.localVersion = true } }
 
 // WithRetryTimeout sets for how long a pull that has begun tries to resume without
-// getting a shard, and for how long one of several replicas may be silent. The
-// default is 30 seconds; 0 gives a server up at its first failure.
+// getting a shard, and after how long a server's silence counts as a failure. The
+// default is 30 seconds; 0 gives a server up at its first failure, and leaves
+// silence to the context.
 func WithRetryTimeout(d time.Duration) Option { return func(c *config) { c.retry = max(d, 0) } }
 
 // WithMaxSize limits the bytes that a pull accepts. For [Client.Pull] the default
 // is the machine's memory (or the container's), and otherwise there is none.
-func WithMaxSize(bytes int64) Option { return func(c *config) { c.maxSize = max(bytes, 0) } }
+// 0 means no limit.
+func WithMaxSize(bytes int64) Option { return func(c *config) { c.maxSize = orNoLimit(bytes) } }
+
+func orNoLimit(bytes int64) int64 {
+	if bytes <= 0 {
+		return math.MaxInt64
+	}
+	return bytes
+}
 
 // WithCallOptions passes options, such as [rpc.WithMetadata], to each RPC.
 func WithCallOptions(opts ...rpc.CallOption) Option {
@@ -211,7 +155,7 @@ func WithProgress(report func(done, total int64)) Option {
 
 // WithWarnings has warn called for what a call gets over or leaves out: a
 // connection that is resumed, a replica that is given up, keys that a format
-// cannot hold. The calls do not overlap.
+// cannot hold, values that overflow. The calls do not overlap.
 func WithWarnings(warn func(text string)) Option { return func(c *config) { c.warn = warn } }
 
 // WithArena puts tensors, shards or gathered rows in a, where they live until its
@@ -220,7 +164,8 @@ func WithArena(a *arena.Arena) Option { return func(c *config) { c.arena = a } }
 
 // WithDestination makes [Client.Pull] read each tensor straight into the memory
 // that place returns for it, which must have at least its Size. place is called
-// once for each tensor, in order, before any of their bytes are read.
+// once for each tensor, in order, before any of their bytes are read. It must not
+// change the Shape.
 func WithDestination(place func(store.Info) ([]byte, error)) Option {
 	return func(c *config) { c.destination = place }
 }
@@ -233,10 +178,10 @@ func WithRing(r *arena.Ring) Option { return func(c *config) { c.ring = r } }
 // the system or the file system refuses, it reads the mapping as usual.
 func WithDirectIO() Option { return func(c *config) { c.direct = true } }
 
-// WithFileOptions passes options, such as [store.WithAlign], to the writer of
-// [Client.PullFile].
-func WithFileOptions(opts ...store.Option) Option {
-	return func(c *config) { c.write = append(c.write, opts...) }
+// WithCreateOptions passes options, such as [store.WithAlign], to [store.Create]
+// for the file of [Client.PullFile].
+func WithCreateOptions(opts ...store.Option) Option {
+	return func(c *config) { c.create = append(c.create, opts...) }
 }
 
 // WithReplace lets [Client.Push] replace a file of the same name.

@@ -64,7 +64,7 @@ func TestEmptyRequestAndCursors(t *testing.T) {
 	tag := frames[0].cursor - 1
 	require.Zero(t, tag&(1<<40-1))
 	require.Equal(t, slices.Concat(
-		[]byte{30, 0, 0, 0, 2, 0, 0, 0, 0, 0, 0, 0x20, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 5, 0, 0, 0}, w.Data[2<<20:],
+		[]byte{33, 0, 0, 0, 2, 0, 0, 0, 0, 0, 0, 0x20, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 5, 0, 0, 0}, w.Data[2<<20:],
 	), []byte(frames[3].payload))
 	for i, f := range frames {
 		require.Equal(t, tag+uint64(i)+1, f.cursor)
@@ -89,7 +89,7 @@ func TestShardSizeIsCapped(t *testing.T) {
 	req := marshal(t, &msg.PullRequest{ShardSize: wire.Some[uint32](16<<20 + 1)})
 	frames, err := pullFrames(t.Context(), connect(t, serveTensors(t, large()[0]).url), req, 0)
 	require.NoError(t, err)
-	require.Len(t, frames[1].payload, 29+16<<20)
+	require.Len(t, frames[1].payload, 32+16<<20)
 }
 
 // A script is what a dishonest server sends. Its header gets a right checksum.
@@ -154,8 +154,6 @@ func TestClientDoesNotTrustTheServer(t *testing.T) {
 		"no shard size":   func(s *script) { s.header.ShardSize = 0 },
 		"huge shard size": func(s *script) { s.header.ShardSize = 1 << 31 },
 		"no version":      func(s *script) { s.header.Listing.Version = wire.Opt[string]{} },
-		"unknown dtype":   func(s *script) { info(s).Dtype = wire.Some("U7") },
-		"unknown keys":    func(s *script) { info(s).Keys = wire.Some("float") },
 		"keyed scalar":    func(s *script) { info(s).Keys, info(s).Shape = wire.Some("string"), nil },
 		"negative shape":  func(s *script) { info(s).Shape = []int64{-10, -1} },
 		"shape overflows": func(s *script) { info(s).Shape = []int64{1 << 40, 1 << 40} },
@@ -189,12 +187,12 @@ func TestClientDoesNotTrustGatheredRows(t *testing.T) {
 		"":               func(*msg.GatherResponse) {},
 		"short":          func(r *msg.GatherResponse) { r.Data = r.Data[1:] },
 		"count":          func(r *msg.GatherResponse) { r.Count = 3 },
-		"dtype":          func(r *msg.GatherResponse) { r.Dtype = "I8" },
-		"shape":          func(r *msg.GatherResponse) { r.RowShape = []int64{-3} },
-		"missing beyond": func(r *msg.GatherResponse) { r.Missing = []uint32{2} },
-		"missing twice":  func(r *msg.GatherResponse) { r.Missing = []uint32{1, 1} },
+		"dtype":          func(r *msg.GatherResponse) { r.Info.Dtype = wire.Some("I8") },
+		"shape":          func(r *msg.GatherResponse) { r.Info.RowShape = []int64{-3} },
+		"missing beyond": func(r *msg.GatherResponse) { r.Info.Missing = []uint32{2} },
+		"missing twice":  func(r *msg.GatherResponse) { r.Info.Missing = []uint32{1, 1} },
 	} {
-		res := &msg.GatherResponse{RowSize: 3, Count: 2, Data: make([]byte, 6), Dtype: "U8", RowShape: []int64{3}, Missing: []uint32{1}}
+		res := &msg.GatherResponse{Count: 2, Data: make([]byte, 6), Info: msg.RowsInfo{Dtype: wire.Some("U8"), RowShape: []int64{3}, Missing: []uint32{1}}}
 		lie(res)
 		answer.Store(res)
 		_, err := client.Gather(t.Context(), tensorrpc.Query{Tensor: "w", Keys: []string{"a", "b"}, DType: tensor.U8})

@@ -84,7 +84,11 @@ func (m *Model) Close() (err error) {
 // starts at a multiple of 64, unless [WithArena] or [WithDestination] supplies it.
 // After an error, memory that was supplied holds nothing of use.
 func (c *Client) Pull(ctx context.Context, opts ...Option) (*Model, error) {
-	m, err := c.pull(ctx, newConfig(opts))
+	config, err := newConfig("Pull", usePull|useArena|useDestination, opts)
+	if err != nil {
+		return nil, err
+	}
+	m, err := c.pull(ctx, config)
 	return m, failed(err)
 }
 

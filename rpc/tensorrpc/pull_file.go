@@ -19,7 +19,11 @@ import (
 // complete and synced: after an error the path is as it was. The pull takes one
 // shard of memory for each replica.
 func (c *Client) PullFile(ctx context.Context, path string, opts ...Option) (*Listing, error) {
-	l, err := c.pullFile(ctx, path, newConfig(opts))
+	config, err := newConfig("PullFile", usePull|useCreate, opts)
+	if err != nil {
+		return nil, err
+	}
+	l, err := c.pullFile(ctx, path, config)
 	return l, failed(err)
 }
 
@@ -40,7 +44,7 @@ func (c *Client) pullFile(ctx context.Context, path string, config *config) (*Li
 			infos[i].Keys = store.NoKeys
 		}
 	}
-	opts := append([]store.Option{store.WithMetadata(p.listing.Metadata), store.WithWarnings(func(s string) { config.warnf("%s", s) })}, config.write...)
+	opts := append([]store.Option{store.WithMetadata(p.listing.Metadata), store.WithWarnings(func(s string) { config.warnf("%s", s) })}, config.create...)
 	w, err := store.Create(path, infos, opts...)
 	if err != nil {
 		return nil, err

@@ -23,7 +23,10 @@ import (
 // replaced. If another served file has one of their names, the file is stored but
 // not served: served is false, and [WithWarnings] tells why.
 func (c *Client) Push(ctx context.Context, path, name string, opts ...Option) (served bool, err error) {
-	config := newConfig(opts)
+	config, err := newConfig("Push", 0, opts)
+	if err != nil {
+		return false, err
+	}
 	res, err := push(ctx, c.servers[0].conn, path, cmp.Or(name, filepath.Base(path)), config)
 	if err != nil {
 		return false, failed(err)
@@ -35,9 +38,6 @@ func (c *Client) Push(ctx context.Context, path, name string, opts ...Option) (s
 }
 
 func push(ctx context.Context, conn *rpc.Client, path, name string, config *config) (*msg.PushResponse, error) {
-	if config.err != nil {
-		return nil, config.err
-	}
 	f, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -60,7 +60,7 @@ func push(ctx context.Context, conn *rpc.Client, path, name string, config *conf
 		Checksum: wire.Some(targetChecksum(name, config.replace)),
 	})
 	if err == nil {
-		err = sendFile(call, f, before.Size(), config)
+		err = sendChunks(call, f, before.Size(), config)
 	}
 	if ended(err) {
 		err = corruptf("the server answered before it had the whole file")
@@ -74,7 +74,7 @@ func push(ctx context.Context, conn *rpc.Client, path, name string, config *conf
 	return call.CloseAndReceive()
 }
 
-func sendFile(call *rpc.ClientStreamCall[msg.PushRequest, msg.PushResponse], f *os.File, size int64, config *config) error {
+func sendChunks(call *rpc.ClientStreamCall[msg.PushRequest, msg.PushResponse], f *os.File, size int64, config *config) error {
 	step := int64(config.shardLimit())
 	buffer := getBuffer(int(min(step, size)))
 	defer putBuffer(buffer)

@@ -32,7 +32,7 @@ func read(t *testing.T, path string) string {
 func TestPush(t *testing.T) {
 	skipIfMappingsLockFiles(t)
 	dir, path := t.TempDir(), write(t, "m.safetensors", sample())
-	s := newSite(t, loopback, tensorrpc.WithPush(dir, 0))
+	s := newSite(t, loopback, tensorrpc.WithPush(dir))
 	requireServes := func(want []tensor.Tensor) {
 		model, err := s.client.Pull(t.Context())
 		require.NoError(t, err)
@@ -75,7 +75,7 @@ func TestPushedNamesStayInTheFolder(t *testing.T) {
 	parent, path := t.TempDir(), write(t, "m.safetensors", sample()[:1])
 	dir, outside := filepath.Join(parent, "inbox"), filepath.Join(parent, "outside")
 	require.NoError(t, os.Mkdir(dir, 0o700))
-	s := newSite(t, loopback, tensorrpc.WithPush(dir, 0))
+	s := newSite(t, loopback, tensorrpc.WithPush(dir))
 	for _, name := range []string{"../outside", outside, "a/b", `..\outside`, ".", "..", ".hidden", "a\x00b", "a\nb", "c:x", "\xff", strings.Repeat("n", 256)} {
 		_, err := s.client.Push(t.Context(), path, name, tensorrpc.WithReplace())
 		require.Equal(t, rpc.InvalidArgument, rpc.CodeOf(err), "%q: %v", name, err)
@@ -93,11 +93,11 @@ func TestPushedNamesStayInTheFolder(t *testing.T) {
 func TestPushSizeLimit(t *testing.T) {
 	path, dir := write(t, "m.safetensors", sample()), t.TempDir()
 	size := int64(len(read(t, path)))
-	_, err := newSite(t, loopback, tensorrpc.WithPush(dir, size-1)).client.Push(t.Context(), path, "")
+	_, err := newSite(t, loopback, tensorrpc.WithPush(dir), tensorrpc.WithMaxPushSize(size-1)).client.Push(t.Context(), path, "")
 	require.Equal(t, rpc.ResourceExhausted, rpc.CodeOf(err))
-	require.ErrorContains(t, err, "WithPush")
+	require.ErrorContains(t, err, "WithMaxPushSize")
 	requireEmpty(t, dir)
-	_, err = newSite(t, loopback, tensorrpc.WithPush(dir, size)).client.Push(t.Context(), path, "")
+	_, err = newSite(t, loopback, tensorrpc.WithPush(dir), tensorrpc.WithMaxPushSize(size)).client.Push(t.Context(), path, "")
 	require.NoError(t, err)
 }
 
@@ -112,18 +112,18 @@ func TestPushedArchiveCannotInflatePastTheLimit(t *testing.T) {
 	path, dir := filepath.Join(t.TempDir(), "m.npz"), t.TempDir()
 	require.NoError(t, os.WriteFile(path, archive.Bytes(), 0o600))
 
-	small := tensorrpc.WithPush(dir, 99999)
-	_, err = newSite(t, loopback, small).client.Push(t.Context(), path, "")
+	small := tensorrpc.WithMaxPushSize(99999)
+	_, err = newSite(t, loopback, tensorrpc.WithPush(dir), small).client.Push(t.Context(), path, "")
 	require.Equal(t, rpc.ResourceExhausted, rpc.CodeOf(err), err)
 	require.ErrorContains(t, err, "WithMaxDecodedSize")
 	requireEmpty(t, dir)
-	_, err = newSite(t, loopback, small, tensorrpc.WithStoreOptions(store.WithMaxDecodedSize(1<<20))).client.Push(t.Context(), path, "")
+	_, err = newSite(t, loopback, tensorrpc.WithPush(dir), small, tensorrpc.WithOpenOptions(store.WithMaxDecodedSize(1<<20))).client.Push(t.Context(), path, "")
 	require.NoError(t, err)
 }
 
 func TestFailedPushLeavesNothing(t *testing.T) {
 	dir, path := t.TempDir(), write(t, "m.safetensors", sample())
-	s := newSite(t, loopback, tensorrpc.WithPush(dir, 0))
+	s := newSite(t, loopback, tensorrpc.WithPush(dir))
 
 	_, err := dial(t, newProxy(t, s.url, cutAfter(700_000), nil).url).Push(t.Context(), path, "")
 	require.Equal(t, rpc.Unavailable, rpc.CodeOf(err), err)
@@ -146,7 +146,7 @@ func TestFailedPushLeavesNothing(t *testing.T) {
 
 func TestPushMustKeepToItsSize(t *testing.T) {
 	dir, data := t.TempDir(), []byte(read(t, write(t, "m.safetensors", sample()[:1])))
-	conn := connect(t, newSite(t, loopback, tensorrpc.WithPush(dir, 0)).url)
+	conn := connect(t, newSite(t, loopback, tensorrpc.WithPush(dir)).url)
 	for text, size := range map[string]uint64{"more than": uint64(len(data) - 1), "ended after": uint64(len(data) + 1), "over the limit": 64<<30 + 1} {
 		call, err := msg.TensorStorePushMethod.Call(t.Context(), conn)
 		require.NoError(t, err)

@@ -6,8 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/zeebo/xxh3"
-
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
@@ -21,9 +19,13 @@ const (
 	atTensor       = 5
 	atOffset       = 9
 	atChecksum     = 17
-	atLength       = 25
-	shardHeadBytes = 29
+	atFlags        = 25
+	atLength       = 28
+	shardHeadBytes = 32
 )
+
+// flagOverflow marks a shard in which conversion made a value infinite or NaN.
+const flagOverflow = 1
 
 // A reader reads shards from one replica. It knows what each frame must hold, so
 // it reads the data straight to their destination and accepts nothing else. After
@@ -95,7 +97,9 @@ func (r *reader) read(n, end int64, span shard.Span, dst []byte) error {
 	err := r.next(n, end, r.receive)
 	switch {
 	case err == nil && r.call.Cursor() == shard.Cursor(r.pull.tag, n+2):
-		r.patience = patience{}
+		if r.patience = (patience{}); r.head[atFlags]&flagOverflow != 0 {
+			r.pull.overflowed(span.Tensor)
+		}
 		return nil
 	case err == nil:
 		err = r.damaged("has the wrong cursor")
@@ -122,7 +126,7 @@ func (r *reader) parse(p *rpc.Payload) error {
 	if _, err := p.Read(r.dst); err != nil {
 		return err
 	}
-	if r.pull.config.checksums && xxh3.Hash(r.dst) != le.Uint64(head[atChecksum:]) {
+	if r.pull.config.checksums && shardChecksum(r.dst, head[atFlags]) != le.Uint64(head[atChecksum:]) {
 		return r.damaged("fails its checksum")
 	}
 	return nil

@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/zeebo/xxh3"
+
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/rpc"
@@ -11,6 +13,7 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
+	"github.com/tensorbop/tensorbop/wire"
 )
 
 var gatherResponses = arena.NewSlab[msg.GatherResponse]()
@@ -30,10 +33,22 @@ func (h handlers) Gather(ctx context.Context, req *msg.GatherRequest) (res *msg.
 		}
 		return changedFirst(mmap.Guard(func() error { return h.gather(res, a, e, req) }), e.Unchanged)
 	})
+	if err == nil && req.Checksums.Value {
+		err = signRows(res, req)
+	}
 	if err != nil {
 		return nil, err
 	}
 	return res, nil
+}
+
+func signRows(res *msg.GatherResponse, req *msg.GatherRequest) error {
+	seed, err := queryChecksum(req)
+	if err == nil {
+		seed, err = checksumOf(&res.Info, 0, seed)
+	}
+	res.Checksum = xxh3.HashSeed(res.Data, seed)
+	return err
 }
 
 // GatherStream answers each request from the catalogue of that moment, so that a
@@ -76,7 +91,7 @@ func (h handlers) gather(res *msg.GatherResponse, a *arena.Arena, e *catalog.Ent
 			"%d rows of %d bytes are over the limit of %d (ask for fewer, or raise it with tensorrpc.WithMaxGatherSize on the server)",
 			count, size, h.config.maxGather)
 	}
-	*res = msg.GatherResponse{RowSize: uint64(size), Count: uint32(count), Dtype: to.String(), RowShape: e.Shape[1:]}
+	*res = msg.GatherResponse{Count: uint32(count), Info: msg.RowsInfo{Dtype: wire.Some(to.String()), RowShape: e.Shape[1:]}}
 	if res.Data, err = a.Alloc(count*int(size), 0); err != nil {
 		return err
 	}
@@ -98,16 +113,16 @@ func gatherKeys[K store.Key](res *msg.GatherResponse, a *arena.Arena, t *store.T
 	if err != nil {
 		return err
 	}
-	if res.Missing, err = arena.Make[uint32](a, len(keys)); err != nil {
+	if res.Info.Missing, err = arena.Make[uint32](a, len(keys)); err != nil {
 		return err
 	}
 	if err := store.GatherKeys(t, res.Data, to, keys, found); err != nil {
 		return err
 	}
-	res.Missing = res.Missing[:0]
+	res.Info.Missing = res.Info.Missing[:0]
 	for i, ok := range found {
 		if !ok {
-			res.Missing = append(res.Missing, uint32(i))
+			res.Info.Missing = append(res.Info.Missing, uint32(i))
 		}
 	}
 	return nil

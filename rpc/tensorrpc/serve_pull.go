@@ -31,10 +31,24 @@ func (h handlers) List(ctx context.Context, req *msg.ListRequest) (listing *msg.
 				return err
 			}
 		}
-		listing = encodeListing(items, c.Metadata, version)
+		if listing = encodeListing(items, c.Metadata, version); req.Checksums.Value {
+			return signListing(listing, req)
+		}
 		return nil
 	})
-	return listing, err
+	if err != nil {
+		return nil, err
+	}
+	return listing, nil
+}
+
+func signListing(l *msg.Listing, req *msg.ListRequest) error {
+	asked, err := choiceChecksum(req.Tensors, req.Dtype)
+	if err == nil {
+		l.Checksum.Set = true
+		l.Checksum.Value, err = checksumOf(l, afterTaggedChecksum, asked)
+	}
+	return err
 }
 
 // checkVersion returns the catalogue's version, which must be want if that is given.
@@ -60,7 +74,7 @@ func (h handlers) Pull(ctx context.Context, req *msg.PullRequest, stream *rpc.Se
 		if err != nil {
 			return err
 		}
-		s := &sender{stream: stream, items: items, checksums: req.Checksums.Value}
+		s := &sender{stream: stream, items: items, checksums: req.Checksums.Value, overflows: req.Overflows.Value}
 		err = s.prepare(ctx, c, req)
 		if err == nil {
 			err = s.send(c, rpc.CallFrom(ctx).Cursor(), req.LastFrame.Or(1<<62))
@@ -74,6 +88,7 @@ type sender struct {
 	stream    *rpc.ServerStream[msg.PullResponse]
 	items     []catalog.Item
 	checksums bool
+	overflows bool
 
 	version string
 	header  msg.PullResponseHeader
@@ -91,7 +106,7 @@ func (s *sender) prepare(ctx context.Context, c *catalog.Catalog, req *msg.PullR
 	if s.layout, err = shard.New(catalog.Infos(s.items), int(s.header.ShardSize)); err != nil {
 		return fmt.Errorf("%w: %w", catalog.ErrRequest, err)
 	}
-	if s.header.RequestChecksum, err = requestChecksum(req); err != nil {
+	if s.header.RequestChecksum, err = choiceChecksum(req.Tensors, req.Dtype); err != nil {
 		return err
 	}
 	if s.version, err = checkVersion(ctx, c, req.Version.Value, req.LocalVersion.Value); err != nil {
@@ -139,7 +154,7 @@ func (s *sender) send(c *catalog.Catalog, cursor, last uint64) error {
 
 func (s *sender) sendHeader(c *catalog.Catalog) (err error) {
 	s.header.Listing = *encodeListing(s.items, c.Metadata, s.version)
-	if s.header.Checksum, err = checksumOf(&s.header.PullHeader, 0); err != nil {
+	if s.header.Checksum, err = checksumOf(&s.header.PullHeader, afterChecksum, 0); err != nil {
 		return err
 	}
 	return s.stream.SendWithCursor(&msg.PullResponse{Branch: &s.header}, shard.Cursor(s.tag, 1))
@@ -159,12 +174,16 @@ func (s *sender) load(span shard.Span) error {
 			s.scratch = getBuffer(s.layout.Largest)
 		}
 		s.shard.Data = (*s.scratch)[:size]
-		if err := it.Fill(s.shard.Data, span.Offset, nil); err != nil {
+		overflowed, err := it.Fill(s.shard.Data, span.Offset, nil, s.overflows)
+		if err != nil {
 			return err
+		}
+		if overflowed {
+			s.shard.Flags = flagOverflow
 		}
 	}
 	if s.checksums {
-		s.shard.Checksum = xxh3.Hash(s.shard.Data)
+		s.shard.Checksum = shardChecksum(s.shard.Data, s.shard.Flags)
 	}
 	// A checksum taken before the file is found unchanged is that of the old bytes,
 	// so each shard that matches its checksum is right even if the call never ends.

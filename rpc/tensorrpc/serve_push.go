@@ -71,7 +71,7 @@ func (u *upload) admit(limit int64) error {
 	}
 	if u.size > uint64(limit) {
 		return rpc.Errorf(rpc.ResourceExhausted,
-			"%s has %d bytes, over the limit of %d (raise it with tensorrpc.WithPush on the server)", u.name, u.size, limit)
+			"%s has %d bytes, over the limit of %d (raise it with tensorrpc.WithMaxPushSize on the server)", u.name, u.size, limit)
 	}
 	switch info, err := os.Lstat(u.path); {
 	case errors.Is(err, fs.ErrNotExist):

@@ -34,7 +34,7 @@ type Service struct {
 
 // NewService returns a service whose catalogue is empty.
 func NewService(opts ...ServiceOption) *Service {
-	s := &Service{config: serviceConfig{maxGather: defaultMaxGather}}
+	s := &Service{config: serviceConfig{maxGather: defaultMaxGather, maxPush: defaultMaxPush}}
 	for _, opt := range opts {
 		opt(&s.config)
 	}

@@ -2,8 +2,10 @@ package tensorrpc
 
 import (
 	"context"
+	"math"
 
 	"github.com/tensorbop/tensorbop/tensor/store"
+	"github.com/tensorbop/tensorbop/wire"
 )
 
 const (
@@ -23,32 +25,39 @@ type serviceConfig struct {
 	noHandOver bool
 }
 
-// WithStoreOptions passes options to [store.Open] for each file.
-func WithStoreOptions(opts ...store.Option) ServiceOption {
+// WithOpenOptions passes options to [store.Open] for each file.
+func WithOpenOptions(opts ...store.Option) ServiceOption {
 	return func(c *serviceConfig) { c.open = append(c.open, opts...) }
 }
 
 // WithAccess hides from a call the tensors for which allow is false. It can find
-// the caller with [rpc.CallFrom], and must be safe for concurrent use. Metadata is
-// not hidden, and who may push is for an interceptor to decide.
+// the caller with [rpc.CallFrom], and must be safe for concurrent use. It must not
+// keep ctx or name. Metadata is not hidden, and who may push is for an interceptor
+// to decide.
 func WithAccess(allow func(ctx context.Context, name string) bool) ServiceOption {
 	return func(c *serviceConfig) { c.access = allow }
 }
 
 // WithMaxGatherSize limits the bytes of the rows in one Gather. The default is
-// 60 MiB. Past 64 MiB, clients need [rpc.WithMaxMessageSize] too.
+// 60 MiB; 0 means no limit but that of a record, 4 GiB. Past 64 MiB, clients need
+// [rpc.WithMaxMessageSize] too.
 func WithMaxGatherSize(bytes int) ServiceOption {
-	return func(c *serviceConfig) { c.maxGather = bytes }
+	return func(c *serviceConfig) {
+		c.maxGather = int(min(orNoLimit(int64(bytes)), wire.MaxRecordSize, math.MaxInt))
+	}
 }
 
-// WithPush lets callers store tensor files of up to maxSize bytes each in the
-// folder dir, which must exist. A maxSize of 0 means 64 GiB. Without this option
-// Push fails with [rpc.Unimplemented].
-func WithPush(dir string, maxSize int64) ServiceOption {
-	if maxSize <= 0 {
-		maxSize = defaultMaxPush
-	}
-	return func(c *serviceConfig) { c.pushDir, c.maxPush = dir, maxSize }
+// WithPush lets callers store tensor files in the folder dir, which must exist.
+// Without this option Push fails with [rpc.Unimplemented]. [Service.LoadPushed]
+// serves the files that are there already.
+func WithPush(dir string) ServiceOption {
+	return func(c *serviceConfig) { c.pushDir = dir }
+}
+
+// WithMaxPushSize limits the bytes of each pushed file. The default is 64 GiB; 0
+// means no limit.
+func WithMaxPushSize(bytes int64) ServiceOption {
+	return func(c *serviceConfig) { c.maxPush = orNoLimit(bytes) }
 }
 
 // WithoutHandOver keeps the service from giving its files' descriptors to callers

@@ -54,7 +54,10 @@ type source interface {
 // multiple of 64, or of the alignment of the arena or ring that they go to. Of
 // several replicas it uses one at a time, and turns to the next if that fails.
 func (c *Client) Stream(ctx context.Context, opts ...Option) (*Stream, error) {
-	config := newConfig(opts)
+	config, err := newConfig("Stream", usePull|useArena|useRing, opts)
+	if err != nil {
+		return nil, err
+	}
 	p, err := c.begin(ctx, config, math.MaxInt64)
 	if err != nil {
 		return nil, failed(err)
@@ -70,7 +73,8 @@ func (p *pull) finish() error {
 	return p.persist(func(r *reader) error { return r.finish(p.layout.Count) })
 }
 
-// Listing describes the tensors that the stream holds. The caller must not change it.
+// Listing describes the tensors that the stream holds. It stays valid after the
+// stream has ended, and until then must not be changed.
 func (s *Stream) Listing() *Listing { return s.listing }
 
 // Receive returns the next shard. After the last it returns [io.EOF], which tells

@@ -14,12 +14,13 @@ import (
 )
 
 // StreamFile is [Client.Stream] for a local file, so that one loader serves for
-// both. It takes the same options, and [WithDirectIO]. The stream holds a reference
-// to f, checks a .tbop's checksums on the way, and has no version.
+// both. It takes [WithDirectIO], and the same options but for [WithVersion]. The
+// stream holds a reference to f, checks a .tbop's checksums on the way, and has no
+// version.
 func StreamFile(ctx context.Context, f *store.File, opts ...Option) (*Stream, error) {
-	config := newConfig(opts)
-	if config.err != nil {
-		return nil, failed(config.err)
+	config, err := newConfig("StreamFile", useChoice|useMaxSize|useArena|useRing, opts)
+	if err != nil {
+		return nil, err
 	}
 	c, err := catalog.New([]*store.File{f}, catalog.Memory{})
 	if err != nil {
@@ -68,17 +69,23 @@ func (s *fileSource) read(_ int64, span shard.Span, dst []byte) error {
 		return err
 	}
 	it := &s.items[span.Tensor]
-	err := mmap.Guard(func() error {
+	var overflowed bool
+	err := mmap.Guard(func() (err error) {
 		if err := it.Check(span.Offset, int64(len(dst))); err != nil {
 			return err
 		}
 		if s.config.direct && s.useDisk(it) {
-			return s.readDirect(it, span.Offset, dst)
+			overflowed, err = s.readDirect(it, span.Offset, dst)
+		} else {
+			overflowed, err = it.Fill(dst, span.Offset, nil, s.config.watchesOverflow())
 		}
-		return it.Fill(dst, span.Offset, nil)
+		return err
 	})
 	if err != nil {
 		return changedFirst(err, s.finish)
+	}
+	if overflowed {
+		s.config.warnOverflow(it.Info)
 	}
 	return nil
 }
@@ -101,14 +108,14 @@ func (s *fileSource) useDisk(it *catalog.Item) bool {
 }
 
 // readDirect has the disk fill as much of dst as alignment allows, and copies the rest.
-func (s *fileSource) readDirect(it *catalog.Item, offset int64, dst []byte) (err error) {
+func (s *fileSource) readDirect(it *catalog.Item, offset int64, dst []byte) (overflowed bool, err error) {
 	var n int
 	if at, ok := it.Contiguous(offset, int64(len(dst))); ok {
 		if n, err = s.disk.ReadAligned(dst, s.start+at); err != nil {
-			return err
+			return false, err
 		}
 	}
-	return it.Fill(dst[n:], offset+int64(n), s.fetch)
+	return it.Fill(dst[n:], offset+int64(n), s.fetch, s.config.watchesOverflow())
 }
 
 func (s *fileSource) fetchDirect(offset, size int64) ([]byte, error) {

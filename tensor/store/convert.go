@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 
+	"github.com/tensorbop/tensorbop/internal/overflow"
 	"github.com/tensorbop/tensorbop/tensor"
 )
 
@@ -181,9 +182,9 @@ func (j *conversion) convert(chunk []byte, to tensor.DType, t *Table) ([]byte, e
 		if err := tensor.Convert(j.buf, to, chunk, t.tensor.DType); err != nil || j.config.warn == nil || j.overflowed == t {
 			return err
 		}
-		if o := findOverflow(j.buf[:size], to, chunk, t.tensor.DType); o != nil {
+		if o := overflow.Find(j.buf[:size], to, chunk, t.tensor.DType); o != nil {
 			j.overflowed = t
-			j.config.warnf(t.file.name, "tensor %q has values too large for %v: the first, %.7g, became %v", t.tensor.Name, to, o.was, o.became)
+			j.config.warnf(t.file.name, "tensor %q has values too large for %v: the first, %.7g, became %v", t.tensor.Name, to, o.Was, o.Became)
 		}
 		return nil
 	})

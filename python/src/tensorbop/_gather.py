@@ -11,7 +11,7 @@ from ._buffers import Destination
 from ._call import Call
 from ._types import Key, RowNumbers, Rows, TensorInfo, check_query, key_text, row_numbers
 
-# row_size, count and the length of the data.
+# checksum, count and the length of the data.
 _HEAD = struct.Struct("<QII")
 
 
@@ -42,11 +42,9 @@ def receive(call: Call, name: str, asked: int, into: Destination | None) -> Rows
     size = call.next() or 0
     if size < _HEAD.size:
         raise call.corrupt(f"a reply of {size} bytes is too short to hold rows")
-    row_size, count, length = _HEAD.unpack(call.read(_HEAD.size))
-    if count != asked or length != row_size * count or length > size - _HEAD.size:
-        raise call.corrupt(
-            f"{asked} rows were asked for, and the reply has {count} of {row_size} in {length} bytes"
-        )
+    _, count, length = _HEAD.unpack(call.read(_HEAD.size))
+    if count != asked or length > size - _HEAD.size:
+        raise call.corrupt(f"{asked} rows were asked for, and the reply has {count} in {length} bytes")
     if into is None:
         call.check_size(size)
         data = _buffers.allocate(length)
@@ -55,7 +53,8 @@ def receive(call: Call, name: str, asked: int, into: Destination | None) -> Rows
         data = into.data
     call.read_into(data.data)
     reader = _bebop.Reader(call.read(size - _HEAD.size - length), f"{call.url}: the description of the rows")
-    dtype, shape, missing = reader.string(), (count, *reader.shape()), reader.array(reader.u32)
+    info = reader.message({1: reader.string, 2: reader.shape, 3: lambda: reader.array(reader.u32)})
+    dtype, shape, missing = info.get(1, ""), (count, *info.get(2, ())), info.get(3, [])
     reader.finish()
     if _dtypes.size_of(dtype, shape, f"{call.url}: the reply") != length or max(missing, default=-1) >= count:
         raise call.corrupt(f"the reply's {length} bytes of rows disagree with its description of them")

@@ -19,9 +19,9 @@ from ._types import Listing, Model, TensorInfo
 Into = Mapping[str, Buffer] | Callable[[TensorInfo], Buffer | None]
 
 # Each starts with the union's length and branch. Then: checksum, request_checksum and
-# shard_size; or tensor, offset, checksum and the length of the data.
+# shard_size; or tensor, offset, checksum, flags and the length of the data.
 _HEADER = struct.Struct("<IBQQI")
-_SHARD = struct.Struct("<IBIQQI")
+_SHARD = struct.Struct("<IBIQQB2xI")
 _HEADER_BRANCH, _SHARD_BRANCH = 1, 2
 _HEADER_CHECKED_FROM = 13
 
@@ -157,7 +157,7 @@ class Pull:
             raise call.corrupt(
                 f"a message of {size} bytes came after {self._done} of {self._total} bytes of tensors"
             )
-        length, branch, tensor, offset, checksum, count = _SHARD.unpack(call.read(_SHARD.size))
+        length, branch, tensor, offset, checksum, flags, count = _SHARD.unpack(call.read(_SHARD.size))
         index, name, memory = self._targets[self._target]
         due = (size - 4, _SHARD_BRANCH, index, self._offset, size - _SHARD.size)
         if (length, branch, tensor, offset, count) != due or offset + count > len(memory):
@@ -168,7 +168,7 @@ class Pull:
         call.read_into(target)
         if call.cursor() != self._cursor + 1:
             raise call.corrupt(f"the shard at byte {offset} of tensor {name!r} has the wrong cursor")
-        if self.checksums and h64(target) != checksum:
+        if self.checksums and h64(target, flags) != checksum:
             raise call.corrupt(f"the shard at byte {offset} of tensor {name!r} fails its checksum")
         self._cursor += 1
         self._done += count

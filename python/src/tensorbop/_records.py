@@ -73,6 +73,8 @@ def decode_listing(data: bytes, url: str) -> Listing:
         size = _dtypes.size_of(dtype, shape, f"{url}: tensor {name!r}")
         tensors[name] = TensorInfo(name, dtype, shape, size, fields.get(4), fields.get(5, 0))
 
-    fields = reader.message({1: lambda: reader.array(read_tensor), 2: reader.string_map, 3: reader.string})
+    fields = reader.message(
+        {1: reader.u64, 2: lambda: reader.array(read_tensor), 3: reader.string_map, 4: reader.string}
+    )
     reader.finish()
-    return Listing(tensors, fields.get(2, {}), fields.get(3))
+    return Listing(tensors, fields.get(3, {}), fields.get(4))

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"github.com/tensorbop/tensorbop/internal/overflow"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -59,7 +60,8 @@ func (it *Item) Contiguous(offset, size int64) (at int64, ok bool) {
 type Fetch func(offset, size int64) ([]byte, error)
 
 // Fill fills dst with the result from offset on. A nil fetch reads the entry's Data.
-func (it *Item) Fill(dst []byte, offset int64, fetch Fetch) (err error) {
+// With watch it reports whether conversion made a value infinite or NaN.
+func (it *Item) Fill(dst []byte, offset int64, fetch Fetch, watch bool) (overflowed bool, err error) {
 	pos := it.stored(offset)
 	left := it.stored(int64(len(dst)))
 	at, inRun := it.locate(pos), it.Runs.Length-pos%it.Runs.Length
@@ -69,14 +71,16 @@ func (it *Item) Fill(dst []byte, offset int64, fetch Fetch) (err error) {
 		src := it.Entry.Data[at : at+min(inRun, left)]
 		if fetch != nil {
 			if src, err = fetch(at, int64(len(src))); err != nil {
-				return err
+				return false, err
 			}
 		}
 		if it.Converted() {
 			if err := tensor.Convert(dst, it.DType, src, it.Entry.DType); err != nil {
-				return err
+				return false, err
 			}
-			dst = dst[len(src)/from*to:]
+			size := len(src) / from * to
+			overflowed = overflowed || watch && overflow.Find(dst[:size], it.DType, src, it.Entry.DType) != nil
+			dst = dst[size:]
 		} else {
 			dst = dst[copy(dst, src):]
 		}
@@ -85,5 +89,5 @@ func (it *Item) Fill(dst []byte, offset int64, fetch Fetch) (err error) {
 			at, inRun = at+it.Runs.Stride-it.Runs.Length, it.Runs.Length
 		}
 	}
-	return nil
+	return overflowed, nil
 }

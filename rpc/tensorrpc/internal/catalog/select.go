@@ -19,7 +19,7 @@ const (
 	maxGlobSize = 1024
 )
 
-// ErrRequest reports a request that contradicts itself or is over a fixed limit.
+// ErrRequest reports a request that contradicts itself.
 var ErrRequest = errors.New("bad request")
 
 // Select returns the tensors that selections choose, in their order, with the
@@ -87,7 +87,7 @@ func (s *selector) choose(sel *msg.Selection) error {
 
 func (s *selector) matching(pattern string, sel *msg.Selection) error {
 	if s.globs++; s.globs > maxGlobs || len(pattern) > maxGlobSize {
-		return fmt.Errorf("%w: more than %d globs, or one of more than %d bytes", ErrRequest, maxGlobs, maxGlobSize)
+		return fmt.Errorf("%w: more than %d globs, or one of more than %d bytes", store.ErrLimit, maxGlobs, maxGlobSize)
 	}
 	if err := glob.Check(pattern); err != nil {
 		return fmt.Errorf("%w: %w", ErrRequest, err)

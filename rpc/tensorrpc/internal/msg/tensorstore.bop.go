@@ -970,6 +970,8 @@ type ListRequest struct {
 	Dtype wire.Opt[string]
 	// Asks for the version, which may take a pass over the files.
 	Version wire.Opt[bool]
+	// Asks for the listing's checksum.
+	Checksums wire.Opt[bool]
 }
 
 // BebopName returns the type's full name in its schema.
@@ -1012,6 +1014,9 @@ func (r *ListRequest) SizeBebop() int {
 	if r.Version.Set {
 		n += 2
 	}
+	if r.Checksums.Set {
+		n += 2
+	}
 	return n
 }
 
@@ -1044,6 +1049,12 @@ func (r *ListRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 		b = codec.Extend(b, 2)
 		codec.PutUint8(b, a5, 3)
 		codec.PutBool(b, a5+1, r.Version.Value)
+	}
+	if r.Checksums.Set {
+		a6 := len(b)
+		b = codec.Extend(b, 2)
+		codec.PutUint8(b, a6, 4)
+		codec.PutBool(b, a6+1, r.Checksums.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -1091,6 +1102,17 @@ func (r *ListRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			at += 2
 		} else {
 			r.Version = wire.Opt[bool]{}
+		}
+		if tag == 4 {
+			r.Checksums.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Checksums.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Checksums = wire.Opt[bool]{}
 		}
 		if tag != 0 {
 			goto full
@@ -1188,6 +1210,15 @@ func (r *ListRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 4 {
+			r.Checksums.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("ListRequest.checksums", b, at, 2)
+			}
+			r.Checksums.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		}
 		if tag == 0 {
 			return b.End()
 		}
@@ -1210,6 +1241,9 @@ func (r *ListRequest) DetachBebop(s *codec.State) {
 //
 // Describes tensors.
 type Listing struct {
+	// In an answer to List that asked for it: the XXH3-64 of the rest of this
+	// message's bytes, seeded as a PullHeader's request_checksum is computed.
+	Checksum wire.Opt[uint64]
 	Tensors  []TensorInfo
 	Metadata wire.Map[string, string]
 	// Identifies the content of the whole catalogue.
@@ -1244,6 +1278,9 @@ func (r *Listing) UnmarshalBinary(b []byte) error {
 // SizeBebop implements [wire.Record].
 func (r *Listing) SizeBebop() int {
 	n := 5
+	if r.Checksum.Set {
+		n += 9
+	}
 	if r.Tensors != nil {
 		n += 5
 		for i1 := range r.Tensors {
@@ -1266,43 +1303,49 @@ func (r *Listing) SizeBebop() int {
 func (r *Listing) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	start, borrowed := len(b), e.Borrowed()
 	b = codec.Extend(b, 4)
-	if r.Tensors != nil {
+	if r.Checksum.Set {
 		a1 := len(b)
-		b = codec.Extend(b, 5)
+		b = codec.Extend(b, 9)
 		codec.PutUint8(b, a1, 1)
-		codec.PutUint32(b, a1+1, uint32(len(r.Tensors)))
-		for i2 := range r.Tensors {
-			v3 := &r.Tensors[i2]
-			if b, err = v3.EncodeBebop(b, e); err != nil {
+		codec.PutUint64(b, a1+1, r.Checksum.Value)
+	}
+	if r.Tensors != nil {
+		a2 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a2, 2)
+		codec.PutUint32(b, a2+1, uint32(len(r.Tensors)))
+		for i3 := range r.Tensors {
+			v4 := &r.Tensors[i3]
+			if b, err = v4.EncodeBebop(b, e); err != nil {
 				return b, err
 			}
 		}
 	}
 	if r.Metadata != nil {
-		a4 := len(b)
+		a5 := len(b)
 		b = codec.Extend(b, 5)
-		codec.PutUint8(b, a4, 2)
-		codec.PutUint32(b, a4+1, uint32(len(r.Metadata)))
-		for i5 := range r.Metadata {
-			v6 := &r.Metadata[i5]
-			a7 := len(b)
-			b = codec.Extend(b, len(v6.Key)+len(v6.Value)+10)
-			codec.PutUint32(b, a7, uint32(len(v6.Key)))
-			codec.PutUint8(b, a7+4+len(v6.Key), 0)
-			codec.PutText(b, a7+4, v6.Key)
-			a7 += len(v6.Key)
-			codec.PutUint32(b, a7+5, uint32(len(v6.Value)))
-			codec.PutUint8(b, a7+9+len(v6.Value), 0)
-			codec.PutText(b, a7+9, v6.Value)
+		codec.PutUint8(b, a5, 3)
+		codec.PutUint32(b, a5+1, uint32(len(r.Metadata)))
+		for i6 := range r.Metadata {
+			v7 := &r.Metadata[i6]
+			a8 := len(b)
+			b = codec.Extend(b, len(v7.Key)+len(v7.Value)+10)
+			codec.PutUint32(b, a8, uint32(len(v7.Key)))
+			codec.PutUint8(b, a8+4+len(v7.Key), 0)
+			codec.PutText(b, a8+4, v7.Key)
+			a8 += len(v7.Key)
+			codec.PutUint32(b, a8+5, uint32(len(v7.Value)))
+			codec.PutUint8(b, a8+9+len(v7.Value), 0)
+			codec.PutText(b, a8+9, v7.Value)
 		}
 	}
 	if r.Version.Set {
-		a8 := len(b)
+		a9 := len(b)
 		b = codec.Extend(b, len(r.Version.Value)+6)
-		codec.PutUint8(b, a8, 3)
-		codec.PutUint32(b, a8+1, uint32(len(r.Version.Value)))
-		codec.PutUint8(b, a8+5+len(r.Version.Value), 0)
-		codec.PutText(b, a8+5, r.Version.Value)
+		codec.PutUint8(b, a9, 4)
+		codec.PutUint32(b, a9+1, uint32(len(r.Version.Value)))
+		codec.PutUint8(b, a9+5+len(r.Version.Value), 0)
+		codec.PutText(b, a9+5, r.Version.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -1311,6 +1354,59 @@ func (r *Listing) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 
 // DecodeBebop implements [wire.Record].
 func (r *Listing) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Checksum.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.Checksum.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		} else {
+			r.Checksum = wire.Opt[uint64]{}
+		}
+		r.Tensors = nil
+		r.Metadata = nil
+		if tag == 4 {
+			r.Version.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Version.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Version = wire.Opt[string]{}
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *Listing) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -1343,6 +1439,15 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 	for {
 		start := at
 		if tag == 1 {
+			r.Checksum.Set = true
+			if b.Lacks(at, 9) {
+				return s.ShortField("Listing.checksum", b, at, 9)
+			}
+			r.Checksum.Value = b.Uint64(at)
+			tag = b.Uint8(at + 8)
+			at += 9
+		}
+		if tag == 2 {
 			if b.Lacks(at, 4) {
 				return s.Short("Listing.tensors", b, at, 4)
 			}
@@ -1368,7 +1473,7 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			tag = b.Uint8(at)
 			at += 1
 		}
-		if tag == 2 {
+		if tag == 3 {
 			if b.Lacks(at, 4) {
 				return s.Short("Listing.metadata", b, at, 4)
 			}
@@ -1418,7 +1523,7 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			tag = b.Uint8(at)
 			at += 1
 		}
-		if tag == 3 {
+		if tag == 4 {
 			r.Version.Set = true
 			if b.Lacks(at, 4) {
 				return s.Short("Listing.version", b, at, 4)
@@ -1477,6 +1582,8 @@ type PullRequest struct {
 	// Asks for a version that takes no time to compute, and holds only until the
 	// server reloads or restarts.
 	LocalVersion wire.Opt[bool]
+	// Asks for flag 1 in the shards that it applies to.
+	Overflows wire.Opt[bool]
 }
 
 // BebopName returns the type's full name in its schema.
@@ -1530,6 +1637,9 @@ func (r *PullRequest) SizeBebop() int {
 	}
 	if r.LastFrame.Set {
 		n += 9
+	}
+	if r.Overflows.Set {
+		n += 2
 	}
 	return n
 }
@@ -1589,6 +1699,12 @@ func (r *PullRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 		b = codec.Extend(b, 9)
 		codec.PutUint8(b, a9, 7)
 		codec.PutUint64(b, a9+1, r.LastFrame.Value)
+	}
+	if r.Overflows.Set {
+		a10 := len(b)
+		b = codec.Extend(b, 2)
+		codec.PutUint8(b, a10, 8)
+		codec.PutBool(b, a10+1, r.Overflows.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -1689,6 +1805,17 @@ func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			at += 9
 		} else {
 			r.LastFrame = wire.Opt[uint64]{}
+		}
+		if tag == 8 {
+			r.Overflows.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Overflows.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Overflows = wire.Opt[bool]{}
 		}
 		if tag != 0 {
 			goto full
@@ -1831,6 +1958,15 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			tag = b.Uint8(at + 8)
 			at += 9
 		}
+		if tag == 8 {
+			r.Overflows.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("PullRequest.overflows", b, at, 2)
+			}
+			r.Overflows.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		}
 		if tag == 0 {
 			return b.End()
 		}
@@ -1949,15 +2085,20 @@ func (r *PullHeader) DetachBebop(s *codec.State) {
 
 // Shard is the struct tensorbop.Shard.
 //
-// A run of one tensor's bytes, which are little-endian and row-major.
+// A run of one tensor's bytes, which are little-endian and row-major. The data
+// starts 32 bytes into the PullResponse.
 type Shard struct {
 	// Where data starts in the tensor's bytes.
 	Offset uint64
-	// The XXH3-64 of data, or 0 if checksums were not asked for.
+	// The XXH3-64 of data, seeded with flags, or 0 if checksums were not asked for.
 	Checksum uint64
 	Data     []byte
 	// An index into the header's listing.
 	Tensor uint32
+	// Sent as 0, and ignored.
+	Reserved uint16
+	// 1: conversion made a value in data infinite or NaN. Readers ignore other bits.
+	Flags byte
 }
 
 // BebopName returns the type's full name in its schema.
@@ -1985,17 +2126,19 @@ func (r *Shard) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]
 
 // SizeBebop implements [wire.Record].
 func (r *Shard) SizeBebop() int {
-	return len(r.Data) + 24
+	return len(r.Data) + 27
 }
 
 // EncodeBebop implements [wire.Record].
 func (r *Shard) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
-	b = codec.Extend(b, 24)
+	b = codec.Extend(b, 27)
 	codec.PutUint32(b, a1, r.Tensor)
 	codec.PutUint64(b, a1+4, r.Offset)
 	codec.PutUint64(b, a1+12, r.Checksum)
-	codec.PutUint32(b, a1+20, uint32(len(r.Data)))
+	codec.PutUint8(b, a1+20, r.Flags)
+	codec.PutUint16(b, a1+21, r.Reserved)
+	codec.PutUint32(b, a1+23, uint32(len(r.Data)))
 	b = e.AppendBytes(b, codec.Bytes(r.Data))
 	return b, nil
 }
@@ -2004,14 +2147,16 @@ func (r *Shard) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Shard) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
 		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 24) {
+		if b.Lacks(at, 27) {
 			goto full
 		}
 		r.Tensor = b.Uint32(at)
 		r.Offset = b.Uint64(at + 4)
 		r.Checksum = b.Uint64(at + 12)
-		n1 := b.Count(at + 20)
-		at += 24
+		r.Flags = b.Uint8(at + 20)
+		r.Reserved = b.Uint16(at + 21)
+		n1 := b.Count(at + 23)
+		at += 27
 		if b.Lacks(at, n1) {
 			goto full
 		}
@@ -2048,14 +2193,16 @@ func (r *Shard) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Shard) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if b.Lacks(at, 24) {
-		return s.Short("Shard.tensor..data", b, at, 24)
+	if b.Lacks(at, 27) {
+		return s.Short("Shard.tensor..data", b, at, 27)
 	}
 	r.Tensor = b.Uint32(at)
 	r.Offset = b.Uint64(at + 4)
 	r.Checksum = b.Uint64(at + 12)
-	n1 := b.Count(at + 20)
-	at += 24
+	r.Flags = b.Uint8(at + 20)
+	r.Reserved = b.Uint16(at + 21)
+	n1 := b.Count(at + 23)
+	at += 27
 	if b.Lacks(at, n1) {
 		return s.Short("Shard.data", b, at, n1)
 	}
@@ -2170,11 +2317,13 @@ func (r *PullResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 		}
 		codec.PutUint8(b, start+4, 2)
 		a2 := len(b)
-		b = codec.Extend(b, 24)
+		b = codec.Extend(b, 27)
 		codec.PutUint32(b, a2, v.Shard.Tensor)
 		codec.PutUint64(b, a2+4, v.Shard.Offset)
 		codec.PutUint64(b, a2+12, v.Shard.Checksum)
-		codec.PutUint32(b, a2+20, uint32(len(v.Shard.Data)))
+		codec.PutUint8(b, a2+20, v.Shard.Flags)
+		codec.PutUint16(b, a2+21, v.Shard.Reserved)
+		codec.PutUint32(b, a2+23, uint32(len(v.Shard.Data)))
 		b = e.AppendBytes(b, codec.Bytes(v.Shard.Data))
 	case *PullResponseUnknown:
 		if v == nil {
@@ -2253,14 +2402,16 @@ func (r *PullResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		}
 		v3 := &codec.Slice[PullResponseShard](m4, 1)[0]
 		r.Branch = v3
-		if b.Lacks(at, 24) {
-			return s.Short("Shard.tensor..data", b, at, 24)
+		if b.Lacks(at, 27) {
+			return s.Short("Shard.tensor..data", b, at, 27)
 		}
 		v3.Shard.Tensor = b.Uint32(at)
 		v3.Shard.Offset = b.Uint64(at + 4)
 		v3.Shard.Checksum = b.Uint64(at + 12)
-		n5 := b.Count(at + 20)
-		at += 24
+		v3.Shard.Flags = b.Uint8(at + 20)
+		v3.Shard.Reserved = b.Uint16(at + 21)
+		n5 := b.Count(at + 23)
+		at += 27
 		if b.Lacks(at, n5) {
 			return s.Short("Shard.data", b, at, n5)
 		}
@@ -2717,6 +2868,8 @@ type GatherRequest struct {
 	IDs []uint64
 	// The dtype of the result. The default is the tensor's.
 	Dtype wire.Opt[string]
+	// Asks for the response's checksum.
+	Checksums wire.Opt[bool]
 }
 
 // BebopName returns the type's full name in its schema.
@@ -2764,6 +2917,9 @@ func (r *GatherRequest) SizeBebop() int {
 	}
 	if r.Dtype.Set {
 		n += len(r.Dtype.Value) + 6
+	}
+	if r.Checksums.Set {
+		n += 2
 	}
 	return n
 }
@@ -2822,6 +2978,12 @@ func (r *GatherRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 		codec.PutUint32(b, a7+1, uint32(len(r.Dtype.Value)))
 		codec.PutUint8(b, a7+5+len(r.Dtype.Value), 0)
 		codec.PutText(b, a7+5, r.Dtype.Value)
+	}
+	if r.Checksums.Set {
+		a8 := len(b)
+		b = codec.Extend(b, 2)
+		codec.PutUint8(b, a8, 6)
+		codec.PutBool(b, a8+1, r.Checksums.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -2910,6 +3072,17 @@ func (r *GatherRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			at += 2
 		} else {
 			r.Dtype = wire.Opt[string]{}
+		}
+		if tag == 6 {
+			r.Checksums.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Checksums.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Checksums = wire.Opt[bool]{}
 		}
 		if tag != 0 {
 			goto full
@@ -3065,6 +3238,15 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			tag = b.Uint8(at + 1)
 			at += 2
 		}
+		if tag == 6 {
+			r.Checksums.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("GatherRequest.checksums", b, at, 2)
+			}
+			r.Checksums.Value = b.Bool(at)
+			tag = b.Uint8(at + 1)
+			at += 2
+		}
 		if tag == 0 {
 			return b.End()
 		}
@@ -3086,18 +3268,280 @@ func (r *GatherRequest) DetachBebop(s *codec.State) {
 	r.Dtype.Value = s.Text(r.Dtype.Value, "GatherRequest.dtype")
 }
 
-// GatherResponse is the struct tensorbop.GatherResponse.
+// RowsInfo is the message tensorbop.RowsInfo.
 //
-// Rows in the order asked for. The data starts 16 bytes into the record.
-type GatherResponse struct {
-	// The bytes in a row.
-	RowSize uint64
-	Data    []byte
-	Dtype   string
+// Describes gathered rows.
+type RowsInfo struct {
+	Dtype wire.Opt[string]
 	// The shape of one row.
 	RowShape []int64
 	// The positions, ascending, of the keys that no row has. Their rows are zeros.
 	Missing []uint32
+}
+
+// BebopName returns the type's full name in its schema.
+func (*RowsInfo) BebopName() string { return "tensorbop.RowsInfo" }
+
+// BebopDescriptor returns an encoded DescriptorSet that defines the type.
+func (*RowsInfo) BebopDescriptor() []byte { return []byte(bopTensorstore_descriptor) }
+
+// Clone returns a copy of r that shares no memory with r, its input or an arena.
+func (r *RowsInfo) Clone() *RowsInfo { return codec.Clone(r) }
+
+// MarshalBinary returns the encoding of r.
+func (r *RowsInfo) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
+
+// AppendBinary appends the encoding of r to b.
+func (r *RowsInfo) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
+
+// UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
+func (r *RowsInfo) UnmarshalBinary(b []byte) error {
+	return r.DecodeBebop(append([]byte(nil), b...), nil)
+}
+
+// SizeBebop implements [wire.Record].
+func (r *RowsInfo) SizeBebop() int {
+	n := 5
+	if r.Dtype.Set {
+		n += len(r.Dtype.Value) + 6
+	}
+	if r.RowShape != nil {
+		n += len(r.RowShape)*8 + 5
+	}
+	if r.Missing != nil {
+		n += len(r.Missing)*4 + 5
+	}
+	return n
+}
+
+// EncodeBebop implements [wire.Record].
+func (r *RowsInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
+	start, borrowed := len(b), e.Borrowed()
+	b = codec.Extend(b, 4)
+	if r.Dtype.Set {
+		a1 := len(b)
+		b = codec.Extend(b, len(r.Dtype.Value)+6)
+		codec.PutUint8(b, a1, 1)
+		codec.PutUint32(b, a1+1, uint32(len(r.Dtype.Value)))
+		codec.PutUint8(b, a1+5+len(r.Dtype.Value), 0)
+		codec.PutText(b, a1+5, r.Dtype.Value)
+	}
+	if r.RowShape != nil {
+		a2 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a2, 2)
+		codec.PutUint32(b, a2+1, uint32(len(r.RowShape)))
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.RowShape))
+		} else {
+			b = codec.AppendSwapped(b, r.RowShape)
+		}
+	}
+	if r.Missing != nil {
+		a3 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a3, 3)
+		codec.PutUint32(b, a3+1, uint32(len(r.Missing)))
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.Missing))
+		} else {
+			b = codec.AppendSwapped(b, r.Missing)
+		}
+	}
+	b = append(b, 0)
+	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
+	return b, nil
+}
+
+// DecodeBebop implements [wire.Record].
+func (r *RowsInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b, at := codec.NewInput(data), 0
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			goto full
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := b.Uint8(at + 4)
+		at += 5
+		if tag == 1 {
+			r.Dtype.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				goto full
+			}
+			r.Dtype.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		} else {
+			r.Dtype = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2*8+1) {
+				goto full
+			}
+			r.RowShape = codec.View[int64](b, at, int(n2))
+			at += int(n2 * 8)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.RowShape = nil
+		}
+		if tag == 3 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3*4+1) {
+				goto full
+			}
+			r.Missing = codec.View[uint32](b, at, int(n3))
+			at += int(n3 * 4)
+			tag = b.Uint8(at)
+			at += 1
+		} else {
+			r.Missing = nil
+		}
+		if tag != 0 {
+			goto full
+		}
+		if at == len(data) {
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *RowsInfo) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if codec.Defaults(d) {
+		s.BeginDefault(data, d)
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = RowsInfo{} // may hold leftovers of the arena
+	return s.End("RowsInfo", at)
+}
+
+// DecodeBebopAt is for generated code.
+func (r *RowsInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		return s.BadFrame("RowsInfo", b, at, depth)
+	}
+	b = b.Upto(at + 4 + int(b.Count(at)))
+	tag := b.Uint8(at + 4)
+	at += 5
+	*r = RowsInfo{}
+	for {
+		start := at
+		if tag == 1 {
+			r.Dtype.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("RowsInfo.dtype", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("RowsInfo.dtype", b, at, n1+2)
+			}
+			r.Dtype.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("RowsInfo.dtype", at, codec.NoTerminator)
+			}
+			tag = b.Uint8(at + 1)
+			at += 2
+		}
+		if tag == 2 {
+			if b.Lacks(at, 4) {
+				return s.Short("RowsInfo.row_shape", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2*8+1) {
+				return s.ShortField("RowsInfo.row_shape", b, at, n2*8+1)
+			}
+			if codec.Native {
+				r.RowShape = codec.View[int64](b, at, int(n2))
+			} else if r.RowShape = codec.Numbers[int64](s, b, at, int(n2), "RowsInfo.row_shape"); r.RowShape == nil {
+				return -1
+			}
+			at += int(n2 * 8)
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 3 {
+			if b.Lacks(at, 4) {
+				return s.Short("RowsInfo.missing", b, at, 4)
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3*4+1) {
+				return s.ShortField("RowsInfo.missing", b, at, n3*4+1)
+			}
+			if codec.Native {
+				r.Missing = codec.View[uint32](b, at, int(n3))
+			} else if r.Missing = codec.Numbers[uint32](s, b, at, int(n3), "RowsInfo.missing"); r.Missing == nil {
+				return -1
+			}
+			at += int(n3 * 4)
+			tag = b.Uint8(at)
+			at += 1
+		}
+		if tag == 0 {
+			return b.End()
+		}
+		if at == start {
+			return s.SkipMessage("RowsInfo", b, at-1)
+		}
+	}
+}
+
+// DetachBebop is for generated code.
+func (r *RowsInfo) DetachBebop(s *codec.State) {
+	r.Dtype.Value = s.Text(r.Dtype.Value, "RowsInfo.dtype")
+	r.RowShape = codec.Aligned(s, r.RowShape, "RowsInfo.row_shape")
+	r.Missing = codec.Aligned(s, r.Missing, "RowsInfo.missing")
+}
+
+// GatherResponse is the struct tensorbop.GatherResponse.
+//
+// Rows in the order asked for. The data starts 16 bytes into the record.
+type GatherResponse struct {
+	// 0 unless asked for. The XXH3-64 of data, seeded with that of the bytes of info,
+	// which is seeded with that of a GatherRequest of only this call's fields 1 to 5.
+	Checksum uint64
+	Data     []byte
+	Info     RowsInfo
 	// The number of rows.
 	Count uint32
 }
@@ -3129,89 +3573,25 @@ func (r *GatherResponse) UnmarshalBinary(b []byte) error {
 
 // SizeBebop implements [wire.Record].
 func (r *GatherResponse) SizeBebop() int {
-	return len(r.Data) + len(r.Dtype) + len(r.RowShape)*8 + len(r.Missing)*4 + 29
+	return len(r.Data) + r.Info.SizeBebop() + 16
 }
 
 // EncodeBebop implements [wire.Record].
 func (r *GatherResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 	a1 := len(b)
 	b = codec.Extend(b, 16)
-	codec.PutUint64(b, a1, r.RowSize)
+	codec.PutUint64(b, a1, r.Checksum)
 	codec.PutUint32(b, a1+8, r.Count)
 	codec.PutUint32(b, a1+12, uint32(len(r.Data)))
 	b = e.AppendBytes(b, codec.Bytes(r.Data))
-	a2 := len(b)
-	b = codec.Extend(b, len(r.Dtype)+9)
-	codec.PutUint32(b, a2, uint32(len(r.Dtype)))
-	codec.PutUint8(b, a2+4+len(r.Dtype), 0)
-	codec.PutText(b, a2+4, r.Dtype)
-	a2 += len(r.Dtype)
-	codec.PutUint32(b, a2+5, uint32(len(r.RowShape)))
-	if codec.LittleEndian {
-		b = e.AppendBytes(b, codec.Bytes(r.RowShape))
-	} else {
-		b = codec.AppendSwapped(b, r.RowShape)
-	}
-	a3 := len(b)
-	b = codec.Extend(b, 4)
-	codec.PutUint32(b, a3, uint32(len(r.Missing)))
-	if codec.LittleEndian {
-		b = e.AppendBytes(b, codec.Bytes(r.Missing))
-	} else {
-		b = codec.AppendSwapped(b, r.Missing)
+	if b, err = r.Info.EncodeBebop(b, e); err != nil {
+		return b, err
 	}
 	return b, nil
 }
 
 // DecodeBebop implements [wire.Record].
 func (r *GatherResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
-	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 16) {
-			goto full
-		}
-		r.RowSize = b.Uint64(at)
-		r.Count = b.Uint32(at + 8)
-		n1 := b.Count(at + 12)
-		at += 16
-		if b.Lacks(at, n1+4) {
-			goto full
-		}
-		r.Data = codec.View[byte](b, at, int(n1))
-		at += int(n1)
-		n2 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n2+5) {
-			goto full
-		}
-		r.Dtype = b.Text(at, int(n2))
-		at += int(n2)
-		if b.Uint8(at) != 0 {
-			goto full
-		}
-		n3 := b.Count(at + 1)
-		at += 5
-		if b.Lacks(at, n3*8+4) {
-			goto full
-		}
-		r.RowShape = codec.View[int64](b, at, int(n3))
-		at += int(n3 * 8)
-		n4 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n4*4) {
-			goto full
-		}
-		r.Missing = codec.View[uint32](b, at, int(n4))
-		at += int(n4 * 4)
-		if at == len(data) {
-			return nil
-		}
-	}
-full:
-	return r.decodeBebop(data, d)
-}
-
-func (r *GatherResponse) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
 	if codec.Defaults(d) {
@@ -3235,58 +3615,27 @@ func (r *GatherResponse) decodeBebop(data []byte, d *wire.Decoder) error {
 // DecodeBebopAt is for generated code.
 func (r *GatherResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 	if b.Lacks(at, 16) {
-		return s.Short("GatherResponse.row_size..data", b, at, 16)
+		return s.Short("GatherResponse.checksum..data", b, at, 16)
 	}
-	r.RowSize = b.Uint64(at)
+	r.Checksum = b.Uint64(at)
 	r.Count = b.Uint32(at + 8)
 	n1 := b.Count(at + 12)
 	at += 16
-	if b.Lacks(at, n1+4) {
-		return s.Short("GatherResponse.data..dtype", b, at, n1+4)
+	if b.Lacks(at, n1) {
+		return s.Short("GatherResponse.data", b, at, n1)
 	}
 	r.Data = codec.View[byte](b, at, int(n1))
 	at += int(n1)
-	n2 := b.Count(at)
-	at += 4
-	if b.Lacks(at, n2+5) {
-		return s.Short("GatherResponse.dtype..row_shape", b, at, n2+5)
-	}
-	r.Dtype = b.Text(at, int(n2))
-	at += int(n2)
-	if b.Uint8(at) != 0 {
-		return s.Invalid("GatherResponse.dtype", at, codec.NoTerminator)
-	}
-	n3 := b.Count(at + 1)
-	at += 5
-	if b.Lacks(at, n3*8+4) {
-		return s.Short("GatherResponse.row_shape..missing", b, at, n3*8+4)
-	}
-	if codec.Native {
-		r.RowShape = codec.View[int64](b, at, int(n3))
-	} else if r.RowShape = codec.Numbers[int64](s, b, at, int(n3), "GatherResponse.row_shape"); r.RowShape == nil {
+	if at = r.Info.DecodeBebopAt(s, b, at, depth); at < 0 {
 		return -1
 	}
-	at += int(n3 * 8)
-	n4 := b.Count(at)
-	at += 4
-	if b.Lacks(at, n4*4) {
-		return s.Short("GatherResponse.missing", b, at, n4*4)
-	}
-	if codec.Native {
-		r.Missing = codec.View[uint32](b, at, int(n4))
-	} else if r.Missing = codec.Numbers[uint32](s, b, at, int(n4), "GatherResponse.missing"); r.Missing == nil {
-		return -1
-	}
-	at += int(n4 * 4)
 	return at
 }
 
 // DetachBebop is for generated code.
 func (r *GatherResponse) DetachBebop(s *codec.State) {
 	r.Data = codec.Aligned(s, r.Data, "GatherResponse.data")
-	r.Dtype = s.Text(r.Dtype, "GatherResponse.dtype")
-	r.RowShape = codec.Aligned(s, r.RowShape, "GatherResponse.row_shape")
-	r.Missing = codec.Aligned(s, r.Missing, "GatherResponse.missing")
+	r.Info.DetachBebop(s)
 }
 
 // MapRequest is the message tensorbop.MapRequest.
@@ -4418,6 +4767,6 @@ var (
 	bopTensorstore_2 codec.Pool // of wire.Entry[string, string]
 )
 
-const bopTensorstore_descriptor = "O\x1f\x00\x00\x01\x01\x00\x00\x00E\x1f\x00\x00\x01\x0f\x00\x00\x00tensorstore.bop\x00\x02\t\x00\x00\x00tensorbop\x00\x03\xe8\x03\x00\x00\x05\x12\x00\x00\x00\xcd\x02\x00\x00\x01\x03\x02\t\x00\x00\x00Selection\x00\x03\x13\x00\x00\x00tensorbop.Selection\x00\x04C\x00\x00\x00Chooses tensors by name or by glob, and optionally a slice of each.\x00\x05\x00\nR\x02\x00\x00\x01\a\x00\x00\x00O\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x021\x00\x00\x00One tensor. Exactly one of name and match is set.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00f\x00\x00\x00\x01\x05\x00\x00\x00match\x00\x02G\x00\x00\x00Every tensor whose name matches this glob, in the order of their names.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00P\x00\x00\x00\x01\x03\x00\x00\x00dim\x00\x023\x00\x00\x00The dimension to slice. The default is 0, the rows.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x03\x00\x00\x00\x00N\x00\x00\x00\x01\x05\x00\x00\x00start\x00\x02/\x00\x00\x00The first index of the slice. The default is 0.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00]\x00\x00\x00\x01\x04\x00\x00\x00stop\x00\x02?\x00\x00\x00The index after the slice. The default is the dimension's size.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x05\x00\x00\x00\x00g\x00\x00\x00\x01\x04\x00\x00\x00rank\x00\x02I\x00\x00\x00In place of start and stop: part number rank of ranks nearly equal parts.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x06\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00ranks\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\a\x00\x00\x00\x00\x00\x00\xdf\x01\x00\x00\x01\x03\x02\n\x00\x00\x00TensorInfo\x00\x03\x14\x00\x00\x00tensorbop.TensorInfo\x00\x04:\x00\x00\x00A tensor as it will be sent: after slicing and conversion.\x00\x05\x00\nk\x01\x00\x00\x01\x05\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00O\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x020\x00\x00\x00As safetensors or GGUF spell it: \"BF16\", \"Q4_K\".\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00!\x00\x00\x00\x01\x05\x00\x00\x00shape\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x03\x00\x00\x00\x00i\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x02K\x00\x00\x00The kind of the rows' keys, if they have any: \"string\", \"uint64\" or \"uuid\".\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x04\x00\x00\x00\x00`\x00\x00\x00\x01\t\x00\x00\x00first_row\x00\x02=\x00\x00\x00The stored row that is row 0 of this slice, if that is not 0.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x05\x00\x00\x00\x00\x00\x00h\x01\x00\x00\x01\x03\x02\v\x00\x00\x00ListRequest\x00\x03\x15\x00\x00\x00tensorbop.ListRequest\x00\x044\x00\x00\x00The request of List. The empty one means everything.\x00\x05\x00\n\xf8\x00\x00\x00\x01\x03\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.Selection\x00\x00\x00\x04\x01\x00\x00\x00\x00N\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x02/\x00\x00\x00The dtype in which float tensors are described.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00\\\x00\x00\x00\x01\a\x00\x00\x00version\x00\x02;\x00\x00\x00Asks for the version, which may take a pass over the files.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x03\x00\x00\x00\x00\x00\x00\x10\x01\x00\x00\x01\x03\x02\a\x00\x00\x00Listing\x00\x03\x11\x00\x00\x00tensorbop.Listing\x00\x04\x12\x00\x00\x00Describes tensors.\x00\x05\x00\n\xca\x00\x00\x00\x01\x03\x00\x00\x00=\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03%\x00\x00\x00\x01\x14\x02\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00tensorbop.TensorInfo\x00\x00\x00\x04\x01\x00\x00\x00\x00,\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x02\x00\x00\x00\x00O\x00\x00\x00\x01\a\x00\x00\x00version\x00\x02.\x00\x00\x00Identifies the content of the whole catalogue.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x03\x00\x00\x00\x00\x00\x00\x12\x03\x00\x00\x01\x03\x02\v\x00\x00\x00PullRequest\x00\x03\x15\x00\x00\x00tensorbop.PullRequest\x00\x044\x00\x00\x00The request of Pull. The empty one means everything.\x00\x05\x00\n\xa2\x02\x00\x00\x01\a\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.Selection\x00\x00\x00\x04\x01\x00\x00\x00\x00I\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x02*\x00\x00\x00The dtype in which float tensors are sent.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00i\x00\x00\x00\x01\n\x00\x00\x00shard_size\x00\x02E\x00\x00\x00The most bytes in a shard. The default is 1 MiB, and the most 16 MiB.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x03\x00\x00\x00\x00E\x00\x00\x00\x01\t\x00\x00\x00checksums\x00\x02\"\x00\x00\x00Asks for a checksum in each shard.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x04\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00version\x00\x025\x00\x00\x00The call fails unless the catalogue has this version.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x05\x00\x00\x00\x00\x8d\x00\x00\x00\x01\r\x00\x00\x00local_version\x00\x02f\x00\x00\x00Asks for a version that takes no time to compute, and holds only until the\nserver reloads or restarts.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x06\x00\x00\x00\x00j\x00\x00\x00\x01\n\x00\x00\x00last_frame\x00\x02F\x00\x00\x00The stream ends after the frame of this number. The header is frame 1.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\a\x00\x00\x00\x00\x00\x00\x87\x01\x00\x00\x01\x02\x02\n\x00\x00\x00PullHeader\x00\x03\x14\x00\x00\x00tensorbop.PullHeader\x00\x04\x1a\x00\x00\x00The first frame of a Pull.\x00\x05\x00\t3\x01\x00\x00\x01\x04\x00\x00\x00Q\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02/\x00\x00\x00The XXH3-64 of the rest of this struct's bytes.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00u\x00\x00\x00\x01\x10\x00\x00\x00request_checksum\x00\x02K\x00\x00\x00The XXH3-64 of a PullRequest that holds only this call's tensors and dtype.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x1e\x00\x00\x00\x01\n\x00\x00\x00shard_size\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x002\x00\x00\x00\x01\a\x00\x00\x00listing\x00\x03\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00tensorbop.Listing\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x97\x01\x00\x00\x01\x02\x02\x05\x00\x00\x00Shard\x00\x03\x0f\x00\x00\x00tensorbop.Shard\x00\x04C\x00\x00\x00A run of one tensor's bytes, which are little-endian and row-major.\x00\x05\x00\t$\x01\x00\x00\x01\x04\x00\x00\x00C\x00\x00\x00\x01\x06\x00\x00\x00tensor\x00\x02#\x00\x00\x00An index into the header's listing.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00H\x00\x00\x00\x01\x06\x00\x00\x00offset\x00\x02(\x00\x00\x00Where data starts in the tensor's bytes.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\\\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02:\x00\x00\x00The XXH3-64 of data, or 0 if checksums were not asked for.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xaa\x00\x00\x00\x01\x04\x02\f\x00\x00\x00PullResponse\x00\x03\x16\x00\x00\x00tensorbop.PullResponse\x00\x04\x12\x00\x00\x00A frame of a Pull.\x00\x05\x00\vZ\x00\x00\x00\x01\x02\x00\x00\x00)\x00\x00\x00\x01\x01\x04\x14\x00\x00\x00tensorbop.PullHeader\x00\x05\x06\x00\x00\x00Header\x00\x00#\x00\x00\x00\x01\x02\x04\x0f\x00\x00\x00tensorbop.Shard\x00\x05\x05\x00\x00\x00Shard\x00\x00\x00\x00R\x01\x00\x00\x01\x03\x02\v\x00\x00\x00KeysRequest\x00\x03\x15\x00\x00\x00tensorbop.KeysRequest\x00\x04\x14\x00\x00\x00The request of Keys.\x00\x05\x00\n\x02\x01\x00\x00\x01\x04\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00tensor\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00version\x00\x025\x00\x00\x00The call fails unless the catalogue has this version.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00d\x00\x00\x00\x01\x05\x00\x00\x00start\x00\x02E\x00\x00\x00The rows from start up to but not including stop. The default is all.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x03\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00stop\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00\x00\x00*\x01\x00\x00\x01\x02\x02\b\x00\x00\x00KeyBatch\x00\x03\x12\x00\x00\x00tensorbop.KeyBatch\x00\x04&\x00\x00\x00The keys of consecutive rows, as text.\x00\x05\x00\t\xce\x00\x00\x00\x01\x03\x00\x00\x00x\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02V\x00\x00\x00The XXH3-64 of the rest of this struct's bytes, seeded with that of the tensor's name.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00first_row\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x9f\x01\x00\x00\x01\x03\x02\r\x00\x00\x00GatherRequest\x00\x03\x17\x00\x00\x00tensorbop.GatherRequest\x00\x04:\x00\x00\x00Asks for rows of one tensor, by one of rows, keys and ids.\x00\x05\x00\n%\x01\x00\x00\x01\x05\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00tensor\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00rows\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x02\x00\x00\x00\x00@\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x02\x1a\x00\x00\x00Keys of any kind, as text.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x03\x00\x00\x00\x00=\x00\x00\x00\x01\x03\x00\x00\x00ids\x00\x02\x18\x00\x00\x00Keys of the kind uint64.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\t\x00\x00\x04\x04\x00\x00\x00\x00T\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x025\x00\x00\x00The dtype of the result. The default is the tensor's.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x05\x00\x00\x00\x00\x00\x00\x02\x02\x00\x00\x01\x02\x02\x0e\x00\x00\x00GatherResponse\x00\x03\x18\x00\x00\x00tensorbop.GatherResponse\x00\x04F\x00\x00\x00Rows in the order asked for. The data starts 16 bytes into the record.\x00\x05\x00\tz\x01\x00\x00\x01\x06\x00\x00\x005\x00\x00\x00\x01\b\x00\x00\x00row_size\x00\x02\x13\x00\x00\x00The bytes in a row.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x002\x00\x00\x00\x01\x05\x00\x00\x00count\x00\x02\x13\x00\x00\x00The number of rows.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00@\x00\x00\x00\x01\t\x00\x00\x00row_shape\x00\x02\x15\x00\x00\x00The shape of one row.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x00\x00\x00\x00\x00u\x00\x00\x00\x01\a\x00\x00\x00missing\x00\x02L\x00\x00\x00The positions, ascending, of the keys that no row has. Their rows are zeros.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\a\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xd0\x00\x00\x00\x01\x03\x02\n\x00\x00\x00MapRequest\x00\x03\x14\x00\x00\x00tensorbop.MapRequest\x00\x043\x00\x00\x00The request of Map. The empty one means everything.\x00\x05\x00\nc\x00\x00\x00\x01\x02\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.Selection\x00\x00\x00\x04\x01\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00\x00\x00\xc3\x00\x00\x00\x01\x02\x02\x05\x00\x00\x00Place\x00\x03\x0f\x00\x00\x00tensorbop.Place\x00\x04\x1b\x00\x00\x00Where a tensor's bytes lie.\x00\x05\x00\tx\x00\x00\x00\x01\x02\x00\x00\x00I\x00\x00\x00\x01\x04\x00\x00\x00file\x00\x02+\x00\x00\x00Counts the descriptors of the call, from 0.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00offset\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\f\x00\x00\x00\x00\x00\xaa\x01\x00\x00\x01\x03\x02\v\x00\x00\x00MapResponse\x00\x03\x15\x00\x00\x00tensorbop.MapResponse\x00\x04k\x00\x00\x00A frame of Map. The first has these fields; each later one has none, and comes\nwith a read-only descriptor.\x00\x05\x00\n\x03\x01\x00\x00\x01\x03\x00\x00\x002\x00\x00\x00\x01\a\x00\x00\x00listing\x00\x03\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00tensorbop.Listing\x00\x00\x04\x01\x00\x00\x00\x00\x7f\x00\x00\x00\x01\x06\x00\x00\x00places\x00\x02B\x00\x00\x00One for each tensor. That of a tensor without bytes means nothing.\x00\x03 \x00\x00\x00\x01\x14\x02\x18\x00\x00\x00\x01\x17\a\x0f\x00\x00\x00tensorbop.Place\x00\x00\x00\x04\x02\x00\x00\x00\x00@\x00\x00\x00\x01\x05\x00\x00\x00files\x00\x02!\x00\x00\x00The number of frames that follow.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x03\x00\x00\x00\x00\x00\x00/\x02\x00\x00\x01\x03\x02\v\x00\x00\x00PushRequest\x00\x03\x15\x00\x00\x00tensorbop.PushRequest\x00\x04]\x00\x00\x00A frame of Push. The first has name, size, replace and checksum; the others the file's bytes.\x00\x05\x00\n\x96\x01\x00\x00\x01\x05\x00\x00\x00E\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x02'\x00\x00\x00The file's name in the server's folder.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00size\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x02\x00\x00\x00\x00K\x00\x00\x00\x01\a\x00\x00\x00replace\x00\x02*\x00\x00\x00Allows a file of that name to be replaced.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x03\x00\x00\x00\x00\xb4\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x92\x00\x00\x00The XXH3-64 of data, with its offset in the file as the seed. In the first\nframe that of name, with the seed 1 if replace is true and otherwise 0.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x05\x00\x00\x00\x00\x00\x00\xe1\x00\x00\x00\x01\x03\x02\f\x00\x00\x00PushResponse\x00\x03\x16\x00\x00\x00tensorbop.PushResponse\x00\x04/\x00\x00\x00Says that a pushed file is complete and synced.\x00\x05\x00\nt\x00\x00\x00\x01\x01\x00\x00\x00j\x00\x00\x00\x01\n\x00\x00\x00not_served\x00\x02F\x00\x00\x00Why the file's tensors did not join the catalogue. Absent if they did.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x00\x00f\x04\x00\x00\x01\x05\x02\v\x00\x00\x00TensorStore\x00\x03\x15\x00\x00\x00tensorbop.TensorStore\x00\x04\x1e\x00\x00\x00Serves a catalogue of tensors.\x00\x05\x00\f\f\x04\x00\x00\x01\a\x00\x00\x00l\x00\x00\x00\x01\x04\x00\x00\x00List\x00\x02\x12\x00\x00\x00Describes tensors.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.ListRequest\x00\x00\x04\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00tensorbop.Listing\x00\x00\x05\x01\x06\xc6\xd4S\xe4\x00\xa4\x00\x00\x00\x01\x04\x00\x00\x00Pull\x00\x02E\x00\x00\x00Sends a header and then the tensors' bytes. Every frame has a cursor.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.PullRequest\x00\x00\x04\x1f\x00\x00\x00\x01\x17\a\x16\x00\x00\x00tensorbop.PullResponse\x00\x00\x05\x02\x06\x8a\x7f\x14D\x00\x97\x00\x00\x00\x01\x04\x00\x00\x00Keys\x00\x02<\x00\x00\x00Sends the keys of a tensor's rows. Every frame has a cursor.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.KeysRequest\x00\x00\x04\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00tensorbop.KeyBatch\x00\x00\x05\x02\x06K\a;;\x00\x86\x00\x00\x00\x01\x06\x00\x00\x00Gather\x00\x02!\x00\x00\x00Returns rows by number or by key.\x00\x03 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00tensorbop.GatherRequest\x00\x00\x04!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.GatherResponse\x00\x00\x05\x01\x06\xe7t\u043f\x00\x99\x00\x00\x00\x01\f\x00\x00\x00GatherStream\x00\x02.\x00\x00\x00Answers each request as Gather does, in order.\x00\x03 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00tensorbop.GatherRequest\x00\x00\x04!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.GatherResponse\x00\x00\x05\x04\x06I\u02ad/\x00\x99\x00\x00\x00\x01\x03\x00\x00\x00Map\x00\x02=\x00\x00\x00Hands over the files that hold the tensors, on a Unix socket.\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00tensorbop.MapRequest\x00\x00\x04\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.MapResponse\x00\x00\x05\x02\x06\x9a\x1d\xac\x9e\x00\x8b\x00\x00\x00\x01\x04\x00\x00\x00Push\x00\x02,\x00\x00\x00Stores a tensor file in the server's folder.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.PushRequest\x00\x00\x04\x1f\x00\x00\x00\x01\x17\a\x16\x00\x00\x00tensorbop.PushResponse\x00\x00\x05\x03\x06{v\xf3w\x00\x00\x00\x00\x00"
+const bopTensorstore_descriptor = "\xf4\"\x00\x00\x01\x01\x00\x00\x00\xea\"\x00\x00\x01\x0f\x00\x00\x00tensorstore.bop\x00\x02\t\x00\x00\x00tensorbop\x00\x03\xe8\x03\x00\x00\x05\x13\x00\x00\x00\xcd\x02\x00\x00\x01\x03\x02\t\x00\x00\x00Selection\x00\x03\x13\x00\x00\x00tensorbop.Selection\x00\x04C\x00\x00\x00Chooses tensors by name or by glob, and optionally a slice of each.\x00\x05\x00\nR\x02\x00\x00\x01\a\x00\x00\x00O\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x021\x00\x00\x00One tensor. Exactly one of name and match is set.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00f\x00\x00\x00\x01\x05\x00\x00\x00match\x00\x02G\x00\x00\x00Every tensor whose name matches this glob, in the order of their names.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00P\x00\x00\x00\x01\x03\x00\x00\x00dim\x00\x023\x00\x00\x00The dimension to slice. The default is 0, the rows.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x03\x00\x00\x00\x00N\x00\x00\x00\x01\x05\x00\x00\x00start\x00\x02/\x00\x00\x00The first index of the slice. The default is 0.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00]\x00\x00\x00\x01\x04\x00\x00\x00stop\x00\x02?\x00\x00\x00The index after the slice. The default is the dimension's size.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x05\x00\x00\x00\x00g\x00\x00\x00\x01\x04\x00\x00\x00rank\x00\x02I\x00\x00\x00In place of start and stop: part number rank of ranks nearly equal parts.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x06\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00ranks\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\a\x00\x00\x00\x00\x00\x00\xdf\x01\x00\x00\x01\x03\x02\n\x00\x00\x00TensorInfo\x00\x03\x14\x00\x00\x00tensorbop.TensorInfo\x00\x04:\x00\x00\x00A tensor as it will be sent: after slicing and conversion.\x00\x05\x00\nk\x01\x00\x00\x01\x05\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00O\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x020\x00\x00\x00As safetensors or GGUF spell it: \"BF16\", \"Q4_K\".\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00!\x00\x00\x00\x01\x05\x00\x00\x00shape\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x03\x00\x00\x00\x00i\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x02K\x00\x00\x00The kind of the rows' keys, if they have any: \"string\", \"uint64\" or \"uuid\".\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x04\x00\x00\x00\x00`\x00\x00\x00\x01\t\x00\x00\x00first_row\x00\x02=\x00\x00\x00The stored row that is row 0 of this slice, if that is not 0.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x05\x00\x00\x00\x00\x00\x00\xaf\x01\x00\x00\x01\x03\x02\v\x00\x00\x00ListRequest\x00\x03\x15\x00\x00\x00tensorbop.ListRequest\x00\x044\x00\x00\x00The request of List. The empty one means everything.\x00\x05\x00\n?\x01\x00\x00\x01\x04\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.Selection\x00\x00\x00\x04\x01\x00\x00\x00\x00N\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x02/\x00\x00\x00The dtype in which float tensors are described.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00\\\x00\x00\x00\x01\a\x00\x00\x00version\x00\x02;\x00\x00\x00Asks for the version, which may take a pass over the files.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x03\x00\x00\x00\x00C\x00\x00\x00\x01\t\x00\x00\x00checksums\x00\x02 \x00\x00\x00Asks for the listing's checksum.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x04\x00\x00\x00\x00\x00\x00\xc5\x01\x00\x00\x01\x03\x02\a\x00\x00\x00Listing\x00\x03\x11\x00\x00\x00tensorbop.Listing\x00\x04\x12\x00\x00\x00Describes tensors.\x00\x05\x00\n\x7f\x01\x00\x00\x01\x04\x00\x00\x00\xb1\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x8f\x00\x00\x00In an answer to List that asked for it: the XXH3-64 of the rest of this\nmessage's bytes, seeded as a PullHeader's request_checksum is computed.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x01\x00\x00\x00\x00=\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03%\x00\x00\x00\x01\x14\x02\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00tensorbop.TensorInfo\x00\x00\x00\x04\x02\x00\x00\x00\x00,\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x03\x00\x00\x00\x00O\x00\x00\x00\x01\a\x00\x00\x00version\x00\x02.\x00\x00\x00Identifies the content of the whole catalogue.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x04\x00\x00\x00\x00\x00\x00j\x03\x00\x00\x01\x03\x02\v\x00\x00\x00PullRequest\x00\x03\x15\x00\x00\x00tensorbop.PullRequest\x00\x044\x00\x00\x00The request of Pull. The empty one means everything.\x00\x05\x00\n\xfa\x02\x00\x00\x01\b\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.Selection\x00\x00\x00\x04\x01\x00\x00\x00\x00I\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x02*\x00\x00\x00The dtype in which float tensors are sent.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00i\x00\x00\x00\x01\n\x00\x00\x00shard_size\x00\x02E\x00\x00\x00The most bytes in a shard. The default is 1 MiB, and the most 16 MiB.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x03\x00\x00\x00\x00E\x00\x00\x00\x01\t\x00\x00\x00checksums\x00\x02\"\x00\x00\x00Asks for a checksum in each shard.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x04\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00version\x00\x025\x00\x00\x00The call fails unless the catalogue has this version.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x05\x00\x00\x00\x00\x8d\x00\x00\x00\x01\r\x00\x00\x00local_version\x00\x02f\x00\x00\x00Asks for a version that takes no time to compute, and holds only until the\nserver reloads or restarts.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x06\x00\x00\x00\x00j\x00\x00\x00\x01\n\x00\x00\x00last_frame\x00\x02F\x00\x00\x00The stream ends after the frame of this number. The header is frame 1.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\a\x00\x00\x00\x00T\x00\x00\x00\x01\t\x00\x00\x00overflows\x00\x021\x00\x00\x00Asks for flag 1 in the shards that it applies to.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\b\x00\x00\x00\x00\x00\x00\x87\x01\x00\x00\x01\x02\x02\n\x00\x00\x00PullHeader\x00\x03\x14\x00\x00\x00tensorbop.PullHeader\x00\x04\x1a\x00\x00\x00The first frame of a Pull.\x00\x05\x00\t3\x01\x00\x00\x01\x04\x00\x00\x00Q\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02/\x00\x00\x00The XXH3-64 of the rest of this struct's bytes.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00u\x00\x00\x00\x01\x10\x00\x00\x00request_checksum\x00\x02K\x00\x00\x00The XXH3-64 of a PullRequest that holds only this call's tensors and dtype.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x1e\x00\x00\x00\x01\n\x00\x00\x00shard_size\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x002\x00\x00\x00\x01\a\x00\x00\x00listing\x00\x03\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00tensorbop.Listing\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x88\x02\x00\x00\x01\x02\x02\x05\x00\x00\x00Shard\x00\x03\x0f\x00\x00\x00tensorbop.Shard\x00\x04s\x00\x00\x00A run of one tensor's bytes, which are little-endian and row-major. The data\nstarts 32 bytes into the PullResponse.\x00\x05\x00\t\xe5\x01\x00\x00\x01\x06\x00\x00\x00C\x00\x00\x00\x01\x06\x00\x00\x00tensor\x00\x02#\x00\x00\x00An index into the header's listing.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00H\x00\x00\x00\x01\x06\x00\x00\x00offset\x00\x02(\x00\x00\x00Where data starts in the tensor's bytes.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00o\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02M\x00\x00\x00The XXH3-64 of data, seeded with flags, or 0 if checksums were not asked for.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00m\x00\x00\x00\x01\x05\x00\x00\x00flags\x00\x02N\x00\x00\x001: conversion made a value in data infinite or NaN. Readers ignore other bits.\x00\x03\x03\x00\x00\x00\x01\x02\x00\x04\x00\x00\x00\x00\x009\x00\x00\x00\x01\b\x00\x00\x00reserved\x00\x02\x17\x00\x00\x00Sent as 0, and ignored.\x00\x03\x03\x00\x00\x00\x01\x05\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xaa\x00\x00\x00\x01\x04\x02\f\x00\x00\x00PullResponse\x00\x03\x16\x00\x00\x00tensorbop.PullResponse\x00\x04\x12\x00\x00\x00A frame of a Pull.\x00\x05\x00\vZ\x00\x00\x00\x01\x02\x00\x00\x00)\x00\x00\x00\x01\x01\x04\x14\x00\x00\x00tensorbop.PullHeader\x00\x05\x06\x00\x00\x00Header\x00\x00#\x00\x00\x00\x01\x02\x04\x0f\x00\x00\x00tensorbop.Shard\x00\x05\x05\x00\x00\x00Shard\x00\x00\x00\x00R\x01\x00\x00\x01\x03\x02\v\x00\x00\x00KeysRequest\x00\x03\x15\x00\x00\x00tensorbop.KeysRequest\x00\x04\x14\x00\x00\x00The request of Keys.\x00\x05\x00\n\x02\x01\x00\x00\x01\x04\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00tensor\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00version\x00\x025\x00\x00\x00The call fails unless the catalogue has this version.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00d\x00\x00\x00\x01\x05\x00\x00\x00start\x00\x02E\x00\x00\x00The rows from start up to but not including stop. The default is all.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x03\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00stop\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00\x00\x00*\x01\x00\x00\x01\x02\x02\b\x00\x00\x00KeyBatch\x00\x03\x12\x00\x00\x00tensorbop.KeyBatch\x00\x04&\x00\x00\x00The keys of consecutive rows, as text.\x00\x05\x00\t\xce\x00\x00\x00\x01\x03\x00\x00\x00x\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02V\x00\x00\x00The XXH3-64 of the rest of this struct's bytes, seeded with that of the tensor's name.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00first_row\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xe7\x01\x00\x00\x01\x03\x02\r\x00\x00\x00GatherRequest\x00\x03\x17\x00\x00\x00tensorbop.GatherRequest\x00\x04:\x00\x00\x00Asks for rows of one tensor, by one of rows, keys and ids.\x00\x05\x00\nm\x01\x00\x00\x01\x06\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00tensor\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00rows\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x02\x00\x00\x00\x00@\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x02\x1a\x00\x00\x00Keys of any kind, as text.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x03\x00\x00\x00\x00=\x00\x00\x00\x01\x03\x00\x00\x00ids\x00\x02\x18\x00\x00\x00Keys of the kind uint64.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\t\x00\x00\x04\x04\x00\x00\x00\x00T\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x025\x00\x00\x00The dtype of the result. The default is the tensor's.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x05\x00\x00\x00\x00D\x00\x00\x00\x01\t\x00\x00\x00checksums\x00\x02!\x00\x00\x00Asks for the response's checksum.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x06\x00\x00\x00\x00\x00\x00.\x01\x00\x00\x01\x03\x02\b\x00\x00\x00RowsInfo\x00\x03\x12\x00\x00\x00tensorbop.RowsInfo\x00\x04\x18\x00\x00\x00Describes gathered rows.\x00\x05\x00\n\xe0\x00\x00\x00\x01\x03\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00@\x00\x00\x00\x01\t\x00\x00\x00row_shape\x00\x02\x15\x00\x00\x00The shape of one row.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x02\x00\x00\x00\x00u\x00\x00\x00\x01\a\x00\x00\x00missing\x00\x02L\x00\x00\x00The positions, ascending, of the keys that no row has. Their rows are zeros.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\a\x00\x00\x04\x03\x00\x00\x00\x00\x00\x00\xe8\x01\x00\x00\x01\x02\x02\x0e\x00\x00\x00GatherResponse\x00\x03\x18\x00\x00\x00tensorbop.GatherResponse\x00\x04F\x00\x00\x00Rows in the order asked for. The data starts 16 bytes into the record.\x00\x05\x00\t`\x01\x00\x00\x01\x04\x00\x00\x00\xc1\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x9f\x00\x00\x000 unless asked for. The XXH3-64 of data, seeded with that of the bytes of info,\nwhich is seeded with that of a GatherRequest of only this call's fields 1 to 5.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x002\x00\x00\x00\x01\x05\x00\x00\x00count\x00\x02\x13\x00\x00\x00The number of rows.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x000\x00\x00\x00\x01\x04\x00\x00\x00info\x00\x03\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00tensorbop.RowsInfo\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xd0\x00\x00\x00\x01\x03\x02\n\x00\x00\x00MapRequest\x00\x03\x14\x00\x00\x00tensorbop.MapRequest\x00\x043\x00\x00\x00The request of Map. The empty one means everything.\x00\x05\x00\nc\x00\x00\x00\x01\x02\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.Selection\x00\x00\x00\x04\x01\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00\x00\x00\xc3\x00\x00\x00\x01\x02\x02\x05\x00\x00\x00Place\x00\x03\x0f\x00\x00\x00tensorbop.Place\x00\x04\x1b\x00\x00\x00Where a tensor's bytes lie.\x00\x05\x00\tx\x00\x00\x00\x01\x02\x00\x00\x00I\x00\x00\x00\x01\x04\x00\x00\x00file\x00\x02+\x00\x00\x00Counts the descriptors of the call, from 0.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00offset\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\f\x00\x00\x00\x00\x00\xaa\x01\x00\x00\x01\x03\x02\v\x00\x00\x00MapResponse\x00\x03\x15\x00\x00\x00tensorbop.MapResponse\x00\x04k\x00\x00\x00A frame of Map. The first has these fields; each later one has none, and comes\nwith a read-only descriptor.\x00\x05\x00\n\x03\x01\x00\x00\x01\x03\x00\x00\x002\x00\x00\x00\x01\a\x00\x00\x00listing\x00\x03\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00tensorbop.Listing\x00\x00\x04\x01\x00\x00\x00\x00\x7f\x00\x00\x00\x01\x06\x00\x00\x00places\x00\x02B\x00\x00\x00One for each tensor. That of a tensor without bytes means nothing.\x00\x03 \x00\x00\x00\x01\x14\x02\x18\x00\x00\x00\x01\x17\a\x0f\x00\x00\x00tensorbop.Place\x00\x00\x00\x04\x02\x00\x00\x00\x00@\x00\x00\x00\x01\x05\x00\x00\x00files\x00\x02!\x00\x00\x00The number of frames that follow.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x03\x00\x00\x00\x00\x00\x00/\x02\x00\x00\x01\x03\x02\v\x00\x00\x00PushRequest\x00\x03\x15\x00\x00\x00tensorbop.PushRequest\x00\x04]\x00\x00\x00A frame of Push. The first has name, size, replace and checksum; the others the file's bytes.\x00\x05\x00\n\x96\x01\x00\x00\x01\x05\x00\x00\x00E\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x02'\x00\x00\x00The file's name in the server's folder.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00size\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x02\x00\x00\x00\x00K\x00\x00\x00\x01\a\x00\x00\x00replace\x00\x02*\x00\x00\x00Allows a file of that name to be replaced.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x03\x00\x00\x00\x00\xb4\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x92\x00\x00\x00The XXH3-64 of data, with its offset in the file as the seed. In the first\nframe that of name, with the seed 1 if replace is true and otherwise 0.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x05\x00\x00\x00\x00\x00\x00\xe1\x00\x00\x00\x01\x03\x02\f\x00\x00\x00PushResponse\x00\x03\x16\x00\x00\x00tensorbop.PushResponse\x00\x04/\x00\x00\x00Says that a pushed file is complete and synced.\x00\x05\x00\nt\x00\x00\x00\x01\x01\x00\x00\x00j\x00\x00\x00\x01\n\x00\x00\x00not_served\x00\x02F\x00\x00\x00Why the file's tensors did not join the catalogue. Absent if they did.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x00\x00f\x04\x00\x00\x01\x05\x02\v\x00\x00\x00TensorStore\x00\x03\x15\x00\x00\x00tensorbop.TensorStore\x00\x04\x1e\x00\x00\x00Serves a catalogue of tensors.\x00\x05\x00\f\f\x04\x00\x00\x01\a\x00\x00\x00l\x00\x00\x00\x01\x04\x00\x00\x00List\x00\x02\x12\x00\x00\x00Describes tensors.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.ListRequest\x00\x00\x04\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00tensorbop.Listing\x00\x00\x05\x01\x06\xc6\xd4S\xe4\x00\xa4\x00\x00\x00\x01\x04\x00\x00\x00Pull\x00\x02E\x00\x00\x00Sends a header and then the tensors' bytes. Every frame has a cursor.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.PullRequest\x00\x00\x04\x1f\x00\x00\x00\x01\x17\a\x16\x00\x00\x00tensorbop.PullResponse\x00\x00\x05\x02\x06\x8a\x7f\x14D\x00\x97\x00\x00\x00\x01\x04\x00\x00\x00Keys\x00\x02<\x00\x00\x00Sends the keys of a tensor's rows. Every frame has a cursor.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.KeysRequest\x00\x00\x04\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00tensorbop.KeyBatch\x00\x00\x05\x02\x06K\a;;\x00\x86\x00\x00\x00\x01\x06\x00\x00\x00Gather\x00\x02!\x00\x00\x00Returns rows by number or by key.\x00\x03 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00tensorbop.GatherRequest\x00\x00\x04!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.GatherResponse\x00\x00\x05\x01\x06\xe7t\u043f\x00\x99\x00\x00\x00\x01\f\x00\x00\x00GatherStream\x00\x02.\x00\x00\x00Answers each request as Gather does, in order.\x00\x03 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00tensorbop.GatherRequest\x00\x00\x04!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.GatherResponse\x00\x00\x05\x04\x06I\u02ad/\x00\x99\x00\x00\x00\x01\x03\x00\x00\x00Map\x00\x02=\x00\x00\x00Hands over the files that hold the tensors, on a Unix socket.\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00tensorbop.MapRequest\x00\x00\x04\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.MapResponse\x00\x00\x05\x02\x06\x9a\x1d\xac\x9e\x00\x8b\x00\x00\x00\x01\x04\x00\x00\x00Push\x00\x02,\x00\x00\x00Stores a tensor file in the server's folder.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.PushRequest\x00\x00\x04\x1f\x00\x00\x00\x01\x17\a\x16\x00\x00\x00tensorbop.PushResponse\x00\x00\x05\x03\x06{v\xf3w\x00\x00\x00\x00\x00"
 
 // @@bebopc_insertion_point(eof)

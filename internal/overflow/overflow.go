@@ -1,4 +1,6 @@
-package store
+// Package overflow finds the values that a conversion between floats has made
+// infinite or NaN.
+package overflow
 
 import (
 	"encoding/binary"
@@ -18,11 +20,11 @@ var notFinite = map[tensor.DType]struct{ mask, want uint64 }{
 	tensor.F8E5M2FNUZ: {0xFF, 0x80},
 }
 
-// An overflow is a value that was too large for its new dtype.
-type overflow struct{ was, became float64 }
+// A Value was too large for its new dtype.
+type Value struct{ Was, Became float64 }
 
-// findOverflow returns the first in dst, which is src converted, or nil.
-func findOverflow(dst []byte, to tensor.DType, src []byte, from tensor.DType) *overflow {
+// Find returns the first in dst, which is src converted, or nil.
+func Find(dst []byte, to tensor.DType, src []byte, from tensor.DType) *Value {
 	_, in := from.Block()
 	_, out := to.Block()
 	if out > in {
@@ -39,7 +41,7 @@ func findOverflow(dst []byte, to tensor.DType, src []byte, from tensor.DType) *o
 			a := math.Float64frombits(binary.LittleEndian.Uint64(was[8*i:]))
 			b := math.Float64frombits(binary.LittleEndian.Uint64(became[8*i:]))
 			if a != b && !math.IsNaN(a) && (math.IsNaN(b) || math.IsInf(b, 0)) {
-				return &overflow{a, b}
+				return &Value{a, b}
 			}
 		}
 		at += n * out
