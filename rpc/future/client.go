@@ -40,7 +40,8 @@ func WithDeadline(t time.Time) DispatchOption {
 
 // WithDiscard tells the server not to keep the result. Only the streams that are
 // waiting for it when it is ready get it; later ones get NotFound. If the future
-// is cancelled or its server dies, that status is kept.
+// is cancelled or its server dies, that status is kept. A store may limit the
+// size of what reaches a stream on another replica.
 func WithDiscard() DispatchOption {
 	return func(c *dispatchConfig) { c.request.DiscardResult = wire.Some(true) }
 }

@@ -69,11 +69,7 @@ func (j *job) drop() {
 func (j *job) start() {
 	s := j.service
 	s.track(j)
-	unsubscribe := s.store.Subscribe(j.owner, func(c Completion) {
-		if c.ID == j.id {
-			j.cancel(errCancelled)
-		}
-	})
+	unsubscribe := s.news.listen(j.owner, []wire.UUID{j.id}, func(Completion) { j.cancel(errCancelled) })
 	go func() {
 		j.persist(j.await())
 		unsubscribe()
@@ -118,7 +114,9 @@ func (j *job) await() []byte {
 
 func (j *job) invoke(ctx context.Context) ([]byte, error) {
 	var success rpcmsg.FutureOutcomeSuccess
-	trailer, err := j.service.server.Invoke(ctx, j.call, func(response []byte) error {
+	call := j.call
+	j.call = rpc.Invocation{} // the handler gets a copy of the request, so this one can go
+	trailer, err := j.service.server.Invoke(ctx, call, func(response []byte) error {
 		success.Payload = response
 		return nil
 	})

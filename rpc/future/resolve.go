@@ -52,11 +52,7 @@ func (s *service) resolve(ctx context.Context, req *rpcmsg.FutureResolveRequest,
 		}
 	}
 	r.inbox.wake = make(chan struct{}, 1)
-	defer s.store.Subscribe(owner, func(c Completion) {
-		if r.wants(c.ID) {
-			r.inbox.put(c)
-		}
-	})()
+	defer s.news.listen(owner, slices.Clone(r.left), r.inbox.put)()
 	if err := r.check(ctx); err != nil {
 		return err
 	}

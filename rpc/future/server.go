@@ -25,12 +25,14 @@ var (
 var (
 	errCancelled = rpc.Errorf(rpc.Cancelled, "the future was cancelled")
 	errAbandoned = rpc.Errorf(rpc.Unavailable, "the server that ran the future is gone")
+	errTooLarge  = rpc.Errorf(rpc.ResourceExhausted, "the discarded result is too large for the store to pass between replicas (resolve it where it runs, or keep it)")
 	errStopping  = rpc.Errorf(rpc.Unavailable, "the server is shutting down")
 )
 
 type service struct {
 	config
 	server *rpc.Server
+	news   *news
 
 	mu      sync.Mutex
 	pending usage
@@ -52,6 +54,7 @@ func Register(server *rpc.Server, opts ...Option) {
 	if s.store == nil {
 		s.store = NewMemoryStore()
 	}
+	s.news = &news{store: s.store, owners: map[string]*audience{}}
 	dispatchMethod.Register(server, s.dispatch)
 	resolveMethod.Register(server, s.resolve)
 	cancelMethod.Register(server, s.cancel)

@@ -14,6 +14,8 @@ import (
 // also polls, so a notification may come late, twice or never, at the cost of a
 // delay. Only a discarded result depends on it.
 //
+// A server subscribes once for each owner that has a running future or a stream there.
+//
 // An owner is an opaque string of any bytes. A result is opaque, never empty, and
 // changed by nobody once it has been passed, so either side may keep it.
 type Store interface {
@@ -40,7 +42,7 @@ type Store interface {
 	Result(ctx context.Context, owner string, id wire.UUID) ([]byte, error)
 
 	// Notify passes c to its owner's subscribers on every replica. It may leave out
-	// the Result, unless that is discarded.
+	// the Result. If that is discarded, those subscribers report it as too large.
 	Notify(ctx context.Context, c Completion) error
 	// Subscribe has the owner's completions passed to receive, until stop is
 	// called. receive does not block, and calls no method of the store.

@@ -15,6 +15,12 @@ local now = clock[1] * 1e6 + clock[2]
 local forever = 100 * 365 * 86400e6
 local sweepLimit = 1024 -- keeps one run short
 
+-- Over its maxmemory, Redis ends a script whose first write could take memory, but
+-- lets it go on after one that removes something. So whatever must work in a full
+-- Redis removes first: a lease, or the placeholder for a result up to this size,
+-- which an error has room in.
+local smallResult = 16384
+
 -- A future is a MessagePack map: owner, and key if it has one. While pending it
 -- has lease, age and perhaps overdue; once ended it has size and slot.
 local function load(id)
@@ -52,14 +58,17 @@ end
 local function retain(id, f, size, age)
   -- A slot sorts by owner, then by time. Its sign tells whether there is a result.
   local slot = string.format('%s%017.0f%s%s', f.owner, now, size > 0 and '+' or '-', id)
-  save(id, {owner = f.owner, key = f.key, size = size, slot = slot})
   redis.call('ZREM', leases, id)
+  save(id, {owner = f.owner, key = f.key, size = size, slot = slot})
   redis.call('ZADD', ended, now + (age > 0 and math.min(age, forever) or forever), id)
   redis.call('ZADD', owned, 0, slot)
   account(f.owner, size)
 end
 
-local function extend(id, f) redis.call('ZADD', leases, now + f.lease / 2, id) end
+local function extend(id, f)
+  redis.call('ZREM', leases, id)
+  redis.call('ZADD', leases, now + f.lease / 2, id)
+end
 
 -- A lease runs out in two halves, the second from when the first is seen to have.
 -- So after an outage of Redis, living replicas have time to renew theirs.
@@ -72,8 +81,8 @@ local function sweep()
       retain(id, f, redis.call('HSTRLEN', results, id), f.age)
     else
       f.overdue = true
-      save(id, f)
       extend(id, f)
+      save(id, f)
     end
   end
   for _, id in ipairs(redis.call('ZRANGEBYSCORE', ended, '-inf', now, 'LIMIT', 0, sweepLimit)) do evict(id) end
@@ -142,7 +151,8 @@ end
 function ops.complete(owner, id, result, release, age, count, bytes, ownerCount, ownerBytes)
   if state(owner, id) ~= 1 then return 0 end
   local f = load(id)
-  if result ~= '' then redis.call('HSET', results, id, result) else redis.call('HDEL', results, id) end
+  if #result <= smallResult then redis.call('HDEL', results, id) end
+  if result ~= '' then redis.call('HSET', results, id, result) end
   if release == '1' then releaseKey(f) end
   if result == '' and not f.key then
     redis.call('HDEL', futures, id)

@@ -26,10 +26,14 @@ const (
 	// maxInline is the largest stored result that every replica is sent. A larger one
 	// is read by the replica that needs it.
 	maxInline = 4 << 10
+	// maxDiscarded is the largest discarded result that they are sent. By default Redis
+	// disconnects a subscriber that is this far behind for a minute, or four times as
+	// far at any moment, and every notification on its way there is lost.
+	maxDiscarded = 8 << 20
 )
 
-// Notify implements [future.Store]. Subscribers in this process do not depend on
-// Redis for it.
+// Notify implements [future.Store]. Subscribers of this Store do not depend on
+// Redis for it. The others get no discarded result of more than 8 MiB.
 func (s *Store) Notify(ctx context.Context, c future.Completion) error {
 	c.Owner = digest(c.Owner)
 	_ = s.local.Notify(ctx, c) // in memory it cannot fail
@@ -37,9 +41,11 @@ func (s *Store) Notify(ctx context.Context, c future.Completion) error {
 	if c.ReleaseKey {
 		flags |= flagReleaseKey
 	}
+	limit := maxInline
 	if c.Discard {
-		flags |= flagDiscard
-	} else if len(c.Result) > maxInline {
+		flags, limit = flags|flagDiscard, maxDiscarded
+	}
+	if len(c.Result) > limit {
 		c.Result = nil
 	}
 	message := slices.Concat([]byte{formatVersion, flags}, s.self[:], c.ID[:], []byte(c.Owner), c.Result)

@@ -2,11 +2,14 @@
 // them: one may resolve or cancel what another runs, an idempotency key holds
 // across all of them, and the futures of one that dies end as Unavailable.
 //
+// It needs Redis 5 or later.
+//
 // # Hazards
 //
 // Results are as durable as Redis is set up to be: use "appendonly yes", with
 // "appendfsync always" to outlast a power failure. Its maxmemory-policy must not be
 // one of the allkeys kind. Whoever can read that Redis can read every result.
+// No key has a TTL: what has expired is removed when a store next reads or creates.
 package redisstore
 
 import (
@@ -53,7 +56,7 @@ var _ future.Store = (*Store)(nil)
 type Option func(*Store)
 
 // WithPrefix sets what the names of the keys and of the channel start with, in
-// braces. Services that share a Redis but not their futures need one each. The
+// braces. Services that share a database but not their futures need one each. The
 // default is "bebop-futures".
 func WithPrefix(prefix string) Option { return func(s *Store) { s.prefix = prefix } }
 
@@ -74,7 +77,7 @@ func Open(ctx context.Context, client redis.UniversalClient, opts ...Option) (*S
 	if err := s.run(ctx, "check").Err(); err != nil {
 		return nil, failed("open", err)
 	}
-	s.channel = name + "ended"
+	s.channel = fmt.Sprintf("%sended@%d", name, database(client)) // all databases share the channels
 	s.pubsub = client.Subscribe(ctx, s.channel)
 	if _, err := s.pubsub.Receive(ctx); err != nil {
 		_ = s.pubsub.Close()
@@ -82,6 +85,17 @@ func Open(ctx context.Context, client redis.UniversalClient, opts ...Option) (*S
 	}
 	go s.listen(s.pubsub.Channel())
 	return s, nil
+}
+
+// database returns the number of the client's database. A cluster has only 0.
+func database(client redis.UniversalClient) int {
+	switch client := client.(type) {
+	case interface{ Options() *redis.Options }:
+		return client.Options().DB
+	case interface{ Options() *redis.RingOptions }:
+		return client.Options().DB
+	}
+	return 0
 }
 
 // Close ends the subscription. Call it once the server has stopped.

@@ -1,6 +1,8 @@
 package redisstore_test
 
 import (
+	"os"
+	"path/filepath"
 	"slices"
 	"testing"
 	"time"
@@ -122,10 +124,25 @@ func TestNotificationBytes(t *testing.T) {
 	}
 	server.Restart() // the store subscribes again by itself
 	require.Eventually(t, func() bool {
-		return client.PubSubNumSub(ctx, "{bebop-futures}:ended").Val()["{bebop-futures}:ended"] == 1
+		return client.PubSubNumSub(ctx, "{bebop-futures}:ended@0").Val()["{bebop-futures}:ended@0"] == 1
 	}, it.Patience, 5*time.Millisecond)
 	for _, m := range [][]byte{nil, message(1, "")[:97], message(2, "newer"), message(1, "result")} {
-		require.NoError(t, client.Publish(ctx, "{bebop-futures}:ended", m).Err())
+		require.NoError(t, client.Publish(ctx, "{bebop-futures}:ended@0", m).Err())
 	}
 	require.Equal(t, future.Completion{ID: id, Owner: "abc", Result: []byte("result"), Discard: true}, it.Await(t, heard))
+}
+
+// The example needs a server, so it cannot have its output checked in the usual way.
+func TestTheExample(t *testing.T) {
+	t.Setenv("REDIS_URL", "unix://"+testredis.Start(t).Socket)
+	printed, err := os.Create(filepath.Join(t.TempDir(), "stdout"))
+	require.NoError(t, err)
+	defer printed.Close()
+	stdout := os.Stdout
+	os.Stdout = printed
+	Example()
+	os.Stdout = stdout
+	output, err := os.ReadFile(printed.Name())
+	require.NoError(t, err)
+	require.Equal(t, "[13 2]\n", string(output))
 }
