@@ -58,15 +58,16 @@ func (s size) int() int { return int(min(int64(s), int64(^uint(0)>>1))) }
 
 // fileFlags belong to every command that reads tensor files.
 type fileFlags struct {
-	NoMmap         bool         `group:"Reading files" help:"Read files into memory instead of mapping them."`
-	VoidDType      tensor.DType `group:"Reading files" name:"void-dtype" placeholder:"T" help:"The dtype of npy arrays saved as untyped bytes, as numpy saves bfloat16."`
-	MaxDecodedSize size         `group:"Reading files" placeholder:"SIZE" help:"Limit the memory for what cannot be used where it lies: compressed or text input (default 16GiB), and piped input (half the memory)."`
-	MaxHeaderSize  size         `group:"Reading files" placeholder:"SIZE" help:"Limit the bytes that describe a file's tensors (default 100MiB)."`
-	MaxTensors     int          `group:"Reading files" placeholder:"N" help:"Limit the tensors in a file (default 1048576)."`
+	NoMmap         bool           `group:"Reading files" help:"Read files into memory instead of mapping them."`
+	VoidDType      []tensor.DType `group:"Reading files" name:"void-dtype" placeholder:"T" help:"The dtype of npy arrays saved as untyped bytes, as numpy saves bfloat16. May be repeated, once for each size of item."`
+	MaxDecodedSize size           `group:"Reading files" placeholder:"SIZE" help:"Limit the memory for what cannot be used where it lies: compressed or text input (default 16GiB), and piped input (half the memory)."`
+	MaxHeaderSize  size           `group:"Reading files" placeholder:"SIZE" help:"Limit the bytes that describe a file's tensors (default 100MiB)."`
+	MaxTensors     int            `group:"Reading files" placeholder:"N" help:"Limit the tensors in a file (default 1048576)."`
 }
 
+// options are for opening a file.
 func (f *fileFlags) options(e *env) []store.Option {
-	opts := []store.Option{store.WithWarnings(e.warn)}
+	opts := append(f.limits(), store.WithWarnings(e.warn))
 	var mapping []mmap.Option
 	if f.MaxDecodedSize > 0 {
 		mapping = append(mapping, mmap.WithMaxReadSize(int64(f.MaxDecodedSize)))
@@ -74,9 +75,14 @@ func (f *fileFlags) options(e *env) []store.Option {
 	if f.NoMmap {
 		mapping = append(mapping, mmap.WithMode(mmap.ModeRead))
 	}
-	if f.VoidDType != 0 {
-		opts = append(opts, store.WithVoidDType(f.VoidDType))
+	for _, d := range f.VoidDType {
+		opts = append(opts, store.WithVoidDType(d))
 	}
+	return append(opts, store.WithMmapOptions(mapping...))
+}
+
+// limits are for writing a file too.
+func (f *fileFlags) limits() (opts []store.Option) {
 	if f.MaxDecodedSize > 0 {
 		opts = append(opts, store.WithMaxDecodedSize(int64(f.MaxDecodedSize)))
 	}
@@ -86,7 +92,7 @@ func (f *fileFlags) options(e *env) []store.Option {
 	if f.MaxTensors > 0 {
 		opts = append(opts, store.WithMaxTensors(f.MaxTensors))
 	}
-	return append(opts, store.WithMmapOptions(mapping...))
+	return opts
 }
 
 // open opens a tensor file, or standard input for "-".
@@ -120,6 +126,14 @@ type outputFlags struct {
 	DType tensor.DType `name:"dtype" placeholder:"T" help:"Convert the float tensors to this dtype, such as BF16, float16 or F8_E4M3. Others stay as they are."`
 	Match []string     `sep:"none" placeholder:"GLOB" help:"Take only the tensors whose whole name matches. May be repeated."`
 	Align size         `default:"64" placeholder:"SIZE" help:"Start each tensor of a .tbop file at a multiple of this (default 64; 4KiB suits direct I/O)."`
+}
+
+// layout returns the options that place the tensors of the file to write.
+func (f *outputFlags) layout() []store.Option {
+	if f.Align == defaultAlign {
+		return nil
+	}
+	return []store.Option{store.WithAlign(f.Align.int())}
 }
 
 // check finds what is wrong with the flags and the output's name, before any work is done.

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
-	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
 type pullCommand struct {
@@ -39,7 +38,7 @@ func (c *pullCommand) Run(e *env) error {
 	opts := []tensorrpc.Option{
 		tensorrpc.WithDType(c.DType),
 		tensorrpc.WithRetryTimeout(c.Retry),
-		tensorrpc.WithCreateOptions(store.WithAlign(c.Align.int())),
+		tensorrpc.WithCreateOptions(c.layout()...),
 		tensorrpc.WithProgress(bar.update),
 		tensorrpc.WithWarnings(func(text string) { bar.clear(); e.warn(text) }),
 	}

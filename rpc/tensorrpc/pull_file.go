@@ -44,7 +44,12 @@ func (c *Client) pullFile(ctx context.Context, path string, config *config) (*Li
 			infos[i].Keys = store.NoKeys
 		}
 	}
-	opts := append([]store.Option{store.WithMetadata(p.listing.Metadata), store.WithWarnings(func(s string) { config.warnf("%s", s) })}, config.create...)
+	metadata := p.listing.Metadata
+	if len(metadata) > 0 && format == store.Npy {
+		config.warnf("%s: left out the metadata, which npy cannot hold", path)
+		metadata = nil
+	}
+	opts := append([]store.Option{store.WithMetadata(metadata), store.WithWarnings(func(s string) { config.warnf("%s", s) })}, config.create...)
 	w, err := store.Create(path, infos, opts...)
 	if err != nil {
 		return nil, err

@@ -15,7 +15,8 @@ const convertChunk = 4 << 20
 
 // Convert writes the tensors, keys and metadata of src to a new file at path, as
 // [Create] does, in bounded memory. It checks src's checksums on the way, and
-// that src has not changed before it commits. The path may be that of src.
+// that src has not changed before it commits. The path may be that of src. A
+// file of records is refused with an error that matches errors.ErrUnsupported.
 //
 // [WithDType], [WithFilter] and [WithKeyFile] change what is written. What the
 // new format cannot hold besides the tensors is left out, with a warning. There is
@@ -25,14 +26,24 @@ func Convert(ctx context.Context, path string, src *File, opts ...Option) error 
 		return src.errClosed()
 	}
 	defer src.Release()
-	c := newConfig(opts)
-	metadata := src.Metadata()
-	maps.Copy(metadata, c.metadata)
-	c.metadata = metadata
-
-	tables, infos, err := planConversion(path, src, c)
+	c, err := newConfig(converting, opts)
 	if err != nil {
 		return err
+	}
+	kind, err := FormatOf(path)
+	if err != nil {
+		return err
+	}
+	tables, infos, err := planConversion(path, kind, src, c)
+	if err != nil {
+		return err
+	}
+	if kind != Npy {
+		metadata := src.Metadata()
+		maps.Copy(metadata, c.metadata)
+		c.metadata = metadata
+	} else if len(src.metadata) > 0 {
+		c.warnf(path, "left out the metadata, which npy cannot hold")
 	}
 	w, err := create(path, infos, c)
 	if err != nil {
@@ -51,19 +62,12 @@ func Convert(ctx context.Context, path string, src *File, opts ...Option) error 
 }
 
 // planConversion returns the tensors to read, and what each becomes.
-func planConversion(path string, src *File, c *config) (tables []*Table, infos []Info, err error) {
-	kind, err := FormatOf(path)
-	if err != nil {
-		return nil, nil, err
-	}
+func planConversion(path string, kind Format, src *File, c *config) (tables []*Table, infos []Info, err error) {
 	if src.records != nil {
 		return nil, nil, fmt.Errorf("%s: %w: it holds records, and only tensors are converted", src.name, errors.ErrUnsupported)
 	}
 	if c.dtype != 0 && !c.dtype.IsFloat() {
 		return nil, nil, fmt.Errorf("store: converting to %s is unsupported: %w", c.dtype, errors.ErrUnsupported)
-	}
-	if c.keyFile != "" && c.keyKind == NoKeys {
-		return nil, nil, fmt.Errorf("%s: %w: a key file needs a kind of key", c.keyFile, ErrKey)
 	}
 	for _, t := range src.tables {
 		info := t.Info()

@@ -116,8 +116,10 @@ func TestWhenChecksumsAreChecked(t *testing.T) {
 		_, err = onTouch.Row(500)
 		assert.ErrorContains(t, err, `checksum mismatch in bytes 28672 to 32767 (tensor "w", rows 444 to 507)`)
 	}
-	assert.NoError(t, onTouch.Check(0, 444*64))
-	assert.ErrorIs(t, onTouch.Check(0, 444*64+1), store.ErrCorrupt)
+	_, err = onTouch.Bytes(0, 444*64)
+	assert.NoError(t, err)
+	_, err = onTouch.Bytes(0, 444*64+1)
+	assert.ErrorIs(t, err, store.ErrCorrupt)
 
 	never := open(t, path, store.WithChecks(store.CheckNever))
 	_, err = never.Tensor("w")

@@ -2,7 +2,6 @@ package store
 
 import (
 	"errors"
-	"fmt"
 
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
@@ -12,10 +11,11 @@ import (
 // matches fs.ErrClosed, and a row or byte out of range tensor.ErrRange.
 var (
 	// ErrFormat reports a file that is malformed, or not a tensor file at all.
-	ErrFormat = errors.New("store: unreadable file")
-	// ErrCorrupt reports a .tbop file that fails a check. See [CorruptError].
+	ErrFormat = format.ErrFormat
+	// ErrCorrupt reports a .tbop or npz file that fails a check. See [CorruptError].
 	ErrCorrupt = format.ErrCorrupt
-	// ErrLimit reports a file over a limit. The text names the option to raise.
+	// ErrLimit reports a file over a limit. The text names the option that
+	// raises it, if there is one.
 	ErrLimit = format.ErrLimit
 	// ErrNoTensor reports a name that the file or writer does not have.
 	ErrNoTensor = errors.New("no such tensor")
@@ -32,20 +32,49 @@ var (
 	ErrIncomplete = errors.New("incomplete")
 )
 
-// CorruptError says where a .tbop file is damaged: within the Size bytes at
-// Offset, which hold Part ("tensor "w", rows 64 to 127", say). It matches
-// [ErrCorrupt].
-type CorruptError = format.CorruptError
+// CorruptError says where a .tbop or npz file is damaged. It matches [ErrCorrupt].
+type CorruptError struct {
+	// Offset and Size give a range of the file that holds the damage.
+	Offset, Size int64
+	// Part names what is stored there, such as some rows of a tensor, and Cause
+	// the check that failed. Both are for people, and their wording may change.
+	Part, Cause string
+}
 
-// malformed makes a parser's error match ErrFormat without adding to its text.
-type malformed struct{ error }
+// Error gives the cause, the range and the part.
+func (e *CorruptError) Error() string { return (*format.CorruptError)(e).Error() }
 
-func (e malformed) Unwrap() []error { return []error{e.error, ErrFormat} }
+// Unwrap returns [ErrCorrupt].
+func (e *CorruptError) Unwrap() error { return ErrCorrupt }
 
-// inFile puts a file's name before an error, unless that is nil.
+// A fileError is an error with the name of its file before it.
+type fileError struct {
+	name string
+	err  error
+}
+
+// inFile puts a file's name before an error, unless that is nil. Every error of
+// a parser passes through it.
 func inFile(name string, err error) error {
 	if err == nil {
 		return nil
 	}
-	return fmt.Errorf("%s: %w", name, err)
+	return &fileError{name, err}
+}
+
+func (e *fileError) Error() string { return e.name + ": " + e.err.Error() }
+
+func (e *fileError) Unwrap() error { return e.err }
+
+// As gives a parser's report of damage as a [*CorruptError].
+func (e *fileError) As(target any) bool {
+	want, ok := target.(**CorruptError)
+	if !ok {
+		return false
+	}
+	found, ok := errors.AsType[*format.CorruptError](e.err)
+	if ok {
+		*want = (*CorruptError)(found)
+	}
+	return ok
 }

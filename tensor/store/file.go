@@ -74,7 +74,9 @@ func (f *File) Tensors() []Info {
 	return infos
 }
 
-// Tensor returns a tensor as a read-only view, valid until the file is closed.
+// Tensor returns a tensor whose Data is a view, valid until the file is closed.
+// That and its Shape are shared: change neither.
+//
 // It counts as touching every byte, so under [CheckOnTouch] the first call reads
 // the whole tensor: use [File.Table] to pay only for the rows needed.
 func (f *File) Tensor(name string) (tensor.Tensor, error) {

@@ -43,7 +43,7 @@ var readers = []struct {
 
 // layouts gives, for each format that is a header and then plain tensors, the
 // header and the offset of each tensor.
-var layouts = map[Format]func(tensors []format.Declared, metadata map[string]string) (header []byte, offsets []int64, err error){
+var layouts = map[Format]func(tensors []format.Declared, metadata map[string]string, o format.Options) (header []byte, offsets []int64, err error){
 	Safetensors: safetensors.Layout,
 	Npy:         npy.Layout,
 }

@@ -15,13 +15,13 @@ import (
 // KeyKind is the type of the keys of a tensor's rows, or of records.
 type KeyKind uint8
 
-// The kinds of key. A string key is UTF-8 of at most 65,535 bytes, and is
-// compared byte for byte.
+// The kinds of key, by the numbers that a .tbop file stores. A string key is
+// UTF-8 of at most 65,535 bytes, and is compared byte for byte.
 const (
-	NoKeys     = KeyKind(keyindex.None)
-	StringKeys = KeyKind(keyindex.String)
-	Uint64Keys = KeyKind(keyindex.Uint64)
-	UUIDKeys   = KeyKind(keyindex.UUID)
+	NoKeys KeyKind = iota
+	StringKeys
+	Uint64Keys
+	UUIDKeys
 )
 
 var keyKindNames = [...]string{NoKeys: "none", StringKeys: "string", Uint64Keys: "uint64", UUIDKeys: "uuid"}
@@ -42,7 +42,12 @@ func (k KeyKind) check() error {
 }
 
 // MarshalText returns k's name.
-func (k KeyKind) MarshalText() ([]byte, error) { return []byte(k.String()), nil }
+func (k KeyKind) MarshalText() ([]byte, error) {
+	if err := k.check(); err != nil {
+		return nil, inFile("store", err)
+	}
+	return []byte(k.String()), nil
+}
 
 // UnmarshalText sets k from its name.
 func (k *KeyKind) UnmarshalText(text []byte) error {

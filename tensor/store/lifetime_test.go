@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/internal/storeseam"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
@@ -60,7 +61,7 @@ func TestAShrunkenFileGivesErrors(t *testing.T) {
 			assert.ErrorIs(t, err, mmap.ErrFault)
 		}
 		assert.ErrorIs(t, f.Unchanged(), mmap.ErrChanged)
-		assert.ErrorIs(t, tbl.Unchanged(), mmap.ErrChanged)
+		assert.ErrorIs(t, storeseam.Unchanged(tbl), mmap.ErrChanged)
 	}
 }
 

@@ -12,7 +12,7 @@ import (
 )
 
 // Missing is the row that [FindAll] gives a key that no row has.
-const Missing = -1 // the bits of keyindex.Missing
+const Missing = -1
 
 // Find returns the number of the row with a key, if there is one.
 func Find[K Key](k *Keys, key K) (row int64, found bool, err error) {
@@ -73,7 +73,8 @@ func findBatch[K Key](k *Keys, rows []int64, keys []K) (err error) {
 	return k.index.Find(cast.Unsigned(rows), raw[:len(keys)])
 }
 
-// Lookup returns the row with a key, if there is one, as [Table.Row] does.
+// Lookup returns the row with a key, if there is one, as [Table.Row] does: a
+// read-only view, valid until the file is closed.
 func Lookup[K Key](t *Table, key K) (row tensor.Tensor, found bool, err error) {
 	if t.keys == nil {
 		return row, false, t.errNoKeys()

@@ -100,7 +100,8 @@ func TestLookupErrors(t *testing.T) {
 	_, err = store.KeyAt[uint64](tbl.Keys(), 0)
 	assert.ErrorIs(t, err, store.ErrKey)
 	for _, span := range [][2]int64{{-1, 1}, {0, -1}, {0, 33}, {33, 0}, {1, 1<<63 - 1}} {
-		assert.ErrorIs(t, tbl.Check(span[0], span[1]), tensor.ErrRange)
+		_, err = tbl.Bytes(span[0], span[1])
+		assert.ErrorIs(t, err, tensor.ErrRange)
 	}
 
 	path := tempPath(t, "f.tbop")

@@ -19,7 +19,10 @@ import (
 // Open opens a tensor file, whose format it tells by content. For a sharded
 // safetensors model, open its .index.json.
 func Open(path string, opts ...Option) (*File, error) {
-	c := newConfig(opts)
+	c, err := newConfig(opening, opts)
+	if err != nil {
+		return nil, err
+	}
 	m, err := mmap.Open(path, c.mapping...)
 	if err != nil {
 		return nil, err
@@ -31,7 +34,11 @@ func Open(path string, opts ...Option) (*File, error) {
 // received from another process. It takes over file, and closes it on failure
 // too. It refuses the index of a sharded model, and so opens nothing else.
 func FromFile(file *os.File, opts ...Option) (*File, error) {
-	c := newConfig(opts)
+	c, err := newConfig(opening, opts)
+	if err != nil {
+		file.Close()
+		return nil, err
+	}
 	m, err := mmap.FromFile(file, c.mapping...)
 	if err != nil {
 		return nil, err
@@ -43,7 +50,7 @@ func load(path string, m *mmap.Mapping, c *config, followIndex bool) (*File, err
 	f := &File{name: path, mappings: []*mmap.Mapping{m}, byName: map[string]*Table{}}
 	f.refs.Store(1)
 	base := filepath.Base(path)
-	c.read.Name = strings.TrimSuffix(base, filepath.Ext(base))
+	c.read.Name = strings.ToValidUTF8(strings.TrimSuffix(base, filepath.Ext(base)), "\uFFFD")
 	err := mmap.Guard(func() error { return f.parse(m, c, followIndex) })
 	for _, m := range f.mappings {
 		if err == nil && c.advice != mmap.Normal {
@@ -61,16 +68,16 @@ func (f *File) parse(m *mmap.Mapping, c *config, followIndex bool) error {
 	data := m.Bytes()
 	if tbop.Detect(data) {
 		if err := f.parseTbop(m, c); err != nil {
-			return malformed{err}
+			return format.Malformed(err)
 		}
 		return nil
 	}
 	if err := impostor(data); err != nil {
-		return malformed{err}
+		return format.Malformed(err)
 	}
 	if !safetensors.Detect(data) && safetensors.DetectIndex(data) {
 		if !followIndex {
-			return malformed{errors.New("JSON, not a tensor file: the index of a sharded model is opened by its path")}
+			return format.Malformed(errors.New("JSON, not a tensor file: the index of a sharded model is opened by its path"))
 		}
 		return f.parseShards(data, c)
 	}
@@ -82,12 +89,12 @@ func (f *File) parse(m *mmap.Mapping, c *config, followIndex bool) error {
 				err = f.adopt(contents, m, c)
 			}
 			if err != nil {
-				return malformed{err}
+				return format.Malformed(err)
 			}
 			return nil
 		}
 	}
-	return malformed{unknownFormat(data)}
+	return format.Malformed(unknownFormat(data))
 }
 
 func (f *File) adopt(contents *format.Contents, m *mmap.Mapping, c *config) error {

@@ -1,53 +1,18 @@
 package store
 
 import (
-	"fmt"
 	"maps"
+	"math"
 
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
-	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 )
 
-// An Option adjusts opening, writing or converting. Each says which, and the
-// others ignore it, so one list can be passed to all.
+// An Option adjusts opening, scanning, writing or converting. Every call takes
+// [WithWarnings] and the limits, in which 0 means no limit. Any other option says
+// what it is for, and given to another call is an error that matches
+// errors.ErrUnsupported.
 type Option func(*config)
-
-type config struct {
-	read      format.Options
-	mapping   []mmap.Option
-	advice    mmap.Advice
-	checks    Checks
-	warn      func(string)
-	maxRecord int64
-
-	metadata map[string]string
-	align    int
-
-	dtype    tensor.DType
-	filter   func(name string) bool
-	keyFile  string
-	keyKind  KeyKind
-	progress func(done, total int64)
-}
-
-func newConfig(opts []Option) *config {
-	c := &config{
-		read:      format.Options{MaxHeader: 100 << 20, MaxTensors: 1 << 20, MaxDecoded: 16 << 30},
-		maxRecord: 256 << 20,
-		align:     64,
-	}
-	for _, opt := range opts {
-		opt(c)
-	}
-	return c
-}
-
-func (c *config) warnf(file, text string, args ...any) {
-	if c.warn != nil {
-		c.warn(file + ": " + fmt.Sprintf(text, args...))
-	}
-}
 
 // Checks says when the checksums of a .tbop file's data are checked. Its header
 // and index are always checked on opening. It also governs the CRCs of an npz
@@ -64,74 +29,113 @@ const (
 	CheckNever
 )
 
-// WithChecks sets when an opened file's checksums are checked.
-func WithChecks(when Checks) Option { return func(c *config) { c.checks = when } }
+// WithChecks sets when the checksums of a file being opened are checked.
+func WithChecks(when Checks) Option {
+	return only(opening, "WithChecks", func(c *config) {
+		if c.checks = when; when > CheckNever {
+			c.refuse("WithChecks(%d): want CheckOnTouch, CheckOnOpen or CheckNever", when)
+		}
+	})
+}
 
 // WithMmapOptions passes options to [mmap.Open] when opening, to force plain reads, say.
 func WithMmapOptions(opts ...mmap.Option) Option {
-	return func(c *config) { c.mapping = append(c.mapping, opts...) }
+	return only(opening, "WithMmapOptions", func(c *config) { c.mapping = append(c.mapping, opts...) })
 }
 
-// WithAdvice tells the system how an opened file will be read. [mmap.Random]
+// WithAdvice tells the system how a file being opened will be read. [mmap.Random]
 // suits lookups in a file larger than memory.
-func WithAdvice(advice mmap.Advice) Option { return func(c *config) { c.advice = advice } }
+func WithAdvice(advice mmap.Advice) Option {
+	return only(opening, "WithAdvice", func(c *config) { c.advice = advice })
+}
 
 // WithVoidDType names the dtype of the npy arrays, in a file being opened, that
-// are stored as untyped bytes. That is how numpy saves bfloat16.
-func WithVoidDType(d tensor.DType) Option { return func(c *config) { c.read.VoidDType = d } }
-
-// WithMaxHeaderSize limits the bytes that describe the tensors of a file being
-// opened or written. The default is 100 MiB.
-func WithMaxHeaderSize(bytes int64) Option {
-	return func(c *config) { c.read.MaxHeader = max(bytes, 0) }
+// are stored as untyped items of its size. That is how numpy saves bfloat16 and
+// the 8-bit floats. Give it once for each size that the file has.
+func WithVoidDType(d tensor.DType) Option {
+	return only(opening, "WithVoidDType", func(c *config) {
+		elements, size := d.Block()
+		if elements != 1 {
+			c.refuse("WithVoidDType(%v): an npy item is one element of whole bytes", d)
+		}
+		for _, other := range c.read.VoidDTypes {
+			if _, otherSize := other.Block(); other != d && otherSize == size {
+				c.refuse("WithVoidDType names both %v and %v for %d-byte items", other, d, size)
+			}
+		}
+		c.read.VoidDTypes = append(c.read.VoidDTypes, d)
+	})
 }
 
-// WithMaxTensors limits the tensors in a file being opened or written. The
-// default is 1,048,576.
-func WithMaxTensors(n int) Option { return func(c *config) { c.read.MaxTensors = max(n, 0) } }
+// WithMaxHeaderSize limits the bytes that describe the tensors of a file being
+// read or written, and those of a line of embedding text. The default is 100 MiB.
+func WithMaxHeaderSize(bytes int64) Option {
+	return func(c *config) { c.read.MaxHeader = c.limit("WithMaxHeaderSize", bytes) }
+}
+
+// WithMaxTensors limits the tensors in a file being read or written. The default
+// is 1,048,576.
+func WithMaxTensors(n int) Option {
+	return func(c *config) { c.read.MaxTensors = int(min(c.limit("WithMaxTensors", int64(n)), math.MaxInt)) }
+}
 
 // WithMaxDecodedSize limits the memory that opening takes for tensors that
 // cannot be used where they lie: compressed, text, big-endian or column-major
-// ones. The default is 16 GiB.
+// ones. The default is 16 GiB. The machine's memory is a limit in any case.
 func WithMaxDecodedSize(bytes int64) Option {
-	return func(c *config) { c.read.MaxDecoded = max(bytes, 0) }
+	return func(c *config) { c.read.MaxDecoded = c.limit("WithMaxDecodedSize", bytes) }
 }
 
 // WithMaxRecordSize limits the bytes of one record that a [Scanner] holds in
 // memory. The default is 256 MiB. Reading a record in pieces has no limit.
-func WithMaxRecordSize(bytes int64) Option { return func(c *config) { c.maxRecord = max(bytes, 0) } }
+func WithMaxRecordSize(bytes int64) Option {
+	return func(c *config) { c.maxRecord = c.limit("WithMaxRecordSize", bytes) }
+}
 
 // WithWarnings has warn called for whatever opening, writing or converting
 // leaves out or leaves as it is: an npz member that is no tensor, say.
 func WithWarnings(warn func(text string)) Option { return func(c *config) { c.warn = warn } }
 
-// WithMetadata adds to the metadata of a file being written.
+// WithMetadata adds to the metadata of a .tbop or safetensors file being written
+// or converted to.
 func WithMetadata(metadata map[string]string) Option {
-	return func(c *config) {
+	return only(writing|converting, "WithMetadata", func(c *config) {
 		if c.metadata == nil {
 			c.metadata = map[string]string{}
 		}
 		maps.Copy(c.metadata, metadata)
-	}
+	})
 }
 
 // WithAlign sets the multiple at which each tensor starts in a .tbop file being
-// written: a power of two from 64, the default, to 2 MiB. Direct I/O wants 4096.
-func WithAlign(bytes int) Option { return func(c *config) { c.align = bytes } }
+// written or converted to: a power of two from 64, the default, to 2 MiB. Direct
+// I/O wants 4096.
+func WithAlign(bytes int) Option {
+	return only(writing|converting, "WithAlign", func(c *config) { c.align, c.alignSet = bytes, true })
+}
 
 // WithDType makes [Convert] write the float tensors as d, and the others as they are.
-func WithDType(d tensor.DType) Option { return func(c *config) { c.dtype = d } }
+func WithDType(d tensor.DType) Option {
+	return only(converting, "WithDType", func(c *config) { c.dtype = d })
+}
 
 // WithFilter makes [Convert] write only the tensors for which keep is true.
-func WithFilter(keep func(name string) bool) Option { return func(c *config) { c.filter = keep } }
+func WithFilter(keep func(name string) bool) Option {
+	return only(converting, "WithFilter", func(c *config) { c.filter = keep })
+}
 
 // WithKeyFile makes [Convert] key the rows of each tensor that it writes by the
 // lines of a text file, in place of any keys that they have.
 func WithKeyFile(path string, kind KeyKind) Option {
-	return func(c *config) { c.keyFile, c.keyKind = path, kind }
+	return only(converting, "WithKeyFile", func(c *config) {
+		if path == "" || kind == NoKeys {
+			c.refuse("WithKeyFile(%q, %v): %w: a key file needs a path and a kind of key", path, kind, ErrKey)
+		}
+		c.keyFile, c.keyKind = path, kind
+	})
 }
 
 // WithProgress makes [Convert] report how many of the source's bytes it has written.
 func WithProgress(report func(done, total int64)) Option {
-	return func(c *config) { c.progress = report }
+	return only(converting, "WithProgress", func(c *config) { c.progress = report })
 }

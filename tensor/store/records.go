@@ -48,7 +48,8 @@ func (rs *Records) Len() int64 { return int64(rs.frames.Count) }
 // Keys returns the records' keys, or nil if they have none.
 func (rs *Records) Keys() *Keys { return rs.keys }
 
-// Bytes returns a view of the encoding of record n, for decoding as any type.
+// Bytes returns the encoding of record n, for decoding as any type. It is a
+// read-only view, valid until the file is closed.
 func (rs *Records) Bytes(n int64) (encoded []byte, err error) {
 	err = rs.file.read(func() error {
 		encoded, err = rs.bytes(n)
@@ -64,7 +65,8 @@ func (rs *Records) bytes(n int64) ([]byte, error) {
 	return rs.frames.Get(uint64(n))
 }
 
-// Get decodes record n into r.
+// Get decodes record n into r, whose strings and numeric arrays are then valid
+// until the file is closed.
 func (rs *Records) Get(n int64, r wire.NamedRecord, d *wire.Decoder) error {
 	return rs.file.read(func() error {
 		if err := checkType(r, rs.typeName); err != nil {
@@ -85,7 +87,8 @@ func decodeRecord(n int64, encoded []byte, r wire.NamedRecord, d *wire.Decoder) 
 	return nil
 }
 
-// LookupRecord decodes the record with a key into r, if there is one.
+// LookupRecord decodes the record with a key into r, if there is one, as
+// [Records.Get] does.
 func LookupRecord[K Key](rs *Records, key K, r wire.NamedRecord, d *wire.Decoder) (found bool, err error) {
 	n, found, err := Find(rs.keys, key)
 	if found {
@@ -94,9 +97,9 @@ func LookupRecord[K Key](rs *Records, key K, r wire.NamedRecord, d *wire.Decoder
 	return found && err == nil, err
 }
 
-// Scan decodes each record in turn into r, and yields its number. An error is
-// the last thing yielded. The file stays open for as long as the loop runs. If d
-// has an arena, reset it in the loop to keep memory constant.
+// Scan decodes each record in turn into r, as [Records.Get] does, and yields its
+// number. An error is the last thing yielded. The file stays open for as long as
+// the loop runs. If d has an arena, reset it in the loop to keep memory constant.
 func (rs *Records) Scan(r wire.NamedRecord, d *wire.Decoder) iter.Seq2[int64, error] {
 	return func(yield func(int64, error) bool) {
 		if !rs.file.Retain() {

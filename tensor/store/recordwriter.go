@@ -30,7 +30,10 @@ type RecordWriter struct {
 // the given kind or [NoKeys]. Defer [RecordWriter.Abort], and end with
 // [RecordWriter.Commit].
 func CreateRecords(path string, like wire.NamedRecord, keys KeyKind, opts ...Option) (*RecordWriter, error) {
-	c := newConfig(opts)
+	c, err := newConfig(writing, opts)
+	if err != nil {
+		return nil, err
+	}
 	if kind, _ := FormatOf(path); kind != Tbop {
 		return nil, fmt.Errorf("%s: %w: only a .tbop file holds records", path, errors.ErrUnsupported)
 	}
@@ -38,7 +41,6 @@ func CreateRecords(path string, like wire.NamedRecord, keys KeyKind, opts ...Opt
 		return nil, inFile(path, err)
 	}
 	w := &RecordWriter{typeName: like.BebopName()}
-	var err error
 	if w.builder, err = tbop.NewBuilder(nil, &tbop.RecordsEntry{TypeName: w.typeName}, c.metadata, c.align, c.read); err != nil {
 		return nil, inFile(path, err)
 	}
@@ -63,8 +65,8 @@ func (w *RecordWriter) Append(r wire.NamedRecord) error {
 	})
 }
 
-// AppendKeyed adds a record and its key. A repeated key is found by
-// [RecordWriter.Commit], as for [AddKeys].
+// AppendKeyed adds a record and its key, and keeps neither. A repeated key is
+// found by [RecordWriter.Commit], as for [AddKeys].
 func AppendKeyed[K Key](w *RecordWriter, key K, r wire.NamedRecord) error {
 	return w.write(func() error {
 		if w.keys == nil {

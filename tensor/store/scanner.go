@@ -23,7 +23,8 @@ const scanPiece = 64 << 10
 // record too large to hold is read field by field instead, in wire order:
 // numbers with binary.Read, strings with [Scanner.ReadString] and arrays with
 // [ScanArray]. Its checksum is then checked with its last byte, so read to the
-// end before trusting the pieces.
+// end before trusting the pieces. What follows the last record in the file is
+// neither needed nor checked.
 type Scanner struct {
 	stream    *tbop.Stream
 	maxRecord int64
@@ -33,7 +34,10 @@ type Scanner struct {
 
 // NewScanner reads the start of a file made by [CreateRecords].
 func NewScanner(r io.Reader, opts ...Option) (*Scanner, error) {
-	c := newConfig(opts)
+	c, err := newConfig(scanning, opts)
+	if err != nil {
+		return nil, err
+	}
 	stream, err := tbop.NewStream(r, c.read)
 	if err != nil {
 		return nil, inFile("store", err)
@@ -47,7 +51,7 @@ func (s *Scanner) Type() string { return s.stream.Index.Records.TypeName }
 // Len returns the number of records in the whole file.
 func (s *Scanner) Len() int64 { return int64(s.stream.Index.Records.Count) }
 
-// Metadata returns the file's metadata.
+// Metadata returns a copy of the file's metadata, which is never nil.
 func (s *Scanner) Metadata() map[string]string { return copyMetadata(s.stream.Index.Metadata.ToMap()) }
 
 // Next moves to the next record, passing over any of the current one that has
@@ -144,8 +148,8 @@ func (s *Scanner) ReadString() (string, error) {
 }
 
 // ScanArray reads an array field of the current record, and yields its elements
-// in pieces of at most 64 KiB, each valid until the next. An error is the last
-// thing yielded.
+// in pieces of at most 64 KiB, each a view of the scanner's buffer that is valid
+// until the next piece or the next read from s. An error is the last thing yielded.
 func ScanArray[T wire.Number](s *Scanner) iter.Seq2[[]T, error] {
 	return func(yield func([]T, error) bool) {
 		n, err := s.count()

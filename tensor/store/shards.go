@@ -7,6 +7,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/safetensors"
 )
 
@@ -23,7 +24,7 @@ func (f *File) parseShards(index []byte, c *config) error {
 	f.format, f.metadata = Safetensors, map[string]string{}
 	placements, err := safetensors.ReadIndex(index, c.read)
 	if err != nil {
-		return malformed{err}
+		return format.Malformed(err)
 	}
 	var shards []*shard
 	byName := map[string]*shard{}
@@ -37,11 +38,11 @@ func (f *File) parseShards(index []byte, c *config) error {
 		}
 		t, ok := s.unused[p.Tensor]
 		if !ok {
-			return malformed{fmt.Errorf("shard %q lacks tensor %q, which the index puts there", p.Shard, p.Tensor)}
+			return format.Malformed(fmt.Errorf("shard %q lacks tensor %q, which the index puts there", p.Shard, p.Tensor))
 		}
 		delete(s.unused, p.Tensor)
 		if _, err := f.add(t, s.mapping); err != nil {
-			return malformed{err}
+			return format.Malformed(err)
 		}
 	}
 	for _, s := range shards {
@@ -60,14 +61,14 @@ func (f *File) openShard(name string, c *config) (*shard, error) {
 	}
 	f.mappings = append(f.mappings, m)
 	if err := impostor(m.Bytes()); err != nil {
-		return nil, malformed{err}
+		return nil, format.Malformed(err)
 	}
 	if !safetensors.Detect(m.Bytes()) {
-		return nil, malformed{errors.New("not a safetensors file")}
+		return nil, format.Malformed(errors.New("not a safetensors file"))
 	}
 	contents, err := safetensors.Read(m.Bytes(), c.read)
 	if err != nil {
-		return nil, malformed{err}
+		return nil, format.Malformed(err)
 	}
 	for key, value := range contents.Metadata {
 		if _, taken := f.metadata[key]; !taken {

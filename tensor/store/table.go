@@ -55,7 +55,7 @@ func (t *Table) setKeys(index *keyindex.Index) error {
 	return nil
 }
 
-// Info describes the tensor.
+// Info describes the tensor. The result is the caller's, and outlives the file.
 func (t *Table) Info() Info {
 	return Info{t.tensor.Name, t.tensor.DType, slices.Clone(t.tensor.Shape), t.keys.Kind()}
 }
@@ -69,13 +69,10 @@ func (t *Table) RowSize(d tensor.DType) (int64, error) { return t.tensor.RowSize
 // Keys returns the rows' keys, or nil if they have none.
 func (t *Table) Keys() *Keys { return t.keys }
 
-// Unchecked returns the tensor without checking any of it, for a caller who
-// calls [Table.Check] on each part before using it.
-func (t *Table) Unchecked() tensor.Tensor { return t.tensor }
-
 // Location returns the file and offset at which the tensor's bytes lie, if they
-// lie in a file as they are. The descriptor is read-only and belongs to the
-// [File]: do not close it, or use it after that is closed.
+// lie in a file as they are. What is read through it is not checked against any
+// checksum. The descriptor is read-only and belongs to the [File]: do not close
+// it, or use it after that is closed.
 func (t *Table) Location() (file *os.File, offset int64, ok bool) {
 	if t.mapping == nil || t.mapping.File() == nil {
 		return nil, 0, false
@@ -83,26 +80,8 @@ func (t *Table) Location() (file *os.File, offset int64, ok bool) {
 	return t.mapping.File(), int64(t.data.Offset), true
 }
 
-// Unchanged is [File.Unchanged] for the one file or shard that holds the tensor.
-func (t *Table) Unchanged() error {
-	if !t.file.Retain() {
-		return t.file.errClosed()
-	}
-	defer t.file.Release()
-	if t.mapping == nil {
-		return nil
-	}
-	return t.mapping.Unchanged()
-}
-
-// Check checks the checksums of size bytes from offset in the tensor, unless
-// they have passed before. It costs next to nothing where there are none.
-func (t *Table) Check(offset, size int64) error {
-	_, err := t.Bytes(offset, size)
-	return err
-}
-
-// Bytes returns a view of size bytes from offset in the tensor.
+// Bytes returns size bytes from offset in the tensor, as a read-only view that
+// is valid until the file is closed.
 func (t *Table) Bytes(offset, size int64) ([]byte, error) {
 	if total := int64(len(t.data.Data)); offset < 0 || size < 0 || size > total-offset {
 		return nil, inFile(t.file.name, errBytesRange(t.tensor.Name, offset, size, total))
@@ -117,7 +96,8 @@ func errBytesRange(name string, offset, size, total int64) error {
 	return fmt.Errorf("%w: %d bytes at offset %d of %q, which has %d", tensor.ErrRange, size, offset, name, total)
 }
 
-// Row returns a view of a row, as a tensor of one dimension fewer.
+// Row returns a row as a tensor of one dimension fewer. Its Data is a view, valid
+// until the file is closed. That and its Shape are shared: change neither.
 func (t *Table) Row(row int64) (r tensor.Tensor, err error) {
 	err = t.file.read(func() error {
 		r, err = t.row(row)

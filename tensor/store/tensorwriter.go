@@ -40,7 +40,7 @@ func (t *TensorWriter) WriteAt(p []byte, offset int64) (n int, err error) {
 // Write writes p after the bytes of earlier calls to Write, which unlike those
 // to WriteAt must not be concurrent. It buffers up to 2 MiB until the tensor's
 // last byte, so it suits writing a row at a time, and WriteAt must not be used
-// on the same bytes.
+// on the same bytes. It does not keep p.
 func (t *TensorWriter) Write(p []byte) (n int, err error) {
 	err = t.draft.write(func() error {
 		if t.sequence == nil {

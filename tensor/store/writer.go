@@ -52,7 +52,11 @@ func Write(path string, tensors []tensor.Tensor, opts ...Option) error {
 // .safetensors, or .npy, which holds one tensor and no metadata. Only .tbop holds
 // keys. Defer [Writer.Abort], and end with [Writer.Commit].
 func Create(path string, tensors []Info, opts ...Option) (*Writer, error) {
-	return create(path, tensors, newConfig(opts))
+	c, err := newConfig(writing, opts)
+	if err != nil {
+		return nil, err
+	}
+	return create(path, tensors, c)
 }
 
 func create(path string, tensors []Info, c *config) (*Writer, error) {
@@ -84,15 +88,12 @@ func (w *Writer) layOut(kind Format, declared []format.Declared, c *config) erro
 	if kind == Tbop {
 		return w.layOutTbop(declared, c)
 	}
-	header, offsets, err := layouts[kind](declared, c.metadata)
+	if c.alignSet {
+		return fmt.Errorf("%w: WithAlign needs a .tbop file: %s has a layout of its own", errors.ErrUnsupported, kind)
+	}
+	header, offsets, err := layouts[kind](declared, c.metadata, c.read)
 	if err != nil {
 		return err
-	}
-	if int64(len(header)) > c.read.MaxHeader {
-		return format.LimitError("the header's size", uint64(len(header)), c.read.MaxHeader, "WithMaxHeaderSize")
-	}
-	if kind == Npy && len(c.metadata) > 0 {
-		c.warnf(w.path, "left out the metadata, which npy cannot hold")
 	}
 	for i, t := range w.tensors {
 		t.offset = offsets[i]

@@ -40,7 +40,8 @@ func TestWriteThenOpen(t *testing.T) {
 		assert.NoError(t, f.Verify())
 		for _, info := range f.Tensors() {
 			_, size := info.DType.Block()
-			data := table(t, f, info.Name).Unchecked().Data
+			data, err := table(t, f, info.Name).Bytes(0, info.Size())
+			require.NoError(t, err)
 			assert.True(t, len(data) == 0 || cast.Aligned(data, size&-size), info.Name)
 		}
 		digests = append(digests, digestOf(t, f))

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
+	"github.com/tensorbop/tensorbop/internal/storeseam"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -122,7 +123,7 @@ func ourLookups[K store.Key](env *harness.Env, rows int, scheme keyScheme[K], r 
 			return store.GatherKeys(t, dst, dtype, r.keys[first:][:batchSize], nil)
 		})
 	}
-	data := table.Unchecked().Data
+	data := storeseam.Unchecked(table).Data
 	contenders := []harness.Contender{
 		gather("tensorbop", table, tensor.BF16),
 		gather("tensorbop-checked-on-open", checkedOnOpen, tensor.BF16),

@@ -13,6 +13,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/tensorbop/tensorbop/internal/storeseam"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -43,7 +44,7 @@ func (e *Entry) Unchanged() error {
 	if e.File == nil {
 		return nil
 	}
-	return e.Table.Unchanged()
+	return storeseam.Unchanged(e.Table)
 }
 
 func (e *Entry) source() string {
@@ -103,7 +104,7 @@ func (c *Catalog) fill(files []*store.File) error {
 		for _, info := range f.Tensors() {
 			t, err := f.Table(info.Name)
 			if err == nil {
-				err = c.add(&Entry{Tensor: t.Unchecked(), Keys: info.Keys, File: f, Table: t})
+				err = c.add(&Entry{Tensor: storeseam.Unchecked(t), Keys: info.Keys, File: f, Table: t})
 			}
 			if err != nil {
 				return err

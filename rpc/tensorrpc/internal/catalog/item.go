@@ -43,7 +43,8 @@ func (it *Item) Check(offset, size int64) error {
 		return nil
 	}
 	first, last := it.locate(it.stored(offset)), it.locate(it.stored(offset+size)-1)
-	return it.Entry.Table.Check(first, last-first+1)
+	_, err := it.Entry.Table.Bytes(first, last-first+1)
+	return err
 }
 
 // Contiguous returns where size bytes of the result lie in the entry, if they lie

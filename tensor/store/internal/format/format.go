@@ -13,6 +13,16 @@ import (
 	"github.com/tensorbop/tensorbop/tensor"
 )
 
+// ErrFormat is matched by every error from [Malformed].
+var ErrFormat = errors.New("unreadable file")
+
+// Malformed makes a parser's error match [ErrFormat] without adding to its text.
+func Malformed(err error) error { return malformed{err} }
+
+type malformed struct{ error }
+
+func (e malformed) Unwrap() []error { return []error{e.error, ErrFormat} }
+
 // ErrLimit is matched by every error from [LimitError].
 var ErrLimit = errors.New("limit exceeded")
 
@@ -20,8 +30,8 @@ var ErrLimit = errors.New("limit exceeded")
 type Options struct {
 	// Name is the file's name without folder or extension. It names a lone array.
 	Name string
-	// VoidDType is the dtype of npy arrays stored as untyped bytes, or zero.
-	VoidDType tensor.DType
+	// VoidDTypes are the dtypes of npy arrays stored as untyped bytes, one for each size.
+	VoidDTypes []tensor.DType
 	// MaxHeader bounds the bytes that describe the tensors (WithMaxHeaderSize).
 	MaxHeader int64
 	// MaxTensors bounds the number of tensors (WithMaxTensors).
@@ -54,6 +64,14 @@ type Contents struct {
 // LimitError says that what, at got, is over a limit that option raises.
 func LimitError(what string, got uint64, limit int64, option string) error {
 	return fmt.Errorf("%w: %s is %d, over %d (raise it with store.%s)", ErrLimit, what, got, limit, option)
+}
+
+// CheckHeader returns the [LimitError] for a header of size bytes, if it is too large.
+func (o Options) CheckHeader(size uint64) error {
+	if size > uint64(o.MaxHeader) {
+		return LimitError("the header's size", size, o.MaxHeader, "WithMaxHeaderSize")
+	}
+	return nil
 }
 
 // TooManyTensors is the [LimitError] for a file of count tensors.

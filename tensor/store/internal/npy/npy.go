@@ -31,9 +31,6 @@ func Detect(data []byte) bool { return bytes.HasPrefix(data, []byte(magic)) }
 
 // Read parses a file that [Detect] accepts.
 func Read(data []byte, o format.Options) (*format.Contents, error) {
-	if o.MaxTensors < 1 {
-		return nil, format.TooManyTensors(1, o)
-	}
 	a, err := readHeader(bytes.NewReader(data), int64(len(data)), o)
 	if err != nil {
 		return nil, err
@@ -66,7 +63,7 @@ func readHeader(r io.Reader, total int64, o format.Options) (*array, error) {
 		return nil, err
 	}
 	a := &array{Tensor: tensor.Tensor{Shape: h.shape}, fortran: h.fortran, start: start}
-	if a.DType, a.bigEndian, err = parseDescr(h.descr, o.VoidDType); err != nil {
+	if a.DType, a.bigEndian, err = parseDescr(h.descr, o.VoidDTypes); err != nil {
 		return nil, err
 	}
 	if a.size, err = a.DType.Size(a.Shape); err != nil {
@@ -101,8 +98,8 @@ func headerText(r io.Reader, total int64, o format.Options) (text string, end in
 	if size > total-end {
 		return "", 0, io.ErrUnexpectedEOF
 	}
-	if size > o.MaxHeader {
-		return "", 0, format.LimitError("the header's size", uint64(size), o.MaxHeader, "WithMaxHeaderSize")
+	if err := o.CheckHeader(uint64(size)); err != nil {
+		return "", 0, err
 	}
 	dict, err := io.ReadAll(io.LimitReader(r, size))
 	if err == nil && int64(len(dict)) < size {

@@ -1,6 +1,7 @@
 package npy_test
 
 import (
+	"archive/zip"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -92,6 +93,19 @@ func TestVoidTypeNeedsItsDType(t *testing.T) {
 	got, err := f.Tensor("w")
 	require.NoError(t, err)
 	require.Equal(t, tensor.Tensor{Name: "w", DType: tensor.BF16, Shape: tensor.Shape{2}, Data: []byte("\x80\x3f\x00\x40")}, got)
+}
+
+func TestVoidTypesOfTwoSizes(t *testing.T) {
+	z := archive(t, zip.Store, "w.npy", string(file("'<V2'", "False", "()", "12")), "q.npy", string(file("'<V1'", "False", "()", "3")))
+	_, err := formattest.Open(t, "m.npz", z, store.WithVoidDType(tensor.BF16))
+	require.ErrorContains(t, err, `"q.npy": dtype "V1"`)
+	require.ErrorContains(t, err, "of that size too with store.WithVoidDType")
+
+	f, err := formattest.Open(t, "m.npz", z, store.WithVoidDType(tensor.BF16), store.WithVoidDType(tensor.F8E4M3))
+	require.NoError(t, err)
+	require.Equal(t, []store.Info{
+		{Name: "w", DType: tensor.BF16, Shape: tensor.Shape{}}, {Name: "q", DType: tensor.F8E4M3, Shape: tensor.Shape{}},
+	}, f.Tensors())
 }
 
 func TestWhatFollowsTheArrayIsReported(t *testing.T) {

@@ -14,7 +14,10 @@ import (
 const dataAlign = 64
 
 // Layout returns the header of a file of one tensor, and the offset of its bytes.
-func Layout(tensors []format.Declared, _ map[string]string) (header []byte, offsets []int64, err error) {
+func Layout(tensors []format.Declared, metadata map[string]string, o format.Options) (header []byte, offsets []int64, err error) {
+	if len(metadata) > 0 {
+		return nil, nil, fmt.Errorf("npy holds no metadata: write .safetensors or .tbop: %w", errors.ErrUnsupported)
+	}
 	if len(tensors) != 1 {
 		return nil, nil, fmt.Errorf("npy holds one tensor, not %d: choose one, or write .safetensors or .tbop: %w", len(tensors), errors.ErrUnsupported)
 	}
@@ -36,7 +39,7 @@ func Layout(tensors []format.Declared, _ map[string]string) (header []byte, offs
 	// Version 1.0 always does: the longest shape takes under 2 KB.
 	header = binary.LittleEndian.AppendUint16([]byte(magic+"\x01\x00"), uint16(len(dict)))
 	header = append(header, dict...)
-	return header, []int64{int64(len(header))}, nil
+	return header, []int64{int64(len(header))}, o.CheckHeader(uint64(len(dict)))
 }
 
 // Untyped reports whether numpy lacks d, so that it is written as a void type.

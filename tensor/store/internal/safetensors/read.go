@@ -45,8 +45,8 @@ func Read(data []byte, o format.Options) (*format.Contents, error) {
 	if size > uint64(len(rest)) {
 		return nil, fmt.Errorf("cut short: the header takes %d bytes, and the file has %d", size+lengthSize, len(data))
 	}
-	if size > uint64(o.MaxHeader) {
-		return nil, format.LimitError("the header's size", size, o.MaxHeader, "WithMaxHeaderSize")
+	if err := o.CheckHeader(size); err != nil {
+		return nil, err
 	}
 	entries, metadata, err := parseHeader(rest[:size], o)
 	if err != nil {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"math/bits"
 	"slices"
@@ -23,14 +24,14 @@ func holds(d tensor.DType) bool {
 // Layout returns all that precedes the data in a new file, and the offset in the
 // file of each tensor. The format allows no padding between tensors, so wider
 // elements go first, which leaves each tensor aligned to its element.
-func Layout(tensors []format.Declared, metadata map[string]string) (header []byte, offsets []int64, err error) {
+func Layout(tensors []format.Declared, metadata map[string]string, o format.Options) (header []byte, offsets []int64, err error) {
 	order := make([]int, len(tensors))
 	for i, t := range tensors {
 		if t.Name == metadataKey {
 			return nil, nil, fmt.Errorf("tensor %q: safetensors reserves that name", t.Name)
 		}
 		if !holds(t.DType) {
-			return nil, nil, fmt.Errorf("tensor %q: safetensors has no dtype %s; a .tbop file can hold it", t.Name, t.DType)
+			return nil, nil, fmt.Errorf("tensor %q: safetensors has no dtype %s; a .tbop file can hold it: %w", t.Name, t.DType, errors.ErrUnsupported)
 		}
 		order[i] = i
 	}
@@ -62,7 +63,7 @@ func Layout(tensors []format.Declared, metadata map[string]string) (header []byt
 	for i := range offsets {
 		offsets[i] += int64(len(header))
 	}
-	return header, offsets, nil
+	return header, offsets, o.CheckHeader(uint64(len(header) - lengthSize))
 }
 
 // alignment ranks dtypes by the largest power of two that divides an element's size.

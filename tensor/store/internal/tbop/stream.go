@@ -50,11 +50,11 @@ func NewStream(in io.Reader, o format.Options) (*Stream, error) {
 		return nil, err
 	}
 	if !Detect(head) {
-		return nil, fmt.Errorf("not a .tbop file: it starts with %q", head[:16])
+		return nil, format.Malformed(fmt.Errorf("not a .tbop file: it starts with %q", head[:16]))
 	}
 	h, err := parseHeader(head, o)
 	if err != nil {
-		return nil, err
+		return nil, format.Malformed(err)
 	}
 	s.fileSize = h.FileSize
 	encoded, err := s.take(uint64(h.IndexSize))
@@ -62,7 +62,7 @@ func NewStream(in io.Reader, o format.Options) (*Stream, error) {
 		return nil, err
 	}
 	if s.Index, err = parseIndex(append([]byte(nil), encoded...), &h, o); err != nil {
-		return nil, err
+		return nil, format.Malformed(err)
 	}
 	if s.Index.Records == nil {
 		return nil, ErrNoRecords

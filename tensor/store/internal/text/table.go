@@ -55,9 +55,6 @@ type table struct {
 // Read parses rows of a key and its values, after an optional line that gives
 // the numbers of rows and columns, into one keyed F32 tensor.
 func Read(data []byte, o format.Options) (*format.Contents, error) {
-	if o.MaxTensors < 1 {
-		return nil, format.TooManyTensors(1, o)
-	}
 	t := &table{budget: recode.NewBudget(o)}
 	if err := eachLine(data, o, t.measure); err != nil {
 		return nil, err
