@@ -36,6 +36,13 @@ func TestSafetensorsLengthThatLooksLikeAnotherFormat(t *testing.T) {
 	}
 }
 
+func TestSafetensorsHeaderInAnySpelling(t *testing.T) {
+	f := open(t, tempFile(t, "f", safetensorsBytes(`{ "a\"}\\" : { "note" : [ {"]":"\\"}, -1e3 ] , "n":null ,"d\u0074ype" : "I32",
+		"DTYPE":"F32", "shape" : [ 1 ], "data_offsets":[0 , 4],"last":true}, "__metadata__" : { "{" : "\ud83d\ude00" } }`, 4)))
+	assert.Equal(t, []store.Info{{Name: `a"}\`, DType: tensor.I32, Shape: tensor.Shape{1}}}, f.Tensors())
+	assert.Equal(t, map[string]string{"{": "😀"}, f.Metadata())
+}
+
 func TestSafetensorsWithNoTensors(t *testing.T) {
 	for header, want := range map[string]map[string]string{
 		`{}`:                         {},
@@ -92,7 +99,13 @@ func TestOpenNamesTheCause(t *testing.T) {
 		{file(2, entry("a", "F4", "[3]", "[0,2]")), `tensor "a"`},
 		{file(0, `"a":7`), `tensor "a": want an object`},
 		{file(0, `"__metadata__":{"a":1}`), "strings to strings"},
+		{file(0, `"__metadata__":{"a":null}`), `strings to strings: "a" is null`},
+		{file(0, `"__metadata__":["a"]`), "strings to strings"},
+		{file(0, `"__metadata__":{"k":"1","\u006b":"2"}`), `"k" appears twice`},
+		{file(4, `"a":{"dtype":"F32","dtype":"I32","shape":[],"data_offsets":[0,4]}`), `tensor "a": the name "dtype" appears twice`},
 		{file(0, `"a`), "not JSON"},
+		{"{\n\"weight_map\":{},\n}", "not JSON: line 3"},
+		{"\xff\xfe{\x00\n\x00\"\x00a\x00", "save the index of a sharded model as UTF-8"},
 		{file(4, entry("\xff", "U8", "[4]", "[0,4]")), "not UTF-8"},
 	} {
 		path := tempFile(t, "model.safetensors", []byte(c.data))

@@ -13,6 +13,7 @@ import (
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/npy"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/safetensors"
 )
 
 // Writer writes a file of tensors that were declared beforehand. Their bytes go
@@ -94,6 +95,9 @@ func (w *Writer) layOut(kind Format, declared []format.Declared, c *config) erro
 	header, offsets, err := layouts[kind](declared, c.metadata, c.read)
 	if err != nil {
 		return err
+	}
+	if kind == Safetensors && len(header) > safetensors.PortableHeader {
+		c.warnf(w.path, "the header is over the %d bytes that the safetensors library reads", safetensors.PortableHeader)
 	}
 	for i, t := range w.tensors {
 		t.offset = offsets[i]

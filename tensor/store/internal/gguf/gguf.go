@@ -153,7 +153,35 @@ func (f *file) findTensors() error {
 		}
 		f.Tensors[i].Data = body[e.Offset:][:e.Size:e.Size]
 	}
-	return recode.Disjoint(f.extents)
+	if err := recode.Disjoint(f.extents); err != nil {
+		return err
+	}
+	return f.checkQ8_1(body, align)
+}
+
+// checkQ8_1 refuses a tensor of that type with the 40-byte blocks of Python's gguf
+// package. They show as more room than 36-byte blocks need, or in a small tensor
+// as padding that is not zero. The extents are sorted.
+func (f *file) checkQ8_1(body []byte, align uint64) error {
+	suspects := map[string]bool{}
+	for _, t := range f.Tensors {
+		if t.DType == tensor.Q8_1 {
+			suspects[t.Name] = true
+		}
+	}
+	end := uint64(len(body))
+	for _, e := range slices.Backward(f.extents) {
+		if e.Size == 0 {
+			continue
+		}
+		room, wide := end-e.Offset, e.Size/36*40
+		if suspects[e.Name] && room >= wide &&
+			(room-e.Size >= align || len(bytes.TrimLeft(body[e.Offset+e.Size:e.Offset+wide], "\x00")) > 0) {
+			return fmt.Errorf("tensor %.200q: its Q8_1 blocks take 40 bytes, as Python's gguf package counts them, and not ggml's 36", e.Name)
+		}
+		end = e.Offset
+	}
+	return nil
 }
 
 // swapTensors makes numbers little-endian. Quantized blocks stay as they are:

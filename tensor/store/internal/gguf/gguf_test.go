@@ -1,6 +1,7 @@
 package gguf_test
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"math"
@@ -23,7 +24,7 @@ import (
 // The types of values and of tensors that the tests use.
 const (
 	u8, i16, u32, f32, str, array = uint32(0), uint32(3), uint32(4), uint32(6), uint32(8), uint32(9)
-	typeQ4, typeI16               = uint32(2), uint32(25)
+	typeQ4, typeQ8_1, typeI16     = uint32(2), uint32(9), uint32(25)
 )
 
 // A dialect writes files. An int is a count, whose size depends on the version,
@@ -128,6 +129,29 @@ func TestRefusalsNameTheCause(t *testing.T) {
 		_, err := formattest.Open(t, "bad.gguf", content)
 		require.ErrorContains(t, err, cause)
 	}
+}
+
+func TestQ8_1BlocksOfTheWrongSize(t *testing.T) {
+	for _, blocks := range []int{1, 4, 8, 100} { // up to 4 take the same room in either size
+		for _, blockSize := range []int{36, 40} {
+			data := bytes.Repeat([]byte{1}, blocks*blockSize)
+			padded := append(slices.Clone(data), make([]byte, -len(data)&31)...)
+			q := []any{"q", uint32(1), 32 * blocks, typeQ8_1, uint64(0)}
+			for _, content := range [][]byte{
+				v3.file([]any{data}, 1, 0, q),
+				v3.file([]any{padded}, 1, 0, q),
+				v3.file([]any{padded, int16(7)}, 2, 0, "next", uint32(0), typeI16, uint64(len(padded)), q),
+			} {
+				if _, err := gguf.Read(content, formattest.Options()); blockSize == 36 {
+					require.NoError(t, err, blocks)
+				} else {
+					require.ErrorContains(t, err, `tensor "q": its Q8_1 blocks take 40 bytes`, blocks)
+				}
+			}
+		}
+	}
+	_, err := gguf.Read(v3.file([]any{[8 * 40]byte{}}, 1, 0, "q", uint32(1), 8*32, typeQ8_1, uint64(0)), formattest.Options())
+	require.ErrorContains(t, err, "take 40 bytes", "the room shows it, though the bytes do not")
 }
 
 func TestOddMetadataIsReported(t *testing.T) {

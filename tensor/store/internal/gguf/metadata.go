@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 )
 
 // The types of metadata values.
@@ -40,7 +42,7 @@ func (f *file) readMetadata(entries uint64) error {
 	f.Metadata = map[string]string{}
 	for i := range entries {
 		if i == maxEntries {
-			return fmt.Errorf("the metadata has %d entries, more than %d", entries, maxEntries)
+			return fmt.Errorf("%w: the metadata has %d entries, more than %d", format.ErrLimit, entries, maxEntries)
 		}
 		key := string(f.text())
 		if f.err != nil {
@@ -103,7 +105,7 @@ func (r *reader) appendJSON(b []byte, kind uint64, depth int) []byte {
 
 func (r *reader) appendArray(b []byte, depth int) []byte {
 	if depth == maxNesting {
-		r.fail("arrays are nested more than %d deep", maxNesting)
+		r.fail("%w: arrays are nested more than %d deep", format.ErrLimit, maxNesting)
 	}
 	kind, count := r.uint(4), r.count()
 	if count > uint64(len(r.data)-r.at) {

@@ -2,7 +2,6 @@ package safetensors
 
 import (
 	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -17,14 +16,15 @@ type Placement struct {
 	Shard string
 }
 
-const (
-	byteOrderMark = "\xef\xbb\xbf"
-	jsonSpace     = " \t\r\n"
-)
+const byteOrderMark = "\xef\xbb\xbf"
 
-// DetectIndex reports whether data starts as a JSON object with members.
+// DetectIndex reports whether data starts as a JSON object with members. It
+// lets in UTF-16 and UTF-32, for [ReadIndex] to name them as the fault.
 func DetectIndex(data []byte) bool {
-	head := bytes.TrimPrefix(data[:min(len(data), 256)], []byte(byteOrderMark))
+	head := bytes.ReplaceAll(data[:min(len(data), 256)], []byte{0}, nil)
+	for _, mark := range []string{byteOrderMark, "\xff\xfe", "\xfe\xff"} {
+		head = bytes.TrimPrefix(head, []byte(mark))
+	}
 	head, isObject := bytes.CutPrefix(bytes.TrimLeft(head, jsonSpace), []byte("{"))
 	return isObject && bytes.HasPrefix(bytes.TrimLeft(head, jsonSpace), []byte(`"`))
 }
@@ -34,19 +34,14 @@ func ReadIndex(data []byte, o format.Options) ([]Placement, error) {
 	if int64(len(data)) > o.MaxHeader {
 		return nil, format.LimitError("the index's size", uint64(len(data)), o.MaxHeader, "WithMaxHeaderSize")
 	}
-	var index struct {
-		WeightMap json.RawMessage `json:"weight_map"`
-	}
-	if err := json.Unmarshal(bytes.TrimPrefix(data, []byte(byteOrderMark)), &index); err != nil {
-		return nil, fmt.Errorf("not the index of a sharded model: %w", err)
-	}
-	if !bytes.HasPrefix(index.WeightMap, []byte("{")) {
-		return nil, errors.New("JSON with no weight_map: neither a tensor file nor the index of a sharded model")
+	weights, err := weightMap(data)
+	if err != nil {
+		return nil, err
 	}
 	var placements []Placement
-	err := eachMember(index.WeightMap, func(name string, value json.RawMessage) error {
-		var shard string
-		if json.Unmarshal(value, &shard) != nil {
+	err = eachMember(weights, func(name string, value []byte) error {
+		shard, ok := unquote(value)
+		if !ok {
 			return fmt.Errorf("tensor %q: want the name of a shard", name)
 		}
 		// Symbolic links may lead out: that is how Hugging Face's cache is built.
@@ -60,4 +55,25 @@ func ReadIndex(data []byte, o format.Options) ([]Placement, error) {
 		return nil
 	})
 	return placements, err
+}
+
+// weightMap returns a copy of the object that gives each tensor's shard.
+func weightMap(data []byte) (weights []byte, err error) {
+	if bytes.IndexByte(data[:min(len(data), 4)], 0) >= 0 {
+		return nil, errors.New("JSON in UTF-16 or UTF-32: save the index of a sharded model as UTF-8")
+	}
+	index, err := checkObject("the index of a sharded model", bytes.Clone(bytes.TrimPrefix(data, []byte(byteOrderMark))))
+	if err != nil {
+		return nil, err
+	}
+	err = eachMember(index, func(name string, value []byte) error {
+		if name == "weight_map" && value[0] == '{' {
+			weights = value
+		}
+		return nil
+	})
+	if err == nil && weights == nil {
+		err = errors.New("JSON with no weight_map: neither a tensor file nor the index of a sharded model")
+	}
+	return weights, err
 }

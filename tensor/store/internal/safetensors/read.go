@@ -9,12 +9,10 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/binary"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
 	"strconv"
-	"unicode/utf8"
 
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/tensor"
@@ -68,9 +66,13 @@ func Read(data []byte, o format.Options) (*format.Contents, error) {
 }
 
 func parseHeader(header []byte, o format.Options) (entries []entry, metadata map[string]string, err error) {
-	err = eachMember(header, func(name string, value json.RawMessage) error {
+	// A copy cannot change between the check of its syntax and its use.
+	if header, err = checkObject("the header", bytes.Clone(header)); err != nil {
+		return nil, nil, err
+	}
+	err = eachMember(header, func(name string, value []byte) (err error) {
 		if name == metadataKey {
-			if err := json.Unmarshal(value, &metadata); err != nil {
+			if metadata, err = parseMetadata(value); err != nil {
 				return fmt.Errorf("%s must map strings to strings: %w", metadataKey, err)
 			}
 			return nil
@@ -80,7 +82,7 @@ func parseHeader(header []byte, o format.Options) (entries []entry, metadata map
 		}
 		e, err := parseEntry(value)
 		if err != nil {
-			return fmt.Errorf("tensor %q: %w", name, err)
+			return fmt.Errorf("tensor %.200q: %w", name, err)
 		}
 		e.Name = name
 		entries = append(entries, e)
@@ -89,60 +91,62 @@ func parseHeader(header []byte, o format.Options) (entries []entry, metadata map
 	return entries, metadata, err
 }
 
-// eachMember visits the members of a JSON object in order, and refuses a name
-// that repeats, which decoding into a map would hide.
-func eachMember(object []byte, visit func(name string, value json.RawMessage) error) error {
-	if !utf8.Valid(object) {
-		return errors.New("the header is not UTF-8")
+func parseMetadata(object []byte) (map[string]string, error) {
+	metadata := map[string]string{}
+	if string(object) == "null" {
+		return metadata, nil
 	}
-	if !json.Valid(object) {
-		return fmt.Errorf("the header is not JSON: %w", json.Unmarshal(object, new(struct{})))
+	if object[0] != '{' {
+		return nil, fmt.Errorf("it is %.30s", object)
 	}
-	dec := json.NewDecoder(bytes.NewReader(object))
-	if open, _ := dec.Token(); open != json.Delim('{') {
-		return errors.New("the header is not a JSON object")
-	}
-	seen := map[string]bool{}
-	for dec.More() {
-		token, err := dec.Token()
-		if err != nil {
-			return err
+	return metadata, eachMember(object, func(name string, value []byte) error {
+		var ok bool
+		if metadata[name], ok = unquote(value); !ok {
+			return fmt.Errorf("%.200q is %.30s", name, value)
 		}
-		name, _ := token.(string)
-		if seen[name] {
-			return fmt.Errorf("the name %q appears twice", name)
-		}
-		seen[name] = true
-		var value json.RawMessage
-		if err := dec.Decode(&value); err != nil {
-			return err
-		}
-		if err := visit(name, value); err != nil {
-			return err
-		}
-	}
-	return nil
+		return nil
+	})
 }
 
-func parseEntry(value json.RawMessage) (e entry, err error) {
-	var fields struct {
-		DType   string          `json:"dtype"`
-		Shape   json.RawMessage `json:"shape"`
-		Offsets json.RawMessage `json:"data_offsets"`
+// fields are the members of a tensor's entry. It may have others.
+type fields struct {
+	dtype          string
+	shape, offsets []byte
+}
+
+func parseFields(object []byte) (f fields, err error) {
+	if object[0] != '{' {
+		return f, errors.New("want an object with dtype, shape and data_offsets")
 	}
-	if json.Unmarshal(value, &fields) != nil {
-		return e, errors.New("want an object with dtype, shape and data_offsets")
+	err = eachMember(object, func(name string, value []byte) error {
+		switch name {
+		case "dtype":
+			f.dtype, _ = unquote(value)
+		case "shape":
+			f.shape = value
+		case "data_offsets":
+			f.offsets = value
+		}
+		return nil
+	})
+	return f, err
+}
+
+func parseEntry(object []byte) (e entry, err error) {
+	f, err := parseFields(object)
+	if err != nil {
+		return e, err
 	}
-	if e.DType, err = tensor.ParseDType(fields.DType); err != nil {
+	if e.DType, err = tensor.ParseDType(f.dtype); err != nil {
 		return e, err
 	}
 	if !holds(e.DType) {
 		return e, fmt.Errorf("safetensors has no dtype %s", e.DType)
 	}
-	if e.Shape, err = parseCounts(fields.Shape, format.MaxRank); err != nil {
+	if e.Shape, err = parseCounts(f.shape, format.MaxRank); err != nil {
 		return e, fmt.Errorf("shape: %w", err)
 	}
-	offsets, err := parseCounts(fields.Offsets, 2)
+	offsets, err := parseCounts(f.offsets, 2)
 	if err != nil || len(offsets) != 2 {
 		return e, errors.New("data_offsets: want two whole numbers, neither negative")
 	}
@@ -161,7 +165,6 @@ func parseEntry(value json.RawMessage) (e entry, err error) {
 }
 
 // parseCounts reads a JSON array of at most limit numbers, none negative.
-// encoding/json would take null for zero, and allocate for any length.
 func parseCounts(array []byte, limit int) ([]int64, error) {
 	if len(array) < 2 || array[0] != '[' {
 		return nil, errors.New("want an array of whole numbers")

@@ -16,6 +16,9 @@ import (
 // dataAlign is where the data starts. Spaces after the JSON make up the distance.
 const dataAlign = 64
 
+// PortableHeader is the largest header that the format's own library reads.
+const PortableHeader = 100_000_000
+
 // holds reports whether the format has a name for d.
 func holds(d tensor.DType) bool {
 	return d != tensor.C128 && !d.IsQuantized()

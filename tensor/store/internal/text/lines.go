@@ -23,30 +23,39 @@ const blanks = " \t\r"
 // lines reads a text line by line, in any of its encodings.
 type lines struct {
 	scanner *bufio.Scanner
+	maxLine int
 	ending  byte // that of the first line: '\n' (with or without '\r') or '\r'
 	number  int
 	text    string // the line, trimmed; it changes with the next
 }
 
 func newLines(r io.Reader, maxLine int64) *lines {
-	l := &lines{scanner: bufio.NewScanner(decode(r))}
-	limit := int(min(maxLine, math.MaxInt/4)) + len("\r\n")
+	l := &lines{scanner: bufio.NewScanner(decode(r)), maxLine: int(min(maxLine, math.MaxInt/4))}
+	limit := l.maxLine + len("\r\n")
 	l.scanner.Buffer(make([]byte, min(64<<10, limit)), limit)
 	l.scanner.Split(l.split)
 	return l
 }
 
 func (l *lines) split(data []byte, atEOF bool) (advance int, line []byte, err error) {
+	advance, line = l.cut(data, atEOF)
+	if len(bytes.TrimRight(line, "\r")) > l.maxLine {
+		return 0, nil, bufio.ErrTooLong
+	}
+	return advance, line, nil
+}
+
+func (l *lines) cut(data []byte, atEOF bool) (advance int, line []byte) {
 	if l.ending == 0 {
 		l.ending = firstEnding(data, atEOF)
 	}
 	if i := bytes.IndexByte(data, l.ending); i >= 0 && l.ending != 0 {
-		return i + 1, data[:i], nil
+		return i + 1, data[:i]
 	}
 	if atEOF && len(data) > 0 {
-		return len(data), bytes.TrimSuffix(data, []byte("\x1A")), nil // DOS's end mark
+		return len(data), bytes.TrimSuffix(data, []byte("\x1A")) // DOS's end mark
 	}
-	return 0, nil, nil
+	return 0, nil
 }
 
 // firstEnding returns the byte that ends the first line, or 0 if it cannot tell yet.

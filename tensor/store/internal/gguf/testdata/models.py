@@ -34,5 +34,14 @@ for endian in gguf.GGUFEndian:
     writer.write_tensors_to_file()
     writer.close()
 
+writer = gguf.GGUFWriter("q8_1.gguf", "llama")
+if gguf.GGML_QUANT_SIZES[Type.Q8_1] == (32, 40):
+    writer.add_tensor("q", np.ones((3, 80), "u1"), raw_dtype=Type.Q8_1)
+    writer.write_header_to_file()
+    writer.write_kv_data_to_file()
+    writer.write_tensors_to_file()
+    writer.close()
+    expected["q8_1.gguf"] = "blocks that are not ggml's"
+
 with open("expected.json", "w") as f:
     json.dump(expected, f)
