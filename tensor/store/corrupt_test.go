@@ -14,6 +14,7 @@ import (
 	"github.com/tensorbop/tensorbop/internal/checked"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/sample"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
 	"github.com/tensorbop/tensorbop/wire"
@@ -176,6 +177,7 @@ func TestAnIndexThatLies(t *testing.T) {
 		"overlaps what":        func(x *tbop.Index) { x.Tensors[0].Keys.Slots.Offset = x.Tensors[0].Data.Offset + 1 },
 		"takes 176 bytes":      func(x *tbop.Index) { x.Tensors[0].Shape[0]++ },
 		"F33":                  func(x *tbop.Index) { x.Tensors[0].Dtype = "F33" },
+		`unknown dtype "f32"`:  func(x *tbop.Index) { x.Tensors[0].Dtype = "f32" },
 		"unknown kind":         func(x *tbop.Index) { x.Tensors[0].Keys.Kind = 4 },
 		"slots do not suit":    func(x *tbop.Index) { x.Tensors[0].Keys.Slots.Size-- },
 		"offsets do not suit":  func(x *tbop.Index) { x.Tensors[0].Keys.Offsets.Size -= 8 },
@@ -199,4 +201,38 @@ func TestAnIndexThatLies(t *testing.T) {
 	_, err := store.Open(tempFile(t, "f", reseal(sound)))
 	assert.ErrorIs(t, err, errors.ErrUnsupported)
 	assert.ErrorContains(t, err, "version 2")
+}
+
+// resealBody is reseal for a file whose body has changed too.
+func resealBody(t *testing.T, data []byte) []byte {
+	index, body := readIndex(t, data), 40+len(encodedIndex(data))
+	end := index.TableOffset.Value
+	table := blocksum.Append(data[end:end], data[:end], body, int(index.BlockSize.Value))
+	old := binary.LittleEndian.AppendUint64(nil, index.TableChecksum.Value)
+	binary.LittleEndian.PutUint64(data[bytes.Index(data, old):], xxh3.Hash(table))
+	return reseal(data)
+}
+
+func TestAFileWithTheAdditionsOfALaterRelease(t *testing.T) {
+	path, want := tempPath(t, "f.tbop"), counting("w", 2, 2, 0)
+	require.NoError(t, store.Write(path, []tensor.Tensor{want}, store.WithAlign(512)))
+	data := readFile(t, path)
+	index := append(bytes.Clone(encodedIndex(data)[:len(encodedIndex(data))-1]), "\x08a field\x00"...)
+	binary.LittleEndian.PutUint32(index, uint32(len(index)-4))
+	binary.LittleEndian.PutUint32(data[12:], uint32(len(index)))
+	copy(data[40:], append(index, "a span"...))
+
+	f := open(t, tempFile(t, "later.tbop", resealBody(t, data)))
+	require.NoError(t, f.Verify())
+	assert.Equal(t, byName(want), contents(t, f))
+}
+
+func TestVerifyRefusesAKeyThatIsNoString(t *testing.T) {
+	sound := readFile(t, keyedFile(t, counting("w", 2, 1, 0)))
+	key := bytes.Index(sound, []byte(stringKey(1)))
+	for _, at := range []int{key, key + len(stringKey(1))} {
+		data := bytes.Clone(sound)
+		data[at] = 0xff
+		assert.ErrorContains(t, open(t, tempFile(t, "f", resealBody(t, data))).Verify(), "row 1 is not UTF-8 and a zero byte")
+	}
 }

@@ -150,6 +150,28 @@ func TestNoRecordsAndNoKeys(t *testing.T) {
 	assert.ErrorIs(t, err, errors.ErrUnsupported)
 }
 
+func TestTheDigestOfRecordsIsOfTheirContent(t *testing.T) {
+	digest := func(align int, events ...*sample.Event) store.Digest {
+		path := tempPath(t, "f.tbop")
+		w, err := store.CreateRecords(path, new(sample.Event), store.NoKeys, store.WithAlign(align))
+		require.NoError(t, err)
+		defer w.Abort()
+		for _, e := range events {
+			require.NoError(t, w.Append(e))
+		}
+		require.NoError(t, w.Commit())
+		f := open(t, path)
+		require.NoError(t, f.Verify())
+		return digestOf(t, f)
+	}
+	a, b := event(1, 1<<14), event(2, 1<<14)
+	want := digest(64, a, b)
+	assert.Equal(t, want, digest(4096, a, b), "padding does not count")
+	assert.NotEqual(t, want, digest(64, b, a))
+	b.Embedding[1000]++
+	assert.NotEqual(t, want, digest(64, a, b))
+}
+
 func TestARepeatedRecordKeyIsRefused(t *testing.T) {
 	path := tempPath(t, "f.tbop")
 	w, err := store.CreateRecords(path, new(sample.Note), store.UUIDKeys)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/tensorbop/tensorbop/mmap"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/digest"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
@@ -73,12 +74,16 @@ func (f *File) verifyTbop() error {
 			return fmt.Errorf("tensor %q: %w", t.tensor.Name, err)
 		}
 	}
+	var records *digest.Item
 	if r := f.records; r != nil {
-		if err := errors.Join(r.frames.Verify(), r.keys.verify()); err != nil {
+		sum, err := r.frames.Verify()
+		if err := errors.Join(err, r.keys.verify()); err != nil {
 			return err
 		}
+		item := digestItem("", r.typeName, []int64{r.Len()}, sum, r.keys)
+		records = &item
 	}
-	return f.tbop.CheckDigest(f.computeDigest())
+	return f.tbop.CheckDigest(digest.Content(f.metadata, f.digestItems(), records))
 }
 
 func (k *Keys) verify() error {

@@ -6,9 +6,10 @@ import (
 	"github.com/tensorbop/tensorbop/tensor/store/internal/digest"
 )
 
-// Digest identifies what a file holds: its metadata, and the names, dtypes,
-// shapes, bytes and keys of its tensors. Equal content has an equal digest in any
-// format and order. It is an XXH3-128, which is no defence against forgery.
+// Digest identifies what a file holds: its metadata, the names, dtypes, shapes,
+// bytes and keys of its tensors, and its records and their keys. Equal content has
+// an equal digest in any format, alignment and order of tensors. It is an
+// XXH3-128, which is no defence against forgery.
 type Digest [16]byte
 
 // String returns d in hexadecimal.
@@ -21,7 +22,7 @@ func (f *File) Digest() (Digest, error) {
 	defer f.digestMu.Unlock()
 	if f.digest == nil {
 		var d Digest
-		if err := f.readWhole(func() error { d = f.computeDigest(); return nil }); err != nil {
+		if err := f.readWhole(func() error { d = digest.Content(f.metadata, f.digestItems(), nil); return nil }); err != nil {
 			return Digest{}, err
 		}
 		f.digest = &d
@@ -38,7 +39,7 @@ func (f *File) Verify() error {
 		if f.verify != nil {
 			return f.verify()
 		}
-		f.computeDigest()
+		f.digestItems()
 		return nil
 	})
 }
@@ -51,22 +52,18 @@ func (f *File) readWhole(fn func() error) error {
 	return f.Unchanged()
 }
 
-func (f *File) computeDigest() Digest {
+func (f *File) digestItems() []digest.Item {
 	items := make([]digest.Item, len(f.tables))
 	for i, t := range f.tables {
-		items[i] = digestItem(t.tensor.Name, t.tensor.DType.String(), t.tensor.Shape, t.tensor.Data, t.keys)
+		items[i] = digestItem(t.tensor.Name, t.tensor.DType.String(), t.tensor.Shape, digest.Of(t.tensor.Data), t.keys)
 	}
-	if r := f.records; r != nil {
-		records := digestItem("", r.typeName, []int64{r.Len()}, r.frames.Frames.Data, r.keys)
-		return digest.Content(f.metadata, items, &records)
-	}
-	return digest.Content(f.metadata, items, nil)
+	return items
 }
 
-func digestItem(name, typ string, shape []int64, data []byte, keys *Keys) digest.Item {
+func digestItem(name, typ string, shape []int64, data digest.Sum, keys *Keys) digest.Item {
 	var column []byte
 	if keys != nil {
 		column = keys.index.Column.Data
 	}
-	return digest.Item{Name: name, Type: typ, Shape: shape, Data: digest.Of(data), KeyKind: uint8(keys.Kind()), KeyColumn: digest.Of(column)}
+	return digest.Item{Name: name, Type: typ, Shape: shape, Data: data, KeyKind: uint8(keys.Kind()), KeyColumn: digest.Of(column)}
 }

@@ -52,7 +52,7 @@ func Build(kind Kind, column *io.SectionReader, count, seed uint64, offsets io.W
 		return nil, fmt.Errorf("%d keys are too many for one index", count)
 	}
 	b := builder{kind: kind, column: column, slots: make([]byte, size)}
-	in := bufio.NewReaderSize(io.NewSectionReader(column, 0, column.Size()), 2*MaxKeySize)
+	in := bufio.NewReaderSize(io.NewSectionReader(column, 0, column.Size()), int(min(column.Size(), 2*MaxKeySize)))
 	var (
 		at      uint64
 		batch   [Batch]newKey

@@ -10,8 +10,10 @@ package keyindex
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"math/bits"
+	"unicode/utf8"
 
 	"github.com/tensorbop/tensorbop/internal/cast"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
@@ -77,7 +79,7 @@ type Index struct {
 // Validate checks the sizes of the parts, which the other methods rely on.
 func (x *Index) Validate() error {
 	if x.Kind == None || x.Kind > UUID {
-		return fmt.Errorf("keys of unknown kind %d", x.Kind)
+		return fmt.Errorf("%w: keys of unknown kind %d, perhaps of a later release", errors.ErrUnsupported, x.Kind)
 	}
 	slots := uint64(len(x.Slots.Data))
 	if slots == 0 || slots%BucketSize != 0 || x.Count > slots/slotSize || x.Count > MaxKeys {
@@ -183,7 +185,12 @@ func (x *Index) keyInSequence(row, want uint64) (key string, next uint64, err er
 		return "", 0, err
 	}
 	key, err = x.keyAt(at)
-	return key, at + uint64(x.Kind.encodedSize(len(key))), err
+	next = at + uint64(x.Kind.encodedSize(len(key)))
+	if column := x.Column.Data; err == nil && x.Kind == String &&
+		(next > uint64(len(column)) || column[next-1] != 0 || !utf8.ValidString(key)) {
+		err = damaged(&x.Column, fmt.Sprintf("the key of row %d is not UTF-8 and a zero byte", row))
+	}
+	return key, next, err
 }
 
 func (k Kind) encodedSize(size int) int {

@@ -30,6 +30,7 @@ type Builder struct {
 	align      int64
 	bodyOffset int64
 	end        int64 // of what has been laid out
+	recordsSum digest.Sum
 }
 
 // NewBuilder lays out a file of tensors, or if records is not nil, of records.
@@ -93,7 +94,7 @@ func (b *Builder) Finish(out *os.File, columns []*keyindex.Column) error {
 		items, data, keys = append(items, digest.Item{Name: t.Name, Type: t.Dtype, Shape: t.Shape}), append(data, t.Data), append(keys, &t.Keys)
 	}
 	if r := b.index.Records; r != nil {
-		items, data, keys = append(items, digest.Item{Type: r.TypeName, Shape: []int64{int64(r.Count)}}), append(data, r.Frames), append(keys, &r.Keys)
+		items, keys = append(items, digest.Item{Type: r.TypeName, Shape: []int64{int64(r.Count)}, Data: b.recordsSum}), append(keys, &r.Keys)
 	}
 	for i, column := range columns {
 		items[i].KeyColumn = digest.Of(nil)
@@ -166,8 +167,8 @@ func writerAt(out *os.File, s Span) *chunked.Writer {
 }
 
 // writeTable reads the body back, since it may have been written in any order,
-// and appends its checksums. On the way it sets each item's Data to the sum of
-// its span; the spans that are not empty ascend.
+// and appends its checksums. On the way it sets the Data of items[i] to the sum of
+// spans[i]; the spans that are not empty ascend.
 func (b *Builder) writeTable(out *os.File, spans []Span, items []digest.Item) (fileSize int64, err error) {
 	end := alignUp(b.end, blocksum.SumSize)
 	table := Span{Offset: uint64(end), Size: uint64(blocksum.Count(end, blockSize)) * blocksum.SumSize}

@@ -2,6 +2,7 @@ package tbop
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"sync"
 
@@ -100,7 +101,9 @@ func (f *File) Region(s Span) blocksum.Region {
 // Tensor returns an entry's tensor. The caller checks its size.
 func (f *File) Tensor(e *TensorEntry) (tensor.Tensor, error) {
 	dtype, err := tensor.ParseDType(e.Dtype)
-	if err == nil && len(e.Shape) > format.MaxRank {
+	if err != nil || dtype.String() != e.Dtype {
+		err = fmt.Errorf("%w: unknown dtype %.40q, perhaps of a later release", errors.ErrUnsupported, e.Dtype)
+	} else if len(e.Shape) > format.MaxRank {
 		err = fmt.Errorf("%w: more than %d dimensions", tensor.ErrShape, format.MaxRank)
 	}
 	if err != nil {

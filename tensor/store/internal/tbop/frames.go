@@ -7,11 +7,17 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/digest"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 )
 
-// FrameSize is the size of a [Frame].
-const FrameSize = 16
+const (
+	// FrameSize is the size of a [Frame].
+	FrameSize = 16
+	// digestedSize is how much of a frame counts in the digest: all but the
+	// padding, which depends on where the record lies.
+	digestedSize = 12
+)
 
 var le = binary.LittleEndian
 
@@ -64,26 +70,29 @@ func (r *Records) At(at uint64) (record []byte, next uint64, err error) {
 }
 
 // Verify checks that the frames lie end to end where the offsets say, and that
-// each has its record's checksum.
-func (r *Records) Verify() error {
+// each has its record's checksum. It returns the records' sum for the digest.
+func (r *Records) Verify() (sum digest.Sum, err error) {
 	var at uint64
+	hash := xxh3.New()
 	for n := range r.Count {
 		if le.Uint64(r.Offsets.Data[n*offsetSize:]) != at {
-			return r.damaged(fmt.Sprintf("a wrong offset for record %d", n))
+			return sum, r.damaged(fmt.Sprintf("a wrong offset for record %d", n))
 		}
 		record, next, err := r.At(at)
 		if err != nil {
-			return err
+			return sum, err
 		}
-		if readFrame(r.Frames.Data[at:]).Checksum != xxh3.Hash(record)^n {
-			return recordMismatch(uint64(r.Frames.Offset)+at, next-at, n)
+		frame := r.Frames.Data[at:]
+		if readFrame(frame).Checksum != xxh3.Hash(record)^n {
+			return sum, recordMismatch(uint64(r.Frames.Offset)+at, next-at, n)
 		}
+		_, _ = hash.Write(frame[:digestedSize]) // never fails
 		at = next
 	}
 	if at != uint64(len(r.Frames.Data)) {
-		return r.damaged("stray data after the last record")
+		return sum, r.damaged("stray data after the last record")
 	}
-	return nil
+	return hash.Sum128().Bytes(), nil
 }
 
 func (r *Records) damaged(cause string) error {

@@ -34,14 +34,15 @@ type FrameWriter struct {
 	pieces  [][]byte
 	head    []byte
 	frame   Frame
-	hash    *xxh3.Hasher
+	hash    *xxh3.Hasher // of a record in pieces
+	frames  *xxh3.Hasher // for the digest
 }
 
 // Frames starts the records of the file that b lays out. They spill into dir.
 func (b *Builder) Frames(file *os.File, dir string) *FrameWriter {
 	start := alignUp(b.end, minAlign)
 	return &FrameWriter{
-		builder: b, file: file, start: start, hash: xxh3.New(),
+		builder: b, file: file, start: start, hash: xxh3.New(), frames: xxh3.New(),
 		out:     chunked.NewWriter(file, start, math.MaxInt64-start),
 		offsets: spool.Spool{Dir: dir},
 		encoder: wire.Encoder{MinBorrow: smallArray},
@@ -102,6 +103,7 @@ func (w *FrameWriter) Write() error {
 	if _, err := w.out.Write(w.head); err != nil {
 		return err
 	}
+	_, _ = w.frames.Write(w.head[:digestedSize]) // never fails
 	for _, piece := range w.pieces {
 		if _, err := w.out.Write(piece); err != nil {
 			return err
@@ -122,6 +124,7 @@ func (w *FrameWriter) Flush() error {
 	if err != nil {
 		return err
 	}
+	w.builder.recordsSum = w.frames.Sum128().Bytes()
 	e := w.builder.index.Records
 	e.Frames = w.builder.reserve(w.size, minAlign)
 	e.Offsets, err = w.builder.copyIn(w.file, offsets, offsets.Size())
