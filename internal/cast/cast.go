@@ -3,21 +3,17 @@
 // established. No function copies, so every result lives as long as its input.
 package cast
 
-import (
-	"unsafe"
-
-	"github.com/tensorbop/tensorbop/internal/checked"
-)
+import "unsafe"
 
 // Slice returns b as elements of T, in the host's byte order, dropping any
 // bytes past the last whole element. Its capacity equals its length. T must
 // hold no pointers and have a size above zero, and [CanAlias] must hold for b.
 func Slice[T any](b []byte) []T {
 	var zero T
-	if checked.Enabled && b != nil && len(b) < int(unsafe.Sizeof(zero)) {
-		return []T{} // the race detector aborts on a *T with no room for a T, even unused
-	}
-	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(b))), len(b)/int(unsafe.Sizeof(zero)))
+	n := len(b) / int(unsafe.Sizeof(zero))
+	// unsafe.Slice would need a *T, and the pointer checks of -race, -asan and -msan
+	// abort on one with no room for a T, even if n is 0.
+	return *(*[]T)(unsafe.Pointer(&sliceHeader{unsafe.Pointer(unsafe.SliceData(b)), n, n}))
 }
 
 // Bytes returns the memory of s. Its capacity equals its length. T must hold no
