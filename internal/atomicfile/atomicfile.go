@@ -88,7 +88,8 @@ func (f *File) wrote(n int, err error) (int, error) {
 }
 
 // Commit syncs the content, puts it at the path and syncs the folder. If it
-// fails before the rename, the path is untouched and the content is dropped.
+// fails before the content is in place, the path is untouched and the content is
+// dropped. If a sync fails after that, a crash may yet bring the old file back.
 func (f *File) Commit() error { return f.commit(true) }
 
 // CommitNew is Commit, but fails with [fs.ErrExist] if the path is taken, even
@@ -119,7 +120,7 @@ func (f *File) publish(replace bool) error {
 	}
 	final := f.target.dir + f.target.name
 	if f.temp == "" {
-		err := linkUnnamed(f.File, final)
+		err := f.link(final)
 		if err == nil {
 			return syncDir(f.target.dir)
 		}
@@ -127,16 +128,15 @@ func (f *File) publish(replace bool) error {
 			return err
 		}
 		// A link cannot replace a file, so this one has a name for an instant.
-		temp := f.tempName()
-		if err := linkUnnamed(f.File, temp); err != nil {
+		f.temp = f.tempName()
+		if err := f.link(f.temp); err != nil {
 			return err
 		}
-		f.temp = temp
 	}
 	if err := f.Close(); err != nil { // Windows renames no open file
 		return err
 	}
-	move := os.Link // which leaves the temporary name to discard
+	move := renameNew
 	if replace {
 		move = rename
 	}
@@ -144,6 +144,15 @@ func (f *File) publish(replace bool) error {
 		return err
 	}
 	return syncDir(f.target.dir)
+}
+
+// link names an unnamed file. Its count of links is part of the file, not of the
+// folder, and was 0 at the last sync.
+func (f *File) link(path string) error {
+	if err := linkUnnamed(f.File, path); err != nil {
+		return err
+	}
+	return f.Sync()
 }
 
 // copyOut sends the content to a target that cannot be replaced.

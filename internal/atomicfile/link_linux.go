@@ -1,6 +1,7 @@
 package atomicfile
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 	"strconv"
@@ -29,3 +30,13 @@ func linkUnnamed(f *os.File, path string) error {
 }
 
 func procPath(f *os.File) string { return "/proc/self/fd/" + strconv.Itoa(int(f.Fd())) }
+
+// renameNew moves a file unless to is taken. Some file systems lack the flag (NFS)
+// and others hard links (FAT), so it tries both. A link leaves from in place.
+func renameNew(from, to string) error {
+	err := unix.Renameat2(unix.AT_FDCWD, from, unix.AT_FDCWD, to, unix.RENAME_NOREPLACE)
+	if err == nil || errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return os.Link(from, to)
+}
