@@ -1,7 +1,9 @@
 package vm
 
 import (
+	"math"
 	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 
@@ -25,20 +27,46 @@ func Remote(f *os.File) bool {
 	return false
 }
 
-// Memory returns the bytes of memory that the process can have, which in a
-// container are the container's, or 0 if that is not known.
+// Memory returns the bytes of memory that the process can have: the machine's, or
+// its control group's in a container or a service. It is 0 if that is not known.
 func Memory() uint64 {
 	var info unix.Sysinfo_t
 	if unix.Sysinfo(&info) != nil {
 		return 0
 	}
 	total := uint64(info.Totalram) * uint64(info.Unit) //nolint:unconvert,nolintlint // the field's type varies by CPU
-	for _, path := range []string{"/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"} {
-		if limit, ok := readNumber(path); ok {
-			total = min(total, limit)
+	groups, _ := os.ReadFile("/proc/self/cgroup")      // without it, the root's limit still counts
+	return min(total, groupLimit("/sys/fs/cgroup", string(groups)))
+}
+
+// groupLimit returns the least limit on memory of the process's control group and
+// those above it, in either version of cgroups. Each line of groups is
+// "id:controllers:path". A container may see only the top of that path.
+func groupLimit(mount, groups string) uint64 {
+	var v1, v2 string
+	for line := range strings.SplitSeq(groups, "\n") {
+		switch fields := strings.SplitN(line, ":", 3); {
+		case len(fields) < 3:
+		case fields[1] == "":
+			v2 = fields[2]
+		case fields[1] == "memory":
+			v1 = fields[2]
 		}
 	}
-	return total
+	return min(leastAbove(mount, v2, "memory.max"), leastAbove(mount+"/memory", v1, "memory.limit_in_bytes"))
+}
+
+// leastAbove returns the least number in the files called name from mount/dir up to mount.
+func leastAbove(mount, dir, name string) uint64 {
+	least := uint64(math.MaxUint64)
+	for dir = filepath.Clean("/" + dir); ; dir = filepath.Dir(dir) {
+		if n, ok := readNumber(filepath.Join(mount, dir, name)); ok {
+			least = min(least, n)
+		}
+		if dir == "/" {
+			return least
+		}
+	}
 }
 
 func readNumber(path string) (uint64, bool) {
