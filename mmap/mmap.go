@@ -27,7 +27,8 @@ import (
 // ErrChanged reports that a file was written to while it was open.
 var ErrChanged = errors.New("the file changed while it was in use")
 
-// A Mapping holds the bytes of a file. It is safe for concurrent use.
+// A Mapping holds the bytes of a file. Get one from [Open] or [FromFile]. It is
+// safe for concurrent use.
 type Mapping struct {
 	data   []byte
 	region []byte   // what is given back: data, perhaps with the rest of its last page
@@ -171,6 +172,10 @@ func (m *Mapping) unref() error {
 // what it was when opened. Call it after reading the bytes and before trusting
 // the result. Bytes that were read into memory cannot change. It costs one
 // system call, and on Unix allocates nothing.
+//
+// It misses a writer that restores the time, one whose write falls in the same
+// tick of the file system's clock as the last before Open, and often one that
+// writes through a mapping of its own.
 func (m *Mapping) Unchanged() error {
 	if !m.Retain() {
 		return m.fail(fs.ErrClosed)

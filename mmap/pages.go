@@ -1,6 +1,7 @@
 package mmap
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -41,9 +42,16 @@ func (m *Mapping) Advise(advice Advice, part []byte) error {
 
 // Lock reads part, a piece of [Mapping.Bytes], into memory and keeps it there
 // until the mapping is gone, so that reading it never waits for the disk. The
-// error names the system's limit on locked memory.
+// error names the system's limit on locked memory, or is [ErrChanged]. A call that
+// fails leaves earlier locks in place, and may have locked some of part.
 func (m *Mapping) Lock(part []byte) error {
-	return m.withPages(part, vm.Lock)
+	return m.withPages(part, func(pages []byte) error {
+		err := vm.Lock(pages)
+		if err != nil && m.file != nil { // pages past a new end fail as the limit does
+			return cmp.Or(m.stamp.check(m.file), err)
+		}
+		return err
+	})
 }
 
 func (m *Mapping) withPages(part []byte, do func(pages []byte) error) error {

@@ -56,9 +56,14 @@ func reservedError(size int, err error) error {
 	return fmt.Errorf("%d bytes of reserved huge pages: %w (set more aside with sysctl vm.nr_hugepages)", size, err)
 }
 
+const maxMemfdName = 249
+
 // AllocShared is [Alloc] in a memfd, whose size is sealed so that a process
 // which receives it cannot make ours fault.
 func AllocShared(name string, size, align int, reserved bool) ([]byte, *os.File, error) {
+	if len(name) > maxMemfdName {
+		return nil, nil, fmt.Errorf("the name of a memfd has at most %d bytes, not %d", maxMemfdName, len(name))
+	}
 	if !reserved {
 		return allocShared(name, RoundUp(size, PageSize), align, 0)
 	}

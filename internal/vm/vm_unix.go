@@ -38,7 +38,11 @@ func munmap(b []byte) error {
 // file system cannot map, the error is an [errors.ErrUnsupported].
 func MapFile(f *os.File, size int) ([]byte, error) {
 	b, err := mmap(int(f.Fd()), nil, size, unix.PROT_READ, unix.MAP_SHARED)
-	if err != nil && !errors.Is(err, unix.ENOMEM) {
+	switch {
+	case errors.Is(err, unix.ENOMEM):
+		err = fmt.Errorf("%d bytes: %w (the process is out of address space or of mappings: "+
+			"see ulimit -v and, on Linux, sysctl vm.max_map_count)", size, err)
+	case err != nil:
 		err = fmt.Errorf("%w: %w", errors.ErrUnsupported, err)
 	}
 	return b, err
@@ -92,13 +96,14 @@ func Advise(b []byte, advice Advice) error {
 	return os.NewSyscallError("madvise", err)
 }
 
-// Lock brings b into memory and keeps it there until it is given back.
+// Lock brings b into memory and keeps it there until it is given back. A failed
+// call may have locked a part. That is not undone: on Linux locks do not stack, so
+// unlocking b would also end the earlier locks within it.
 func Lock(b []byte) error {
 	err := unix.Mlock(b)
 	if err == nil {
 		return nil
 	}
-	_ = unix.Munlock(b) // a failed call may have locked a part
 	return fmt.Errorf("lock %d bytes: %w (RLIMIT_MEMLOCK%s bounds all that a process locks; "+
 		"raise it with ulimit -l, LimitMEMLOCK= or docker --ulimit memlock)", len(b), err, lockLimit())
 }

@@ -18,7 +18,7 @@ var prefetch = windows.NewLazySystemDLL("kernel32.dll").NewProc("PrefetchVirtual
 
 // region returns memory that Go does not manage.
 func region(addr uintptr, size int) []byte {
-	return unsafe.Slice((*byte)(unsafe.Add(nil, addr)), size)
+	return unsafe.Slice(*(**byte)(unsafe.Pointer(&addr)), size)
 }
 
 // MapFile maps the first size bytes of f, at least one, for reading. If the

@@ -1,0 +1,2 @@
+// Package vmtest helps tests of locked memory, on Linux.
+package vmtest
