@@ -11,7 +11,7 @@ import (
 // concurrent use, so that many arenas can share one.
 type Allocator interface {
 	// Alloc returns at least size bytes that start at a multiple of align, a
-	// power of two. Their content does not matter.
+	// power of two. Their content does not matter. They stay valid until Free.
 	Alloc(size, align int) ([]byte, error)
 	// Free takes back a block, exactly as Alloc returned it.
 	Free(block []byte) error

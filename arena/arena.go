@@ -100,7 +100,7 @@ func (a *Arena) allocSlow(size, align int) ([]byte, error) {
 
 func (a *Arena) usable() error {
 	if a.err == nil && a.allocator == nil {
-		return errors.New("arena: an Arena must come from New")
+		return slab.ErrZero
 	}
 	return a.err
 }

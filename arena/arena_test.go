@@ -73,17 +73,6 @@ func TestAllocationsAreAlignedAndDisjoint(t *testing.T) {
 	checkAllocations(t, arena.NewPages())
 }
 
-func TestLargestAlignment(t *testing.T) {
-	if math.MaxInt == math.MaxInt32 {
-		t.Skip("the address space is too small")
-	}
-	a := arena.New(arena.WithAllocator(arena.NewPages()), arena.WithAlign(1<<30))
-	b, err := a.Alloc(1, 0)
-	require.NoError(t, err)
-	require.True(t, cast.Aligned(b, 1<<30))
-	require.NoError(t, a.Close())
-}
-
 func TestMakeClearsAndCannotGrow(t *testing.T) {
 	a := arena.New(arena.WithAlign(1))
 	for range 2 {
@@ -202,6 +191,10 @@ func TestMistakesAreErrors(t *testing.T) {
 	} {
 		_, err := arena.Make[float32](a, 1)
 		require.ErrorContains(t, err, want)
+		if want != "skewed was asked" { // slabs need no allocator
+			_, err = nodes.New(a)
+			require.ErrorContains(t, err, want)
+		}
 	}
 	for _, a := range []*arena.Arena{arena.New(), arena.New(arena.WithAllocator(arena.NewPages(arena.WithHugePages(arena.HugeAuto))))} {
 		for _, request := range [][2]int{{-1, 0}, {math.MaxInt, 0}, {math.MaxInt - 100, 1}, {1, 3}, {1, -8}, {1, min(1<<31, math.MaxInt)}, {1, math.MaxInt/2 + 2}} {

@@ -67,9 +67,14 @@ func (s *blocks) free(data []byte) error {
 	return b.free()
 }
 
+// holding returns the block in which part starts. It searches only if that is not
+// at the block's own start.
 func (s *blocks) holding(part []byte) (block, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if b, ok := s.live[cast.Addr(part)]; ok {
+		return b, true
+	}
 	for addr, b := range s.live {
 		if cast.Addr(part)-addr < uintptr(len(b.data)) {
 			return b, true

@@ -6,6 +6,7 @@ import (
 	"io"
 	"log"
 	"strings"
+	"unsafe"
 
 	"github.com/tensorbop/tensorbop/arena"
 )
@@ -58,6 +59,31 @@ func ExamplePages_Describe() {
 	}
 	fmt.Println(info.Size, info.Locked)
 	// Output: 65536 true
+}
+
+// With CUDA, the hooks would call cudaHostRegister and cudaHostUnregister.
+func ExampleNewForeign() {
+	pinned, err := arena.NewForeign(arena.Hooks{
+		Register: func(_ unsafe.Pointer, size int) error {
+			fmt.Println("register", size)
+			return nil
+		},
+		Unregister: func(_ unsafe.Pointer, size int) error {
+			fmt.Println("unregister", size)
+			return nil
+		},
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	ring, err := arena.NewRing(4, 1<<20, arena.WithAllocator(pinned))
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer ring.Close()
+	// Output:
+	// register 4194304
+	// unregister 4194304
 }
 
 func ExampleRing() {

@@ -33,7 +33,7 @@ type Hooks struct {
 
 // Foreign adapts memory that is allocated or pinned outside Go to [Allocator].
 // It meets any alignment, whatever the hooks give. It is safe for concurrent
-// use if they are.
+// use if they are. Create one with [NewForeign].
 type Foreign struct {
 	hooks  Hooks
 	pad    atomic.Bool // the Alloc hook has been seen to align too little
@@ -56,7 +56,7 @@ func NewForeign(hooks Hooks) (*Foreign, error) {
 }
 
 // Alloc returns at least size bytes at a multiple of align, registered if there
-// is a hook for that.
+// is a hook for that. They are valid until [Foreign.Free].
 func (f *Foreign) Alloc(size, align int) ([]byte, error) {
 	if err := checkRequest(size, align); err != nil {
 		return nil, err

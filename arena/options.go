@@ -23,8 +23,8 @@ func WithAlign(align int) Option {
 
 // WithMaxSize bounds the bytes held at one time, counting slabs, padding and the
 // unused ends of blocks. An allocation that would pass it fails with
-// [ErrLimit]. An allocator that rounds up, to a huge page say, can pass it by
-// that much. The default, 0, sets no bound.
+// [ErrLimit]. What an allocator adds to a block, to fill a huge page or to
+// align it, can pass the bound. The default, 0, sets no bound.
 func WithMaxSize(bytes int) Option {
 	return func(c *config) { c.limit = bytes }
 }

@@ -52,8 +52,8 @@ func WithHugePages(huge HugePages) PagesOption {
 }
 
 // WithMemfd puts each block in an anonymous file of its own, which another
-// process can map: see [Info].File. The name shows in /proc. It needs Linux;
-// elsewhere Alloc fails with [errors.ErrUnsupported].
+// process can map: see [Info].File. The name, of up to 249 bytes, shows in /proc.
+// It needs Linux; elsewhere Alloc fails with [errors.ErrUnsupported].
 func WithMemfd(name string) PagesOption {
 	return func(p *Pages) { p.memfd, p.name = true, name }
 }
@@ -67,7 +67,8 @@ func NewPages(opts ...PagesOption) *Pages {
 	return p
 }
 
-// Alloc returns zeroed pages that hold at least size bytes, at a multiple of align.
+// Alloc returns zeroed pages that hold at least size bytes, at a multiple of
+// align. They are valid until [Pages.Free].
 func (p *Pages) Alloc(size, align int) ([]byte, error) {
 	if err := checkRequest(size, align); err != nil {
 		return nil, err

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"runtime"
 	"strings"
 	"testing"
 
@@ -13,7 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/internal/limittest"
 	"github.com/tensorbop/tensorbop/internal/testenv"
+	"github.com/tensorbop/tensorbop/internal/vm/vmtest"
 )
 
 // procNumber returns the number after a label in a file of /proc.
@@ -30,8 +31,6 @@ func procNumber(t *testing.T, path, label string) (n int) {
 	return n
 }
 
-func lockedBytes(t *testing.T) int { return procNumber(t, "/proc/self/status", "VmLck:") << 10 }
-
 func allocPages(t *testing.T, pages *arena.Pages, size, align int) ([]byte, arena.Info) {
 	t.Helper()
 	b, err := pages.Alloc(size, align)
@@ -45,10 +44,10 @@ func allocPages(t *testing.T, pages *arena.Pages, size, align int) ([]byte, aren
 }
 
 func TestLockedMemoryShowsInTheProcessStatus(t *testing.T) {
-	before := lockedBytes(t)
+	before := vmtest.Locked(t)
 	pages := arena.NewPages(arena.WithLock())
 	ring := newRing(t, 4, 16<<10, arena.WithAllocator(pages))
-	require.Equal(t, before+64<<10, lockedBytes(t))
+	require.Equal(t, before+64<<10, vmtest.Locked(t))
 
 	slot := acquire(t, ring)
 	info, err := pages.Describe(slot.Bytes())
@@ -56,43 +55,37 @@ func TestLockedMemoryShowsInTheProcessStatus(t *testing.T) {
 	require.True(t, info.Locked)
 	require.NoError(t, slot.Release())
 	require.NoError(t, ring.Close())
-	require.Equal(t, before, lockedBytes(t))
+	require.Equal(t, before, vmtest.Locked(t))
 }
 
-// The limit is lowered in a child, which first gives up CAP_IPC_LOCK, since
-// that would lift the limit.
 func TestLockingPastTheLimitNamesIt(t *testing.T) {
-	const child, limit = "ARENA_TEST_CHILD", 64 << 10
-	if os.Getenv(child) == "" {
-		cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.v", "-test.run=^"+t.Name()+"$")
-		cmd.Env = append(os.Environ(), child+"=1")
-		out, err := cmd.CombinedOutput()
-		if cmd.Process == nil {
-			t.Skip("cannot run the test binary again: ", err) // under an emulator
+	limittest.Run(t, 64<<20, func(t *testing.T) {
+		limit, page := vmtest.BindLocking(t, 8<<20), os.Getpagesize()
+		locked := arena.WithAllocator(arena.NewPages(arena.WithLock()))
+		require.NoError(t, newRing(t, 1, limit, locked).Close())
+		_, err := arena.NewRing(1, limit+1, locked)
+		require.ErrorContains(t, err, fmt.Sprintf("RLIMIT_MEMLOCK, now %d bytes", limit))
+		require.ErrorIs(t, err, unix.ENOMEM)
+		require.Zero(t, vmtest.Locked(t))
+
+		a := arena.New(locked)
+		for range limit / page {
+			_, err = a.Alloc(page, 0)
+			require.NoError(t, err)
 		}
-		require.NoError(t, err, "%s", out)
-		require.Contains(t, string(out), "--- PASS: "+t.Name())
-		return
-	}
-	runtime.LockOSThread() // capabilities belong to a thread
-	var none [2]unix.CapUserData
-	require.NoError(t, unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0]))
-	require.NoError(t, unix.Setrlimit(unix.RLIMIT_MEMLOCK, &unix.Rlimit{Cur: limit, Max: limit}))
+		_, err = a.Alloc(1, 0)
+		require.ErrorContains(t, err, "RLIMIT_MEMLOCK")
+		require.Equal(t, limit, vmtest.Locked(t))
+	}, "Locked memory")
+}
 
-	pages := arena.NewPages(arena.WithLock())
-	_, err := arena.NewRing(1, limit+1, arena.WithAllocator(pages))
-	require.ErrorContains(t, err, "RLIMIT_MEMLOCK, now 65536 bytes")
-	require.ErrorIs(t, err, unix.ENOMEM)
-	require.Zero(t, lockedBytes(t))
-
-	a := arena.New(arena.WithAllocator(pages))
-	for range limit / 4096 {
-		_, err = a.Alloc(4096, 0)
-		require.NoError(t, err)
-	}
-	_, err = a.Alloc(1, 0)
-	require.ErrorContains(t, err, "RLIMIT_MEMLOCK")
-	require.Equal(t, limit, lockedBytes(t))
+func TestMemfdNameLimit(t *testing.T) {
+	limittest.Run(t, 32<<20, func(t *testing.T) {
+		name := strings.Repeat("n", 249)
+		allocPages(t, arena.NewPages(arena.WithMemfd(name)), 1, 1)
+		_, err := arena.NewPages(arena.WithMemfd(name+"n")).Alloc(1, 1)
+		require.ErrorContains(t, err, "at most 249")
+	}, "Bytes in the name of a memfd")
 }
 
 func TestTransparentHugePagesAreCountedByTheKernel(t *testing.T) {

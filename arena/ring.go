@@ -25,7 +25,8 @@ var ErrReleased = errors.New("arena: the slot was released already")
 // as a DMA engine, still reads earlier ones. Slots are released in any order,
 // from any goroutine or C thread. When all are held, the producer waits.
 //
-// A Ring is safe for concurrent use, and allocates nothing after [NewRing].
+// Create one with [NewRing]. It is safe for concurrent use, and acquiring and
+// releasing slots allocates nothing.
 type Ring struct {
 	allocator    Allocator
 	block        []byte

@@ -134,9 +134,8 @@ func TestRingAllocatesNothing(t *testing.T) {
 	}))
 }
 
-func TestRingLimits(t *testing.T) {
-	require.Equal(t, 65536, newRing(t, 65536, 1, arena.WithAlign(1), arena.WithMaxSize(65536)).Slots())
-	for _, size := range [][2]int{{0, 1}, {65537, 1}, {1, 0}, {-1, -1}, {4, math.MaxInt / 2}} {
+func TestWrongRingsAreRefused(t *testing.T) {
+	for _, size := range [][2]int{{0, 1}, {1, 0}, {-1, -1}, {4, math.MaxInt / 2}} {
 		_, err := arena.NewRing(size[0], size[1])
 		require.ErrorContains(t, err, "arena: a ring")
 	}

@@ -6,6 +6,7 @@
 package slab
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"sync/atomic"
@@ -15,6 +16,9 @@ import (
 )
 
 const minChunk = 512 // bytes
+
+// ErrZero reports the use of an arena's zero value.
+var ErrZero = errors.New("arena: an Arena must come from New")
 
 var keys atomic.Uint32
 
@@ -113,6 +117,9 @@ func (t *Table) Make(k *Key, size int) (cast.Array, error) {
 // grow starts a new chunk with room for need bytes. It is as large as all before
 // it, so that after a round or two the whole load fits in one.
 func (t *Table) grow(s *slab, need int) error {
+	if t.Room == nil {
+		return ErrZero
+	}
 	want := max(2*(s.full+s.size), minChunk)
 	t.shed(s)
 	room, err := t.Room(need)
