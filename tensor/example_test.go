@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"log"
 
+	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/tensor"
 )
 
@@ -21,6 +22,15 @@ func ExampleView() {
 	// Output:
 	// [10 11] <nil>
 	// [] tensor "embed": the dtype is F32, not I32
+}
+
+func ExampleAlignedView() {
+	a := arena.New()
+	defer a.Close()
+	file := []byte{'#', 1, 0, 2, 0} // the data follows a header of one byte
+	t := tensor.Tensor{DType: tensor.U16, Shape: tensor.Shape{2}, Data: file[1:]}
+	fmt.Println(tensor.AlignedView[uint16](t, 64, a)) // a copy, until a is reset or closed
+	// Output: [1 2] <nil>
 }
 
 func ExampleConvert() {

@@ -26,7 +26,7 @@ func (s Shape) Elements() (int64, error) {
 			n, ok = multiply(n, dim)
 		}
 		if !ok {
-			return 0, fail(ErrShape, "the product of shape %s overflows", s.brief())
+			return 0, fail(ErrShape, "the product of shape %s overflows: more than %d elements", s.brief(), int64(math.MaxInt64))
 		}
 	}
 	if empty {

@@ -67,8 +67,8 @@ func (t Tensor) RowSize(d DType) (int64, error) {
 	return size, nil
 }
 
-// Row returns row i, which has one dimension fewer than t and shares its memory.
-// It does not allocate.
+// Row returns row i, which has one dimension fewer than t and shares its Shape and
+// Data, so it lives as long as they do. It does not allocate.
 func (t Tensor) Row(i int64) (Tensor, error) {
 	if err := t.Validate(); err != nil {
 		return Tensor{}, err
@@ -86,7 +86,7 @@ func (t Tensor) Row(i int64) (Tensor, error) {
 }
 
 // Slice returns the rows from start up to but not including stop. They share
-// t's Data; only the new shape is allocated.
+// t's Data and live as long as that does; only the new shape is allocated.
 func (t Tensor) Slice(start, stop int64) (Tensor, error) {
 	if err := t.Validate(); err != nil {
 		return Tensor{}, err

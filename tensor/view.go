@@ -78,7 +78,8 @@ func View[T Element](t Tensor) ([]T, error) { return AlignedView[T](t, 1, nil) }
 
 // AlignedView is like [View], but the slice starts at a multiple of align, a
 // power of two. It copies only if t.Data does not, or if View would: into a,
-// where the copy lives until a is reset, or onto the heap if a is nil.
+// where the copy lives until a is reset or closed, or onto the heap if a is nil.
+// Otherwise the slice lives as long as t.Data. align is at most 2 MiB.
 func AlignedView[T Element](t Tensor, align int, a *arena.Arena) ([]T, error) {
 	if err := t.checkView(DTypeOf[T](), align); err != nil {
 		return nil, err
