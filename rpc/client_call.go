@@ -73,9 +73,7 @@ func (c *clientCall) attach(r *frame.Reader, w *frame.Writer, stream uint32) {
 		c.in.tally = tally{}
 	}
 	c.out.w, c.out.stream, c.unsent = w, stream, false
-	if len(config.compressors) > 0 {
-		c.in.codec, c.out.codec = config.compressors[0], config.compressors[0]
-	}
+	c.in.codec, c.out.codec = config.codec(), config.codec()
 }
 
 // writeHeader queues the call header.

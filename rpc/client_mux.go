@@ -36,6 +36,7 @@ type muxSet struct {
 
 type muxDial struct {
 	done   chan struct{}
+	mux    *clientMux
 	status *Error // why no connection could be made
 }
 
@@ -45,6 +46,7 @@ type clientMux struct {
 	conn    *clientConn
 	calls   map[uint32]*clientCall
 	lastID  uint32
+	retired bool
 	scratch *frame.Buffer // the reader's: it trades it for the empty one of a call
 }
 
@@ -61,7 +63,7 @@ func (s *muxSet) noteReply(m *Method, size int64) {
 // join gives the call a stream on a multiplexed connection. It returns neither
 // one nor a status if the server does not multiplex.
 func (s *muxSet) join(c *clientCall) (*clientMux, uint32, *Error) {
-	for {
+	for dialed := (*clientMux)(nil); ; {
 		s.mu.Lock()
 		for _, m := range s.open {
 			if len(m.calls) < maxShared && m.lastID < math.MaxUint32 {
@@ -75,6 +77,10 @@ func (s *muxSet) join(c *clientCall) (*clientMux, uint32, *Error) {
 			s.mu.Unlock()
 			return nil, 0, nil
 		}
+		if dialed != nil && dialed.retired { // a failed attempt, or the client would dial without end
+			s.mu.Unlock()
+			return nil, 0, refusal(Unavailable, "connection lost: %s closed it before the call was sent", c.client.url)
+		}
 		if s.dialing == nil {
 			s.dialing = &muxDial{done: make(chan struct{})}
 			go s.dial(c.client, s.dialing)
@@ -83,7 +89,7 @@ func (s *muxSet) join(c *clientCall) (*clientMux, uint32, *Error) {
 		s.mu.Unlock()
 		select {
 		case <-dial.done:
-			if dial.status != nil {
+			if dialed = dial.mux; dial.status != nil {
 				return nil, 0, dial.status
 			}
 		case <-c.ctx.Done():
@@ -106,7 +112,7 @@ func (s *muxSet) dial(client *Client, dial *muxDial) {
 		}
 	}
 	s.mu.Lock()
-	if s.dialing, dial.status = nil, status; m != nil {
+	if s.dialing, dial.mux, dial.status = nil, m, status; m != nil {
 		s.open = append(s.open, m)
 	} else if status == nil {
 		s.refused = time.Now()
@@ -179,6 +185,11 @@ func (m *clientMux) cancel(c *clientCall, id uint32, status *Error) *Error {
 func (m *clientMux) retire() {
 	m.set.mu.Lock()
 	defer m.set.mu.Unlock()
+	m.retireLocked()
+}
+
+func (m *clientMux) retireLocked() {
+	m.retired = true
 	m.set.open = slices.DeleteFunc(m.set.open, func(other *clientMux) bool { return other == m })
 }
 
@@ -225,15 +236,15 @@ func (m *clientMux) retireIfIdle() bool {
 	if len(m.calls) > 0 {
 		return false
 	}
-	m.set.open = slices.DeleteFunc(m.set.open, func(other *clientMux) bool { return other == m })
+	m.retireLocked()
 	return true
 }
 
 // collect adds a frame to its call's reply, and wakes the call if that is whole.
 func (m *clientMux) collect(h frame.Header) error {
-	r := &m.conn.r
+	r, config := &m.conn.r, &m.conn.client.config
 	var err error
-	status := m.conn.client.config.tooLarge(h)
+	status := config.tooLarge(h)
 	if m.scratch = m.scratch.Keep(); status == nil {
 		m.scratch, err = r.Copy(m.scratch, h)
 	} else {
@@ -243,7 +254,7 @@ func (m *clientMux) collect(h frame.Header) error {
 		return err
 	}
 	if status == nil && h.Has(frame.Error) {
-		if e := parseStatus(m.scratch.B[frame.HeaderSize:][:h.Length]); h.Stream == 0 {
+		if _, e := config.parseEnd(h, m.scratch.B[frame.HeaderSize:][:h.Length], config.codec()); h.Stream == 0 {
 			return e // it concerns all calls that have no answer
 		} else if e.notRun {
 			m.retire()

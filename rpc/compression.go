@@ -4,6 +4,8 @@ import (
 	"errors"
 	"maps"
 	"strings"
+
+	"github.com/tensorbop/tensorbop/rpc/internal/frame"
 )
 
 // minCompress is the size from which a message is worth compressing.
@@ -21,6 +23,7 @@ type Compressor interface {
 	Compress(dst, src []byte) ([]byte, error)
 	// Decompress appends the original of src to dst. If that has more than limit
 	// bytes it returns [ErrTooLarge], without taking much more memory than limit.
+	// An [*Error] becomes the call's status.
 	Decompress(dst, src []byte, limit int) ([]byte, error)
 }
 
@@ -68,4 +71,37 @@ func (c *clientConfig) withOwnCodec(md Metadata) Metadata {
 	delete(md, keyEncoding)
 	delete(md, keyAccept)
 	return md.overlay(c.offer())
+}
+
+// codec returns the codec of a client's calls, or nil.
+func (c *clientConfig) codec() Compressor {
+	if len(c.compressors) == 0 {
+		return nil
+	}
+	return c.compressors[0]
+}
+
+func (c *config) noCodec() *Error {
+	return newError(Unimplemented,
+		"a frame is compressed, and %s names no codec that the %s has (see rpc.WithCompression)", keyEncoding, c.side)
+}
+
+// decompress appends to dst the original of src, the payload of a frame with the header h.
+func (c *config) decompress(codec Compressor, dst, src []byte, h frame.Header) ([]byte, *Error) {
+	if codec == nil {
+		return nil, c.noCodec()
+	}
+	what, limit, option := c.limitOf(h)
+	plain, err := codec.Decompress(dst, src, limit)
+	if err == nil {
+		return plain, nil
+	}
+	if errors.Is(err, ErrTooLarge) {
+		return nil, newError(ResourceExhausted,
+			"%s decompresses to more than the limit of %d bytes (raise it with %s on the %s)", what, limit, option, c.side)
+	}
+	if status, ok := errors.AsType[*Error](err); ok && status != nil {
+		return nil, statusOf(status)
+	}
+	return nil, newError(c.badMessage(), "cannot decompress %s with %s: %w", what, codec.Name(), err)
 }

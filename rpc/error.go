@@ -146,9 +146,10 @@ var (
 	// ErrServerClosed is what [Server.Serve] returns after Shutdown or Close.
 	ErrServerClosed = errors.New("rpc: server closed")
 
-	errShutdown  = &Error{Code: Unavailable, Detail: "the server is shutting down"}
-	errDeadline  = &Error{Code: DeadlineExceeded, Detail: "the deadline has passed"}
-	errCallEnded = &Error{Code: Cancelled, Detail: "the call has ended"}
-	errPeerGone  = &Error{Code: Cancelled, Detail: "the client closed the connection"}
-	errClosed    = &Error{Code: Cancelled, Detail: "the client is closed"}
+	errShutdown      = &Error{Code: Unavailable, Detail: "the server is shutting down"}
+	errDeadline      = &Error{Code: DeadlineExceeded, Detail: "the deadline has passed"}
+	errCallEnded     = &Error{Code: Cancelled, Detail: "the call has ended"}
+	errPeerGone      = &Error{Code: Cancelled, Detail: "the client closed the connection"}
+	errPeerCancelled = &Error{Code: Cancelled, Detail: "the client cancelled the call"}
+	errClosed        = &Error{Code: Cancelled, Detail: "the client is closed"}
 )

@@ -2,9 +2,12 @@ package rpc
 
 import (
 	"io"
+	"os"
+	"time"
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/rpc/internal/link"
 )
 
 // A Payload is the encoded bytes of a message that is arriving. It lets a
@@ -15,6 +18,10 @@ type Payload struct {
 	r     *frame.Reader
 	plain []byte // the bytes, if r is nil
 	err   error  // of r
+
+	stall  time.Duration // the stall timeout
+	waited time.Duration // by the reads that brought the last gained bytes
+	gained int
 }
 
 // Len returns the number of bytes that are unread. They are within the limit on
@@ -34,8 +41,9 @@ func (p *Payload) Peek(n int) ([]byte, error) {
 		return p.plain[:n:n], nil
 	}
 	var b []byte
-	if p.r.Resume(); p.err == nil {
+	if wait := p.begin(n); p.err == nil {
 		b, p.err = p.r.Peek(n)
+		p.end(wait)
 	}
 	return b, p.err
 }
@@ -51,13 +59,47 @@ func (p *Payload) Read(b []byte) (n int, err error) {
 		p.plain = p.plain[n:]
 		return n, nil
 	}
-	p.r.Resume()
-	for b = b[:min(len(b), p.Len())]; n < len(b) && p.err == nil; {
+	b = b[:min(len(b), p.Len())]
+	wait := p.begin(len(b))
+	for n < len(b) && p.err == nil {
 		var got int
 		got, p.err = p.r.Read(b[n:])
 		n += got
 	}
+	p.end(wait)
 	return n, p.err
+}
+
+// A wait is a read that is timed, or else zero.
+type wait struct {
+	start time.Time
+	left  int64 // the bytes of the payload that had yet to arrive
+}
+
+// begin comes before a read of n bytes. The time between reads is the receiver's,
+// so each starts the stall timeout anew. Lest a trickle last for ever, the waits
+// of small reads are added up until they have brought a Stride.
+func (p *Payload) begin(n int) wait {
+	if p.r.Resume(); n <= p.r.Buffered() || p.stall == 0 || p.err != nil {
+		return wait{}
+	}
+	if p.waited >= p.stall {
+		p.err = os.ErrDeadlineExceeded
+	}
+	if n == p.Len() { // no read follows
+		return wait{}
+	}
+	return wait{time.Now(), p.r.Left() - int64(p.r.Buffered())}
+}
+
+func (p *Payload) end(w wait) {
+	if w.left == 0 {
+		return
+	}
+	p.waited += time.Since(w.start)
+	if p.gained += int(w.left - p.r.Left() + int64(p.r.Buffered())); p.gained >= link.Stride {
+		p.waited, p.gained = 0, 0
+	}
 }
 
 // all reads the payload into memory from a, or from the heap if a is nil. For a

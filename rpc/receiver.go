@@ -8,6 +8,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/rpc/internal/link"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/rpcmsg"
 )
@@ -60,6 +61,8 @@ func (c *config) readStatus(err error) *Error {
 		return newError(malformed, "%w", err)
 	case errors.Is(err, frame.ErrTooLarge):
 		return newError(ResourceExhausted, "%w (raise it with rpc.WithMaxMetadataSize on the %s)", err, c.side)
+	case errors.Is(err, link.ErrFileDropped):
+		return newError(ResourceExhausted, "%w", err)
 	case errors.Is(err, os.ErrDeadlineExceeded) && c.side == "server":
 		return newError(DeadlineExceeded,
 			"the client stalled (see rpc.WithStallTimeout and rpc.WithStreamIdleTimeout on the server)")
@@ -71,22 +74,24 @@ func (c *config) readStatus(err error) *Error {
 	return newError(gone, "connection lost: %w", err)
 }
 
-func (c *config) tooLarge(h frame.Header) *Error {
+// limitOf names what a frame holds, its limit, and the option that sets that.
+func (c *config) limitOf(h frame.Header) (what string, limit int, option string) {
 	if h.Has(frame.Error | frame.Trailer) {
-		if int64(h.Length) <= int64(c.maxMetadata) {
-			return nil
-		}
-		return newError(ResourceExhausted,
-			"a trailer or error of %d bytes is over the limit of %d (raise it with rpc.WithMaxMetadataSize on the %s)",
-			h.Length, c.maxMetadata, c.side)
+		return "a trailer or error", c.maxMetadata, "rpc.WithMaxMetadataSize"
 	}
-	if int64(h.Length) <= int64(c.maxMessage) {
+	return "a message", c.maxMessage, "rpc.WithMaxMessageSize"
+}
+
+func (c *config) tooLarge(h frame.Header) *Error {
+	what, limit, option := c.limitOf(h)
+	if int64(h.Length) <= int64(limit) {
 		return nil
 	}
 	return newError(ResourceExhausted,
-		"a message of %d bytes is over the limit of %d (raise it with rpc.WithMaxMessageSize on the %s)",
-		h.Length, c.maxMessage, c.side)
+		"%s of %d bytes is over the limit of %d (raise it with %s on the %s)", what, h.Length, limit, option, c.side)
 }
+
+var errPanicked = &Error{Code: Internal, Detail: "the function that was reading a message panicked"}
 
 func errStreamID(id uint32) error {
 	return fmt.Errorf("%w: stream id %d is not valid here", frame.ErrMalformed, id)
@@ -97,6 +102,9 @@ func errStreamID(id uint32) error {
 func (r *receiver) next() error {
 	if r.status != nil {
 		return r.status
+	}
+	if r.broken {
+		return r.fail(errPanicked)
 	}
 	if r.ended {
 		return io.EOF
@@ -116,8 +124,7 @@ func (r *receiver) next() error {
 		return r.last()
 	}
 	if h.Has(frame.Compressed) && r.codec == nil {
-		return r.fail(newError(Unimplemented,
-			"a message is compressed, and %s names no codec that the %s has (see rpc.WithCompression)", keyEncoding, r.config.side))
+		return r.fail(r.config.noCodec())
 	}
 	return nil
 }
@@ -129,15 +136,10 @@ func (r *receiver) last() error {
 		return r.lost(err)
 	}
 	switch {
-	case r.head.Has(frame.Error):
-		r.status = parseStatus(body)
-		r.trailer = r.status.Metadata
-	case r.head.Has(frame.Trailer):
-		var trailer rpcmsg.TrailingMetadata
-		if err := trailer.DecodeBebop(body, &ownStrings); err != nil {
-			r.status = newError(Internal, "cannot decode the trailer: %w", err)
-		}
-		r.trailer = metadataOf(trailer.Metadata)
+	case r.head.Has(frame.Error) && r.config.side == "server":
+		r.status = errPeerCancelled // whatever it says: a client does not choose the call's status
+	case r.head.Has(frame.Error | frame.Trailer):
+		r.trailer, r.status = r.config.parseEnd(r.head, body, r.codec)
 	}
 	cursor, err := r.r.Finish()
 	if err != nil {
@@ -149,10 +151,29 @@ func (r *receiver) last() error {
 	return r.next()
 }
 
+// parseEnd returns what the payload of an ERROR or TRAILER frame says.
+func (c *config) parseEnd(h frame.Header, body []byte, codec Compressor) (Metadata, *Error) {
+	if h.Has(frame.Compressed) {
+		var status *Error
+		if body, status = c.decompress(codec, nil, body, h); status != nil {
+			return nil, status
+		}
+	}
+	if h.Has(frame.Error) {
+		status := parseStatus(body)
+		return status.Metadata, status
+	}
+	var trailer rpcmsg.TrailingMetadata
+	if err := trailer.DecodeBebop(body, &ownStrings); err != nil {
+		return nil, newError(c.badMessage(), "cannot decode the trailer: %w", err)
+	}
+	return metadataOf(trailer.Metadata), nil
+}
+
 // read passes the message that next has found to f, and then reads past it. The
 // side goes on after an error of f.
 func (r *receiver) read(f func(*Payload) error) error {
-	r.payload = Payload{r: r.r}
+	r.payload = Payload{r: r.r, stall: r.config.stall}
 	if r.head.Has(frame.Compressed) {
 		plain, err := r.decompress()
 		if err != nil {
@@ -161,7 +182,9 @@ func (r *receiver) read(f func(*Payload) error) error {
 		defer plain.Free()
 		r.payload = Payload{plain: plain.B}
 	}
+	r.broken = true // if f panics, the rest of its message must not pass for frames
 	result := f(&r.payload)
+	r.broken = false
 	if result == io.EOF { //nolint:errorlint // the message's end must not pass for the stream's
 		result = io.ErrUnexpectedEOF
 	}
@@ -190,20 +213,15 @@ func (r *receiver) decompress() (*frame.Buffer, error) {
 		return nil, r.lost(err)
 	}
 	plain := frame.GetBuffer(2 * len(packed.B))
-	plain.B, err = r.codec.Decompress(plain.B, packed.B, r.config.maxMessage)
-	switch {
-	case errors.Is(err, ErrTooLarge):
-		return nil, r.fail(newError(ResourceExhausted,
-			"a message decompresses to more than the limit of %d bytes (raise it with rpc.WithMaxMessageSize on the %s)",
-			r.config.maxMessage, r.config.side))
-	case err != nil:
-		return nil, r.fail(newError(r.badMessage(), "cannot decompress a message with %s: %w", r.codec.Name(), err))
+	var status *Error
+	if plain.B, status = r.config.decompress(r.codec, plain.B, packed.B, r.head); status != nil {
+		return nil, r.fail(status)
 	}
 	return plain, nil
 }
 
-func (r *receiver) badMessage() Code {
-	if r.config.side == "server" {
+func (c *config) badMessage() Code {
+	if c.side == "server" {
 		return InvalidArgument
 	}
 	return Internal
@@ -229,7 +247,7 @@ func (r *receiver) decode(p *Payload, m wire.Record) error {
 	case errors.Is(err, wire.ErrLimit) || errors.Is(err, arena.ErrLimit):
 		return newError(ResourceExhausted, "cannot decode a message: %w (see rpc.WithDecoder on the %s)", err, r.config.side)
 	}
-	return newError(r.badMessage(), "cannot decode a message: %w", err)
+	return newError(r.config.badMessage(), "cannot decode a message: %w", err)
 }
 
 // only reads the single message of a side, and the side's end.
@@ -240,7 +258,7 @@ func (r *receiver) only(f func(*Payload) error) error {
 // rest is only, after next has returned found.
 func (r *receiver) rest(found error, f func(*Payload) error) error {
 	if found == io.EOF { //nolint:errorlint // next returns it bare
-		return newError(r.badMessage(), "the peer ended the call without the message that is due")
+		return newError(r.config.badMessage(), "the peer ended the call without the message that is due")
 	}
 	if found != nil {
 		return found

@@ -22,7 +22,7 @@ const (
 	// While input waits unread, the connection is checked at this interval.
 	watchEvery = 100 * time.Millisecond
 	// How long a cancelled call's last frame, or a close, may take.
-	lastWords = time.Second
+	lastWords = seam.Grace
 	// How many connections over the limit are told so at once.
 	maxRefusals = 64
 )

@@ -91,13 +91,7 @@ func (f *foreignCarrier) Write(p []byte) (int, error) {
 	if f.writeDeadline == nil {
 		return f.Response.Write(p)
 	}
-	timeout := f.config.writeTimeout
-	if deadline := f.call.header.Deadline; !deadline.IsZero() { // it outlasts the context, which ends with the handler
-		if left := max(time.Until(deadline), lastWords); timeout == 0 || left < timeout {
-			timeout = left
-		}
-	}
-	_ = f.writeDeadline.SetWriteDeadline(after(timeout))
+	_ = f.writeDeadline.SetWriteDeadline(seam.Limits{Write: f.config.writeTimeout}.WriteDeadline(f.call.header.Deadline))
 	if cause := f.call.cause.Load(); cause != nil && cause != errCallEnded {
 		_ = f.writeDeadline.SetWriteDeadline(after(lastWords))
 	}

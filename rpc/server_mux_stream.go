@@ -50,7 +50,7 @@ func (s *muxStream) push(h frame.Header, last bool) {
 	}
 	switch waiting := len(s.queue.Bytes()) - s.taken; {
 	case h.Has(frame.Error):
-		s.begin().abort(&Error{Code: Cancelled, Detail: "the client cancelled the call"})
+		s.begin().abort(errPeerCancelled)
 	case s.deaf || len(m.scratch.Bytes()) == 0:
 	case waiting > maxQueued && h.Length > 0 || waiting-maxQueued > m.conn.server.config.maxMessage:
 		last = true

@@ -139,6 +139,9 @@ func (c *codec) Decompress(dst, src []byte, limit int) ([]byte, error) {
 		return dst, err
 	}
 	out, err := appendAll(dst, z, limit)
+	if errors.Is(err, zstd.ErrWindowSizeExceeded) || errors.Is(err, zstd.ErrDecoderSizeExceeded) {
+		return dst, rpc.Errorf(rpc.ResourceExhausted, "a message's zstd window is over the limit of 8 MiB: compress it with a smaller one")
+	}
 	if err != nil {
 		return dst, err
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/rpc/internal/web"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/rpcmsg"
@@ -18,20 +19,29 @@ import (
 // framesOf returns a response as the frames that a socket would carry.
 func (c *call) framesOf(resp *http.Response) (io.Reader, error) {
 	kind, ok := mediaType(resp.Header), resp.StatusCode == http.StatusOK
-	bare := &bareBody{body: resp.Body, length: resp.ContentLength, limit: c.limits.MessageSize, side: "client"}
+	failed := kind == typeUnary && !ok
 	switch {
-	case kind == typeUnary && !ok:
-		bare.flags, bare.limit = frame.End|frame.Error, max(bare.limit, c.limits.MetadataSize)
-		return bare, nil
+	case failed:
 	case kind != contentType(c.method) || !ok:
 		return nil, web.Foreign(resp)
 	case kind == typeStream:
 		return &streamAnswer{call: c, body: bufio.NewReader(resp.Body), single: c.method.Type == rpc.TypeClientStream}, nil
 	}
+	bare := &bareBody{body: resp.Body, length: resp.ContentLength, limit: c.limits.MessageSize, side: "client"}
+	if bare.length < 0 { // it is read before its frame begins, and with that the stall timeout
+		paced := new(web.Paced)
+		paced.Pace(resp.Body.Read, c.cancel, c.limits.Stall)
+		paced.Expect(true)
+		bare.body = paced
+	}
 	if name := encodingOf(resp.Header); name != "" {
 		if bare.flags = frame.Compressed; name != c.encoding {
 			return nil, rpc.Errorf(rpc.Internal, "the response has the content-encoding %.40q, which was not asked for", name)
 		}
+	}
+	if failed {
+		bare.flags, bare.limit = bare.flags|frame.End|frame.Error, max(bare.limit, c.limits.MetadataSize)
+		return bare, nil
 	}
 	last, err := lastFrame(resp.Header)
 	return io.MultiReader(bare, bytes.NewReader(last)), err
@@ -126,7 +136,7 @@ func (s *streamAnswer) next() error {
 func (s *streamAnswer) end() error {
 	var trailer http.Header
 	if resp := s.call.response; !resp.Close {
-		timer := time.AfterFunc(web.Grace, s.call.cancel)
+		timer := time.AfterFunc(seam.Grace, s.call.cancel)
 		if _, err := s.body.ReadByte(); errors.Is(err, io.EOF) {
 			trailer = resp.Trailer
 		}

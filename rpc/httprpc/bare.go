@@ -1,12 +1,13 @@
 package httprpc
 
 import (
-	"bytes"
 	"io"
 	"math"
+	"net"
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/rpc/internal/link"
 )
 
 // A bareBody reads a body that is one record as a frame.
@@ -16,6 +17,9 @@ type bareBody struct {
 	flags  frame.Flags
 	limit  int    // of a body whose length is not known
 	side   string // "server" or "client", for errors
+	// progress, if set, is called after each Stride of a body whose length is not
+	// known. All of that comes within the first Read.
+	progress func()
 
 	head []byte // the unread part of the frame's header; nil before the first Read
 	room [frame.HeaderSize]byte
@@ -40,16 +44,33 @@ func (b *bareBody) Read(p []byte) (int, error) {
 func (b *bareBody) measure() error {
 	limit := min(int64(b.limit), math.MaxUint32)
 	if b.length < 0 {
-		all, err := io.ReadAll(io.LimitReader(b.body, limit+1))
-		if err != nil {
+		if err := b.gather(limit + 1); err != nil {
 			return err
 		}
-		b.body, b.length = bytes.NewReader(all), int64(len(all))
 	}
 	if b.length > limit {
 		return rpc.Errorf(rpc.ResourceExhausted,
 			"a message of at least %d bytes is over the limit of %d (raise it with rpc.WithMaxMessageSize on the %s)",
 			b.length, limit, b.side)
 	}
+	return nil
+}
+
+// gather reads the body into memory, up to limit bytes of it.
+func (b *bareBody) gather(limit int64) error {
+	var pieces net.Buffers
+	for b.length = 0; b.length < limit; {
+		piece, err := io.ReadAll(io.LimitReader(b.body, min(link.Stride, limit-b.length)))
+		if err != nil {
+			return err
+		}
+		if pieces, b.length = append(pieces, piece), b.length+int64(len(piece)); len(piece) < link.Stride {
+			break
+		}
+		if b.progress != nil {
+			b.progress()
+		}
+	}
+	b.body = &pieces
 	return nil
 }

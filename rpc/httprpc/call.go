@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptrace"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -100,9 +101,12 @@ func (c *call) roundTrip() {
 			return
 		}
 	}
-	if c.method.Type == rpc.TypeDuplex && c.request.URL.Scheme == "http" {
+	switch {
+	case strings.Contains(c.err.Error(), "header list larger than"): // HTTP/2's 431, for which net/http has no value
+		c.err = rpc.Errorf(rpc.ResourceExhausted, "%w %s", c.err, web.HeadersTooLarge)
+	case c.method.Type == rpc.TypeDuplex && c.request.URL.Scheme == "http":
 		c.err = rpc.Errorf(rpc.Unavailable, "%w (a duplex call needs HTTP/2 or WebSocket all the way)", c.err)
-	} else {
+	default:
 		c.err = rpc.Errorf(rpc.Unavailable, "connection lost: %w", c.err)
 	}
 }

@@ -22,6 +22,7 @@ type exchange struct {
 	r             *http.Request
 	control       *http.ResponseController
 	limits        seam.Limits
+	deadline      time.Time // the call's, or zero
 	reads, writes web.Deadline
 	inbox         *web.Inbox
 	drained       atomic.Bool // the body has been read to its end
@@ -54,12 +55,16 @@ func (x *exchange) Read(p []byte) (int, error) {
 func (x *exchange) SetReadDeadline(t time.Time) error  { return x.reads.Set(t) }
 func (x *exchange) SetWriteDeadline(t time.Time) error { return x.writes.Set(t) }
 
-func (x *exchange) renewWriteDeadline() {
-	if x.limits.Write > 0 {
-		_ = x.writes.Set(time.Now().Add(x.limits.Write))
+func (x *exchange) renewReadDeadline() {
+	if x.limits.Stall > 0 {
+		_ = x.reads.Set(time.Now().Add(x.limits.Stall))
 	}
+}
+
+func (x *exchange) renewWriteDeadline() {
+	_ = x.writes.Set(x.limits.WriteDeadline(x.deadline))
 	if x.interrupted.Load() {
-		_ = x.writes.Set(time.Now().Add(web.Grace))
+		_ = x.writes.Set(time.Now().Add(seam.Grace))
 	}
 }
 
@@ -95,7 +100,7 @@ func (x *exchange) Write(p []byte) (int, error) {
 
 func (x *exchange) interrupt() {
 	x.interrupted.Store(true)
-	_ = x.writes.Set(time.Now().Add(web.Grace))
+	_ = x.writes.Set(time.Now().Add(seam.Grace))
 	if x.inbox != nil {
 		x.inbox.Close()
 	} else {
@@ -109,7 +114,7 @@ func (x *exchange) finish() {
 	if x.r.ProtoMajor != 1 {
 		return
 	}
-	end := time.Now().Add(web.Grace)
+	end := time.Now().Add(seam.Grace)
 	if x.inbox != nil {
 		x.inbox.Close()
 		x.reads.Fix(end)

@@ -86,7 +86,7 @@ func (h *handler) accept(x *exchange) seam.Incoming {
 	if call.Refuse = parseCallHeader(r.Header, &call.Header); call.Refuse == nil {
 		call.Refuse = h.check(r, method, call.Header)
 	}
-	switch {
+	switch x.deadline = call.Deadline; {
 	case method == nil || call.Refuse != nil:
 	case hasBareRequest(method):
 		call.Request = h.bareRequest(x, &call.Header)
@@ -135,6 +135,7 @@ type bareRequest struct {
 
 func (h *handler) bareRequest(x *exchange, header *seam.Header) *bareRequest {
 	body := bareBody{body: x, length: x.r.ContentLength, flags: frame.End, limit: h.limits.MessageSize, side: "server"}
+	body.progress = x.renewReadDeadline
 	if name := encodingOf(x.r.Header); name != "" {
 		body.flags |= frame.Compressed
 		if header.Metadata[web.KeyEncoding] == "" {

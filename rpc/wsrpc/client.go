@@ -127,7 +127,7 @@ func (c *call) Close() error {
 		return nil
 	}
 	go func() {
-		defer time.AfterFunc(web.Grace, c.abort).Stop()
+		defer time.AfterFunc(seam.Grace, c.abort).Stop()
 		_ = c.conn.Close(websocket.StatusNormalClosure, "")
 	}()
 	return nil

@@ -10,6 +10,7 @@ import (
 	"github.com/coder/websocket"
 
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/rpc/internal/link"
 	"github.com/tensorbop/tensorbop/rpc/internal/web"
 )
 
@@ -75,7 +76,7 @@ func (r *reader) Read(p []byte) (n int, err error) {
 		r.head = r.head[n:]
 		return n, nil
 	}
-	n, err = r.read(p[:min(int64(len(p)), r.left)])
+	n, err = r.read(p[:min(int64(len(p)), r.left, link.Stride)]) // each Stride has a stall timeout of its own
 	if r.left -= int64(n); err == nil {
 		err = r.checkEnd()
 	}

@@ -62,7 +62,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	open := h.open.Add(1)
 	defer h.open.Add(-1)
 	if r.ContentLength != 0 { // net/http would wait for the body without end
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(web.Grace))
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(seam.Grace))
 	}
 	w.Header().Set("Connection", "close") // unless it is upgraded
 	switch {
@@ -103,7 +103,7 @@ func (h *handler) serve(s *session, r *http.Request) {
 	call.Request, call.Response = inbox, s.response()
 	call.Interrupt = func() {
 		inbox.Close()
-		_ = s.writes.Set(time.Now().Add(web.Grace))
+		_ = s.writes.Set(time.Now().Add(seam.Grace))
 	}
 	seam.Serve(ctx, h.server, call)
 	inbox.Close()
@@ -180,7 +180,7 @@ func (s *session) refuse(err error) {
 	}
 	b := frame.Header{Length: uint32(status.SizeBebop()), Flags: frame.End | frame.Error}.Append(nil)
 	if b, err = wire.Append(b, &status); err == nil {
-		s.writes.Fix(time.Now().Add(web.Grace))
+		s.writes.Fix(time.Now().Add(seam.Grace))
 		_, _ = s.response().Write(b)
 	}
 }
@@ -188,7 +188,7 @@ func (s *session) refuse(err error) {
 // close says goodbye, and waits a little for the peer to do the same.
 func (s *session) close() {
 	if !s.writes.Aborted() {
-		_ = s.socket.SetDeadline(time.Now().Add(5 * web.Grace))
+		_ = s.socket.SetDeadline(time.Now().Add(5 * seam.Grace))
 		_ = s.writer.conn.Close(websocket.StatusNormalClosure, "")
 	}
 	_ = s.writer.conn.CloseNow()

@@ -73,7 +73,9 @@ func (r *Reader) room(n int) []byte {
 			defer old.Free()
 		}
 	}
-	r.data = append(r.buffer.B[:0], r.data...)
+	if len(r.data) == 0 || &r.data[0] != &r.buffer.B[:1][0] { // or bytes that trickle in would each copy all before them
+		r.data = append(r.buffer.B[:0], r.data...)
+	}
 	return r.data[len(r.data):size]
 }
 

@@ -55,13 +55,16 @@ func (c *Conn) readFiles(p []byte) (int, error) {
 		return c.conn.Read(p)
 	}
 	control := make([]byte, unix.CmsgSpace(4))
-	n, used, _, _, err := conn.ReadMsgUnix(p, control)
+	n, used, flags, _, err := conn.ReadMsgUnix(p, control)
 	messages, _ := unix.ParseSocketControlMessage(control[:max(used, 0)])
 	for i := range messages {
 		fds, _ := unix.ParseUnixRights(&messages[i])
 		for _, fd := range fds {
 			c.OnFile(os.NewFile(uintptr(fd), "file from "+conn.RemoteAddr().String()))
 		}
+	}
+	if err == nil && flags&unix.MSG_CTRUNC != 0 {
+		return 0, ErrFileDropped
 	}
 	return max(n, 0), err
 }

@@ -261,3 +261,7 @@ const (
 
 // ErrNoFiles reports a connection that cannot carry a file.
 var ErrNoFiles = errors.New("only a Unix socket without TLS can carry a file")
+
+// ErrFileDropped reports a file that the system discarded on its way in.
+var ErrFileDropped = errors.New("the system dropped a file that came with a message, " +
+	"as it does when a process is at its limit of open files (raise it with ulimit -n)")

@@ -52,6 +52,24 @@ type Limits struct {
 	Stall, Idle, Write        time.Duration
 }
 
+// Grace is how long a peer is given to take a call's end and stop sending.
+const Grace = time.Second
+
+// WriteDeadline returns when to give up on a write that starts now, or zero for
+// never. The call's deadline, which may be zero, outlasts its handler.
+func (l Limits) WriteDeadline(call time.Time) (deadline time.Time) {
+	now := time.Now()
+	if l.Write > 0 {
+		deadline = now.Add(l.Write)
+	}
+	if !call.IsZero() {
+		if left := max(call.Sub(now), Grace); l.Write == 0 || left < l.Write {
+			deadline = now.Add(left)
+		}
+	}
+	return deadline
+}
+
 // A Transport carries a client's calls.
 type Transport interface {
 	// Open starts a call of the method, an *rpc.Method. An error means that the

@@ -28,8 +28,8 @@ var (
 		origin-agent-cluster permissions-policy pragma priority range referrer-policy refresh report-to
 		reporting-endpoints retry-after server service-worker-allowed status strict-transport-security
 		surrogate-control te timing-allow-origin trailer transfer-encoding upgrade vary via www-authenticate
-		x-content-type-options x-frame-options x-method-override x-original-url x-rewrite-url x-sendfile
-		x-xss-protection`)
+		x-content-type-options x-frame-options x-method-override x-original-url x-pad x-rewrite-url
+		x-sendfile x-xss-protection`)
 )
 
 func setOf(words string) map[string]bool {
@@ -52,6 +52,9 @@ func isOwn(key string) bool {
 // isPlain reports whether an entry comes through as a header, unchanged and with
 // no effect on the way. Proxies drop names with other characters than these.
 func isPlain(key, value string) bool {
+	if key == "cookie" && (strings.Count(value, ";") != strings.Count(value, "; ") || strings.Contains(value, ";  ")) {
+		return false // HTTP/2 splits it at each ";", and joins the parts with "; "
+	}
 	return key != "" && value != "" && !isOwn(key) && strings.TrimSpace(value) == value &&
 		strings.Trim(key, "abcdefghijklmnopqrstuvwxyz0123456789-") == "" &&
 		!strings.ContainsFunc(value, func(r rune) bool { return r < ' ' || r > '~' })

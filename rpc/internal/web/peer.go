@@ -7,14 +7,10 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 )
-
-// Grace is how long a peer is given to take a call's end and stop sending.
-const Grace = time.Second
 
 // Incoming returns a call from the sender of r. The scheme is "http" or "ws".
 func Incoming(r *http.Request, scheme string) seam.Incoming {

@@ -50,6 +50,9 @@ func codeOf(status int) rpc.Code {
 	return rpc.Unknown
 }
 
+// HeadersTooLarge is the advice for a request whose headers were refused.
+const HeadersTooLarge = "(send less metadata, or raise rpc.WithMaxMetadataSize on the server)"
+
 // Foreign returns the error for a response that is not of this protocol, such as
 // a proxy's error page.
 func Foreign(resp *http.Response) error {
@@ -58,6 +61,9 @@ func Foreign(resp *http.Response) error {
 	if strings.HasPrefix(kind, "text/plain") {
 		text, _ := io.ReadAll(io.LimitReader(resp.Body, 256))
 		what = fmt.Sprintf(": %q", strings.TrimSpace(string(text)))
+	}
+	if resp.StatusCode == http.StatusRequestHeaderFieldsTooLarge {
+		what = " " + HeadersTooLarge
 	}
 	return rpc.Errorf(codeOf(resp.StatusCode), "the server or a proxy answered with HTTP status %s%s", resp.Status, what)
 }
