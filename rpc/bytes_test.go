@@ -277,3 +277,34 @@ func TestDetailIsSentAsUTF8(t *testing.T) {
 	p.send(callHeader(unary.ID), frameOf(flagEnd, 0, "caf\xe9"))
 	p.expectStatus(0, rpc.NotFound, str("no caf\uFFFD"))
 }
+
+func TestErrorsAndTrailersMayBeCompressed(t *testing.T) {
+	packed := func(flags byte, stream uint32, record string) string {
+		return frameOf(flags|flagEnd|flagCompressed, stream, u64(0)+record)
+	}
+	status := message("\x01\x05", "\x02"+str("no such row"))
+	alone := func(answer string, opts ...rpc.ClientOption) (trailer rpc.Metadata, err error) {
+		server := listenRaw(t)
+		done := begin(t, connect(t, server.url, opts...), "", rpc.WithTrailer(&trailer))
+		server.accept().send(answer)
+		err = await(t, done).err
+		return trailer, err
+	}
+	codec := rpc.WithCompression(zeros{})
+	trailer, err := alone(frameOf(0, 0, "x")+packed(flagTrailer, 0, message("\x01"+u32(1)+str("k")+str("v"))), codec)
+	require.NoError(t, err)
+	require.Equal(t, rpc.Metadata{"k": "v"}, trailer)
+	_, err = alone(packed(flagError, 0, status), codec)
+	requireCode(t, rpc.NotFound, err, "no such row")
+	_, err = alone(packed(flagError, 0, status))
+	requireCode(t, rpc.Unimplemented, err, "WithCompression")
+	_, err = alone(frameOf(flagEnd|flagError|flagCompressed, 0, u64(64<<10+1)), codec)
+	requireCode(t, rpc.ResourceExhausted, err, "WithMaxMetadataSize")
+
+	for _, stream := range []uint32{1, 0} { // the call's own, and the connection's
+		inBubble(t, func(t *testing.T) {
+			_, err := echo.Call(t.Context(), sharing(t, func() string { return emptyEnd + packed(flagError, stream, status) }, codec), nil)
+			requireCode(t, rpc.NotFound, err, "no such row")
+		})
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -197,4 +198,13 @@ func eachUnaryPath(t *testing.T, test func(*testing.T, *rpc.Server, *rpc.Client)
 			test(t, s, c)
 		})
 	}
+}
+
+// inBubble runs test with a clock that moves only when every goroutine waits, so
+// that its times are exact on any machine. Its connections must be pipes.
+func inBubble(t *testing.T, test func(*testing.T)) {
+	synctest.Test(t, func(t *testing.T) {
+		t.Cleanup(func() { time.Sleep(time.Minute) }) // for the timers that end goroutines
+		test(t)
+	})
 }

@@ -97,3 +97,56 @@ func FuzzClientConnection(f *testing.F) {
 		}
 	})
 }
+
+// sharing returns a client that multiplexes, as a call of its own waits for the
+// first connection. Each later one yields what script returns.
+func sharing(t *testing.T, script func() string, opts ...rpc.ClientOption) *rpc.Client {
+	first, waiting := make(chan struct{}, 1), make(chan struct{})
+	c := connect(t, "tcp://script:1", append(opts, rpc.WithDialer(func(ctx context.Context, _, _ string) (net.Conn, error) {
+		select {
+		case first <- struct{}{}:
+			close(waiting)
+			<-ctx.Done()
+			return nil, ctx.Err()
+		default:
+			return &scriptedConn{in: &patientReader{strings.NewReader(script())}}, nil
+		}
+	}))...)
+	done := begin(t, c, "")
+	t.Cleanup(func() { <-done })
+	<-waiting
+	return c
+}
+
+// A patientReader yields the answer to the opening, and after a pause the rest.
+type patientReader struct{ *strings.Reader }
+
+func (r *patientReader) Read(p []byte) (int, error) {
+	switch read := int(r.Size()) - r.Len(); {
+	case read == 0:
+		p = p[:len(emptyEnd)]
+	case read == len(emptyEnd) && r.Len() > 0:
+		time.Sleep(time.Millisecond)
+	}
+	return r.Reader.Read(p)
+}
+
+// Whatever a server sends on a multiplexed connection, each call on it ends.
+func FuzzClientMultiplexed(f *testing.F) {
+	f.Add(frameOf(flagEnd, 3, "b") + frameOf(flagCursor, 1, "a") + u64(1) + frameOf(flagEnd|flagTrailer, 1, message()))
+	f.Add(frameOf(flagCompressed, 1, u64(2000)) + frameOf(flagEnd|flagError|flagCompressed, 0, u64(0)+message("\x01\x05")))
+	f.Add(frameOf(flagEnd|flagError, 3, message("\x01\x0e", metadataField("bebop-not-run", "1"))))
+	f.Fuzz(func(t *testing.T, input string) {
+		inBubble(t, func(t *testing.T) { // where the pause ends once both calls wait
+			c := sharing(t, func() string { return emptyEnd + input },
+				rpc.WithCompression(zeros{}), rpc.WithMaxMessageSize(1<<16), rpc.WithBackoff(rpc.Backoff{Attempts: 2}))
+			for _, done := range []<-chan result{begin(t, c, "a"), begin(t, c, "b")} {
+				if got := await(t, done); got.err == nil {
+					require.NotNil(t, got.response)
+				} else {
+					require.IsType(t, &rpc.Error{}, got.err)
+				}
+			}
+		})
+	})
+}

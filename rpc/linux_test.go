@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/tensorbop/tensorbop/internal/checked"
+	"github.com/tensorbop/tensorbop/internal/limittest"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/rpc"
 )
@@ -169,4 +170,19 @@ func TestClosingCancelsAHandlerWithInputUnread(t *testing.T) {
 	}
 	requireCode(t, rpc.Cancelled, err)
 	await(t, cancelled)
+}
+
+func TestAFileThatTheSystemDropsFailsTheCall(t *testing.T) {
+	limittest.Run(t, 64<<20, func(t *testing.T) { // in a process of its own, whose descriptors it may take away
+		var usual syscall.Rlimit
+		require.NoError(t, syscall.Getrlimit(syscall.RLIMIT_NOFILE, &usual))
+		defer func() { require.NoError(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &usual)) }()
+		s, none := newServer(), syscall.Rlimit{Cur: 3, Max: usual.Max}
+		unary.Register(s, func(ctx context.Context, m *raw) (*raw, error) {
+			return m, errors.Join(rpc.CallFrom(ctx).SendFile(os.Stdin), syscall.Setrlimit(syscall.RLIMIT_NOFILE, &none))
+		})
+		c := connect(t, serveAt(t, s, socketURL(t), nil))
+		_, err := unary.Call(t.Context(), c, nil, rpc.WithFileReceiver(func(*os.File) { t.Error("a file came") }))
+		requireCode(t, rpc.ResourceExhausted, err, "ulimit -n")
+	})
 }

@@ -1,6 +1,7 @@
 package rpc_test
 
 import (
+	"context"
 	"encoding/binary"
 	"encoding/hex"
 	"io"
@@ -175,4 +176,22 @@ func requireResponse(t testing.TB, want string, done <-chan result) {
 	got := await(t, done)
 	require.NoError(t, got.err)
 	require.Equal(t, want, string(*got.response))
+}
+
+// playServer returns a client, and the server's ends of the pipes that it dials.
+func playServer(t testing.TB, opts ...rpc.ClientOption) (*rpc.Client, <-chan *rawPeer) {
+	peers := make(chan *rawPeer, 8)
+	return connect(t, "tcp://pipe:1", append(opts, rpc.WithDialer(func(context.Context, string, string) (net.Conn, error) {
+		near, far := net.Pipe()
+		peers <- &rawPeer{t, far}
+		return near, nil
+	}))...), peers
+}
+
+// openMultiplexed is dialMultiplexed over a pipe.
+func openMultiplexed(t *testing.T, s *rpc.Server) *rawPeer {
+	p := openPipe(t, s)
+	p.send(multiplexHello)
+	p.expect(emptyEnd)
+	return p
 }

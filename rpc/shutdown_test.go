@@ -46,8 +46,9 @@ func TestShutdownLetsRunningCallsFinish(t *testing.T) {
 	}
 }
 
-func TestShutdownGivesEveryCallAStatus(t *testing.T) {
-	t.Parallel()
+func TestShutdownGivesEveryCallAStatus(t *testing.T) { inBubble(t, shutdownGivesEveryCallAStatus) }
+
+func shutdownGivesEveryCallAStatus(t *testing.T) {
 	s, entered, stuck := newServer(), make(chan struct{}), make(chan struct{})
 	defer close(stuck)
 	down.Register(s, func(ctx context.Context, m *raw, _ *rpc.ServerStream[raw]) error {
@@ -57,8 +58,7 @@ func TestShutdownGivesEveryCallAStatus(t *testing.T) {
 		<-ctx.Done()
 		return nil // which must not look like a complete stream
 	})
-	url := serve(t, s)
-	c := connect(t, url)
+	c := overPipes(t, s)
 	quiet, err := chat.Call(t.Context(), c)
 	require.NoError(t, err)
 	require.NoError(t, quiet.Send(text("hi")))
@@ -71,20 +71,23 @@ func TestShutdownGivesEveryCallAStatus(t *testing.T) {
 		await(t, entered)
 		streams = append(streams, stream)
 	}
-	shared := dialMultiplexed(t, url)
+	shared := openMultiplexed(t, s)
 	shared.send(frameOf(0, 1, callHeader(down.ID)), frameOf(flagEnd, 1, "ignore the context"))
 	await(t, entered)
 
 	ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 	defer cancel()
-	err = s.Shutdown(ctx)
-	require.ErrorIs(t, err, context.DeadlineExceeded)
-	require.ErrorContains(t, err, "4 running calls")
+	stopped := make(chan error, 1)
+	go func() { stopped <- s.Shutdown(ctx) }()
 	for _, stream := range streams {
 		_, err := stream.Receive()
 		requireCode(t, rpc.Unavailable, err, "shutting down")
 	}
 	shared.expectStatus(1, rpc.Unavailable, "shutting down")
+	err = await(t, stopped)
+	require.NoError(t, ctx.Err(), "it returns by its deadline")
+	require.ErrorIs(t, err, context.DeadlineExceeded)
+	require.ErrorContains(t, err, "4 running calls")
 }
 
 // Each call that a stopping server does not answer has not run, and is made again.

@@ -189,7 +189,12 @@ func TestHandlerMayLeaveAReceiverBehind(t *testing.T) {
 func TestSlowConsumerBlocksItsSenderAndNobodyElse(t *testing.T) {
 	t.Parallel()
 	for _, size := range []int{3000, 1 << 20} {
-		s, ended := newServer(), make(chan error, 1)
+		reported, ended := make(chan struct{}, 1), make(chan error, 1)
+		s := newServer(rpc.WithHook(func(_ context.Context, stats rpc.Stats) {
+			if stats.Method.ID == down.ID {
+				reported <- struct{}{}
+			}
+		}))
 		var sent atomic.Int64
 		down.Register(s, func(_ context.Context, _ *raw, out *rpc.ServerStream[raw]) (err error) {
 			for m := pattern(size); err == nil; sent.Add(int64(size)) {
@@ -199,9 +204,12 @@ func TestSlowConsumerBlocksItsSenderAndNobodyElse(t *testing.T) {
 			return err
 		})
 		url := serve(t, s)
-		peer := dialRaw(t, url) // unlike our client, it stays connected past the deadline
-		peer.send(callHeader(down.ID, deadlineField(time.Now().Add(700*time.Millisecond))), frameOf(flagEnd, 0, ""))
-		requireEcho(t, connect(t, url))
+		for limit := 500 * time.Millisecond; len(ended) == 0; limit *= 2 { // on a busy machine it can pass before the handler runs
+			peer := dialRaw(t, url) // unlike our client, it stays connected past the deadline
+			peer.send(callHeader(down.ID, deadlineField(time.Now().Add(limit))), frameOf(flagEnd, 0, ""))
+			requireEcho(t, connect(t, url))
+			await(t, reported)
+		}
 		requireCode(t, rpc.DeadlineExceeded, await(t, ended))
 		require.Less(t, sent.Load(), int64(48<<20), "no more than the sockets hold")
 	}
@@ -268,4 +276,20 @@ func TestAShortMessageIsNotTheEndOfTheStream(t *testing.T) {
 	require.Equal(t, io.ErrUnexpectedEOF, await(t, onServer))
 	require.Equal(t, io.ErrUnexpectedEOF, stream.ReceiveFunc(readHead))
 	require.Equal(t, io.EOF, stream.ReceiveFunc(readHead))
+}
+
+func TestWriteTimeoutOnASocket(t *testing.T) {
+	t.Parallel()
+	for _, size := range []int{3000, 1 << 20} {
+		s, ended := newServer(rpc.WithWriteTimeout(brief)), make(chan error, 1)
+		down.Register(s, func(_ context.Context, _ *raw, out *rpc.ServerStream[raw]) (err error) {
+			for m := pattern(size); err == nil; {
+				err = out.Send(m)
+			}
+			ended <- err
+			return err
+		})
+		dialRaw(t, serve(t, s)).send(callHeader(down.ID), emptyEnd)
+		requireCode(t, rpc.DeadlineExceeded, await(t, ended), "WithWriteTimeout")
+	}
 }

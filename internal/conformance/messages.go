@@ -220,6 +220,7 @@ var Awkward = rpc.Metadata{
 	"content-length": "1", "content-type": "text/html", "content-encoding": "br", "transfer-encoding": "chunked",
 	"host": "other.example", "connection": "close", "upgrade": "websocket", "trailer": "x", "set-cookie": "a=b",
 	"x-accel-redirect": "/private", "access-control-allow-origin": "*", "location": "/", "date": "never",
+	"x-pad": "hidden by nginx", "cookie": "a=1;b=2",
 	"bebop-status": "5", "bebop-deadline": "1", "bebop-cursor": "7", "bebop-metadata": "x-injected=1",
 }
 

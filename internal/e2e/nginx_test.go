@@ -2,6 +2,8 @@ package e2e
 
 import (
 	"bytes"
+	"context"
+	"maps"
 	"math/rand/v2"
 	"net/url"
 	"os"
@@ -103,15 +105,22 @@ func pullAndKill(t *testing.T, scheme string, models [2]string, data []byte, vic
 }
 
 func TestNginxPassesEachTypeOfCall(t *testing.T) {
-	server := conformance.NewServer(conformance.Echo)
+	server := conformance.NewServer(func(ctx context.Context, s *conformance.Stream) error {
+		for key, value := range s.Metadata() {
+			s.SetTrailer(key, value)
+		}
+		return conformance.Echo(ctx, s)
+	})
 	replica := conformance.ServeHTTP(t, httprpc.NewServer(server, httprpc.WithUpgrade(wsrpc.NewHandler(server))), "http", nil)
 	large := rpc.Raw(bytes.Repeat([]byte("past nginx's default limit of 1 MiB"), 100_000))
 	for _, scheme := range proxySchemes {
 		t.Run(scheme, func(t *testing.T) {
 			client := behindNginx(t, scheme, [2]string{replica, replica})
-			got, err := conformance.Unary.Call(t.Context(), client, &large,
-				rpc.WithMetadata(conformance.Awkward), rpc.WithMetadata(rpc.Metadata{"long": strings.Repeat("x", 20_000)}))
+			sent, trailer := rpc.Metadata{"long": strings.Repeat("é", 30_000)}, rpc.Metadata(nil) // escaping triples it
+			maps.Copy(sent, conformance.Awkward)
+			got, err := conformance.Unary.Call(t.Context(), client, &large, rpc.WithMetadata(sent), rpc.WithTrailer(&trailer))
 			require.NoError(t, err)
+			require.Subset(t, trailer, sent)
 			require.True(t, bytes.Equal(large, *got))
 
 			upload, err := conformance.Upload.Call(t.Context(), client)

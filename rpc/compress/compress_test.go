@@ -13,6 +13,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/internal/limittest"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/compress"
 )
@@ -160,12 +161,47 @@ func FuzzDecompress(f *testing.F) {
 }
 
 func TestZstdWindowLimit(t *testing.T) {
-	// A frame's magic, a header with only a window size, and one raw block of a byte.
-	withWindow := func(descriptor byte) []byte { return []byte{0x28, 0xb5, 0x2f, 0xfd, 0, descriptor, 9, 0, 0, 'x'} }
-	const eightMiB = (23 - 10) << 3
-	plain, err := compress.Zstd().Decompress(nil, withWindow(eightMiB), 100)
-	require.NoError(t, err)
-	require.Equal(t, "x", string(plain))
-	_, err = compress.Zstd().Decompress(nil, withWindow(eightMiB+1), 100)
-	require.ErrorContains(t, err, "window size")
+	limittest.Run(t, 64<<20, func(t *testing.T) {
+		// A frame's magic, a header with only a window size, and one raw block of a byte.
+		withWindow := func(descriptor byte) []byte { return []byte{0x28, 0xb5, 0x2f, 0xfd, 0, descriptor, 9, 0, 0, 'x'} }
+		const eightMiB = (23 - 10) << 3
+		plain, err := compress.Zstd().Decompress(nil, withWindow(eightMiB), 100)
+		require.NoError(t, err)
+		require.Equal(t, "x", string(plain))
+
+		wide := fixed{compress.Zstd(), withWindow(eightMiB + 1)}
+		stats := call(t, prose(2000), wide, rpc.WithCompression(compress.Zstd()))
+		require.Equal(t, rpc.ResourceExhausted, stats.Code)
+		require.ErrorContains(t, stats.Err, "zstd window is over the limit of 8 MiB")
+	}, "A zstd window")
 }
+
+// A fixed codec compresses everything to the same bytes.
+type fixed struct {
+	rpc.Compressor
+	packed []byte
+}
+
+func (f fixed) Compress(dst, _ []byte) ([]byte, error) { return append(dst, f.packed...), nil }
+
+func scaling() (cases []limittest.Case) {
+	for _, c := range compress.All() {
+		decompressing := func(tb testing.TB, size, streams int) func() {
+			one, err := c.Compress(nil, prose(size))
+			require.NoError(tb, err)
+			packed := bytes.Repeat(one, streams)
+			return func() {
+				plain, err := c.Decompress(nil, packed, size*streams)
+				require.NoError(tb, err)
+				require.Equal(tb, size*streams, len(plain))
+			}
+		}
+		cases = append(cases,
+			limittest.Case{Name: c.Name() + " bytes", N: 1 << 20, Prepare: func(tb testing.TB, n int) func() { return decompressing(tb, n, 1) }},
+			limittest.Case{Name: c.Name() + " streams", N: 300, Prepare: func(tb testing.TB, n int) func() { return decompressing(tb, 1, n) }})
+	}
+	return cases
+}
+
+func TestScaling(t *testing.T)      { limittest.Linear(t, scaling()) }
+func BenchmarkScaling(b *testing.B) { limittest.Scaling(b, scaling()) }

@@ -21,6 +21,7 @@ import (
 	"github.com/tensorbop/tensorbop/internal/conformance"
 	"github.com/tensorbop/tensorbop/internal/testcert"
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/compress"
 	"github.com/tensorbop/tensorbop/rpc/httprpc"
 )
 
@@ -234,4 +235,11 @@ func TestWrongURLs(t *testing.T) {
 		_, err = rpc.Dial("https://127.0.0.1:1", httprpc.WithRoundTripper(http.DefaultTransport), ignored)
 		require.ErrorContains(t, err, "makes its own connections")
 	}
+}
+
+func TestAnErrorMayBeCompressed(t *testing.T) {
+	answer := response(404, unaryType, gzipped(message("\x01\x05\x02"+text("no such row"))), "Content-Encoding: gzip")
+	client := newClient(t, "http://127.0.0.1:1", httprpc.WithRoundTripper(canned(answer)), rpc.WithCompression(compress.Gzip()))
+	_, err := conformance.Unary.Call(t.Context(), client, nil)
+	require.EqualError(t, err, "rpc: NOT_FOUND: no such row")
 }

@@ -32,7 +32,7 @@ func serve(t *testing.T, handle conformance.Handler, opts ...rpc.ServerOption) s
 	return conformance.ServeHTTP(t, httprpc.NewServer(conformance.NewServer(handle, opts...)), "http", nil)
 }
 
-func newClient(t *testing.T, url string, opts ...rpc.ClientOption) *rpc.Client {
+func newClient(t testing.TB, url string, opts ...rpc.ClientOption) *rpc.Client {
 	client, err := rpc.Dial(url, opts...)
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = client.Close() })

@@ -2,7 +2,6 @@ package wsrpc_test
 
 import (
 	"context"
-	"io"
 	"net/http"
 	"strings"
 	"testing"
@@ -110,28 +109,6 @@ func TestClosingIsNotTheEndOfAnUpload(t *testing.T) {
 	for _, rest := range []string{fragment(final|opClose, "\x03\xe8"), binaryMessage(frame(1, "cut"))[:16], ""} {
 		require.NoError(t, dial(t, url).send(openUpload, binaryMessage(frame(0, "a part")), rest).Close())
 		require.Equal(t, rpc.Cancelled, rpc.CodeOf(<-ended))
-	}
-}
-
-func TestSlowPeers(t *testing.T) {
-	t.Parallel()
-	const stall = time.Second
-	url := serve(t, conformance.NewServer(conformance.Echo, rpc.WithStallTimeout(stall)))
-	quiet := dial(t, url).send(openUpload)
-	slow := map[*peer]string{
-		dial(t, url):                     "no call header",
-		dial(t, url).send(openUnary[:8]): "no call header",
-		dial(t, url).send(openUnary):     "stalled",
-		dial(t, url).send(openUpload, binaryMessage(frame(0, "half sent"))[:18]): "stalled",
-		dial(t, url).send(openUpload, binaryMessage(frame(0, "half sent"))[:8]):  "stalled",
-	}
-	for p, detail := range slow {
-		p.expectFailure(rpc.DeadlineExceeded, detail)
-	}
-	quiet.send(binaryMessage(frame(1, "late"))).expect(opBinary, frame(1, "late"))
-	for p := range slow { // none of them answers the server's goodbye
-		_, err := io.Copy(io.Discard, p.r)
-		require.NoError(t, err)
 	}
 }
 

@@ -23,23 +23,27 @@ const patience = 30 * time.Second
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func serve(t *testing.T, server *rpc.Server, opts ...wsrpc.Option) string {
+func serve(t testing.TB, server *rpc.Server, opts ...wsrpc.Option) string {
 	return conformance.ServeHTTP(t, httprpc.NewServer(server, httprpc.WithUpgrade(wsrpc.NewHandler(server, opts...))), "ws", nil)
 }
 
 // A peer speaks RFC 6455 by hand.
 type peer struct {
-	t *testing.T
+	t testing.TB
 	net.Conn
 	r      *bufio.Reader
 	status int // of the handshake
 }
 
-func dial(t *testing.T, url string, headers ...string) *peer {
+func dial(t testing.TB, url string, headers ...string) *peer {
 	conn, err := net.Dial("tcp", strings.TrimPrefix(url, "ws://"))
 	require.NoError(t, err)
-	t.Cleanup(func() { _ = conn.Close() })
 	require.NoError(t, conn.SetDeadline(time.Now().Add(patience)))
+	return shakeHands(t, conn, headers...)
+}
+
+func shakeHands(t testing.TB, conn net.Conn, headers ...string) *peer {
+	t.Cleanup(func() { _ = conn.Close() })
 	p := &peer{t: t, Conn: conn, r: bufio.NewReader(conn)}
 	p.send(strings.Join(append([]string{
 		"GET /any/path HTTP/1.1", "Host: test", "Connection: Upgrade", "Upgrade: websocket",
