@@ -4,7 +4,6 @@ import (
 	"context"
 	"io"
 	"log/slog"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -23,7 +22,7 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func start(t *testing.T, opts ...batch.Option) (*it.Service, *rpc.Client) {
+func start(t testing.TB, opts ...batch.Option) (*it.Service, *rpc.Client) {
 	s := it.New(t, rpc.WithLogger(slog.New(slog.DiscardHandler)))
 	batch.Register(s.Server, opts...)
 	return s, it.Dial(t, s.Listen("tcp"))
@@ -169,42 +168,6 @@ func TestACallWaitsOnlyForItsOwnInput(t *testing.T) {
 	require.Equal(t, []string{"slow", "deep!!"}, []string{text(t, slow), text(t, deep)})
 }
 
-func TestConcurrencyLimit(t *testing.T) {
-	s, client := start(t)
-	var b batch.Batch
-	source := batch.Call(&b, it.Bang, nil)
-	for range 65 {
-		batch.Then(source, it.Block)
-	}
-	wait := background(t, &b, client)
-	for range 64 {
-		it.Await(t, s.Started)
-	}
-	require.Never(t, func() bool { return len(s.Started) > 0 }, 50*time.Millisecond, 5*time.Millisecond)
-	for range 65 {
-		s.Release <- struct{}{}
-	}
-	wait()
-}
-
-func TestCopiesOfAnInputAreBounded(t *testing.T) {
-	s, client := start(t, batch.WithMaxResponseSize(1000))
-	var b batch.Batch
-	source := batch.Call(&b, it.Bang, it.Text(strings.Repeat("x", 999)))
-	for range 5 {
-		batch.Then(source, it.Block)
-	}
-	wait := background(t, &b, client)
-	for range 4 {
-		it.Await(t, s.Started)
-	}
-	require.Never(t, func() bool { return len(s.Started) > 0 }, 50*time.Millisecond, 5*time.Millisecond)
-	for range 5 {
-		s.Release <- struct{}{}
-	}
-	wait()
-}
-
 func TestCancellingStopsEveryCall(t *testing.T) {
 	s, client := start(t)
 	var b batch.Batch
@@ -217,54 +180,6 @@ func TestCancellingStopsEveryCall(t *testing.T) {
 	it.Await(t, s.Interrupted)
 	require.NoError(t, s.Shutdown(it.Context(t)))
 	require.Zero(t, s.Bangs.Load())
-}
-
-func TestCallLimit(t *testing.T) {
-	s, client := start(t)
-	var b batch.Batch
-	var results []*batch.Result[rpc.Raw]
-	for i := range 1024 {
-		results = append(results, batch.Call(&b, it.Bang, it.Text(strconv.Itoa(i))))
-	}
-	require.NoError(t, b.Run(it.Context(t), client))
-	for i, r := range results {
-		require.Equal(t, strconv.Itoa(i)+"!", text(t, r))
-	}
-	batch.Call(&b, it.Bang, nil)
-	it.RequireStatus(t, b.Run(it.Context(t), client), rpc.ResourceExhausted, "batch.WithMaxCalls")
-	require.EqualValues(t, 1024, s.Bangs.Load())
-}
-
-func TestResponseSizeLimit(t *testing.T) {
-	_, client := start(t, batch.WithMaxResponseSize(640), batch.WithConcurrency(1))
-	for _, c := range []struct {
-		count string
-		size  int
-		want  [2]rpc.Code
-	}{
-		{"10", 0, [2]rpc.Code{rpc.OK, rpc.ResourceExhausted}},
-		{"11", 639, [2]rpc.Code{rpc.ResourceExhausted, rpc.OK}}, // a failed call gives its room back
-		{"0", 640, [2]rpc.Code{rpc.OK, rpc.ResourceExhausted}},
-	} {
-		var b batch.Batch
-		stream := batch.Stream(&b, it.Count, it.Text(c.count))
-		unary := batch.Call(&b, it.Bang, it.Text(strings.Repeat("x", c.size)))
-		require.NoError(t, b.Run(it.Context(t), client))
-		_, err := stream.Responses()
-		require.Equal(t, c.want, [2]rpc.Code{rpc.CodeOf(err), rpc.CodeOf(failure(unary))}, "%+v", c)
-	}
-	var b batch.Batch
-	tagged := batch.Call(&b, it.Tag, it.Text(strings.Repeat("x", 400)))
-	require.NoError(t, b.Run(it.Context(t), client))
-	it.RequireStatus(t, failure(tagged), rpc.ResourceExhausted, "batch.WithMaxResponseSize")
-}
-
-func TestMetadataLimit(t *testing.T) {
-	_, client := start(t)
-	b := batch.Batch{Metadata: rpc.Metadata{"k": strings.Repeat("x", 64<<10-11)}}
-	require.NoError(t, b.Run(it.Context(t), client))
-	b.Metadata["k"] += "x"
-	it.RequireStatus(t, b.Run(it.Context(t), client), rpc.ResourceExhausted, "rpc.WithMaxMetadataSize")
 }
 
 func TestClientErrors(t *testing.T) {

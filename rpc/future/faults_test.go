@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/internal/limittest"
 	"github.com/tensorbop/tensorbop/internal/testredis"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/future"
@@ -43,6 +45,20 @@ func TestLostNotifications(t *testing.T) {
 		require.NoError(t, via(b.ada, doomed).Cancel(it.Context(t)))
 		require.Equal(t, "doomed", it.Await(t, a.Interrupted))
 	})
+}
+
+func TestADiscardedResultTooLargeForOtherReplicas(t *testing.T) {
+	limittest.Run(t, 256<<20, func(t *testing.T) {
+		server := testredis.Start(t)
+		a, b := start(t, openRedis(t, server)), start(t, openRedis(t, server))
+		for size, want := range map[int]rpc.Code{8 << 20: rpc.OK, 8<<20 + 1: rpc.ResourceExhausted} {
+			f := dispatch(t, a.ada, it.Block, strings.Repeat("x", size-overhead), future.WithDiscard())
+			here, there := follow(t, a.ada, f), follow(t, b.ada, f)
+			a.Release <- struct{}{}
+			require.NoError(t, it.Await(t, here.results).Err)
+			require.Equal(t, want, rpc.CodeOf(it.Await(t, there.results).Err))
+		}
+	}, "A discarded result that Redis passes to another replica")
 }
 
 // picky refuses large results.

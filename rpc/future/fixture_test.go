@@ -52,7 +52,7 @@ type replica struct {
 
 // start returns a replica that does not poll unless told to, so that a missing
 // notification shows.
-func start(t *testing.T, store future.Store, opts ...future.Option) *replica {
+func start(t testing.TB, store future.Store, opts ...future.Option) *replica {
 	s := it.New(t, rpc.WithInterceptors(func(next rpc.Handler) rpc.Handler {
 		return func(ctx context.Context, call *rpc.Call) error {
 			if token := call.Metadata()["authorization"]; token != "" {
@@ -73,7 +73,7 @@ func start(t *testing.T, store future.Store, opts ...future.Option) *replica {
 	return r
 }
 
-func (r *replica) as(t *testing.T, identity string) *rpc.Client {
+func (r *replica) as(t testing.TB, identity string) *rpc.Client {
 	return it.Dial(t, r.url, rpc.WithToken(identity), rpc.WithBackoff(rpc.Backoff{Attempts: 2}))
 }
 

@@ -4,17 +4,22 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/tensorbop/tensorbop/internal/limittest"
 )
 
-func TestInboxCountLimit(t *testing.T) {
-	for _, discard := range []bool{false, true} {
-		var b inbox
-		for range maxInboxCount + 1 {
-			require.False(t, b.lost)
-			b.put(Completion{Result: []byte{1}, Discard: discard})
+func TestInboxLimits(t *testing.T) {
+	limittest.Run(t, 64<<20, func(t *testing.T) {
+		for count, result := range map[int][]byte{16384: {1}, 16: make([]byte, 1<<20)} {
+			for _, discard := range []bool{false, true} {
+				var b inbox
+				for range count + 1 {
+					require.False(t, b.lost)
+					b.put(Completion{Result: result, Discard: discard})
+				}
+				require.Equal(t, count*len(result), b.bytes)
+				require.Equal(t, discard, b.lost)
+			}
 		}
-		queue, lost := b.take()
-		require.Len(t, queue, maxInboxCount)
-		require.Equal(t, discard, lost)
-	}
+	}, "Results queued for a slow resolve stream (further ones are read from the store; a discarded one fails the stream)")
 }

@@ -16,6 +16,9 @@ import (
 	"github.com/tensorbop/tensorbop/wire"
 )
 
+// overhead is what a result has besides its response: its id, and the framing of its outcome.
+const overhead = 29
+
 func TestPendingLimits(t *testing.T) {
 	for option, limit := range map[string]future.Option{
 		"future.WithMaxPending)": future.WithMaxPending(3, 2), "future.WithMaxPendingSize": future.WithMaxPendingSize(12, 8),
@@ -46,7 +49,6 @@ func TestPendingLimits(t *testing.T) {
 }
 
 func TestRetainedLimits(t *testing.T) {
-	const overhead = 29 // of a result: its id, and the framing of its outcome
 	eachStore(t, func(t *testing.T, open func() future.Store) {
 		s, key := start(t, open(), future.WithMaxRetained(0, 1), future.WithMaxRetainedSize(0, 1000)), future.WithKey(wire.NewUUID())
 		full := strings.Repeat("x", 1000-overhead-1)
@@ -84,27 +86,6 @@ func TestAResultEvictedAsItIsReadIsNotFound(t *testing.T) {
 	f := dispatch(t, start(t, store).ada, it.Bang, "gone")
 	require.Equal(t, "gone!", wait(t, f))
 	it.RequireStatus(t, failure(t, via(start(t, evicting{store}).ada, f)), rpc.NotFound, "no longer kept")
-}
-
-func TestResolveIDLimit(t *testing.T) {
-	eachStore(t, func(t *testing.T, open func() future.Store) {
-		s, ids := start(t, open()), make([]wire.UUID, 4097)
-		for i := range ids {
-			ids[i] = wire.NewUUID()
-		}
-		var got []wire.UUID
-		for r, err := range future.Resolve(it.Context(t), s.ada, ids[1:]) {
-			require.NoError(t, err)
-			got = append(got, r.ID)
-		}
-		require.Equal(t, ids[1:], got)
-		refusals := 0
-		for _, err := range future.Resolve(it.Context(t), s.ada, ids) {
-			it.RequireStatus(t, err, rpc.ResourceExhausted, "future.WithMaxResolveIDs")
-			refusals++
-		}
-		require.Equal(t, 1, refusals)
-	})
 }
 
 // A stream that nobody reads holds up no future and bounds its memory. What it

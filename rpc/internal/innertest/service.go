@@ -37,6 +37,10 @@ var (
 	Panic = unary("Panic", 0x106)
 	// Block echoes once it is released. With the request "deaf" it ignores its context.
 	Block = unary("Block", 0x107)
+	// Zeros returns as many zero bytes as the request says.
+	Zeros = unary("Zeros", 0x10b)
+	// Hold is Block for large requests: it reports and returns an empty text.
+	Hold = unary("Hold", 0x10c)
 	// Count streams the numbers from 1 to the request, and ignores the errors of sending.
 	Count = rpc.NewServerStreamMethod[rpc.Raw, rpc.Raw]("Test", "Count", 0x108, "", "")
 	// Upload is a client stream.
@@ -91,6 +95,11 @@ func New(t testing.TB, opts ...rpc.ServerOption) *Service {
 	})
 	Panic.Register(s.Server, func(context.Context, *raw) (*raw, error) { panic("on purpose") })
 	Block.Register(s.Server, s.block)
+	Hold.Register(s.Server, func(ctx context.Context, _ *raw) (*raw, error) { return s.block(ctx, Text("")) })
+	Zeros.Register(s.Server, func(_ context.Context, req *raw) (*raw, error) {
+		n, err := strconv.Atoi(string(*req))
+		return new(make(raw, n)), err
+	})
 	Count.Register(s.Server, count)
 	Upload.Register(s.Server, func(context.Context, *rpc.ClientStream[raw]) (*raw, error) { return Text(""), nil })
 	Chat.Register(s.Server, func(context.Context, *rpc.DuplexStream[raw, raw]) error { return nil })
