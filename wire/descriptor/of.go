@@ -6,16 +6,17 @@ import (
 	"github.com/tensorbop/tensorbop/wire"
 )
 
-// Described is a record that carries its schema. Every generated record is one,
-// even through a nil pointer.
-type Described interface {
-	BebopName() string
+// DescribedRecord is a record that carries its schema. Every generated record is
+// one, even through a nil pointer.
+type DescribedRecord interface {
+	wire.NamedRecord
+	// BebopDescriptor returns a new copy of an encoded [DescriptorSet].
 	BebopDescriptor() []byte
 }
 
 // Of returns the definition of r's type, within a set of its schema and of
 // those whose types that schema uses. Each call decodes a new copy.
-func Of(r Described) (*DefinitionDescriptor, *DescriptorSet, error) {
+func Of(r DescribedRecord) (*DefinitionDescriptor, *DescriptorSet, error) {
 	set := new(DescriptorSet)
 	if err := wire.Unmarshal(r.BebopDescriptor(), set); err != nil {
 		return nil, nil, err

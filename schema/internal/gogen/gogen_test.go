@@ -1,6 +1,7 @@
 package gogen_test
 
 import (
+	"bytes"
 	"go/format"
 	"maps"
 	"path/filepath"
@@ -11,6 +12,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/internal/limittest"
 	"github.com/tensorbop/tensorbop/schema"
 	"github.com/tensorbop/tensorbop/schema/internal/gogen"
 	"github.com/tensorbop/tensorbop/wire"
@@ -120,15 +122,11 @@ func TestPackages(t *testing.T) {
 
 func TestFaults(t *testing.T) {
 	inFolder(t, map[string]string{
-		"a.bop":    "struct A { b: B; }\nstruct B { x: int32; }",
-		"fits.bop": "struct Fits { x: byte[32767][32769]; }",
-		"huge.bop": "message Huge { x(1): byte[32768][32768][]; }",
+		"a.bop": "struct A { b: B; }\nstruct B { x: int32; }",
 	})
 	fault := func(req *plugin.CodeGeneratorRequest) string { return gogen.Generate(req).Error.Value }
 	assert.Contains(t, fault(request(t, "paths=relative", "a.bop")), `unknown option "paths=relative"`)
 	assert.Contains(t, fault(request(t, "package=a-b", "a.bop")), "cannot name a Go package")
-	assert.Empty(t, fault(request(t, "", "fits.bop")))
-	assert.Contains(t, fault(request(t, "", "huge.bop")), "huge.bop: Huge: its fixed arrays take 1073741824 bytes or more")
 	assert.Contains(t, fault(&plugin.CodeGeneratorRequest{FilesToGenerate: []string{"x.bop"}}), "no schema for x.bop")
 
 	for fqn, want := range map[string]string{"A": "a struct contains itself", "C": `does not define "C"`} {
@@ -136,6 +134,44 @@ func TestFaults(t *testing.T) {
 		req.Schemas[0].Definitions[1].StructDef.Fields[0].Type.DefinedFQN = wire.Some(fqn)
 		assert.Contains(t, fault(req), want)
 	}
+}
+
+func TestNoTextOfARequestBecomesCode(t *testing.T) {
+	inFolder(t, map[string]string{"a.bop": `package qpkg import "bebop/decorators.bop"
+		/** qdoc */ message qmessage { @deprecated("qreason") qfield(1): bool; }
+		enum qenum { qmember = 0; } union qunion { qbranch(1): qmessage; qinline(2): {}; }
+		service qservice { qmethod(qmessage): qunion; } const string qconst = "qtext";`})
+	encoded, err := wire.Marshal(request(t, "", "a.bop"))
+	require.NoError(t, err)
+	for _, word := range strings.Fields("qpkg qdoc qmessage qreason qfield qenum qmember qunion qbranch qinline qservice qmethod qconst qtext") {
+		for _, bad := range []string{"\n", "\x00", "\xff", `"`} {
+			var req plugin.CodeGeneratorRequest
+			require.NoError(t, wire.Unmarshal(bytes.ReplaceAll(encoded, []byte(word), []byte("q"+bad+word[2:])), &req))
+			if fault := gogen.Generate(&req).Error.Value; word == "qdoc" || word == "qreason" || word == "qtext" {
+				assert.Empty(t, fault, "%q in %s", bad, word)
+			} else {
+				assert.Contains(t, fault, "is not a name", "%q in %s", bad, word)
+			}
+		}
+	}
+}
+
+func TestTheSizeOfATypeIsBounded(t *testing.T) {
+	limittest.Run(t, 64<<20, func(t *testing.T) {
+		fault := func(text string) string {
+			inFolder(t, map[string]string{"a.bop": text})
+			return gogen.Generate(request(t, "", "a.bop")).Error.Value
+		}
+		assert.Empty(t, fault("struct A { x: byte[32767][32769]; }"))
+		for _, text := range []string{
+			"struct A { x: byte[32767][32769]; y: byte; }",
+			"message A { x(1): byte[32768][32768][]; }",
+			"message A { x(1): byte[32768][16384]; y(2): byte[32768][16384]; }",
+			"struct A { x: B[32768]; } message B { x(1): byte[32768]; }", // small on the wire
+		} {
+			assert.Contains(t, fault(text), "a.bop: A: its fixed arrays take 1073741824 bytes or more", text)
+		}
+	}, "Fixed arrays of one generated type")
 }
 
 // Another compiler may send anything.

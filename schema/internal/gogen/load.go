@@ -30,7 +30,7 @@ func load(schemas []descriptor.SchemaDescriptor) (*model, error) {
 			all = append(all, f.defs...)
 		}
 	}
-	for _, step := range []func(*def) error{m.linkEnum, m.link, (*def).measure, (*def).checkSizes} {
+	for _, step := range []func(*def) error{m.linkEnum, m.link, (*def).checkNames, (*def).measure, (*def).checkSizes} {
 		for _, d := range all {
 			if err := step(d); err != nil {
 				return nil, fmt.Errorf("%s: %s: %w", d.file.path, d.fqn, err)
@@ -65,7 +65,7 @@ func (m *model) resolve(f *file, fqn string) (*def, error) {
 		if other.file == f {
 			return other, nil
 		}
-		if slices.ContainsFunc(f.desc.Imports, func(p string) bool { return hasPathSuffix(other.file.path, slashed(p)) }) {
+		if len(found) > 1 && slices.ContainsFunc(f.desc.Imports, func(p string) bool { return hasPathSuffix(other.file.path, slashed(p)) }) {
 			d = other
 		}
 	}

@@ -2,6 +2,7 @@ package gogen
 
 import (
 	"cmp"
+	"fmt"
 	"go/token"
 	"go/types"
 	"path"
@@ -9,8 +10,33 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/tensorbop/tensorbop/schema/internal/syntax"
 	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
+
+// checkNames refuses a name that no schema can hold. Names reach code and comments as they are, and
+// another compiler may send any text.
+func (d *def) checkNames() error {
+	names := append(strings.Split(d.fqn, "."), d.desc.Name.Value)
+	for _, f := range d.fields {
+		names = append(names, f.name)
+	}
+	for _, m := range d.members {
+		names = append(names, m.name)
+	}
+	for _, b := range d.branches {
+		names = append(names, b.name)
+	}
+	for _, m := range d.methods {
+		names = append(names, m.name)
+	}
+	for _, name := range names {
+		if !syntax.IsName(name) {
+			return fmt.Errorf("%.64q is not a name, which holds only ASCII letters, digits and _", name)
+		}
+	}
+	return nil
+}
 
 // scope is a set of Go names that are taken.
 type scope map[string]bool

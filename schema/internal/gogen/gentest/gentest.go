@@ -24,10 +24,7 @@ const (
 	mutationsPerValue = 12
 )
 
-type record interface {
-	wire.Record
-	descriptor.Described
-}
+type record = descriptor.DescribedRecord
 
 // Suite holds generated types.
 type Suite struct {
@@ -146,9 +143,10 @@ func damage(random *rand.Rand, data []byte) []byte {
 // agreeOnDamage checks that both decoders refuse data, or read the same from it.
 func agreeOnDamage(t *testing.T, a *arena.Arena, codec *schema.Codec, r record, data []byte) {
 	defer a.Reset()
-	d := &wire.Decoder{Arena: a, MaxEmptyCount: 1000}
-	err := d.Decode(data, r)
+	d := &wire.Decoder{MaxEmptyCount: 1000}
 	value, dynamicErr := codec.Decode(data, d)
+	d.Arena = a
+	err := d.Decode(data, r)
 	if err != nil || dynamicErr != nil {
 		require.True(t, err != nil && dynamicErr != nil, "%x: only one fails: %v", data, errors.Join(err, dynamicErr))
 		return
