@@ -2,9 +2,12 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"math"
+	"strings"
 
 	"github.com/tensorbop/tensorbop/schema"
 	"github.com/tensorbop/tensorbop/wire"
@@ -17,7 +20,7 @@ type recordArgs struct {
 	Type   string `arg:"" help:"A struct, message or union, by its full or short name."`
 	File   string `arg:"" optional:"" default:"-" help:"The input; standard input by default."`
 	importFlag
-	MaxSize size `default:"1GiB" placeholder:"SIZE" help:"Refuse a larger input (default ${default})."`
+	MaxSize size `default:"1GiB" placeholder:"SIZE" help:"Refuse a larger input (default ${default}; 0 for no limit)."`
 
 	schemas []descriptor.SchemaDescriptor // set by open
 }
@@ -32,9 +35,10 @@ func (a *recordArgs) open(e *env) (*schema.Codec, []byte, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	input, err := readAtMost(e, a.File, min(int64(a.MaxSize), math.MaxInt64-1)+1)
-	if size(len(input)) > a.MaxSize {
-		err = a.blame(fmt.Errorf("larger than %d bytes; raise --max-size", a.MaxSize))
+	limit := cmp.Or(int64(a.MaxSize), math.MaxInt64-1)
+	input, err := readInput(e, a.File, limit)
+	if errors.Is(err, errTooLarge) {
+		err = a.blame(fmt.Errorf("larger than %d bytes; raise --max-size", limit))
 	}
 	return codec, input, err
 }
@@ -49,11 +53,17 @@ func (a *recordArgs) blame(err error) error {
 type decodeCommand struct {
 	recordArgs
 	Pretty        bool `help:"Indent the JSON."`
-	MaxDepth      int  `placeholder:"N" help:"Set the decoder's MaxDepth: how deeply messages and unions may nest."`
-	MaxCount      int  `placeholder:"N" help:"Set its MaxCount: the elements of one array of strings or records, or of one map."`
-	MaxEmptyCount int  `placeholder:"N" help:"Set its MaxEmptyCount: the empty structs in a record's arrays."`
-	MaxMemory     size `placeholder:"SIZE" help:"Set its MaxMemory: the size of the decoded values."`
+	MaxDepth      int  `placeholder:"N" help:"Limit how deeply messages and unions nest (default 1000)."`
+	MaxCount      int  `placeholder:"N" help:"Limit the elements of one array of strings or records, or of one map (default 67108864)."`
+	MaxEmptyCount int  `placeholder:"N" help:"Limit the empty structs in a record's arrays (default 1048576)."`
+	MaxMemory     size `placeholder:"SIZE" help:"Limit the size of the decoded values (default 64MiB, plus 256 times the input)."`
 }
+
+// decoderFlags turns the limits that the decoder's errors name into the flags that set them.
+var decoderFlags = strings.NewReplacer(
+	"wire.Decoder.MaxDepth", "--max-depth", "wire.Decoder.MaxCount", "--max-count",
+	"wire.Decoder.MaxEmptyCount", "--max-empty-count", "wire.Decoder.MaxMemory", "--max-memory",
+)
 
 func (c *decodeCommand) Run(e *env) error {
 	codec, record, err := c.open(e)
@@ -63,10 +73,10 @@ func (c *decodeCommand) Run(e *env) error {
 	limits := &wire.Decoder{MaxDepth: c.MaxDepth, MaxCount: c.MaxCount, MaxEmptyCount: c.MaxEmptyCount, MaxMemory: c.MaxMemory.int()}
 	text, err := codec.ToJSON(record, limits)
 	if err != nil {
-		return c.blame(err)
+		return c.blame(errors.New(decoderFlags.Replace(err.Error())))
 	}
 	if n := skipped(codec, record, limits); n > 0 {
-		fmt.Fprintf(e.stderr, "tensorbop: warning: the JSON leaves out %d bytes of fields that the schema lacks or deprecates\n", n)
+		e.warn(fmt.Sprintf("the JSON leaves out %d bytes of fields that the schema lacks or deprecates", n))
 	}
 	if c.Pretty {
 		var indented bytes.Buffer

@@ -4,14 +4,12 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 
 	"github.com/tensorbop/tensorbop/schema"
 )
 
-// maxSchemaInput is above the compiler's limit, so that the compiler is the one to refuse a large file.
-const maxSchemaInput = 32 << 20
+// maxSchemaSize is the compiler's limit on a file.
+const maxSchemaSize = 16 << 20
 
 type fmtCommand struct {
 	Files []string `arg:"" name:"file" help:"The .bop files to rewrite. \"-\" formats standard input to standard output."`
@@ -30,7 +28,10 @@ func (c *fmtCommand) Run(e *env) (result error) {
 }
 
 func (c *fmtCommand) format(e *env, path string) error {
-	text, err := readAtMost(e, path, maxSchemaInput)
+	text, err := readInput(e, path, maxSchemaSize)
+	if errors.Is(err, errTooLarge) {
+		return fmt.Errorf("%s: the file is larger than the limit of %d MiB; split it, and import the parts", path, maxSchemaSize>>20)
+	}
 	if err != nil {
 		return err
 	}
@@ -48,18 +49,4 @@ func (c *fmtCommand) format(e *env, path string) error {
 		return errReported
 	}
 	return replaceFile(path, formatted, func() error { return nil })
-}
-
-// readAtMost reads the start of a file, or of standard input for "-".
-func readAtMost(e *env, path string, limit int64) ([]byte, error) {
-	in := e.stdin
-	if path != "-" {
-		f, err := os.Open(path)
-		if err != nil {
-			return nil, err
-		}
-		defer f.Close()
-		in = f
-	}
-	return io.ReadAll(io.LimitReader(in, limit))
 }

@@ -1,12 +1,14 @@
 package main
 
 import (
+	"encoding/binary"
 	"os"
 	"path/filepath"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/internal/limittest"
 	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
 
@@ -92,17 +94,35 @@ func TestDecodeAndEncode(t *testing.T) {
 	require.Equal(t, "{\n  \"n\": 7\n}\n", succeed(t, "decode", "a.bop", "M", "m.bin", "--pretty", "--max-size=7", "--max-memory=1MiB"))
 	require.Contains(t, invoke(t, record, "decode", "a.bop", "Older").stderr, "leaves out 2 bytes")
 	for want, args := range map[string][]string{
-		"raise --max-size": {"decode", "a.bop", "M", "m.bin", "--max-size=6"},
-		"MaxMemory":        {"decode", "a.bop", "M", "m.bin", "--max-memory=1"},
-		"truncated":        {"decode", "a.bop", "M"},
-		"p.E is an enum":   {"decode", "a.bop", "E"},
-		"JSON line 1":      {"encode", "a.bop", "M"},
+		"raise --max-size":   {"decode", "a.bop", "M", "m.bin", "--max-size=6"},
+		"raise --max-memory": {"decode", "a.bop", "M", "m.bin", "--max-memory=1"},
+		"truncated":          {"decode", "a.bop", "M"},
+		"p.E is an enum":     {"decode", "a.bop", "E"},
+		"JSON line 1":        {"encode", "a.bop", "M"},
 	} {
 		got := invoke(t, "", args...)
 		require.Equal(t, exitFailure, got.code)
 		require.Contains(t, got.stderr, want)
 		require.Empty(t, got.stdout)
 	}
+}
+
+func TestTheInputOfDecodeAndEncodeIsBounded(t *testing.T) {
+	limittest.Run(t, 1200<<20, func(t *testing.T) {
+		const limit = 1 << 30
+		// A message whose first tag is unknown, and whose rest is a hole.
+		inSchemaFolder(t, "a.bop", "message M {}", "m.bin", string(binary.LittleEndian.AppendUint32(nil, limit-4))+"\x01")
+		require.NoError(t, os.Truncate("m.bin", limit))
+		require.Equal(t, "{}\n", succeed(t, "decode", "a.bop", "M", "m.bin"))
+		require.NoError(t, os.Truncate("m.bin", limit+1))
+		for _, command := range []string{"decode", "encode"} {
+			require.Contains(t, invoke(t, "", command, "a.bop", "M", "m.bin").stderr, "m.bin: larger than 1073741824 bytes; raise --max-size")
+		}
+		require.Contains(t, invoke(t, "", "fmt", "m.bin").stderr, "limit of 16 MiB")
+		for flag, code := range map[string]int{"--max-size=0": 0, "--max-size=2": 0, "--max-size=1": exitFailure} {
+			require.Equal(t, code, invoke(t, "{}", "encode", "a.bop", "M", flag).code, flag)
+		}
+	}, "Input of `decode` and `encode`")
 }
 
 func TestEncodeWarnsOfDeprecatedFields(t *testing.T) {
