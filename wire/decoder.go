@@ -10,8 +10,9 @@ const (
 )
 
 // Decoder holds the settings for decoding. A nil or zero Decoder uses the
-// defaults. Decoding does not change it, so one without an Arena may be used by
-// several goroutines at once.
+// defaults, as does a limit that is zero or negative; to lift one, set it to
+// [math.MaxInt]. Decoding does not change a Decoder, so one without an Arena may
+// be used by several goroutines at once.
 type Decoder struct {
 	// Arena supplies the memory for whatever cannot be a view of the input:
 	// arrays of strings and records, maps, union branches, records inside
@@ -33,11 +34,11 @@ type Decoder struct {
 	// structs) in one record. The default is [DefaultMaxEmptyCount].
 	MaxEmptyCount int
 	// MaxDepth limits how deeply messages, unions and self-containing structs
-	// nest. The default is [DefaultMaxDepth].
+	// nest, and so the stack. The default is [DefaultMaxDepth].
 	MaxDepth int
 
-	// Align, a power of two, makes every numeric array start at a multiple of
-	// it, by copying those that do not.
+	// Align, a power of two up to 1 GiB, makes every numeric slice start at a
+	// multiple of it, by copying those that do not.
 	Align int
 	// CopyStrings copies strings to the Go heap, so that they outlive the input
 	// and the arena.
@@ -47,8 +48,8 @@ type Decoder struct {
 }
 
 // Decode decodes the record that fills b into r, replacing all that r held. The
-// strings and numeric arrays of r are views of b. Errors are of type [*Error];
-// after one, r is zero.
+// strings and numeric arrays of r are views of b, valid until b is changed or
+// freed. Errors are of type [*Error]; after one, r is zero.
 func (d *Decoder) Decode(b []byte, r Record) error {
 	return r.DecodeBebop(b, d)
 }

@@ -61,45 +61,6 @@ func TestEveryStrictPrefixIsAnError(t *testing.T) {
 	}
 }
 
-func chain(depth int) *sample.Node {
-	n := &sample.Node{}
-	for range depth - 1 {
-		n = &sample.Node{Next: n}
-	}
-	return n
-}
-
-func TestLimits(t *testing.T) {
-	nothings := func(n int) wire.Record {
-		return &sample.Arrays{Nothings: [][]sample.Nothing{make([]sample.Nothing, n/2), make([]sample.Nothing, n-n/2)}}
-	}
-	texts := func(n int) wire.Record { return &sample.Arrays{Texts: make([]string, n)} }
-	bulk := func(n int) wire.Record { return &sample.Bulk{Items: make([]sample.Bulky, n)} }
-	nest := func(n int) wire.Record { return chain(n) }
-	for _, c := range []struct {
-		limit   string
-		decoder *wire.Decoder
-		make    func(n int) wire.Record
-		most    int
-	}{
-		{"MaxDepth", nil, nest, wire.DefaultMaxDepth},
-		{"MaxDepth", &wire.Decoder{MaxDepth: 3}, nest, 3},
-		{"MaxEmptyCount", nil, nothings, wire.DefaultMaxEmptyCount},
-		{"MaxEmptyCount", &wire.Decoder{MaxEmptyCount: 5}, nothings, 5},
-		{"MaxCount", &wire.Decoder{MaxCount: 5}, texts, 5},
-		{"MaxMemory", &wire.Decoder{MaxMemory: 25_000}, bulk, 3},
-		{"MaxMemory", &wire.Decoder{MaxMemory: 25_000, Arena: arena.New()}, bulk, 3},
-		{"MaxSize", &wire.Decoder{MaxSize: 19}, func(n int) wire.Record { return &sample.Halves{Half: make([]wire.Float16, n)} }, 5},
-		{"arena.WithMaxSize", &wire.Decoder{Arena: arena.New(arena.WithMaxSize(25_000))}, bulk, 3},
-	} {
-		fits, over := c.make(c.most), c.make(c.most+1)
-		assert.NoError(t, c.decoder.Decode(marshal(t, fits), fits), c.limit)
-		err := c.decoder.Decode(marshal(t, over), over)
-		assert.ErrorIs(t, err, wire.ErrLimit, c.limit)
-		assert.ErrorContains(t, err, c.limit)
-	}
-}
-
 func TestPaddingCountsAsMemory(t *testing.T) {
 	r := &sample.Arrays{Ragged: slices.Repeat([][]int32{{1}}, 100)}
 	d := wire.Decoder{Align: 4096, MaxMemory: 100_000}

@@ -49,7 +49,8 @@ func (e *Encoder) Append(b []byte, r Record) ([]byte, error) {
 	return b, err
 }
 
-// AppendBytes appends p to b as it is, or leaves it in place if it is large.
+// AppendBytes appends p to b as it is, or leaves it in place if it is large. p
+// must not change until it has been written.
 func (e *Encoder) AppendBytes(b, p []byte) []byte {
 	if e == nil || len(p) < e.MinBorrow || e.MinBorrow <= 0 && len(p) < DefaultMinBorrow {
 		return append(b, p...)
@@ -69,7 +70,8 @@ func (e *Encoder) Borrowed() int {
 }
 
 // Buffers appends the pieces of the output to dst, in order and none of them
-// empty: parts of the buffer b, and the arrays that belong between them.
+// empty: parts of the buffer b, and the arrays that belong between them. They
+// are views, valid until b or those arrays change; Reset does not end them.
 func (e *Encoder) Buffers(dst [][]byte, b []byte) [][]byte {
 	from := 0
 	if e != nil {

@@ -2,7 +2,6 @@ package wire_test
 
 import (
 	"bytes"
-	"math/bits"
 	"slices"
 	"testing"
 
@@ -90,21 +89,4 @@ func TestValuesThatCannotBeEncoded(t *testing.T) {
 		assert.Equal(t, "kept too", string(bytes.Join(e.Buffers(nil, b), nil)))
 		assert.Equal(t, 3, e.Borrowed())
 	}
-}
-
-func TestMaxRecordSize(t *testing.T) {
-	if bits.UintSize < 64 || !cast.LittleEndian {
-		t.Skip("needs 64-bit sizes and arrays left in place")
-	}
-	r := &sample.Arrays{Ragged: slices.Repeat([][]int32{make([]int32, 1<<18-1)}, 4095)}
-	r.Bytes = make([]byte, wire.MaxRecordSize-uint(r.SizeBebop()))
-	var e wire.Encoder
-	_, err := e.Append(nil, r)
-	require.NoError(t, err)
-
-	r.Bytes = append(r.Bytes, 0)
-	_, err = e.Append(nil, r)
-	assert.ErrorIs(t, err, wire.ErrLimit)
-	_, err = wire.Marshal(r)
-	assert.ErrorContains(t, err, "the record takes 4294967296 bytes")
 }

@@ -19,7 +19,8 @@ type Matrix[T Number] struct {
 	Stride int
 }
 
-// Row returns a view of row i. It panics if there is none.
+// Row returns a view of row i, which lives as long as Data. It panics if there
+// is no such row.
 func (m Matrix[T]) Row(i int) []T {
 	if uint(i) >= uint(m.Rows) {
 		panic("wire: matrix row out of range")

@@ -1,5 +1,7 @@
 package wire
 
+import "fmt"
+
 // Record is a Bebop struct, message or union. Pointers to generated types
 // implement it. Its methods are the plumbing behind [Marshal], [Unmarshal],
 // [Encoder] and [Decoder].
@@ -24,11 +26,15 @@ type NamedRecord interface {
 // lengths on the wire have 32 bits.
 const MaxRecordSize = 1<<32 - 1
 
-// Marshal returns the encoding of r, in a new buffer of the exact size.
+// Marshal returns the encoding of r, in a new buffer of the exact size. Like
+// every way to encode or clone, it overflows the stack if r contains itself.
 func Marshal(r Record) ([]byte, error) {
 	size := r.SizeBebop()
 	if uint(size) > MaxRecordSize {
 		return nil, tooLarge(size)
+	}
+	if size < 0 {
+		return nil, &Error{Offset: -1, Err: fmt.Errorf("%w: the record takes 2 GiB or more, too much for one buffer on a 32-bit CPU; use an Encoder", ErrLimit)}
 	}
 	b, err := r.EncodeBebop(make([]byte, 0, size), nil)
 	if err != nil {
@@ -38,13 +44,14 @@ func Marshal(r Record) ([]byte, error) {
 }
 
 // Append appends the encoding of r to b, and allocates nothing if b has room.
-// On an error it returns b as it was.
+// On an error it returns b as it was. r must hold no view of that room, so do not
+// encode a record into the buffer that it was decoded from.
 func Append(b []byte, r Record) ([]byte, error) {
 	return (*Encoder)(nil).Append(b, r)
 }
 
 // Unmarshal decodes the record that fills b into r, within the default limits.
-// The strings and numeric arrays of r are views of b.
+// The strings and numeric arrays of r are views of b, valid until b is changed or freed.
 func Unmarshal(b []byte, r Record) error {
 	return r.DecodeBebop(b, nil)
 }

@@ -42,7 +42,7 @@ func New(v any) (Value, error) {
 }
 
 // Interface is the reverse of [New]. An unknown branch gives nil. Strings that
-// are views remain views.
+// are views remain views, which live as long as the input that r was decoded from.
 func (r *Value) Interface() any {
 	switch v := r.Branch.(type) {
 	case *ValueBool:
