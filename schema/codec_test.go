@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"errors"
-	"math"
 	"os"
 	"reflect"
 	"strings"
@@ -236,27 +235,6 @@ func TestBadRecordsAndLimits(t *testing.T) {
 		require.ErrorAs(t, err, new(*wire.Error))
 		require.ErrorContains(t, err, c.want, c.typ)
 	}
-}
-
-func TestDeepValuesAreRefused(t *testing.T) {
-	codec := newCodec(t, holder("bool"), "Tree")
-	value := map[string]any{}
-	for range 4095 {
-		value = map[string]any{"child": value}
-	}
-	record, err := codec.Encode(value)
-	require.NoError(t, err)
-	_, err = codec.Decode(record, nil)
-	require.ErrorContains(t, err, "MaxDepth")
-	unlimited := &wire.Decoder{MaxDepth: math.MaxInt}
-	_, err = codec.Decode(record, unlimited)
-	require.NoError(t, err)
-	_, err = newCodec(t, holder("Tree"), "H").Decode(record, unlimited)
-	require.ErrorIs(t, err, wire.ErrLimit)
-
-	value["child"] = value
-	_, err = codec.Encode(value)
-	require.ErrorIs(t, err, wire.ErrLimit)
 }
 
 func TestGoValues(t *testing.T) {

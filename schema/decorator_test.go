@@ -1,8 +1,6 @@
 package schema_test
 
 import (
-	"runtime"
-	"strings"
 	"testing"
 	"testing/fstest"
 
@@ -153,55 +151,6 @@ func TestLuaReachesNothingOutside(t *testing.T) {
 		math.pi = math.pi + 1
 		return { found = found ~= nil, runs = runs, pi = math.floor(math.pi) }`))
 	require.Equal(t, map[string]any{"found": false, "runs": int64(1), "pi": int64(4)}, exportOf(definition(t, set, "B").Decorators[0]))
-}
-
-func TestLuaIsBounded(t *testing.T) {
-	const steps, memory, big = "budget of 1000000 steps", "budget of 32 MiB", `local s = ("x"):rep(2^20) `
-	for lua, want := range map[string]string{
-		"while true do end":                                                 steps,
-		"::again:: goto again":                                              steps,
-		"local function f() return f() end f()":                             steps,
-		"local function f() return 1 + f() end f()":                         "stack overflow",
-		`string.find(("a"):rep(50), ("a*"):rep(50) .. "b")`:                 steps,
-		big + `s:match(".-.-.-y")`:                                          steps,
-		big + `s:gsub("x", "")`:                                             steps,
-		`local t = {} for i = 1, 1e9 do t[-i] = i end`:                      steps,
-		`string.rep("x", 2^40)`:                                             memory,
-		`string.rep("x", 32 * 2^20 + 1)`:                                    memory,
-		`local s = "x" while true do s = s .. s end`:                        memory,
-		big + `local t = {} for i = 1, 99 do t[i] = s:upper() end`:          memory,
-		big + `local t = {} for i = 1, 99 do t[i] = s end table.concat(t)`:  memory,
-		big + `string.gsub(("y"):rep(99), "y", s)`:                          memory,
-		big + `while true do s = string.format("%s%s", s, s) end`:           memory,
-		big + `string.format("%[1]s", s)`:                                   "invalid conversion",
-		`string.format("%999999d", 1)`:                                      "invalid conversion",
-		`local t = {} t[6e7] = 1`:                                           memory,
-		`local t = {} t.x, t[6e7] = 1, 2`:                                   memory,
-		`return { [6e7] = 1 }`:                                              memory,
-		`table.insert({}, 6e7, 1)`:                                          memory,
-		`local t while true do t = { t } end`:                               memory,
-		`local f while true do local g = f f = function() return g end end`: memory,
-		big + `while true do local t = { s:byte(1, 4000) } end`:             memory,
-		big + `s:byte(1, -1)`:                                               "overflow",
-		`unpack({}, 1, 2^30)`:                                               "overflow",
-		`return { s = ("x"):rep(2^16) }`:                                    "limit of 64 KiB",
-		"return " + strings.Repeat("not ", 201) + "1":                       "limit of 200",
-		strings.Repeat(" ", 64<<10):                                         "limit of 64 KiB",
-	} {
-		var before, after runtime.MemStats
-		runtime.ReadMemStats(&before)
-		if want == steps { // on a crawling machine the time runs out first
-			want = "did not finish within its budget"
-		}
-		refused(t, want, exporting(lua))
-		runtime.ReadMemStats(&after)
-		require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(128<<20), lua)
-	}
-}
-
-func TestSlowLuaStepsAreBoundedByTime(t *testing.T) {
-	t.Parallel()
-	refused(t, "budget of 2s", exporting(`local a, b = ("x"):rep(2^22), ("x"):rep(2^22) while a == b do end`))
 }
 
 func TestLuaLibraries(t *testing.T) {

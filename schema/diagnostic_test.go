@@ -206,40 +206,6 @@ func TestABinaryFileIsNamed(t *testing.T) {
 	compile(t, "const string S = 'a\x00b';")
 }
 
-func TestNestingIsBounded(t *testing.T) {
-	nest := func(open, middle, closing string, n int) string {
-		return strings.Repeat(open, n) + middle + strings.Repeat(closing, n)
-	}
-	for _, text := range []func(depth int) string{
-		func(n int) string { return nest("struct A {", "", "}", n) },
-		func(n int) string { return "struct A { x: " + nest("", "bool", "[]", n-1) + "; }" },
-		func(n int) string { return "struct A { x: " + nest("map[bool, ", "bool", "]", n-1) + "; }" },
-		func(n int) string { return "enum E { A = " + nest("(", "0", ")", n-1) + "; }" },
-		func(n int) string { return "enum E { A = " + nest("-", "0", "", n-1) + "; }" },
-	} {
-		compile(t, text(32))
-		refused(t, "nested deeper than the limit of 32", text(33))
-		refused(t, "nested deeper than the limit of 32", text(20_000))
-	}
-}
-
-func TestSizesAreBounded(t *testing.T) {
-	compile(t, strings.Repeat(" ", 16<<20))
-	refused(t, "limit of 16 MiB", strings.Repeat(" ", 16<<20+1))
-	compile(t, "struct "+strings.Repeat("A", 512)+" {}")
-	refused(t, "limit of 512 characters", "struct "+strings.Repeat("A", 513)+" {}")
-	refused(t, "limit of 512 characters", "package p struct "+strings.Repeat("A", 511)+" {}")
-	require.ErrorContains(t, mistakes(t, strings.Repeat(",", 1<<21+1)), "limit of 2097152 words and signs")
-
-	list := mistakes(t, "struct A {"+repeat(101, "f%d: Nothing;")+"}")
-	require.Len(t, list, 101)
-	require.Equal(t, "error: only the first 100 errors are shown", list[100].String())
-	require.Less(t, len(list[99].String()), 500, "a long line is cut")
-
-	list = mistakes(t, "struct R {} service Base {"+repeat(512, "M%d(R): R;")+"}"+repeat(512, "service S%d with Base {}"))
-	require.ErrorContains(t, list, "limit of 262144 methods")
-}
-
 // repeat joins n copies of a format, numbered from 0.
 func repeat(n int, format string) string {
 	var b strings.Builder

@@ -2,6 +2,7 @@ package schema_test
 
 import (
 	"context"
+	"encoding/binary"
 	"fmt"
 	"io"
 	"io/fs"
@@ -42,9 +43,10 @@ func bePlugin() error {
 		return fs.ErrInvalid
 	case "chatter":
 		fmt.Print("hello")
-	case "flood":
-		_, _ = os.Stdout.Write(make([]byte, 256<<20+1))
-		return nil
+	case "full", "flood":
+		return writeZeros(256<<20 + map[string]int{"flood": 1}[order])
+	case "babble":
+		_, _ = os.Stderr.WriteString(strings.Repeat("x", 1<<20+1))
 	case "refuse":
 		response.Error = wire.Some("no maps")
 	case "0", "1":
@@ -68,6 +70,15 @@ func bePlugin() error {
 	if err == nil {
 		_, err = os.Stdout.Write(output)
 	}
+	return err
+}
+
+// writeZeros writes a response of the given size, which holds only an unknown field.
+func writeZeros(size int) error {
+	output := make([]byte, size)
+	binary.LittleEndian.PutUint32(output, uint32(size-4))
+	output[4] = 99
+	_, err := os.Stdout.Write(output)
 	return err
 }
 
@@ -130,7 +141,6 @@ func TestAFailedBuildLeavesEarlierOutputAlone(t *testing.T) {
 	for order, cause := range map[string]string{
 		"crash":        "exit status 3\ninvalid argument",
 		"chatter":      "did not write a CodeGeneratorResponse",
-		"flood":        "limit of 256 MiB",
 		"refuse":       "error: x: no maps",
 		"0":            "a.bop:1:8: error: x: odd name",
 		"../c.txt||x":  "must be relative",

@@ -31,23 +31,30 @@ type compiler struct {
 	loading []*file          // the chain of imports being followed
 	files   []*file          // each after its imports
 	symbols map[string]*symbol
-	methods int // in all services, inherited ones included
+	homes   map[string][]string               // the packages from which a name leads to a symbol
+	allowed map[*syntax.Param]map[string]bool // the encoded values that a parameter is restricted to
+	methods int                               // in all services, inherited ones included
+	exports int                               // the bytes that decorators have exported
 }
 
 // file is a loaded schema.
 type file struct {
 	*syntax.File
-	imports []*file
-	sees    map[*file]bool // itself and its imports
-	partial bool           // an import failed, so an unknown name may be no further mistake
-	top     []*symbol
-	all     []*symbol // the nested ones too
+	imports  []*file
+	sees     map[*file]bool  // itself and its imports
+	packages map[string]bool // of its imports
+	partial  bool            // an import failed, so an unknown name may be no further mistake
+	top      []*symbol
+	all      []*symbol // the nested ones too
 }
 
 // Compile compiles files and all that they import. Mistakes in them go to the report, and then
 // the result is nil. The error is for a named file that cannot be read.
 func Compile(paths []string, config Config, report *syntax.Report) (*Result, error) {
-	c := &compiler{Config: config, report: report, loaded: map[string]*file{}, symbols: map[string]*symbol{}}
+	c := &compiler{
+		Config: config, report: report, loaded: map[string]*file{}, symbols: map[string]*symbol{},
+		homes: map[string][]string{}, allowed: map[*syntax.Param]map[string]bool{},
+	}
 	roots, err := c.loadRoots(paths)
 	if err != nil {
 		return nil, err

@@ -3,8 +3,6 @@ package compile
 import (
 	"errors"
 	"maps"
-	"reflect"
-	"slices"
 
 	"github.com/tensorbop/tensorbop/schema/internal/sandbox"
 	"github.com/tensorbop/tensorbop/schema/internal/syntax"
@@ -73,9 +71,10 @@ func (c *compiler) checkParam(s *symbol, p *syntax.Param) descriptor.DecoratorPa
 	if !c.hasLiterals(s.file, p.Type, t) {
 		return out
 	}
+	c.allowed[p] = map[string]bool{}
 	for _, l := range p.Allowed {
 		if v := c.literal(s.file, l, t.Kind.Value); v != nil {
-			out.AllowedValues = append(out.AllowedValues, *v)
+			out.AllowedValues, c.allowed[p][keyOf(v)] = append(out.AllowedValues, *v), true
 		}
 	}
 	if p.Default != nil {
@@ -90,13 +89,17 @@ func (c *compiler) checkParam(s *symbol, p *syntax.Param) descriptor.DecoratorPa
 // argument converts a value for a parameter of the decorator d, and checks it against the allowed values.
 func (c *compiler) argument(f *file, l *syntax.Literal, d *symbol, p *syntax.Param, def *descriptor.DecoratorParamDef) *descriptor.LiteralValue {
 	v := c.literal(f, l, def.Type.Value)
-	same := func(allowed descriptor.LiteralValue) bool { return reflect.DeepEqual(&allowed, v) }
-	if v != nil && def.AllowedValues != nil && !slices.ContainsFunc(def.AllowedValues, same) {
+	if v != nil && def.AllowedValues != nil && !c.allowed[p][keyOf(v)] {
 		c.errorf(f, l.Span, "%s is not allowed for the parameter %q of @%s", f.Source.Slice(l.Span), p.Name.Text, d.Name.Text).
 			Hintf("it must be one of %s", d.file.Source.Slice(p.Allowed[0].To(p.Allowed[len(p.Allowed)-1].Span)))
 		return nil
 	}
 	return v
+}
+
+func keyOf(v *descriptor.LiteralValue) string {
+	encoded, _ := wire.Marshal(v) // a literal's times are valid
+	return string(encoded)
 }
 
 func (c *compiler) compileBlock(s *symbol, l *syntax.Literal) (*sandbox.Block, wire.Opt[string]) {

@@ -105,7 +105,7 @@ func (c *compiler) load(o origin) (*file, error) {
 		return nil, nil
 	}
 	f := &file{File: syntax.Parse(src, c.report)}
-	f.sees = map[*file]bool{f: true}
+	f.sees, f.packages = map[*file]bool{f: true}, map[string]bool{}
 	c.loaded[id] = f
 	c.loading = append(c.loading, f)
 	for _, stmt := range f.Imports {
@@ -113,7 +113,7 @@ func (c *compiler) load(o origin) (*file, error) {
 		case imported == nil:
 			f.partial = true
 		case !f.sees[imported]:
-			f.sees[imported] = true
+			f.sees[imported], f.packages[imported.Package] = true, true
 			f.imports = append(f.imports, imported)
 		}
 	}

@@ -44,6 +44,9 @@ func join(scope, name string) string {
 	return scope + "." + name
 }
 
+// enclosing returns the package around pkg, or "".
+func enclosing(pkg string) string { return pkg[:max(strings.LastIndexByte(pkg, '.'), 0)] }
+
 // text is a descriptor's string, which is left out when empty.
 func text(s string) wire.Opt[string] { return wire.Opt[string]{Value: s, Set: s != ""} }
 
@@ -70,6 +73,10 @@ func (c *compiler) declare(f *file, parent *symbol, defs []*syntax.Def) []*symbo
 			Documentation: text(d.Doc), Visibility: wire.Some(d.Visibility),
 		}
 		c.symbols[s.fqn] = s
+		for pkg := f.Package; pkg != ""; pkg = enclosing(pkg) {
+			name := s.fqn[len(pkg)+1:]
+			c.homes[name] = append(c.homes[name], pkg)
+		}
 		f.all = append(f.all, s)
 		symbols = append(symbols, s)
 		s.children = c.declare(f, s, d.Nested)
@@ -119,7 +126,7 @@ func (s *symbol) scopes(name string) iter.Seq[string] {
 				return
 			}
 		}
-		for pkg := s.file.Package; pkg != ""; pkg = pkg[:max(strings.LastIndexByte(pkg, '.'), 0)] {
+		for pkg := s.file.Package; pkg != ""; pkg = enclosing(pkg) {
 			if !yield(pkg) {
 				return
 			}
@@ -152,11 +159,14 @@ func (c *compiler) resolve(from *symbol, name syntax.Name, want category) *symbo
 		}
 	}
 	var found *symbol
-	for _, imported := range f.imports {
-		switch s := lookup(imported.Package); {
-		case s == nil || s == found:
+	for _, pkg := range c.homes[name.Text] {
+		if !f.packages[pkg] {
+			continue
+		}
+		switch s := lookup(pkg); {
+		case s == nil:
 		case found != nil:
-			c.errorf(f, name.Span, "the %s %q is ambiguous", want, name.Text).Hintf("write %s or %s", found.fqn, s.fqn)
+			c.errorf(f, name.Span, "the %s %q is ambiguous", want, name.Text).Hintf("write %s or %s", min(found.fqn, s.fqn), max(found.fqn, s.fqn))
 			return nil
 		default:
 			found = s

@@ -12,6 +12,13 @@ import (
 	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
 
+const (
+	// maxExports bounds the bytes that a compilation keeps of what blocks export, since a use is far shorter than that.
+	maxExports = 256 << 20
+	// entrySize is about what a descriptor takes for one exported value, beside its text.
+	entrySize = 256
+)
+
 // application is one use of a decorator.
 type application struct {
 	*syntax.Usage
@@ -190,7 +197,7 @@ func (c *compiler) runBlocks(a *application) (data wire.Map[string, descriptor.L
 			return nil
 		}
 	}
-	if a.def.decorator.export == nil {
+	if a.def.decorator.export == nil || c.exports > maxExports {
 		return nil
 	}
 	entries, err := a.def.decorator.export.Export(env)
@@ -199,6 +206,11 @@ func (c *compiler) runBlocks(a *application) (data wire.Map[string, descriptor.L
 	}
 	for _, e := range entries {
 		data = append(data, wire.Entry[string, descriptor.LiteralValue]{Key: e.Key, Value: exported(e.Value)})
+		text, _ := e.Value.(string)
+		c.exports += entrySize + len(e.Key) + len(text)
+	}
+	if c.exports > maxExports {
+		c.errorf(a.file, a.Span, "the decorators export more than the limit of %d MiB in all", maxExports>>20)
 	}
 	return data
 }
