@@ -75,3 +75,17 @@ func (f *clientFlags) dialStore(urls ...string) (*tensorrpc.Client, error) {
 	}
 	return tensorrpc.NewClient(conns[0], conns[1:]...), nil
 }
+
+// transfer runs work with a client of the servers, and the options that show its progress and warnings.
+func (f *clientFlags) transfer(e *env, label string, urls []string, work func(context.Context, *tensorrpc.Client, []tensorrpc.Option) error) error {
+	client, err := f.dialStore(urls...)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	ctx, cancel := f.context(e)
+	defer cancel()
+	bar := newProgress(e, label)
+	defer bar.clear()
+	return work(ctx, client, []tensorrpc.Option{tensorrpc.WithProgress(bar.update), tensorrpc.WithWarnings(bar.warn)})
+}

@@ -33,8 +33,7 @@ func (c *convertCommand) Run(e *env) error {
 	}
 	bar := newProgress(e, "converting")
 	defer bar.clear()
-	opts := append(slices.Concat(c.limits(), c.layout()), store.WithProgress(bar.update),
-		store.WithWarnings(func(text string) { bar.clear(); e.warn(text) }))
+	opts := append(slices.Concat(c.limits(), c.layout()), store.WithProgress(bar.update), store.WithWarnings(bar.warn))
 	in, err := c.open(e, c.In)
 	if err != nil {
 		return err

@@ -88,7 +88,9 @@ func serveElsewhere(e *env, path string) (url string, stop func(), err error) {
 		return "", nil, err
 	}
 	cmd := exec.Command(self, "serve", "--listen=tcp://127.0.0.1:0", "--end-with-stdin", "--", path)
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, tokenVariable+"=") })
+	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
+		return strings.HasPrefix(v, tokenVariable+"=") || strings.HasPrefix(v, redisVariable+"=")
+	})
 	cmd.Stderr = e.stderr
 	lifeline, err := cmd.StdinPipe()
 	if err != nil {

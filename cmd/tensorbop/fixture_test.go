@@ -22,7 +22,7 @@ func TestMain(m *testing.M) {
 	if len(os.Args) > 1 && !strings.HasPrefix(os.Args[1], "-") {
 		main()
 	}
-	_ = os.Unsetenv(tokenVariable)
+	_, _ = os.Unsetenv(tokenVariable), os.Unsetenv(redisVariable)
 	m.Run()
 }
 

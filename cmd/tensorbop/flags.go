@@ -5,9 +5,12 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/alecthomas/kong"
 
 	"github.com/tensorbop/tensorbop/internal/glob"
 	"github.com/tensorbop/tensorbop/mmap"
@@ -16,7 +19,9 @@ import (
 )
 
 // flagNames turns the options that the library's errors name into the flags that set them.
-var flagNames = strings.NewReplacer(
+var flagNames = strings.NewReplacer(flagsOfOptions...)
+
+var flagsOfOptions = []string{
 	"mmap.WithMaxReadSize", "--max-decoded-size",
 	"store.WithMaxDecodedSize", "--max-decoded-size",
 	"store.WithMaxHeaderSize", "--max-header-size",
@@ -27,12 +32,28 @@ var flagNames = strings.NewReplacer(
 	"tensorrpc.WithMaxPushSize", "--max-push-size",
 	"tensorrpc.WithPush", "--push-dir",
 	"tensorrpc.WithReplace", "--replace",
-	"tensorrpc.WithRetryTimeout", "--retry",
+	"tensorrpc.WithRetryTimeout", "--retry-timeout",
+	"batch.WithMaxCalls", "--max-batch-calls",
+	"batch.WithMaxResponseSize", "--max-message-size",
+	"future.WithAddressOwners", "--address-owners",
+	"future.WithMaxPendingSize", "future.WithMaxPendingSize", // no flag, and not the one below
+	"future.WithMaxPending", "--max-futures",
+	"future.WithMaxRetainedSize", "--max-retained-size",
 	"rpc.WithMaxCallsPerConnection", "rpc.WithMaxCallsPerConnection", // no flag, and not the one below
 	"rpc.WithMaxCalls", "--max-calls",
 	"rpc.WithMaxConnections", "--max-connections",
 	"rpc.WithMaxMessageSize", "--max-message-size",
-)
+}
+
+// checkSigns refuses a negative number or time, to which no flag gives a meaning.
+func checkSigns(flags []*kong.Flag) error {
+	for _, f := range flags {
+		if value := reflect.Indirect(f.Target); value.CanInt() && value.Int() < 0 {
+			return fmt.Errorf("--%s must not be negative", f.Name)
+		}
+	}
+	return nil
+}
 
 // size is a flag's number of bytes, such as 4096, 64MiB or 2GB.
 type size int64
@@ -60,17 +81,17 @@ func (s size) int() int { return int(min(int64(s), int64(^uint(0)>>1))) }
 type fileFlags struct {
 	NoMmap         bool           `group:"Reading files" help:"Read files into memory instead of mapping them."`
 	VoidDType      []tensor.DType `group:"Reading files" name:"void-dtype" placeholder:"T" help:"The dtype of npy arrays saved as untyped bytes, as numpy saves bfloat16. May be repeated, once for each size of item."`
-	MaxDecodedSize size           `group:"Reading files" placeholder:"SIZE" help:"Limit the memory for what cannot be used where it lies: compressed or text input (default 16GiB), and piped input (half the memory)."`
-	MaxHeaderSize  size           `group:"Reading files" placeholder:"SIZE" help:"Limit the bytes that describe a file's tensors (default 100MiB)."`
-	MaxTensors     int            `group:"Reading files" placeholder:"N" help:"Limit the tensors in a file (default 1048576)."`
+	MaxDecodedSize *size          `group:"Reading files" placeholder:"SIZE" help:"Limit the memory for what cannot be used where it lies: compressed or text input (default 16GiB), and piped input (half the memory)."`
+	MaxHeaderSize  *size          `group:"Reading files" placeholder:"SIZE" help:"Limit the bytes that describe a file's tensors (default 100MiB)."`
+	MaxTensors     *int           `group:"Reading files" placeholder:"N" help:"Limit the tensors in a file (default 1048576)."`
 }
 
 // options are for opening a file.
 func (f *fileFlags) options(e *env) []store.Option {
 	opts := append(f.limits(), store.WithWarnings(e.warn))
 	var mapping []mmap.Option
-	if f.MaxDecodedSize > 0 {
-		mapping = append(mapping, mmap.WithMaxReadSize(int64(f.MaxDecodedSize)))
+	if f.MaxDecodedSize != nil {
+		mapping = append(mapping, mmap.WithMaxReadSize(int64(*f.MaxDecodedSize)))
 	}
 	if f.NoMmap {
 		mapping = append(mapping, mmap.WithMode(mmap.ModeRead))
@@ -83,14 +104,14 @@ func (f *fileFlags) options(e *env) []store.Option {
 
 // limits are for writing a file too.
 func (f *fileFlags) limits() (opts []store.Option) {
-	if f.MaxDecodedSize > 0 {
-		opts = append(opts, store.WithMaxDecodedSize(int64(f.MaxDecodedSize)))
+	if f.MaxDecodedSize != nil {
+		opts = append(opts, store.WithMaxDecodedSize(int64(*f.MaxDecodedSize)))
 	}
-	if f.MaxHeaderSize > 0 {
-		opts = append(opts, store.WithMaxHeaderSize(int64(f.MaxHeaderSize)))
+	if f.MaxHeaderSize != nil {
+		opts = append(opts, store.WithMaxHeaderSize(int64(*f.MaxHeaderSize)))
 	}
-	if f.MaxTensors > 0 {
-		opts = append(opts, store.WithMaxTensors(f.MaxTensors))
+	if f.MaxTensors != nil {
+		opts = append(opts, store.WithMaxTensors(*f.MaxTensors))
 	}
 	return opts
 }

@@ -69,6 +69,16 @@ func main() {
 	os.Exit(run(&env{ctx: ctx, catch: catch, stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}, os.Args[1:]))
 }
 
+func newParser(opts ...kong.Option) *kong.Kong {
+	return kong.Must(&commands{}, append(opts,
+		kong.Name("tensorbop"),
+		kong.Description("Moves ML tensors from files and sockets to their users without parsing or copying them. "+
+			"In every --max flag, 0 means no limit."),
+		kong.Vars{"version": "tensorbop " + version()},
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true, FlagsLast: true, WrapUpperBound: 110}),
+	)...)
+}
+
 // run carries out a command line and returns the exit code.
 func run(e *env, args []string) int {
 	if len(args) == 0 {
@@ -82,23 +92,24 @@ func run(e *env, args []string) int {
 		args = []string{"--version"}
 	}
 	answered := false // by --help or --version
-	parser := kong.Must(&commands{},
-		kong.Name("tensorbop"),
-		kong.Description("Moves ML tensors from files and sockets to their users without parsing or copying them."),
-		kong.Vars{"version": "tensorbop " + version()},
-		kong.ConfigureHelp(kong.HelpOptions{Compact: true, FlagsLast: true, WrapUpperBound: 110}),
-		kong.Writers(e.stdout, e.stderr),
-		kong.Exit(func(int) { answered = true }),
-	)
+	parser := newParser(kong.Writers(e.stdout, e.stderr), kong.Exit(func(int) { answered = true }))
 	command, err := parser.Parse(spellGeneratorFlags(args))
 	if answered {
 		return 0
+	}
+	if err == nil {
+		err = checkSigns(command.Flags())
 	}
 	if err != nil {
 		err = usageError{err}
 	} else {
 		err = command.Run(e)
 	}
+	return e.report(err)
+}
+
+// report prints how a command has failed, and returns its exit code.
+func (e *env) report(err error) int {
 	switch {
 	case err == nil:
 		return 0

@@ -15,13 +15,14 @@ import (
 type progress struct {
 	out   io.Writer // nil unless a terminal
 	label string
+	env   *env
 
 	mu  sync.Mutex
 	bar *progressbar.ProgressBar
 }
 
 func newProgress(e *env, label string) *progress {
-	p := &progress{label: label}
+	p := &progress{label: label, env: e}
 	if f, ok := e.stderr.(*os.File); ok && term.IsTerminal(int(f.Fd())) {
 		p.out = f
 	}
@@ -55,6 +56,12 @@ func (p *progress) clear() {
 	if p.bar != nil {
 		_ = p.bar.Clear()
 	}
+}
+
+// warn prints a warning on a line of its own.
+func (p *progress) warn(text string) {
+	p.clear()
+	p.env.warn(text)
 }
 
 // byteSize spells a number of bytes in decimal units.

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"path/filepath"
 
@@ -21,25 +22,14 @@ func (*pushCommand) Help() string {
 }
 
 func (c *pushCommand) Run(e *env) error {
-	client, err := c.dialStore(c.URL)
-	if err != nil {
+	name, served := cmp.Or(c.Name, filepath.Base(c.File)), false
+	err := c.transfer(e, "pushing", []string{c.URL}, func(ctx context.Context, client *tensorrpc.Client, opts []tensorrpc.Option) (err error) {
+		if c.Replace {
+			opts = append(opts, tensorrpc.WithReplace())
+		}
+		served, err = client.Push(ctx, c.File, name, opts...)
 		return err
-	}
-	defer client.Close()
-	ctx, cancel := c.context(e)
-	defer cancel()
-
-	bar := newProgress(e, "pushing")
-	opts := []tensorrpc.Option{
-		tensorrpc.WithProgress(bar.update),
-		tensorrpc.WithWarnings(func(text string) { bar.clear(); e.warn(text) }),
-	}
-	if c.Replace {
-		opts = append(opts, tensorrpc.WithReplace())
-	}
-	name := cmp.Or(c.Name, filepath.Base(c.File))
-	served, err := client.Push(ctx, c.File, name, opts...)
-	bar.clear()
+	})
 	if err != nil {
 		return err
 	}

@@ -116,9 +116,8 @@ func (c *serveCommand) load(e *env) (*tensorrpc.Service, error) {
 		files = append(files, store.WithChecks(store.CheckOnOpen))
 	}
 	opts := []tensorrpc.ServiceOption{tensorrpc.WithOpenOptions(files...)}
-	if limit := c.MaxMessageSize.int(); limit > 0 {
-		opts = append(opts, tensorrpc.WithMaxGatherSize(limit-limit/16)) // the rest is for what describes the rows
-	}
+	limit := c.MaxMessageSize.int()
+	opts = append(opts, tensorrpc.WithMaxGatherSize(limit-limit/16)) // the rest is for what describes the rows
 	if c.NoHandOver {
 		opts = append(opts, tensorrpc.WithoutHandOver())
 	}

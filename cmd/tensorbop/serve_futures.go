@@ -14,6 +14,11 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/future/redisstore"
 )
 
+const (
+	redisVariable      = "TENSORBOP_REDIS"
+	defaultRedisPrefix = "bebop-futures"
+)
+
 // futureFlags say where serve keeps futures, and how many.
 type futureFlags struct {
 	Redis           string        `group:"Futures" env:"TENSORBOP_REDIS" placeholder:"URL" help:"Share futures with other replicas through this redis://, rediss:// or unix:// URL. Put one with a password in the environment."`
@@ -29,6 +34,9 @@ func (f *futureFlags) registerFutures(ctx context.Context, server *rpc.Server) (
 	if f.FutureLease <= 0 {
 		return nil, usagef("--future-lease must be positive")
 	}
+	if f.Redis == "" && f.RedisPrefix != defaultRedisPrefix {
+		return nil, usagef("--redis-prefix is given without --redis")
+	}
 	store, closeStore := future.NewMemoryStore(), func() {}
 	if f.Redis != "" {
 		if store, closeStore, err = f.openRedis(ctx); err != nil {
@@ -39,8 +47,8 @@ func (f *futureFlags) registerFutures(ctx context.Context, server *rpc.Server) (
 	opts := []future.Option{
 		future.WithStore(store),
 		future.WithLease(f.FutureLease),
-		future.WithMaxPending(f.MaxFutures, f.MaxFutures-f.MaxFutures/4*3),
-		future.WithMaxRetainedSize(retained, retained-retained/4*3),
+		future.WithMaxPending(f.MaxFutures, quarter(f.MaxFutures)),
+		future.WithMaxRetainedSize(retained, quarter(retained)),
 	}
 	if f.AddressOwners {
 		opts = append(opts, future.WithAddressOwners())
@@ -48,6 +56,9 @@ func (f *futureFlags) registerFutures(ctx context.Context, server *rpc.Server) (
 	future.Register(server, opts...)
 	return closeStore, nil
 }
+
+// quarter rounds up, since 0 means no limit.
+func quarter[T int | int64](n T) T { return n/4 + min(n%4, 1) }
 
 func (f *futureFlags) openRedis(ctx context.Context) (future.Store, func(), error) {
 	options, err := redis.ParseURL(f.Redis)

@@ -93,6 +93,7 @@ func TestMutualTLSDemandsACertificate(t *testing.T) {
 }
 
 func TestDemoChecksEveryByte(t *testing.T) {
+	t.Setenv(redisVariable, "not for the demo")
 	require.Contains(t, succeed(t, "demo", smallModel(t)), "all 50 bytes equal the file's")
 	if !testing.Short() {
 		require.Contains(t, succeed(t, "demo"), "all 134225920 bytes equal the file's")

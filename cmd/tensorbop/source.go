@@ -34,6 +34,9 @@ func (a *sourceArg) use(e *env, work func(context.Context, source) error) error 
 		}
 		src = fileSource{f}
 	} else {
+		if len(a.VoidDType) > 0 {
+			return usagef("--void-dtype is for files: give it to the server at %s", a.Source)
+		}
 		client, err := a.dialStore(a.Source)
 		if err != nil {
 			return err
@@ -48,14 +51,16 @@ func (a *sourceArg) use(e *env, work func(context.Context, source) error) error 
 
 type serverSource struct{ *tensorrpc.Client }
 
-func (s serverSource) list(ctx context.Context) (*tensorrpc.Listing, error) { return s.List(ctx) }
+func (s serverSource) list(ctx context.Context) (*tensorrpc.Listing, error) {
+	return s.List(ctx, tensorrpc.WithChecksums())
+}
 
 func (s serverSource) stream(ctx context.Context) (*tensorrpc.Stream, error) {
 	return s.Stream(ctx, tensorrpc.WithChecksums())
 }
 
 func (s serverSource) gather(ctx context.Context, q tensorrpc.Query) (tensorrpc.Rows, error) {
-	return s.Gather(ctx, q)
+	return s.Gather(ctx, q, tensorrpc.WithChecksums())
 }
 
 type fileSource struct{ *store.File }
