@@ -25,7 +25,7 @@ import (
 func eachByteChanged(t *testing.T, path string, use func(f *store.File, offset int64)) {
 	size := int64(len(readFile(t, path)))
 	step := int64(1)
-	if checked.Enabled { // where a mapping costs many times as much
+	if checked.Enabled || testing.Short() { // where a mapping costs many times as much
 		step = 13
 	}
 	for offset := int64(0); offset < size; offset += step {

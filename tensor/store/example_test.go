@@ -53,13 +53,15 @@ func ExampleCreate() {
 	path := filepath.Join(dir, "users.tbop")
 
 	w, err := store.Create(path, []store.Info{
-		{Name: "users", DType: tensor.U8, Shape: tensor.Shape{2, 3}, Keys: store.StringKeys},
+		{Name: "users", DType: tensor.F32, Shape: tensor.Shape{2, 3}, Keys: store.StringKeys},
 	})
 	check(err)
 	defer w.Abort()
 	out, err := w.Tensor("users")
 	check(err)
-	_, err = out.Write([]byte{1, 2, 3, 4, 5, 6})
+	rows, err := tensor.New("", tensor.Shape{2, 3}, []float32{1, 2, 3, 4, 5, 6})
+	check(err)
+	_, err = out.Write(rows.Data)
 	check(err)
 	check(store.AddKeys(out, "ada", "bob"))
 	check(w.Commit())
@@ -70,7 +72,9 @@ func ExampleCreate() {
 	users, err := f.Table("users")
 	check(err)
 	row, found, err := store.Lookup(users, "bob")
-	fmt.Printf("%d %v %v\n", row.Data, found, err)
+	check(err)
+	values, err := tensor.View[float32](row) // a slice into the mapping
+	fmt.Println(values, found, err)
 	// Output: [4 5 6] true <nil>
 }
 
@@ -95,6 +99,20 @@ func ExampleGatherKeys() {
 	check(err)
 	fmt.Println(values, found)
 	// Output: [100 101 0 0] [true false]
+}
+
+func ExampleTable_Gather() {
+	f, err := store.Open("testdata/v1.tbop")
+	check(err)
+	defer f.Close()
+	table, err := f.Table("ids")
+	check(err)
+
+	dst := make([]byte, 2*2*4) // two rows of two float32
+	check(table.Gather(dst, tensor.F32, []int64{6, 0}))
+	values, err := tensor.View[float32](tensor.Tensor{DType: tensor.F32, Shape: tensor.Shape{2, 2}, Data: dst})
+	fmt.Println(values, err)
+	// Output: [112 113 100 101] <nil>
 }
 
 // sample.Event is generated from

@@ -28,6 +28,7 @@ type File struct {
 	digestMu sync.Mutex
 	digest   *Digest
 
+	live   bool // a Live closes it
 	closed atomic.Bool
 	refs   atomic.Int64 // one until Close, and one for each Retain
 }
@@ -131,12 +132,13 @@ func (f *File) Retain() bool {
 	}
 }
 
-// Release ends a [File.Retain] or [Live.Acquire].
+// Release ends a [File.Retain] or [Live.Acquire]. It panics if there is none.
 func (f *File) Release() { _ = f.release() } // unmapping a read-only file loses nothing
 
 func (f *File) release() (err error) {
 	switch n := f.refs.Add(-1); {
 	case n < 0, n == 0 && !f.closed.Load():
+		f.refs.Add(1) // a server that recovers still has its file
 		panic("store: Release without Retain")
 	case n == 0:
 		for _, m := range f.mappings {
@@ -147,8 +149,16 @@ func (f *File) release() (err error) {
 }
 
 // Close unmaps the file, at once or when the last [File.Retain] is released.
-// Closing again does nothing.
+// Closing again does nothing. For a file from [Live.Acquire] it is an error, and
+// does nothing either.
 func (f *File) Close() error {
+	if f.live {
+		return fmt.Errorf("%s: the file belongs to a store.Live: call Release, not Close", f.name)
+	}
+	return f.close()
+}
+
+func (f *File) close() error {
 	if f.closed.Swap(true) {
 		return nil
 	}

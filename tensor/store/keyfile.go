@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
@@ -17,7 +18,11 @@ func addKeyFile(ctx context.Context, w *Writer, path string) error {
 		return err
 	}
 	defer file.Close()
-	var lines int64
+	// Past the shortest tensor's rows, lines are only counted for the error.
+	var lines, fewest int64 = 0, math.MaxInt64
+	for _, t := range w.tensors {
+		fewest = min(fewest, t.declared.Shape[0])
+	}
 	for key, err := range text.ReadKeys(file) {
 		if err != nil {
 			return inFile(path, err)
@@ -25,7 +30,10 @@ func addKeyFile(ctx context.Context, w *Writer, path string) error {
 		if lines++; lines%4096 == 0 && ctx.Err() != nil {
 			return ctx.Err()
 		}
-		if err := addLine(w, key, lines); err != nil {
+		if lines > fewest {
+			continue
+		}
+		if err := addLine(w, key); err != nil {
 			return fmt.Errorf("%s: line %d: %w", path, lines, err)
 		}
 	}
@@ -37,14 +45,9 @@ func addKeyFile(ctx context.Context, w *Writer, path string) error {
 	return nil
 }
 
-// addLine passes over a tensor that has all its keys, so that the error for too
-// many can say how many there are.
-func addLine(w *Writer, key string, line int64) error {
+func addLine(w *Writer, key string) error {
 	var buf rawKey
 	for _, t := range w.tensors {
-		if line > t.declared.Shape[0] {
-			continue
-		}
 		raw, err := newKey(&buf, KeyKind(t.keys.Kind), key)
 		if err == nil {
 			err = t.keys.Add(raw)

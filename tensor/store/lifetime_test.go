@@ -82,6 +82,23 @@ func TestOpenWithoutAPathOrAMapping(t *testing.T) {
 	assert.ErrorIs(t, file.Close(), fs.ErrClosed)
 }
 
+func TestOneRequestsMistakeDoesNotCloseALiveFile(t *testing.T) {
+	live, err := store.OpenLive("testdata/v1.tbop")
+	require.NoError(t, err)
+	f, err := live.Acquire()
+	require.NoError(t, err)
+	assert.ErrorContains(t, f.Close(), "call Release")
+	f.Release()
+	assert.Panics(t, f.Release)
+
+	f, err = live.Acquire()
+	require.NoError(t, err)
+	assert.NoError(t, f.Verify())
+	f.Release()
+	require.NoError(t, live.Close())
+	assert.False(t, f.Retain())
+}
+
 func TestSwapUnderRunningLookups(t *testing.T) {
 	if runtime.GOOS == "windows" {
 		t.Skip("Windows does not replace a mapped file")

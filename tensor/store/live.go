@@ -19,17 +19,25 @@ type Live struct {
 
 // OpenLive opens the first version of a file. The options apply to every version.
 func OpenLive(path string, opts ...Option) (*Live, error) {
-	f, err := Open(path, opts...)
+	l := &Live{path: path, opts: slices.Clone(opts)}
+	f, err := l.open()
 	if err != nil {
 		return nil, err
 	}
-	l := &Live{path: path, opts: slices.Clone(opts)}
 	l.current.Store(f)
 	return l, nil
 }
 
+func (l *Live) open() (*File, error) {
+	f, err := Open(l.path, l.opts...)
+	if err == nil {
+		f.live = true
+	}
+	return f, err
+}
+
 // Acquire returns the current version, which stays usable until the caller calls
-// its [File.Release]. It neither blocks nor allocates. Do not close the result.
+// its [File.Release]. It neither blocks nor allocates.
 func (l *Live) Acquire() (*File, error) {
 	for {
 		f := l.current.Load()
@@ -51,11 +59,11 @@ func (l *Live) Reload() error {
 	if l.current.Load() == nil {
 		return inFile(l.path, fs.ErrClosed)
 	}
-	f, err := Open(l.path, l.opts...)
+	f, err := l.open()
 	if err != nil {
 		return err
 	}
-	return l.current.Swap(f).Close()
+	return l.current.Swap(f).close()
 }
 
 // Close closes the current version. Requests that hold it finish undisturbed.
@@ -63,7 +71,7 @@ func (l *Live) Close() error {
 	l.swap.Lock()
 	defer l.swap.Unlock()
 	if f := l.current.Swap(nil); f != nil {
-		return f.Close()
+		return f.close()
 	}
 	return nil
 }

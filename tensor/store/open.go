@@ -47,7 +47,7 @@ func FromFile(file *os.File, opts ...Option) (*File, error) {
 }
 
 func load(path string, m *mmap.Mapping, c *config, followIndex bool) (*File, error) {
-	f := &File{name: path, mappings: []*mmap.Mapping{m}, byName: map[string]*Table{}}
+	f := &File{name: path, mappings: []*mmap.Mapping{m}}
 	f.refs.Store(1)
 	base := filepath.Base(path)
 	c.read.Name = strings.ToValidUTF8(strings.TrimSuffix(base, filepath.Ext(base)), "\uFFFD")
@@ -104,6 +104,7 @@ func (f *File) adopt(contents *format.Contents, m *mmap.Mapping, c *config) erro
 			return err
 		}
 	}
+	f.expect(len(contents.Tensors))
 	for _, t := range contents.Tensors {
 		table, err := f.add(t, m)
 		if err != nil {
@@ -126,6 +127,11 @@ func (f *File) adopt(contents *format.Contents, m *mmap.Mapping, c *config) erro
 		c.warnf(f.name, "%s", warning)
 	}
 	return nil
+}
+
+// expect makes room for n tensors, and precedes add.
+func (f *File) expect(n int) {
+	f.tables, f.byName = make([]*Table, 0, n), make(map[string]*Table, n)
 }
 
 // add lists a tensor that came from m.

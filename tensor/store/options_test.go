@@ -22,13 +22,7 @@ func TestAnOptionIsHonouredOrRefused(t *testing.T) {
 	path, out := keyedFile(t, data), tempPath(t, "out.tbop")
 	events, _ := eventFile(t, 1)
 	calls := map[string]func(store.Option) error{
-		"Open": func(o store.Option) error {
-			f, err := store.Open(path, o)
-			if err != nil {
-				return err
-			}
-			return f.Close()
-		},
+		"Open": func(o store.Option) error { return tryOpen(path, o) },
 		"NewScanner": func(o store.Option) error {
 			_, err := store.NewScanner(bytes.NewReader(readFile(t, events)), o)
 			return err

@@ -116,7 +116,7 @@ func TestOpenNamesTheCause(t *testing.T) {
 	}
 }
 
-func TestLimits(t *testing.T) {
+func TestLoweredLimits(t *testing.T) {
 	tensors := []tensor.Tensor{noise("a", tensor.U8, 1), noise("b", tensor.U8, 1)}
 	for _, name := range []string{"f.tbop", "f.safetensors"} {
 		path := tempPath(t, name)
@@ -126,6 +126,7 @@ func TestLimits(t *testing.T) {
 		if name == "f.tbop" {
 			header = int64(binary.LittleEndian.Uint32(data[12:]))
 		}
+		require.NoError(t, store.Write(path, tensors, store.WithMaxTensors(2), store.WithMaxHeaderSize(header)))
 		open(t, path, store.WithMaxTensors(2), store.WithMaxHeaderSize(header))
 		for option, opt := range map[string]store.Option{
 			"WithMaxTensors":    store.WithMaxTensors(1),

@@ -26,6 +26,7 @@ func (f *File) parseShards(index []byte, c *config) error {
 	if err != nil {
 		return format.Malformed(err)
 	}
+	f.expect(len(placements))
 	var shards []*shard
 	byName := map[string]*shard{}
 	for _, p := range placements {

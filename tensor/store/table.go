@@ -127,7 +127,8 @@ func (t *Table) errRowRange(row int64) error {
 }
 
 // Gather writes the given rows to the start of dst, one after another, as dtype
-// to. It follows the rules of [tensor.Gather].
+// to, which is the tensor's own for no conversion. It follows the rules of
+// [tensor.Gather].
 func (t *Table) Gather(dst []byte, to tensor.DType, rows []int64) error {
 	return t.file.read(func() error { return t.gather(dst, to, rows) })
 }

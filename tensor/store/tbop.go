@@ -26,6 +26,7 @@ func (f *File) parseTbop(m *mmap.Mapping, c *config) (err error) {
 	index := f.tbop.Index
 	f.format, f.metadata, f.digest = Tbop, index.Metadata.ToMap(), (*Digest)(index.Digest)
 	f.verify = f.verifyTbop
+	f.expect(len(index.Tensors))
 	for i := range index.Tensors {
 		if err := f.addEntry(&index.Tensors[i], m); err != nil {
 			return err

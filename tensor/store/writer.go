@@ -132,7 +132,7 @@ func declare(kind Format, tensors []Info, c *config) ([]format.Declared, error) 
 			err = errors.New("the name appears twice")
 		}
 		if err == nil && size > maxFileSize-total {
-			err = errors.New("the file would be over 2^60 bytes")
+			err = fmt.Errorf("%w: the file would be over 2^60 bytes", ErrLimit)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("tensor %q: %w", t.Name, err)
@@ -173,6 +173,9 @@ func checkInfo(kind Format, t Info) (size int64, err error) {
 	case t.Keys != NoKeys:
 		if _, err := (tensor.Tensor{Name: t.Name, DType: t.DType, Shape: t.Shape}).RowSize(t.DType); err != nil {
 			return 0, fmt.Errorf("keys need rows: %w", err)
+		}
+		if t.Shape[0] > keyindex.MaxKeys {
+			return 0, fmt.Errorf("%w: a .tbop file holds fewer than 2^40 keys for a tensor", ErrLimit)
 		}
 	}
 	return t.DType.Size(t.Shape)

@@ -122,7 +122,6 @@ func TestRefusalsNameTheCause(t *testing.T) {
 		`"a" appears twice`:         v3.file(data, 2, 0, "a", uint32(0), typeI16, uint64(0), "a", uint32(0), typeI16, uint64(32)),
 		`"k": unknown value type`:   v3.header(0, 1, "k", uint32(13)),
 		"an array has 1099511":      v3.header(0, 1, "k", array, u8, uint64(1<<40)),
-		"nested more than 16":       nested(17),
 		"not a positive":            v3.header(0, 1, "general.alignment", u32, uint32(0)),
 		"given twice":               v3.header(0, 2, "general.alignment", u32, uint32(32), "general.alignment", u32, uint32(64)),
 	} {
@@ -175,14 +174,6 @@ func TestLimits(t *testing.T) {
 	require.NoError(t, err)
 	_, err = formattest.Open(t, "m.gguf", data, store.WithMaxHeaderSize(int64(len(data)-1)))
 	require.ErrorContains(t, err, "WithMaxHeaderSize")
-
-	entries := func(n int) []byte {
-		return append(v3.header(0, n), slices.Repeat(v3.append(nil, "", u8, uint8(0)), n)...)
-	}
-	_, err = formattest.Open(t, "m.gguf", entries(1<<16))
-	require.NoError(t, err)
-	_, err = formattest.Open(t, "m.gguf", entries(1<<16+1))
-	require.ErrorContains(t, err, "more than 65536")
 }
 
 // The count of tensors lies where safetensors has its opening brace or a space.

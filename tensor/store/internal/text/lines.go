@@ -60,14 +60,13 @@ func (l *lines) cut(data []byte, atEOF bool) (advance int, line []byte) {
 
 // firstEnding returns the byte that ends the first line, or 0 if it cannot tell yet.
 func firstEnding(data []byte, atEOF bool) byte {
-	i := bytes.IndexAny(data, "\r\n")
-	if i < 0 {
-		return 0
-	}
-	switch after := bytes.TrimLeft(data[i:], "\r"); {
-	case len(after) > 0 && after[0] == '\n':
+	line, _, hasLF := bytes.Cut(data, []byte("\n"))
+	switch cr := bytes.IndexByte(line, '\r'); {
+	case cr >= 0 && len(bytes.TrimLeft(line[cr:], "\r")) > 0:
+		return '\r'
+	case hasLF:
 		return '\n'
-	case len(after) > 0 || atEOF:
+	case cr >= 0 && atEOF:
 		return '\r'
 	}
 	return 0
