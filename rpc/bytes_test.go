@@ -228,7 +228,7 @@ func (zeros) Decompress(dst, src []byte, limit int) ([]byte, error) {
 	}
 	n := numberOf((*raw)(&src))
 	if n > uint64(limit) || int(n)+len(src)-8 > limit {
-		return dst, rpc.ErrTooLarge
+		return dst, rpc.ErrDecompressLimit
 	}
 	return append(append(dst, make([]byte, n)...), src[8:]...), nil
 }

@@ -44,6 +44,8 @@ type Call struct {
 	sink     func([]byte) error // takes the responses in place of out
 	answered bool               // the last frame is written
 
+	cursorRead atomic.Bool
+
 	cause atomic.Pointer[Error] // why the context is done
 	live  atomic.Pointer[liveContext]
 
@@ -81,8 +83,12 @@ func (c *Call) Method() *Method {
 func (c *Call) Metadata() Metadata { return c.header.Metadata }
 
 // Cursor returns where a stream is to start: 0, or the cursor of the last
-// message that the caller has.
-func (c *Call) Cursor() uint64 { return c.header.Cursor }
+// message that the caller has. If it is not 0 and the handler sends without having
+// asked, the call fails with [Unimplemented], since messages would repeat.
+func (c *Call) Cursor() uint64 {
+	c.cursorRead.Store(true)
+	return c.header.Cursor
+}
 
 // Request returns the decoded request, or nil if the client streams. It is valid
 // while it is held, or with [WithRequestReuse] until the handler returns.

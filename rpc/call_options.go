@@ -49,14 +49,16 @@ func WithReuse() CallOption {
 
 // WithRetry declares that a unary call is safe to run twice, so that the client
 // may repeat it after [Unavailable]. Without it, a call is repeated only when it
-// is certain that no handler has seen it.
+// is certain that no handler has seen it. It has no effect on a stream: see
+// [WithResume].
 func WithRetry() CallOption {
 	return func(c *callConfig) { c.retry = true }
 }
 
 // WithResume makes a server stream that fails with [Unavailable] start again
 // from its last cursor, so that each message arrives once. If the last message
-// had no cursor, the stream fails instead, since resuming would repeat it.
+// had no cursor, the stream fails instead, since resuming would repeat it. It has
+// no effect on other types of call.
 func WithResume() CallOption {
 	return func(c *callConfig) { c.resume = true }
 }

@@ -3,6 +3,7 @@ package rpc
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os"
 	"runtime/debug"
@@ -85,10 +86,12 @@ func (c *Call) check(refuse *Error) *Error {
 		feature := [...]string{"discovery", "batches", "futures", "futures", "futures"}[id]
 		return newError(Unimplemented, "the server does not offer %s", feature)
 	case c.handler == nil:
-		return newError(NotFound, "the server has no method with id %#08x", id)
+		return &Error{Code: NotFound, Detail: noSuchMethod(id)}
 	}
 	return refuse
 }
+
+func noSuchMethod(id uint32) string { return fmt.Sprintf("the server has no method with id %#08x", id) }
 
 // handle reads the single request, if there is one, and runs the handler.
 func (c *Call) handle() (status *Error) {
@@ -213,6 +216,9 @@ func writeStatus(err error) *Error {
 func (c *Call) send(m wire.Record, flags frame.Flags, cursor uint64) error {
 	c.outMu.Lock()
 	defer c.outMu.Unlock()
+	if c.header.Cursor != 0 && !c.cursorRead.Load() {
+		c.abort(newError(Unimplemented, "%s cannot start at a cursor: its handler sends without reading rpc.Call.Cursor", c.Method()))
+	}
 	if cause := c.aborted(); cause != nil {
 		return cause
 	}

@@ -135,7 +135,7 @@ func TestStatuses(t *testing.T) {
 		_, err := unary.Call(t.Context(), c, text("long"))
 		requireCode(t, rpc.Internal, err)
 		_, err = rpc.NewUnaryMethod[raw, raw]("No", "Such", 0x999, "", "").Call(t.Context(), c, nil)
-		requireCode(t, rpc.NotFound, err, "0x00000999")
+		requireCode(t, rpc.NotFound, err, "0x00000999, which is /No/Such")
 		requireEcho(t, c)
 	})
 }

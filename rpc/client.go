@@ -61,6 +61,9 @@ func Dial(url string, opts ...ClientOption) (*Client, error) {
 	if c.config.decoder.Arena != nil {
 		return nil, errDecoderArena
 	}
+	if c.config.emptyToken {
+		return nil, errors.New("rpc: the token of rpc.WithToken is empty")
+	}
 	if c.config.transport == nil {
 		c.config.transport = seam.Schemes[u.Scheme]
 	}

@@ -68,7 +68,10 @@ func (c *clientCall) interrupted() *Error {
 // attach starts an attempt that reads r and writes w.
 func (c *clientCall) attach(r *frame.Reader, w *frame.Writer, stream uint32) {
 	config := &c.client.config
-	c.in = receiver{tally: c.in.tally, cursor: c.in.cursor, reuse: c.reuse && c.arena != nil && c.method.Type.streamsResponses()}
+	c.in = receiver{
+		method: c.method, tally: c.in.tally, cursor: c.in.cursor,
+		reuse: c.reuse && c.arena != nil && c.method.Type.streamsResponses(),
+	}
 	if c.in.init(&config.config, r, !c.method.Type.streamsResponses(), c.arena); c.in.single {
 		c.in.tally = tally{}
 	}

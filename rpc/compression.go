@@ -11,8 +11,8 @@ import (
 // minCompress is the size from which a message is worth compressing.
 const minCompress = 1 << 10
 
-// ErrTooLarge is what a [Compressor] returns for output over the limit.
-var ErrTooLarge = errors.New("rpc: decompressed size over the limit")
+// ErrDecompressLimit is what a [Compressor] returns for output over the limit.
+var ErrDecompressLimit = errors.New("rpc: decompressed size over the limit")
 
 // A Compressor is a codec for messages. It must be safe for concurrent use, and
 // keep neither dst nor src once a method has returned.
@@ -22,7 +22,7 @@ type Compressor interface {
 	// Compress appends the compressed form of src to dst.
 	Compress(dst, src []byte) ([]byte, error)
 	// Decompress appends the original of src to dst. If that has more than limit
-	// bytes it returns [ErrTooLarge], without taking much more memory than limit.
+	// bytes it returns [ErrDecompressLimit], without taking much more memory than limit.
 	// An [*Error] becomes the call's status.
 	Decompress(dst, src []byte, limit int) ([]byte, error)
 }
@@ -96,7 +96,7 @@ func (c *config) decompress(codec Compressor, dst, src []byte, h frame.Header) (
 	if err == nil {
 		return plain, nil
 	}
-	if errors.Is(err, ErrTooLarge) {
+	if errors.Is(err, ErrDecompressLimit) {
 		return nil, newError(ResourceExhausted,
 			"%s decompresses to more than the limit of %d bytes (raise it with %s on the %s)", what, limit, option, c.side)
 	}

@@ -65,6 +65,7 @@ type clientConfig struct {
 	metadata       Metadata
 	metadataFuncs  []func(context.Context, *Method) (Metadata, error)
 	noMultiplexing bool
+	emptyToken     bool
 }
 
 func defaultConfig(side string, trusted int, idle time.Duration) config {

@@ -53,9 +53,10 @@ func certificateIdentity(state *tls.ConnectionState) string {
 const keyAuthorization = "authorization"
 
 // WithToken sends a bearer token with every call. Without TLS, anyone on the
-// path can read it.
+// path can read it. [Dial] refuses the empty token, which no server accepts.
 func WithToken(token string) ClientOption {
 	return clientOption(func(c *clientConfig) {
+		c.emptyToken = token == ""
 		c.metadata = c.metadata.overlay(Metadata{keyAuthorization: "Bearer " + token})
 	})
 }

@@ -16,6 +16,7 @@ import (
 // A receiver reads one side of a call.
 type receiver struct {
 	config  *config
+	method  *Method // on a client
 	r       *frame.Reader
 	codec   Compressor
 	decoder wire.Decoder // its Arena holds the messages
@@ -140,6 +141,9 @@ func (r *receiver) last() error {
 		r.status = errPeerCancelled // whatever it says: a client does not choose the call's status
 	case r.head.Has(frame.Error | frame.Trailer):
 		r.trailer, r.status = r.config.parseEnd(r.head, body, r.codec)
+		if s, m := r.status, r.method; s != nil && s.Code == NotFound && m != nil && m.Name != "" && s.Detail == noSuchMethod(m.ID) {
+			s.Detail += ", which is " + m.String() // the server was not told the name
+		}
 	}
 	cursor, err := r.r.Finish()
 	if err != nil {

@@ -275,3 +275,20 @@ func TestClosingAClientEndsItsBackoff(t *testing.T) {
 	require.NoError(t, c.Close())
 	requireCode(t, rpc.Cancelled, await(t, done).err, "the client is closed")
 }
+
+func TestAHandlerThatIgnoresTheCursorRepeatsNothing(t *testing.T) {
+	s := newServer()
+	down.Register(s, func(_ context.Context, _ *raw, out *rpc.ServerStream[raw]) error {
+		_ = out.SendWithCursor(number(1), 1)
+		return nil
+	})
+	c := connect(t, serve(t, s))
+	stream, err := down.Call(t.Context(), c, nil)
+	require.NoError(t, err)
+	require.Equal(t, []uint64{1}, collect(t, stream))
+
+	stream, err = down.Call(t.Context(), c, nil, rpc.WithCursor(stream.Cursor()))
+	require.NoError(t, err)
+	_, err = stream.Receive()
+	requireCode(t, rpc.Unimplemented, err, "/Custom/Down cannot start at a cursor")
+}

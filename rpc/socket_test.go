@@ -106,6 +106,8 @@ func TestBearerTokens(t *testing.T) {
 		_, err := unary.Call(t.Context(), c, nil, rpc.WithMetadata(rpc.Metadata{"authorization": header}))
 		requireCode(t, rpc.Unauthenticated, err)
 	}
+	_, err := rpc.Dial(url, rpc.WithToken(""))
+	require.ErrorContains(t, err, "is empty")
 	requireEcho(t, connect(t, url, rpc.WithToken("s3cret")))
 	requireEcho(t, connect(t, url, rpc.WithMetadataFunc(func(_ context.Context, m *rpc.Method) (rpc.Metadata, error) {
 		require.Equal(t, &echo.Method, m)

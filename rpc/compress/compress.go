@@ -160,7 +160,7 @@ func appendAll(b []byte, r io.Reader, limit int) ([]byte, error) {
 		n, err := r.Read(b[len(b):cap(b)])
 		switch b = b[:len(b)+n]; {
 		case n > left:
-			return nil, rpc.ErrTooLarge
+			return nil, rpc.ErrDecompressLimit
 		case err == io.EOF: // a wrapped one means that the input was cut short
 			return b, nil
 		case err != nil:

@@ -65,7 +65,7 @@ func TestRoundTripAppendsAndKeepsToTheLimit(t *testing.T) {
 			require.True(t, bytes.Equal(append([]byte("out"), prose(size)...), plain))
 			if size > 0 {
 				_, err = c.Decompress(nil, packed[2:], size-1)
-				require.ErrorIs(t, err, rpc.ErrTooLarge)
+				require.ErrorIs(t, err, rpc.ErrDecompressLimit)
 			}
 		}
 	})
@@ -91,7 +91,7 @@ func TestBombTakesLittleMemory(t *testing.T) {
 		runtime.ReadMemStats(&before)
 		_, err = c.Decompress(nil, bomb, 1<<20)
 		runtime.ReadMemStats(&after)
-		require.ErrorIs(t, err, rpc.ErrTooLarge)
+		require.ErrorIs(t, err, rpc.ErrDecompressLimit)
 		require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(16<<20))
 	})
 }
