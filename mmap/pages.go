@@ -16,16 +16,20 @@ type Advice uint8
 
 const (
 	// Normal restores the default read-ahead.
-	Normal = Advice(vm.Normal)
+	Normal Advice = iota
 	// Sequential reads far ahead, for a scan.
-	Sequential = Advice(vm.Sequential)
+	Sequential
 	// Random reads no more than is touched, for lookups in a file larger than memory.
-	Random = Advice(vm.Random)
+	Random
 	// WillNeed starts reading now.
-	WillNeed = Advice(vm.WillNeed)
+	WillNeed
 	// DontNeed takes the pages out of the process's resident set. They come back when touched.
-	DontNeed = Advice(vm.DontNeed)
+	DontNeed
 )
+
+var systemAdvice = [...]vm.Advice{
+	Normal: vm.Normal, Sequential: vm.Sequential, Random: vm.Random, WillNeed: vm.WillNeed, DontNeed: vm.DontNeed,
+}
 
 // Advise gives advice for part, a piece of [Mapping.Bytes], widened to whole pages.
 func (m *Mapping) Advise(advice Advice, part []byte) error {
@@ -36,7 +40,7 @@ func (m *Mapping) Advise(advice Advice, part []byte) error {
 		if m.file == nil {
 			return nil // DontNeed would zero a copy
 		}
-		return vm.Advise(pages, vm.Advice(advice))
+		return vm.Advise(pages, systemAdvice[advice])
 	})
 }
 
