@@ -421,7 +421,7 @@ var (
 // Turns texts into vectors of length one.
 type EmbedderClient struct{ client *rpc.Client }
 
-// NewEmbedderClient returns a EmbedderClient that calls through client.
+// NewEmbedderClient returns the EmbedderClient that calls through client.
 func NewEmbedderClient(client *rpc.Client) *EmbedderClient { return &EmbedderClient{client} }
 
 // Embed calls Embedder/Embed.

@@ -262,7 +262,7 @@ var (
 // Has a method of each type.
 type GreeterClient struct{ client *rpc.Client }
 
-// NewGreeterClient returns a GreeterClient that calls through client.
+// NewGreeterClient returns the GreeterClient that calls through client.
 func NewGreeterClient(client *rpc.Client) *GreeterClient { return &GreeterClient{client} }
 
 // SayHello calls Greeter/SayHello.

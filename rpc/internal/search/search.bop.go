@@ -367,7 +367,7 @@ var (
 // SearchClient calls the service search.Search.
 type SearchClient struct{ client *rpc.Client }
 
-// NewSearchClient returns a SearchClient that calls through client.
+// NewSearchClient returns the SearchClient that calls through client.
 func NewSearchClient(client *rpc.Client) *SearchClient { return &SearchClient{client} }
 
 // Embed calls Search/Embed.

@@ -52,7 +52,9 @@ func assertHolds(t *testing.T, source string, parts ...string) {
 }
 
 func TestRenames(t *testing.T) {
-	assertHolds(t, filesOf(t, gogen.Generate(request(t, "", "testdata/names.bop")))["names.bop.go"],
+	req := request(t, "", "testdata/names.bop")
+	req.HostOptions = nil // so that the schema names the package
+	assertHolds(t, filesOf(t, gogen.Generate(req))["names.bop.go"],
 		"package funcbop", `// "+build ignore"`,
 		"type Type struct{}", "// Type_ is the struct go.func.type.",
 		"Func int32 At int32 Clone_ int32 Clone__ int32 SizeBebop_ int32 MarshalBinary_ int32 UserID int32 UserID_ int32 X1st int32 X int32",
@@ -118,6 +120,15 @@ func TestPackages(t *testing.T) {
 	}
 	inFolder(t, schemas)
 	assert.Contains(t, gogen.Generate(request(t, "", "app/app.bop", "geo/far.bop")).Error.Value, "give the option import_path=PATH")
+}
+
+func TestAPackageInAModuleIsNamedAfterItsFolder(t *testing.T) {
+	inFolder(t, map[string]string{"go.mod": "module example.com/app\n", "schemas/a.bop": "package infer struct A {}"})
+	for out, want := range map[string]string{"api": "api", ".": "app", "api/v2": "infer", "gen-go": "infer", "": "infer", t.TempDir(): "infer"} {
+		req := request(t, "", "schemas/a.bop")
+		req.HostOptions.Set("out", out)
+		assert.Contains(t, filesOf(t, gogen.Generate(req))["a.bop.go"], "\npackage "+want+"\n", out)
+	}
 }
 
 func TestFaults(t *testing.T) {

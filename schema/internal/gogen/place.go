@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"path"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -56,6 +57,7 @@ func sortedByPath(files []*file) []*file {
 // holds all roots.
 type placer struct {
 	options
+	outKnown bool // else the schemas' folder stands in for the output's
 	top      string
 	local    map[string]*goPackage // by folder of schemas
 	imported map[string]*goPackage // by import path
@@ -64,7 +66,7 @@ type placer struct {
 
 // placeFiles returns the closure of the roots, with pkg and output set.
 func placeFiles(roots []*file, opts options) ([]*file, error) {
-	p := placer{opts, roots[0].folder(), map[string]*goPackage{}, map[string]*goPackage{}, scope{}}
+	p := placer{opts, opts.out != "", roots[0].folder(), map[string]*goPackage{}, map[string]*goPackage{}, scope{}}
 	for _, f := range roots {
 		p.top = commonFolder(p.top, f.folder())
 	}
@@ -155,8 +157,21 @@ func (p *placer) namePackage(f *file) {
 			return p.outputs[strings.ToLower(path.Join(f.pkg.folder, strings.TrimSuffix(name, ".bop.go")))]
 		})
 	}
+	if f.pkg.name == "" && p.outKnown {
+		f.pkg.name = expectedName(f.pkg.importPath)
+	}
 	if f.pkg.name == "" {
 		declared := f.desc.Package.Value
 		f.pkg.name = lowerName(cmp.Or(declared[strings.LastIndex(declared, ".")+1:], stem(f.path)))
 	}
+}
+
+var majorVersion = regexp.MustCompile(`^v\d+$`)
+
+// expectedName returns the name that an importer expects a package to have, or "" if its path does not tell.
+func expectedName(importPath string) string {
+	if name := path.Base(importPath); name == lowerName(name) && !majorVersion.MatchString(name) {
+		return name
+	}
+	return ""
 }

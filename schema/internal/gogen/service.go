@@ -49,7 +49,7 @@ func (p *printer) service(d *def) {
 func (p *printer) client(d *def) {
 	p.comment(fmt.Sprintf("%s calls the service %s.", d.client, d.fqn), d.notes)
 	p.line("type %s struct{ client *rpc.Client }\n", d.client)
-	p.line("// %s returns a %s that calls through client.", d.newClient, d.client)
+	p.line("// %s returns the %s that calls through client.", d.newClient, d.client)
 	p.line("func %s(client *rpc.Client) *%s { return &%[2]s{client} }\n", d.newClient, d.client)
 	for _, m := range d.methods {
 		shape, parameter, argument := callShapes[m.kind], "", ""

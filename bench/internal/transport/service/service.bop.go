@@ -242,7 +242,7 @@ var (
 // The calls of the transport benchmark, but for shards, which TensorStore sends.
 type EmbedderClient struct{ client *rpc.Client }
 
-// NewEmbedderClient returns a EmbedderClient that calls through client.
+// NewEmbedderClient returns the EmbedderClient that calls through client.
 func NewEmbedderClient(client *rpc.Client) *EmbedderClient { return &EmbedderClient{client} }
 
 // Stream calls Embedder/Stream.

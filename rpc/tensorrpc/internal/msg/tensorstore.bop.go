@@ -4619,7 +4619,7 @@ var (
 // Serves a catalogue of tensors.
 type TensorStoreClient struct{ client *rpc.Client }
 
-// NewTensorStoreClient returns a TensorStoreClient that calls through client.
+// NewTensorStoreClient returns the TensorStoreClient that calls through client.
 func NewTensorStoreClient(client *rpc.Client) *TensorStoreClient { return &TensorStoreClient{client} }
 
 // List calls TensorStore/List.
