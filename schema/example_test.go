@@ -1,8 +1,11 @@
 package schema_test
 
 import (
+	"context"
 	"fmt"
+	"io/fs"
 	"log"
+	"os"
 	"testing/fstest"
 
 	"github.com/tensorbop/tensorbop/schema"
@@ -44,6 +47,25 @@ func ExampleCodec() {
 	// Output:
 	// 0f 00 00 00 01 07 00 00 00 02 03 00 00 00 41 64 61 00 00
 	// Ada true
+}
+
+func ExampleSet_Generate() {
+	out, err := os.MkdirTemp("", "generated")
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer os.RemoveAll(out)
+
+	files := fstest.MapFS{"user.bop": {Data: []byte("message User { id(1): uint32; }")}}
+	set, err := schema.Compile([]string{"user.bop"}, schema.WithFS(files))
+	if err != nil {
+		log.Fatal(err)
+	}
+	if _, err := set.Generate(context.Background(), schema.Generator{Name: "go", Out: out, Parameter: "package=users"}); err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println(fs.Glob(os.DirFS(out), "*"))
+	// Output: [user.bop.go] <nil>
 }
 
 func ExampleBreaking() {

@@ -28,7 +28,8 @@ func nest(open, middle, closing string, n int) string {
 func TestAFileIsBounded(t *testing.T) {
 	limittest.Run(t, 1<<30, func(t *testing.T) {
 		bounded(t, "limit of 16 MiB", 16<<20, func(n int) string { return strings.Repeat(" ", n) })
-		full := "enum E { A = 0" + strings.Repeat("|0", (1<<21-8)/2) + "; }"
+		const rest, term = 1<<21 - 8, 62 // each character is a token; parentheses cost the least
+		full := "enum E { A = 0" + strings.Repeat("|"+nest("(", "0", ")", 30), rest/term) + strings.Repeat("|0", rest%term/2) + "; }"
 		compile(t, full)
 		require.ErrorContains(t, mistakes(t, full+";"), "limit of 2097152 words and signs")
 	}, "A schema file")

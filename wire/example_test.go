@@ -1,6 +1,7 @@
 package wire_test
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"log"
@@ -62,6 +63,33 @@ func ExampleEncoder() {
 	e.Reset()
 	fmt.Println(written, "bytes written,", len(b), "copied:", err)
 	// Output: 1048640 bytes written, 64 copied: <nil>
+}
+
+// The vectors of a batch are one strided matrix, where they lie in the input.
+func ExampleMatrix() {
+	data, err := wire.Marshal(&sample.Swatches{All: []sample.Swatch{{ID: 7, Pixels: []byte{1, 2, 3}}, {ID: 8, Pixels: []byte{4, 5, 6}}}})
+	if err != nil {
+		log.Fatal(err)
+	}
+	var batch sample.Swatches
+	if err := wire.Unmarshal(data, &batch); err != nil {
+		log.Fatal(err)
+	}
+	if m, ok := batch.AllMatrix(data); ok {
+		fmt.Println(m.Rows, m.Cols, m.Stride, m.Row(1))
+	}
+	// Output: 2 3 11 [4 5 6]
+}
+
+func ExampleError() {
+	data, err := wire.Marshal(&sample.Node{Next: &sample.Node{Next: &sample.Node{}}})
+	if err != nil {
+		log.Fatal(err)
+	}
+	d := wire.Decoder{MaxDepth: 2}
+	err = d.Decode(data, &sample.Node{})
+	fmt.Println(errors.Is(err, wire.ErrLimit), err)
+	// Output: true wire: Node at byte 10: over a limit: more than 2 levels of nesting; raise wire.Decoder.MaxDepth
 }
 
 func ExampleMap() {

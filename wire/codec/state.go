@@ -130,7 +130,7 @@ func (s *State) Short(field string, b Input, at int, need uint64) int {
 //go:noinline
 func (s *State) ShortField(field string, b Input, at int, need uint64) int {
 	if b.left(at) == need-1 {
-		return s.Invalid(field, b.End(), NoEndMarker)
+		return s.Invalid(field, b.End(), noEndMarker)
 	}
 	return s.Short(field, b, at, need)
 }
@@ -162,14 +162,16 @@ func (s *State) Invalid(field string, at int, what string) int {
 // What can be wrong with a value, for [State.Invalid] and [Refuse].
 const (
 	NoTerminator = "a string does not end in a NUL"
-	NoEndMarker  = "a message has no end marker"
 	NoBranch     = "a union has no branch"
 	KnownBranch  = "the discriminator of an unknown branch belongs to a known one"
 	BadTimestamp = "a timestamp's nanoseconds must be 0 to 999,999,999 and its offset within a day"
 	BadDuration  = "a duration's nanoseconds must be less than a second and have the sign of its seconds"
 )
 
-// TooDeep records that the depth has run out, and returns -1.
+const noEndMarker = "a message has no end marker"
+
+// TooDeep records that the depth has run out in a struct that holds itself
+// through an array or a map, as another compiler may allow, and returns -1.
 //
 //go:noinline
 func (s *State) TooDeep(name string, at int) int {
@@ -184,7 +186,7 @@ func (s *State) overLimit(field string, at int, name string, value uint64, unit 
 // before b.End. Values carry no length, so later fields cannot be found.
 func (s *State) SkipMessage(name string, b Input, tag int) int {
 	if last := b.End() - 1; last == tag || b.Uint8(last) != 0 {
-		return s.Invalid(name, b.End(), NoEndMarker)
+		return s.Invalid(name, b.End(), noEndMarker)
 	}
 	return b.End()
 }

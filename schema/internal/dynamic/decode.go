@@ -203,7 +203,7 @@ func (d *decoder) message(t *Type, in codec.Input, at int) (any, int) {
 	record := Record{}
 	for at >= 0 {
 		if in.Lacks(at, 1) {
-			return nil, d.Invalid(t.name, at, codec.NoEndMarker)
+			return nil, d.ShortField(t.name, in, at, 1)
 		}
 		tag := in.Uint8(at)
 		i, known := t.byNumber[uint64(tag)]

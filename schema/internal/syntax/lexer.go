@@ -1,6 +1,7 @@
 package syntax
 
 import (
+	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -67,6 +68,9 @@ func lex(src *Source, r *Report) []Token {
 		if (kind == Word || kind == Number) && l.off-start > MaxName {
 			r.Errorf(src, at, "a name or number is longer than the limit of %d characters", MaxName)
 			kind = Invalid
+		}
+		if n := len(l.tokens); n == cap(l.tokens) { // append would copy a long list five times over
+			l.tokens = slices.Grow(l.tokens, min(n, maxTokens+2-n))
 		}
 		l.tokens = append(l.tokens, Token{Span: at, Text: src.Slice(at), Comments: comments, Kind: kind})
 		if kind == EOF {
