@@ -1,10 +1,11 @@
-"""The Go server as a process, and a relay that damages what it sends."""
+"""The Go server as a process, a relay that damages what it sends, and a server of one fixed reply."""
 
 import contextlib
 import select
 import socket
 import subprocess
 import threading
+from collections.abc import Iterator
 from typing import NamedTuple
 
 
@@ -21,6 +22,26 @@ class Server:
         self.process.kill()
         self.process.wait()
         self.process.stdout.close()
+
+
+@contextlib.contextmanager
+def answering(reply: bytes) -> Iterator[str]:
+    """Yields the URL of a server that sends these bytes to its one caller."""
+
+    def answer() -> None:
+        with contextlib.suppress(OSError), listener.accept()[0] as caller:
+            caller.sendall(reply)
+            caller.shutdown(socket.SHUT_WR)
+            while caller.recv(1 << 16):
+                pass
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(60)
+        (thread := threading.Thread(target=answer)).start()
+        try:
+            yield f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+        finally:
+            thread.join()
 
 
 class Fault(NamedTuple):

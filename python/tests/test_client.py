@@ -84,7 +84,7 @@ def test_a_pull_into_buffers_holds_no_copy(client, weights):
     into = {name: np.empty_like(array) for name, array in weights.items()}
     tracemalloc.start()
     try:
-        client.pull(into=into, checksums=True, max_size=0)
+        client.pull(into=into, checksums=True, max_size=1)
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
@@ -145,14 +145,35 @@ def test_max_size(client):
         client.pull("a.bias", max_size=3999)
 
 
-def test_max_size_defaults_to_the_machines_memory(client, monkeypatch):
-    monkeypatch.setattr("os.sysconf", {"SC_PHYS_PAGES": 3, "SC_PAGE_SIZE": 1333}.get)
-    with pytest.raises(tensorbop.Error, match="over the limit of 3999"):
-        client.pull("a.bias")
+def test_zero_means_no_limit(dial, weights_url, weights_file):
+    assert dial(weights_url, stall_timeout=0, max_message_size=0).pull(max_size=0)
+    assert tensorbop.open(weights_file, max_header_size=0, max_read_size=0)
+    for name in ("stall_timeout", "max_message_size"):
+        with pytest.raises(ValueError, match=name):
+            dial(weights_url, **{name: -1})
+    for name in ("retry_timeout", "max_size"):
+        with pytest.raises(ValueError, match=name):
+            dial(weights_url).pull(**{name: float("nan")})
+    with pytest.raises(ValueError, match="token is empty"):
+        dial(weights_url, token="")
+
+
+@pytest.mark.parametrize("rows", [[2**63], np.uint64([0, 2**63])])
+def test_a_row_number_is_never_wrapped(rows, client):
+    with pytest.raises(tensorbop.Error, match=f"row {2**63} is not between"):
+        client.gather("a.weight", rows=rows)
+
+
+def test_an_overflow_is_a_warning_for_each_tensor(convert, serve, dial, caplog):
+    client = dial(serve(convert({"big": np.float32([1e6] * 64), "small": np.float32([1])})).url)
+    client.pull(dtype="BF16")
+    assert not caplog.messages
+    assert np.isinf(client.pull(dtype="F16", shard_size=16, checksums=True)["big"]).all()
+    assert caplog.messages == ["converting tensor 'big' made a value infinite or NaN"]
 
 
 def test_max_message_size(dial, weights_url):
-    size = 16 + 4000 + 8 + 12 + 4
+    size = 16 + 4000 + 27  # the head, the row and its description
     assert dial(weights_url, max_message_size=size).gather("a.weight", rows=[0]).array.size == 1000
     with pytest.raises(tensorbop.Error, match="raise max_message_size"):
         dial(weights_url, max_message_size=size - 1).gather("a.weight", rows=[0])

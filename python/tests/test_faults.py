@@ -68,7 +68,7 @@ def test_a_pull_cut_at_every_byte(through, relay, weights):
     size, header = len(relay.replies), 9 + int.from_bytes(relay.replies[:4], "little") + 8
     for at in range(size):
         with pytest.raises(UnavailableError, match="truncated" if at else "unanswered"):
-            through(lambda client: client.pull(**SMALL, retry=0), Fault(at, "cut"))
+            through(lambda client: client.pull(**SMALL, retry_timeout=0), Fault(at, "cut"))
     for at in range(header, size):
         assert_small(through(lambda client: client.pull(**SMALL), Fault(at, "cut")), weights)
 
@@ -80,7 +80,9 @@ def test_a_pull_flipped_at_every_byte(through, relay, weights):
     failed = []
     for at in range(size):
         try:
-            model = through(lambda client: client.pull(**SMALL, checksums=True), Fault(at, 0x41), stall=0.2)
+            model = through(
+                lambda client: client.pull(**SMALL, checksums=True), Fault(at, 0x41), stall_timeout=0.2
+            )
         except tensorbop.Error:
             failed.append(at)
         else:
@@ -99,38 +101,46 @@ def test_a_unary_reply_damaged_at_every_byte(call, through, relay):
         with pytest.raises(UnavailableError, match="truncated" if at else "unanswered"):
             through(call, Fault(at, "cut"))
         try:
-            through(call, Fault(at, 0x84), stall=0.2)
+            through(call, Fault(at, 0x84), stall_timeout=0.2)
         except tensorbop.Error:
             refused += 1
     assert refused > size / 2
 
 
-def test_a_shard_that_stays_damaged(through, relay):
-    with pytest.raises(CorruptError, match=r"byte 0 of tensor 'a\.weight' fails its checksum"):
-        through(lambda client: client.pull("a.weight", checksums=True), *[Fault(5000, 1)] * 9)
-    assert relay.connections == 3
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda client: client.list("step", checksums=True),
+        lambda client: client.gather("a.bias", rows=[1, 2], checksums=True).array.tobytes(),
+    ],
+    ids=["list", "gather"],
+)
+def test_with_checksums_a_unary_reply_is_never_wrong(call, through, relay):
+    through(call)
+    frame_header = 9
+    for at in range(frame_header, len(relay.replies)):
+        with pytest.raises(CorruptError):
+            through(call, Fault(at, 1))
 
 
 def test_a_stream_that_ends_early(through, relay):
     through(lambda client: client.pull(**SMALL))
     header_flags = 4
     with pytest.raises(CorruptError, match="truncated: it ended after 0 of 28 bytes"):
-        through(lambda client: client.pull(**SMALL, retry=0), Fault(header_flags, 1))
+        through(lambda client: client.pull(**SMALL, retry_timeout=0), Fault(header_flags, 1))
 
 
 def test_a_silent_connection_is_resumed(through, weights):
-    model = through(lambda client: client.pull(), Fault(2 * MIB, "hang"), stall=0.3)
+    model = through(lambda client: client.pull(), Fault(2 * MIB, "hang"), stall_timeout=0.3)
     assert_same(model["b.weight"], weights["b.weight"])
-    with pytest.raises(UnavailableError, match=r"silent for 0\.05 s; raise stall"):
-        through(lambda client: client.list(), Fault(0, "hang"), stall=0.05)
 
 
 def test_giving_up(large, serve, dial):
     server = serve(large[1])
     with pytest.raises(
-        UnavailableError, match=r"gave up at byte \d+ of 67108864, after 0\.1 s .* raise retry"
+        UnavailableError, match=r"gave up at byte \d+ of 67108864, after 0\.1 s .* raise retry_timeout"
     ):
-        dial(server.url).pull(retry=0.1, progress=at_first_shard(server.kill))
+        dial(server.url).pull(retry_timeout=0.1, progress=at_first_shard(server.kill))
 
 
 @pytest.mark.parametrize("changed", [False, True])

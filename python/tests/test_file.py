@@ -1,4 +1,6 @@
+import errno
 import gc
+import mmap
 import os
 import shutil
 import struct
@@ -108,6 +110,20 @@ def test_a_pipe_is_read(small, tmp_path):
     writer.start()
     assert tensorbop.open(pipe).lookup("t", "é").tolist() == [3, 4]
     writer.join()
+
+
+def test_a_file_that_cannot_be_mapped_is_read(small, open_bytes, monkeypatch):
+    class Refusing(mmap.mmap):
+        def __new__(cls, *_, **__):
+            raise OSError(errno.ENODEV, "No such device")
+
+    monkeypatch.setattr(mmap, "mmap", Refusing)
+    table = open_bytes(small, max_read_size=len(small))["t"]
+    assert (table.tolist(), table.flags.writeable) == ([[1, 2], [3, 4], [5, 6]], False)
+    with pytest.raises(tensorbop.Error, match="raise max_read_size"):
+        open_bytes(small, max_read_size=len(small) - 1)
+    with pytest.raises(CorruptError, match="too long"):
+        open_bytes(small + b"\0")
 
 
 def test_every_truncation(small, open_bytes):

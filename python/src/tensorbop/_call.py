@@ -27,7 +27,7 @@ class Settings(NamedTuple):
     transport: Transport
     metadata: bytes | None
     stall: float
-    max_message_size: int
+    max_message_size: float
 
 
 class Deadline:
@@ -243,7 +243,9 @@ class Call:
         if self._deadline.left() <= 0:
             return self._late()
         if isinstance(error, TimeoutError) and error.errno is None:
-            return UnavailableError(f"{self.url}: the server was silent for {self._stall:g} s; raise stall")
+            return UnavailableError(
+                f"{self.url}: the server was silent for {self._stall:g} s; raise stall_timeout"
+            )
         return UnavailableError(f"{self.url}: {error}")
 
     def _decode_error(self, payload: bytes) -> Error:

@@ -8,13 +8,13 @@ from typing import Self
 
 from numpy.typing import DTypeLike
 
-from . import _bebop, _gather, _records
+from . import _bebop, _buffers, _gather, _records
 from ._buffers import Buffer, Destination
 from ._call import Call, Deadline, Settings
 from ._pull import Into, Pull
 from ._records import Tensors
 from ._transport import Transport
-from ._types import Key, Listing, Model, RowNumbers, Rows
+from ._types import Key, Listing, Model, RowNumbers, Rows, limit, not_negative
 
 
 class Client:
@@ -28,8 +28,8 @@ class Client:
         url: "tcp://host:port", "tls://host:port" or "unix:///path".
         token: A bearer token to send with every call. Without TLS, anyone on the path can read it.
         tls: The roots and client certificate for "tls://". The default trusts the system's roots.
-        stall: After so many seconds of silence a connection counts as broken.
-        max_message_size: The most bytes to accept in a listing or in gathered rows.
+        stall_timeout: After so many seconds of silence a connection counts as broken; 0 means never.
+        max_message_size: The most bytes to accept in a listing or in gathered rows; 0 means no limit.
     """
 
     def __init__(
@@ -38,16 +38,17 @@ class Client:
         *,
         token: str | None = None,
         tls: ssl.SSLContext | None = None,
-        stall: float = 30.0,
+        stall_timeout: float = 30.0,
         max_message_size: int = 64 << 20,
     ) -> None:
-        if not stall > 0:
-            raise ValueError(f"stall must be positive, not {stall}")
+        if token == "":
+            raise ValueError("the token is empty; leave it out to send none")
+        limits = limit(stall_timeout, "stall_timeout"), limit(max_message_size, "max_message_size")
         metadata = None if token is None else _bebop.string_map({"authorization": f"Bearer {token}"})
-        self._settings = Settings(Transport(url, tls), metadata, stall, max_message_size)
+        self._settings = Settings(Transport(url, tls), metadata, *limits)
         self._close = weakref.finalize(self, self._settings.transport.close)
         self._again = functools.partial(
-            Client, url, token=token, tls=tls, stall=stall, max_message_size=max_message_size
+            Client, url, token=token, tls=tls, stall_timeout=stall_timeout, max_message_size=max_message_size
         )
 
     def __reduce__(self) -> tuple[Callable[[], "Client"], tuple[()]]:
@@ -64,16 +65,22 @@ class Client:
         match: str | None = None,
         dtype: DTypeLike | None = None,
         with_version: bool = False,
+        checksums: bool = False,
         timeout: float | None = None,
     ) -> Listing:
         """Describes what a pull with the same arguments would get.
 
         `with_version` asks for the version too, which may cost the server a pass over its files.
+        With `checksums`, a damaged request or reply raises CorruptError.
         """
-        request = _records.choice(tensors, match, dtype) | {3: _records.flag(with_version)}
+        choice = _records.choice(tensors, match, dtype)
+        request = choice | {3: _records.flag(with_version), 4: _records.flag(checksums)}
         with Call(self._settings, Deadline(timeout)) as call:
             call.start(_records.LIST, _bebop.message(request), patient=with_version)
-            listing = _records.decode_listing(call.read(call.next() or 0), call.url)
+            reply = call.read(call.next() or 0)
+            if checksums and not _records.is_sound_listing(reply, choice):
+                raise call.corrupt("the listing fails its checksum")
+            listing = _records.decode_listing(reply, call.url)
             call.finish()
         return listing
 
@@ -90,7 +97,7 @@ class Client:
         shard_size: int | None = None,
         max_size: int | None = None,
         progress: Callable[[int, int], object] | None = None,
-        retry: float = 30.0,
+        retry_timeout: float = 30.0,
         timeout: float | None = None,
     ) -> Model:
         """Receives tensors straight into arrays, and resumes if the connection breaks.
@@ -99,6 +106,7 @@ class Client:
             tensors: Names and `Selection`s. The default is the names in `into`, or else all.
             match: A glob that chooses more tensors.
             dtype: The server converts the float tensors to this, and sends the others as they are.
+                A value that becomes infinite or NaN is a warning on the logger "tensorbop".
             into: Buffers by name, or a function from a `TensorInfo` to a buffer or None. A buffer is
                 a numpy array, a torch tensor on the CPU or anything with the buffer protocol:
                 contiguous, and of the tensor's dtype and shape or else of as many bytes. The
@@ -108,9 +116,10 @@ class Client:
             local_version: Spares the server from computing its version. The pull then cannot
                 resume after the server reloads or restarts.
             shard_size: The most bytes in a shard: 1 MiB by default, and up to 16 MiB.
-            max_size: The most bytes to allocate. The default is the machine's memory.
+            max_size: The most bytes to allocate. The default is the machine's or container's memory;
+                0 means no limit.
             progress: Called after each shard, with the bytes done and the total.
-            retry: For how many seconds without progress to go on resuming; 0 never resumes.
+            retry_timeout: For how many seconds without progress to go on resuming; 0 never resumes.
             timeout: Seconds for the whole pull, resuming included.
         """
         if tensors is None and match is None and isinstance(into, Mapping):
@@ -124,8 +133,8 @@ class Client:
             shard_size=shard_size,
             version=version,
             local_version=local_version,
-            retry=retry,
-            max_size=max_size,
+            retry_timeout=not_negative(retry_timeout, "retry_timeout"),
+            max_size=_buffers.machine_memory() if max_size is None else limit(max_size, "max_size"),
             progress=progress,
         ).run()
 
@@ -137,17 +146,19 @@ class Client:
         keys: Iterable[Key] | None = None,
         dtype: DTypeLike | None = None,
         into: Buffer | None = None,
+        checksums: bool = False,
         timeout: float | None = None,
     ) -> Rows:
         """Returns rows of one tensor, chosen by number or by key, and converted to `dtype` if given.
 
-        `into` is a buffer for all the rows, as in `pull`.
+        The row of a missing key is zeros: see `Rows.missing`. `into` is a buffer for all the rows, as in
+        `pull`. With `checksums`, a damaged request or reply raises CorruptError.
         """
-        request, count = _gather.encode(name, rows, keys, dtype)
+        query, count = _gather.encode(name, rows, keys, dtype)
         destination = None if into is None else Destination(into, name)
         with Call(self._settings, Deadline(timeout)) as call:
-            call.start(_records.GATHER, request)
-            return _gather.receive(call, name, count, destination)
+            call.start(_records.GATHER, _bebop.message(query | {6: _records.flag(checksums)}))
+            return _gather.receive(call, name, count, destination, query if checksums else None)
 
     def close(self) -> None:
         """Closes the idle connections. Running calls finish, and later ones raise ValueError."""

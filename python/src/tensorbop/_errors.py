@@ -37,6 +37,8 @@ class Error(Exception):
     """
 
     code: int = Code.UNKNOWN
+    detail: str
+    metadata: dict[str, str]
 
     def __init__(
         self, detail: str, code: int | None = None, metadata: Mapping[str, str] | None = None

@@ -1,5 +1,6 @@
 """A .tbop file, mapped into memory."""
 
+import contextlib
 import mmap
 import os
 import stat
@@ -11,13 +12,13 @@ from typing import Self
 import numpy as np
 from xxhash import xxh3_128_digest as h128
 
-from . import _bebop, _dtypes, _index
+from . import _bebop, _buffers, _dtypes, _index
 from ._blocks import Blocks
 from ._dtypes import Array
 from ._errors import ChangedError, Code, Error, NotFoundError
 from ._index import Entry
 from ._keys import Keys
-from ._types import Key, Listing, RowNumbers, Rows, check_query, row_numbers
+from ._types import Key, Listing, RowNumbers, Rows, check_query, limit, row_numbers
 
 
 class File(Mapping[str, Array]):
@@ -31,14 +32,26 @@ class File(Mapping[str, Array]):
         listing: The tensors' descriptions, the metadata and the content's digest as the version.
     """
 
+    listing: Listing
+
     # Mapping would compare files by reading all their tensors.
     __eq__ = object.__eq__
     __hash__ = object.__hash__
 
-    def __init__(self, path: str | os.PathLike[str], *, checksums: bool = True) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        checksums: bool = True,
+        max_header_size: int = 100 << 20,
+        max_read_size: int | None = None,
+    ) -> None:
         self._path = os.fspath(path)
-        data = _load(Path(path))
-        index = _index.parse(self._path, data)
+        max_read = (
+            _buffers.machine_memory() // 2 if max_read_size is None else limit(max_read_size, "max_read_size")
+        )
+        data = _load(self._path, max_read)
+        index = _index.parse(self._path, data, limit(max_header_size, "max_header_size"))
         self._entries = index.entries
         self._open: tuple[memoryview, Blocks] | None = (
             data,
@@ -147,21 +160,40 @@ class File(Mapping[str, Array]):
         return Keys(blocks, keys, info.shape[0], name)
 
 
-def open(path: str | os.PathLike[str], *, checksums: bool = True) -> File:
+def open(
+    path: str | os.PathLike[str],
+    *,
+    checksums: bool = True,
+    max_header_size: int = 100 << 20,
+    max_read_size: int | None = None,
+) -> File:
     """Maps a .tbop file, and checks its header and index.
 
-    With `checksums`, each block of data is checked the first time that a method touches it.
+    Args:
+        path: The file. A pipe, or a file that cannot be mapped, is read into memory.
+        checksums: Checks each block of data the first time that a method touches it.
+        max_header_size: The most bytes in the index; 0 means no limit.
+        max_read_size: The most bytes to read into memory. The default is half of the machine's or
+            container's; 0 means no limit.
     """
-    return File(path, checksums=checksums)
+    return File(path, checksums=checksums, max_header_size=max_header_size, max_read_size=max_read_size)
 
 
-def _load(path: Path) -> memoryview:
-    """Maps a file, or reads one that cannot be mapped: a pipe, or an empty file."""
-    with path.open("rb") as file:
+def _load(path: str, max_read: float) -> memoryview:
+    """Maps a file, or reads one that cannot be mapped. Memory grows with the bytes that have arrived."""
+    with Path(path).open("rb") as file:
         status = os.fstat(file.fileno())
         if stat.S_ISREG(status.st_mode) and status.st_size:
-            return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-        return memoryview(file.read())
+            with contextlib.suppress(OSError):
+                return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        data = bytearray(file.read(_index.HEADER_SIZE))
+        size = _index.parse_header(path, bytes(data)).file_size
+        if size > max_read:
+            problem = f"cannot be mapped, and its {size} bytes are over the limit of {max_read}"
+            raise Error(f"{path}: {problem}; raise max_read_size", Code.RESOURCE_EXHAUSTED)
+        while len(data) <= size and (more := file.read(1 << 20)):
+            data += more
+        return memoryview(data).toreadonly()
 
 
 def _digest_item(blocks: Blocks, entry: Entry) -> bytes:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import DTypeLike
+from xxhash import xxh3_64_intdigest as h64
 
 from . import _bebop, _buffers, _dtypes, _records
 from ._buffers import Destination
@@ -17,8 +18,8 @@ _HEAD = struct.Struct("<QII")
 
 def encode(
     name: str, rows: RowNumbers | None, keys: Iterable[Key] | None, dtype: DTypeLike | None
-) -> tuple[bytes, int]:
-    """Returns a GatherRequest, and the number of rows that it asks for."""
+) -> tuple[dict[int, bytes | None], int]:
+    """Returns the fields that a GatherRequest starts with, and the number of rows that it asks for."""
     check_query(rows, keys)
     if rows is not None:
         numbers = row_numbers(rows)
@@ -30,19 +31,24 @@ def encode(
         else:
             tag, encoded = 3, [_bebop.string(key_text(key)) for key in listed]
         count, value = len(listed), _bebop.array(encoded)
-    return _bebop.message({1: _bebop.string(name), tag: value, 5: _records.dtype_name(dtype)}), count
+    return {1: _bebop.string(name), tag: value, 5: _records.dtype_name(dtype)}, count
 
 
 def _is_id(key: Key) -> bool:
     return isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= int(key) < 1 << 64
 
 
-def receive(call: Call, name: str, asked: int, into: Destination | None) -> Rows:
-    """Reads a GatherResponse, with its rows going straight to their place."""
+def receive(
+    call: Call, name: str, asked: int, into: Destination | None, checked: dict[int, bytes | None] | None
+) -> Rows:
+    """Reads a GatherResponse, with its rows going straight to their place.
+
+    `checked` is the fields from `encode` if the request asked for a checksum.
+    """
     size = call.next() or 0
     if size < _HEAD.size:
         raise call.corrupt(f"a reply of {size} bytes is too short to hold rows")
-    _, count, length = _HEAD.unpack(call.read(_HEAD.size))
+    checksum, count, length = _HEAD.unpack(call.read(_HEAD.size))
     if count != asked or length > size - _HEAD.size:
         raise call.corrupt(f"{asked} rows were asked for, and the reply has {count} in {length} bytes")
     if into is None:
@@ -52,7 +58,10 @@ def receive(call: Call, name: str, asked: int, into: Destination | None) -> Rows
         into.check_size(length)
         data = into.data
     call.read_into(data.data)
-    reader = _bebop.Reader(call.read(size - _HEAD.size - length), f"{call.url}: the description of the rows")
+    description = call.read(size - _HEAD.size - length)
+    if checked is not None and h64(data.data, h64(description, h64(_bebop.message(checked)))) != checksum:
+        raise call.corrupt("the rows fail their checksum")
+    reader = _bebop.Reader(description, f"{call.url}: the description of the rows")
     info = reader.message({1: reader.string, 2: reader.shape, 3: lambda: reader.array(reader.u32)})
     dtype, shape, missing = info.get(1, ""), (count, *info.get(2, ())), info.get(3, [])
     reader.finish()

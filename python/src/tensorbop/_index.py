@@ -16,6 +16,13 @@ from ._types import TensorInfo
 _MAGIC = b"\x89TBOP\r\n\x1a"
 _HEADER = struct.Struct("<8sIIQQQ")
 _VERSION = 1
+HEADER_SIZE = _HEADER.size
+
+
+class Header(NamedTuple):
+    index_size: int
+    file_size: int
+    index_checksum: int
 
 
 class Entry(NamedTuple):
@@ -31,9 +38,9 @@ class Index(NamedTuple):
     entries: dict[str, Entry]
 
 
-def parse(path: str, data: memoryview) -> Index:
+def parse(path: str, data: memoryview, max_size: float) -> Index:
     """Returns a file's index, in which every span is in bounds and has the size that it must."""
-    encoded = _index_bytes(path, data)
+    encoded = _index_bytes(path, data, max_size)
     reader = Reader(encoded, f"{path}: the index")
 
     def refuse_records() -> None:
@@ -63,8 +70,8 @@ def parse(path: str, data: memoryview) -> Index:
     return Index(geometry, fields[4], fields.get(5, {}), entries)
 
 
-def _index_bytes(path: str, data: memoryview) -> bytes:
-    start = bytes(data[: _HEADER.size])
+def parse_header(path: str, start: bytes) -> Header:
+    """Checks the first HEADER_SIZE bytes of a file, or all of a shorter one."""
     if not _MAGIC.startswith(start[: len(_MAGIC)]):
         raise CorruptError(f"{path}: not a .tbop file: {_guess(start)}")
     if len(start) < _HEADER.size:
@@ -76,11 +83,19 @@ def _index_bytes(path: str, data: memoryview) -> bytes:
         raise Error(
             f"{path}: has format version {version}, and this release reads {_VERSION}", Code.UNIMPLEMENTED
         )
+    return Header(index_size, file_size, index_checksum)
+
+
+def _index_bytes(path: str, data: memoryview, max_size: float) -> bytes:
+    index_size, file_size, index_checksum = parse_header(path, bytes(data[:HEADER_SIZE]))
     if len(data) != file_size:
         problem = "truncated" if len(data) < file_size else "too long"
         raise CorruptError(f"{path}: {problem}: it has {len(data)} bytes, and its header says {file_size}")
     if _HEADER.size + index_size > file_size:
         raise CorruptError(f"{path}: an index of {index_size} bytes does not fit in the file")
+    if index_size > max_size:
+        problem = f"the index has {index_size} bytes, over the limit of {max_size}; raise max_header_size"
+        raise Error(f"{path}: {problem}", Code.RESOURCE_EXHAUSTED)
     index = data[_HEADER.size : _HEADER.size + index_size]
     if h64(index) != index_checksum:
         raise CorruptError(f"{path}: the index fails its checksum")

@@ -24,6 +24,7 @@ _HEADER = struct.Struct("<IBQQI")
 _SHARD = struct.Struct("<IBIQQB2xI")
 _HEADER_BRANCH, _SHARD_BRANCH = 1, 2
 _HEADER_CHECKED_FROM = 13
+_OVERFLOWED = 1
 
 _MAX_REPEATS = 2
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
@@ -45,8 +46,8 @@ class Pull:
     shard_size: int | None
     version: str | None
     local_version: bool
-    retry: float
-    max_size: int | None
+    retry_timeout: float
+    max_size: float
     progress: Callable[[int, int], object] | None
 
     def __post_init__(self) -> None:
@@ -55,6 +56,7 @@ class Pull:
         self._targets: list[tuple[int, str, memoryview]] = []
         self._target = self._offset = self._cursor = 0
         self._done = self._total = 0
+        self._overflowed: str | None = None
 
     def run(self) -> Model:
         """Calls the server until the stream has ended, or has stopped making progress."""
@@ -66,12 +68,12 @@ class Pull:
                     self._attempt(call)
                 return self._model
             except (UnavailableError, CorruptError) as error:
-                if not self._cursor or self.retry <= 0:
+                if not self._cursor or self.retry_timeout <= 0:
                     raise
                 if self._cursor != failed_at:
                     failed_at, give_up, pause, repeats = (
                         self._cursor,
-                        time.monotonic() + self.retry,
+                        time.monotonic() + self.retry_timeout,
                         _FIRST_PAUSE,
                         0,
                     )
@@ -80,8 +82,9 @@ class Pull:
                     if error is call.status or repeats > _MAX_REPEATS:
                         raise
                 elif time.monotonic() >= give_up:
-                    where = f"at byte {self._done} of {self._total}, after {self.retry:g} s without progress"
-                    raise UnavailableError(f"{error.detail}; gave up {where}; raise retry") from error
+                    where = f"at byte {self._done} of {self._total}, after {self.retry_timeout:g} s"
+                    problem = f"{error.detail}; gave up {where} without progress; raise retry_timeout"
+                    raise UnavailableError(problem) from error
                 _log.warning("resuming at byte %d of %d: %s", self._done, self._total, error)
             time.sleep(max(0, min(pause * _jitter.uniform(0.5, 1), self.deadline.left())))
             pause = min(2 * pause, _LONGEST_PAUSE)
@@ -92,6 +95,7 @@ class Pull:
             4: _records.flag(self.checksums),
             5: _records.text(self.version),
             6: _records.flag(self.local_version),
+            8: _records.flag(self.choice[2] is not None),  # overflows, if there is a dtype
         }
         # The first answer may wait for the server to compute its version.
         call.start(_records.PULL, _bebop.message(request), cursor=self._cursor, patient=not self._cursor)
@@ -126,9 +130,8 @@ class Pull:
         """Finds memory for every tensor before any is written, so that a wrong buffer spoils none."""
         given = self._given(listing)
         needed = sum(info.nbytes for name, info in listing.tensors.items() if name not in given)
-        limit = _buffers.machine_memory() if self.max_size is None else self.max_size
-        if needed > limit:
-            problem = f"the tensors take {needed} bytes, over the limit of {limit}; raise max_size"
+        if needed > self.max_size:
+            problem = f"the tensors take {needed} bytes, over the limit of {self.max_size}; raise max_size"
             raise Error(f"{self.settings.transport.url}: {problem}", Code.RESOURCE_EXHAUSTED)
         self._model.listing = listing
         for index, (name, info) in enumerate(listing.tensors.items()):
@@ -170,6 +173,9 @@ class Pull:
             raise call.corrupt(f"the shard at byte {offset} of tensor {name!r} has the wrong cursor")
         if self.checksums and h64(target, flags) != checksum:
             raise call.corrupt(f"the shard at byte {offset} of tensor {name!r} fails its checksum")
+        if flags & _OVERFLOWED and self._overflowed != name:
+            self._overflowed = name
+            _log.warning("converting tensor %r made a value infinite or NaN", name)
         self._cursor += 1
         self._done += count
         self._offset += count

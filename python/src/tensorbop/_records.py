@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from numpy.typing import DTypeLike
+from xxhash import xxh3_64_intdigest as h64
 
 from . import _bebop, _dtypes
 from ._types import Listing, Selection, TensorInfo, unsigned
@@ -57,6 +58,12 @@ def _selection(chosen: str | Selection) -> bytes:
             7: number(chosen.ranks, "ranks", 32),
         }
     )
+
+
+def is_sound_listing(data: bytes, choice: dict[int, bytes | None]) -> bool:
+    """Reports whether a Listing starts with its length and the right checksum for the request."""
+    head = _bebop.u32(max(len(data) - 4, 0)) + b"\1"
+    return data.startswith(head + _bebop.u64(h64(data[len(head) + 8 :], h64(_bebop.message(choice)))))
 
 
 def decode_listing(data: bytes, url: str) -> Listing:

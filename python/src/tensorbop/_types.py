@@ -1,5 +1,6 @@
 """What files and servers both take and return."""
 
+import math
 import operator
 import uuid
 from collections.abc import Iterable
@@ -84,6 +85,17 @@ def check_query(rows: RowNumbers | None, keys: Iterable[Key] | None) -> None:
         raise TypeError(f"keys takes a list of keys, such as [{keys!r}]")
 
 
+def not_negative(value: float, what: str) -> float:
+    if not value >= 0:
+        raise ValueError(f"{what} must be 0 or more, not {value}")
+    return value
+
+
+def limit(value: float, what: str) -> float:
+    """Returns a limit that the caller gave, in which 0 means none."""
+    return not_negative(value, what) or math.inf
+
+
 def unsigned(value: Any, what: str, bits: int = 64) -> int:  # noqa: ANN401
     """Returns an integer that fits an unsigned field."""
     if isinstance(value, bool):
@@ -94,15 +106,16 @@ def unsigned(value: Any, what: str, bits: int = 64) -> int:  # noqa: ANN401
     return number
 
 
-def row_numbers(rows: RowNumbers) -> NDArray[np.uint64]:
-    """Returns rows as little-endian uint64, refusing what a cast would silently change."""
+def row_numbers(rows: RowNumbers) -> NDArray[np.int64]:
+    """Returns rows as little-endian int64, refusing what a cast would silently change."""
     if not isinstance(rows, np.ndarray):
-        return np.array([unsigned(row, "row") for row in rows], "<u8")
+        return np.array([unsigned(row, "row", 63) for row in rows], "<i8")
     if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
         raise TypeError(f"rows must be integers in one dimension, not {rows.dtype} of shape {rows.shape}")
     if rows.size:
-        unsigned(rows.min(), "row")
-    return rows.astype("<u8", copy=False)
+        unsigned(rows.min(), "row", 63)
+        unsigned(rows.max(), "row", 63)
+    return rows.astype("<i8", copy=False)
 
 
 def key_text(key: Key) -> str:
