@@ -20,7 +20,7 @@ type recordArgs struct {
 	Type   string `arg:"" help:"A struct, message or union, by its full or short name."`
 	File   string `arg:"" optional:"" default:"-" help:"The input; standard input by default."`
 	importFlag
-	MaxSize size `default:"1GiB" placeholder:"SIZE" help:"Refuse a larger input (default ${default}; 0 for no limit)."`
+	MaxSize size `default:"1GiB" placeholder:"SIZE" help:"Refuse a larger input (default ${default})."`
 
 	schemas []descriptor.SchemaDescriptor // set by open
 }
@@ -52,11 +52,11 @@ func (a *recordArgs) blame(err error) error {
 
 type decodeCommand struct {
 	recordArgs
-	Pretty        bool `help:"Indent the JSON."`
-	MaxDepth      int  `placeholder:"N" help:"Limit how deeply messages and unions nest (default 1000)."`
-	MaxCount      int  `placeholder:"N" help:"Limit the elements of one array of strings or records, or of one map (default 67108864)."`
-	MaxEmptyCount int  `placeholder:"N" help:"Limit the empty structs in a record's arrays (default 1048576)."`
-	MaxMemory     size `placeholder:"SIZE" help:"Limit the size of the decoded values (default 64MiB, plus 256 times the input)."`
+	Pretty        bool  `help:"Indent the JSON."`
+	MaxDepth      *int  `placeholder:"N" help:"Limit how deeply messages and unions nest (default 1000)."`
+	MaxCount      *int  `placeholder:"N" help:"Limit the elements of one array of strings or records, or of one map (default 67108864)."`
+	MaxEmptyCount *int  `placeholder:"N" help:"Limit the empty structs in a record's arrays (default 1048576)."`
+	MaxMemory     *size `placeholder:"SIZE" help:"Limit the size of the decoded values (default 64MiB, plus 256 times the input)."`
 }
 
 // decoderFlags turns the limits that the decoder's errors name into the flags that set them.
@@ -65,12 +65,23 @@ var decoderFlags = strings.NewReplacer(
 	"wire.Decoder.MaxEmptyCount", "--max-empty-count", "wire.Decoder.MaxMemory", "--max-memory",
 )
 
+// decoderLimit turns a flag, in which 0 means no limit, into a decoder's field, in which it means the default.
+func decoderLimit[T int | size](flag *T) int {
+	if flag == nil {
+		return 0
+	}
+	return cmp.Or(size(*flag).int(), math.MaxInt)
+}
+
 func (c *decodeCommand) Run(e *env) error {
 	codec, record, err := c.open(e)
 	if err != nil {
 		return err
 	}
-	limits := &wire.Decoder{MaxDepth: c.MaxDepth, MaxCount: c.MaxCount, MaxEmptyCount: c.MaxEmptyCount, MaxMemory: c.MaxMemory.int()}
+	limits := &wire.Decoder{
+		MaxDepth: decoderLimit(c.MaxDepth), MaxCount: decoderLimit(c.MaxCount),
+		MaxEmptyCount: decoderLimit(c.MaxEmptyCount), MaxMemory: decoderLimit(c.MaxMemory),
+	}
 	text, err := codec.ToJSON(record, limits)
 	if err != nil {
 		return c.blame(errors.New(decoderFlags.Replace(err.Error())))

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -105,6 +106,14 @@ func TestDecodeAndEncode(t *testing.T) {
 		require.Contains(t, got.stderr, want)
 		require.Empty(t, got.stdout)
 	}
+}
+
+func TestZeroLiftsALimitOfDecode(t *testing.T) {
+	inSchemaFolder(t, "a.bop", "message M { m(1): M; }")
+	deep := strings.Repeat(`{"m":`, 1000) + "{}" + strings.Repeat("}", 1000)
+	record := invoke(t, deep, "encode", "a.bop", "M").stdout
+	require.Contains(t, invoke(t, record, "decode", "a.bop", "M").stderr, "more than 1000 levels of nesting; raise --max-depth")
+	require.Equal(t, outcome{stdout: deep + "\n"}, invoke(t, record, "decode", "a.bop", "M", "--max-depth=0"))
 }
 
 func TestTheInputOfDecodeAndEncodeIsBounded(t *testing.T) {
