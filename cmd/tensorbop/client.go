@@ -64,8 +64,21 @@ func (f *clientFlags) dial(url string) (*rpc.Client, error) {
 	return conn, nil
 }
 
-// dialStore returns a TensorStore client of one server, or of several replicas.
-func (f *clientFlags) dialStore(urls ...string) (*tensorrpc.Client, error) {
+// A storeClient is a TensorStore client that owns its connections.
+type storeClient struct {
+	*tensorrpc.Client
+	conns []*rpc.Client
+}
+
+func (c *storeClient) Close() error {
+	for _, conn := range c.conns {
+		conn.Close()
+	}
+	return nil
+}
+
+// dialStore returns a client of one server, or of several replicas.
+func (f *clientFlags) dialStore(urls ...string) (*storeClient, error) {
 	conns := make([]*rpc.Client, len(urls))
 	for i, url := range urls {
 		var err error
@@ -73,7 +86,7 @@ func (f *clientFlags) dialStore(urls ...string) (*tensorrpc.Client, error) {
 			return nil, err // none has connected yet
 		}
 	}
-	return tensorrpc.NewClient(conns[0], conns[1:]...), nil
+	return &storeClient{tensorrpc.NewClient(conns[0], conns[1:]...), conns}, nil
 }
 
 // transfer runs work with a client of the servers, and the options that show its progress and warnings.
@@ -87,5 +100,5 @@ func (f *clientFlags) transfer(e *env, label string, urls []string, work func(co
 	defer cancel()
 	bar := newProgress(e, label)
 	defer bar.clear()
-	return work(ctx, client, []tensorrpc.Option{tensorrpc.WithProgress(bar.update), tensorrpc.WithWarnings(bar.warn)})
+	return work(ctx, client.Client, []tensorrpc.Option{tensorrpc.WithProgress(bar.update), tensorrpc.WithWarnings(bar.warn)})
 }

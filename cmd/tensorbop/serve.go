@@ -128,7 +128,17 @@ func (c *serveCommand) load(e *env) (*tensorrpc.Service, error) {
 		opts = append(opts, tensorrpc.WithPush(c.PushDir), tensorrpc.WithMaxPushSize(int64(c.MaxPushSize)))
 	}
 	service := tensorrpc.NewService(opts...)
-	return service, service.Load(c.Files...)
+	if len(c.Files) > 0 {
+		if err := service.Load(c.Files...); err != nil {
+			return nil, err
+		}
+	}
+	if c.PushDir != "" {
+		if err := service.LoadPushed(); err != nil {
+			e.warn(err.Error())
+		}
+	}
+	return service, nil
 }
 
 func (c *serveCommand) newServer(log *slog.Logger) (*rpc.Server, error) {

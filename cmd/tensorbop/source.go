@@ -49,7 +49,7 @@ func (a *sourceArg) use(e *env, work func(context.Context, source) error) error 
 	return work(ctx, src)
 }
 
-type serverSource struct{ *tensorrpc.Client }
+type serverSource struct{ *storeClient }
 
 func (s serverSource) list(ctx context.Context) (*tensorrpc.Listing, error) {
 	return s.List(ctx, tensorrpc.WithChecksums())

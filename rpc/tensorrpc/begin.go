@@ -12,6 +12,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
 	"github.com/tensorbop/tensorbop/wire"
@@ -100,26 +101,42 @@ func (p *pull) overflowed(tensor int) {
 // greet starts a call and reads its header. The call stays open for the shards.
 func (r *reader) greet(ctx context.Context, req msg.PullRequest) (h header, err error) {
 	for {
-		if err = r.open(ctx, &req, 0, false); err != nil {
-			r.hangUp()
-			return h, err
-		}
-		if h, err = r.readHeader(&req); err == nil {
+		if h, err = r.readHeader(ctx, &req); err == nil {
 			return h, nil
 		}
 		r.hangUp()
+		if errors.Is(err, errSilent) && r.isDigesting(ctx, req) {
+			continue
+		}
 		if !errors.Is(err, ErrCorrupt) || !r.allows(err, r.pull.config.retry) {
 			return h, err
 		}
 	}
 }
 
-func (r *reader) readHeader(req *msg.PullRequest) (h header, err error) {
+// isDigesting tells a server that is reading its files for their version, which may
+// take any time, from one that hangs: it answers req if that needs no digest.
+func (r *reader) isDigesting(ctx context.Context, req msg.PullRequest) bool {
+	if catalog.IsLocal(req.Version.Value) || !req.Version.Set && req.LocalVersion.Value {
+		return false
+	}
+	req.Version, req.LocalVersion, req.LastFrame = wire.Opt[string]{}, wire.Some(true), wire.Some[uint64](1)
+	defer r.hangUp()
+	_, err := r.readHeader(ctx, &req)
+	return err == nil
+}
+
+func (r *reader) readHeader(ctx context.Context, req *msg.PullRequest) (h header, err error) {
+	if err := r.open(ctx, req, 0); err != nil {
+		return h, err
+	}
 	var frame []byte
-	err = r.call.ReceiveFunc(func(p *rpc.Payload) (err error) {
-		frame, err = io.ReadAll(p)
+	err = r.watchdog.stop(r.call.ReceiveFunc(func(p *rpc.Payload) (err error) {
+		if err = r.watchdog.stop(nil); err == nil { // a long listing may take its time
+			frame, err = io.ReadAll(p)
+		}
 		return err
-	})
+	}))
 	if ended(err) {
 		return h, corruptf("the stream has no header")
 	}

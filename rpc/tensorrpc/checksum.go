@@ -40,9 +40,9 @@ func shardChecksum(data []byte, flags uint8) uint64 {
 
 // queryChecksum covers the fields of a Gather that choose the rows.
 func queryChecksum(r *msg.GatherRequest) (uint64, error) {
-	asked := r.Checksums
-	defer func() { r.Checksums = asked }() // a copy of r would be allocated
-	r.Checksums = wire.Opt[bool]{}
+	whole := *r
+	defer func() { *r = whole }() // hashing a copy would allocate it
+	*r = msg.GatherRequest{Tensor: r.Tensor, Rows: r.Rows, Keys: r.Keys, IDs: r.IDs, Dtype: r.Dtype}
 	return checksumOf(r, 0, 0)
 }
 

@@ -2,7 +2,6 @@ package tensorrpc
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 
@@ -15,7 +14,10 @@ import (
 
 // A Client calls a TensorStore server, or several replicas that serve the same
 // content. It is safe for concurrent use.
-type Client struct{ servers []server }
+type Client struct {
+	servers []server
+	dialled *rpc.Client // the connection that Close closes, if any
+}
 
 // A server is a replica.
 type server struct {
@@ -38,12 +40,15 @@ func Dial(url string, opts ...rpc.ClientOption) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return NewClient(conn), nil
+	c := NewClient(conn)
+	c.dialled = conn
+	return c, nil
 }
 
 // NewClient returns a client that calls through conn and any further replicas.
 // [Client.Pull] and [Client.PullFile] use them all at once. Other calls go to the
-// first that can be reached, and [Client.Push] to conn alone.
+// first that can be reached, and [Client.Push] to conn alone. The connections stay
+// the caller's to close, and may serve other clients too.
 func NewClient(conn *rpc.Client, replicas ...*rpc.Client) *Client {
 	c := &Client{servers: []server{{conn: conn}}}
 	for _, replica := range replicas {
@@ -55,12 +60,12 @@ func NewClient(conn *rpc.Client, replicas ...*rpc.Client) *Client {
 	return c
 }
 
-// Close closes the connections, those given to [NewClient] too.
-func (c *Client) Close() (err error) {
-	for _, s := range c.servers {
-		err = errors.Join(err, s.conn.Close())
+// Close closes the connection that [Dial] made. After [NewClient] it does nothing.
+func (c *Client) Close() error {
+	if c.dialled == nil {
+		return nil
 	}
-	return err
+	return c.dialled.Close()
 }
 
 // reach runs call on one server after another, until one is available.

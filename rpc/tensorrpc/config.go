@@ -59,7 +59,7 @@ const (
 
 // newConfig applies the options of the named call, which can honour those in can.
 func newConfig(call string, can use, opts []Option) (*config, error) {
-	c := &config{retry: 30 * time.Second}
+	c := &config{retry: defaultRetry}
 	for _, opt := range opts {
 		opt(c)
 	}
@@ -67,6 +67,13 @@ func newConfig(call string, can use, opts []Option) (*config, error) {
 		return nil, failed(err)
 	}
 	return c, nil
+}
+
+// needs refuses an option whose argument is nil.
+func (c *config) needs(given bool, option string) {
+	if !given {
+		c.err = fmt.Errorf("%s was given nil", option)
+	}
 }
 
 func (c *config) check(call string, can use) error {
@@ -77,7 +84,7 @@ func (c *config) check(call string, can use) error {
 		given bool
 	}{
 		{"WithNames, WithMatch, WithSlice or WithRank", useChoice, c.listed || len(c.selections) > 0},
-		{"WithDType", useChoice, c.dtype != ""},
+		{"WithDType (a Query has a DType of its own)", useChoice, c.dtype != ""},
 		{"WithVersion", useVersion, c.version != ""},
 		{"WithMaxSize", useMaxSize, c.maxSize != 0 && c.maxSize != math.MaxInt64},
 		{"WithArena", useArena, c.arena != nil},

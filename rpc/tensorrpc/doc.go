@@ -18,8 +18,8 @@
 //   - [Client.Map]: nowhere. A server on the same host hands over its files.
 //   - [Client.Gather]: rows, by number or by key.
 //
-// The same [Option] values choose tensors, slices and a dtype for all of them. The
-// server writes from its mapping and the client reads into the destination, with
+// The same [Option] values choose tensors, slices and a dtype for the first four.
+// The server writes from its mapping and the client reads into the destination, with
 // no copy or allocation for each shard. A pull resumes after a dropped connection,
 // and fails rather than mix two versions.
 //

@@ -5,6 +5,9 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"path/filepath"
+	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/tensorbop/tensorbop/mmap"
@@ -15,8 +18,9 @@ import (
 )
 
 // The kinds of error that a [Client] returns, for [errors.Is]. A tensor that the
-// server lacks matches [store.ErrNoTensor], and a range outside one
-// [tensor.ErrRange]. A status from the server is an [*rpc.Error] besides.
+// server lacks matches [store.ErrNoTensor], a range outside one [tensor.ErrRange], a
+// bad key [store.ErrKey], and a conversion that does not exist
+// [errors.ErrUnsupported]. A status from the server is an [*rpc.Error] besides.
 var (
 	// ErrChanged reports that a served file was written to, that the catalogue was
 	// replaced before a pull could resume, or that replicas differ.
@@ -36,11 +40,13 @@ func corruptf(format string, args ...any) error {
 	return fmt.Errorf("%w: %w", ErrCorrupt, fmt.Errorf(format, args...))
 }
 
-// codes gives a server's errors their codes. The first match counts.
-var codes = []struct {
+type coded struct {
 	kind error
 	code rpc.Code
-}{
+}
+
+// codes gives a server's errors their codes. The first match counts.
+var codes = []coded{
 	{mmap.ErrChanged, rpc.Aborted},
 	{mmap.ErrFault, rpc.DataLoss},
 	{store.ErrCorrupt, rpc.DataLoss},
@@ -48,6 +54,7 @@ var codes = []struct {
 	{tensor.ErrRange, rpc.OutOfRange},
 	{store.ErrLimit, rpc.ResourceExhausted},
 	{syscall.ENOSPC, rpc.ResourceExhausted},
+	{syscall.EDQUOT, rpc.ResourceExhausted},
 	{fs.ErrExist, rpc.AlreadyExists},
 	{catalog.ErrRequest, rpc.InvalidArgument},
 	{store.ErrFormat, rpc.InvalidArgument},
@@ -59,9 +66,6 @@ var codes = []struct {
 
 // status returns a handler's error with the code that the caller is to see.
 func status(err error) error {
-	if err == nil {
-		return nil
-	}
 	if _, ok := errors.AsType[*rpc.Error](err); ok && !errors.Is(err, mmap.ErrFault) {
 		return err
 	}
@@ -73,12 +77,43 @@ func status(err error) error {
 	return err
 }
 
+// withoutFolders returns a status that names the files at paths by their last
+// elements, since where a server keeps them is none of its callers' business. The
+// server's own interceptors and hooks can unwrap the original.
+func withoutFolders(err error, paths []string) error {
+	told := err.Error()
+	if status, ok := errors.AsType[*rpc.Error](err); ok {
+		told = status.Detail
+	}
+	if text := shorten(told, paths); text != told {
+		return rpc.Errorf(rpc.CodeOf(err), "%w", reworded{err, text})
+	}
+	return err
+}
+
+// shorten leaves in text only the last element of each of paths.
+func shorten(text string, paths []string) string {
+	named := slices.DeleteFunc(slices.Clone(paths), func(path string) bool { return path == "" || !strings.Contains(text, path) })
+	slices.SortFunc(named, func(a, b string) int { return len(b) - len(a) }) // one may be part of another
+	for _, path := range named {
+		text = strings.ReplaceAll(text, path, filepath.Base(path))
+	}
+	return text
+}
+
+type reworded struct {
+	cause error
+	text  string
+}
+
+func (e reworded) Error() string { return e.text }
+func (e reworded) Unwrap() error { return e.cause }
+
 // kinds is the way back: what a code from the server means to a client.
 var kinds = map[rpc.Code]error{
 	rpc.Aborted:            ErrChanged,
 	rpc.FailedPrecondition: ErrChanged,
 	rpc.DataLoss:           ErrCorrupt,
-	rpc.NotFound:           store.ErrNoTensor,
 	rpc.OutOfRange:         tensor.ErrRange,
 	rpc.AlreadyExists:      fs.ErrExist,
 }
@@ -94,7 +129,13 @@ func (e clientError) Is(target error) bool {
 		return true
 	}
 	remote, ok := errors.AsType[*rpc.Error](e.err)
-	return ok && remote.Remote() && target != nil && kinds[remote.Code] == target
+	if !ok || !remote.Remote() || target == nil {
+		return false
+	}
+	// Where one code has several causes, the detail tells them apart.
+	words := strings.TrimSuffix(target.Error(), " operation") // a conversion just "is unsupported"
+	return kinds[remote.Code] == target || strings.Contains(remote.Detail, words) &&
+		slices.ContainsFunc(codes, func(c coded) bool { return c.code == remote.Code && errors.Is(c.kind, target) })
 }
 
 func failed(err error) error {

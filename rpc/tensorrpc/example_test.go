@@ -2,13 +2,18 @@ package tensorrpc_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log"
+	"os"
+	"path/filepath"
+	"slices"
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
 	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
 // exampleServer serves one matrix of 2 rows and 4 columns.
@@ -99,4 +104,69 @@ func ExampleClient_Gather() {
 	check(err)
 	fmt.Println(values)
 	// Output: [5 6 7 8 1 2 3 4]
+}
+
+func ExampleWithDestination() {
+	url, stop := exampleServer()
+	defer stop()
+	client, err := tensorrpc.Dial(url)
+	check(err)
+	defer client.Close()
+
+	mine, err := tensor.New("embed.weight", tensor.Shape{2, 4}, make([]float32, 8))
+	check(err)
+	_, err = client.Pull(context.Background(), tensorrpc.WithDestination(func(t store.Info) ([]byte, error) {
+		if t.Name != mine.Name || t.DType != mine.DType || !slices.Equal(t.Shape, mine.Shape) {
+			return nil, errors.New("not the tensor that was expected")
+		}
+		return mine.Data, nil
+	}))
+	check(err)
+	values, err := tensor.View[float32](mine)
+	check(err)
+	fmt.Println(values)
+	// Output: [1 2 3 4 5 6 7 8]
+}
+
+func ExampleClient_PullFile() {
+	url, stop := exampleServer()
+	defer stop()
+	client, err := tensorrpc.Dial(url)
+	check(err)
+	defer client.Close()
+	dir, err := os.MkdirTemp("", "example")
+	check(err)
+	defer os.RemoveAll(dir)
+
+	path := filepath.Join(dir, "copy.safetensors")
+	listing, err := client.PullFile(context.Background(), path, tensorrpc.WithDType(tensor.BF16), tensorrpc.WithChecksums())
+	check(err)
+	fmt.Println(listing.Tensors[0].Name, listing.Tensors[0].DType, listing.Size())
+	// Output: embed.weight BF16 16
+}
+
+func ExampleClient_GatherStream() {
+	url, stop := exampleServer()
+	defer stop()
+	client, err := tensorrpc.Dial(url)
+	check(err)
+	defer client.Close()
+
+	memory := arena.New()
+	defer memory.Close()
+	stream, err := client.GatherStream(context.Background(), tensorrpc.WithArena(memory))
+	check(err)
+	defer stream.Close()
+	for row := range int64(2) {
+		check(stream.Send(tensorrpc.Query{Tensor: "embed.weight", Rows: []int64{row}}))
+		rows, err := stream.Receive()
+		check(err)
+		values, err := tensor.View[float32](rows.Tensor)
+		check(err)
+		fmt.Println(values)
+		memory.Reset() // the end of rows and values
+	}
+	// Output:
+	// [1 2 3 4]
+	// [5 6 7 8]
 }

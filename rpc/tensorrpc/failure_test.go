@@ -180,6 +180,7 @@ func TestServedFileChangedMidPull(t *testing.T) {
 				_, err := s.client.PullFile(t.Context(), filepath.Join(dir, "copy.tbop"), opt, midway(func() { change(t, path) }))
 				require.ErrorIs(t, err, tensorrpc.ErrChanged)
 				require.ErrorContains(t, err, "m.safetensors")
+				require.NotContains(t, err.Error(), filepath.Dir(path))
 				requireEmpty(t, dir)
 				_, err = s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "second", Rows: []int64{9000}})
 				require.ErrorIs(t, err, tensorrpc.ErrChanged)

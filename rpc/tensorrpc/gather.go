@@ -29,8 +29,11 @@ type Query struct {
 	DType tensor.DType
 }
 
-// Rows answers a [Query]. Its slices are garbage-collected, or with [WithArena] live
-// until the arena's Reset or Close. Its Name is the query's string.
+// Rows answers a [Query]. A key that no row has is no error: it gives a row of
+// zeros, so look at Missing.
+//
+// Its slices are garbage-collected, or with [WithArena] live until the arena's Reset
+// or Close. Its Name is the query's string.
 type Rows struct {
 	// Tensor holds the rows in the order asked for. Its Data starts at a multiple of 16.
 	tensor.Tensor
@@ -78,6 +81,7 @@ type expectation struct {
 // prepare makes req the request for q.
 func (q *Query) prepare(req *msg.GatherRequest, c *config) (e expectation, err error) {
 	*req = msg.GatherRequest{Tensor: wire.Some(q.Tensor), Rows: q.Rows, Keys: q.Keys, IDs: q.IDs, Dtype: text(dtypeName(q.DType))}
+	req.Version = text(c.version)
 	e = expectation{name: q.Tensor, count: len(q.Rows) + len(q.Keys) + len(q.IDs), keyed: len(q.Rows) == 0, dtype: q.DType}
 	if c.checksums {
 		req.Checksums = wire.Some(true)
@@ -138,7 +142,7 @@ func (c *config) gatherOptions() []rpc.CallOption {
 // Gather fetches rows. A row number outside the tensor is an error; a key that no
 // row has is not.
 func (c *Client) Gather(ctx context.Context, q Query, opts ...Option) (rows Rows, err error) {
-	config, err := newConfig("Gather", useArena, opts)
+	config, err := newConfig("Gather", useVersion|useArena, opts)
 	if err != nil {
 		return Rows{}, err
 	}
@@ -173,7 +177,7 @@ type GatherStream struct {
 // GatherStream starts a stream of queries. With [WithArena], and the arena reset
 // between answers, it does not allocate.
 func (c *Client) GatherStream(ctx context.Context, opts ...Option) (*GatherStream, error) {
-	config, err := newConfig("GatherStream", useArena, opts)
+	config, err := newConfig("GatherStream", useVersion|useArena, opts)
 	if err != nil {
 		return nil, err
 	}

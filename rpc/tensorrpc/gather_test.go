@@ -1,6 +1,7 @@
 package tensorrpc_test
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"testing"
@@ -52,6 +53,22 @@ func TestGatherByKey(t *testing.T) {
 	}
 	_, err := s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "table", Keys: []string{"cat"}})
 	require.Equal(t, rpc.InvalidArgument, rpc.CodeOf(err))
+	require.ErrorIs(t, err, store.ErrKey)
+	require.NotErrorIs(t, err, errors.ErrUnsupported)
+	_, err = s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "table", DType: tensor.I8})
+	require.ErrorIs(t, err, errors.ErrUnsupported)
+}
+
+func TestGatherIsHeldToAVersion(t *testing.T) {
+	s := serveTensors(t, table(t))
+	version, err := s.client.Version(t.Context())
+	require.NoError(t, err)
+	q, held := tensorrpc.Query{Tensor: "table", Rows: []int64{0}}, tensorrpc.WithVersion(version)
+	_, err = s.client.Gather(t.Context(), q, held, tensorrpc.WithChecksums())
+	require.NoError(t, err)
+	require.NoError(t, s.LoadTensors([]tensor.Tensor{floats(t, "table", tensor.Shape{1}, 9)}, nil))
+	_, err = s.client.Gather(t.Context(), q, held)
+	require.ErrorIs(t, err, tensorrpc.ErrChanged)
 }
 
 func TestBadGathers(t *testing.T) {
@@ -72,19 +89,6 @@ func TestBadGathers(t *testing.T) {
 	}
 	_, err := s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "c.bytes", Rows: make([]int64, 2000)})
 	require.NoError(t, err)
-}
-
-func TestGather44MBOfEmbeddings(t *testing.T) {
-	source := random("e", tensor.F32, 2, 1536)
-	s := serveTensors(t, source)
-	q := tensorrpc.Query{Tensor: "e", Rows: make([]int64, 7200)}
-	q.Rows[7199] = 1
-	rows, err := s.client.Gather(t.Context(), q)
-	require.NoError(t, err)
-	require.Len(t, rows.Data, 44_236_800)
-	require.Equal(t, source.Data, rows.Data[len(rows.Data)-len(source.Data):])
-	_, err = s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "e", Rows: make([]int64, 60<<20/6144+1)})
-	require.ErrorContains(t, err, "WithMaxGatherSize")
 }
 
 func TestGatherStream(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
@@ -84,6 +85,7 @@ func TestMapFallsBackToStreaming(t *testing.T) {
 		"switched off":  {start(socket(t), tensorrpc.WithoutHandOver()), []tensorrpc.Option{cube}, false},
 		"converted":     {plain, []tensorrpc.Option{cube, tensorrpc.WithDType(tensor.F16)}, false},
 		"columns":       {plain, []tensorrpc.Option{tensorrpc.WithRank("d.cube", 1, 1, 2)}, false},
+		"arena":         {plain, []tensorrpc.Option{cube, tensorrpc.WithArena(arena.New())}, false},
 		"in memory":     {plain, nil, false},
 		"partly hidden": {guarded, []tensorrpc.Option{cube}, false},
 		"all visible":   {guarded, []tensorrpc.Option{cube, asAdmin}, true},

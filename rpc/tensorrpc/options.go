@@ -23,7 +23,7 @@ import (
 // any of them all are chosen. They add up: tensors come in the order of the
 // options, those of one glob in the order of their names, and each tensor belongs
 // to the first option that chooses it. A name or glob that chooses nothing is an
-// error.
+// error, and so is a slice only of tensors that earlier options have chosen.
 type Option func(*config)
 
 // WithNames chooses whole tensors by name. An empty list does not mean all: it is an
@@ -67,8 +67,11 @@ func WithSlice(name string, dim int, start, stop int64) Option {
 // with WithMatch("*") to get the other tensors whole.
 func WithRank(glob string, dim, rank, ranks int) Option {
 	return func(c *config) {
-		if dim < 0 || dim > math.MaxInt32 || rank < 0 || rank >= ranks || ranks > math.MaxInt32 {
-			c.err = fmt.Errorf("%w: rank %d of %d in dimension %d", tensor.ErrRange, rank, ranks, dim)
+		switch {
+		case dim < 0 || dim > math.MaxInt32:
+			c.err = fmt.Errorf("%w: there is no dimension %d: they count from 0", tensor.ErrRange, dim)
+		case rank < 0 || rank >= ranks || ranks > math.MaxInt32:
+			c.err = fmt.Errorf("%w: there is no rank %d of %d: they count from 0", tensor.ErrRange, rank, ranks)
 		}
 		c.selections = append(c.selections, msg.Selection{
 			Match: wire.Some(glob), Dim: wire.Some(uint32(dim)), Rank: wire.Some(uint32(rank)), Ranks: wire.Some(uint32(ranks)),
@@ -78,7 +81,8 @@ func WithRank(glob string, dim, rank, ranks int) Option {
 
 // WithDType has the float tensors converted to d, as by [tensor.Convert], and
 // leaves the others as they are. The zero DType converts nothing. [WithWarnings]
-// hears of each tensor in which a value becomes infinite or NaN.
+// hears of each tensor in which a value becomes infinite or NaN. For gathered rows,
+// set [Query.DType] instead.
 func WithDType(d tensor.DType) Option {
 	return func(c *config) { c.dtype = dtypeName(d) }
 }
@@ -95,7 +99,7 @@ func dtypeName(d tensor.DType) string {
 func WithShardSize(bytes int) Option {
 	return func(c *config) {
 		if c.shardSize = bytes; bytes < 1 || bytes > shard.MaxSize {
-			c.err = fmt.Errorf("a shard size of %d is not within 1 to %d", bytes, shard.MaxSize)
+			c.err = fmt.Errorf("a shard size of %d is not within 1 to %d (tensorrpc.WithShardSize)", bytes, shard.MaxSize)
 		}
 	}
 }
@@ -106,8 +110,8 @@ func WithShardSize(bytes int) Option {
 // and fail with [ErrCorrupt]. Listings, keys and pushes are checked in any case.
 func WithChecksums() Option { return func(c *config) { c.checksums = true } }
 
-// WithVersion makes a pull fail with [ErrChanged] unless the catalogue has this
-// version. It keeps several pulls, those of a job's ranks say, to the same content.
+// WithVersion makes a pull or a gather fail with [ErrChanged] unless the catalogue has this
+// version. It keeps several calls, those of a job's ranks say, to the same content.
 // The version comes from [Client.Version] or a pull. An empty one, as [Client.List]
 // and a hand-over give, is an error.
 func WithVersion(version string) Option {
@@ -125,9 +129,9 @@ func WithVersion(version string) Option {
 func WithLocalVersion() Option { return func(c *config) { c.localVersion = true } }
 
 // WithRetryTimeout sets for how long a pull that has begun tries to resume without
-// getting a shard, and after how long a server's silence counts as a failure. The
-// default is 30 seconds; 0 gives a server up at its first failure, and leaves
-// silence to the context.
+// getting a shard. The default is 30 seconds; 0 gives a server up at its first
+// failure. Silence for that long is a failure too, but a lone server may always be
+// silent for 30 seconds.
 func WithRetryTimeout(d time.Duration) Option { return func(c *config) { c.retry = max(d, 0) } }
 
 // WithMaxSize limits the bytes that a pull accepts. For [Client.Pull] the default
@@ -142,9 +146,9 @@ func orNoLimit(bytes int64) int64 {
 	return bytes
 }
 
-// WithCallOptions passes options, such as [rpc.WithMetadata], to each RPC.
-func WithCallOptions(opts ...rpc.CallOption) Option {
-	return func(c *config) { c.call = append(c.call, opts...) }
+// WithCallMetadata sends md with each RPC, as [rpc.WithMetadata] does.
+func WithCallMetadata(md rpc.Metadata) Option {
+	return func(c *config) { c.call = append(c.call, rpc.WithMetadata(md)) }
 }
 
 // WithProgress has report called as a transfer starts and after each shard, with
@@ -160,19 +164,23 @@ func WithWarnings(warn func(text string)) Option { return func(c *config) { c.wa
 
 // WithArena puts tensors, shards or gathered rows in a, where they live until its
 // Reset or Close. Tensors and shards start at a's alignment.
-func WithArena(a *arena.Arena) Option { return func(c *config) { c.arena = a } }
+func WithArena(a *arena.Arena) Option {
+	return func(c *config) { c.arena = a; c.needs(a != nil, "WithArena") }
+}
 
 // WithDestination makes [Client.Pull] read each tensor straight into the memory
 // that place returns for it, which must have at least its Size. place is called
 // once for each tensor, in order, before any of their bytes are read. It must not
 // change the Shape.
 func WithDestination(place func(store.Info) ([]byte, error)) Option {
-	return func(c *config) { c.destination = place }
+	return func(c *config) { c.destination = place; c.needs(place != nil, "WithDestination") }
 }
 
 // WithRing makes a [Stream] put each shard at the start of a slot of r, and wait
 // while none is free. The consumer releases each [Shard.Slot].
-func WithRing(r *arena.Ring) Option { return func(c *config) { c.ring = r } }
+func WithRing(r *arena.Ring) Option {
+	return func(c *config) { c.ring = r; c.needs(r != nil, "WithRing") }
+}
 
 // WithDirectIO makes [StreamFile] read with O_DIRECT, past the page cache. Where
 // the system or the file system refuses, it reads the mapping as usual.

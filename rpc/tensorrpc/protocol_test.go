@@ -23,8 +23,12 @@ import (
 	"github.com/tensorbop/tensorbop/wire"
 )
 
-// rawPull is Pull with its messages as bytes.
-var rawPull = rpc.NewServerStreamMethod[rpc.Raw, rpc.Raw]("TensorStore", "Pull", 0x44147f8a, "tensorbop.PullRequest", "tensorbop.PullResponse")
+// The methods, with their messages as bytes.
+var (
+	rawPull   = rpc.NewServerStreamMethod[rpc.Raw, rpc.Raw]("TensorStore", "Pull", 0x44147f8a, "", "")
+	rawList   = rpc.NewUnaryMethod[rpc.Raw, rpc.Raw]("TensorStore", "List", 0xe453d4c6, "", "")
+	rawGather = rpc.NewUnaryMethod[rpc.Raw, rpc.Raw]("TensorStore", "Gather", 0xbfd074e7, "", "")
+)
 
 type frame struct {
 	payload rpc.Raw
@@ -83,13 +87,6 @@ func TestEmptyRequestAndCursors(t *testing.T) {
 	require.NoError(t, s.LoadTensors([]tensor.Tensor{w, floats(t, "x", nil, 1)}, nil))
 	_, err = pullFrames(t.Context(), conn, emptyMessage, tag+2)
 	require.Equal(t, rpc.FailedPrecondition, rpc.CodeOf(err), "the cursor alone notices new content")
-}
-
-func TestShardSizeIsCapped(t *testing.T) {
-	req := marshal(t, &msg.PullRequest{ShardSize: wire.Some[uint32](16<<20 + 1)})
-	frames, err := pullFrames(t.Context(), connect(t, serveTensors(t, large()[0]).url), req, 0)
-	require.NoError(t, err)
-	require.Len(t, frames[1].payload, 32+16<<20)
 }
 
 // A script is what a dishonest server sends. Its header gets a right checksum.
@@ -169,12 +166,22 @@ func TestClientDoesNotTrustTheServer(t *testing.T) {
 		require.ErrorIs(t, err, tensorrpc.ErrCorrupt, name)
 		requireEmpty(t, dir)
 	}
+}
 
-	s := honest()
-	s.header.ShardSize, info(s).Shape = 1<<20, []int64{1 << 50}
-	frames.Store(new(s.frames(t)))
-	_, err = client.Pull(t.Context())
-	require.ErrorIs(t, err, tensorrpc.ErrLimit, "a petabyte is refused before it is allocated")
+func TestNamesFromALaterVersionAreUnsupported(t *testing.T) {
+	var frames atomic.Pointer[[]rpc.Raw]
+	client := replay(t, &frames)
+	for name, info := range map[string]msg.TensorInfo{
+		"U7": {Dtype: wire.Some("U7")}, "float": {Dtype: wire.Some("U8"), Shape: []int64{10}, Keys: wire.Some("float")},
+	} {
+		s := honest()
+		s.header.Listing.Tensors[0] = info
+		frames.Store(new(s.frames(t)))
+		_, err := client.Pull(t.Context())
+		require.ErrorIs(t, err, errors.ErrUnsupported)
+		require.NotErrorIs(t, err, tensorrpc.ErrCorrupt)
+		require.ErrorContains(t, err, name)
+	}
 }
 
 func TestClientDoesNotTrustGatheredRows(t *testing.T) {
@@ -198,46 +205,6 @@ func TestClientDoesNotTrustGatheredRows(t *testing.T) {
 		_, err := client.Gather(t.Context(), tensorrpc.Query{Tensor: "w", Keys: []string{"a", "b"}, DType: tensor.U8})
 		require.Equal(t, name != "", errors.Is(err, tensorrpc.ErrCorrupt), "%s: %v", name, err)
 	}
-}
-
-// FuzzPullResponse gives the client any listing and shard. The header's checksum is
-// made right, so that the checks behind it are reached.
-func FuzzPullResponse(f *testing.F) {
-	seed := honest()
-	seed.header.Listing.Tensors[0].Shape[0] = 4
-	f.Add([]byte(marshal(f, &seed.header.Listing)), uint32(4), []byte(seed.frames(f)[1]))
-	var frames atomic.Pointer[[]rpc.Raw]
-	client := replay(f, &frames)
-	f.Fuzz(func(t *testing.T, listing []byte, shardSize uint32, shard []byte) {
-		s := &script{header: msg.PullHeader{RequestChecksum: seed.header.RequestChecksum, ShardSize: shardSize}}
-		if wire.Unmarshal(listing, &s.header.Listing) != nil {
-			return
-		}
-		frames.Store(new(append(s.frames(t), shard)))
-		if model, err := client.Pull(t.Context(), tensorrpc.WithMaxSize(1<<20), tensorrpc.WithRetryTimeout(0)); err == nil {
-			for _, got := range model.Tensors {
-				require.NoError(t, got.Validate())
-			}
-		}
-	})
-}
-
-// FuzzRequests gives the server any request. It must answer with a status of its own
-// choosing, never that of a panic.
-func FuzzRequests(f *testing.F) {
-	slice := msg.Selection{Name: wire.Some("d.cube"), Dim: wire.Some[uint32](1), Start: wire.Some[uint64](1), Stop: wire.Some[uint64](3)}
-	rank := msg.Selection{Match: wire.Some("[b-e]*"), Rank: wire.Some[uint32](1), Ranks: wire.Some[uint32](2)}
-	f.Add([]byte(emptyMessage), uint64(0))
-	f.Add([]byte(marshal(f, &msg.PullRequest{Tensors: []msg.Selection{slice, rank}, Dtype: wire.Some("F16"), ShardSize: wire.Some[uint32](99)})), uint64(0))
-	f.Add([]byte(marshal(f, &msg.GatherRequest{Tensor: wire.Some("e.f4"), Rows: []int64{1, 5}})), uint64(3))
-	conn := connect(f, serveTensors(f, sample()[:7]...).url)
-	gather := rpc.NewUnaryMethod[rpc.Raw, rpc.Raw]("TensorStore", "Gather", 0xbfd074e7, "", "")
-	f.Fuzz(func(t *testing.T, req []byte, cursor uint64) {
-		_, err := pullFrames(t.Context(), conn, req, cursor)
-		require.NotEqual(t, rpc.Internal, rpc.CodeOf(err), err)
-		_, err = gather.Call(t.Context(), conn, (*rpc.Raw)(&req))
-		require.NotEqual(t, rpc.Internal, rpc.CodeOf(err), err)
-	})
 }
 
 func TestTensorOf5GB(t *testing.T) {

@@ -2,83 +2,18 @@ package tensorrpc
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"math"
 	"sync"
 
 	"github.com/tensorbop/tensorbop/arena"
-	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
-	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
 // heapAlign is the alignment of tensors and shards on the Go heap: a cache line.
 const heapAlign = 64
-
-// A Model is tensors that have been pulled or mapped.
-type Model struct {
-	// Tensors are in the order in which they were chosen.
-	Tensors []tensor.Tensor
-	// Metadata is the catalogue's. It is never nil.
-	Metadata map[string]string
-	// Version identifies the catalogue's content. It is empty after a hand-over.
-	Version string
-
-	byName   map[string]tensor.Tensor
-	mappings []*mmap.Mapping
-}
-
-// newModel returns a model whose tensors have no bytes yet.
-func newModel(l *Listing) *Model {
-	m := &Model{Tensors: make([]tensor.Tensor, len(l.Tensors)), Metadata: l.Metadata, Version: l.Version}
-	for i, t := range l.Tensors {
-		m.Tensors[i] = tensor.Tensor{Name: t.Name, DType: t.DType, Shape: t.Shape}
-	}
-	return m
-}
-
-func (m *Model) index() *Model {
-	m.byName = make(map[string]tensor.Tensor, len(m.Tensors))
-	for _, t := range m.Tensors {
-		m.byName[t.Name] = t
-	}
-	return m
-}
-
-// Tensor returns a tensor, or an error that matches [store.ErrNoTensor].
-func (m *Model) Tensor(name string) (tensor.Tensor, error) {
-	t, ok := m.byName[name]
-	if !ok {
-		return t, fmt.Errorf("tensorrpc: %w: %q", store.ErrNoTensor, name)
-	}
-	return t, nil
-}
-
-// Mapped reports whether the tensors are views of files that the server handed over.
-func (m *Model) Mapped() bool { return len(m.mappings) > 0 }
-
-// Unchanged returns an error that matches [ErrChanged] if a file that was handed
-// over has since been written to, which changes the tensors under their users.
-func (m *Model) Unchanged() error {
-	for _, mapping := range m.mappings {
-		if err := mapping.Unchanged(); err != nil {
-			return failed(err)
-		}
-	}
-	return nil
-}
-
-// Close unmaps the files that were handed over, after which their tensors must not
-// be used. A model that was pulled need not be closed.
-func (m *Model) Close() (err error) {
-	for _, mapping := range m.mappings {
-		err = errors.Join(err, mapping.Close())
-	}
-	return err
-}
 
 // Pull fetches whole tensors. Each has garbage-collected memory of its own, which
 // starts at a multiple of 64, unless [WithArena] or [WithDestination] supplies it.
@@ -102,7 +37,7 @@ func (c *Client) pull(ctx context.Context, config *config) (*Model, error) {
 		return nil, err
 	}
 	defer p.close()
-	sink := &memorySink{model: newModel(p.listing), infos: p.listing.Tensors, arena: config.arena}
+	sink := &memorySink{model: newModel(p.listing), infos: p.listing.Tensors, arena: config.arena, early: map[int][]Shard{}}
 	if config.destination != nil {
 		if err := sink.supply(config.destination); err != nil {
 			return nil, err
@@ -114,13 +49,24 @@ func (c *Client) pull(ctx context.Context, config *config) (*Model, error) {
 	return sink.model.index(), nil
 }
 
-// A memorySink takes a tensor's memory only when its turn has come, so that a
-// server cannot claim much by announcing it.
+// A tensor's memory is taken from the heap only if it is at most trustedSize plus
+// trustFactor times the bytes that the pull has received. Untouched pages would not
+// do as a bound, since the runtime clears all of a block of which it reuses any part.
+const (
+	trustedSize = shard.MaxSize
+	trustFactor = 8
+)
+
+// A memorySink takes a tensor's memory only when its turn has come, and holds back
+// the first shards of a large one, so that a server cannot claim much by announcing it.
 type memorySink struct {
 	mu    sync.Mutex
 	model *Model
 	infos []store.Info
 	arena *arena.Arena
+
+	received int64
+	early    map[int][]Shard // by tensor: those that came before it had memory
 }
 
 func (s *memorySink) supply(destination func(store.Info) ([]byte, error)) error {
@@ -138,19 +84,53 @@ func (s *memorySink) supply(destination func(store.Info) ([]byte, error)) error 
 	return nil
 }
 
-func (s *memorySink) place(span shard.Span, _ func() []byte) (dst []byte, err error) {
+func (s *memorySink) place(span shard.Span, _ func() []byte) ([]byte, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	t := &s.model.Tensors[span.Tensor]
-	if t.Data == nil {
-		if t.Data, err = allocate(s.arena, s.infos[span.Tensor].Size()); err != nil {
-			return nil, fmt.Errorf("tensor %q: %w", t.Name, err)
-		}
+	data, err := s.memoryOf(span.Tensor)
+	switch {
+	case err != nil:
+		return nil, err
+	case data == nil:
+		return make([]byte, span.Size), nil
 	}
-	return t.Data[span.Offset:][:span.Size], nil
+	return data[span.Offset:][:span.Size], nil
 }
 
-func (*memorySink) keep(shard.Span, []byte) error { return nil }
+func (s *memorySink) keep(span shard.Span, got []byte) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.received += int64(span.Size)
+	data, err := s.memoryOf(span.Tensor)
+	switch {
+	case data == nil:
+		s.early[span.Tensor] = append(s.early[span.Tensor], Shard{Offset: span.Offset, Data: got})
+	case &data[span.Offset] != &got[0]:
+		copy(data[span.Offset:], got)
+	}
+	return err
+}
+
+// memoryOf returns the bytes of tensor i, or nil if it is too soon to allocate them.
+// It never is once all of them have been received.
+func (s *memorySink) memoryOf(i int) (data []byte, err error) {
+	t := &s.model.Tensors[i]
+	if t.Data != nil {
+		return t.Data, nil
+	}
+	size := s.infos[i].Size()
+	if s.arena == nil && (size-trustedSize)/trustFactor > s.received {
+		return nil, nil
+	}
+	if t.Data, err = allocate(s.arena, size); err != nil {
+		return nil, fmt.Errorf("tensor %q: %w", t.Name, err)
+	}
+	for _, shard := range s.early[i] {
+		copy(t.Data[shard.Offset:], shard.Data)
+	}
+	delete(s.early, i)
+	return t.Data, nil
+}
 
 // allocate returns aligned memory from a, or from the heap if a is nil.
 func allocate(a *arena.Arena, size int64) ([]byte, error) {

@@ -94,15 +94,17 @@ func (p *pull) copyKeys(w *store.TensorWriter, i int) error {
 	stop := row + uint64(info.Shape[0])
 	return p.persist(func(r *reader) error {
 		r.hangUp() // the shards would wait unread, and the server time out
+		ctx, dog := watch(p.ctx, p.silence())
+		defer dog.close()
 		req := &msg.KeysRequest{Tensor: wire.Some(info.Name), Version: p.request.Version, Start: wire.Some(row), Stop: wire.Some(stop)}
-		call, err := msg.TensorStoreKeysMethod.Call(p.ctx, r.conn, req, append(slices.Clip(p.config.call), rpc.WithReuse())...)
+		call, err := msg.TensorStoreKeysMethod.Call(ctx, r.conn, req, append(slices.Clip(p.config.call), rpc.WithReuse())...)
 		if err != nil {
-			return err
+			return dog.stop(err)
 		}
 		defer call.Close()
-		for row != stop {
+		for ; row != stop; dog.start() {
 			keys, err := nextKeys(call, info.Name, row, stop)
-			if err != nil {
+			if err := dog.stop(err); err != nil {
 				return fmt.Errorf("the keys of tensor %q: %w", info.Name, err)
 			}
 			if err := store.AddKeys(w, keys...); err != nil {
@@ -110,7 +112,7 @@ func (p *pull) copyKeys(w *store.TensorWriter, i int) error {
 			}
 			row, r.patience = row+uint64(len(keys)), patience{}
 		}
-		return atEnd(call.ReceiveFunc(skipFrame))
+		return atEnd(dog.stop(call.ReceiveFunc(skipFrame)))
 	})
 }
 

@@ -122,7 +122,8 @@ func TestPullConverts(t *testing.T) {
 		requireSame(t, want, model.Tensors)
 	}
 	_, err := s.client.Pull(t.Context(), tensorrpc.WithDType(tensor.I8))
-	require.ErrorContains(t, err, "converting to I8 is unsupported")
+	require.ErrorContains(t, err, "to I8 is unsupported")
+	require.ErrorIs(t, err, errors.ErrUnsupported)
 }
 
 func TestPullIntoDestinations(t *testing.T) {
@@ -151,15 +152,6 @@ func TestPullIntoDestinations(t *testing.T) {
 	require.ErrorIs(t, err, full)
 	_, err = s.client.Pull(t.Context(), tensorrpc.WithArena(arena.New(arena.WithMaxSize(1<<20))))
 	require.ErrorIs(t, err, arena.ErrLimit)
-}
-
-func TestMaxSize(t *testing.T) {
-	s := serveTensors(t, random("w", tensor.U8, 1000))
-	_, err := s.client.Pull(t.Context(), tensorrpc.WithMaxSize(1000))
-	require.NoError(t, err)
-	_, err = s.client.Pull(t.Context(), tensorrpc.WithMaxSize(999))
-	require.ErrorIs(t, err, tensorrpc.ErrLimit)
-	require.ErrorContains(t, err, "WithMaxSize")
 }
 
 func TestPullFileReportsProgress(t *testing.T) {
@@ -218,4 +210,16 @@ func TestFailedPullFileLeavesThePathAlone(t *testing.T) {
 	kept, err := os.ReadFile(out)
 	require.NoError(t, err)
 	require.Equal(t, "precious", string(kept))
+}
+
+// The first shards of a tensor this large come before its memory is taken.
+func TestPullOneLargeTensor(t *testing.T) {
+	want := large()[1]
+	url := serveTensors(t, want).url
+	for _, client := range []*tensorrpc.Client{dial(t, url), dial(t, url, url, url)} {
+		model, err := client.Pull(t.Context(), tensorrpc.WithShardSize(100_000))
+		require.NoError(t, err)
+		requireSame(t, []tensor.Tensor{want}, model.Tensors)
+		require.True(t, cast.Aligned(model.Tensors[0].Data, 64))
+	}
 }

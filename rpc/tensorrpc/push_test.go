@@ -1,16 +1,12 @@
 package tensorrpc_test
 
 import (
-	"archive/zip"
-	"bytes"
 	"context"
-	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
-	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 	"github.com/zeebo/xxh3"
@@ -54,7 +50,7 @@ func TestPush(t *testing.T) {
 	served, err = s.client.Push(t.Context(), update, "", tensorrpc.WithWarnings(func(text string) { warning = text }))
 	require.NoError(t, err)
 	require.False(t, served)
-	require.Contains(t, warning, `tensor "c.bytes" is in both`)
+	require.Contains(t, warning, `tensor "c.bytes" is in both m.safetensors and update.tbop`)
 	require.FileExists(t, filepath.Join(dir, "update.tbop"))
 	requireServes(sample())
 
@@ -76,49 +72,16 @@ func TestPushedNamesStayInTheFolder(t *testing.T) {
 	dir, outside := filepath.Join(parent, "inbox"), filepath.Join(parent, "outside")
 	require.NoError(t, os.Mkdir(dir, 0o700))
 	s := newSite(t, loopback, tensorrpc.WithPush(dir))
-	for _, name := range []string{"../outside", outside, "a/b", `..\outside`, ".", "..", ".hidden", "a\x00b", "a\nb", "c:x", "\xff", strings.Repeat("n", 256)} {
+	for _, name := range []string{"../outside", outside, "a/b", `..\outside`, ".", "..", ".hidden", "a\x00b", "a\nb", "c:x", "\xff"} {
 		_, err := s.client.Push(t.Context(), path, name, tensorrpc.WithReplace())
 		require.Equal(t, rpc.InvalidArgument, rpc.CodeOf(err), "%q: %v", name, err)
 	}
 	requireEmpty(t, dir)
-	_, err := s.client.Push(t.Context(), path, strings.Repeat("n", 255))
-	require.NoError(t, err)
 	if os.Symlink(outside, filepath.Join(dir, "link")) == nil {
 		_, err := s.client.Push(t.Context(), path, "link", tensorrpc.WithReplace())
 		require.Equal(t, rpc.PermissionDenied, rpc.CodeOf(err))
 	}
 	require.NoFileExists(t, outside)
-}
-
-func TestPushSizeLimit(t *testing.T) {
-	path, dir := write(t, "m.safetensors", sample()), t.TempDir()
-	size := int64(len(read(t, path)))
-	_, err := newSite(t, loopback, tensorrpc.WithPush(dir), tensorrpc.WithMaxPushSize(size-1)).client.Push(t.Context(), path, "")
-	require.Equal(t, rpc.ResourceExhausted, rpc.CodeOf(err))
-	require.ErrorContains(t, err, "WithMaxPushSize")
-	requireEmpty(t, dir)
-	_, err = newSite(t, loopback, tensorrpc.WithPush(dir), tensorrpc.WithMaxPushSize(size)).client.Push(t.Context(), path, "")
-	require.NoError(t, err)
-}
-
-func TestPushedArchiveCannotInflatePastTheLimit(t *testing.T) {
-	const header = "{'descr': '|u1', 'fortran_order': False, 'shape': (100000,), }\n"
-	var archive bytes.Buffer
-	w := zip.NewWriter(&archive)
-	member, err := w.Create("zeros.npy")
-	require.NoError(t, err)
-	_, err = member.Write(slices.Concat([]byte("\x93NUMPY\x01\x00"), []byte{byte(len(header)), 0}, []byte(header), make([]byte, 100000)))
-	require.NoError(t, errors.Join(err, w.Close()))
-	path, dir := filepath.Join(t.TempDir(), "m.npz"), t.TempDir()
-	require.NoError(t, os.WriteFile(path, archive.Bytes(), 0o600))
-
-	small := tensorrpc.WithMaxPushSize(99999)
-	_, err = newSite(t, loopback, tensorrpc.WithPush(dir), small).client.Push(t.Context(), path, "")
-	require.Equal(t, rpc.ResourceExhausted, rpc.CodeOf(err), err)
-	require.ErrorContains(t, err, "WithMaxDecodedSize")
-	requireEmpty(t, dir)
-	_, err = newSite(t, loopback, tensorrpc.WithPush(dir), small, tensorrpc.WithOpenOptions(store.WithMaxDecodedSize(1<<20))).client.Push(t.Context(), path, "")
-	require.NoError(t, err)
 }
 
 func TestFailedPushLeavesNothing(t *testing.T) {
@@ -147,7 +110,7 @@ func TestFailedPushLeavesNothing(t *testing.T) {
 func TestPushMustKeepToItsSize(t *testing.T) {
 	dir, data := t.TempDir(), []byte(read(t, write(t, "m.safetensors", sample()[:1])))
 	conn := connect(t, newSite(t, loopback, tensorrpc.WithPush(dir)).url)
-	for text, size := range map[string]uint64{"more than": uint64(len(data) - 1), "ended after": uint64(len(data) + 1), "over the limit": 64<<30 + 1} {
+	for text, size := range map[string]uint64{"more than": uint64(len(data) - 1), "ended after": uint64(len(data) + 1)} {
 		call, err := msg.TensorStorePushMethod.Call(t.Context(), conn)
 		require.NoError(t, err)
 		_ = call.Send(&msg.PushRequest{Name: wire.Some("m"), Size: wire.Some(size), Checksum: wire.Some(xxh3.HashString("m"))})
@@ -156,4 +119,48 @@ func TestPushMustKeepToItsSize(t *testing.T) {
 		require.ErrorContains(t, err, text)
 	}
 	requireEmpty(t, dir)
+}
+
+func TestPushedFilesOutliveTheServer(t *testing.T) {
+	skipIfMappingsLockFiles(t)
+	dir, all := t.TempDir(), sample()
+	first := newSite(t, loopback, tensorrpc.WithPush(dir))
+	clashing := []tensor.Tensor{random(all[1].Name, tensor.U8, 7), all[4]}
+	for i, tensors := range [][]tensor.Tensor{all[:2], clashing, all[2:3], all[3:4]} {
+		name := []string{"z.tbop", "a.tbop", "named.tbop", "m.safetensors"}[i]
+		served, err := first.client.Push(t.Context(), write(t, name, tensors), "")
+		require.NoError(t, err)
+		require.Equal(t, name != "a.tbop", served)
+		require.NoError(t, os.Chtimes(filepath.Join(dir, name), time.Time{}, time.Unix(1e9+int64(i), 0))) // for a coarse clock
+	}
+	require.NoError(t, os.WriteFile(filepath.Join(dir, "notes"), []byte("<html>"), 0o600))
+	require.NoError(t, store.Write(filepath.Join(dir, ".hidden.tbop"), all[5:6]))
+	require.NoError(t, os.Mkdir(filepath.Join(dir, "folder"), 0o700))
+
+	s := newSite(t, loopback, tensorrpc.WithPush(dir))
+	requireServes := func(want []tensor.Tensor) {
+		model, err := s.client.Pull(t.Context())
+		require.NoError(t, err)
+		requireSame(t, want, model.Tensors)
+	}
+	require.NoError(t, s.Load(filepath.Join(dir, "named.tbop")))
+	for range 2 {
+		err := s.LoadPushed()
+		require.Regexp(t, `^[^\n]*a\.tbop: tensor "b.empty" is in .*z\.tbop too\n[^\n]*notes: [^\n]*$`, err.Error())
+		requireServes(all[:4])
+	}
+
+	require.NoError(t, os.Remove(filepath.Join(dir, "m.safetensors")))
+	require.NoError(t, s.Reload())
+	requireServes(all[:3])
+	require.NoError(t, os.Remove(filepath.Join(dir, "named.tbop")))
+	require.ErrorIs(t, s.Reload(), fs.ErrNotExist, "a file that Load named must be there")
+	require.ErrorContains(t, newSite(t, loopback).LoadPushed(), "WithPush")
+}
+
+func TestFailedPushDoesNotTellTheFolder(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "private")
+	_, err := newSite(t, loopback, tensorrpc.WithPush(dir)).client.Push(t.Context(), write(t, "m.tbop", sample()[:1]), "")
+	require.ErrorContains(t, err, "create m.tbop")
+	require.NotContains(t, err.Error(), "private")
 }

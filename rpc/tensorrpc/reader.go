@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/binary"
 	"slices"
-	"time"
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
@@ -36,8 +35,7 @@ type reader struct {
 	patience
 
 	call     *rpc.ServerStreamCall[msg.PullResponse] // nil between calls
-	cancel   context.CancelCauseFunc
-	watchdog *time.Timer // cancels the call, if another replica could take over
+	watchdog *watchdog                               // likewise
 
 	// The shard that is being read.
 	span    shard.Span
@@ -46,17 +44,14 @@ type reader struct {
 	receive func(*rpc.Payload) error // r.parse, bound once
 }
 
-var errSilent = rpc.Errorf(rpc.Unavailable, "the replica has gone silent (see tensorrpc.WithRetryTimeout)")
-
-// open starts a call, and with guard a watchdog over it, which is running.
-func (r *reader) open(ctx context.Context, req *msg.PullRequest, cursor uint64, guard bool) (err error) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	if r.cancel = cancel; guard {
-		r.watchdog = time.AfterFunc(r.pull.config.retry, func() { cancel(errSilent) })
-	}
+// open starts a call, and a wait for its first frame.
+func (r *reader) open(ctx context.Context, req *msg.PullRequest, cursor uint64) (err error) {
+	ctx, r.watchdog = watch(ctx, r.pull.silence())
 	opts := append(slices.Clip(r.pull.config.call), rpc.WithCursor(cursor))
-	r.call, err = msg.TensorStorePullMethod.Call(ctx, r.conn, req, opts...)
-	return err
+	if r.call, err = msg.TensorStorePullMethod.Call(ctx, r.conn, req, opts...); err != nil {
+		return r.watchdog.stop(err)
+	}
+	return nil
 }
 
 // hangUp ends the call, if there is one.
@@ -64,31 +59,24 @@ func (r *reader) hangUp() {
 	if r.call != nil {
 		r.call.Close()
 	}
-	if r.cancel != nil {
-		r.cancel(nil)
+	if r.watchdog != nil {
+		r.watchdog.close()
 	}
-	r.call, r.cancel, r.watchdog = nil, nil, nil
+	r.call, r.watchdog = nil, nil
 }
 
 // next passes the next frame to read, after starting a call for the shards from n
 // up to end if there is none.
-func (r *reader) next(n, end int64, read func(*rpc.Payload) error) (err error) {
-	p := r.pull
-	if r.call == nil {
+func (r *reader) next(n, end int64, read func(*rpc.Payload) error) error {
+	if p := r.pull; r.call == nil {
 		req := p.request
 		req.LastFrame = wire.Some(uint64(end + 1))
-		err = r.open(p.ctx, &req, shard.Cursor(p.tag, n+1), p.replicated && p.config.retry > 0)
-	} else if r.watchdog != nil {
-		r.watchdog.Reset(p.config.retry)
+		if err := r.open(p.ctx, &req, shard.Cursor(p.tag, n+1)); err != nil {
+			return err
+		}
 	}
-	if err == nil {
-		err = r.call.ReceiveFunc(read)
-	}
-	if r.watchdog != nil && !r.watchdog.Stop() {
-		r.since = time.Now().Add(-p.config.retry) // it has had its time
-		return errSilent
-	}
-	return err
+	r.watchdog.start()
+	return r.watchdog.stop(r.call.ReceiveFunc(read))
 }
 
 // read reads shard n into dst, which has its size.
@@ -111,6 +99,11 @@ func (r *reader) read(n, end int64, span shard.Span, dst []byte) error {
 }
 
 func (r *reader) parse(p *rpc.Payload) error {
+	// A frame that has begun may take its time on a slow link, unless another replica
+	// could send it. The connection's stall timeout covers one that stops.
+	if !r.pull.replicated {
+		_ = r.watchdog.stop(nil) // next asks again
+	}
 	head, le := r.head[:], binary.LittleEndian
 	if p.Len() != len(head)+len(r.dst) {
 		return r.damaged("was due, and a frame of another size came")

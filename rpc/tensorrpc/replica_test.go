@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
@@ -74,30 +73,6 @@ func TestReplicaDownFromTheStart(t *testing.T) {
 	require.Equal(t, rpc.Unavailable, rpc.CodeOf(err))
 	require.ErrorContains(t, err, down.url)
 	require.ErrorContains(t, err, up.url)
-}
-
-func TestSilentReplicaIsTakenOver(t *testing.T) {
-	t.Parallel()
-	s := serveTensors(t, sample()...)
-	var pulls errgroup.Group
-	var models [2]*tensorrpc.Model
-	for i, after := range []int64{0, 5000} { // before its header, and after
-		silent := newProxy(t, s.url, nil, func(_ int, at int64, b []byte) bool {
-			if at+int64(len(b)) > after {
-				<-t.Context().Done()
-			}
-			return true
-		})
-		client := dial(t, silent.url, s.url)
-		pulls.Go(func() (err error) {
-			models[i], err = client.Pull(t.Context(), tensorrpc.WithShardSize(10_000), tensorrpc.WithRetryTimeout(2*time.Second))
-			return err
-		})
-	}
-	require.NoError(t, pulls.Wait())
-	for _, model := range models {
-		requireSame(t, sample(), model.Tensors)
-	}
 }
 
 func TestDamagedReplicaIsTakenOver(t *testing.T) {

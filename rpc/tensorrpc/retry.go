@@ -3,15 +3,17 @@ package tensorrpc
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/tensorbop/tensorbop/rpc"
 )
 
 const (
-	maxDamaged = 2 // how often in a row something that came damaged is asked for again
-	minDelay   = 10 * time.Millisecond
-	maxDelay   = time.Second
+	defaultRetry = 30 * time.Second
+	maxDamaged   = 2 // how often in a row something that came damaged is asked for again
+	minDelay     = 10 * time.Millisecond
+	maxDelay     = time.Second
 )
 
 // A patience decides whether to try a server again. It is zeroed by progress.
@@ -43,6 +45,14 @@ func (p *patience) pause(ctx context.Context) error {
 	case <-ctx.Done():
 	}
 	return ctx.Err()
+}
+
+// giveUp returns the error of a replica that is not tried again after err.
+func (p *pull) giveUp(r *reader, err error) error {
+	if rpc.CodeOf(err) == rpc.Unavailable && !errors.Is(err, errSilent) {
+		err = fmt.Errorf("%w (gave up resuming after %v; try for longer with tensorrpc.WithRetryTimeout)", err, p.config.retry)
+	}
+	return r.blame(err)
 }
 
 // forgive reports whether r is to be tried again after err, and tells the caller
@@ -78,7 +88,7 @@ func (p *pull) persist(try func(*reader) error) error {
 		}
 		if !p.forgive(r, err, len(p.readers) > 1) {
 			if len(p.readers) == 1 || p.ctx.Err() != nil {
-				return r.blame(err)
+				return p.giveUp(r, err)
 			}
 			p.readers = p.readers[1:]
 			continue

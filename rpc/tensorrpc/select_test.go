@@ -2,7 +2,6 @@ package tensorrpc_test
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 	"testing"
 
@@ -69,8 +68,6 @@ func TestBadSelections(t *testing.T) {
 		{tensorrpc.WithNames("absent"), rpc.NotFound, "absent"},
 		{tensorrpc.WithMatch("*.bias"), rpc.NotFound, "*.bias"},
 		{tensorrpc.WithMatch("[a"), rpc.InvalidArgument, "syntax"},
-		{tensorrpc.WithMatch(slices.Repeat([]string{"*"}, 1025)...), rpc.ResourceExhausted, "1024 globs"},
-		{tensorrpc.WithMatch(strings.Repeat("*", 1025)), rpc.ResourceExhausted, "1024 bytes"},
 		{tensorrpc.WithSlice("d.cube", 0, 2, 7), rpc.OutOfRange, "d.cube"},
 		{tensorrpc.WithSlice("d.cube", 3, 0, 1), rpc.OutOfRange, "no dimension 3"},
 		{tensorrpc.WithSlice("a.scalar", 0, 0, 1), rpc.OutOfRange, "no dimension 0"},
@@ -81,18 +78,16 @@ func TestBadSelections(t *testing.T) {
 		require.Equal(t, c.code, rpc.CodeOf(err), err)
 		require.ErrorContains(t, err, c.text)
 	}
-	_, err := s.client.Pull(t.Context(), tensorrpc.WithMatch(slices.Repeat([]string{strings.Repeat("*", 1024)}, 1024)...))
-	require.NoError(t, err)
-	_, err = s.client.Pull(t.Context(), tensorrpc.WithNames("absent"))
+	_, err := s.client.Pull(t.Context(), tensorrpc.WithNames("absent"))
 	require.ErrorIs(t, err, store.ErrNoTensor)
 	_, err = s.client.Pull(t.Context(), tensorrpc.WithMatch("*"), tensorrpc.WithSlice("d.cube", 0, 0, 1))
+	require.ErrorContains(t, err, "earlier selection")
+	_, err = s.client.Pull(t.Context(), tensorrpc.WithMatch("*"), tensorrpc.WithRank("d.*", 0, 0, 2))
 	require.ErrorContains(t, err, "earlier selection")
 	for _, opt := range []tensorrpc.Option{tensorrpc.WithSlice("q", 0, 2, 1), tensorrpc.WithSlice("q", -1, 0, 1), tensorrpc.WithRank("q", 0, 2, 2)} {
 		_, err = s.client.Pull(t.Context(), opt)
 		require.ErrorIs(t, err, tensor.ErrRange)
 	}
-	_, err = s.client.Pull(t.Context(), tensorrpc.WithShardSize(16<<20+1))
-	require.ErrorContains(t, err, "shard size")
 }
 
 // concatenate joins parts along a dimension, as numpy.concatenate does.

@@ -27,6 +27,9 @@ func (h handlers) Gather(ctx context.Context, req *msg.GatherRequest) (res *msg.
 		return nil, err
 	}
 	err = h.with(func(c *catalog.Catalog) error {
+		if _, err := checkVersion(ctx, c, req.Version.Value, true); err != nil {
+			return err
+		}
 		e, err := c.Find(req.Tensor.Value, h.access(ctx))
 		if err != nil {
 			return err
@@ -133,11 +136,11 @@ const keyBatchSize = 256 << 10
 
 func (h handlers) Keys(ctx context.Context, req *msg.KeysRequest, stream *rpc.ServerStream[msg.KeyBatch]) error {
 	return h.with(func(c *catalog.Catalog) error {
-		e, err := c.Find(req.Tensor.Value, h.access(ctx))
-		if err != nil {
+		if _, err := checkVersion(ctx, c, req.Version.Value, true); err != nil {
 			return err
 		}
-		if _, err := checkVersion(ctx, c, req.Version.Value, true); err != nil {
+		e, err := c.Find(req.Tensor.Value, h.access(ctx))
+		if err != nil {
 			return err
 		}
 		if e.Keys == store.NoKeys {

@@ -3,12 +3,10 @@ package tensorrpc
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -36,15 +34,24 @@ func (h handlers) Push(ctx context.Context, stream *rpc.ClientStream[msg.PushReq
 	if first.Checksum.Value != targetChecksum(u.name, u.replace) {
 		return nil, rpc.Errorf(rpc.DataLoss, "the first message of the push, which names %.300q, fails its checksum", u.name)
 	}
-	u.path = filepath.Join(h.config.pushDir, u.name)
-	if err := u.admit(h.config.maxPush); err != nil {
-		return nil, status(err)
+	if !isPlainName(u.name) {
+		return nil, rpc.Errorf(rpc.InvalidArgument,
+			"%.300q is not a plain file name: one of up to 255 bytes, with no folder, colon, control character or leading dot", u.name)
 	}
-	if err := u.save(ctx, stream, &h.config); err != nil {
-		return nil, status(err)
+	u.path = filepath.Join(h.config.pushDir, u.name)
+	if err = u.admit(h.config.maxPush); err == nil {
+		err = u.save(ctx, stream, &h.config)
+	}
+	if err != nil {
+		return nil, withoutFolders(status(err), []string{u.path, u.temporary})
 	}
 	if err := h.adopt(u.path); err != nil {
-		return &msg.PushResponse{NotServed: text(err.Error())}, nil
+		paths := []string{u.path}
+		if c, err := h.acquire(); err == nil {
+			defer c.Release()
+			paths = append(paths, c.Paths()...)
+		}
+		return &msg.PushResponse{NotServed: text(shorten(err.Error(), paths))}, nil
 	}
 	return &msg.PushResponse{}, nil
 }
@@ -52,6 +59,7 @@ func (h handlers) Push(ctx context.Context, stream *rpc.ClientStream[msg.PushReq
 // An upload is a file that is being pushed.
 type upload struct {
 	name, path string
+	temporary  string // the file's path until it is complete, if it has one
 	size       uint64
 	replace    bool
 }
@@ -65,10 +73,6 @@ func isPlainName(name string) bool {
 
 // admit refuses what can be refused before any byte is stored.
 func (u *upload) admit(limit int64) error {
-	if !isPlainName(u.name) {
-		return rpc.Errorf(rpc.InvalidArgument,
-			"%.300q is not a plain file name: one of up to 255 bytes, with no folder, colon, control character or leading dot", u.name)
-	}
 	if u.size > uint64(limit) {
 		return rpc.Errorf(rpc.ResourceExhausted,
 			"%s has %d bytes, over the limit of %d (raise it with tensorrpc.WithMaxPushSize on the server)", u.name, u.size, limit)
@@ -92,6 +96,7 @@ func (u *upload) save(ctx context.Context, stream *rpc.ClientStream[msg.PushRequ
 		return err
 	}
 	defer out.Abort() //nolint:errcheck // there is nothing to lose
+	u.temporary = out.Name()
 	if err := u.receive(out, stream); err != nil {
 		return err
 	}
@@ -135,40 +140,10 @@ func (u *upload) verify(written *os.File, c *serviceConfig) error {
 	if err != nil {
 		return err
 	}
-	// A compressed file must not take more memory than a plain one may take disk.
-	opts := append([]store.Option{store.WithMaxDecodedSize(min(c.maxPush, maxPushDecoded))}, c.open...)
-	f, err := store.FromFile(again, opts...)
+	f, err := store.FromFile(again, c.openPushed()...)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
 	return f.Verify()
-}
-
-const maxPushDecoded = 1 << 30
-
-// adopt serves the file at path: in place of the file that it has replaced, if
-// that was being served, and otherwise beside the others.
-func (s *Service) adopt(path string) error {
-	s.swap.Lock()
-	defer s.swap.Unlock()
-	pushed, err := os.Stat(path)
-	if err != nil {
-		return err
-	}
-	files := slices.Clone(s.files)
-	at := slices.IndexFunc(files, func(f *store.File) bool {
-		served, err := os.Stat(f.Name())
-		return err == nil && os.SameFile(served, pushed)
-	})
-	if at < 0 {
-		at, files = len(files), append(files, nil)
-	} else {
-		path = files[at].Name()
-	}
-	if files[at], err = store.Open(path, s.config.open...); err != nil {
-		return fmt.Errorf("tensorrpc: %w", err)
-	}
-	defer files[at].Close() // the catalogue holds a reference of its own
-	return s.publish(files, s.memory)
 }

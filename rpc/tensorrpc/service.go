@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"os"
 	"slices"
 	"sync"
 
@@ -23,8 +24,9 @@ import (
 type Service struct {
 	config serviceConfig
 
-	swap    sync.Mutex // held while the catalogue is being replaced; guards the next three
+	swap    sync.Mutex // held while the catalogue is being replaced; guards the next four
 	files   []*store.File
+	pushed  map[string]bool // the paths of those that no Load has named
 	memory  catalog.Memory
 	retired []<-chan struct{} // of earlier catalogues that may be in use
 
@@ -34,7 +36,7 @@ type Service struct {
 
 // NewService returns a service whose catalogue is empty.
 func NewService(opts ...ServiceOption) *Service {
-	s := &Service{config: serviceConfig{maxGather: defaultMaxGather, maxPush: defaultMaxPush}}
+	s := &Service{config: serviceConfig{maxGather: defaultMaxGather, maxPush: defaultMaxPush}, pushed: map[string]bool{}}
 	for _, opt := range opts {
 		opt(&s.config)
 	}
@@ -60,19 +62,30 @@ func Descriptor() *descriptor.DescriptorSet {
 // Load opens the files and serves them in place of all earlier files. It reads
 // only their indexes. If one cannot be opened, or two hold a tensor of the same
 // name, the old catalogue stays. Where metadata keys clash, the earlier file wins.
+// No path at all, as from a glob that matched nothing, is an error.
 func (s *Service) Load(paths ...string) error {
+	if len(paths) == 0 {
+		return errors.New("tensorrpc: Load was given no file")
+	}
 	s.swap.Lock()
 	defer s.swap.Unlock()
-	return s.load(paths)
+	err := s.load(paths)
+	if err == nil {
+		clear(s.pushed)
+	}
+	return err
 }
 
-// Reload is Load with the paths of the files that are being served, pushed ones too.
+// Reload is Load with the paths of the files that are being served, pushed ones too
+// unless they have been deleted.
 func (s *Service) Reload() error {
 	s.swap.Lock()
 	defer s.swap.Unlock()
-	paths := make([]string, len(s.files))
-	for i, f := range s.files {
-		paths[i] = f.Name()
+	var paths []string
+	for _, f := range s.files {
+		if _, err := os.Stat(f.Name()); !s.pushed[f.Name()] || !errors.Is(err, fs.ErrNotExist) {
+			paths = append(paths, f.Name())
+		}
 	}
 	return s.load(paths)
 }
@@ -196,7 +209,10 @@ func (h handlers) with(f func(*catalog.Catalog) error) error {
 		return err
 	}
 	defer c.Release()
-	return status(f(c))
+	if err := f(c); err != nil {
+		return withoutFolders(status(err), c.Paths())
+	}
+	return nil
 }
 
 func (h handlers) access(ctx context.Context) catalog.Access {

@@ -11,6 +11,7 @@ import (
 const (
 	defaultMaxGather = 60 << 20 // with its shape, under a client's limit on a message
 	defaultMaxPush   = 64 << 30
+	maxPushDecoded   = 1 << 30
 )
 
 // A ServiceOption configures a [Service].
@@ -23,6 +24,12 @@ type serviceConfig struct {
 	pushDir    string
 	maxPush    int64
 	noHandOver bool
+}
+
+// openPushed returns the options for a pushed file. A compressed one must not take
+// more memory than a plain one may take disk.
+func (c *serviceConfig) openPushed() []store.Option {
+	return append([]store.Option{store.WithMaxDecodedSize(min(c.maxPush, maxPushDecoded))}, c.open...)
 }
 
 // WithOpenOptions passes options to [store.Open] for each file.

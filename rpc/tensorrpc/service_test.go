@@ -3,6 +3,7 @@ package tensorrpc_test
 import (
 	"context"
 	"io/fs"
+	"os"
 	"path/filepath"
 	"testing"
 
@@ -32,6 +33,7 @@ func TestSeveralFilesAreOneCatalogue(t *testing.T) {
 	require.ErrorContains(t, err, `tensor "c.bytes" is in both`)
 	require.ErrorContains(t, err, "again.tbop")
 	require.ErrorIs(t, s.Load(a, filepath.Join(t.TempDir(), "absent")), fs.ErrNotExist)
+	require.ErrorContains(t, s.Load(), "no file")
 	require.ErrorIs(t, s.LoadTensors([]tensor.Tensor{{Name: "short", DType: tensor.F32}}, nil), tensor.ErrShape)
 	check()
 
@@ -95,7 +97,7 @@ func adminOnly(secret string) tensorrpc.ServiceOption {
 	})
 }
 
-var asAdmin = tensorrpc.WithCallOptions(rpc.WithMetadata(rpc.Metadata{"role": "admin"}))
+var asAdmin = tensorrpc.WithCallMetadata(rpc.Metadata{"role": "admin"})
 
 func TestAccess(t *testing.T) {
 	s := newSite(t, loopback, adminOnly("i.index"))
@@ -116,4 +118,34 @@ func TestDescriptor(t *testing.T) {
 	set := tensorrpc.Descriptor()
 	require.Len(t, set.Schemas, 1)
 	require.Equal(t, "tensorbop", set.Schemas[0].Package.Value)
+}
+
+func TestErrorsDoNotTellWhereShardsAre(t *testing.T) {
+	skipIfMappingsLockFiles(t)
+	shard := write(t, "part.safetensors", []tensor.Tensor{random("w", tensor.U8, 1000)})
+	index := filepath.Join(filepath.Dir(shard), "model.safetensors.index.json")
+	require.NoError(t, os.WriteFile(index, []byte(`{"weight_map": {"w": "part.safetensors"}}`), 0o600))
+	s := serve(t, index)
+	overwrite(t, shard)
+	_, err := s.client.Gather(t.Context(), tensorrpc.Query{Tensor: "w", Rows: []int64{0}})
+	require.ErrorIs(t, err, tensorrpc.ErrChanged)
+	require.ErrorContains(t, err, "ABORTED: part.safetensors: ")
+}
+
+func TestAMissingServiceIsNotAMissingTensor(t *testing.T) {
+	url, _ := listen(t, loopback, func(*rpc.Server) {})
+	_, err := dial(t, url).Pull(t.Context())
+	require.Equal(t, rpc.NotFound, rpc.CodeOf(err))
+	require.NotErrorIs(t, err, store.ErrNoTensor)
+}
+
+func TestAClientClosesOnlyWhatItDialled(t *testing.T) {
+	url := serveTensors(t, table(t)).url
+	dialled, err := tensorrpc.Dial(url)
+	require.NoError(t, err)
+	for client, want := range map[*tensorrpc.Client]bool{dialled: false, dial(t, url): true} {
+		require.NoError(t, client.Close())
+		_, err := client.List(t.Context())
+		require.Equal(t, want, err == nil, err)
+	}
 }

@@ -81,7 +81,7 @@ func (s *spread) work(r *reader) {
 			return
 		}
 		if !s.forgive(r, err, s.others()) {
-			s.retire(r.blame(err))
+			s.retire(s.giveUp(r, err))
 			return
 		}
 		if err := r.pause(s.ctx); err != nil {

@@ -111,9 +111,10 @@ func (s *Stream) place(out *Shard, size int) (err error) {
 		return fmt.Errorf("%w: a block of tensor %q has %d bytes, and the ring's slots have %d",
 			io.ErrShortBuffer, s.listing.Tensors[out.Tensor].Name, size, ring.SlotSize())
 	case ring != nil:
-		if out.Slot, err = ring.Acquire(s.ctx); err == nil {
-			out.Data = out.Slot.Bytes()[:size:size]
+		if out.Slot, err = ring.Acquire(s.ctx); err != nil {
+			return fmt.Errorf("waiting for a free slot of the ring: %w", err)
 		}
+		out.Data = out.Slot.Bytes()[:size:size]
 	case s.config.arena != nil:
 		out.Data, err = s.config.arena.Alloc(size, 0)
 	default:

@@ -4,7 +4,6 @@ package catalog
 
 import (
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"io/fs"
 	"maps"
@@ -17,9 +16,6 @@ import (
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
-
-// ErrDuplicate reports two tensors of one name.
-var ErrDuplicate = errors.New("a catalogue holds each name once")
 
 // Memory is tensors that lie in no file.
 type Memory struct {
@@ -66,6 +62,7 @@ type Catalog struct {
 	memory Memory
 	byName map[string]*Entry
 	sorted func() []*Entry
+	paths  func() []string
 	refs   atomic.Int64
 	done   chan struct{}
 
@@ -84,6 +81,7 @@ func New(files []*store.File, memory Memory) (*Catalog, error) {
 	c.sorted = sync.OnceValue(func() []*Entry {
 		return slices.SortedFunc(slices.Values(c.Entries), func(a, b *Entry) int { return strings.Compare(a.Name, b.Name) })
 	})
+	c.paths = sync.OnceValue(c.findPaths)
 	if err := c.fill(files); err != nil {
 		c.Release()
 		return nil, err
@@ -124,11 +122,31 @@ func (c *Catalog) fill(files []*store.File) error {
 
 func (c *Catalog) add(e *Entry) error {
 	if old := c.byName[e.Name]; old != nil {
-		return fmt.Errorf("tensor %q is in both %s and %s: %w", e.Name, old.source(), e.source(), ErrDuplicate)
+		return fmt.Errorf("tensor %q is in both %s and %s, and a catalogue holds each name once", e.Name, old.source(), e.source())
 	}
 	e.Index = len(c.Entries)
 	c.Entries, c.byName[e.Name] = append(c.Entries, e), e
 	return nil
+}
+
+// Paths returns the paths by which errors may name the catalogue's files and their
+// shards.
+func (c *Catalog) Paths() []string { return c.paths() }
+
+func (c *Catalog) findPaths() []string {
+	paths := map[string]bool{}
+	for _, f := range c.files {
+		paths[f.Name()] = true
+	}
+	for _, e := range c.Entries {
+		if e.Table == nil {
+			continue
+		}
+		if file, _, ok := e.Table.Location(); ok {
+			paths[file.Name()] = true
+		}
+	}
+	return slices.Collect(maps.Keys(paths))
 }
 
 // Access tells whether a caller may read a tensor. Nil allows all.

@@ -51,8 +51,8 @@ func floatDType(name string) (tensor.DType, error) {
 		return 0, nil
 	}
 	d, err := tensor.ParseDType(name)
-	if err == nil && !d.IsFloat() {
-		err = fmt.Errorf("converting to %s is unsupported: %w", d, errors.ErrUnsupported)
+	if err == nil {
+		err = tensor.CheckConvert(d, tensor.F32)
 	}
 	return d, err
 }
@@ -93,7 +93,7 @@ func (s *selector) matching(pattern string, sel *msg.Selection) error {
 		return fmt.Errorf("%w: %w", ErrRequest, err)
 	}
 	all := pattern == "*"
-	found := all
+	found, before := false, len(s.items)
 	for _, e := range s.catalog.sorted() {
 		if (all || glob.Match(pattern, e.Name)) && s.access.Allows(e.Name) {
 			if err := s.take(e, sel); err != nil {
@@ -102,8 +102,11 @@ func (s *selector) matching(pattern string, sel *msg.Selection) error {
 			found = true
 		}
 	}
-	if !found {
+	switch {
+	case !found && !all:
 		return fmt.Errorf("%w: none matches %q", store.ErrNoTensor, pattern)
+	case found && len(s.items) == before && isSlice(sel):
+		return fmt.Errorf("%w: slices of the tensors that match %q, all of which an earlier selection has chosen", ErrRequest, pattern)
 	}
 	return nil
 }

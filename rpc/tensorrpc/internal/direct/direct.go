@@ -2,9 +2,11 @@
 package direct
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"os"
+	"syscall"
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/cast"
@@ -55,7 +57,10 @@ func (r *Reader) ReadAligned(dst []byte, offset int64) (int, error) {
 		return 0, nil
 	}
 	n, err := readAt(r.file, dst[:size], offset)
-	if err == nil && n < size {
+	switch {
+	case errors.Is(err, syscall.EFAULT): // memory whose pages the kernel cannot pin, such as a device's
+		return 0, nil
+	case err == nil && n < size:
 		err = r.short()
 	}
 	return n, err
