@@ -72,7 +72,7 @@ func FuzzAnswers(f *testing.F) {
 			fields := *answer.Load()
 			head := append(binary.LittleEndian.AppendUint32(nil, uint32(9+len(fields))), 1)
 			head = binary.LittleEndian.AppendUint64(head, xxh3.HashSeed(fields, xxh3.Hash(emptyMessage)))
-			return new(rpc.Raw(slices.Concat(head, fields))), nil
+			return new(slices.Concat(head, fields)), nil
 		})
 	})
 	client := dial(f, url)
