@@ -25,7 +25,10 @@ const (
 	patience   = 30 * time.Second
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	// After a refusal net/http sleeps for half a second, about as long as goleak waits.
+	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("net/http.(*conn).closeWriteAndWait"))
+}
 
 // serve returns the http:// URL of a server of the test service.
 func serve(t *testing.T, handle conformance.Handler, opts ...rpc.ServerOption) string {

@@ -53,7 +53,6 @@ func TestDefaultHeaderSize(t *testing.T) {
 			sent := request("/Test/Unary", unaryType, "", "Accept: "+strings.Repeat("x", size)) // which is no metadata
 			require.Equal(t, want, dial(t, url).send(sent).answer().StatusCode)
 		}
-		require.NoError(t, web.Shutdown(t.Context())) // which waits for the refused connection to end
 	}, "All headers of an HTTP request (status 431 beyond)")
 }
 
