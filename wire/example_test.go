@@ -76,9 +76,9 @@ func ExampleMatrix() {
 		log.Fatal(err)
 	}
 	if m, ok := batch.AllMatrix(data); ok {
-		fmt.Println(m.Rows, m.Cols, m.Stride, m.Row(1))
+		fmt.Printf("%d rows of %d, %d bytes apart: %d\n", m.Rows, m.Cols, m.Stride, m.Row(1))
 	}
-	// Output: 2 3 11 [4 5 6]
+	// Output: 2 rows of 3, 11 bytes apart: [4 5 6]
 }
 
 func ExampleError() {
