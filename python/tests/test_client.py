@@ -145,6 +145,14 @@ def test_max_size(client):
         client.pull("a.bias", max_size=3999)
 
 
+def test_a_gather_of_one_version(client, weights):
+    version = client.list(with_version=True).version
+    rows = client.gather("a.bias", rows=[3], version=version, checksums=True)
+    assert_same(rows.array, weights["a.bias"][[3]])
+    with pytest.raises(tensorbop.ChangedError):
+        client.gather("a.bias", rows=[3], version="0" * 32)
+
+
 def test_zero_means_no_limit(dial, weights_url, weights_file):
     assert dial(weights_url, stall_timeout=0, max_message_size=0).pull(max_size=0)
     assert tensorbop.open(weights_file, max_header_size=0, max_read_size=0)

@@ -101,7 +101,7 @@ func TestDefaultAge(t *testing.T) {
 			end(t, store, future.Completion{ID: create(t, store, "ada"), Owner: "ada", Result: []byte{1}}, keep)
 			time.Sleep(24*time.Hour - 1)
 			require.Len(t, must(store.List(t.Context(), "ada")), 1)
-			time.Sleep(2)
+			time.Sleep(2 * time.Nanosecond)
 			require.Empty(t, must(store.List(t.Context(), "ada")))
 		})
 	}, "Age of a retained future (then it is evicted)")

@@ -2,7 +2,9 @@ package future_test
 
 import (
 	"context"
+	"fmt"
 	"net"
+	"os"
 	"runtime"
 	"testing"
 
@@ -108,4 +110,29 @@ func TestInnerMetadataDoesNotChooseTheOwner(t *testing.T) {
 	request := it.Message(it.Tagged(1, it.U32(it.Bang.ID)), it.Tagged(4, it.Map("authorization", "Bearer ada")))
 	id := wire.UUID(it.ReadFrame(t, it.Open(t, s.url, 2, request))[9:])
 	it.RequireStatus(t, failure(t, future.Resume(s.ada, it.Bang, id)), rpc.PermissionDenied, "another caller")
+}
+
+// naming reports the owner of each new future.
+type naming struct {
+	future.Store
+	owners chan string
+}
+
+func (s naming) Create(ctx context.Context, e future.Entry) (wire.UUID, error) {
+	s.owners <- e.Owner
+	return s.Store.Create(ctx, e)
+}
+
+// Stores keep these names, so another spelling would take futures from their owners.
+func TestTheNamesOfOwnersNeverChange(t *testing.T) {
+	store := naming{future.NewMemoryStore(), make(chan string, 1)}
+	s, host := start(t, store), must(os.Hostname())
+	names := map[*rpc.Client]string{s.ada: "identity ada", it.Dial(t, s.url): "ip 127.0.0.1 on " + host}
+	if runtime.GOOS == "linux" {
+		names[it.Dial(t, s.Listen("unix"))] = fmt.Sprintf("uid %d on %s", os.Getuid(), host)
+	}
+	for client, want := range names {
+		dispatch(t, client, it.Bang, "")
+		require.Equal(t, want, it.Await(t, store.owners))
+	}
 }

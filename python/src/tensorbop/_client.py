@@ -147,17 +147,20 @@ class Client:
         dtype: DTypeLike | None = None,
         into: Buffer | None = None,
         checksums: bool = False,
+        version: str | None = None,
         timeout: float | None = None,
     ) -> Rows:
         """Returns rows of one tensor, chosen by number or by key, and converted to `dtype` if given.
 
         The row of a missing key is zeros: see `Rows.missing`. `into` is a buffer for all the rows, as in
-        `pull`. With `checksums`, a damaged request or reply raises CorruptError.
+        `pull`. With `checksums`, a damaged request or reply raises CorruptError. With `version`, a server
+        that has another raises ChangedError.
         """
         query, count = _gather.encode(name, rows, keys, dtype)
+        request = query | {6: _records.flag(checksums), 7: _records.text(version)}
         destination = None if into is None else Destination(into, name)
         with Call(self._settings, Deadline(timeout)) as call:
-            call.start(_records.GATHER, _bebop.message(query | {6: _records.flag(checksums)}))
+            call.start(_records.GATHER, _bebop.message(request))
             return _gather.receive(call, name, count, destination, query if checksums else None)
 
     def close(self) -> None:
