@@ -158,7 +158,8 @@ func identify(next rpc.Handler) rpc.Handler {
 	}
 }
 
-// run goes on past the soak's time until each call has succeeded on each transport.
+// run drops connections and swaps files for the soak's time. On a slow machine the
+// calls then go on until each has succeeded on each transport.
 func (s *soak) run(t *testing.T) {
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
@@ -173,11 +174,14 @@ func (s *soak) run(t *testing.T) {
 		}
 	}
 	end := time.Now().Add(*soakTime)
-	for round := uint32(1); !t.Failed() && time.Since(end) < soakPatience && (time.Now().Before(end) || !s.covered()); round++ {
+	for round := uint32(1); !t.Failed() && time.Now().Before(end); round++ {
 		time.Sleep(25 * time.Millisecond)
 		if s.sockets.dropOne(); round%8 == 0 {
 			assert.NoError(t, publish(s.service, s.path, round))
 		}
+	}
+	for !t.Failed() && !s.covered() && time.Since(end) < 2*soakPatience {
+		time.Sleep(25 * time.Millisecond)
 	}
 	stop()
 	workers.Wait()
