@@ -18,10 +18,12 @@ func TestAlignmentsThatTheKernelReports(t *testing.T) {
 
 // Secret memory cannot be pinned, just as a device's cannot.
 func TestMemoryThatTheDiskCannotFillIsLeftToTheCaller(t *testing.T) {
-	fd, err := unix.MemfdSecret(0)
-	if err != nil {
-		t.Skipf("no secret memory here: %v", err)
+	const memfdSecret = 447 // package unix has it only for some CPUs
+	result, _, errno := unix.Syscall(memfdSecret, 0, 0, 0)
+	if errno != 0 {
+		t.Skipf("no secret memory here: %v", errno)
 	}
+	fd := int(result)
 	defer unix.Close(fd)
 	require.NoError(t, unix.Ftruncate(fd, Block))
 	memory, err := unix.Mmap(fd, 0, Block, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
