@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -13,6 +15,7 @@ import (
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
 	"github.com/tensorbop/tensorbop/rpc/future"
+	"github.com/tensorbop/tensorbop/tensor/store"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -71,8 +74,11 @@ func TestBatchFlags(t *testing.T) {
 }
 
 func TestRetainedSizeFlag(t *testing.T) {
-	client := dial(t, servingTCP(t, smallModel(t), "--max-retained-size", "400"))
-	requireRefusal(t, listLater(t, client, client), rpc.ResourceExhausted, "limit of 100 (raise it with --max-retained-size)")
+	// The limit has no room for the listing, but enough to keep the error that says so.
+	model := filepath.Join(t.TempDir(), "model.tbop")
+	require.NoError(t, store.Write(model, nil, store.WithMetadata(map[string]string{"long": strings.Repeat("x", 1000)})))
+	client := dial(t, servingTCP(t, model, "--max-retained-size", "4000"))
+	requireRefusal(t, listLater(t, client, client), rpc.ResourceExhausted, "limit of 1000 (raise it with --max-retained-size)")
 }
 
 func TestAddressOwnersFlag(t *testing.T) {
