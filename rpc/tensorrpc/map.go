@@ -3,6 +3,7 @@ package tensorrpc
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"os"
 	"slices"
@@ -65,7 +66,7 @@ func handedOver(ctx context.Context, conn *rpc.Client, config *config) (*Model, 
 	if err != nil {
 		return nil, err
 	}
-	if uint64(len(files)) != uint64(first.Files.Value) {
+	if len(files) != len(first.Files) {
 		return nil, errNoFile
 	}
 	listing, err := decodeListing(first.Listing)
@@ -77,7 +78,7 @@ func handedOver(ctx context.Context, conn *rpc.Client, config *config) (*Model, 
 	}
 	m := newModel(listing)
 	for len(files) > 0 && err == nil {
-		err = m.adopt(files[0])
+		err = m.adopt(files[0], first.Files[len(m.mappings)])
 		files = files[1:]
 	}
 	if err == nil {
@@ -94,11 +95,10 @@ func handedOver(ctx context.Context, conn *rpc.Client, config *config) (*Model, 
 // readHandOver reads the whole call, and returns its first frame.
 func readHandOver(call *rpc.ServerStreamCall[msg.MapResponse]) (*msg.MapResponse, error) {
 	first, err := call.Receive()
-	if err == nil && (first.Listing == nil || len(first.Places) != len(first.Listing.Tensors) ||
-		uint64(first.Files.Value) > uint64(len(first.Places))) {
+	if err == nil && (first.Listing == nil || len(first.Places) != len(first.Listing.Tensors) || len(first.Files) > len(first.Places)) {
 		return nil, corruptf("the server's places do not match its tensors")
 	}
-	for i := uint32(0); err == nil && i < first.Files.Value; i++ {
+	for i := 0; err == nil && i < len(first.Files); i++ {
 		err = call.ReceiveFunc(skipFrame)
 	}
 	if ended(err) {
@@ -110,14 +110,27 @@ func readHandOver(call *rpc.ServerStreamCall[msg.MapResponse]) (*msg.MapResponse
 	return first, atEnd(call.ReceiveFunc(skipFrame))
 }
 
-// adopt maps f, and takes it over.
-func (m *Model) adopt(f *os.File) error {
+// adopt maps f, and takes it over. The mapping notices only later writes, so the
+// server's stamp covers the time since its own last check.
+func (m *Model) adopt(f *os.File, served msg.FileStamp) error {
 	mapping, err := mmap.FromFile(f, mmap.WithMode(mmap.ModeMap))
 	if err != nil {
 		return errors.Join(errNoFile, err)
 	}
 	m.mappings = append(m.mappings, mapping)
-	return nil
+	now, err := stampOf(f)
+	if err == nil && now != served {
+		return fmt.Errorf("%w: a file was written to while it was being handed over", ErrChanged)
+	}
+	return err
+}
+
+func stampOf(f *os.File) (msg.FileStamp, error) {
+	info, err := f.Stat()
+	if err != nil {
+		return msg.FileStamp{}, err
+	}
+	return msg.FileStamp{Size: info.Size(), Modified: info.ModTime().UnixNano()}, nil
 }
 
 // locate points each tensor at its place.

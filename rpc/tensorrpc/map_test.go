@@ -3,6 +3,7 @@
 package tensorrpc_test
 
 import (
+	"context"
 	"os"
 	"path/filepath"
 	"testing"
@@ -48,6 +49,28 @@ func TestHandOverFromAnotherProcess(t *testing.T) {
 	overwrite(t, first)
 	require.ErrorIs(t, model.Unchanged(), tensorrpc.ErrChanged)
 	require.Contains(t, string(model.Tensors[2].Data)+string(model.Tensors[3].Data), "new weights", "it is the file itself")
+}
+
+func TestAWriteBetweenTheHandOverAndTheMapping(t *testing.T) {
+	path := write(t, "m.safetensors", sample())
+	service := tensorrpc.NewService()
+	defer service.Close()
+	require.NoError(t, service.Load(path))
+	server := rpc.NewServer(rpc.WithInterceptors(func(next rpc.Handler) rpc.Handler {
+		return func(ctx context.Context, call *rpc.Call) error {
+			defer overwrite(t, path) // after the server's last check, and before the call ends
+			return next(ctx, call)
+		}
+	}))
+	defer server.Close()
+	service.Register(server)
+	listener, err := rpc.Listen(socket(t), nil)
+	require.NoError(t, err)
+	go func() { _ = server.Serve(listener) }()
+
+	_, err = dial(t, listener.URL()).Map(t.Context())
+	require.ErrorIs(t, err, tensorrpc.ErrChanged)
+	require.ErrorContains(t, err, "while it was being handed over")
 }
 
 func TestHandedOverDescriptorIsReadOnly(t *testing.T) {

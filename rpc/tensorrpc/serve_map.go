@@ -8,7 +8,6 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/tensor/store"
-	"github.com/tensorbop/tensorbop/wire"
 )
 
 func (h handlers) Map(ctx context.Context, req *msg.MapRequest, stream *rpc.ServerStream[msg.MapResponse]) error {
@@ -30,7 +29,7 @@ func (h handlers) Map(ctx context.Context, req *msg.MapRequest, stream *rpc.Serv
 		if err := changedFirst(err, func() error { return catalog.Unchanged(items) }); err != nil {
 			return err
 		}
-		first.Files = wire.Some(uint32(len(o.files)))
+		first.Files = o.stamps
 		if err := stream.Send(first); err != nil {
 			return err
 		}
@@ -51,6 +50,7 @@ type handOver struct {
 	peer    *rpc.UnixCredentials
 	access  catalog.Access
 	files   []*os.File
+	stamps  []msg.FileStamp // of files
 	numbers map[*os.File]uint32
 	allowed map[*store.File]bool
 }
@@ -74,7 +74,11 @@ func (o *handOver) place(it *catalog.Item) (msg.Place, error) {
 		if !o.seesAll(it.Entry.File) || !mayRead(o.peer, file) {
 			return msg.Place{}, rpc.Errorf(rpc.PermissionDenied, "the caller may not read the whole file that holds tensor %q", it.Name)
 		}
-		o.numbers[file], o.files = uint32(len(o.files)), append(o.files, file)
+		stamp, err := stampOf(file)
+		if err != nil {
+			return msg.Place{}, err
+		}
+		o.numbers[file], o.files, o.stamps = uint32(len(o.files)), append(o.files, file), append(o.stamps, stamp)
 	}
 	return msg.Place{File: o.numbers[file], Offset: uint64(start + at)}, it.Check(0, size)
 }
