@@ -1,12 +1,14 @@
 package tensorbop_test
 
 import (
+	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
 
@@ -38,5 +40,21 @@ func TestEveryPageIsListedAndEveryLinkLeadsSomewhere(t *testing.T) {
 			_, err := os.Stat(filepath.Join(filepath.Dir(page), m[1]))
 			require.NoError(t, err, "in %s", page)
 		}
+	}
+}
+
+// A test of a limit names its row, as a string literal: see internal/limittest.
+func TestEveryLimitHasATest(t *testing.T) {
+	var tests strings.Builder
+	require.NoError(t, fs.WalkDir(os.DirFS("."), ".", func(path string, _ fs.DirEntry, err error) error {
+		if strings.HasSuffix(path, "_test.go") || strings.HasPrefix(path, "python/tests/") && strings.HasSuffix(path, ".py") {
+			tests.WriteString(read(t, path))
+		}
+		return err
+	}))
+	rows := regexp.MustCompile(`(?m)^\| ([^*|][^|]*) \|`).FindAllStringSubmatch(read(t, "docs/limits.md"), -1)
+	require.Greater(t, len(rows), 1)
+	for _, row := range rows[1:] {
+		assert.True(t, strings.Contains(tests.String(), `"`+row[1]+`"`), "no test names the limit %q", row[1])
 	}
 }
