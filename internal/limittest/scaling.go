@@ -3,6 +3,7 @@ package limittest
 import (
 	"math"
 	"runtime"
+	"runtime/debug"
 	"testing"
 	"time"
 
@@ -63,8 +64,10 @@ func Scaling(b *testing.B, cases []Case) {
 }
 
 // fastest returns the least processor time, of five tries, for running work so
-// many times in a row.
+// many times in a row. The collector is off meanwhile: whether a cycle starts depends
+// on the heap's size, not on the work.
 func fastest(work func(), times int) time.Duration {
+	defer debug.SetGCPercent(debug.SetGCPercent(-1))
 	least := time.Duration(math.MaxInt64)
 	for range 5 {
 		runtime.GC()
