@@ -43,7 +43,7 @@ func TestEveryPageIsListedAndEveryLinkLeadsSomewhere(t *testing.T) {
 	}
 }
 
-// A test of a limit names its row, as a string literal: see internal/limittest.
+// A test of a limit names its row, as a string literal: see internal/testing/limittest.
 func TestEveryLimitHasATest(t *testing.T) {
 	var tests strings.Builder
 	require.NoError(t, fs.WalkDir(os.DirFS("."), ".", func(path string, _ fs.DirEntry, err error) error {

@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/tensorbop/tensorbop/arena"
-	"github.com/tensorbop/tensorbop/internal/cdevice"
+	"github.com/tensorbop/tensorbop/internal/testing/cdevice"
 )
 
 func TestCSuppliesMemoryAndConsumesSlots(t *testing.T) {

@@ -12,9 +12,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/tensorbop/tensorbop/arena"
-	"github.com/tensorbop/tensorbop/internal/limittest"
-	"github.com/tensorbop/tensorbop/internal/testenv"
-	"github.com/tensorbop/tensorbop/internal/vm/vmtest"
+	"github.com/tensorbop/tensorbop/internal/testing/limittest"
+	"github.com/tensorbop/tensorbop/internal/testing/testenv"
+	"github.com/tensorbop/tensorbop/internal/testing/vmtest"
 )
 
 // procNumber returns the number after a label in a file of /proc.

@@ -9,9 +9,9 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
-	"github.com/tensorbop/tensorbop/internal/limittest"
+	"github.com/tensorbop/tensorbop/internal/testing/limittest"
+	"github.com/tensorbop/tensorbop/internal/testing/vmtest"
 	"github.com/tensorbop/tensorbop/internal/vm"
-	"github.com/tensorbop/tensorbop/internal/vm/vmtest"
 	"github.com/tensorbop/tensorbop/mmap"
 )
 

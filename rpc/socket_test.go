@@ -9,7 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/tensorbop/tensorbop/internal/testcert"
+	"github.com/tensorbop/tensorbop/internal/testing/testcert"
 	"github.com/tensorbop/tensorbop/rpc"
 )
 

@@ -13,8 +13,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/tensorbop/tensorbop/arena"
-	"github.com/tensorbop/tensorbop/internal/testenv"
-	"github.com/tensorbop/tensorbop/internal/workloads"
+	"github.com/tensorbop/tensorbop/internal/testing/testenv"
+	"github.com/tensorbop/tensorbop/internal/testing/workloads"
 	"github.com/tensorbop/tensorbop/schema"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/descriptor"
@@ -22,7 +22,7 @@ import (
 
 func workloadCodec(t testing.TB, w workloads.Workload) *schema.Codec {
 	t.Helper()
-	set, err := schema.Compile([]string{"../internal/workloads/workloads.bop"})
+	set, err := schema.Compile([]string{"../internal/testing/workloads/workloads.bop"})
 	require.NoError(t, err)
 	codec, err := schema.NewCodec(set.Schemas, reflect.TypeOf(w.Zero()).Elem().Name())
 	require.NoError(t, err)

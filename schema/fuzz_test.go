@@ -5,7 +5,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/tensorbop/tensorbop/internal/workloads"
+	"github.com/tensorbop/tensorbop/internal/testing/workloads"
 	"github.com/tensorbop/tensorbop/schema"
 	"github.com/tensorbop/tensorbop/schema/internal/model"
 	"github.com/tensorbop/tensorbop/wire"

@@ -8,7 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/tensorbop/tensorbop/internal/limittest"
+	"github.com/tensorbop/tensorbop/internal/testing/limittest"
 )
 
 func TestALuaBlockIsBounded(t *testing.T) {

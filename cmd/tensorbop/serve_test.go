@@ -7,7 +7,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/tensorbop/tensorbop/internal/testcert"
+	"github.com/tensorbop/tensorbop/internal/testing/testcert"
 )
 
 // socketURL returns the URL of a Unix socket, in a folder whose name is short enough for one.

@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
-	"github.com/tensorbop/tensorbop/internal/delayproxy"
+	"github.com/tensorbop/tensorbop/internal/testing/delayproxy"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
 	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"

@@ -12,8 +12,8 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
 
-	"github.com/tensorbop/tensorbop/internal/limittest"
-	"github.com/tensorbop/tensorbop/internal/testredis"
+	"github.com/tensorbop/tensorbop/internal/testing/limittest"
+	"github.com/tensorbop/tensorbop/internal/testing/testredis"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/future"
 	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"

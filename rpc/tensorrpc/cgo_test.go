@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/tensorbop/tensorbop/arena"
-	"github.com/tensorbop/tensorbop/internal/cdevice"
+	"github.com/tensorbop/tensorbop/internal/testing/cdevice"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
 )
 

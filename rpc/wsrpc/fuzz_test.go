@@ -12,7 +12,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"github.com/tensorbop/tensorbop/internal/conformance"
+	"github.com/tensorbop/tensorbop/internal/testing/conformance"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/wsrpc"
 )

@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/tensorbop/tensorbop/internal/conformance"
+	"github.com/tensorbop/tensorbop/internal/testing/conformance"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/wsrpc"
 )

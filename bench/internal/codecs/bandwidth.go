@@ -12,7 +12,7 @@ import (
 	"github.com/tensorbop/tensorbop/bench/internal/codecs/plain"
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
 	"github.com/tensorbop/tensorbop/internal/cast"
-	"github.com/tensorbop/tensorbop/internal/workloads"
+	"github.com/tensorbop/tensorbop/internal/testing/workloads"
 	"github.com/tensorbop/tensorbop/wire"
 )
 

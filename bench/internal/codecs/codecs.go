@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
-	"github.com/tensorbop/tensorbop/internal/workloads"
+	"github.com/tensorbop/tensorbop/internal/testing/workloads"
 )
 
 const sample = 10 * time.Millisecond

@@ -10,7 +10,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
-	"github.com/tensorbop/tensorbop/internal/workloads"
+	"github.com/tensorbop/tensorbop/internal/testing/workloads"
 	"github.com/tensorbop/tensorbop/wire"
 )
 

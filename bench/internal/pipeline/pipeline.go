@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
-	"github.com/tensorbop/tensorbop/internal/delayproxy"
 	"github.com/tensorbop/tensorbop/internal/methodid"
+	"github.com/tensorbop/tensorbop/internal/testing/delayproxy"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
 )

@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
-	"github.com/tensorbop/tensorbop/internal/workloads"
+	"github.com/tensorbop/tensorbop/internal/testing/workloads"
 )
 
 // table writes Markdown whose first labels columns are text, and the rest figures.

@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
-	"github.com/tensorbop/tensorbop/internal/testredis"
+	"github.com/tensorbop/tensorbop/internal/testing/testredis"
 	"github.com/tensorbop/tensorbop/rpc/future"
 	"github.com/tensorbop/tensorbop/rpc/future/redisstore"
 	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"

@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/tensorbop/tensorbop/internal/checked"
-	"github.com/tensorbop/tensorbop/internal/testenv"
+	"github.com/tensorbop/tensorbop/internal/testing/testenv"
 	"github.com/tensorbop/tensorbop/schema"
 	"github.com/tensorbop/tensorbop/schema/internal/gogen"
 	"github.com/tensorbop/tensorbop/wire"

@@ -15,7 +15,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/tensorbop/tensorbop/internal/testenv"
+	"github.com/tensorbop/tensorbop/internal/testing/testenv"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"

@@ -12,7 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/tensorbop/tensorbop/internal/testenv"
+	"github.com/tensorbop/tensorbop/internal/testing/testenv"
 )
 
 var modelName = flag.String("model", "sentence-transformers/all-MiniLM-L6-v2", "the Hugging Face model to serve and pull")

@@ -18,7 +18,7 @@ func Root() string { return root }
 var root = func() string {
 	dir, _ := os.Getwd()
 	for dir != filepath.Dir(dir) {
-		if _, err := os.Stat(filepath.Join(dir, "internal", "testenv")); err == nil {
+		if _, err := os.Stat(filepath.Join(dir, "internal", "testing", "testenv")); err == nil {
 			break
 		}
 		dir = filepath.Dir(dir)

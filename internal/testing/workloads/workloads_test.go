@@ -10,8 +10,8 @@ import (
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/checked"
-	"github.com/tensorbop/tensorbop/internal/testenv"
-	"github.com/tensorbop/tensorbop/internal/workloads"
+	"github.com/tensorbop/tensorbop/internal/testing/testenv"
+	"github.com/tensorbop/tensorbop/internal/testing/workloads"
 	"github.com/tensorbop/tensorbop/wire"
 )
 

@@ -23,7 +23,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/tensorbop/tensorbop/internal/checked"
-	"github.com/tensorbop/tensorbop/internal/conformance"
+	"github.com/tensorbop/tensorbop/internal/testing/conformance"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
 	"github.com/tensorbop/tensorbop/rpc/future"

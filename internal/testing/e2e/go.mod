@@ -1,4 +1,4 @@
-module github.com/tensorbop/tensorbop/internal/e2e
+module github.com/tensorbop/tensorbop/internal/testing/e2e
 
 go 1.26.0
 
@@ -27,4 +27,4 @@ require (
 	golang.org/x/text v0.45.0 // indirect
 )
 
-replace github.com/tensorbop/tensorbop => ../..
+replace github.com/tensorbop/tensorbop => ../../..

@@ -3,7 +3,7 @@
 // implementation's records; their contents are seeded noise.
 package workloads
 
-//go:generate go run ../../cmd/tensorbop build --go_out=. workloads.bop
+//go:generate go run ../../../cmd/tensorbop build --go_out=. workloads.bop
 
 import (
 	"reflect"

@@ -10,8 +10,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/tensorbop/tensorbop/internal/conformance"
 	"github.com/tensorbop/tensorbop/internal/methodid"
+	"github.com/tensorbop/tensorbop/internal/testing/conformance"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
 	"github.com/tensorbop/tensorbop/rpc/future"

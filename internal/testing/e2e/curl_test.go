@@ -10,8 +10,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/tensorbop/tensorbop/internal/testcert"
-	"github.com/tensorbop/tensorbop/internal/testenv"
+	"github.com/tensorbop/tensorbop/internal/testing/testcert"
+	"github.com/tensorbop/tensorbop/internal/testing/testenv"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )

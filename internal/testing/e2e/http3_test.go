@@ -7,8 +7,8 @@ import (
 	"github.com/quic-go/quic-go/http3"
 	"github.com/stretchr/testify/require"
 
-	"github.com/tensorbop/tensorbop/internal/conformance"
-	"github.com/tensorbop/tensorbop/internal/testcert"
+	"github.com/tensorbop/tensorbop/internal/testing/conformance"
+	"github.com/tensorbop/tensorbop/internal/testing/testcert"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/httprpc"
 )

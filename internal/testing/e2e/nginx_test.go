@@ -14,9 +14,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/tensorbop/tensorbop/internal/conformance"
-	"github.com/tensorbop/tensorbop/internal/testcert"
-	"github.com/tensorbop/tensorbop/internal/testenv"
+	"github.com/tensorbop/tensorbop/internal/testing/conformance"
+	"github.com/tensorbop/tensorbop/internal/testing/testcert"
+	"github.com/tensorbop/tensorbop/internal/testing/testenv"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/httprpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
