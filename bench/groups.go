@@ -12,7 +12,8 @@ import (
 // groups lists every group, in the order in which they run.
 func groups() []harness.Group {
 	return []harness.Group{
-		// Transport.
+		// Between processes.
+		files.Serve(),
 		transport.Group(),
 		pipeline.Group(),
 		transport.Staging(),

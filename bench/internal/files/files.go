@@ -1,5 +1,6 @@
-// Package files is the store group: opening, looking up and scanning a keyed
-// table in a .tbop file, against bbolt and Redis holding the same data.
+// Package files has the groups that start from a file. The group "store" opens,
+// looks up and scans a keyed table in this process, beside bbolt. The group "serve"
+// fetches rows and models from another process, beside Redis and nginx.
 //
 // Every contender's data is in memory before it is timed.
 package files
@@ -9,7 +10,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
 	"runtime"
 	"strconv"
@@ -49,12 +49,8 @@ func rowCount(env *harness.Env) int {
 }
 
 func tempPath(env *harness.Env, name string) (string, error) {
-	dir, err := os.MkdirTemp("", "tensorbop-bench-")
-	if err != nil {
-		return "", err
-	}
-	env.Cleanup(func() { os.RemoveAll(dir) })
-	return filepath.Join(dir, name), nil
+	dir, err := env.TempDir()
+	return filepath.Join(dir, name), err
 }
 
 // keyScheme gives each row a key. The keys ascend, which lets bbolt pack its pages.

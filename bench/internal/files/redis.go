@@ -7,15 +7,12 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"strconv"
-	"strings"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
+	"github.com/tensorbop/tensorbop/bench/internal/servers"
 	"github.com/tensorbop/tensorbop/internal/cast"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -23,6 +20,7 @@ import (
 // redisServer is a Redis of our own on loopback, with two clients: go-redis, and
 // a bare one that allocates nothing, to show what the server alone costs.
 type redisServer struct {
+	*servers.Server
 	client *redis.Client
 	keys   []string
 
@@ -31,20 +29,15 @@ type redisServer struct {
 	request []byte
 }
 
-// loadRedis starts and fills a server. It returns nil if Redis is not installed.
+// loadRedis starts and fills a server.
 func loadRedis[K store.Key](env *harness.Env, rows int, scheme keyScheme[K]) (*redisServer, error) {
-	program, err := exec.LookPath("redis-server")
-	if err != nil {
-		fmt.Fprintln(os.Stderr, "leaving out Redis:", err)
-		return nil, nil
-	}
-	addr, err := startRedis(env, program)
+	server, err := servers.Redis(env)
 	if err != nil {
 		return nil, err
 	}
-	s := &redisServer{client: redis.NewClient(&redis.Options{Addr: addr})}
+	s := &redisServer{Server: server, client: redis.NewClient(&redis.Options{Addr: server.Address})}
 	env.Cleanup(func() { s.client.Close() })
-	if s.conn, err = net.Dial("tcp", addr); err != nil {
+	if s.conn, err = net.Dial("tcp", server.Address); err != nil {
 		return nil, err
 	}
 	env.Cleanup(func() { s.conn.Close() })
@@ -68,40 +61,6 @@ func loadRedis[K store.Key](env *harness.Env, rows int, scheme keyScheme[K]) (*r
 		}
 	}
 	return s, nil
-}
-
-// startRedis returns once the server says that it has the port.
-func startRedis(env *harness.Env, program string) (addr string, err error) {
-	path, err := tempPath(env, "redis")
-	if err != nil {
-		return "", err
-	}
-	free, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		return "", err
-	}
-	addr = free.Addr().String()
-	free.Close()
-	host, port, _ := net.SplitHostPort(addr)
-	cmd := exec.Command(program, "--bind", host, "--port", port, "--save", "", "--dir", filepath.Dir(path))
-	log, err := cmd.StdoutPipe()
-	if err != nil {
-		return "", err
-	}
-	if err := cmd.Start(); err != nil {
-		return "", err
-	}
-	env.Cleanup(func() {
-		_ = cmd.Process.Kill() // it has nothing to save
-		_ = cmd.Wait()
-	})
-	var last string
-	for lines := bufio.NewScanner(log); lines.Scan(); {
-		if last = lines.Text(); strings.Contains(last, "Ready to accept connections") {
-			return addr, nil
-		}
-	}
-	return "", fmt.Errorf("redis-server did not start: %s", last)
 }
 
 func (s *redisServer) fetch(dst []byte, keys [][]byte) error {

@@ -3,7 +3,10 @@
 // interleaved so that drift hits all alike, and the median sample counts.
 package harness
 
-import "time"
+import (
+	"os"
+	"time"
+)
 
 // Config is what the command line asks of every group.
 type Config struct {
@@ -40,6 +43,15 @@ type Env struct {
 
 // Cleanup has f called when the workload ends, also after a failure, last in first out.
 func (e *Env) Cleanup(f func()) { e.cleanups = append(e.cleanups, f) }
+
+// TempDir returns a new folder, which is removed when the workload ends.
+func (e *Env) TempDir() (string, error) {
+	dir, err := os.MkdirTemp("", "tensorbop-bench-")
+	if err == nil {
+		e.Cleanup(func() { _ = os.RemoveAll(dir) })
+	}
+	return dir, err
+}
 
 // Contender is one way to do a workload. Ours is "tensorbop", and its variants
 // start with "tensorbop-". A limit that is no rival is "raw", "memmove" or "floor".

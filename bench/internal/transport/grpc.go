@@ -2,6 +2,7 @@ package transport
 
 import (
 	"context"
+	"encoding/binary"
 	"runtime"
 
 	"google.golang.org/grpc"
@@ -9,6 +10,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/experimental"
 	"google.golang.org/grpc/mem"
+	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
@@ -21,7 +23,8 @@ const (
 )
 
 // grpcSetup is gRPC with its defaults, or tuned: large windows and buffers, a pool
-// that does not clear, stream workers, and vtprotobuf decoding in place.
+// that does not clear, stream workers, payloads sent from where they lie, and vtprotobuf
+// decoding in place.
 type grpcSetup struct{ tuned bool }
 
 func (g grpcSetup) system() system { return system{g.serve, g.dial} }
@@ -71,7 +74,8 @@ func (g grpcSetup) serve(j *job, l listener) error {
 	return server.Serve(l)
 }
 
-// pooledCodec encodes into pooled buffers, and decodes in place.
+// pooledCodec encodes into pooled buffers, hands large payloads to gRPC without a
+// copy, and decodes in place.
 type pooledCodec struct{}
 
 // A borrower is a message that holds a pooled buffer until it is decoded into again.
@@ -83,6 +87,14 @@ type borrower struct {
 func (pooledCodec) Name() string { return "proto" }
 
 func (pooledCodec) Marshal(v any) (mem.BufferSlice, error) {
+	switch m := v.(type) {
+	case *pb.TensorShard:
+		return withPayload(m, &m.Data, 4)
+	case *pb.EmbeddingBF16:
+		if !mem.IsBelowBufferPoolingThreshold(len(m.Vector)) {
+			return withPayload(m, &m.Vector, 2)
+		}
+	}
 	m, ok := v.(fastMessage)
 	if !ok {
 		b, err := proto.Marshal(v.(proto.Message))
@@ -97,6 +109,19 @@ func (pooledCodec) Marshal(v any) (mem.BufferSlice, error) {
 	b := pool.Get(size)
 	_, err := m.MarshalToSizedBufferVT(*b)
 	return mem.BufferSlice{mem.NewBuffer(b, pool)}, err
+}
+
+// withPayload encodes m with one of its bytes fields last, and leaves those bytes
+// where they are. They must never change, as a mapped file's do not.
+func withPayload(m fastMessage, field *[]byte, number protowire.Number) (mem.BufferSlice, error) {
+	payload := *field
+	*field = nil
+	size := m.SizeVT()
+	head := make([]byte, size, size+2*binary.MaxVarintLen32)
+	_, err := m.MarshalToSizedBufferVT(head)
+	*field = payload
+	head = protowire.AppendVarint(protowire.AppendTag(head, number, protowire.BytesType), uint64(len(payload)))
+	return mem.BufferSlice{mem.SliceBuffer(head), mem.SliceBuffer(payload)}, err
 }
 
 func (pooledCodec) Unmarshal(data mem.BufferSlice, v any) error {

@@ -2,18 +2,14 @@ package transport
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/tls"
-	"crypto/x509"
-	"math/big"
-	mathrand "math/rand/v2"
+	"math/rand/v2"
 	"net"
-	"os"
 	"path/filepath"
-	"time"
 
+	"github.com/tensorbop/tensorbop/bench/internal/congestion"
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
+	"github.com/tensorbop/tensorbop/bench/internal/servers"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -22,12 +18,12 @@ const tensorName = "model.weight"
 
 // A job is a workload as both processes know it. Its exported fields go to the server.
 type job struct {
-	Kind             kind
-	Size             int // of a streamed message's payload
-	Callers          int
-	TLS              bool
-	Path             string
-	Certificate, Key []byte
+	Kind        kind
+	Size        int // of a streamed message's payload
+	Callers     int
+	TLS         bool
+	Path        string
+	Certificate *servers.Certificate
 
 	data []byte // the file's tensor, mapped
 }
@@ -45,11 +41,10 @@ func (j *job) payload(i int) []byte { return j.data[i*j.Size%len(j.data):][:j.Si
 
 // create makes the job's file and certificate.
 func (j *job) create(env *harness.Env) error {
-	dir, err := os.MkdirTemp("", "tensorbop-bench")
+	dir, err := env.TempDir()
 	if err != nil {
 		return err
 	}
-	env.Cleanup(func() { _ = os.RemoveAll(dir) })
 	size := 256 << 20
 	if j.Kind != shards {
 		size = 256 * embeddingSize
@@ -57,7 +52,7 @@ func (j *job) create(env *harness.Env) error {
 		size = 128 << 20
 	}
 	data := make([]byte, size)
-	_, _ = mathrand.NewChaCha8([32]byte{}).Read(data)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(data)
 	j.Path = filepath.Join(dir, "model.safetensors")
 	err = store.Write(j.Path, []tensor.Tensor{{Name: tensorName, DType: tensor.BF16, Shape: tensor.Shape{int64(size / 2)}, Data: data}})
 	if err != nil {
@@ -68,14 +63,7 @@ func (j *job) create(env *harness.Env) error {
 		return err
 	}
 	env.Cleanup(func() { _ = f.Close() })
-
-	public, private, err := ed25519.GenerateKey(nil)
-	if err != nil {
-		return err
-	}
-	template := &x509.Certificate{SerialNumber: big.NewInt(1), IPAddresses: []net.IP{{127, 0, 0, 1}}, NotAfter: time.Now().Add(time.Hour)}
-	j.Key = private
-	j.Certificate, err = x509.CreateCertificate(rand.Reader, template, template, public, private)
+	j.Certificate, err = servers.NewCertificate(env)
 	return err
 }
 
@@ -90,16 +78,7 @@ func (j *job) open() (*store.File, error) {
 }
 
 // tlsConfig serves both sides.
-func (j *job) tlsConfig() *tls.Config {
-	roots := x509.NewCertPool()
-	if leaf, err := x509.ParseCertificate(j.Certificate); err == nil { // else the handshake fails
-		roots.AddCert(leaf)
-	}
-	return &tls.Config{
-		Certificates: []tls.Certificate{{Certificate: [][]byte{j.Certificate}, PrivateKey: ed25519.PrivateKey(j.Key)}},
-		RootCAs:      roots, ServerName: "127.0.0.1", MinVersion: tls.VersionTLS13,
-	}
-}
+func (j *job) tlsConfig() *tls.Config { return j.Certificate.Config() }
 
 type listener = net.Listener
 
@@ -113,11 +92,11 @@ func (j *job) secure(l listener) listener {
 
 // connect makes a socket with the group's congestion control.
 func connect(ctx context.Context, address string) (net.Conn, error) {
-	return (&net.Dialer{Control: setCongestion}).DialContext(ctx, "tcp", address)
+	return (&net.Dialer{Control: congestion.Control}).DialContext(ctx, "tcp", address)
 }
 
 func listen() (listener, error) {
-	config := net.ListenConfig{Control: setCongestion}
+	config := net.ListenConfig{Control: congestion.Control}
 	config.SetMultipathTCP(false)
 	return config.Listen(context.Background(), "tcp", "127.0.0.1:0")
 }

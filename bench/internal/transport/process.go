@@ -61,7 +61,7 @@ func reportUsage(in io.Reader, out io.Writer) error {
 			return nil // the parent is done
 		}
 		runtime.ReadMemStats(&stats)
-		binary.LittleEndian.PutUint64(b, uint64(cpuTime()))
+		binary.LittleEndian.PutUint64(b, uint64(harness.CPUTime()))
 		binary.LittleEndian.PutUint64(b[8:], stats.Mallocs)
 		if _, err := out.Write(b); err != nil {
 			return err

@@ -21,7 +21,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"os"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -29,6 +29,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/tensorbop/tensorbop/bench/internal/congestion"
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
 )
 
@@ -92,11 +93,9 @@ func Group() harness.Group {
 	}}
 }
 
-var announce = sync.OnceFunc(func() { fmt.Fprintln(os.Stderr, "transport: TCP congestion control:", Congestion()) })
-
 func workload(name string, j job, contenders []string) harness.Workload {
 	return harness.Workload{Name: name, Bytes: int64(j.Size), Setup: func(env *harness.Env) (out []harness.Contender, err error) {
-		announce()
+		congestion.Announce()
 		if err := j.create(env); err != nil {
 			return nil, err
 		}
@@ -163,14 +162,14 @@ func (r *runner) timed(n int) (time.Duration, error) {
 	if err != nil {
 		return 0, err
 	}
-	cpu, start := cpuTime(), time.Now()
+	cpu, start := harness.CPUTime(), time.Now()
 	if r.job.Kind == unary {
 		err = r.call(n)
 	} else {
 		err = r.receive(n)
 	}
 	took := time.Since(start)
-	r.cpu += cpuTime() - cpu
+	r.cpu += harness.CPUTime() - cpu
 	after, usageErr := r.server.usage()
 	r.cpu += after.cpu - before.cpu
 	r.serverAllocs += after.allocs - before.allocs
@@ -234,8 +233,6 @@ func (r *runner) metrics(ops int) map[string]float64 {
 	for _, c := range r.callers {
 		all = append(all, c.latencies...)
 	}
-	slices.Sort(all)
-	m["cpu_us_per_op"] = float64(r.cpu) / 1e3 / float64(ops)
-	m["p50_us"], m["p99_us"] = float64(all[len(all)/2])/1e3, float64(all[len(all)*99/100])/1e3
+	maps.Copy(m, harness.CallMetrics(all, r.cpu))
 	return m
 }

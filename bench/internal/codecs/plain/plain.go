@@ -1,16 +1,27 @@
 // Package plain holds the workloads as plain Go structs, for MessagePack and
-// JSON. MessagePack writes them as tuples, its fastest form.
+// JSON. MessagePack writes them as tuples, its fastest form, and decodes bytes and
+// strings as views.
 package plain
+
+import "github.com/tensorbop/tensorbop/internal/cast"
 
 //go:generate msgp -io=false -tests=false -o plain_gen.go
 //msgp:tuple Person Order Event TreeNode JsonValue Member Document TextSpan ChunkedText EmbeddingBF16 EmbeddingBatch TokenLogprob TokenAlternatives LLMStreamChunk TensorShard Duration InferenceTiming InferenceResponse
+//msgp:shim Text as:[]byte using:textBytes/bytesText
+
+// Text is a string that MessagePack carries as bytes, the one type that msgp decodes without a copy.
+type Text string
+
+func textBytes(t Text) []byte { return cast.StringBytes(string(t)) }
+
+func bytesText(b []byte) Text { return Text(cast.String(b)) }
 
 // Person mirrors the workload's type.
 type Person struct {
-	ID    int32  `json:"id,omitempty"`
-	Name  string `json:"name,omitempty"`
-	Email string `json:"email,omitempty"`
-	Age   int32  `json:"age,omitempty"`
+	ID    int32 `json:"id,omitempty"`
+	Name  Text  `json:"name,omitempty" msg:",zerocopy"`
+	Email Text  `json:"email,omitempty" msg:",zerocopy"`
+	Age   int32 `json:"age,omitempty"`
 }
 
 // Order mirrors the workload's type.
@@ -26,10 +37,10 @@ type Order struct {
 // Event mirrors the workload's type.
 type Event struct {
 	ID        int64  `json:"id,omitempty"`
-	Type      string `json:"type,omitempty"`
-	Source    string `json:"source,omitempty"`
+	Type      Text   `json:"type,omitempty" msg:",zerocopy"`
+	Source    Text   `json:"source,omitempty" msg:",zerocopy"`
 	Timestamp int64  `json:"timestamp,omitempty"`
-	Payload   []byte `json:"payload,omitempty"`
+	Payload   []byte `json:"payload,omitempty" msg:",zerocopy"`
 }
 
 // TreeNode mirrors the workload's type.
@@ -43,21 +54,21 @@ type JsonValue struct {
 	Kind   uint32      `json:"kind,omitempty"`
 	Flag   bool        `json:"flag,omitempty"`
 	Number float64     `json:"number,omitempty"`
-	Text   string      `json:"text,omitempty"`
+	Text   Text        `json:"text,omitempty" msg:",zerocopy"`
 	Values []JsonValue `json:"values,omitempty"`
 	Fields []Member    `json:"fields,omitempty"`
 }
 
 // Member is one entry of a JSON object.
 type Member struct {
-	Key   string    `json:"key,omitempty"`
+	Key   Text      `json:"key,omitempty" msg:",zerocopy"`
 	Value JsonValue `json:"value,omitempty"`
 }
 
 // Document mirrors the workload's type.
 type Document struct {
-	Title    string   `json:"title,omitempty"`
-	Body     string   `json:"body,omitempty"`
+	Title    Text     `json:"title,omitempty" msg:",zerocopy"`
+	Body     Text     `json:"body,omitempty" msg:",zerocopy"`
 	Metadata []Member `json:"metadata,omitempty"`
 }
 
@@ -70,26 +81,26 @@ type TextSpan struct {
 
 // ChunkedText mirrors the workload's type.
 type ChunkedText struct {
-	Source string     `json:"source,omitempty"`
+	Source Text       `json:"source,omitempty" msg:",zerocopy"`
 	Spans  []TextSpan `json:"spans,omitempty"`
 }
 
 // EmbeddingBF16 mirrors the workload's type.
 type EmbeddingBF16 struct {
-	ID     []byte `json:"id,omitempty"`
-	Vector []byte `json:"vector,omitempty"`
+	ID     []byte `json:"id,omitempty" msg:",zerocopy"`
+	Vector []byte `json:"vector,omitempty" msg:",zerocopy"`
 }
 
 // EmbeddingBatch mirrors the workload's type.
 type EmbeddingBatch struct {
-	Model       string          `json:"model,omitempty"`
+	Model       Text            `json:"model,omitempty" msg:",zerocopy"`
 	Embeddings  []EmbeddingBF16 `json:"embeddings,omitempty"`
 	UsageTokens uint32          `json:"usage_tokens,omitempty"`
 }
 
 // TokenLogprob mirrors the workload's type.
 type TokenLogprob struct {
-	Token   string  `json:"token,omitempty"`
+	Token   Text    `json:"token,omitempty" msg:",zerocopy"`
 	TokenID uint32  `json:"token_id,omitempty"`
 	Logprob float32 `json:"logprob,omitempty"`
 }
@@ -102,17 +113,17 @@ type TokenAlternatives struct {
 // LLMStreamChunk mirrors the workload's type.
 type LLMStreamChunk struct {
 	ChunkID      uint32              `json:"chunk_id,omitempty"`
-	Tokens       []string            `json:"tokens,omitempty"`
+	Tokens       []Text              `json:"tokens,omitempty" msg:",zerocopy"`
 	Logprobs     []TokenAlternatives `json:"logprobs,omitempty"`
-	FinishReason string              `json:"finish_reason,omitempty"`
+	FinishReason Text                `json:"finish_reason,omitempty" msg:",zerocopy"`
 }
 
 // TensorShard mirrors the workload's type.
 type TensorShard struct {
-	Name          string   `json:"name,omitempty"`
+	Name          Text     `json:"name,omitempty" msg:",zerocopy"`
 	Shape         []uint32 `json:"shape,omitempty"`
-	Dtype         string   `json:"dtype,omitempty"`
-	Data          []byte   `json:"data,omitempty"`
+	Dtype         Text     `json:"dtype,omitempty" msg:",zerocopy"`
+	Data          []byte   `json:"data,omitempty" msg:",zerocopy"`
 	Offset        uint64   `json:"offset,omitempty"`
 	TotalElements uint64   `json:"total_elements,omitempty"`
 }
@@ -132,7 +143,7 @@ type InferenceTiming struct {
 
 // InferenceResponse mirrors the workload's type.
 type InferenceResponse struct {
-	RequestID  []byte          `json:"request_id,omitempty"`
+	RequestID  []byte          `json:"request_id,omitempty" msg:",zerocopy"`
 	Embeddings []EmbeddingBF16 `json:"embeddings,omitempty"`
 	Timing     InferenceTiming `json:"timing,omitempty"`
 }

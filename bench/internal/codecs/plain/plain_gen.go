@@ -11,7 +11,7 @@ func (z *ChunkedText) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// array header, size 2
 	o = append(o, 0x92)
-	o = msgp.AppendString(o, z.Source)
+	o = msgp.AppendBytes(o, textBytes(z.Source))
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Spans)))
 	for za0001 := range z.Spans {
 		// array header, size 3
@@ -35,31 +35,35 @@ func (z *ChunkedText) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.ArrayError{Wanted: 2, Got: zb0001}
 		return
 	}
-	z.Source, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Source")
-		return
+	{
+		var zb0002 []byte
+		zb0002, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Source")
+			return
+		}
+		z.Source = bytesText(zb0002)
 	}
-	var zb0002 uint32
-	zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	var zb0003 uint32
+	zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Spans")
 		return
 	}
-	if cap(z.Spans) >= int(zb0002) {
-		z.Spans = (z.Spans)[:zb0002]
+	if cap(z.Spans) >= int(zb0003) {
+		z.Spans = (z.Spans)[:zb0003]
 	} else {
-		z.Spans = make([]TextSpan, zb0002)
+		z.Spans = make([]TextSpan, zb0003)
 	}
 	for za0001 := range z.Spans {
-		var zb0003 uint32
-		zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+		var zb0004 uint32
+		zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
 		if err != nil {
 			err = msgp.WrapError(err, "Spans", za0001)
 			return
 		}
-		if zb0003 != 3 {
-			err = msgp.ArrayError{Wanted: 3, Got: zb0003}
+		if zb0004 != 3 {
+			err = msgp.ArrayError{Wanted: 3, Got: zb0004}
 			return
 		}
 		z.Spans[za0001].Start, bts, err = msgp.ReadUint32Bytes(bts)
@@ -84,7 +88,7 @@ func (z *ChunkedText) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *ChunkedText) Msgsize() (s int) {
-	s = 1 + msgp.StringPrefixSize + len(z.Source) + msgp.ArrayHeaderSize + (len(z.Spans) * (16 + msgp.Uint32Size + msgp.Uint32Size + msgp.Uint8Size))
+	s = 1 + msgp.BytesPrefixSize + len(textBytes(z.Source)) + msgp.ArrayHeaderSize + (len(z.Spans) * (16 + msgp.Uint32Size + msgp.Uint32Size + msgp.Uint8Size))
 	return
 }
 
@@ -93,13 +97,13 @@ func (z *Document) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// array header, size 3
 	o = append(o, 0x93)
-	o = msgp.AppendString(o, z.Title)
-	o = msgp.AppendString(o, z.Body)
+	o = msgp.AppendBytes(o, textBytes(z.Title))
+	o = msgp.AppendBytes(o, textBytes(z.Body))
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Metadata)))
 	for za0001 := range z.Metadata {
 		// array header, size 2
 		o = append(o, 0x92)
-		o = msgp.AppendString(o, z.Metadata[za0001].Key)
+		o = msgp.AppendBytes(o, textBytes(z.Metadata[za0001].Key))
 		o, err = z.Metadata[za0001].Value.MarshalMsg(o)
 		if err != nil {
 			err = msgp.WrapError(err, "Metadata", za0001, "Value")
@@ -121,42 +125,54 @@ func (z *Document) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.ArrayError{Wanted: 3, Got: zb0001}
 		return
 	}
-	z.Title, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Title")
-		return
+	{
+		var zb0002 []byte
+		zb0002, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Title")
+			return
+		}
+		z.Title = bytesText(zb0002)
 	}
-	z.Body, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Body")
-		return
+	{
+		var zb0003 []byte
+		zb0003, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Body")
+			return
+		}
+		z.Body = bytesText(zb0003)
 	}
-	var zb0002 uint32
-	zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	var zb0004 uint32
+	zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Metadata")
 		return
 	}
-	if cap(z.Metadata) >= int(zb0002) {
-		z.Metadata = (z.Metadata)[:zb0002]
+	if cap(z.Metadata) >= int(zb0004) {
+		z.Metadata = (z.Metadata)[:zb0004]
 	} else {
-		z.Metadata = make([]Member, zb0002)
+		z.Metadata = make([]Member, zb0004)
 	}
 	for za0001 := range z.Metadata {
-		var zb0003 uint32
-		zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+		var zb0005 uint32
+		zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
 		if err != nil {
 			err = msgp.WrapError(err, "Metadata", za0001)
 			return
 		}
-		if zb0003 != 2 {
-			err = msgp.ArrayError{Wanted: 2, Got: zb0003}
+		if zb0005 != 2 {
+			err = msgp.ArrayError{Wanted: 2, Got: zb0005}
 			return
 		}
-		z.Metadata[za0001].Key, bts, err = msgp.ReadStringBytes(bts)
-		if err != nil {
-			err = msgp.WrapError(err, "Metadata", za0001, "Key")
-			return
+		{
+			var zb0006 []byte
+			zb0006, bts, err = msgp.ReadBytesZC(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Metadata", za0001, "Key")
+				return
+			}
+			z.Metadata[za0001].Key = bytesText(zb0006)
 		}
 		bts, err = z.Metadata[za0001].Value.UnmarshalMsg(bts)
 		if err != nil {
@@ -170,9 +186,9 @@ func (z *Document) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Document) Msgsize() (s int) {
-	s = 1 + msgp.StringPrefixSize + len(z.Title) + msgp.StringPrefixSize + len(z.Body) + msgp.ArrayHeaderSize
+	s = 1 + msgp.BytesPrefixSize + len(textBytes(z.Title)) + msgp.BytesPrefixSize + len(textBytes(z.Body)) + msgp.ArrayHeaderSize
 	for za0001 := range z.Metadata {
-		s += 1 + msgp.StringPrefixSize + len(z.Metadata[za0001].Key) + z.Metadata[za0001].Value.Msgsize()
+		s += 1 + msgp.BytesPrefixSize + len(textBytes(z.Metadata[za0001].Key)) + z.Metadata[za0001].Value.Msgsize()
 	}
 	return
 }
@@ -241,12 +257,12 @@ func (z *EmbeddingBF16) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.ArrayError{Wanted: 2, Got: zb0001}
 		return
 	}
-	z.ID, bts, err = msgp.ReadBytesBytes(bts, z.ID)
+	z.ID, bts, err = msgp.ReadBytesZC(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "ID")
 		return
 	}
-	z.Vector, bts, err = msgp.ReadBytesBytes(bts, z.Vector)
+	z.Vector, bts, err = msgp.ReadBytesZC(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Vector")
 		return
@@ -266,7 +282,7 @@ func (z *EmbeddingBatch) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// array header, size 3
 	o = append(o, 0x93)
-	o = msgp.AppendString(o, z.Model)
+	o = msgp.AppendBytes(o, textBytes(z.Model))
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Embeddings)))
 	for za0001 := range z.Embeddings {
 		// array header, size 2
@@ -290,39 +306,43 @@ func (z *EmbeddingBatch) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.ArrayError{Wanted: 3, Got: zb0001}
 		return
 	}
-	z.Model, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Model")
-		return
+	{
+		var zb0002 []byte
+		zb0002, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Model")
+			return
+		}
+		z.Model = bytesText(zb0002)
 	}
-	var zb0002 uint32
-	zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	var zb0003 uint32
+	zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Embeddings")
 		return
 	}
-	if cap(z.Embeddings) >= int(zb0002) {
-		z.Embeddings = (z.Embeddings)[:zb0002]
+	if cap(z.Embeddings) >= int(zb0003) {
+		z.Embeddings = (z.Embeddings)[:zb0003]
 	} else {
-		z.Embeddings = make([]EmbeddingBF16, zb0002)
+		z.Embeddings = make([]EmbeddingBF16, zb0003)
 	}
 	for za0001 := range z.Embeddings {
-		var zb0003 uint32
-		zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+		var zb0004 uint32
+		zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
 		if err != nil {
 			err = msgp.WrapError(err, "Embeddings", za0001)
 			return
 		}
-		if zb0003 != 2 {
-			err = msgp.ArrayError{Wanted: 2, Got: zb0003}
+		if zb0004 != 2 {
+			err = msgp.ArrayError{Wanted: 2, Got: zb0004}
 			return
 		}
-		z.Embeddings[za0001].ID, bts, err = msgp.ReadBytesBytes(bts, z.Embeddings[za0001].ID)
+		z.Embeddings[za0001].ID, bts, err = msgp.ReadBytesZC(bts)
 		if err != nil {
 			err = msgp.WrapError(err, "Embeddings", za0001, "ID")
 			return
 		}
-		z.Embeddings[za0001].Vector, bts, err = msgp.ReadBytesBytes(bts, z.Embeddings[za0001].Vector)
+		z.Embeddings[za0001].Vector, bts, err = msgp.ReadBytesZC(bts)
 		if err != nil {
 			err = msgp.WrapError(err, "Embeddings", za0001, "Vector")
 			return
@@ -339,7 +359,7 @@ func (z *EmbeddingBatch) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *EmbeddingBatch) Msgsize() (s int) {
-	s = 1 + msgp.StringPrefixSize + len(z.Model) + msgp.ArrayHeaderSize
+	s = 1 + msgp.BytesPrefixSize + len(textBytes(z.Model)) + msgp.ArrayHeaderSize
 	for za0001 := range z.Embeddings {
 		s += 1 + msgp.BytesPrefixSize + len(z.Embeddings[za0001].ID) + msgp.BytesPrefixSize + len(z.Embeddings[za0001].Vector)
 	}
@@ -353,8 +373,8 @@ func (z *Event) MarshalMsg(b []byte) (o []byte, err error) {
 	// array header, size 5
 	o = append(o, 0x95)
 	o = msgp.AppendInt64(o, z.ID)
-	o = msgp.AppendString(o, z.Type)
-	o = msgp.AppendString(o, z.Source)
+	o = msgp.AppendBytes(o, textBytes(z.Type))
+	o = msgp.AppendBytes(o, textBytes(z.Source))
 	o = msgp.AppendInt64(o, z.Timestamp)
 	o = msgp.AppendBytes(o, z.Payload)
 	return
@@ -377,22 +397,30 @@ func (z *Event) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.WrapError(err, "ID")
 		return
 	}
-	z.Type, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Type")
-		return
+	{
+		var zb0002 []byte
+		zb0002, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Type")
+			return
+		}
+		z.Type = bytesText(zb0002)
 	}
-	z.Source, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Source")
-		return
+	{
+		var zb0003 []byte
+		zb0003, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Source")
+			return
+		}
+		z.Source = bytesText(zb0003)
 	}
 	z.Timestamp, bts, err = msgp.ReadInt64Bytes(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Timestamp")
 		return
 	}
-	z.Payload, bts, err = msgp.ReadBytesBytes(bts, z.Payload)
+	z.Payload, bts, err = msgp.ReadBytesZC(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Payload")
 		return
@@ -403,7 +431,7 @@ func (z *Event) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Event) Msgsize() (s int) {
-	s = 1 + msgp.Int64Size + msgp.StringPrefixSize + len(z.Type) + msgp.StringPrefixSize + len(z.Source) + msgp.Int64Size + msgp.BytesPrefixSize + len(z.Payload)
+	s = 1 + msgp.Int64Size + msgp.BytesPrefixSize + len(textBytes(z.Type)) + msgp.BytesPrefixSize + len(textBytes(z.Source)) + msgp.Int64Size + msgp.BytesPrefixSize + len(z.Payload)
 	return
 }
 
@@ -440,7 +468,7 @@ func (z *InferenceResponse) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.ArrayError{Wanted: 3, Got: zb0001}
 		return
 	}
-	z.RequestID, bts, err = msgp.ReadBytesBytes(bts, z.RequestID)
+	z.RequestID, bts, err = msgp.ReadBytesZC(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "RequestID")
 		return
@@ -467,12 +495,12 @@ func (z *InferenceResponse) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			err = msgp.ArrayError{Wanted: 2, Got: zb0003}
 			return
 		}
-		z.Embeddings[za0001].ID, bts, err = msgp.ReadBytesBytes(bts, z.Embeddings[za0001].ID)
+		z.Embeddings[za0001].ID, bts, err = msgp.ReadBytesZC(bts)
 		if err != nil {
 			err = msgp.WrapError(err, "Embeddings", za0001, "ID")
 			return
 		}
-		z.Embeddings[za0001].Vector, bts, err = msgp.ReadBytesBytes(bts, z.Embeddings[za0001].Vector)
+		z.Embeddings[za0001].Vector, bts, err = msgp.ReadBytesZC(bts)
 		if err != nil {
 			err = msgp.WrapError(err, "Embeddings", za0001, "Vector")
 			return
@@ -589,7 +617,7 @@ func (z *JsonValue) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.AppendUint32(o, z.Kind)
 	o = msgp.AppendBool(o, z.Flag)
 	o = msgp.AppendFloat64(o, z.Number)
-	o = msgp.AppendString(o, z.Text)
+	o = msgp.AppendBytes(o, textBytes(z.Text))
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Values)))
 	for za0001 := range z.Values {
 		o, err = z.Values[za0001].MarshalMsg(o)
@@ -602,7 +630,7 @@ func (z *JsonValue) MarshalMsg(b []byte) (o []byte, err error) {
 	for za0002 := range z.Fields {
 		// array header, size 2
 		o = append(o, 0x92)
-		o = msgp.AppendString(o, z.Fields[za0002].Key)
+		o = msgp.AppendBytes(o, textBytes(z.Fields[za0002].Key))
 		o, err = z.Fields[za0002].Value.MarshalMsg(o)
 		if err != nil {
 			err = msgp.WrapError(err, "Fields", za0002, "Value")
@@ -639,21 +667,25 @@ func (z *JsonValue) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.WrapError(err, "Number")
 		return
 	}
-	z.Text, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Text")
-		return
+	{
+		var zb0002 []byte
+		zb0002, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Text")
+			return
+		}
+		z.Text = bytesText(zb0002)
 	}
-	var zb0002 uint32
-	zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	var zb0003 uint32
+	zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Values")
 		return
 	}
-	if cap(z.Values) >= int(zb0002) {
-		z.Values = (z.Values)[:zb0002]
+	if cap(z.Values) >= int(zb0003) {
+		z.Values = (z.Values)[:zb0003]
 	} else {
-		z.Values = make([]JsonValue, zb0002)
+		z.Values = make([]JsonValue, zb0003)
 	}
 	for za0001 := range z.Values {
 		bts, err = z.Values[za0001].UnmarshalMsg(bts)
@@ -662,32 +694,36 @@ func (z *JsonValue) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			return
 		}
 	}
-	var zb0003 uint32
-	zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	var zb0004 uint32
+	zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Fields")
 		return
 	}
-	if cap(z.Fields) >= int(zb0003) {
-		z.Fields = (z.Fields)[:zb0003]
+	if cap(z.Fields) >= int(zb0004) {
+		z.Fields = (z.Fields)[:zb0004]
 	} else {
-		z.Fields = make([]Member, zb0003)
+		z.Fields = make([]Member, zb0004)
 	}
 	for za0002 := range z.Fields {
-		var zb0004 uint32
-		zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
+		var zb0005 uint32
+		zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
 		if err != nil {
 			err = msgp.WrapError(err, "Fields", za0002)
 			return
 		}
-		if zb0004 != 2 {
-			err = msgp.ArrayError{Wanted: 2, Got: zb0004}
+		if zb0005 != 2 {
+			err = msgp.ArrayError{Wanted: 2, Got: zb0005}
 			return
 		}
-		z.Fields[za0002].Key, bts, err = msgp.ReadStringBytes(bts)
-		if err != nil {
-			err = msgp.WrapError(err, "Fields", za0002, "Key")
-			return
+		{
+			var zb0006 []byte
+			zb0006, bts, err = msgp.ReadBytesZC(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Fields", za0002, "Key")
+				return
+			}
+			z.Fields[za0002].Key = bytesText(zb0006)
 		}
 		bts, err = z.Fields[za0002].Value.UnmarshalMsg(bts)
 		if err != nil {
@@ -701,13 +737,13 @@ func (z *JsonValue) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *JsonValue) Msgsize() (s int) {
-	s = 1 + msgp.Uint32Size + msgp.BoolSize + msgp.Float64Size + msgp.StringPrefixSize + len(z.Text) + msgp.ArrayHeaderSize
+	s = 1 + msgp.Uint32Size + msgp.BoolSize + msgp.Float64Size + msgp.BytesPrefixSize + len(textBytes(z.Text)) + msgp.ArrayHeaderSize
 	for za0001 := range z.Values {
 		s += z.Values[za0001].Msgsize()
 	}
 	s += msgp.ArrayHeaderSize
 	for za0002 := range z.Fields {
-		s += 1 + msgp.StringPrefixSize + len(z.Fields[za0002].Key) + z.Fields[za0002].Value.Msgsize()
+		s += 1 + msgp.BytesPrefixSize + len(textBytes(z.Fields[za0002].Key)) + z.Fields[za0002].Value.Msgsize()
 	}
 	return
 }
@@ -720,7 +756,7 @@ func (z *LLMStreamChunk) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.AppendUint32(o, z.ChunkID)
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Tokens)))
 	for za0001 := range z.Tokens {
-		o = msgp.AppendString(o, z.Tokens[za0001])
+		o = msgp.AppendBytes(o, textBytes(z.Tokens[za0001]))
 	}
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Logprobs)))
 	for za0002 := range z.Logprobs {
@@ -728,14 +764,14 @@ func (z *LLMStreamChunk) MarshalMsg(b []byte) (o []byte, err error) {
 		o = append(o, 0x91)
 		o = msgp.AppendArrayHeader(o, uint32(len(z.Logprobs[za0002].TopTokens)))
 		for za0003 := range z.Logprobs[za0002].TopTokens {
-			// array header, size 3
-			o = append(o, 0x93)
-			o = msgp.AppendString(o, z.Logprobs[za0002].TopTokens[za0003].Token)
-			o = msgp.AppendUint32(o, z.Logprobs[za0002].TopTokens[za0003].TokenID)
-			o = msgp.AppendFloat32(o, z.Logprobs[za0002].TopTokens[za0003].Logprob)
+			o, err = z.Logprobs[za0002].TopTokens[za0003].MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Logprobs", za0002, "TopTokens", za0003)
+				return
+			}
 		}
 	}
-	o = msgp.AppendString(o, z.FinishReason)
+	o = msgp.AppendBytes(o, textBytes(z.FinishReason))
 	return
 }
 
@@ -765,80 +801,68 @@ func (z *LLMStreamChunk) UnmarshalMsg(bts []byte) (o []byte, err error) {
 	if cap(z.Tokens) >= int(zb0002) {
 		z.Tokens = (z.Tokens)[:zb0002]
 	} else {
-		z.Tokens = make([]string, zb0002)
+		z.Tokens = make([]Text, zb0002)
 	}
 	for za0001 := range z.Tokens {
-		z.Tokens[za0001], bts, err = msgp.ReadStringBytes(bts)
-		if err != nil {
-			err = msgp.WrapError(err, "Tokens", za0001)
-			return
+		{
+			var zb0003 []byte
+			zb0003, bts, err = msgp.ReadBytesZC(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Tokens", za0001)
+				return
+			}
+			z.Tokens[za0001] = bytesText(zb0003)
 		}
 	}
-	var zb0003 uint32
-	zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	var zb0004 uint32
+	zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Logprobs")
 		return
 	}
-	if cap(z.Logprobs) >= int(zb0003) {
-		z.Logprobs = (z.Logprobs)[:zb0003]
+	if cap(z.Logprobs) >= int(zb0004) {
+		z.Logprobs = (z.Logprobs)[:zb0004]
 	} else {
-		z.Logprobs = make([]TokenAlternatives, zb0003)
+		z.Logprobs = make([]TokenAlternatives, zb0004)
 	}
 	for za0002 := range z.Logprobs {
-		var zb0004 uint32
-		zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
+		var zb0005 uint32
+		zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
 		if err != nil {
 			err = msgp.WrapError(err, "Logprobs", za0002)
 			return
 		}
-		if zb0004 != 1 {
-			err = msgp.ArrayError{Wanted: 1, Got: zb0004}
+		if zb0005 != 1 {
+			err = msgp.ArrayError{Wanted: 1, Got: zb0005}
 			return
 		}
-		var zb0005 uint32
-		zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
+		var zb0006 uint32
+		zb0006, bts, err = msgp.ReadArrayHeaderBytes(bts)
 		if err != nil {
 			err = msgp.WrapError(err, "Logprobs", za0002, "TopTokens")
 			return
 		}
-		if cap(z.Logprobs[za0002].TopTokens) >= int(zb0005) {
-			z.Logprobs[za0002].TopTokens = (z.Logprobs[za0002].TopTokens)[:zb0005]
+		if cap(z.Logprobs[za0002].TopTokens) >= int(zb0006) {
+			z.Logprobs[za0002].TopTokens = (z.Logprobs[za0002].TopTokens)[:zb0006]
 		} else {
-			z.Logprobs[za0002].TopTokens = make([]TokenLogprob, zb0005)
+			z.Logprobs[za0002].TopTokens = make([]TokenLogprob, zb0006)
 		}
 		for za0003 := range z.Logprobs[za0002].TopTokens {
-			var zb0006 uint32
-			zb0006, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			bts, err = z.Logprobs[za0002].TopTokens[za0003].UnmarshalMsg(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Logprobs", za0002, "TopTokens", za0003)
 				return
 			}
-			if zb0006 != 3 {
-				err = msgp.ArrayError{Wanted: 3, Got: zb0006}
-				return
-			}
-			z.Logprobs[za0002].TopTokens[za0003].Token, bts, err = msgp.ReadStringBytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Logprobs", za0002, "TopTokens", za0003, "Token")
-				return
-			}
-			z.Logprobs[za0002].TopTokens[za0003].TokenID, bts, err = msgp.ReadUint32Bytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Logprobs", za0002, "TopTokens", za0003, "TokenID")
-				return
-			}
-			z.Logprobs[za0002].TopTokens[za0003].Logprob, bts, err = msgp.ReadFloat32Bytes(bts)
-			if err != nil {
-				err = msgp.WrapError(err, "Logprobs", za0002, "TopTokens", za0003, "Logprob")
-				return
-			}
 		}
 	}
-	z.FinishReason, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "FinishReason")
-		return
+	{
+		var zb0007 []byte
+		zb0007, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "FinishReason")
+			return
+		}
+		z.FinishReason = bytesText(zb0007)
 	}
 	o = bts
 	return
@@ -848,16 +872,16 @@ func (z *LLMStreamChunk) UnmarshalMsg(bts []byte) (o []byte, err error) {
 func (z *LLMStreamChunk) Msgsize() (s int) {
 	s = 1 + msgp.Uint32Size + msgp.ArrayHeaderSize
 	for za0001 := range z.Tokens {
-		s += msgp.StringPrefixSize + len(z.Tokens[za0001])
+		s += msgp.BytesPrefixSize + len(textBytes(z.Tokens[za0001]))
 	}
 	s += msgp.ArrayHeaderSize
 	for za0002 := range z.Logprobs {
 		s += 1 + msgp.ArrayHeaderSize
 		for za0003 := range z.Logprobs[za0002].TopTokens {
-			s += 1 + msgp.StringPrefixSize + len(z.Logprobs[za0002].TopTokens[za0003].Token) + msgp.Uint32Size + msgp.Float32Size
+			s += z.Logprobs[za0002].TopTokens[za0003].Msgsize()
 		}
 	}
-	s += msgp.StringPrefixSize + len(z.FinishReason)
+	s += msgp.BytesPrefixSize + len(textBytes(z.FinishReason))
 	return
 }
 
@@ -866,7 +890,7 @@ func (z *Member) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// array header, size 2
 	o = append(o, 0x92)
-	o = msgp.AppendString(o, z.Key)
+	o = msgp.AppendBytes(o, textBytes(z.Key))
 	o, err = z.Value.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "Value")
@@ -887,10 +911,14 @@ func (z *Member) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.ArrayError{Wanted: 2, Got: zb0001}
 		return
 	}
-	z.Key, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Key")
-		return
+	{
+		var zb0002 []byte
+		zb0002, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Key")
+			return
+		}
+		z.Key = bytesText(zb0002)
 	}
 	bts, err = z.Value.UnmarshalMsg(bts)
 	if err != nil {
@@ -903,7 +931,7 @@ func (z *Member) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Member) Msgsize() (s int) {
-	s = 1 + msgp.StringPrefixSize + len(z.Key) + z.Value.Msgsize()
+	s = 1 + msgp.BytesPrefixSize + len(textBytes(z.Key)) + z.Value.Msgsize()
 	return
 }
 
@@ -1011,8 +1039,8 @@ func (z *Person) MarshalMsg(b []byte) (o []byte, err error) {
 	// array header, size 4
 	o = append(o, 0x94)
 	o = msgp.AppendInt32(o, z.ID)
-	o = msgp.AppendString(o, z.Name)
-	o = msgp.AppendString(o, z.Email)
+	o = msgp.AppendBytes(o, textBytes(z.Name))
+	o = msgp.AppendBytes(o, textBytes(z.Email))
 	o = msgp.AppendInt32(o, z.Age)
 	return
 }
@@ -1034,15 +1062,23 @@ func (z *Person) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.WrapError(err, "ID")
 		return
 	}
-	z.Name, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Name")
-		return
+	{
+		var zb0002 []byte
+		zb0002, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Name")
+			return
+		}
+		z.Name = bytesText(zb0002)
 	}
-	z.Email, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Email")
-		return
+	{
+		var zb0003 []byte
+		zb0003, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Email")
+			return
+		}
+		z.Email = bytesText(zb0003)
 	}
 	z.Age, bts, err = msgp.ReadInt32Bytes(bts)
 	if err != nil {
@@ -1055,7 +1091,7 @@ func (z *Person) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Person) Msgsize() (s int) {
-	s = 1 + msgp.Int32Size + msgp.StringPrefixSize + len(z.Name) + msgp.StringPrefixSize + len(z.Email) + msgp.Int32Size
+	s = 1 + msgp.Int32Size + msgp.BytesPrefixSize + len(textBytes(z.Name)) + msgp.BytesPrefixSize + len(textBytes(z.Email)) + msgp.Int32Size
 	return
 }
 
@@ -1064,12 +1100,12 @@ func (z *TensorShard) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// array header, size 6
 	o = append(o, 0x96)
-	o = msgp.AppendString(o, z.Name)
+	o = msgp.AppendBytes(o, textBytes(z.Name))
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Shape)))
 	for za0001 := range z.Shape {
 		o = msgp.AppendUint32(o, z.Shape[za0001])
 	}
-	o = msgp.AppendString(o, z.Dtype)
+	o = msgp.AppendBytes(o, textBytes(z.Dtype))
 	o = msgp.AppendBytes(o, z.Data)
 	o = msgp.AppendUint64(o, z.Offset)
 	o = msgp.AppendUint64(o, z.TotalElements)
@@ -1088,21 +1124,25 @@ func (z *TensorShard) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.ArrayError{Wanted: 6, Got: zb0001}
 		return
 	}
-	z.Name, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Name")
-		return
+	{
+		var zb0002 []byte
+		zb0002, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Name")
+			return
+		}
+		z.Name = bytesText(zb0002)
 	}
-	var zb0002 uint32
-	zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	var zb0003 uint32
+	zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Shape")
 		return
 	}
-	if cap(z.Shape) >= int(zb0002) {
-		z.Shape = (z.Shape)[:zb0002]
+	if cap(z.Shape) >= int(zb0003) {
+		z.Shape = (z.Shape)[:zb0003]
 	} else {
-		z.Shape = make([]uint32, zb0002)
+		z.Shape = make([]uint32, zb0003)
 	}
 	for za0001 := range z.Shape {
 		z.Shape[za0001], bts, err = msgp.ReadUint32Bytes(bts)
@@ -1111,12 +1151,16 @@ func (z *TensorShard) UnmarshalMsg(bts []byte) (o []byte, err error) {
 			return
 		}
 	}
-	z.Dtype, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Dtype")
-		return
+	{
+		var zb0004 []byte
+		zb0004, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Dtype")
+			return
+		}
+		z.Dtype = bytesText(zb0004)
 	}
-	z.Data, bts, err = msgp.ReadBytesBytes(bts, z.Data)
+	z.Data, bts, err = msgp.ReadBytesZC(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Data")
 		return
@@ -1137,7 +1181,35 @@ func (z *TensorShard) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *TensorShard) Msgsize() (s int) {
-	s = 1 + msgp.StringPrefixSize + len(z.Name) + msgp.ArrayHeaderSize + (len(z.Shape) * (msgp.Uint32Size)) + msgp.StringPrefixSize + len(z.Dtype) + msgp.BytesPrefixSize + len(z.Data) + msgp.Uint64Size + msgp.Uint64Size
+	s = 1 + msgp.BytesPrefixSize + len(textBytes(z.Name)) + msgp.ArrayHeaderSize + (len(z.Shape) * (msgp.Uint32Size)) + msgp.BytesPrefixSize + len(textBytes(z.Dtype)) + msgp.BytesPrefixSize + len(z.Data) + msgp.Uint64Size + msgp.Uint64Size
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z Text) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	o = msgp.AppendBytes(o, textBytes(z))
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Text) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	{
+		var zb0001 []byte
+		zb0001, bts, err = msgp.ReadBytesBytes(bts, textBytes((*z)))
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		(*z) = bytesText(zb0001)
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z Text) Msgsize() (s int) {
+	s = msgp.BytesPrefixSize + len(textBytes(z))
 	return
 }
 
@@ -1196,11 +1268,11 @@ func (z *TokenAlternatives) MarshalMsg(b []byte) (o []byte, err error) {
 	o = append(o, 0x91)
 	o = msgp.AppendArrayHeader(o, uint32(len(z.TopTokens)))
 	for za0001 := range z.TopTokens {
-		// array header, size 3
-		o = append(o, 0x93)
-		o = msgp.AppendString(o, z.TopTokens[za0001].Token)
-		o = msgp.AppendUint32(o, z.TopTokens[za0001].TokenID)
-		o = msgp.AppendFloat32(o, z.TopTokens[za0001].Logprob)
+		o, err = z.TopTokens[za0001].MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "TopTokens", za0001)
+			return
+		}
 	}
 	return
 }
@@ -1229,29 +1301,9 @@ func (z *TokenAlternatives) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		z.TopTokens = make([]TokenLogprob, zb0002)
 	}
 	for za0001 := range z.TopTokens {
-		var zb0003 uint32
-		zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+		bts, err = z.TopTokens[za0001].UnmarshalMsg(bts)
 		if err != nil {
 			err = msgp.WrapError(err, "TopTokens", za0001)
-			return
-		}
-		if zb0003 != 3 {
-			err = msgp.ArrayError{Wanted: 3, Got: zb0003}
-			return
-		}
-		z.TopTokens[za0001].Token, bts, err = msgp.ReadStringBytes(bts)
-		if err != nil {
-			err = msgp.WrapError(err, "TopTokens", za0001, "Token")
-			return
-		}
-		z.TopTokens[za0001].TokenID, bts, err = msgp.ReadUint32Bytes(bts)
-		if err != nil {
-			err = msgp.WrapError(err, "TopTokens", za0001, "TokenID")
-			return
-		}
-		z.TopTokens[za0001].Logprob, bts, err = msgp.ReadFloat32Bytes(bts)
-		if err != nil {
-			err = msgp.WrapError(err, "TopTokens", za0001, "Logprob")
 			return
 		}
 	}
@@ -1263,17 +1315,17 @@ func (z *TokenAlternatives) UnmarshalMsg(bts []byte) (o []byte, err error) {
 func (z *TokenAlternatives) Msgsize() (s int) {
 	s = 1 + msgp.ArrayHeaderSize
 	for za0001 := range z.TopTokens {
-		s += 1 + msgp.StringPrefixSize + len(z.TopTokens[za0001].Token) + msgp.Uint32Size + msgp.Float32Size
+		s += z.TopTokens[za0001].Msgsize()
 	}
 	return
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z TokenLogprob) MarshalMsg(b []byte) (o []byte, err error) {
+func (z *TokenLogprob) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// array header, size 3
 	o = append(o, 0x93)
-	o = msgp.AppendString(o, z.Token)
+	o = msgp.AppendBytes(o, textBytes(z.Token))
 	o = msgp.AppendUint32(o, z.TokenID)
 	o = msgp.AppendFloat32(o, z.Logprob)
 	return
@@ -1291,10 +1343,14 @@ func (z *TokenLogprob) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.ArrayError{Wanted: 3, Got: zb0001}
 		return
 	}
-	z.Token, bts, err = msgp.ReadStringBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Token")
-		return
+	{
+		var zb0002 []byte
+		zb0002, bts, err = msgp.ReadBytesZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Token")
+			return
+		}
+		z.Token = bytesText(zb0002)
 	}
 	z.TokenID, bts, err = msgp.ReadUint32Bytes(bts)
 	if err != nil {
@@ -1311,8 +1367,8 @@ func (z *TokenLogprob) UnmarshalMsg(bts []byte) (o []byte, err error) {
 }
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z TokenLogprob) Msgsize() (s int) {
-	s = 1 + msgp.StringPrefixSize + len(z.Token) + msgp.Uint32Size + msgp.Float32Size
+func (z *TokenLogprob) Msgsize() (s int) {
+	s = 1 + msgp.BytesPrefixSize + len(textBytes(z.Token)) + msgp.Uint32Size + msgp.Float32Size
 	return
 }
 

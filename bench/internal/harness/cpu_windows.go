@@ -1,4 +1,4 @@
-package transport
+package harness
 
 import (
 	"time"
@@ -6,7 +6,8 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-func cpuTime() (total time.Duration) {
+// CPUTime returns the processor time that this process has used, the kernel's part included.
+func CPUTime() (total time.Duration) {
 	var created, exited, kernel, user windows.Filetime
 	_ = windows.GetProcessTimes(windows.CurrentProcess(), &created, &exited, &kernel, &user)
 	for _, t := range []windows.Filetime{kernel, user} {

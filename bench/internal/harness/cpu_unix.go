@@ -1,13 +1,14 @@
 //go:build unix
 
-package transport
+package harness
 
 import (
 	"syscall"
 	"time"
 )
 
-func cpuTime() time.Duration {
+// CPUTime returns the processor time that this process has used, the kernel's part included.
+func CPUTime() time.Duration {
 	var u syscall.Rusage
 	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &u)
 	return time.Duration(u.Utime.Nano() + u.Stime.Nano())
