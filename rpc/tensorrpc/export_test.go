@@ -2,3 +2,5 @@ package tensorrpc
 
 // A test cannot connect as another user.
 var MayRead = mayRead
+
+var AfterFolderWrite = &afterFolderWrite

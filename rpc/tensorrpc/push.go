@@ -21,7 +21,8 @@ import (
 //
 // The file's tensors join the catalogue, in place of those of a file that it has
 // replaced. If another served file has one of their names, the file is stored but
-// not served: served is false, and [WithWarnings] tells why.
+// not served: served is false, and [WithWarnings] tells why. A file that is being
+// served is never replaced by such a file: that push fails with [fs.ErrExist].
 func (c *Client) Push(ctx context.Context, path, name string, opts ...Option) (served bool, err error) {
 	config, err := newConfig("Push", 0, opts)
 	if err != nil {

@@ -39,21 +39,22 @@ func (h handlers) Push(ctx context.Context, stream *rpc.ClientStream[msg.PushReq
 			"%.300q is not a plain file name: one of up to 255 bytes, with no folder, colon, control character or leading dot", u.name)
 	}
 	u.path = filepath.Join(h.config.pushDir, u.name)
+	var notServed error
 	if err = u.admit(h.config.maxPush); err == nil {
-		err = u.save(ctx, stream, &h.config)
+		notServed, err = h.save(ctx, &u, stream)
+	}
+	if err == nil && notServed == nil {
+		return &msg.PushResponse{}, nil
+	}
+	paths := []string{u.path, u.temporary, filepath.Join(h.config.pushDir, manifestName)}
+	if c, err := h.acquire(); err == nil {
+		defer c.Release()
+		paths = append(paths, c.Paths()...)
 	}
 	if err != nil {
-		return nil, withoutFolders(status(err), []string{u.path, u.temporary})
+		return nil, withoutFolders(status(err), paths)
 	}
-	if err := h.adopt(u.path); err != nil {
-		paths := []string{u.path}
-		if c, err := h.acquire(); err == nil {
-			defer c.Release()
-			paths = append(paths, c.Paths()...)
-		}
-		return &msg.PushResponse{NotServed: text(shorten(err.Error(), paths))}, nil
-	}
-	return &msg.PushResponse{}, nil
+	return &msg.PushResponse{NotServed: text(shorten(notServed.Error(), paths))}, nil
 }
 
 // An upload is a file that is being pushed.
@@ -90,26 +91,42 @@ func (u *upload) admit(limit int64) error {
 	return nil
 }
 
-func (u *upload) save(ctx context.Context, stream *rpc.ClientStream[msg.PushRequest], c *serviceConfig) error {
+// save receives, verifies and installs an upload.
+func (s *Service) save(ctx context.Context, u *upload, stream *rpc.ClientStream[msg.PushRequest]) (notServed, err error) {
 	out, err := atomicfile.Create(u.path)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer out.Abort() //nolint:errcheck // there is nothing to lose
 	u.temporary = out.Name()
 	if err := u.receive(out, stream); err != nil {
-		return err
+		return nil, err
 	}
-	if err := u.verify(out.File, c); err != nil {
-		return err
+	again, err := reopen(out.File, u.name)
+	if err != nil {
+		return nil, err
+	}
+	f, err := store.FromFile(again, s.config.openPushed()...)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	if err := f.Verify(); err != nil {
+		return nil, err
+	}
+	if err := out.Sync(); err != nil { // the slow part of the commit, before the service is locked
+		return nil, err
 	}
 	if err := ctx.Err(); err != nil {
-		return err
+		return nil, err
 	}
-	if u.replace {
-		return out.Commit()
-	}
-	return out.CommitNew()
+	return s.install(u, f, func() error {
+		f.Close() // Windows renames no open file
+		if u.replace {
+			return out.Commit()
+		}
+		return out.CommitNew()
+	})
 }
 
 func (u *upload) receive(out io.Writer, stream *rpc.ClientStream[msg.PushRequest]) error {
@@ -132,18 +149,4 @@ func (u *upload) receive(out io.Writer, stream *rpc.ClientStream[msg.PushRequest
 		return rpc.Errorf(rpc.InvalidArgument, "%s ended after %d of its %d bytes", u.name, got, u.size)
 	}
 	return nil
-}
-
-// verify checks that the bytes are a sound tensor file.
-func (u *upload) verify(written *os.File, c *serviceConfig) error {
-	again, err := reopen(written, u.name)
-	if err != nil {
-		return err
-	}
-	f, err := store.FromFile(again, c.openPushed()...)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	return f.Verify()
 }

@@ -103,6 +103,9 @@ func (s *Service) load(paths []string) error {
 			return err
 		}
 		files = append(files, f)
+		if err := onlyTensors(path, f); err != nil && s.config.warn != nil {
+			s.config.warn(err.Error())
+		}
 	}
 	return s.publish(files, s.memory)
 }
@@ -188,12 +191,14 @@ func (s *Service) Close() error {
 	return nil
 }
 
+var errClosed = rpc.Errorf(rpc.Unavailable, "the tensor service is closed")
+
 // acquire returns the current catalogue, which the caller releases.
 func (s *Service) acquire() (*catalog.Catalog, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if s.current == nil {
-		return nil, rpc.Errorf(rpc.Unavailable, "the tensor service is closed")
+		return nil, errClosed
 	}
 	s.current.Retain()
 	return s.current, nil

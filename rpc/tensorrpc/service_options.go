@@ -20,6 +20,7 @@ type ServiceOption func(*serviceConfig)
 type serviceConfig struct {
 	open       []store.Option
 	access     func(ctx context.Context, name string) bool
+	warn       func(string)
 	maxGather  int
 	pushDir    string
 	maxPush    int64
@@ -35,6 +36,12 @@ func (c *serviceConfig) openPushed() []store.Option {
 // WithOpenOptions passes options to [store.Open] for each file.
 func WithOpenOptions(opts ...store.Option) ServiceOption {
 	return func(c *serviceConfig) { c.open = append(c.open, opts...) }
+}
+
+// WithLoadWarnings tells warn of a loaded file that has nothing to serve, as a file
+// of records has.
+func WithLoadWarnings(warn func(text string)) ServiceOption {
+	return func(c *serviceConfig) { c.warn = warn }
 }
 
 // WithAccess hides from a call the tensors for which allow is false. It can find

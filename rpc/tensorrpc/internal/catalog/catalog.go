@@ -129,6 +129,16 @@ func (c *Catalog) add(e *Entry) error {
 	return nil
 }
 
+// Unchanged returns an error if any of the catalogue's files has been written to.
+func (c *Catalog) Unchanged() error {
+	for _, f := range c.files {
+		if err := f.Unchanged(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // Paths returns the paths by which errors may name the catalogue's files and their
 // shards.
 func (c *Catalog) Paths() []string { return c.paths() }
