@@ -22,7 +22,8 @@ type Handler func(ctx context.Context, call *Call) error
 
 // An Interceptor wraps the handlers of a server. It sees each call, the
 // protocol's own too, once the call has passed the server's checks and its single
-// request, if it has one, is decoded. It refuses a call by not calling next.
+// request, if it has one, is decoded. It refuses a call by not calling next. To
+// refuse a caller before the request is read, use [WithHeaderChecks].
 type Interceptor func(next Handler) Handler
 
 // A Call is a call as its server sees it. Its methods are safe for concurrent use.
@@ -35,6 +36,7 @@ type Call struct {
 	start   time.Time
 
 	request, response wire.Record
+	tooLarge          *Error // if set, the status for a request over maxSmallRequest
 
 	inMu sync.Mutex
 	in   receiver
@@ -60,6 +62,10 @@ type Call struct {
 type carrier interface {
 	// interrupt ends the blocked reads and writes of a call that is cancelled.
 	interrupt()
+	// admitted tells that the call has passed its header checks, and whether it is
+	// held to maxSmallRequest. It comes before any read, on a server with such checks
+	// and for a probe.
+	admitted(small bool)
 }
 
 type callKey struct{}

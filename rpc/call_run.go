@@ -59,7 +59,7 @@ func (c *Call) run(refuse *Error) (status *Error) {
 	if status == nil && c.sink == nil {
 		limit := c.server.config.maxCalls
 		defer c.server.running.Add(-1)
-		if c.server.running.Add(1) > int64(limit) {
+		if c.server.running.Add(1) > int64(limit) && !c.isProbe() {
 			status = newError(ResourceExhausted,
 				"the server is running its limit of %d calls (raise it with rpc.WithMaxCalls)", limit)
 		}
@@ -73,7 +73,11 @@ func (c *Call) run(refuse *Error) (status *Error) {
 		stats := newStats(c.Method(), status, c.out.tally, c.received, c.start)
 		stats.Peer = *c.peer
 		c.mu.Unlock()
-		config.report(c.context(), stats)
+		if c.isProbe() {
+			config.runHooks(c.context(), stats)
+		} else {
+			config.report(c.context(), stats)
+		}
 	}
 	return status
 }
@@ -81,7 +85,7 @@ func (c *Call) run(refuse *Error) (status *Error) {
 func (c *Call) check(refuse *Error) *Error {
 	switch id := c.header.Method; {
 	case c.expired():
-		return errDeadline
+		return arrivedLate(c.header.Deadline)
 	case c.handler == nil && id <= lastFeatureID:
 		feature := [...]string{"discovery", "batches", "futures", "futures", "futures"}[id]
 		return newError(Unimplemented, "the server does not offer %s", feature)
@@ -93,7 +97,7 @@ func (c *Call) check(refuse *Error) *Error {
 
 func noSuchMethod(id uint32) string { return fmt.Sprintf("the server has no method with id %#08x", id) }
 
-// handle reads the single request, if there is one, and runs the handler.
+// handle runs the header checks, reads the single request, if there is one, and runs the handler.
 func (c *Call) handle() (status *Error) {
 	defer func() {
 		if p := recover(); p != nil {
@@ -105,6 +109,9 @@ func (c *Call) handle() (status *Error) {
 			status = &Error{Code: Internal, Detail: "the handler panicked"}
 		}
 	}()
+	if status := c.admit(); status != nil {
+		return status
+	}
 	if c.in.single {
 		err := c.in.only(func(p *Payload) (err error) {
 			if c.request, err = c.handler.newRequest(c.in.decoder.Arena); err != nil {
@@ -113,6 +120,9 @@ func (c *Call) handle() (status *Error) {
 			return c.in.decode(p, c.request)
 		})
 		if c.count(); err != nil {
+			if c.tooLarge != nil && CodeOf(err) == ResourceExhausted {
+				err = c.tooLarge
+			}
 			return c.inputFailed(statusOf(err))
 		}
 	}

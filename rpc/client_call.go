@@ -181,7 +181,7 @@ func (c *clientCall) again(status *Error, repeatable bool) *Error {
 	if cause := c.interrupted(); cause != nil && !status.remote {
 		return cause
 	}
-	return status
+	return blameClocks(status, c.header.Deadline)
 }
 
 // report tells the caller and the hooks how the call ended.

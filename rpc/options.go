@@ -52,6 +52,8 @@ type serverConfig struct {
 	maxConns, maxCalls, maxConnCalls int
 	writeTimeout, streamIdle         time.Duration
 	interceptors                     []Interceptor
+	checks                           []HeaderCheck
+	laterChecks                      []HeaderCheck // what RequireToken will decide, where it is not the first interceptor
 	noDiscovery, noMultiplexing      bool
 }
 

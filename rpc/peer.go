@@ -6,6 +6,7 @@ import (
 	"crypto/subtle"
 	"crypto/tls"
 	"net"
+	"reflect"
 	"strings"
 )
 
@@ -61,36 +62,67 @@ func WithToken(token string) ClientOption {
 	})
 }
 
-// RequireToken returns an interceptor that refuses a call with [Unauthenticated]
-// unless it bears one of the tokens, which are the map's keys. A token's value,
-// unless it is empty, becomes the caller's identity. The empty token never
-// matches, and the time taken does not tell how much of a token was right.
-func RequireToken(identities map[string]string) Interceptor {
-	type known struct {
-		digest   [sha256.Size]byte // compared in place of the token, to hide its length too
-		identity string
-	}
-	var tokens []known
+// CheckToken returns a check that refuses a call with [Unauthenticated] unless it
+// bears one of the tokens, which are the map's keys. A token's value, unless it is
+// empty, becomes the caller's identity. The empty token never matches, and the
+// time taken does not tell how much of a token was right.
+func CheckToken(identities map[string]string) HeaderCheck { return newTokenSet(identities).check }
+
+// RequireToken is [CheckToken] as an interceptor. Given to [WithInterceptors] as
+// it is, it too refuses a caller before a large request is read; the interceptors
+// before it then see only those refused calls whose request has at most 1 KiB.
+// Wrapped in another interceptor, it runs after the request has been read.
+func RequireToken(identities map[string]string) Interceptor { return newTokenSet(identities).intercept }
+
+type tokenSet []knownToken
+
+type knownToken struct {
+	digest   [sha256.Size]byte // compared in place of the token, to hide its length too
+	identity string
+}
+
+func newTokenSet(identities map[string]string) (tokens tokenSet) {
 	for token, identity := range identities {
-		tokens = append(tokens, known{sha256.Sum256([]byte(token)), identity})
+		tokens = append(tokens, knownToken{sha256.Sum256([]byte(token)), identity})
 	}
-	return func(next Handler) Handler {
-		return func(ctx context.Context, call *Call) error {
-			scheme, token, _ := strings.Cut(call.Metadata()[keyAuthorization], " ")
-			if token = strings.TrimLeft(token, " "); token == "" || !strings.EqualFold(scheme, "Bearer") {
-				return Errorf(Unauthenticated, "the server requires a bearer token")
+	return tokens
+}
+
+func (tokens tokenSet) check(_ context.Context, call *Call) error {
+	scheme, token, _ := strings.Cut(call.Metadata()[keyAuthorization], " ")
+	if token = strings.TrimLeft(token, " "); token == "" || !strings.EqualFold(scheme, "Bearer") {
+		return Errorf(Unauthenticated, "the server requires a bearer token")
+	}
+	digest, found := sha256.Sum256([]byte(token)), -1
+	for i := range tokens {
+		found = subtle.ConstantTimeSelect(subtle.ConstantTimeCompare(digest[:], tokens[i].digest[:]), i, found)
+	}
+	if found < 0 {
+		return Errorf(Unauthenticated, "the bearer token is not valid")
+	}
+	if identity := tokens[found].identity; identity != "" {
+		call.SetIdentity(identity)
+	}
+	return nil
+}
+
+func (tokens tokenSet) intercept(next Handler) Handler {
+	return func(ctx context.Context, call *Call) error {
+		if !call.isProbe() {
+			if err := tokens.check(ctx, call); err != nil {
+				return err
 			}
-			digest, found := sha256.Sum256([]byte(token)), -1
-			for i := range tokens {
-				found = subtle.ConstantTimeSelect(subtle.ConstantTimeCompare(digest[:], tokens[i].digest[:]), i, found)
-			}
-			if found < 0 {
-				return Errorf(Unauthenticated, "the bearer token is not valid")
-			}
-			if identity := tokens[found].identity; identity != "" {
-				call.SetIdentity(identity)
-			}
-			return next(ctx, call)
 		}
+		return next(ctx, call)
 	}
+}
+
+// tokenCheckOf returns the check of an interceptor that RequireToken made, and nil
+// for any other. An Interceptor is a function, which only its code identifies: all
+// values of one method share that.
+func tokenCheckOf(interceptor Interceptor) HeaderCheck {
+	if reflect.ValueOf(interceptor).Pointer() != reflect.ValueOf(tokenSet(nil).intercept).Pointer() {
+		return nil
+	}
+	return HeaderCheck(interceptor(func(context.Context, *Call) error { return nil }))
 }

@@ -25,6 +25,8 @@ type Server struct {
 	held     atomic.Int64 // holds
 	conns    atomic.Int64
 
+	smallConfig config // for receiving at most maxSmallRequest
+
 	stage    atomic.Int32
 	stopping chan struct{} // closed as stage leaves serving
 	stopped  chan struct{} // closed once no task is left after that
@@ -39,6 +41,7 @@ type handler struct {
 	newRequest func(*arena.Arena) (wire.Record, error)
 	run        Handler
 	reuse      bool
+	probe      bool
 }
 
 // NewServer returns a server whose only method is discovery.
@@ -57,6 +60,9 @@ func NewServer(opts ...ServerOption) *Server {
 	if s.config.decoder.Arena != nil {
 		panic(errDecoderArena)
 	}
+	s.smallConfig = s.config.config
+	s.smallConfig.maxMessage = min(s.config.maxMessage, maxSmallRequest)
+	s.config.findTokenChecks()
 	s.chain = func(ctx context.Context, call *Call) error { return call.handler.run(ctx, call) }
 	for i := len(s.config.interceptors) - 1; i >= 0; i-- {
 		s.chain = s.config.interceptors[i](s.chain)

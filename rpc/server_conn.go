@@ -97,7 +97,9 @@ func (c *serverConn) identify(conn net.Conn) bool {
 	ctx, cancel := withTimeout(context.Background(), c.server.config.stall)
 	defer cancel()
 	if err := secure.HandshakeContext(ctx); err != nil {
-		c.server.config.warn("rpc TLS handshake failed", "peer", c.peer.Addr, "error", err)
+		if !isBareConnect(secure, err) {
+			c.server.config.warn("rpc TLS handshake failed", "peer", c.peer.Addr, "error", err)
+		}
 		if c.server.at() == serving {
 			c.link.Linger(lastWords) // so that the client reads the alert
 		}
@@ -106,6 +108,14 @@ func (c *serverConn) identify(conn net.Conn) bool {
 	state := secure.ConnectionState()
 	c.peer.Transport, c.peer.TLS, c.peer.Identity = "tls", &state, certificateIdentity(&state)
 	return true
+}
+
+// isBareConnect reports whether a handshake failed because the peer left or kept
+// silent without a ClientHello, as a balancer's TCP probe does.
+func isBareConnect(secure *tls.Conn, err error) bool {
+	op, _ := errors.AsType[*net.OpError](err)
+	return secure.ConnectionState().Version == 0 &&
+		(errors.Is(err, io.EOF) || errors.Is(err, context.DeadlineExceeded) || op != nil && op.Op == "read")
 }
 
 // withTimeout is [context.WithTimeout], with 0 as no limit.
@@ -224,6 +234,9 @@ func (c *serverConn) refuse(status *Error) bool {
 }
 
 func (c *serverConn) interrupt() { c.link.Interrupt(lastWords / 10) }
+
+// admitted has nothing to do: only the call itself reads its request.
+func (c *serverConn) admitted(bool) {}
 
 // writeFailed ends a connection on which no more can be said.
 func (c *serverConn) writeFailed(err error) {

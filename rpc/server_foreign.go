@@ -58,6 +58,12 @@ func (f *foreignCarrier) interrupt() {
 	}
 }
 
+func (f *foreignCarrier) admitted(small bool) {
+	if small && f.LimitRequest != nil {
+		f.LimitRequest(f.call.in.config.maxMessage)
+	}
+}
+
 // detach keeps a cancellation that is still under way from the transport, whose
 // handler is about to return.
 func (f *foreignCarrier) detach() {

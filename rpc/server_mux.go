@@ -22,13 +22,13 @@ type serverMux struct {
 	crew    crew
 	closed  bool // the reader has ended
 	running int
-	idle    sync.Cond // signals that running is 0
+	changed sync.Cond // signals that running is 0, or that a call was admitted or has ended
 }
 
 // multiplex serves the rest of the connection, and returns false.
 func (c *serverConn) multiplex() bool {
 	m := &serverMux{conn: c, streams: map[uint32]*muxStream{}}
-	m.idle.L = &m.mu
+	m.changed.L = &m.mu
 	c.mu.Lock()
 	c.mux = m
 	c.mu.Unlock()
@@ -53,7 +53,7 @@ func (c *serverConn) multiplex() bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for m.running > 0 {
-		m.idle.Wait()
+		m.changed.Wait()
 	}
 	m.closed = true
 	m.crew.dismiss()
@@ -111,7 +111,7 @@ func (m *serverMux) dispatch(h frame.Header) (err error) {
 	m.scratch = m.scratch.Keep()
 	m.mu.Lock()
 	s := m.streams[h.Stream]
-	listening := s != nil && s.live && !s.deaf
+	listening := s != nil && s.live && !s.deaf && s.mayQueue(h)
 	m.mu.Unlock()
 	if s == nil && !h.Has(frame.Error|frame.Trailer) {
 		return m.open(h)

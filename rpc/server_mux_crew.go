@@ -118,10 +118,8 @@ func (m *serverMux) serve(s *muxStream) {
 	}
 	call.free()
 	m.crew.unwritten = true
-	if m.running--; m.running == 0 {
-		m.idle.Broadcast()
-		if m.conn.server.at() != serving {
-			m.conn.link.Interrupt(lastWords)
-		}
+	m.changed.Broadcast()
+	if m.running--; m.running == 0 && m.conn.server.at() != serving {
+		m.conn.link.Interrupt(lastWords)
 	}
 }

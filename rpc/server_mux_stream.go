@@ -12,6 +12,10 @@ import (
 // connection, which has no flow control. A single message may be larger.
 const maxQueued = 4 << 20
 
+// maxUnchecked bounds the requests that wait for a call whose caller has proved
+// nothing so far. Up to this size, the reader does not wait for the header checks.
+const maxUnchecked = 32 << 10
+
 // A muxStream is the queue between the connection's reader and one call. The
 // mutex of its serverMux guards it.
 type muxStream struct {
@@ -26,6 +30,37 @@ type muxStream struct {
 	signal chan struct{} // made by a reader that waits
 	closed bool          // the client has ended its side
 	deaf   bool          // further frames are dropped
+
+	checked bool // the call has passed its header checks
+	small   bool // and is held to maxSmallRequest
+}
+
+func (s *muxStream) admitted(small bool) {
+	s.mux.mu.Lock()
+	defer s.mux.mu.Unlock()
+	s.checked, s.small = true, small
+	s.mux.changed.Broadcast()
+}
+
+// mayQueue reports whether the reader may hold the frame with the header h for a
+// live call. For a large frame it first waits for the outcome of the call's header
+// checks. The caller holds mu.
+func (s *muxStream) mayQueue(h frame.Header) bool {
+	m := s.mux
+	if int64(len(s.queue.Bytes())-s.taken)+h.Rest() <= maxUnchecked {
+		return true
+	}
+	if call := s.begin(); !call.server.config.checksHeaders() && !call.isProbe() {
+		return true
+	}
+	for m.summon(); s.live && !s.checked; {
+		m.changed.Wait()
+	}
+	if s.live && s.small {
+		s.deaf = true
+		s.call.abort(s.call.tooLarge)
+	}
+	return s.live && !s.deaf
 }
 
 // begin returns the call of a live stream. As a rule the worker is the first to

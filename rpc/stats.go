@@ -45,10 +45,15 @@ func newStats(m *Method, status *Error, sent, received tally, start time.Time) S
 	return s
 }
 
-func (c *config) report(ctx context.Context, s Stats) {
+func (c *config) runHooks(ctx context.Context, s Stats) {
 	for _, hook := range c.hooks {
 		hook(ctx, s)
 	}
+}
+
+// report runs the hooks, and logs the call.
+func (c *config) report(ctx context.Context, s Stats) {
+	c.runHooks(ctx, s)
 	level := slog.LevelDebug
 	if s.Code != OK && s.Code != Cancelled {
 		level = slog.LevelWarn

@@ -89,7 +89,8 @@ func (h *handler) accept(x *exchange) seam.Incoming {
 	switch x.deadline = call.Deadline; {
 	case method == nil || call.Refuse != nil:
 	case hasBareRequest(method):
-		call.Request = h.bareRequest(x, &call.Header)
+		request := h.bareRequest(x, &call.Header)
+		call.Request, call.LimitRequest = request, func(bytes int) { request.limit = bytes }
 	case r.ProtoMajor == 1:
 		call.Request = x.readAhead()
 	}

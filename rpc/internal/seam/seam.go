@@ -31,6 +31,9 @@ type Incoming struct {
 	// Request yields the client's frames, on stream 0. If it has the method
 	// SetReadDeadline(time.Time) error, the server's stall timeout applies.
 	Request io.Reader
+	// LimitRequest, if set, is called before the first Read of a call whose message
+	// has a lower limit than the server's. A transport that gathers a message needs it.
+	LimitRequest func(bytes int)
 	// Response takes the server's frames, and must pass each Write on at once. A
 	// Write may hold many frames or a part of one, and never memory that can
 	// fault. Writes come one at a time, from any goroutine. If it has the method
