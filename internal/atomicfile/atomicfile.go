@@ -34,6 +34,9 @@ type File struct {
 // on its permissions and, if the process may set it, its owner; a new one gets
 // 0666 less the umask. A pipe or a device (/dev/stdout, say) cannot be replaced,
 // so the content waits in the system's temporary folder and Commit copies it.
+//
+// A path that leads to a blob of the Hugging Face cache is refused, with an error
+// that matches [fs.ErrPermission].
 func Create(path string) (*File, error) {
 	f := &File{path: path}
 	if err := f.create(); err != nil {

@@ -36,9 +36,13 @@ func resolve(path string) (target, error) {
 		return stream, nil
 	}
 	for range maxLinks {
-		dir, name := filepath.Split(path)
-		if dir, err = realDir(dir); err != nil {
+		spelled, name := filepath.Split(path)
+		dir, err := realDir(spelled)
+		if err != nil {
 			return target{}, err
+		}
+		if isBlob(spelled, name) || isBlob(dir, name) { // the folder of blobs may itself be a link
+			return target{}, blobError{}
 		}
 		if old != nil && (dir == "/dev/fd/" || strings.HasPrefix(dir, "/proc/") && strings.HasSuffix(dir, "/fd/")) {
 			return stream, nil // an open descriptor, such as redirected standard output
