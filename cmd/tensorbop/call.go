@@ -66,7 +66,7 @@ func (c *callCommand) Run(e *env) error {
 func printMethods(out io.Writer, methods []*rpc.Method) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	for _, m := range methods {
-		fmt.Fprintf(w, "%s\t%v\t%s\t%s\n", printable(m.String()[1:]), m.Type, printable(m.Request), printable(m.Response))
+		fmt.Fprintf(w, "%s\t%v\t%s\t%s\t%#08x\n", printable(m.String()[1:]), m.Type, printable(m.Request), printable(m.Response), m.ID)
 	}
 	return w.Flush()
 }

@@ -1,8 +1,16 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/tensorbop/tensorbop/rpc"
@@ -59,9 +67,24 @@ func (f *clientFlags) dial(url string) (*rpc.Client, error) {
 	}
 	conn, err := rpc.Dial(url, opts...)
 	if err != nil {
-		return nil, usageError{err}
+		return nil, usagef("%w%s", err, urlHint(url))
 	}
 	return conn, nil
+}
+
+// urlHint gives the URL that was probably meant, if text is an address or a socket's path.
+func urlHint(text string) string {
+	info, err := os.Stat(text)
+	if err == nil && info.Mode().Type() == fs.ModeSocket {
+		if path, err := filepath.Abs(text); err == nil {
+			return "; for the server at that socket, write unix://" + filepath.ToSlash(path)
+		}
+	}
+	host, port, notAddress := net.SplitHostPort(text)
+	if _, notPort := strconv.ParseUint(port, 10, 16); err == nil || notAddress != nil || notPort != nil || strings.ContainsAny(host, `/\`) {
+		return ""
+	}
+	return fmt.Sprintf("; for a server, write tcp://%[1]s, or http://%[1]s if it listens for HTTP", net.JoinHostPort(cmp.Or(host, "localhost"), port))
 }
 
 // A storeClient is a TensorStore client that owns its connections.

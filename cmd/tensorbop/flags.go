@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io/fs"
 	"os"
@@ -123,7 +124,7 @@ func (f *fileFlags) open(e *env, path string) (*store.File, error) {
 	}
 	file, err := store.Open(path, f.options(e)...)
 	if err != nil {
-		err = fmt.Errorf("%w%s", err, folderHint(path))
+		err = fmt.Errorf("%w%s", err, cmp.Or(folderHint(path), urlHint(path)))
 	}
 	return file, err
 }
@@ -144,7 +145,7 @@ const defaultAlign = 64
 
 // outputFlags belong to the commands that write a tensor file.
 type outputFlags struct {
-	DType tensor.DType `name:"dtype" placeholder:"T" help:"Convert the float tensors to this dtype, such as BF16, float16 or F8_E4M3. Others stay as they are."`
+	DType tensor.DType `name:"dtype" placeholder:"T" help:"Convert the float tensors to this dtype, such as BF16, float16 or F8_E4M3. Others, and the scales of quantized weights, stay as they are."`
 	Match []string     `sep:"none" placeholder:"GLOB" help:"Take only the tensors whose whole name matches. May be repeated."`
 	Align size         `default:"64" placeholder:"SIZE" help:"Start each tensor of a .tbop file at a multiple of this (default 64; 4KiB suits direct I/O)."`
 }

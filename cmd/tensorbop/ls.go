@@ -29,6 +29,7 @@ type catalogue struct {
 	Metadata map[string]string `json:"metadata"`
 	Tensors  []listedTensor    `json:"tensors"`
 	Records  *listedRecords    `json:"records,omitempty"`
+	Version  string            `json:"version,omitempty"`
 }
 
 type listedTensor struct {
@@ -51,7 +52,7 @@ func (c *lsCommand) Run(e *env) error {
 		if err != nil {
 			return err
 		}
-		all := catalogue{Metadata: listing.Metadata, Tensors: make([]listedTensor, len(listing.Tensors))}
+		all := catalogue{Metadata: listing.Metadata, Version: listing.Version, Tensors: make([]listedTensor, len(listing.Tensors))}
 		for i, t := range listing.Tensors {
 			all.Tensors[i] = listedTensor{t.Name, t.DType, append([]int64{}, t.Shape...), t.Size(), sums[i], t.Keys}
 		}
@@ -105,7 +106,10 @@ func (c *lsCommand) read(ctx context.Context, e *env, src source) (*tensorrpc.Li
 		bar.update(done, total)
 	}
 	finishBefore(len(listing.Tensors))
-	return listing, sums, nil
+	if f, ok := src.(fileSource); ok {
+		listing.Version, err = f.version()
+	}
+	return listing, sums, err
 }
 
 func (c *catalogue) print(out io.Writer, total string) error {
@@ -126,6 +130,9 @@ func (c *catalogue) print(out io.Writer, total string) error {
 	fmt.Fprintln(w, total)
 	for _, key := range slices.Sorted(maps.Keys(c.Metadata)) {
 		fmt.Fprintf(w, "%s: %s\n", printable(key), printable(shorten(c.Metadata[key])))
+	}
+	if c.Version != "" {
+		fmt.Fprintln(w, "version", printable(c.Version))
 	}
 	return w.Flush()
 }

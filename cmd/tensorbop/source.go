@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
 	"github.com/tensorbop/tensorbop/tensor"
@@ -49,10 +50,25 @@ func (a *sourceArg) use(e *env, work func(context.Context, source) error) error 
 	return work(ctx, src)
 }
 
+// A version may take a pass over all the tensors, which ls does not wait for.
+const (
+	versionWait    = 2 * time.Second // for a server that is still reading its files
+	maxVersionRead = 64 << 20        // bytes of a file that stores no version
+)
+
 type serverSource struct{ *storeClient }
 
 func (s serverSource) list(ctx context.Context) (*tensorrpc.Listing, error) {
-	return s.List(ctx, tensorrpc.WithChecksums())
+	soon, cancel := context.WithTimeout(ctx, versionWait)
+	defer cancel()
+	version, _ := s.Version(soon) // List reports a server that fails
+	listing, err := s.List(ctx, tensorrpc.WithChecksums())
+	if err == nil && version != "" {
+		if again, _ := s.Version(soon); again == version { // no reload came between
+			listing.Version = version
+		}
+	}
+	return listing, err
 }
 
 func (s serverSource) stream(ctx context.Context) (*tensorrpc.Stream, error) {
@@ -65,8 +81,17 @@ func (s serverSource) gather(ctx context.Context, q tensorrpc.Query) (tensorrpc.
 
 type fileSource struct{ *store.File }
 
-func (f fileSource) list(context.Context) (*tensorrpc.Listing, error) {
-	return &tensorrpc.Listing{Tensors: f.Tensors(), Metadata: f.Metadata()}, nil
+func (f fileSource) list(context.Context) (l *tensorrpc.Listing, err error) {
+	l = &tensorrpc.Listing{Tensors: f.Tensors(), Metadata: f.Metadata()}
+	if f.Format() == store.Tbop || l.Size() <= maxVersionRead {
+		l.Version, err = f.version()
+	}
+	return l, err
+}
+
+func (f fileSource) version() (string, error) {
+	digest, err := f.Digest()
+	return digest.String(), err
 }
 
 func (f fileSource) stream(ctx context.Context) (*tensorrpc.Stream, error) {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -43,9 +44,11 @@ func (e *Entry) Unchanged() error {
 	return storeseam.Unchanged(e.Table)
 }
 
+const inMemory = "memory"
+
 func (e *Entry) source() string {
 	if e.File == nil {
-		return "memory"
+		return inMemory
 	}
 	return e.File.Name()
 }
@@ -122,7 +125,7 @@ func (c *Catalog) fill(files []*store.File) error {
 
 func (c *Catalog) add(e *Entry) error {
 	if old := c.byName[e.Name]; old != nil {
-		return fmt.Errorf("tensor %q is in both %s and %s, and a catalogue holds each name once", e.Name, old.source(), e.source())
+		return fmt.Errorf("%s, and a catalogue holds each name once", describeClash(e.Name, old.source(), e.source()))
 	}
 	e.Index = len(c.Entries)
 	c.Entries, c.byName[e.Name] = append(c.Entries, e), e
@@ -137,6 +140,20 @@ func (c *Catalog) Unchanged() error {
 		}
 	}
 	return nil
+}
+
+// describeClash says where a name is held twice, in words that stay clear once a
+// server has dropped the folders from the paths.
+func describeClash(name, first, second string) string {
+	switch {
+	case first == inMemory && second == inMemory:
+		return fmt.Sprintf("tensor %q is given twice", name)
+	case filepath.Clean(first) == filepath.Clean(second):
+		return fmt.Sprintf("%s is given twice, so tensor %q is in both copies", first, name)
+	case filepath.Base(first) == filepath.Base(second):
+		second = "a different file named " + second
+	}
+	return fmt.Sprintf("tensor %q is in both %s and %s", name, first, second)
 }
 
 // Paths returns the paths by which errors may name the catalogue's files and their
