@@ -49,7 +49,7 @@ func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pu
 	p := &pull{config: config, replicated: len(c.servers) > 1, request: msg.PullRequest{
 		Tensors: config.selections, Dtype: text(config.dtype), Version: text(config.version),
 		ShardSize: wire.Some(uint32(config.shardLimit())), Checksums: wire.Some(config.checksums),
-		LocalVersion: wire.Some(config.localVersion && len(c.servers) == 1), Overflows: wire.Some(config.watchesOverflow()),
+		LocalVersion: wire.Some(config.localVersion && len(c.servers) == 1), Overflows: wire.Some(config.watchesConversion()),
 	}}
 	p.ctx, p.cancel = context.WithCancel(ctx)
 	for _, s := range c.servers {
@@ -71,6 +71,7 @@ func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pu
 		return nil, err
 	}
 	p.request.Version, p.request.ShardSize = wire.Some(p.listing.Version), wire.Some(p.shardSize)
+	config.warnUnconverted(p.listing)
 	config.report(0, p.layout.Bytes)
 	return p, nil
 }
@@ -92,10 +93,10 @@ func (p *pull) advance(size int) {
 	}
 }
 
-func (p *pull) overflowed(tensor int) {
+func (p *pull) warnConverted(tensor int, flags catalog.Flags) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.config.warnOverflow(p.listing.Tensors[tensor])
+	p.config.warnConverted(p.listing.Tensors[tensor], flags)
 }
 
 // greet starts a call and reads its header. The call stays open for the shards.

@@ -10,6 +10,7 @@ import (
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
 	"github.com/tensorbop/tensorbop/tensor/store"
@@ -38,7 +39,7 @@ type config struct {
 	direct      bool
 	replace     bool
 
-	overflowed map[string]bool // the tensors that have been warned of
+	warned map[string]catalog.Flags // by tensor: the warnings that have been given
 }
 
 // A use is a set of the options that only some calls can honour, and that none may
@@ -131,20 +132,6 @@ func memoryLimit() int64 { return int64(min(cmp.Or(vm.Memory(), 16<<30), math.Ma
 func (c *config) warnf(format string, args ...any) {
 	if c.warn != nil {
 		c.warn(fmt.Sprintf(format, args...))
-	}
-}
-
-// watchesOverflow reports whether anyone would hear of an overflow, which it takes
-// a further pass over the converted bytes to find.
-func (c *config) watchesOverflow() bool { return c.warn != nil && c.dtype != "" }
-
-func (c *config) warnOverflow(t store.Info) {
-	if c.overflowed == nil {
-		c.overflowed = map[string]bool{}
-	}
-	if !c.overflowed[t.Name] {
-		c.overflowed[t.Name] = true
-		c.warnf("tensor %q has values too large for %v, which became infinite or NaN", t.Name, t.DType)
 	}
 }
 

@@ -88,6 +88,7 @@ func handedOver(ctx context.Context, conn *rpc.Client, config *config) (*Model, 
 		m.Close()
 		return nil, err
 	}
+	config.warnUnconverted(listing)
 	config.report(listing.Size(), listing.Size())
 	return m.index(), nil
 }

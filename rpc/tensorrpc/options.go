@@ -80,9 +80,9 @@ func WithRank(glob string, dim, rank, ranks int) Option {
 }
 
 // WithDType has the float tensors converted to d, as by [tensor.Convert], and
-// leaves the others as they are. The zero DType converts nothing. [WithWarnings]
-// hears of each tensor in which a value becomes infinite or NaN. For gathered rows,
-// set [Query.DType] instead.
+// leaves the others and the scales of quantized weights as they are. The zero DType
+// converts nothing. [WithWarnings] hears of the tensors that [store.Convert] would
+// warn of. For gathered rows, set [Query.DType] instead.
 func WithDType(d tensor.DType) Option {
 	return func(c *config) { c.dtype = dtypeName(d) }
 }
@@ -159,7 +159,7 @@ func WithProgress(report func(done, total int64)) Option {
 
 // WithWarnings has warn called for what a call gets over or leaves out: a
 // connection that is resumed, a replica that is given up, keys that a format
-// cannot hold, values that overflow. The calls do not overlap.
+// cannot hold, values that a conversion spoils. The calls do not overlap.
 func WithWarnings(warn func(text string)) Option { return func(c *config) { c.warn = warn } }
 
 // WithArena puts tensors, shards or gathered rows in a, where they live until its

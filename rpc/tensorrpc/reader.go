@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
 	"github.com/tensorbop/tensorbop/wire"
@@ -22,9 +23,6 @@ const (
 	atLength       = 28
 	shardHeadBytes = 32
 )
-
-// flagOverflow marks a shard in which conversion made a value infinite or NaN.
-const flagOverflow = 1
 
 // A reader reads shards from one replica. It knows what each frame must hold, so
 // it reads the data straight to their destination and accepts nothing else. After
@@ -85,8 +83,8 @@ func (r *reader) read(n, end int64, span shard.Span, dst []byte) error {
 	err := r.next(n, end, r.receive)
 	switch {
 	case err == nil && r.call.Cursor() == shard.Cursor(r.pull.tag, n+2):
-		if r.patience = (patience{}); r.head[atFlags]&flagOverflow != 0 {
-			r.pull.overflowed(span.Tensor)
+		if r.patience = (patience{}); r.head[atFlags] != 0 {
+			r.pull.warnConverted(span.Tensor, catalog.Flags(r.head[atFlags]))
 		}
 		return nil
 	case err == nil:

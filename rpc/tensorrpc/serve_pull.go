@@ -74,7 +74,7 @@ func (h handlers) Pull(ctx context.Context, req *msg.PullRequest, stream *rpc.Se
 		if err != nil {
 			return err
 		}
-		s := &sender{stream: stream, items: items, checksums: req.Checksums.Value, overflows: req.Overflows.Value}
+		s := &sender{stream: stream, items: items, checksums: req.Checksums.Value, warnings: req.Overflows.Value}
 		err = s.prepare(ctx, c, req)
 		if err == nil {
 			err = s.send(c, rpc.CallFrom(ctx).Cursor(), req.LastFrame.Or(1<<62))
@@ -88,7 +88,7 @@ type sender struct {
 	stream    *rpc.ServerStream[msg.PullResponse]
 	items     []catalog.Item
 	checksums bool
-	overflows bool
+	warnings  bool // the client wants the shards' flags
 
 	version string
 	header  msg.PullResponseHeader
@@ -116,6 +116,9 @@ func (s *sender) prepare(ctx context.Context, c *catalog.Catalog, req *msg.PullR
 	s.tag = xxh3.HashStringSeed(s.version, s.header.RequestChecksum^uint64(s.header.ShardSize))
 	for i := range s.items {
 		s.tag = xxh3.HashStringSeed(s.items[i].Name, s.tag)
+		if s.items[i].KeptScale { // an older server converts it, so their streams must not be joined
+			s.tag = xxh3.HashStringSeed(s.items[i].DType.String(), s.tag)
+		}
 	}
 	return nil
 }
@@ -174,13 +177,18 @@ func (s *sender) load(span shard.Span) error {
 			s.scratch = getBuffer(s.layout.Largest)
 		}
 		s.shard.Data = (*s.scratch)[:size]
-		overflowed, err := it.Fill(s.shard.Data, span.Offset, nil, s.overflows)
+		flags, err := it.Fill(s.shard.Data, span.Offset, nil, s.warnings)
 		if err != nil {
 			return err
 		}
-		if overflowed {
-			s.shard.Flags = flagOverflow
+		s.shard.Flags = uint8(flags)
+	}
+	if s.warnings {
+		flags, err := it.FinalFlags(s.shard.Data, span.Offset)
+		if err != nil {
+			return err
 		}
+		s.shard.Flags |= uint8(flags)
 	}
 	if s.checksums {
 		s.shard.Checksum = shardChecksum(s.shard.Data, s.shard.Flags)

@@ -35,6 +35,7 @@ func StreamFile(ctx context.Context, f *store.File, opts ...Option) (*Stream, er
 	if err != nil {
 		return nil, s.end(failed(err))
 	}
+	config.warnUnconverted(s.listing)
 	config.report(0, s.layout.Bytes)
 	return s, nil
 }
@@ -69,23 +70,28 @@ func (s *fileSource) read(_ int64, span shard.Span, dst []byte) error {
 		return err
 	}
 	it := &s.items[span.Tensor]
-	var overflowed bool
+	var flags catalog.Flags
 	err := mmap.Guard(func() (err error) {
 		if err := it.Check(span.Offset, int64(len(dst))); err != nil {
 			return err
 		}
 		if s.config.direct && s.useDisk(it) {
-			overflowed, err = s.readDirect(it, span.Offset, dst)
+			flags, err = s.readDirect(it, span.Offset, dst)
 		} else {
-			overflowed, err = it.Fill(dst, span.Offset, nil, s.config.watchesOverflow())
+			flags, err = it.Fill(dst, span.Offset, nil, s.config.watchesConversion())
 		}
+		if err != nil || !s.config.watchesConversion() {
+			return err
+		}
+		final, err := it.FinalFlags(dst, span.Offset)
+		flags |= final
 		return err
 	})
 	if err != nil {
 		return changedFirst(err, s.finish)
 	}
-	if overflowed {
-		s.config.warnOverflow(it.Info)
+	if flags != 0 {
+		s.config.warnConverted(it.Info, flags)
 	}
 	return nil
 }
@@ -108,14 +114,14 @@ func (s *fileSource) useDisk(it *catalog.Item) bool {
 }
 
 // readDirect has the disk fill as much of dst as alignment allows, and copies the rest.
-func (s *fileSource) readDirect(it *catalog.Item, offset int64, dst []byte) (overflowed bool, err error) {
+func (s *fileSource) readDirect(it *catalog.Item, offset int64, dst []byte) (flags catalog.Flags, err error) {
 	var n int
 	if at, ok := it.Contiguous(offset, int64(len(dst))); ok {
 		if n, err = s.disk.ReadAligned(dst, s.start+at); err != nil {
-			return false, err
+			return 0, err
 		}
 	}
-	return it.Fill(dst[n:], offset+int64(n), s.fetch, s.config.watchesOverflow())
+	return it.Fill(dst[n:], offset+int64(n), s.fetch, s.config.watchesConversion())
 }
 
 func (s *fileSource) fetchDirect(offset, size int64) ([]byte, error) {

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"maps"
 
-	"github.com/tensorbop/tensorbop/internal/overflow"
+	"github.com/tensorbop/tensorbop/internal/retype"
 	"github.com/tensorbop/tensorbop/tensor"
 )
 
@@ -20,7 +20,8 @@ const convertChunk = 4 << 20
 //
 // [WithDType], [WithFilter] and [WithKeyFile] change what is written. What the
 // new format cannot hold besides the tensors is left out, with a warning. There is
-// also one for each tensor in which a value becomes infinite or NaN.
+// also one for each tensor in which a value becomes infinite or NaN, that becomes all
+// zeros, that cannot be converted, or that holds quantized weights, which stay unscaled.
 func Convert(ctx context.Context, path string, src *File, opts ...Option) error {
 	if !src.Retain() {
 		return src.errClosed()
@@ -74,10 +75,11 @@ func planConversion(path string, kind Format, src *File, c *config) (tables []*T
 		if c.filter != nil && !c.filter(info.Name) {
 			continue
 		}
-		if c.dtype != 0 && info.DType.IsFloat() {
-			info.DType = c.dtype
-		} else if c.dtype != 0 && !isInteger(info.DType) {
-			c.warnf(src.name, "tensor %q stays %s: converting that is unsupported", info.Name, info.DType)
+		var unscaled bool
+		if info.DType, unscaled = retype.Model(src.dtypeOf).Plan(info.Name, info.DType, c.dtype); unscaled {
+			c.warnf(src.name, "%s", retype.UnscaledWarning(info.Name, info.DType))
+		} else if c.dtype != 0 && retype.Unsupported(info.DType) {
+			c.warnf(src.name, "%s", retype.UnsupportedWarning(info.Name, info.DType))
 		}
 		if c.keyFile != "" {
 			info.Keys = c.keyKind
@@ -94,12 +96,12 @@ func planConversion(path string, kind Format, src *File, c *config) (tables []*T
 	return tables, infos, nil
 }
 
-func isInteger(d tensor.DType) bool {
-	switch d {
-	case tensor.Bool, tensor.U8, tensor.I8, tensor.U16, tensor.I16, tensor.U32, tensor.I32, tensor.U64, tensor.I64:
-		return true
+// dtypeOf returns the dtype of the named tensor, or 0 if there is none.
+func (f *File) dtypeOf(name string) tensor.DType {
+	if t := f.byName[name]; t != nil {
+		return t.tensor.DType
 	}
-	return false
+	return 0
 }
 
 type conversion struct {
@@ -107,8 +109,11 @@ type conversion struct {
 	config      *config
 	buf         []byte
 	done, total int64
-	overflowed  *Table // the last that was warned of
+	seen        findings // in the tensor that is being converted
 }
+
+// findings are what a conversion has noticed of one tensor's values.
+type findings struct{ overflowed, nonzeroBefore, nonzeroAfter bool }
 
 func (j *conversion) run(w *Writer, tables []*Table) error {
 	if j.config.keyFile != "" {
@@ -153,6 +158,7 @@ func (j *conversion) copyKeys(out *TensorWriter, keys *Keys) error {
 
 func (j *conversion) copyData(out *TensorWriter, t *Table) error {
 	size := int64(len(t.tensor.Data))
+	j.seen = findings{}
 	for at := int64(0); at < size; at += convertChunk {
 		if err := j.ctx.Err(); err != nil {
 			return err
@@ -172,6 +178,9 @@ func (j *conversion) copyData(out *TensorWriter, t *Table) error {
 			j.config.progress(j.done, j.total)
 		}
 	}
+	if j.seen.nonzeroBefore && !j.seen.nonzeroAfter {
+		j.config.warnf(t.file.name, "%s", retype.FlushedWarning(t.tensor.Name, out.declared.DType))
+	}
 	return nil
 }
 
@@ -183,11 +192,13 @@ func (j *conversion) convert(chunk []byte, to tensor.DType, t *Table) ([]byte, e
 		j.buf = make([]byte, size)
 	}
 	return j.buf[:size], t.file.read(func() error {
-		if err := tensor.Convert(j.buf, to, chunk, t.tensor.DType); err != nil || j.config.warn == nil || j.overflowed == t {
+		if err := tensor.Convert(j.buf, to, chunk, t.tensor.DType); err != nil || j.config.warn == nil || j.seen.overflowed {
 			return err
 		}
-		if o := overflow.Find(j.buf[:size], to, chunk, t.tensor.DType); o != nil {
-			j.overflowed = t
+		j.seen.nonzeroBefore = j.seen.nonzeroBefore || !retype.AllZero(chunk, t.tensor.DType)
+		j.seen.nonzeroAfter = j.seen.nonzeroAfter || !retype.AllZero(j.buf[:size], to)
+		if o := retype.FindOverflow(j.buf[:size], to, chunk, t.tensor.DType); o != nil {
+			j.seen.overflowed = true
 			j.config.warnf(t.file.name, "tensor %q has values too large for %v: the first, %.7g, became %v", t.tensor.Name, to, o.Was, o.Became)
 		}
 		return nil

@@ -105,8 +105,9 @@ class Client:
         Args:
             tensors: Names and `Selection`s. The default is the names in `into`, or else all.
             match: A glob that chooses more tensors.
-            dtype: The server converts the float tensors to this, and sends the others as they are.
-                A value that becomes infinite or NaN is a warning on the logger "tensorbop".
+            dtype: The server converts the float tensors to this, except the scales of quantized
+                weights. The logger "tensorbop" warns of a tensor that overflows, becomes all zeros,
+                is still unscaled or cannot be converted.
             into: Buffers by name, or a function from a `TensorInfo` to a buffer or None. A buffer is
                 a numpy array, a torch tensor on the CPU or anything with the buffer protocol:
                 contiguous, and of the tensor's dtype and shape or else of as many bytes. The

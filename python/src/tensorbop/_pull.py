@@ -2,6 +2,7 @@
 
 import logging
 import random
+import re
 import struct
 import time
 from collections.abc import Callable, Mapping
@@ -24,7 +25,8 @@ _HEADER = struct.Struct("<IBQQI")
 _SHARD = struct.Struct("<IBIQQB2xI")
 _HEADER_BRANCH, _SHARD_BRANCH = 1, 2
 _HEADER_CHECKED_FROM = 13
-_OVERFLOWED = 1
+_OVERFLOWED, _FLUSHED, _UNSCALED = 1, 2, 4
+_CONVERTED_OR_INTEGER = re.compile(r"F64|F32|B?F16|F8_E[45]M\w+|BOOL|[IU]\d+")
 
 _MAX_REPEATS = 2
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
@@ -124,6 +126,9 @@ class Pull:
         if not cursor or listing.version is None:
             raise call.corrupt("the stream's header lacks a cursor or a version")
         self._place(listing)
+        for name, info in listing.tensors.items():
+            if self.choice[2] is not None and not _CONVERTED_OR_INTEGER.fullmatch(info.dtype):
+                _log.warning("tensor %r stays %s: converting that is unsupported", name, info.dtype)
         self._cursor, self.version = cursor, listing.version
 
     def _place(self, listing: Listing) -> None:
@@ -176,6 +181,10 @@ class Pull:
         if flags & _OVERFLOWED and self._overflowed != name:
             self._overflowed = name
             _log.warning("converting tensor %r made a value infinite or NaN", name)
+        if flags & _FLUSHED:
+            _log.warning("converting tensor %r made it all zeros: its values are too small", name)
+        if flags & _UNSCALED:
+            _log.warning("tensor %r holds quantized weights, which are still unscaled", name)
         self._cursor += 1
         self._done += count
         self._offset += count

@@ -1,7 +1,7 @@
 package catalog
 
 import (
-	"github.com/tensorbop/tensorbop/internal/overflow"
+	"github.com/tensorbop/tensorbop/internal/retype"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -16,6 +16,10 @@ type Item struct {
 	// Runs locates the slice in the entry's bytes.
 	Runs     tensor.Runs
 	FirstRow int64
+	// KeptScale is true of a float that escapes the conversion because it is a scale.
+	KeptScale bool
+
+	unscaled bool
 }
 
 // Converted reports whether the result's dtype is not the stored one.
@@ -61,8 +65,8 @@ func (it *Item) Contiguous(offset, size int64) (at int64, ok bool) {
 type Fetch func(offset, size int64) ([]byte, error)
 
 // Fill fills dst with the result from offset on. A nil fetch reads the entry's Data.
-// With watch it reports whether conversion made a value infinite or NaN.
-func (it *Item) Fill(dst []byte, offset int64, fetch Fetch, watch bool) (overflowed bool, err error) {
+// With watch it looks for values that the conversion made infinite or NaN.
+func (it *Item) Fill(dst []byte, offset int64, fetch Fetch, watch bool) (flags Flags, err error) {
 	pos := it.stored(offset)
 	left := it.stored(int64(len(dst)))
 	at, inRun := it.locate(pos), it.Runs.Length-pos%it.Runs.Length
@@ -72,15 +76,17 @@ func (it *Item) Fill(dst []byte, offset int64, fetch Fetch, watch bool) (overflo
 		src := it.Entry.Data[at : at+min(inRun, left)]
 		if fetch != nil {
 			if src, err = fetch(at, int64(len(src))); err != nil {
-				return false, err
+				return 0, err
 			}
 		}
 		if it.Converted() {
 			if err := tensor.Convert(dst, it.DType, src, it.Entry.DType); err != nil {
-				return false, err
+				return 0, err
 			}
 			size := len(src) / from * to
-			overflowed = overflowed || watch && overflow.Find(dst[:size], it.DType, src, it.Entry.DType) != nil
+			if watch && flags == 0 && retype.FindOverflow(dst[:size], it.DType, src, it.Entry.DType) != nil {
+				flags = Overflowed
+			}
 			dst = dst[size:]
 		} else {
 			dst = dst[copy(dst, src):]
@@ -90,5 +96,5 @@ func (it *Item) Fill(dst []byte, offset int64, fetch Fetch, watch bool) (overflo
 			at, inRun = at+it.Runs.Stride-it.Runs.Length, it.Runs.Length
 		}
 	}
-	return overflowed, nil
+	return flags, nil
 }

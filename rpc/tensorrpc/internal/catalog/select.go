@@ -7,6 +7,7 @@ import (
 	"math"
 
 	"github.com/tensorbop/tensorbop/internal/glob"
+	"github.com/tensorbop/tensorbop/internal/retype"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
@@ -22,8 +23,8 @@ const (
 // ErrRequest reports a request that contradicts itself.
 var ErrRequest = errors.New("bad request")
 
-// Select returns the tensors that selections choose, in their order, with the
-// floats among them as dtype unless that is empty. No selection chooses
+// Select returns the tensors that selections choose, in their order, converted
+// to dtype as [retype.Model.Plan] has it, unless that is empty. No selection chooses
 // everything. A tensor belongs to the first selection that chooses it, and those
 // of one glob come in the order of their names, which every replica agrees on.
 func (c *Catalog) Select(ctx context.Context, selections []msg.Selection, dtype string, access Access) ([]Item, error) {
@@ -120,9 +121,8 @@ func (s *selector) take(e *Entry, sel *msg.Selection) error {
 		Info:  store.Info{Name: e.Name, DType: e.DType, Shape: e.Shape, Keys: e.Keys},
 		Entry: e, Runs: tensor.Runs{Length: size, Stride: size, Count: 1},
 	}
-	if s.dtype != 0 && e.DType.IsFloat() {
-		it.DType = s.dtype
-	}
+	it.DType, it.unscaled = retype.Model(s.dtypeOf).Plan(e.Name, e.DType, s.dtype)
+	it.KeptScale = s.dtype != 0 && it.DType != s.dtype && it.DType.IsFloat()
 	var err error
 	if isSlice(sel) {
 		err = it.slice(sel)
@@ -135,6 +135,15 @@ func (s *selector) take(e *Entry, sel *msg.Selection) error {
 	}
 	s.items, s.taken[e] = append(s.items, it), true
 	return nil
+}
+
+// dtypeOf returns the dtype of the named tensor, or 0 if there is none. It sees hidden
+// tensors too, so that a scale has one dtype for every caller.
+func (s *selector) dtypeOf(name string) tensor.DType {
+	if e := s.catalog.byName[name]; e != nil {
+		return e.DType
+	}
+	return 0
 }
 
 func isSlice(sel *msg.Selection) bool {

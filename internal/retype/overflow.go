@@ -1,6 +1,4 @@
-// Package overflow finds the values that a conversion between floats has made
-// infinite or NaN.
-package overflow
+package retype
 
 import (
 	"encoding/binary"
@@ -20,11 +18,11 @@ var notFinite = map[tensor.DType]struct{ mask, want uint64 }{
 	tensor.F8E5M2FNUZ: {0xFF, 0x80},
 }
 
-// A Value was too large for its new dtype.
-type Value struct{ Was, Became float64 }
+// An Overflow is a value that was too large for its new dtype.
+type Overflow struct{ Was, Became float64 }
 
-// Find returns the first in dst, which is src converted, or nil.
-func Find(dst []byte, to tensor.DType, src []byte, from tensor.DType) *Value {
+// FindOverflow returns the first overflow in dst, which is src converted, or nil.
+func FindOverflow(dst []byte, to tensor.DType, src []byte, from tensor.DType) *Overflow {
 	_, in := from.Block()
 	_, out := to.Block()
 	if out > in {
@@ -41,7 +39,7 @@ func Find(dst []byte, to tensor.DType, src []byte, from tensor.DType) *Value {
 			a := math.Float64frombits(binary.LittleEndian.Uint64(was[8*i:]))
 			b := math.Float64frombits(binary.LittleEndian.Uint64(became[8*i:]))
 			if a != b && !math.IsNaN(a) && (math.IsNaN(b) || math.IsInf(b, 0)) {
-				return &Value{a, b}
+				return &Overflow{a, b}
 			}
 		}
 		at += n * out
@@ -53,7 +51,7 @@ func Find(dst []byte, to tensor.DType, src []byte, from tensor.DType) *Value {
 // elements. It tests eight bytes at a time.
 func skipFinite(b []byte, d tensor.DType) (at int) {
 	_, size := d.Block()
-	lowest := uint64(math.MaxUint64) / (1<<(8*size) - 1) // the lowest bit of each element
+	lowest := lowestBits(size)
 	highest, mask, want := lowest<<(8*size-1), lowest*notFinite[d].mask, lowest*notFinite[d].want
 	for ; at+8 <= len(b); at += 8 {
 		if x := binary.LittleEndian.Uint64(b[at:at+8])&mask ^ want; (x-lowest)&^x&highest != 0 { // an element of x is zero
