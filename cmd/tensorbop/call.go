@@ -12,6 +12,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/health"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
 	"github.com/tensorbop/tensorbop/schema"
 	"github.com/tensorbop/tensorbop/wire/descriptor"
@@ -40,7 +41,10 @@ func (c *callCommand) Run(e *env) error {
 	defer conn.Close()
 	ctx, cancel := c.context(e)
 	defer cancel()
-	methods, err := conn.Discover(ctx, rpc.WithMetadata(c.Metadata))
+	path, methods := "/"+strings.TrimPrefix(c.Method, "/"), []*rpc.Method{&health.CheckMethod.Method}
+	if path != health.CheckMethod.String() { // a probe needs no token, as discovery does
+		methods, err = conn.Discover(ctx, rpc.WithMetadata(c.Metadata))
+	}
 	if c.Method == "" {
 		if err != nil {
 			return err
@@ -54,7 +58,6 @@ func (c *callCommand) Run(e *env) error {
 	if err != nil {
 		return err
 	}
-	path := "/" + strings.TrimPrefix(c.Method, "/")
 	methods = append(methods, declaredMethods(schemas)...) // for a server without discovery
 	i := slices.IndexFunc(methods, func(m *rpc.Method) bool { return m.String() == path })
 	if i < 0 {

@@ -39,7 +39,8 @@ func (f *clientFlags) context(e *env) (context.Context, context.CancelFunc) {
 
 func (f *clientFlags) dial(url string) (*rpc.Client, error) {
 	opts := []rpc.ClientOption{rpc.WithMaxMessageSize(f.MaxMessageSize.int())}
-	tokens, err := loadTokens(f.TokenFile)
+	var files credentialFiles
+	tokens, err := files.tokens(f.TokenFile)
 	if err != nil {
 		return nil, err
 	}
@@ -58,7 +59,7 @@ func (f *clientFlags) dial(url string) (*rpc.Client, error) {
 		if !usesTLS(url) {
 			return nil, usagef("%s does not use TLS: the --tls flags need tls://, https:// or wss://", url)
 		}
-		config, authorities, err := loadTLS(f.TLSCert, f.TLSKey, f.TLSCA)
+		config, authorities, err := files.tlsConfig(f.TLSCert, f.TLSKey, f.TLSCA)
 		if err != nil {
 			return nil, err
 		}

@@ -16,13 +16,32 @@ const tokenVariable = "TENSORBOP_TOKEN"
 // token is a line of a token file: the secret, and optionally after a space who holds it.
 type token struct{ secret, identity string }
 
-// loadTokens reads the tokens of a file or, without one, of the environment.
+// credentialFiles reads tokens, certificates and keys. Its zero value is ready to use.
+type credentialFiles struct {
+	piped map[string][]byte // what came from each pipe, which cannot be read a second time
+}
+
+func (f *credentialFiles) read(path string) ([]byte, error) {
+	if content, ok := f.piped[path]; ok {
+		return content, nil
+	}
+	content, err := os.ReadFile(path)
+	if info, _ := os.Stat(path); err == nil && info != nil && !info.Mode().IsRegular() {
+		if f.piped == nil {
+			f.piped = map[string][]byte{}
+		}
+		f.piped[path] = content
+	}
+	return content, err
+}
+
+// tokens reads the tokens of a file or, without one, of the environment.
 // A source that is named but empty is an error, so that a mistake cannot turn authentication off.
-func loadTokens(path string) ([]token, error) {
+func (f *credentialFiles) tokens(path string) ([]token, error) {
 	source := tokenVariable
 	text, named := os.LookupEnv(tokenVariable)
 	if path != "" {
-		content, err := os.ReadFile(path)
+		content, err := f.read(path)
 		if err != nil {
 			return nil, err
 		}
@@ -45,12 +64,14 @@ func loadTokens(path string) ([]token, error) {
 	return tokens, nil
 }
 
-// loadTLS returns a configuration with the certificate, and the authorities of a PEM file. Each may be left out.
-func loadTLS(certFile, keyFile, authorityFile string) (*tls.Config, *x509.CertPool, error) {
+// tlsConfig returns a configuration with the certificate, and the authorities of a PEM file. Each may be left out.
+func (f *credentialFiles) tlsConfig(certFile, keyFile, authorityFile string) (*tls.Config, *x509.CertPool, error) {
 	config := &tls.Config{}
 	if certFile != "" {
-		cert, err := tls.LoadX509KeyPair(certFile, keyFile)
-		if err != nil {
+		certPEM, certErr := f.read(certFile)
+		keyPEM, keyErr := f.read(keyFile)
+		cert, err := tls.X509KeyPair(certPEM, keyPEM)
+		if err = cmp.Or(certErr, keyErr, err); err != nil {
 			return nil, nil, fmt.Errorf("%s and %s: %w", certFile, keyFile, err)
 		}
 		config.Certificates = []tls.Certificate{cert}
@@ -58,7 +79,7 @@ func loadTLS(certFile, keyFile, authorityFile string) (*tls.Config, *x509.CertPo
 	if authorityFile == "" {
 		return config, nil, nil
 	}
-	pem, err := os.ReadFile(authorityFile)
+	pem, err := f.read(authorityFile)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -63,7 +63,7 @@ func FuzzTokens(f *testing.F) {
 	f.Add("\uFEFFfirst trainer\r\n\r\nsecond\r\n")
 	f.Add("\xff\xfef\x00")
 	f.Fuzz(func(t *testing.T, text string) {
-		tokens, err := loadTokens(textFile(t, "tokens", text))
+		tokens, err := new(credentialFiles).tokens(textFile(t, "tokens", text))
 		require.Equal(t, err == nil, len(tokens) > 0, "a file never turns authentication off")
 		for _, token := range tokens {
 			require.Regexp(t, "^[!-~]+$", token.secret)

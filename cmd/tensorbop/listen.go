@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/health"
 	"github.com/tensorbop/tensorbop/rpc/httprpc"
 	"github.com/tensorbop/tensorbop/rpc/wsrpc"
 )
@@ -33,20 +34,17 @@ type endpoints struct {
 }
 
 // listen starts serving at every URL, or at none.
-func (f *listenFlags) listen(server *rpc.Server, log *slog.Logger) (*endpoints, error) {
-	config, err := f.tlsConfig()
-	if err != nil {
-		return nil, err
-	}
+func (f *listenFlags) listen(server *rpc.Server, probes *health.Probes, a *access, log *slog.Logger) (*endpoints, error) {
 	websocket := wsrpc.NewHandler(server, wsrpc.WithOrigins(f.AllowOrigin...))
 	ends := &endpoints{
 		failed: make(chan error, len(f.Listen)),
 		server: server,
 		web:    httprpc.NewServer(server, httprpc.WithOrigins(f.AllowOrigin...), httprpc.WithUpgrade(websocket)),
 	}
+	ends.web.Handler = probes.Handler(ends.web.Handler)
 	ends.web.ErrorLog = slog.NewLogLogger(log.Handler(), slog.LevelWarn)
 	for _, url := range f.Listen {
-		if err := ends.add(url, config); err != nil {
+		if err := ends.add(url, a); err != nil {
 			ends.stop(0)
 			return nil, err
 		}
@@ -54,23 +52,23 @@ func (f *listenFlags) listen(server *rpc.Server, log *slog.Logger) (*endpoints, 
 	return ends, nil
 }
 
-func (f *listenFlags) tlsConfig() (*tls.Config, error) {
+// checkTLS refuses TLS flags that do not suit the listeners.
+func (f *listenFlags) checkTLS() error {
 	switch secure := slices.ContainsFunc(f.Listen, usesTLS); {
 	case secure && f.TLSCert == "":
-		return nil, usagef("listening with TLS needs --tls-cert and --tls-key")
+		return usagef("listening with TLS needs --tls-cert and --tls-key")
 	case !secure && (f.TLSCert != "" || f.TLSClientCA != ""):
-		return nil, usagef("no listener uses TLS: the --tls flags need --listen with tls://, https:// or wss://")
+		return usagef("no listener uses TLS: the --tls flags need --listen with tls://, https:// or wss://")
 	}
-	config, authorities, err := loadTLS(f.TLSCert, f.TLSKey, f.TLSClientCA)
-	if authorities != nil {
-		config.ClientCAs, config.ClientAuth = authorities, tls.RequireAndVerifyClientCert
-	}
-	return config, err
+	return nil
 }
 
-func (ends *endpoints) add(url string, config *tls.Config) (err error) {
-	if !usesTLS(url) {
-		config = nil
+func (ends *endpoints) add(url string, a *access) (err error) {
+	var config *tls.Config
+	if schemeOf(url) == "tls" {
+		config = a.listenerTLS()
+	} else if usesTLS(url) {
+		config = a.listenerTLS("h2", "http/1.1")
 	}
 	var listener *rpc.Listener
 	serve := ends.web.Serve
@@ -91,7 +89,8 @@ func (ends *endpoints) add(url string, config *tls.Config) (err error) {
 	return nil
 }
 
-// stop lets running calls finish within grace, and cuts off the rest.
+// stop lets running calls finish within grace, and cuts off the rest. The web listeners
+// close last, so that they answer probes meanwhile.
 func (ends *endpoints) stop(grace time.Duration) {
 	ctx, cancel := context.WithTimeout(context.Background(), grace)
 	defer cancel()

@@ -13,6 +13,7 @@ import (
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
 	"github.com/tensorbop/tensorbop/rpc/compress"
+	"github.com/tensorbop/tensorbop/rpc/health"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -38,13 +39,17 @@ type serveCommand struct {
 }
 
 func (*serveCommand) Help() string {
-	return `Serves the files as one catalogue, with discovery, batches and futures, and prints "listening on URL" for each listener. ` +
-		"SIGHUP opens the files again and swaps them in under running calls. SIGINT or SIGTERM stops it gracefully."
+	return `Serves the files as one catalogue, with discovery, batches, futures and probes, and prints "listening on URL" for each listener. ` +
+		"SIGHUP reads the files, tokens and certificates again and swaps them in under running calls. " +
+		"SIGINT or SIGTERM stops it gracefully."
 }
 
 func (c *serveCommand) Run(e *env) error {
 	if len(c.Files) == 0 && c.PushDir == "" {
 		return usagef("nothing to serve: name a file, or give --push-dir")
+	}
+	if err := c.checkTLS(); err != nil {
+		return err
 	}
 	hangup := make(chan os.Signal, 1)
 	signal.Notify(hangup, syscall.SIGHUP)
@@ -56,15 +61,18 @@ func (c *serveCommand) Run(e *env) error {
 	}
 	log := c.logger(e)
 
+	var a access
+	first, err := c.readCredentials(&a.files)
+	if err != nil {
+		return err
+	}
+	a.current.Store(first)
 	service, err := c.load(e)
 	if err != nil {
 		return err
 	}
 	defer service.Close()
-	server, err := c.newServer(log)
-	if err != nil {
-		return err
-	}
+	server := c.newServer(&a, log)
 	defer server.Close()
 	service.Register(server)
 	limit := c.MaxMessageSize.int()
@@ -76,7 +84,7 @@ func (c *serveCommand) Run(e *env) error {
 	defer closeStore()
 
 	e.graceful()
-	endpoints, err := c.listen(server, log)
+	endpoints, err := c.listen(server, health.Register(server, service.Ready), &a, log)
 	if err != nil {
 		return err
 	}
@@ -93,13 +101,27 @@ func (c *serveCommand) Run(e *env) error {
 		case err := <-endpoints.failed:
 			return err
 		case <-hangup:
-			if err := service.Reload(); err != nil {
-				log.Error("reload failed: still serving the old files", "error", err)
+			if err := c.reload(e, service, &a); err != nil {
+				log.Error("reload failed: still serving the old files, with the old credentials", "error", flagNames.Replace(err.Error()))
 			} else {
 				log.Info("reloaded")
 			}
 		}
 	}
+}
+
+// reload reads again all that was read at the start. If it fails, nothing has changed.
+func (c *serveCommand) reload(e *env, service *tensorrpc.Service, a *access) error {
+	renewed, err := c.readCredentials(&a.files)
+	if err != nil {
+		return err
+	}
+	if err := service.Reload(); err != nil {
+		return err
+	}
+	a.current.Store(renewed)
+	c.loadPushed(e, service)
+	return nil
 }
 
 func (c *serveCommand) logger(e *env) *slog.Logger {
@@ -115,7 +137,7 @@ func (c *serveCommand) load(e *env) (*tensorrpc.Service, error) {
 	if c.Verify {
 		files = append(files, store.WithChecks(store.CheckOnOpen))
 	}
-	opts := []tensorrpc.ServiceOption{tensorrpc.WithOpenOptions(files...)}
+	opts := []tensorrpc.ServiceOption{tensorrpc.WithOpenOptions(files...), tensorrpc.WithLoadWarnings(e.warn)}
 	limit := c.MaxMessageSize.int()
 	opts = append(opts, tensorrpc.WithMaxGatherSize(limit-limit/16)) // the rest is for what describes the rows
 	if c.NoHandOver {
@@ -133,15 +155,21 @@ func (c *serveCommand) load(e *env) (*tensorrpc.Service, error) {
 			return nil, err
 		}
 	}
-	if c.PushDir != "" {
-		if err := service.LoadPushed(); err != nil {
-			e.warn(err.Error())
-		}
-	}
+	c.loadPushed(e, service)
 	return service, nil
 }
 
-func (c *serveCommand) newServer(log *slog.Logger) (*rpc.Server, error) {
+// loadPushed only warns, so that no upload can keep the server from starting.
+func (c *serveCommand) loadPushed(e *env, service *tensorrpc.Service) {
+	if c.PushDir == "" {
+		return
+	}
+	if err := service.LoadPushed(); err != nil {
+		e.warn(err.Error())
+	}
+}
+
+func (c *serveCommand) newServer(a *access, log *slog.Logger) *rpc.Server {
 	opts := []rpc.ServerOption{
 		rpc.WithLogger(log),
 		rpc.WithCompression(compress.All()...), // only for a caller who compresses
@@ -149,16 +177,8 @@ func (c *serveCommand) newServer(log *slog.Logger) (*rpc.Server, error) {
 		rpc.WithMaxConnections(c.MaxConnections),
 		rpc.WithMaxCalls(c.MaxCalls),
 	}
-	tokens, err := loadTokens(c.TokenFile)
-	if err != nil {
-		return nil, err
+	if a.current.Load().checkToken != nil {
+		opts = append(opts, rpc.WithHeaderChecks(a.checkToken))
 	}
-	if len(tokens) > 0 {
-		identities := map[string]string{}
-		for _, t := range tokens {
-			identities[t.secret] = t.holder()
-		}
-		opts = append(opts, rpc.WithInterceptors(rpc.RequireToken(identities)))
-	}
-	return rpc.NewServer(opts...), nil
+	return rpc.NewServer(opts...)
 }
