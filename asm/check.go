@@ -16,6 +16,7 @@ func CheckRows(rows []int64, limit int64) int {
 func checkRows(rows []uint64, limit uint64) int {
 	for i := 0; i < len(rows); {
 		end := i + min(chunk, len(rows)-i)
+		prefault(rows[i:end])
 		if limit > 0 {
 			i += skipRows(rows[i:end], min(limit-1, largestSkipped))
 		}
@@ -41,6 +42,8 @@ func CheckSpans(offsets, lengths []uint64, size uint64) int {
 	raceRead(lengths)
 	for i := 0; i < len(offsets); {
 		end := i + min(chunk, len(offsets)-i)
+		prefault(offsets[i:end])
+		prefault(lengths[i:end])
 		i += skipSpans(offsets[i:end], lengths[i:end], min(size, largestSkipped))
 		if bad := checkSpansGo(offsets[i:end], lengths[i:end], size); bad >= 0 {
 			return i + bad
@@ -49,6 +52,10 @@ func CheckSpans(offsets, lengths []uint64, size uint64) int {
 	}
 	return -1
 }
+
+// maxPrefaultStride is about what the system reads ahead at a page fault. With a
+// wider stride, most pages between the words need never be read.
+const maxPrefaultStride = 128 << 10
 
 // CheckStride returns the first i below n for which the little-endian uint32 at
 // b[i*stride:] is not want or does not lie inside b, or -1. It panics if stride
@@ -64,6 +71,9 @@ func CheckStride(b []byte, stride, n int, want uint32) int {
 	raceReadWords(b, stride, inside)
 	for i := 0; i < inside; {
 		end := i + min(chunk, inside-i)
+		if stride <= maxPrefaultStride {
+			prefault(b[i*stride : (end-1)*stride+4])
+		}
 		if i += skipStride(b[i*stride:], stride, end-i, want); i == end {
 			continue
 		}
@@ -83,6 +93,7 @@ func CheckBools(b []byte) int {
 	raceRead(b)
 	for i := 0; i < len(b); {
 		end := i + min(chunk, len(b)-i)
+		prefault(b[i:end])
 		i += skipBools(b[i:end])
 		if bad := checkBoolsGo(b[i:end]); bad >= 0 {
 			return i + bad

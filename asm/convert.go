@@ -1,5 +1,10 @@
 package asm
 
+import (
+	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/vm"
+)
+
 const (
 	// chunk is the most elements that one call of assembly takes. The scheduler
 	// cannot interrupt assembly, so a longer one would hold up the collector.
@@ -20,6 +25,7 @@ func F32ToBF16(dst []uint16, src []float32) {
 	stream := prepare(dst, src)
 	for i := 0; i < len(src); i += chunk {
 		end := min(i+chunk, len(src))
+		prefault(src[i:end])
 		f32ToBF16(dst[i:end], src[i:end], stream)
 	}
 }
@@ -29,6 +35,7 @@ func BF16ToF32(dst []float32, src []uint16) {
 	stream := prepare(dst, src)
 	for i := 0; i < len(src); i += chunk {
 		end := min(i+chunk, len(src))
+		prefault(src[i:end])
 		bf16ToF32(dst[i:end], src[i:end], stream)
 	}
 }
@@ -39,6 +46,7 @@ func F32ToF16(dst []uint16, src []float32) {
 	stream := prepare(dst, src)
 	for i := 0; i < len(src); i += chunk {
 		end := min(i+chunk, len(src))
+		prefault(src[i:end])
 		f32ToF16(dst[i:end], src[i:end], stream)
 	}
 }
@@ -49,6 +57,7 @@ func F16ToF32(dst []float32, src []uint16) {
 	stream := prepare(dst, src)
 	for i := 0; i < len(src); i += chunk {
 		end := min(i+chunk, len(src))
+		prefault(src[i:end])
 		f16ToF32(dst[i:end], src[i:end], stream)
 	}
 }
@@ -63,3 +72,7 @@ func prepare[D, S any](dst []D, src []S) (stream bool) {
 	raceWrite(dst[:len(src)])
 	return len(src) >= streamElements
 }
+
+// prefault brings in the pages of s, which may be mapped from a file. A page fault
+// within assembly would hold up the collector for as long as the disk takes.
+func prefault[T any](s []T) { vm.Prefault(cast.Bytes(s)) }

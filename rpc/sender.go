@@ -2,7 +2,9 @@ package rpc
 
 import (
 	"errors"
+	"sync"
 
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
 	"github.com/tensorbop/tensorbop/wire"
@@ -64,11 +66,38 @@ func (s *sender) control(record wire.Record, flags frame.Flags, when frame.When)
 	return s.w.Write(&f, when)
 }
 
+// A pieceEncoder leaves large arrays in place, so that their pages can be brought
+// in before they are copied.
+type pieceEncoder struct {
+	wire.Encoder
+	pieces [][]byte
+}
+
+var encoders = sync.Pool{New: func() any { return &pieceEncoder{Encoder: wire.Encoder{MinBorrow: 32 << 10}} }}
+
+func (e *pieceEncoder) free() {
+	e.Reset()
+	clear(e.pieces)
+	e.pieces = e.pieces[:0]
+	encoders.Put(e)
+}
+
 // encode appends m, whose memory may fault, to b.
 func encode(b *frame.Buffer, m wire.Record) error {
+	e := encoders.Get().(*pieceEncoder)
+	defer e.free()
 	err := mmap.Guard(func() (err error) {
-		b.B, err = wire.Append(b.B, m)
-		return err
+		if b.B, err = e.Append(b.B, m); err != nil || e.Borrowed() == 0 {
+			return err
+		}
+		rest := frame.GetBuffer(len(b.B)).Append(b.B)
+		defer rest.Free()
+		e.pieces, b.B = e.Buffers(e.pieces, rest.B), b.B[:0]
+		for _, piece := range e.pieces {
+			vm.Prefault(piece)
+			b.B = append(b.B, piece...)
+		}
+		return nil
 	})
 	if err != nil {
 		return cannotEncode(err)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/vm"
 )
 
 // CheckConvert returns nil if [Convert] can make dtype to from dtype from, and
@@ -44,7 +45,15 @@ func Convert(dst []byte, to DType, src []byte, from DType) error {
 	if err != nil {
 		return err
 	}
-	convert(dst, to, src, from)
+	if to == from {
+		vm.Copy(dst, src)
+		return nil
+	}
+	for piece := range vm.Pieces(src) { // whole elements, since the floats' sizes are powers of two
+		size := len(piece) / layouts[from].bytes * layouts[to].bytes
+		convert(dst[:size], to, piece, from)
+		dst = dst[size:]
+	}
 	return nil
 }
 

@@ -1,6 +1,9 @@
 package tensor
 
-import "github.com/tensorbop/tensorbop/asm"
+import (
+	"github.com/tensorbop/tensorbop/asm"
+	"github.com/tensorbop/tensorbop/internal/vm"
+)
 
 // gatherBatch is how many rows are prefetched while the previous ones are copied.
 const gatherBatch = 8
@@ -42,13 +45,16 @@ func (t Tensor) checkGather(to DType, rows []int64) (in, out int64, err error) {
 }
 
 func gather(dst []byte, to DType, out int, t Tensor, in int, rows []int64) {
+	vm.PrefaultRows(t.Data, in, rows)
 	asm.PrefetchRows(t.Data, in, rows[:min(len(rows), gatherBatch)])
 	for len(rows) > 0 {
 		batch := rows[:min(len(rows), gatherBatch)]
 		rows = rows[len(batch):]
 		asm.PrefetchRows(t.Data, in, rows[:min(len(rows), gatherBatch)])
 		for _, row := range batch {
-			convert(dst[:out], to, t.Data[int(row)*in:][:in], t.DType)
+			src := t.Data[int(row)*in:][:in]
+			vm.Prefault(src)
+			convert(dst[:out], to, src, t.DType)
 			dst = dst[out:]
 		}
 	}

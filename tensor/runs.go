@@ -1,6 +1,10 @@
 package tensor
 
-import "iter"
+import (
+	"iter"
+
+	"github.com/tensorbop/tensorbop/internal/vm"
+)
 
 // Runs locates a slice of a tensor in the tensor's bytes: Count runs of Length
 // bytes, the first at Offset and each next one Stride further. Put end to end,
@@ -80,7 +84,7 @@ func (r Runs) Copy(dst, data []byte, pos int64) int {
 	data = data[:len(data):len(data)]
 	n := 0
 	for offset, length := range r.From(pos) {
-		if n += copy(dst[n:], data[offset:offset+length]); n == len(dst) {
+		if n += vm.Copy(dst[n:], data[offset:offset+length]); n == len(dst) {
 			break
 		}
 	}

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/tensorbop/tensorbop/internal/vm"
 )
 
 // A Tensor is a value that describes bytes owned by someone else. Copies of it
@@ -32,6 +34,7 @@ func (t Tensor) Validate() error {
 
 // Clone returns a copy of t that shares no memory with it.
 func (t Tensor) Clone() Tensor {
+	vm.Prefault(t.Data)
 	return Tensor{strings.Clone(t.Name), t.DType, slices.Clone(t.Shape), bytes.Clone(t.Data)}
 }
 

@@ -6,6 +6,7 @@ import (
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -94,7 +95,7 @@ func AlignedView[T Element](t Tensor, align int, a *arena.Arena) ([]T, error) {
 	if err != nil {
 		return nil, t.named(fail(err, "copying to align: %v", err))
 	}
-	copy(b, t.Data)
+	vm.Copy(b, t.Data)
 	if t.DType.swapped() {
 		t.DType.swap(b)
 	}

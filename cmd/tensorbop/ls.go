@@ -13,6 +13,7 @@ import (
 	"strings"
 	"text/tabwriter"
 
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
@@ -101,6 +102,7 @@ func (c *lsCommand) read(ctx context.Context, e *env, src source) (*tensorrpc.Li
 			return nil, nil, err
 		}
 		finishBefore(shard.Tensor)
+		vm.Prefault(shard.Data)
 		hash.Write(shard.Data)
 		done += int64(len(shard.Data))
 		bar.update(done, total)

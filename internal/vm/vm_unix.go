@@ -37,6 +37,7 @@ func munmap(b []byte) error {
 // MapFile maps the first size bytes of f, at least one, for reading. If the
 // file system cannot map, the error is an [errors.ErrUnsupported].
 func MapFile(f *os.File, size int) ([]byte, error) {
+	defer forgetResident()
 	b, err := mmap(int(f.Fd()), nil, size, unix.PROT_READ, unix.MAP_SHARED)
 	switch {
 	case errors.Is(err, unix.ENOMEM):
@@ -90,6 +91,9 @@ func Advise(b []byte, advice Advice) error {
 		DontNeed:   unix.MADV_DONTNEED,
 	}
 	err := unix.Madvise(b, flags[advice])
+	if advice == DontNeed {
+		forgetResident()
+	}
 	if advice == DontNeed && errors.Is(err, unix.EINVAL) {
 		return nil // locked pages stay
 	}

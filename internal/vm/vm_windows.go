@@ -24,6 +24,7 @@ func region(addr uintptr, size int) []byte {
 // MapFile maps the first size bytes of f, at least one, for reading. If the
 // file system cannot map, the error is an [errors.ErrUnsupported].
 func MapFile(f *os.File, size int) ([]byte, error) {
+	defer forgetResident()
 	section, err := windows.CreateFileMapping(windows.Handle(f.Fd()), nil, windows.PAGE_READONLY, 0, 0, nil)
 	if err != nil {
 		return nil, fmt.Errorf("%w: CreateFileMapping: %w", errors.ErrUnsupported, err)

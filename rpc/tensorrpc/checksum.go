@@ -3,6 +3,7 @@ package tensorrpc
 import (
 	"github.com/zeebo/xxh3"
 
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/wire"
 )
@@ -32,6 +33,7 @@ func choiceChecksum(tensors []msg.Selection, dtype wire.Opt[string]) (uint64, er
 
 // shardChecksum covers a shard's data and flags.
 func shardChecksum(data []byte, flags uint8) uint64 {
+	vm.Prefault(data)
 	if flags == 0 {
 		return xxh3.Hash(data) // the same value, without preparing a seed
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
@@ -140,6 +141,7 @@ func (t *Table) gather(dst []byte, to tensor.DType, rows []int64) error {
 	if i := asm.CheckRows(rows, t.Rows()); i >= 0 {
 		return t.errRowRange(rows[i])
 	}
+	vm.PrefaultRows(t.data.Data, t.rowSize, rows)
 	// Asking for many rows in one burst overlaps more page walks than the few at
 	// a time of tensor.Gather, and the checks run while they arrive.
 	asm.PrefetchRows(t.data.Data, t.rowSize, rows[:min(len(rows), prefetchBytes/max(t.rowSize, 64))])

@@ -10,6 +10,7 @@ import (
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
 	"github.com/tensorbop/tensorbop/internal/slab"
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -187,6 +188,6 @@ func (s *State) duplicate(src []byte, field string, at int) []byte {
 		dst = make([]byte, len(src)+align-1)
 		dst = dst[-cast.Addr(dst)&uintptr(align-1):][:len(src):len(src)]
 	}
-	copy(dst, src)
+	vm.Copy(dst, src)
 	return dst
 }

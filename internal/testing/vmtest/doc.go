@@ -1,2 +1,2 @@
-// Package vmtest helps tests of locked memory, on Linux.
+// Package vmtest helps tests of locked memory and of cold pages, on Linux.
 package vmtest

@@ -3,6 +3,7 @@ package frame
 import (
 	"runtime"
 
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/mmap"
 )
 
@@ -41,12 +42,14 @@ func (w *Writer) writeLarge(f *Frame) error {
 	}))
 }
 
-// touch reads the last byte of each piece. That finds a file that was truncated
+// touch brings in the pages of each piece, since neither a short write nor a copy
+// can be preempted, and reads its last byte. That finds a file that was truncated
 // under its mapping before half a frame is out, while the peer can still be told.
 func touch(pieces [][]byte) error {
 	return mmap.Guard(func() error {
 		var sum byte
 		for _, p := range pieces {
+			vm.Prefault(p)
 			sum += p[len(p)-1]
 		}
 		runtime.KeepAlive(sum)

@@ -13,7 +13,8 @@ import (
 
 // A socket never blocks, so a call that moves at most this many bytes is over
 // sooner than the scheduler could make use of knowing about it. Not telling it
-// spares the waking of its monitor, and the hand-off of a processor.
+// spares the waking of its monitor, and the hand-off of a processor. Such a call
+// cannot be preempted, so whoever writes mapped memory first calls vm.Prefault.
 const maxUnannounced = 256 << 10
 
 // sys holds the callbacks of RawConn with their arguments and results, so that

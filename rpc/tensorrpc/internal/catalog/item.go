@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"github.com/tensorbop/tensorbop/internal/retype"
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -89,7 +90,7 @@ func (it *Item) Fill(dst []byte, offset int64, fetch Fetch, watch bool) (flags F
 			}
 			dst = dst[size:]
 		} else {
-			dst = dst[copy(dst, src):]
+			dst = dst[vm.Copy(dst, src):]
 		}
 		n := int64(len(src))
 		if at, inRun, left = at+n, inRun-n, left-n; inRun == 0 {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -73,7 +74,11 @@ func (c *Catalog) computeVersion() (string, error) {
 		return parts[0], nil
 	}
 	for _, t := range c.memory.Tensors {
-		parts = append(parts, fmt.Sprintf("%q %s %d %x", t.Name, t.DType, []int64(t.Shape), xxh3.Hash128(t.Data).Bytes()))
+		var hash xxh3.Hasher
+		for piece := range vm.Pieces(t.Data) {
+			_, _ = hash.Write(piece) // never fails
+		}
+		parts = append(parts, fmt.Sprintf("%q %s %d %x", t.Name, t.DType, []int64(t.Shape), hash.Sum128().Bytes()))
 	}
 	slices.Sort(parts)
 	for _, key := range slices.Sorted(maps.Keys(c.Metadata)) {

@@ -12,6 +12,8 @@ import (
 	"sync/atomic"
 
 	"github.com/zeebo/xxh3"
+
+	"github.com/tensorbop/tensorbop/internal/vm"
 )
 
 // SumSize is the size of an entry in the table.
@@ -60,11 +62,22 @@ func (c *Checker) Prepare() {
 func (c *Checker) All() error {
 	c.Prepare()
 	for block := range len(c.table) / SumSize {
+		if at := block << c.shift; at%vm.PieceSize == 0 {
+			c.prefault(at, len(c.file))
+		}
 		if err := c.block(block); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// prefault brings in the next piece of file[from:end], at least to the end of its
+// first block, and returns where that piece ends.
+func (c *Checker) prefault(from, end int) int {
+	end = from + min(max(min(end-from, vm.PieceSize), 1<<c.shift), len(c.file)-from)
+	vm.Prefault(c.file[from:end])
+	return end
 }
 
 func (c *Checker) block(i int) error {
@@ -82,12 +95,15 @@ func (c *Checker) span(offset, size int) error {
 	if size == 0 {
 		return nil
 	}
-	last := uint(offset+size-1) >> (c.shift & 63)
+	last, resident := uint(offset+size-1)>>(c.shift&63), 0
 	for i := uint(offset) >> (c.shift & 63); i <= last; i++ {
 		switch word := c.passed[i/32].Load(); {
 		case word == 1<<32-1:
 			i |= 31
 		case word&(1<<(i%32)) == 0:
+			if at := int(i) << c.shift; at >= resident {
+				resident = c.prefault(at, offset+size)
+			}
 			if err := c.block(int(i)); err != nil {
 				return err
 			}

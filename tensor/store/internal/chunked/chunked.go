@@ -6,7 +6,11 @@
 // file that was just written.
 package chunked
 
-import "io"
+import (
+	"io"
+
+	"github.com/tensorbop/tensorbop/internal/vm"
+)
 
 // Size is the size of a chunk.
 const Size = 2 << 20
@@ -44,6 +48,7 @@ func (w *Writer) Write(p []byte) (int, error) {
 			if w.pending == nil {
 				w.pending = make([]byte, 0, min(Size, w.end-next))
 			}
+			vm.Prefault(p[:n])
 			if w.pending = append(w.pending, p[:n]...); n == room {
 				err = w.Flush()
 			}

@@ -9,13 +9,37 @@ import (
 	"strings"
 
 	"github.com/zeebo/xxh3"
+
+	"github.com/tensorbop/tensorbop/internal/vm"
 )
 
 // Sum is an XXH3-128 in its canonical, big-endian form.
 type Sum = [16]byte
 
 // Of returns the sum of data.
-func Of(data []byte) Sum { return xxh3.Hash128(data).Bytes() }
+func Of(data []byte) Sum {
+	var hash xxh3.Hasher
+	Write(&hash, data)
+	return hash.Sum128().Bytes()
+}
+
+// Hash returns the XXH3-64 of data, which may be mapped and of any size.
+func Hash(data []byte) uint64 {
+	if len(data) <= vm.PieceSize {
+		vm.Prefault(data)
+		return xxh3.Hash(data)
+	}
+	var hash xxh3.Hasher
+	Write(&hash, data)
+	return hash.Sum64()
+}
+
+// Write adds data, which may be mapped and of any size, to hash.
+func Write(hash *xxh3.Hasher, data []byte) {
+	for piece := range vm.Pieces(data) {
+		_, _ = hash.Write(piece) // never fails
+	}
+}
 
 // Item is a tensor, or the records.
 type Item struct {

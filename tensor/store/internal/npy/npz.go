@@ -13,6 +13,7 @@ import (
 
 	"github.com/klauspost/compress/flate"
 
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/recode"
 )
@@ -199,7 +200,13 @@ func (a *archive) verify() error {
 	return nil
 }
 
-func (m member) verify() error { return m.check(crc32.ChecksumIEEE(m.raw)) }
+func (m member) verify() error {
+	var sum uint32
+	for piece := range vm.Pieces(m.raw) {
+		sum = crc32.Update(sum, crc32.IEEETable, piece)
+	}
+	return m.check(sum)
+}
 
 func (m member) check(sum uint32) error {
 	if sum != m.CRC32 {

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/zeebo/xxh3"
-
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/digest"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 )
@@ -40,6 +40,7 @@ func Parse(data []byte, o format.Options) (*File, error) {
 	} else if size > h.FileSize {
 		return nil, &format.CorruptError{Offset: int64(h.FileSize), Size: int64(size - h.FileSize), Part: "past the end of the file", Cause: "stray data"}
 	}
+	vm.Prefault(data[HeaderSize:h.bodyOffset()])
 	x, err := parseIndex(bytes.Clone(data[HeaderSize:h.bodyOffset()]), &h, o)
 	if err != nil {
 		return nil, err
@@ -55,7 +56,7 @@ func (f *File) table() []byte { return f.data[f.Index.TableOffset.Value:] }
 // blame tells whether a block or its checksum is at fault.
 func (f *File) blame(block, offset, size int) error {
 	part := f.Index.describe(uint64(offset), uint64(size))
-	f.tableOnce.Do(func() { f.tableSound = xxh3.Hash(f.table()) == f.Index.TableChecksum.Value })
+	f.tableOnce.Do(func() { f.tableSound = digest.Hash(f.table()) == f.Index.TableChecksum.Value })
 	if f.tableSound {
 		return mismatch(int64(offset), int64(size), part)
 	}
@@ -69,13 +70,13 @@ func (f *File) CheckAll() error {
 	if err != nil {
 		return err
 	}
-	if xxh3.Hash(f.data[HeaderSize:f.bodyOffset]) != h.IndexChecksum {
+	if digest.Hash(f.data[HeaderSize:f.bodyOffset]) != h.IndexChecksum {
 		return mismatch(HeaderSize, f.bodyOffset-HeaderSize, "the index")
 	}
 	if err := f.all.All(); err != nil {
 		return err
 	}
-	if table := f.table(); xxh3.Hash(table) != f.Index.TableChecksum.Value {
+	if table := f.table(); digest.Hash(table) != f.Index.TableChecksum.Value {
 		return mismatch(int64(f.Index.TableOffset.Value), int64(len(table)), "the checksum table")
 	}
 	return nil

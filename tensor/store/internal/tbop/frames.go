@@ -83,7 +83,7 @@ func (r *Records) Verify() (sum digest.Sum, err error) {
 			return sum, err
 		}
 		frame := r.Frames.Data[at:]
-		if readFrame(frame).Checksum != xxh3.Hash(record)^n {
+		if readFrame(frame).Checksum != digest.Hash(record)^n {
 			return sum, recordMismatch(uint64(r.Frames.Offset)+at, next-at, n)
 		}
 		_, _ = hash.Write(frame[:digestedSize]) // never fails

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/internal/cast"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/chunked"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/digest"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/spool"
 	"github.com/tensorbop/tensorbop/wire"
 )
@@ -65,11 +66,11 @@ func (w *FrameWriter) Encode(r wire.Record) (err error) {
 
 func (w *FrameWriter) checksum() uint64 {
 	if len(w.pieces) == 1 {
-		return xxh3.Hash(w.pieces[0])
+		return digest.Hash(w.pieces[0])
 	}
 	w.hash.Reset()
 	for _, piece := range w.pieces {
-		_, _ = w.hash.Write(piece) // never fails
+		digest.Write(w.hash, piece)
 	}
 	return w.hash.Sum64()
 }

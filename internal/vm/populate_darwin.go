@@ -1,0 +1,3 @@
+package vm
+
+func populate(b []byte) { populateThroughPipe(b) }
