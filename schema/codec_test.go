@@ -220,7 +220,7 @@ func TestBadRecordsAndLimits(t *testing.T) {
 		{typ: "string[]", bytes: "ffffffff", want: "truncated"},
 		{typ: "map[uuid, uuid]", bytes: "ffffffff", want: "truncated"},
 		{typ: "M", bytes: "02000000 0101", want: "end marker"},
-		{typ: "M[2]", bytes: "01000000 01 01000000 00", want: "enclosing message"},
+		{typ: "M[2]", bytes: "02000000 0200 01000000 00", want: "enclosing message"},
 		{typ: "timestamp", bytes: "0000000000000000 00ca9a3b 00000000", want: "nanoseconds"},
 		{typ: "duration", bytes: "0100000000000000 ffffffff", want: "sign"},
 		{typ: "Nothing[]", bytes: "01001000", want: "MaxEmptyCount"},

@@ -127,7 +127,7 @@ func TestLenientReading(t *testing.T) {
 		"tags in any order":          {"0e000000 03 0000803f 01 02000000 485100 00", &hq},
 		"the last of a repeated tag": {"13000000 03 00000000 01 02000000 485100 03 0000803f 00", &hq},
 		"an unknown tag ends it":     {"0d000000 03 0000803f 09 ff 03 00000040 00", &sample.Location{Alt: hq.Alt}},
-		"slack is passed over": {"0100 03000000 00 ffff 07000000 01 0000a040 ffff 0200",
+		"slack is passed over": {"0100 03000000 00 ff00 07000000 01 0000a040 ffff 0200",
 			&sample.Sandwich{Before: 1, Shape: sample.Shape{Branch: &sample.ShapeCircle{Radius: 5}}, After: 2}},
 		"an unknown enum value": {"04000000 03 0700 00", &sample.UserV1{Level: wire.Some[sample.Level](7)}},
 	} {

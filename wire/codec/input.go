@@ -34,6 +34,10 @@ func (b Input) Lacks(at int, n uint64) bool { return uint64(at)+n > uint64(b.r.L
 // Count reads a length or a count.
 func (b Input) Count(at int) uint64 { return uint64(b.Uint32(at)) }
 
+// Unended reports whether the message at offset at, which lies within b, ends in
+// another byte than the end marker.
+func (b Input) Unended(at int) bool { return b.Uint8(at+3+int(b.Count(at))) != 0 }
+
 // Bool reads a bool.
 func (b Input) Bool(at int) bool { return *cast.At[byte](b.r, at) != 0 }
 

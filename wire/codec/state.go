@@ -129,8 +129,8 @@ func (s *State) Short(field string, b Input, at int, need uint64) int {
 //
 //go:noinline
 func (s *State) ShortField(field string, b Input, at int, need uint64) int {
-	if b.left(at) == need-1 {
-		return s.Invalid(field, b.End(), noEndMarker)
+	if b.left(at) == need-1 || b.Uint8(b.End()-1) != 0 {
+		return s.noEndMarker(field, b)
 	}
 	return s.Short(field, b, at, need)
 }
@@ -148,6 +148,8 @@ func (s *State) BadFrame(name string, b Input, at, depth int) int {
 		return s.Short(name, b, at, lengthSize+b.Count(at))
 	case depth == 0:
 		return s.TooDeep(name, at)
+	case b.Count(at) > 0:
+		return s.noEndMarker(name, b.Upto(at+lengthSize+int(b.Count(at))))
 	}
 	return s.Invalid(name, at, "a length of 0 leaves no room for a message's end marker or a union's discriminator")
 }
@@ -168,7 +170,14 @@ const (
 	BadDuration  = "a duration's nanoseconds must be less than a second and have the sign of its seconds"
 )
 
-const noEndMarker = "a message has no end marker"
+// noEndMarker records that the message that ends with b lacks its end marker, and returns -1.
+func (s *State) noEndMarker(field string, b Input) int {
+	what := "a message has no end marker"
+	if b.Uint8(b.End()-1) != 0 {
+		what += "; it was probably written by Bebop 2026.0.0-alpha.4 or later, whose messages end in a directory, and tensorbop reads those of alpha.3"
+	}
+	return s.Invalid(field, b.End(), what)
+}
 
 // TooDeep records that the depth has run out in a struct that holds itself
 // through an array or a map, as another compiler may allow, and returns -1.
@@ -186,7 +195,7 @@ func (s *State) overLimit(field string, at int, name string, value uint64, unit 
 // before b.End. Values carry no length, so later fields cannot be found.
 func (s *State) SkipMessage(name string, b Input, tag int) int {
 	if last := b.End() - 1; last == tag || b.Uint8(last) != 0 {
-		return s.Invalid(name, b.End(), noEndMarker)
+		return s.noEndMarker(name, b)
 	}
 	return b.End()
 }

@@ -182,7 +182,7 @@ func (d *decoder) structure(t *Type, in codec.Input, at int) (any, int) {
 // framed reads a message or a union, neither of which may read past its length.
 func (d *decoder) framed(t *Type, in codec.Input, at int) (v any, next int) {
 	n := in.Count(at)
-	if n == 0 || in.Lacks(at+4, n) || d.depth == 0 {
+	if n == 0 || in.Lacks(at+4, n) || d.depth == 0 || t.def == descriptor.DefinitionKindMessage && in.Unended(at) {
 		return nil, d.BadFrame(t.name, in, at, d.depth)
 	}
 	body := in.Upto(at + 4 + int(n))

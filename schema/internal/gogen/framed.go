@@ -21,8 +21,11 @@ func (p decoder) depth() string {
 // for what lies inside.
 func (p decoder) enter(d *def) decoder {
 	test := fmt.Sprintf("b.Lacks(at, %d) || b.Count(at) == 0 || b.Lacks(at+%d, b.Count(at))", frameSize, countSize)
-	if !p.quick {
+	if !p.quick { // the quick decoder succeeds only if the end marker is the last byte
 		test = fmt.Sprintf("depth == %d || %s", p.level, test)
+		if d.isMessage() {
+			test += " || b.Unended(at)"
+		}
 	}
 	p.failIf(test, "s.BadFrame(%q, b, at, %s)", d.label(), p.depth())
 	p.line("b = b.Upto(at + %d + int(b.Count(at)))\ntag := b.Uint8(at + %[1]d)\nat += %d", countSize, frameSize)

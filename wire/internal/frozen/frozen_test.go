@@ -193,3 +193,10 @@ func TestService(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, &r.Rows[15], row)
 }
+
+// The frozen code does not test a message's last byte, but where it calls the runtime about a message, the runtime does.
+func TestALaterBebopsMessageIsNamedAsSuch(t *testing.T) {
+	for _, data := range []string{"\x04\x00\x00\x00\x07\x01\x03\x10", "\x07\x00\x00\x00\x01\xff\x00\x00\x00\x03\x10"} {
+		require.ErrorContains(t, wire.Unmarshal([]byte(data), new(frozen.ShapeNote)), "alpha.4 or later", "%q", data)
+	}
+}
