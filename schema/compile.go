@@ -15,12 +15,14 @@ type Set struct {
 	// Files holds the paths of the schemas that were asked for.
 	Files []string
 	// Schemas describes those files and all that they import, each after its
-	// imports. A schema's path is the one it was opened by, with forward slashes.
+	// imports. A schema's path is the one it was opened by, with forward slashes,
+	// and its imports are such paths.
 	Schemas []descriptor.SchemaDescriptor
 	// Warnings holds what decorators warned of.
 	Warnings Diagnostics
 
 	sources map[string]*syntax.Source
+	imports map[string][]string // as each file spells them
 }
 
 // Option changes how Compile works.
@@ -61,5 +63,5 @@ func Compile(paths []string, opts ...Option) (*Set, error) {
 	if result == nil {
 		return nil, diagnostics(&report)
 	}
-	return &Set{Files: result.Roots, Schemas: result.Schemas, Warnings: diagnostics(&report), sources: result.Sources}, nil
+	return &Set{Files: result.Roots, Schemas: result.Schemas, Warnings: diagnostics(&report), sources: result.Sources, imports: result.Imports}, nil
 }

@@ -150,7 +150,10 @@ func TestLuaReachesNothingOutside(t *testing.T) {
 		runs = (runs or 0) + 1
 		math.pi = math.pi + 1
 		return { found = found ~= nil, runs = runs, pi = math.floor(math.pi) }`))
-	require.Equal(t, map[string]any{"found": false, "runs": int64(1), "pi": int64(4)}, exportOf(definition(t, set, "B").Decorators[0]))
+	require.Equal(t, map[string]any{"found": false, "runs": int64(1), "pi": int64(4)}, exportOf(definition(t, set, "A").Decorators[0]))
+	require.Equal(t, map[string]any{"found": false, "runs": int64(2), "pi": int64(5)}, exportOf(definition(t, set, "B").Decorators[0]))
+	set = compile(t, exporting(`return { runs = runs or 0, pi = math.floor(math.pi) }`))
+	require.Equal(t, map[string]any{"runs": int64(0), "pi": int64(3)}, exportOf(definition(t, set, "B").Decorators[0]), "each build starts afresh")
 }
 
 func TestLuaLibraries(t *testing.T) {

@@ -93,7 +93,7 @@ func TestEachMistakeIsReportedOnce(t *testing.T) {
 		`enum E { A = 0; B = 1.5; }`:                               "not an integer",
 		`enum E { A, B }`:                                          "needs a value",
 		`const int8 X = 128;`:                                      "128 does not fit int8",
-		`const uint128 X = 0x10000000000000000;`:                   "more than the 64 bits",
+		`const uint128 X = 0x100000000000000000000000000000000;`:   "does not fit uint128",
 		`const float16 X = 65520;`:                                 "does not fit float16",
 		`const float64 X = 1e999;`:                                 "does not fit float64",
 		`const bool X = 1;`:                                        "true or false",

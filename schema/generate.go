@@ -57,7 +57,7 @@ func (s *Set) Generate(ctx context.Context, generators ...Generator) (Diagnostic
 		if err != nil {
 			return remarks, fmt.Errorf("schema: generator %s: %w", g.Name, err)
 		}
-		remarks = append(remarks, s.remarks(g.Name, response)...)
+		remarks = slices.Concat(remarks, s.wideConstants(g), s.remarks(g.Name, response))
 		if slices.ContainsFunc(remarks, func(d Diagnostic) bool { return d.Severity == plugin.DiagnosticSeverityError }) {
 			return nil, remarks
 		}
@@ -77,9 +77,14 @@ func (s *Set) Generate(ctx context.Context, generators ...Generator) (Diagnostic
 }
 
 func (s *Set) request(g Generator) *plugin.CodeGeneratorRequest {
-	version := protocolVersion
+	version, schemas := protocolVersion, slices.Clone(s.Schemas)
+	for i := range schemas { // plugins build their own import lines from these
+		if spelled := s.imports[schemas[i].Path.Value]; len(spelled) == len(schemas[i].Imports) {
+			schemas[i].Imports = spelled
+		}
+	}
 	return &plugin.CodeGeneratorRequest{
-		FilesToGenerate: s.Files, Schemas: s.Schemas, CompilerVersion: &version,
+		FilesToGenerate: s.Files, Schemas: schemas, CompilerVersion: &version,
 		Parameter: wire.Opt[string]{Value: g.Parameter, Set: g.Parameter != ""}, HostOptions: wire.MapOf(g.HostOptions),
 	}
 }
@@ -101,8 +106,26 @@ func (s *Set) remarks(name string, response *plugin.CodeGeneratorResponse) (list
 	return list
 }
 
+// isOurs reports whether g is this module's Go generator, built in or as a plugin.
+func (g Generator) isOurs() bool {
+	return g.Name == "go" && (g.Program == "" || strings.HasPrefix(filepath.Base(g.Program), "bebopc-gen-go"))
+}
+
+// wideConstants warns of the constants that another project's generator will probably cut to 64 bits.
+func (s *Set) wideConstants(g Generator) (list Diagnostics) {
+	for d := range model.Definitions(s.Schemas) {
+		if d.ConstDef != nil && model.IsWide(d.ConstDef.Value) && !g.isOurs() {
+			list = append(list, Diagnostic{
+				Severity: plugin.DiagnosticSeverityWarning,
+				Message:  fmt.Sprintf("%s: the constant %s needs more than 64 bits; a plugin that does not read its raw_value gets only the low 64", g.Name, d.FQN.Value),
+			})
+		}
+	}
+	return list
+}
+
 func (g Generator) run(ctx context.Context, request *plugin.CodeGeneratorRequest) (*plugin.CodeGeneratorResponse, error) {
-	if g.Name == "go" && (g.Program == "" || strings.HasPrefix(filepath.Base(g.Program), "bebopc-gen-go")) {
+	if g.isOurs() {
 		request.HostOptions.Set("out", g.Out) // ours finds import paths from it
 		if g.Program == "" {
 			return GenerateGo(request), nil

@@ -60,6 +60,8 @@ func bePlugin() error {
 				fmt.Fprintln(os.Stderr, f.Name.Value, u.FQN.Value, u.Args[0].Value.StringValue.Value)
 			}
 		}
+	case "imports":
+		fmt.Fprintln(os.Stderr, request.Schemas[len(request.Schemas)-1].Imports)
 	case "echo":
 		fmt.Fprintln(os.Stderr, request.Schemas[0].Definitions[0].FQN.Value, request.CompilerVersion.Major, request.HostOptions)
 	default:

@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/tensorbop/tensorbop/internal/testing/limittest"
+	"github.com/tensorbop/tensorbop/schema"
 )
 
 func TestALuaBlockIsBounded(t *testing.T) {
@@ -37,6 +38,22 @@ func TestWhatABuildExportsIsBounded(t *testing.T) {
 		const decorator = `#decorator(d) { targets = ALL multiple = true export [[ return { s = ("x"):rep(65536 - 257) } ]] }`
 		bounded(t, "limit of 256 MiB in all", 4096, func(n int) string { return decorator + strings.Repeat("@d ", n) + "struct A {}" })
 	}, "What the Lua blocks of one build export")
+}
+
+func TestWhatSharedGlobalsKeepIsBounded(t *testing.T) {
+	limittest.Run(t, 640<<20, func(t *testing.T) {
+		uses := func(lua string, n int) *schema.Set {
+			return compile(t, "#decorator(d) { targets = ALL multiple = true export [[ "+lua+" ]] }"+strings.Repeat("@d ", n)+"struct A {}")
+		}
+		const keep = `kept = kept or {} kept[#kept + 1] = ("x"):rep(2^24) return { n = #kept }`
+		require.Empty(t, uses(keep, 16).Warnings)
+		set := uses(keep, 17)
+		require.ErrorContains(t, set.Warnings, "limit of 256 MiB")
+		require.Equal(t, int64(1), exportOf(definition(t, set, "A").Decorators[16])["n"])
+		require.Len(t, uses(keep, 64).Warnings, 3)
+		require.Empty(t, uses(`local s = ("x"):rep(2^24)`, 17).Warnings, "blocks that share nothing lose nothing")
+		require.Empty(t, uses(`list = list or {} list[#list + 1] = true`, 10_000).Warnings)
+	}, "What the Lua blocks of one build allocate while they share globals")
 }
 
 func testRunawayLua(t *testing.T) {

@@ -15,7 +15,6 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/tensorbop/tensorbop/schema"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/plugin"
 )
@@ -41,7 +40,7 @@ func run(in io.Reader, out io.Writer) error {
 	if err := wire.Unmarshal(data, &req); err != nil {
 		return fmt.Errorf("standard input is not a CodeGeneratorRequest: %w", err)
 	}
-	if data, err = wire.Marshal(schema.GenerateGo(&req)); err != nil {
+	if data, err = wire.Marshal(generate(&req)); err != nil {
 		return err
 	}
 	_, err = out.Write(data)

@@ -7,6 +7,7 @@ import (
 	"github.com/tensorbop/tensorbop/wire/codec"
 )
 
+// @@bebop_insertion_point(imports)
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
@@ -83,4 +84,5 @@ func (r *Empty) DetachBebop(s *codec.State) {
 
 const bopEmpty_descriptor = "\xbc\x00\x00\x00\x01\x01\x00\x00\x00\xb2\x00\x00\x00\x01\x0f\x00\x00\x00bebop/empty.bop\x00\x02\x05\x00\x00\x00bebop\x00\x03\xe8\x03\x00\x00\x05\x01\x00\x00\x00\x83\x00\x00\x00\x01\x02\x02\x05\x00\x00\x00Empty\x00\x03\v\x00\x00\x00bebop.Empty\x00\x04O\x00\x00\x00The request or response of a method that has nothing to say. It takes no bytes.\x00\x05\x00\t\b\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x00\x00"
 
+// @@bebop_insertion_point(eof)
 // @@bebopc_insertion_point(eof)

@@ -7,6 +7,7 @@ import (
 	"github.com/tensorbop/tensorbop/wire/codec"
 )
 
+// @@bebop_insertion_point(imports)
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
@@ -294,7 +295,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 		v2 := &codec.Slice[ValueBool](m3, 1)[0]
 		r.Branch = v2
-		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("Value.Bool", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
@@ -323,7 +324,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 		v4 := &codec.Slice[ValueNumber](m5, 1)[0]
 		r.Branch = v4
-		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("Value.Number", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
@@ -352,7 +353,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 		v6 := &codec.Slice[ValueString](m7, 1)[0]
 		r.Branch = v6
-		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("Value.String", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
@@ -390,7 +391,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 		v9 := &codec.Slice[ValueList](m10, 1)[0]
 		r.Branch = v9
-		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("Value.List", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
@@ -436,7 +437,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		}
 		v14 := &codec.Slice[ValueMap](m15, 1)[0]
 		r.Branch = v14
-		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("Value.Map", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
@@ -526,7 +527,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			}
 			v2 := &codec.Slice[ValueBool](m3, 1)[0]
 			r.Branch = v2
-			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 				return s.BadFrame("Value.Bool", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
@@ -555,7 +556,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			}
 			v4 := &codec.Slice[ValueNumber](m5, 1)[0]
 			r.Branch = v4
-			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 				return s.BadFrame("Value.Number", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
@@ -584,7 +585,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			}
 			v6 := &codec.Slice[ValueString](m7, 1)[0]
 			r.Branch = v6
-			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 				return s.BadFrame("Value.String", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
@@ -622,7 +623,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			}
 			v9 := &codec.Slice[ValueList](m10, 1)[0]
 			r.Branch = v9
-			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 				return s.BadFrame("Value.List", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
@@ -668,7 +669,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 			}
 			v14 := &codec.Slice[ValueMap](m15, 1)[0]
 			r.Branch = v14
-			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+			if depth == 1 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 				return s.BadFrame("Value.Map", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
@@ -888,7 +889,7 @@ func (r *ValueBool) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ValueBool) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 		return s.BadFrame("Value.Bool", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -1034,7 +1035,7 @@ func (r *ValueNumber) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ValueNumber) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 		return s.BadFrame("Value.Number", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -1191,7 +1192,7 @@ func (r *ValueString) decodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 		return s.BadFrame("Value.String", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -1325,7 +1326,7 @@ func (r *ValueList) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 		return s.BadFrame("Value.List", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -1475,7 +1476,7 @@ func (r *ValueMap) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *ValueMap) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 		return s.BadFrame("Value.Map", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -1643,7 +1644,7 @@ func (r *Object) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *Object) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 		return s.BadFrame("Object", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -1800,7 +1801,7 @@ func (r *List) DecodeBebop(data []byte, d *wire.Decoder) error {
 
 // DecodeBebopAt is for generated code.
 func (r *List) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
-	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 		return s.BadFrame("List", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
@@ -1865,4 +1866,5 @@ var (
 
 const bopJSON_descriptor = "\x9c\x05\x00\x00\x01\x01\x00\x00\x00\x92\x05\x00\x00\x01\x0e\x00\x00\x00bebop/json.bop\x00\x02\x05\x00\x00\x00bebop\x00\x03\xe8\x03\x00\x00\x05\x04\x00\x00\x00>\x00\x00\x00\x01\x02\x02\x04\x00\x00\x00Null\x00\x03\n\x00\x00\x00bebop.Null\x00\x04\f\x00\x00\x00JSON's null.\x00\x05\x00\t\b\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xd5\x03\x00\x00\x01\x04\x02\x05\x00\x00\x00Value\x00\x03\v\x00\x00\x00bebop.Value\x00\x04\x0f\x00\x00\x00Any JSON value.\x00\x05\x00\a\x05\x00\x00\x00a\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00Bool\x00\x03\x10\x00\x00\x00bebop.Value.Bool\x00\x04\x0e\x00\x00\x00True or false.\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x01\x00\x00\x00\x00\x00\x00u\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00Number\x00\x03\x12\x00\x00\x00bebop.Value.Number\x00\x04\x1e\x00\x00\x00A number, in double precision.\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x0e\x00\x04\x01\x00\x00\x00\x00\x00\x00\\\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00String\x00\x03\x12\x00\x00\x00bebop.Value.String\x00\x04\x05\x00\x00\x00Text.\x00\x05\x00\n#\x00\x00\x00\x01\x01\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00value\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x00\x00v\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00List\x00\x03\x10\x00\x00\x00bebop.Value.List\x00\x04\t\x00\x00\x00An array.\x00\x05\x00\n=\x00\x00\x00\x01\x01\x00\x00\x003\x00\x00\x00\x01\x06\x00\x00\x00values\x00\x03\x1c\x00\x00\x00\x01\x14\x02\x14\x00\x00\x00\x01\x17\a\v\x00\x00\x00bebop.Value\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x95\x00\x00\x00\x01\x03\x02\x03\x00\x00\x00Map\x00\x03\x0f\x00\x00\x00bebop.Value.Map\x00\x04\"\x00\x00\x00An object, with its keys in order.\x00\x05\x00\nE\x00\x00\x00\x01\x01\x00\x00\x00;\x00\x00\x00\x01\x06\x00\x00\x00fields\x00\x03$\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x14\x00\x00\x00\x01\x17\a\v\x00\x00\x00bebop.Value\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\vD\x01\x00\x00\x01\x06\x00\x00\x00,\x00\x00\x00\x01\x01\x02\t\x00\x00\x00No value.\x00\x04\n\x00\x00\x00bebop.Null\x00\x05\x04\x00\x00\x00Null\x00\x00-\x00\x00\x00\x01\x02\x02\x0e\x00\x00\x00True or false.\x00\x03\x10\x00\x00\x00bebop.Value.Bool\x00\x00?\x00\x00\x00\x01\x03\x02\x1e\x00\x00\x00A number, in double precision.\x00\x03\x12\x00\x00\x00bebop.Value.Number\x00\x00&\x00\x00\x00\x01\x04\x02\x05\x00\x00\x00Text.\x00\x03\x12\x00\x00\x00bebop.Value.String\x00\x00(\x00\x00\x00\x01\x05\x02\t\x00\x00\x00An array.\x00\x03\x10\x00\x00\x00bebop.Value.List\x00\x00@\x00\x00\x00\x01\x06\x02\"\x00\x00\x00An object, with its keys in order.\x00\x03\x0f\x00\x00\x00bebop.Value.Map\x00\x00\x00\x00\xa9\x00\x00\x00\x01\x03\x02\x06\x00\x00\x00Object\x00\x03\f\x00\x00\x00bebop.Object\x00\x046\x00\x00\x00A JSON object, for a field that can hold nothing else.\x00\x05\x00\nE\x00\x00\x00\x01\x01\x00\x00\x00;\x00\x00\x00\x01\x06\x00\x00\x00fields\x00\x03$\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x14\x00\x00\x00\x01\x17\a\v\x00\x00\x00bebop.Value\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x9c\x00\x00\x00\x01\x03\x02\x04\x00\x00\x00List\x00\x03\n\x00\x00\x00bebop.List\x00\x045\x00\x00\x00A JSON array, for a field that can hold nothing else.\x00\x05\x00\n=\x00\x00\x00\x01\x01\x00\x00\x003\x00\x00\x00\x01\x06\x00\x00\x00values\x00\x03\x1c\x00\x00\x00\x01\x14\x02\x14\x00\x00\x00\x01\x17\a\v\x00\x00\x00bebop.Value\x00\x00\x00\x04\x01\x00\x00\x00\x00\x00\x00\x00\x00"
 
+// @@bebop_insertion_point(eof)
 // @@bebopc_insertion_point(eof)

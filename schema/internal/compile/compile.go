@@ -5,6 +5,7 @@ package compile
 import (
 	"io/fs"
 
+	"github.com/tensorbop/tensorbop/schema/internal/sandbox"
 	"github.com/tensorbop/tensorbop/schema/internal/syntax"
 	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
@@ -22,25 +23,29 @@ type Result struct {
 	Roots   []string
 	Schemas []descriptor.SchemaDescriptor
 	Sources map[string]*syntax.Source // by path
+	Imports map[string][]string       // each file's imports as it spells them, by path
 }
 
 type compiler struct {
 	Config
-	report  *syntax.Report
-	loaded  map[string]*file // by identity
-	loading []*file          // the chain of imports being followed
-	files   []*file          // each after its imports
-	symbols map[string]*symbol
-	homes   map[string][]string               // the packages from which a name leads to a symbol
-	allowed map[*syntax.Param]map[string]bool // the encoded values that a parameter is restricted to
-	methods int                               // in all services, inherited ones included
-	exports int                               // the bytes that decorators have exported
+	report       *syntax.Report
+	loaded       map[string]*file // by identity
+	loading      []*file          // the chain of imports being followed
+	files        []*file          // each after its imports
+	symbols      map[string]*symbol
+	homes        map[string][]string               // the packages from which a name leads to a symbol
+	allowed      map[*syntax.Param]map[string]bool // the encoded values that a parameter is restricted to
+	methods      int                               // in all services, inherited ones included
+	exports      int                               // the bytes that decorators have exported
+	lua          sandbox.Session
+	definesSbyte bool // a schema has a type of that name, which is otherwise int8
 }
 
 // file is a loaded schema.
 type file struct {
 	*syntax.File
 	imports  []*file
+	spelled  []string        // the paths of imports, as written
 	sees     map[*file]bool  // itself and its imports
 	packages map[string]bool // of its imports
 	partial  bool            // an import failed, so an unknown name may be no further mistake
@@ -68,10 +73,10 @@ func Compile(paths []string, config Config, report *syntax.Report) (*Result, err
 	if report.Errors() > 0 {
 		return nil, nil
 	}
-	result := &Result{Roots: roots, Sources: map[string]*syntax.Source{}}
+	result := &Result{Roots: roots, Sources: map[string]*syntax.Source{}, Imports: map[string][]string{}}
 	for _, f := range c.files {
 		result.Schemas = append(result.Schemas, c.describe(f))
-		result.Sources[f.Source.Path] = f.Source
+		result.Sources[f.Source.Path], result.Imports[f.Source.Path] = f.Source, f.spelled
 	}
 	return result, nil
 }
@@ -94,6 +99,10 @@ func (c *compiler) check(f *file) {
 			c.checkUnion(s)
 		case descriptor.DefinitionKindConst:
 			c.checkConst(s)
+		case descriptor.DefinitionKindService: // here, so that Lua blocks run in the order of the source
+			for _, m := range s.Members {
+				s.methodDecorators = append(s.methodDecorators, c.applyDecorators(s, m))
+			}
 		}
 	}
 	for _, s := range f.all {

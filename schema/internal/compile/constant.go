@@ -83,7 +83,8 @@ func (c *compiler) literal(f *file, l *syntax.Literal, kind descriptor.TypeKind)
 		if n == nil {
 			return nil
 		}
-		literalKind, v.IntValue = descriptor.LiteralKindInt, wire.Some(int64(lowBits(n)))
+		literalKind = descriptor.LiteralKindInt
+		model.SetInteger(&v, n, kind)
 	case model.IsFloat(kind):
 		literalKind, v.FloatValue.Set = descriptor.LiteralKindFloat, true
 		v.FloatValue.Value, err = float(l, kind)
@@ -118,10 +119,7 @@ func (c *compiler) integer(f *file, l *syntax.Literal, kind descriptor.TypeKind)
 	switch {
 	case n == nil:
 		c.errorf(f, l.Span, "expected an integer for %s", model.ScalarName(kind))
-	case !c.fits(f, l.Span, n, kind):
-	case kind == descriptor.TypeKindInt128 && !n.IsInt64(), kind == descriptor.TypeKindUint128 && !n.IsUint64():
-		c.errorf(f, l.Span, "%v needs more than the 64 bits that a descriptor has for an integer", n)
-	default:
+	case c.fits(f, l.Span, n, kind):
 		return n
 	}
 	return nil

@@ -31,7 +31,7 @@ func (c *compiler) checkEnum(s *symbol) {
 			sound = false
 			continue
 		}
-		member.Value = wire.Some(lowBits(v))
+		member.Value = wire.Some(model.LowBits(v))
 		if first, used := owners[member.Value.Value]; used && !flags {
 			c.errorf(s.file, m.ExprSpan, "the value %v is already used by %q", v, first).Hintf("values may repeat only under @flags")
 		}
@@ -50,7 +50,7 @@ func (c *compiler) enumBase(s *symbol) descriptor.TypeKind {
 	if s.Type == nil {
 		return descriptor.TypeKindUint32
 	}
-	base, _ := model.Scalar(s.Type.Name.Text)
+	base, _ := c.scalar(s.Type.Name.Text)
 	if !model.IsInteger(base) || model.Size(base) > 8 {
 		c.errorf(s.file, s.Type.Span, "an enum's base must be an integer of 8 to 64 bits, not %s", s.file.Source.Slice(s.Type.Span))
 		return descriptor.TypeKindInt64
@@ -65,14 +65,6 @@ func (c *compiler) fits(f *file, at syntax.Span, v *big.Int, kind descriptor.Typ
 		return false
 	}
 	return true
-}
-
-// lowBits returns a value of an int64 or a uint64 in two's complement.
-func lowBits(v *big.Int) uint64 {
-	if v.Sign() < 0 {
-		return uint64(v.Int64())
-	}
-	return v.Uint64()
 }
 
 // evaluate computes a member's value exactly, or returns nil after an error.

@@ -114,7 +114,7 @@ func (c *compiler) load(o origin) (*file, error) {
 			f.partial = true
 		case !f.sees[imported]:
 			f.sees[imported], f.packages[imported.Package] = true, true
-			f.imports = append(f.imports, imported)
+			f.imports, f.spelled = append(f.imports, imported), append(f.spelled, stmt.Text)
 		}
 	}
 	c.loading = c.loading[:len(c.loading)-1]

@@ -10,10 +10,18 @@ import (
 	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
 
+// scalar returns the built-in type of a name. The reference compiler's alias sbyte is not reserved.
+func (c *compiler) scalar(name string) (descriptor.TypeKind, bool) {
+	if name == "sbyte" && !c.definesSbyte {
+		return descriptor.TypeKindInt8, true
+	}
+	return model.Scalar(name)
+}
+
 // resolveType describes a type. What is in error has the kind UNKNOWN.
 func (c *compiler) resolveType(from *symbol, t *syntax.Type) *descriptor.TypeDescriptor {
 	out := &descriptor.TypeDescriptor{}
-	kind, scalar := model.Scalar(t.Name.Text)
+	kind, scalar := c.scalar(t.Name.Text)
 	switch {
 	case scalar:
 	case t.Key != nil:

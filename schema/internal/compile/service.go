@@ -53,10 +53,10 @@ func (c *compiler) checkService(s *symbol) {
 			}
 		}
 	}
-	for _, m := range s.Members {
+	for i, m := range s.Members {
 		add(descriptor.MethodDescriptor{
 			Name: text(m.Name.Text), Documentation: text(m.Doc), MethodType: wire.Some(methodTypes[m.Streams]),
-			RequestType: c.methodType(s, m.Type), ResponseType: c.methodType(s, m.Response), Decorators: c.applyDecorators(s, m),
+			RequestType: c.methodType(s, m.Type), ResponseType: c.methodType(s, m.Response), Decorators: s.methodDecorators[i],
 		}, s, m.Name.Span)
 	}
 }

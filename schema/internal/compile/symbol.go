@@ -35,6 +35,8 @@ type symbol struct {
 	progress  progress  // of measuring a struct or composing a service
 	size      size      // a struct's
 	decorator *decorator
+
+	methodDecorators [][]descriptor.DecoratorUsage // of a service's own methods
 }
 
 func join(scope, name string) string {
@@ -73,6 +75,7 @@ func (c *compiler) declare(f *file, parent *symbol, defs []*syntax.Def) []*symbo
 			Documentation: text(d.Doc), Visibility: wire.Some(d.Visibility),
 		}
 		c.symbols[s.fqn] = s
+		c.definesSbyte = c.definesSbyte || d.Name.Text == "sbyte" && s.isType()
 		for pkg := f.Package; pkg != ""; pkg = enclosing(pkg) {
 			name := s.fqn[len(pkg)+1:]
 			c.homes[name] = append(c.homes[name], pkg)

@@ -24,7 +24,7 @@ type application struct {
 	*syntax.Usage
 	def    *symbol // the decorator
 	file   *file   // where it is used
-	target map[string]string
+	target map[string]any
 	params []sandbox.Param
 }
 
@@ -60,10 +60,13 @@ func (c *compiler) applyDecorators(s *symbol, m *syntax.Member) (out []descripto
 }
 
 // describeTarget makes the table that Lua blocks know as target.
-func describeTarget(s *symbol, m *syntax.Member) map[string]string {
-	target, parent := map[string]string{}, s
+func describeTarget(s *symbol, m *syntax.Member) map[string]any {
+	target, parent := map[string]any{}, s
 	if m != nil {
 		target["kind"], target["name"] = memberKind(s), m.Name.Text
+		if s.Kind == descriptor.DefinitionKindUnion {
+			describeBranch(target, m)
+		}
 	} else {
 		kind := model.KindName(s.Kind)
 		target["kind"], target["def_kind"], target["name"], target["fqn"] = kind, kind, s.Name.Text, s.fqn
@@ -75,8 +78,20 @@ func describeTarget(s *symbol, m *syntax.Member) map[string]string {
 	return target
 }
 
+func describeBranch(target map[string]any, m *syntax.Member) {
+	if n := syntax.Integer(m.Tag.Text); n != nil {
+		target["discriminator"], _ = n.Float64()
+	}
+	target["has_inline_def"] = m.Inline != nil
+	if d := m.Inline; d != nil {
+		target["inline_kind"], target["is_mutable"], target["field_count"] = model.KindName(d.Kind), d.Mutable, float64(len(d.Members))
+	} else {
+		target["type_ref"] = m.Type.Name.Text
+	}
+}
+
 func (c *compiler) checkTarget(a *application) {
-	kind := a.target["kind"]
+	kind := a.target["kind"].(string)
 	need, ok := targetBits[strings.ToUpper(kind)]
 	if !ok { // constants and decorators have no bit of their own
 		need = descriptor.DecoratorTargetAll
@@ -168,10 +183,8 @@ func luaValue(v *descriptor.LiteralValue, kind descriptor.TypeKind) any {
 	case descriptor.LiteralKindBool:
 		return v.BoolValue.Value
 	case descriptor.LiteralKindInt:
-		if !model.IsSigned(kind) {
-			return float64(uint64(v.IntValue.Value))
-		}
-		return float64(v.IntValue.Value)
+		x, _ := model.Integer(v, kind).Float64()
+		return x
 	case descriptor.LiteralKindFloat:
 		return v.FloatValue.Value
 	case descriptor.LiteralKindBytes:
@@ -192,7 +205,7 @@ func (c *compiler) runBlocks(a *application) (data wire.Map[string, descriptor.L
 		c.report.Warnf(a.file.Source, a.span(at), "@%s: %s", a.Name.Text, message)
 	}}
 	if block := a.def.decorator.validate; block != nil {
-		if err := block.Validate(env); err != nil {
+		if err := c.lua.Validate(block, env); err != nil {
 			c.luaFailed(a, a.def.Decorator.Validate, err)
 			return nil
 		}
@@ -200,7 +213,7 @@ func (c *compiler) runBlocks(a *application) (data wire.Map[string, descriptor.L
 	if a.def.decorator.export == nil || c.exports > maxExports {
 		return nil
 	}
-	entries, err := a.def.decorator.export.Export(env)
+	entries, err := c.lua.Export(a.def.decorator.export, env)
 	if err != nil {
 		c.luaFailed(a, a.def.Decorator.Export, err)
 	}

@@ -4,9 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/big"
 	"strconv"
 	"strings"
 
+	shared "github.com/tensorbop/tensorbop/schema/internal/model"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
@@ -78,10 +80,16 @@ func (p *printer) literal(t *typ, v *descriptor.LiteralValue) (expr string, isCo
 	case descriptor.TypeKindFloat32, descriptor.TypeKindFloat64:
 		expr, isConst = p.float(t.scalar, number)
 		return expr, isConst, nil
-	case descriptor.TypeKindInt128:
-		return fmt.Sprintf("%s{Lo: %d, Hi: %d}", p.goType(t), uint64(v.IntValue.Value), v.IntValue.Value>>63), false, nil
-	case descriptor.TypeKindUint128:
-		return fmt.Sprintf("%s{Lo: %d}", p.goType(t), uint64(v.IntValue.Value)), false, nil
+	case descriptor.TypeKindInt128, descriptor.TypeKindUint128:
+		n := shared.Integer(v, t.kind)
+		low, high := shared.LowBits(n), shared.LowBits(new(big.Int).Rsh(n, 64))
+		switch {
+		case t.kind == descriptor.TypeKindInt128:
+			return fmt.Sprintf("%s{Lo: %d, Hi: %d}", p.goType(t), low, int64(high)), false, nil
+		case high != 0:
+			return fmt.Sprintf("%s{Lo: %d, Hi: %d}", p.goType(t), low, high), false, nil
+		}
+		return fmt.Sprintf("%s{Lo: %d}", p.goType(t), low), false, nil
 	case descriptor.TypeKindUUID:
 		u := v.UUIDValue.Value
 		return p.goType(t) + strings.TrimPrefix(fmt.Sprintf("%#v // %s", u[:], u), "[]byte"), false, nil

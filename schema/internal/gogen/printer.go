@@ -59,7 +59,7 @@ func render(f *file) (string, error) {
 			return "", err
 		}
 	}
-	p.line("// @@bebopc_insertion_point(eof)")
+	p.insertionPoint("eof")
 	body := p.String()
 	p.Reset()
 	p.header()
@@ -88,11 +88,16 @@ func (p *printer) header() {
 		}
 		p.line(")\n")
 	}
-	p.line("// @@bebopc_insertion_point(imports)\n")
+	p.insertionPoint("imports")
 	if p.imports[codecPackage] != "" {
 		p.line("// This fails to compile if the file needs another version of tensorbop.")
 		p.line("const _ = codec.Version1\n")
 	}
+}
+
+// insertionPoint marks a place for other plugins, in the protocol's spelling and in the one that tensorbop also reads.
+func (p *printer) insertionPoint(name string) {
+	p.line("// @@bebop_insertion_point(%s)\n// @@bebopc_insertion_point(%[1]s)\n", name)
 }
 
 func (p *printer) line(format string, args ...any) {

@@ -3,7 +3,6 @@ package output
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -51,11 +50,12 @@ func (f *Files) Add(folder string, file *plugin.GeneratedFile) error {
 	return nil
 }
 
+// insert puts text above the first line that marks an insertion point, in either spelling.
 func insert(text, point, addition string) (string, error) {
-	marker := "@@bebopc_insertion_point(" + point + ")"
-	before, _, found := strings.Cut(text, marker)
-	if !found {
-		return text, errors.New("no line holds " + marker)
+	marker, alias := "@@bebop_insertion_point("+point+")", "@@bebopc_insertion_point("+point+")"
+	before, _, _ := strings.Cut(text, marker)
+	if before, _, _ = strings.Cut(before, alias); len(before) == len(text) {
+		return text, fmt.Errorf("no line holds %s or %s", alias, marker)
 	}
 	if addition != "" && !strings.HasSuffix(addition, "\n") {
 		addition += "\n"

@@ -1,10 +1,8 @@
 package sandbox
 
 import (
-	"maps"
 	"math"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -16,17 +14,17 @@ import (
 // exhausted budget cannot be ignored, and without math.random a build repeats.
 var permitted = map[string][]string{
 	"":       {"assert", "ipairs", "next", "pairs", "rawequal", "select", "tonumber", "tostring", "type", "unpack"},
-	"string": {"byte", "char", "format", "len", "lower", "rep", "reverse", "sub", "upper"},
+	"string": {"byte", "char", "format", "len", "lower", "reverse", "sub", "upper"},
 	"table":  {"concat", "getn", "insert", "maxn", "remove", "sort"},
 	"math": {
 		"abs", "acos", "asin", "atan", "atan2", "ceil", "cos", "cosh", "deg", "exp", "floor", "fmod", "frexp", "huge", "ldexp",
-		"log", "log10", "max", "min", "modf", "pi", "pow", "rad", "sin", "sinh", "sqrt", "tan", "tanh",
+		"log10", "max", "min", "modf", "pi", "pow", "rad", "sin", "sinh", "sqrt", "tan", "tanh",
 	},
 }
 
 // costs charge for a call before it is made, and mend the arguments that gopher-lua would treat unlike Lua.
 var costs = map[string]func(*machine){
-	"char": (*machine).costOfArguments, "format": (*machine).costOfFormat, "rep": (*machine).costOfRep,
+	"char": (*machine).costOfArguments, "format": (*machine).costOfFormat,
 	"lower": (*machine).costOfCopy, "upper": (*machine).costOfCopy, "reverse": (*machine).costOfCopy,
 	"concat": (*machine).costOfConcat, "insert": (*machine).costOfInsert, "sort": (*machine).costOfSort,
 	"tonumber": (*machine).costOfToNumber,
@@ -50,7 +48,7 @@ var originals = sync.OnceValue(func() map[string][]lua.LValue {
 })
 
 func (m *machine) openLibraries() {
-	for _, library := range slices.Sorted(maps.Keys(permitted)) {
+	for _, library := range sortedKeys(permitted) {
 		table := m.G.Global
 		if library != "" {
 			table = m.CreateTable(0, len(permitted[library]))
@@ -61,7 +59,7 @@ func (m *machine) openLibraries() {
 		}
 	}
 	text := m.GetGlobal("string").(*lua.LTable)
-	m.define(text, map[string]func() int{"find": m.find, "match": m.match, "gmatch": m.gmatch, "gsub": m.gsub})
+	m.define(text, map[string]func() int{"find": m.find, "match": m.match, "gmatch": m.gmatch, "gsub": m.gsub, "rep": m.repeat})
 	methods := m.CreateTable(0, 1)
 	methods.RawSetString("__index", text)
 	m.SetMetatable(lua.LString(""), methods)
@@ -95,7 +93,15 @@ func (m *machine) costOfToNumber() {
 	}
 }
 
-func (m *machine) costOfRep() { m.charge(float64(len(m.CheckString(1))) * float64(m.CheckNumber(2))) }
+// repeat is string.rep, with the separator of later versions of Lua.
+func (m *machine) repeat() int {
+	text, n, separator := m.CheckString(1), math.Floor(float64(m.CheckNumber(2))), m.OptString(3, "")
+	if !(n >= 1) || text == "" && separator == "" {
+		return m.results(lua.LString(""))
+	}
+	m.charge(n * float64(len(text)+len(separator)))
+	return m.results(lua.LString(strings.Repeat(separator+text, int(n))[len(separator):]))
+}
 
 // verb is what Lua allows in a format. Go's fmt, which does the work, would also take huge widths and reuse arguments.
 var verb = regexp.MustCompile(`%[-+ #0]{0,5}\d{0,2}(\.\d{0,2})?[cdeEfgGioqsxX]|%%`)

@@ -23,9 +23,14 @@ const (
 	maxRegisters = 8192
 )
 
-// machine is an interpreter for one run, with what the run has spent.
+// machine is an interpreter, with the state of its current run.
 type machine struct {
 	*lua.LState
+	runState
+}
+
+// runState is what one run of a block sees, and what it has spent.
+type runState struct {
 	env     *Env
 	refusal *Error
 
@@ -49,38 +54,34 @@ func (s stepper) Done() <-chan struct{} {
 	return nil
 }
 
-func newMachine(env *Env) *machine {
-	m := &machine{env: env, lapStart: time.Now(), slots: map[*lua.LTable]int{}}
+func newMachine() *machine {
+	m := &machine{}
 	m.LState = lua.NewState(lua.Options{
 		SkipOpenLibs: true, CallStackSize: maxCallDepth, MinimizeStackMemory: true,
 		RegistrySize: 256, RegistryGrowStep: 256, RegistryMaxSize: maxRegisters,
 	})
 	m.openLibraries()
+	m.openModernLibraries()
 	m.define(m.G.Global, map[string]func() int{
 		"error": m.refuse, "warn": m.warn, "is_power_of_two": m.isPowerOfTwo, "is_valid_identifier": m.isIdentifier,
 		guardConcat: m.concat, guardTable: m.newTable, guardClosure: m.newClosure,
 		guardObject: m.assignTo, guardKey: m.assignAt, guardField: m.newField,
 	})
-	self, target := m.CreateTable(0, 4), m.CreateTable(0, len(env.Target))
-	self.RawSetString("span", m.spanTable(env.Span))
-	for _, p := range env.Params {
-		param := m.CreateTable(0, 2)
-		param.RawSetString("span", m.spanTable(p.Span))
-		self.RawSetString(p.Name, param)
-		m.SetGlobal(p.Name, luaValue(p.Value))
-	}
-	for _, key := range slices.Sorted(maps.Keys(env.Target)) {
-		target.RawSetString(key, lua.LString(env.Target[key]))
-	}
-	m.SetGlobal("self", self)
-	m.SetGlobal("target", target)
 	m.SetContext(stepper{context.Background(), m})
 	return m
 }
 
+// begin starts a run with full budgets.
+func (m *machine) begin(env *Env) {
+	m.SetTop(0)
+	m.runState = runState{env: env, lapStart: time.Now(), slots: map[*lua.LTable]int{}}
+}
+
+func sortedKeys[V any](m map[string]V) []string { return slices.Sorted(maps.Keys(m)) }
+
 // define adds functions in a fixed order, since pairs shows it.
 func (m *machine) define(table *lua.LTable, functions map[string]func() int) {
-	for _, name := range slices.Sorted(maps.Keys(functions)) {
+	for _, name := range sortedKeys(functions) {
 		f := functions[name]
 		table.RawSetString(name, m.NewFunction(func(*lua.LState) int { return f() }))
 	}
@@ -140,8 +141,11 @@ func (m *machine) spanTable(s Span) *lua.LTable {
 }
 
 // remark reads the arguments of error and warn.
-func (m *machine) remark() (string, *Span) {
-	message := clip(m.CheckString(1))
+func (m *machine) remark(fallback string) (string, *Span) {
+	message := fallback
+	if m.Get(1) != lua.LNil {
+		message = clip(m.CheckString(1))
+	}
 	t, ok := m.Get(2).(*lua.LTable)
 	if !ok || t.RawGetString("off") == lua.LNil {
 		return message, nil
@@ -150,14 +154,14 @@ func (m *machine) remark() (string, *Span) {
 }
 
 func (m *machine) refuse() int {
-	message, at := m.remark()
+	message, at := m.remark("validation error")
 	m.refusal = &Error{Message: message, Span: at, Refusal: true}
 	m.RaiseError("refused")
 	return 0
 }
 
 func (m *machine) warn() int {
-	m.env.Warn(m.remark())
+	m.env.Warn(m.remark("validation warning"))
 	return 0
 }
 

@@ -146,6 +146,7 @@ func (r *rewriter) expression(e ast.Expr) ast.Expr {
 	case *ast.LogicalOpExpr:
 		r.each(&e.Lhs, &e.Rhs)
 	case *ast.RelationalOpExpr:
+		translateKind(e)
 		r.each(&e.Lhs, &e.Rhs)
 	case *ast.ArithmeticOpExpr:
 		r.each(&e.Lhs, &e.Rhs)
@@ -157,6 +158,34 @@ func (r *rewriter) expression(e ast.Expr) ast.Expr {
 		r.each(&e.Expr)
 	}
 	return e
+}
+
+// translateKind makes a comparison of target.kind with one of the reference
+// compiler's two words of its own come out as it does there.
+func translateKind(e *ast.RelationalOpExpr) {
+	a, b := e.Lhs, e.Rhs
+	if _, literalFirst := a.(*ast.StringExpr); literalFirst {
+		a, b = b, a
+	}
+	field, isField := a.(*ast.AttrGetExpr)
+	word, isWord := b.(*ast.StringExpr)
+	if !isField || !isWord || e.Operator != "==" && e.Operator != "~=" {
+		return
+	}
+	object, isName := field.Object.(*ast.IdentExpr)
+	key, isText := field.Key.(*ast.StringExpr)
+	if !isName || !isText || object.Value != "target" || key.Value != "kind" {
+		return
+	}
+	switch word.Value {
+	case "enum_member":
+		word.Value = "member"
+	case "definition": // only a definition has a def_kind, which equals its kind
+		word.Value = "def_kind"
+		defKind := *field
+		defKind.Key = word
+		e.Lhs, e.Rhs = field, &defKind
+	}
 }
 
 func (m *machine) concat() int {
@@ -173,6 +202,7 @@ func (m *machine) concat() int {
 func (m *machine) newTable() int {
 	t := m.CheckTable(1)
 	m.charge(tableCost)
+	m.slots[t] = 0
 	m.grow(t, lua.LNumber(t.Len()))
 	return m.results(t)
 }
@@ -209,6 +239,9 @@ func (m *machine) newField() int {
 
 // grow charges for setting a key, since gopher-lua fills a table's array all the way up to an index.
 func (m *machine) grow(t *lua.LTable, key lua.LValue) {
+	if _, seen := m.slots[t]; !seen { // an earlier run, or a library function, paid for what it holds
+		m.slots[t] = t.Len()
+	}
 	if n := arrayIndex(key); n > m.slots[t] {
 		m.charge(float64(n-m.slots[t]) * slotCost)
 		m.slots[t] = n

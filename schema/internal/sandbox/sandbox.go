@@ -11,7 +11,6 @@ package sandbox
 import (
 	"errors"
 	"fmt"
-	"math"
 	"regexp"
 	"slices"
 	"strconv"
@@ -51,7 +50,7 @@ type Param struct {
 // Env is what a block sees.
 type Env struct {
 	Params []Param
-	Target map[string]string
+	Target map[string]any // values as in Param
 	Span   Span
 	Warn   func(message string, at *Span)
 }
@@ -72,7 +71,7 @@ type Error struct {
 
 func (e *Error) Error() string { return e.Message }
 
-// Block is compiled Lua. Each run gets a fresh interpreter.
+// Block is compiled Lua.
 type Block struct{ proto *lua.FunctionProto }
 
 // Compile parses a block. Its error is an *Error.
@@ -122,20 +121,20 @@ func syntaxError(source string, err error) *Error {
 	}
 	if sign := newerSign.FindString(code); sign != "" {
 		return &Error{Line: line, Message: fmt.Sprintf(
-			"blocks run on Lua 5.1, which has no operator %q; use math.floor(a / b) to divide, and arithmetic in place of bit operators", sign)}
+			"blocks run on Lua 5.1, which has no operator %q; use math.floor(a / b) to divide, and the library bit in place of bit operators", sign)}
 	}
 	return &Error{Message: fmt.Sprintf("bad Lua: %s near %q", parsing.Message, parsing.Token), Line: line}
 }
 
 // Validate runs a validate block. Its error is an *Error.
-func (b *Block) Validate(env *Env) error {
-	_, err := b.run(env)
+func (s *Session) Validate(b *Block, env *Env) error {
+	_, err := s.run(b, env)
 	return err
 }
 
 // Export runs an export block, and returns its table sorted by key. Its error is an *Error.
-func (b *Block) Export(env *Env) ([]Entry, error) {
-	result, err := b.run(env)
+func (s *Session) Export(b *Block, env *Env) ([]Entry, error) {
+	result, err := s.run(b, env)
 	if err != nil || result == lua.LNil {
 		return nil, err
 	}
@@ -168,7 +167,7 @@ func goValue(v lua.LValue) any {
 	case lua.LBool:
 		return bool(v)
 	case lua.LNumber:
-		if x := float64(v); x == math.Trunc(x) && x >= math.MinInt64 && x < math.MaxInt64 {
+		if x := float64(v); isInteger(x) {
 			return int64(x)
 		}
 		return float64(v)
@@ -180,10 +179,11 @@ func goValue(v lua.LValue) any {
 	return nil
 }
 
-func (b *Block) run(env *Env) (lua.LValue, error) {
-	m := newMachine(env)
-	defer m.Close()
-	m.Push(m.NewFunctionFromProto(b.proto))
+func (s *Session) run(b *Block, env *Env) (lua.LValue, error) {
+	m := s.machineFor(env)
+	function := m.NewFunctionFromProto(b.proto)
+	function.Env = m.scope(env)
+	m.Push(function)
 	err := m.PCall(0, 1, nil)
 	if err == nil {
 		return m.Get(-1), nil
