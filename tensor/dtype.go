@@ -66,6 +66,7 @@ const (
 	TQ2_0
 	MXFP4
 	NVFP4
+	Q2_0
 	endDType
 )
 
@@ -102,6 +103,7 @@ var layouts = [endDType]layout{
 	C128:       {"C128", 1, 16, []string{"complex128"}},
 
 	Q1_0:    {"Q1_0", 128, 18, nil},
+	Q2_0:    {"Q2_0", 64, 18, nil},
 	Q4_0:    {"Q4_0", 32, 18, nil},
 	Q4_1:    {"Q4_1", 32, 20, nil},
 	Q5_0:    {"Q5_0", 32, 22, nil},

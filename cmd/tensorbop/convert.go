@@ -4,16 +4,19 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/alecthomas/kong"
+
 	"github.com/tensorbop/tensorbop/internal/glob"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
 type convertCommand struct {
-	In  string `arg:"" help:"A tensor file in any format: .tbop, safetensors (or its index), npy, npz, GGUF, or embeddings as text. - is standard input."`
+	In  string `arg:"" help:"A tensor file in any format: .tbop, safetensors (or its index), npy, npz, GGUF, word2vec, or embeddings as text or CSV. - is standard input."`
 	Out string `arg:"" help:"The file to write: .tbop, .safetensors or .npy."`
 	outputFlags
-	Keys    string        `placeholder:"FILE" help:"Key the rows by the lines of this text file. Needs a .tbop to write."`
-	KeyKind store.KeyKind `default:"string" placeholder:"KIND" help:"What those lines are: string (the default), uint64 or uuid."`
+	Keys    string        `placeholder:"FILE" help:"Key the rows by this file: a key on each line, a vocab.json, a tokenizer.json, or an npy of ids. Needs a .tbop to write."`
+	KeyKind store.KeyKind `default:"string" placeholder:"KIND" help:"What those keys are: string, uint64 or uuid. The default is uint64 for an npy of integers, and otherwise string."`
+	Padded  bool          `help:"Allow fewer keys than rows, and leave the last rows without keys."`
 	fileFlags
 }
 
@@ -21,7 +24,7 @@ func (*convertCommand) Help() string {
 	return "The output appears only once it is complete and synced. After a failure an existing file is as it was."
 }
 
-func (c *convertCommand) Run(e *env) error {
+func (c *convertCommand) Run(e *env, parsed *kong.Context) error {
 	if schemeOf(c.In) != "" {
 		return usagef("convert reads files: to fetch from %s, use pull", c.In)
 	}
@@ -30,6 +33,9 @@ func (c *convertCommand) Run(e *env) error {
 	}
 	if c.Keys == "" && c.KeyKind != store.StringKeys {
 		return usagef("--key-kind is given without --keys")
+	}
+	if c.Keys == "" && c.Padded {
+		return usagef("--padded is given without --keys")
 	}
 	bar := newProgress(e, "converting")
 	defer bar.clear()
@@ -54,7 +60,13 @@ func (c *convertCommand) Run(e *env) error {
 	if c.DType != 0 {
 		opts = append(opts, store.WithDType(c.DType))
 	}
+	if c.Padded {
+		opts = append(opts, store.WithPaddedRows())
+	}
 	if c.Keys != "" {
+		if !slices.ContainsFunc(parsed.Path, func(p *kong.Path) bool { return p.Flag != nil && p.Flag.Name == "key-kind" }) {
+			c.KeyKind = store.KeyKindOf(c.Keys)
+		}
 		opts = append(opts, store.WithKeyFile(c.Keys, c.KeyKind))
 	}
 	return store.Convert(e.graceful(), c.Out, in, opts...)

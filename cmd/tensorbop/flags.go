@@ -27,6 +27,7 @@ var flagsOfOptions = []string{
 	"store.WithMaxDecodedSize", "--max-decoded-size",
 	"store.WithMaxHeaderSize", "--max-header-size",
 	"store.WithMaxTensors", "--max-tensors",
+	"store.WithPaddedRows", "--padded",
 	"store.WithVoidDType", "--void-dtype",
 	"tensorrpc.WithMaxGatherSize", "--max-message-size",
 	"tensorrpc.WithMaxSize", "--max-size",

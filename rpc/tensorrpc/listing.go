@@ -24,7 +24,7 @@ type Listing struct {
 	// Version identifies the content of the whole catalogue. Only a pull has one.
 	Version string
 
-	firstRows []uint64
+	firstRows, keylessRows []uint64
 }
 
 // Size returns the bytes in all the tensors.
@@ -50,6 +50,10 @@ func encodeListing(items []catalog.Item, metadata map[string]string, version str
 			Keys:     wire.Opt[string]{Value: it.Keys.String(), Set: it.Keys != store.NoKeys},
 			FirstRow: wire.Opt[uint64]{Value: uint64(it.FirstRow), Set: it.FirstRow != 0},
 		}
+		if it.Keys != store.NoKeys {
+			keyless := min(it.Shape[0], it.FirstRow+it.Shape[0]-it.Entry.Table.Keys().Len())
+			l.Tensors[i].KeylessRows = wire.Opt[uint64]{Value: uint64(keyless), Set: keyless > 0}
+		}
 	}
 	for _, key := range slices.Sorted(maps.Keys(metadata)) {
 		l.Metadata = append(l.Metadata, wire.Entry[string, string]{Key: key, Value: metadata[key]})
@@ -61,7 +65,7 @@ func encodeListing(items []catalog.Item, metadata map[string]string, version str
 // those of m.
 func decodeListing(m *msg.Listing) (*Listing, error) {
 	l := &Listing{
-		Tensors: make([]store.Info, len(m.Tensors)), firstRows: make([]uint64, len(m.Tensors)),
+		Tensors: make([]store.Info, len(m.Tensors)), firstRows: make([]uint64, len(m.Tensors)), keylessRows: make([]uint64, len(m.Tensors)),
 		Metadata: make(map[string]string, len(m.Metadata)), Version: m.Version.Value,
 	}
 	seen := make(map[string]bool, len(m.Tensors))
@@ -79,6 +83,7 @@ func decodeListing(m *msg.Listing) (*Listing, error) {
 			return nil, corruptf("the server lists more than 2^63 bytes")
 		}
 		l.Tensors[i], l.firstRows[i], seen[info.Name], total = info, t.FirstRow.Value, true, total+size
+		l.keylessRows[i] = t.KeylessRows.Value
 	}
 	for _, e := range m.Metadata {
 		l.Metadata[e.Key] = e.Value
@@ -96,6 +101,9 @@ func decodeInfo(t *msg.TensorInfo) (info store.Info, size int64, err error) {
 	}
 	if info.Keys != store.NoKeys && len(info.Shape) == 0 {
 		return info, 0, fmt.Errorf("%w: a scalar has no rows to have keys", store.ErrKey)
+	}
+	if keyless := t.KeylessRows.Value; keyless > 0 && (info.Keys == store.NoKeys || keyless > uint64(info.Shape[0])) {
+		return info, 0, fmt.Errorf("%w: it cannot have %d rows without keys", store.ErrKey, keyless)
 	}
 	size, err = info.DType.Size(info.Shape)
 	return info, size, err

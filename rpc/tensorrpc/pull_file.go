@@ -91,7 +91,12 @@ func (p *pull) copyKeys(w *store.TensorWriter, i int) error {
 		return nil
 	}
 	row := p.listing.firstRows[i]
-	stop := row + uint64(info.Shape[0])
+	stop := row + uint64(info.Shape[0]) - p.listing.keylessRows[i]
+	if p.listing.keylessRows[i] > 0 {
+		if w.AllowPadding(); row == stop {
+			return nil
+		}
+	}
 	return p.persist(func(r *reader) error {
 		r.hangUp() // the shards would wait unread, and the server time out
 		ctx, dog := watch(p.ctx, p.silence())

@@ -146,10 +146,10 @@ func (h handlers) Keys(ctx context.Context, req *msg.KeysRequest, stream *rpc.Se
 		if e.Keys == store.NoKeys {
 			return fmt.Errorf("%w: the rows of tensor %q have no keys", store.ErrKey, e.Name)
 		}
-		rows := uint64(e.Rows())
+		rows := uint64(e.Table.Keys().Len())
 		start, stop := max(req.Start.Value, rpc.CallFrom(ctx).Cursor()), req.Stop.Or(rows)
 		if start > stop || stop > rows {
-			return fmt.Errorf("%w: rows %d:%d of tensor %q, which has %d", tensor.ErrRange, start, stop, e.Name, rows)
+			return fmt.Errorf("%w: rows %d:%d of tensor %q, which has %d keys", tensor.ErrRange, start, stop, e.Name, rows)
 		}
 		return changedFirst(sendKeys(stream, e, start, stop), e.Unchanged)
 	})

@@ -98,7 +98,7 @@ func (s *Service) load(paths []string) error {
 		}
 	}()
 	for _, path := range paths {
-		f, err := store.Open(path, s.config.open...)
+		f, err := store.Open(path, append(slices.Clip(s.config.open), store.WithSiblings(paths...))...)
 		if err != nil {
 			return err
 		}

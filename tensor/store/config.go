@@ -37,6 +37,7 @@ type config struct {
 	mapping   []mmap.Option
 	advice    mmap.Advice
 	checks    Checks
+	siblings  []string
 	warn      func(string)
 	maxRecord int64
 
@@ -48,6 +49,8 @@ type config struct {
 	filter   func(name string) bool
 	keyFile  string
 	keyKind  KeyKind
+	keyPlace func(row int64) string // where a key is in keyFile, once that is read
+	padded   bool
 	progress func(done, total int64)
 }
 
@@ -60,6 +63,9 @@ func newConfig(t task, opts []Option) (*config, error) {
 	}
 	for _, opt := range opts {
 		opt(c)
+	}
+	if c.padded && c.keyFile == "" {
+		c.refuse("WithPaddedRows needs WithKeyFile: %w", errors.ErrUnsupported)
 	}
 	return c, c.err
 }

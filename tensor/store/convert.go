@@ -59,7 +59,7 @@ func Convert(ctx context.Context, path string, src *File, opts ...Option) error 
 	if err := src.Unchanged(); err != nil {
 		return err
 	}
-	return explainRepeat(w.Commit(), c.keyFile)
+	return explainRepeat(w.Commit(), c)
 }
 
 // planConversion returns the tensors to read, and what each becomes.
@@ -117,7 +117,7 @@ type findings struct{ overflowed, nonzeroBefore, nonzeroAfter bool }
 
 func (j *conversion) run(w *Writer, tables []*Table) error {
 	if j.config.keyFile != "" {
-		if err := addKeyFile(j.ctx, w, j.config.keyFile); err != nil {
+		if err := addKeyFile(j.ctx, w, j.config); err != nil {
 			return err
 		}
 	}
@@ -139,6 +139,7 @@ func (j *conversion) run(w *Writer, tables []*Table) error {
 }
 
 func (j *conversion) copyKeys(out *TensorWriter, keys *Keys) error {
+	out.AllowPadding()
 	return keys.file.read(func() error {
 		for row := range keys.index.Count {
 			if row%4096 == 0 && j.ctx.Err() != nil {

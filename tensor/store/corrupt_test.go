@@ -197,10 +197,10 @@ func TestAnIndexThatLies(t *testing.T) {
 		assert.ErrorContains(t, err, want)
 	}
 
-	sound[8] = 2
+	sound[8] = 3
 	_, err := store.Open(tempFile(t, "f", reseal(sound)))
 	assert.ErrorIs(t, err, errors.ErrUnsupported)
-	assert.ErrorContains(t, err, "version 2")
+	assert.ErrorContains(t, err, "version 3")
 }
 
 // resealBody is reseal for a file whose body has changed too.

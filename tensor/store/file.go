@@ -24,6 +24,7 @@ type File struct {
 	tbop     *tbop.File   // nil in another format
 	verify   func() error // of the format's own checksums, if it has any
 	records  *Records
+	model    func() model // nil unless the file was opened by its path
 
 	digestMu sync.Mutex
 	digest   *Digest
@@ -96,10 +97,19 @@ func (f *File) Tensor(name string) (tensor.Tensor, error) {
 func (f *File) Table(name string) (*Table, error) {
 	t := f.byName[name]
 	if t == nil {
-		return nil, fmt.Errorf("%s: %w: %q", f.name, ErrNoTensor, name)
+		return nil, f.errNoTensor(name)
 	}
 	t.data.Checker.Prepare()
 	return t, nil
+}
+
+// errNoTensor explains a tied name: safetensors saves tensors that share their
+// memory once, and maps each other name to the saved one in the metadata.
+func (f *File) errNoTensor(name string) error {
+	if saved, ok := f.metadata[name]; ok && f.byName[saved] != nil {
+		return fmt.Errorf("%s: %w: %q is an alias that the metadata ties to tensor %q: ask for that", f.name, ErrNoTensor, name, saved)
+	}
+	return fmt.Errorf("%s: %w: %q", f.name, ErrNoTensor, name)
 }
 
 // Unchanged returns an error if the file has been truncated or written in place

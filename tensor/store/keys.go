@@ -65,8 +65,8 @@ func (k *KeyKind) UnmarshalText(text []byte) error {
 type Key interface{ string | uint64 | wire.UUID }
 
 // Keys is the key index of a [Table] or of [Records]: a distinct key for each
-// row. [Find], [FindAll] and [KeyAt] read it, from any number of goroutines.
-// A nil *Keys stands for no keys.
+// row, except the last rows of a padded table. [Find], [FindAll] and [KeyAt] read
+// it, from any number of goroutines. A nil *Keys stands for no keys.
 type Keys struct {
 	file  *File
 	index *keyindex.Index
@@ -78,6 +78,14 @@ func (k *Keys) Kind() KeyKind {
 		return NoKeys
 	}
 	return KeyKind(k.index.Kind)
+}
+
+// Len returns the number of keys. The rows from that number on have none.
+func (k *Keys) Len() int64 {
+	if k == nil {
+		return 0
+	}
+	return int64(k.index.Count)
 }
 
 var errNoKeys = fmt.Errorf("store: %w: the rows have no keys", ErrKey)

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
@@ -17,7 +18,7 @@ import (
 )
 
 // Open opens a tensor file, whose format it tells by content. For a sharded
-// safetensors model, open its .index.json.
+// safetensors model, open its .index.json: one shard opens alone, with a warning.
 func Open(path string, opts ...Option) (*File, error) {
 	c, err := newConfig(opening, opts)
 	if err != nil {
@@ -61,6 +62,11 @@ func load(path string, m *mmap.Mapping, c *config, followIndex bool) (*File, err
 		f.Close()
 		return nil, inFile(path, err)
 	}
+	if followIndex && f.model == nil {
+		limits := c.read
+		f.model = sync.OnceValue(func() model { return f.findModel(limits) })
+	}
+	f.warnIfPart(c)
 	return f, nil
 }
 
@@ -72,7 +78,7 @@ func (f *File) parse(m *mmap.Mapping, c *config, followIndex bool) error {
 		}
 		return nil
 	}
-	if err := impostor(data); err != nil {
+	if err := foreignFormat(data); err != nil {
 		return format.Malformed(err)
 	}
 	if !safetensors.Detect(data) && safetensors.DetectIndex(data) {
@@ -94,7 +100,7 @@ func (f *File) parse(m *mmap.Mapping, c *config, followIndex bool) error {
 			return nil
 		}
 	}
-	return format.Malformed(unknownFormat(data))
+	return format.Malformed(unknownFormat(f.name, data))
 }
 
 func (f *File) adopt(contents *format.Contents, m *mmap.Mapping, c *config) error {

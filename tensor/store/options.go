@@ -49,6 +49,12 @@ func WithAdvice(advice mmap.Advice) Option {
 	return only(opening, "WithAdvice", func(c *config) { c.advice = advice })
 }
 
+// WithSiblings names the files that the caller opens along with this one. If they
+// include the rest of its model, opening one shard gives no warning.
+func WithSiblings(paths ...string) Option {
+	return only(opening, "WithSiblings", func(c *config) { c.siblings = append(c.siblings, paths...) })
+}
+
 // WithVoidDType names the dtype of the npy arrays, in a file being opened, that
 // are stored as untyped items of its size. That is how numpy saves bfloat16 and
 // the 8-bit floats. Give it once for each size that the file has.
@@ -124,8 +130,10 @@ func WithFilter(keep func(name string) bool) Option {
 	return only(converting, "WithFilter", func(c *config) { c.filter = keep })
 }
 
-// WithKeyFile makes [Convert] key the rows of each tensor that it writes by the
-// lines of a text file, in place of any keys that they have.
+// WithKeyFile makes [Convert] key the rows of each tensor that it writes by a key
+// file, in place of any keys that they have. The file is text with a key on each
+// line, a vocabulary in JSON (a token-to-id object or a tokenizer.json), or an npy
+// array of integers or strings. Its content tells which.
 func WithKeyFile(path string, kind KeyKind) Option {
 	return only(converting, "WithKeyFile", func(c *config) {
 		if path == "" || kind == NoKeys {
@@ -133,6 +141,12 @@ func WithKeyFile(path string, kind KeyKind) Option {
 		}
 		c.keyFile, c.keyKind = path, kind
 	})
+}
+
+// WithPaddedRows lets the file of [WithKeyFile] have fewer keys than a tensor has
+// rows, and leaves the last rows without keys. Embedding tables are often padded so.
+func WithPaddedRows() Option {
+	return only(converting, "WithPaddedRows", func(c *config) { c.padded = true })
 }
 
 // WithProgress makes [Convert] report how many of the source's bytes it has written.

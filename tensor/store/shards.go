@@ -3,7 +3,10 @@ package store
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
@@ -26,6 +29,8 @@ func (f *File) parseShards(index []byte, c *config) error {
 	if err != nil {
 		return format.Malformed(err)
 	}
+	whole := model{f.name, shardPaths(f.name, placements), f.name}
+	f.model = func() model { return whole }
 	f.expect(len(placements))
 	var shards []*shard
 	byName := map[string]*shard{}
@@ -48,10 +53,24 @@ func (f *File) parseShards(index []byte, c *config) error {
 	}
 	for _, s := range shards {
 		if len(s.unused) > 0 {
-			c.warnf(f.name, "shard %q: left out %d of its tensors, which the index does not put there", s.name, len(s.unused))
+			names := slices.Sorted(maps.Keys(s.unused))
+			c.warnf(f.name, "shard %q: left out %d of its tensors, which the index does not put there: %s", s.name, len(names), someNames(names))
 		}
 	}
 	return nil
+}
+
+// someNames lists the first few names.
+func someNames(names []string) string {
+	const most = 8
+	quoted := make([]string, min(len(names), most))
+	for i := range quoted {
+		quoted[i] = fmt.Sprintf("%.200q", names[i])
+	}
+	if len(names) > most {
+		quoted = append(quoted, "...")
+	}
+	return strings.Join(quoted, ", ")
 }
 
 // openShard maps a shard and merges its metadata, where the first value stands.
@@ -61,7 +80,7 @@ func (f *File) openShard(name string, c *config) (*shard, error) {
 		return nil, err
 	}
 	f.mappings = append(f.mappings, m)
-	if err := impostor(m.Bytes()); err != nil {
+	if err := foreignFormat(m.Bytes()); err != nil {
 		return nil, format.Malformed(err)
 	}
 	if !safetensors.Detect(m.Bytes()) {

@@ -49,7 +49,7 @@ func (t *Table) setKeys(index *keyindex.Index) error {
 	if t.rowErr != nil {
 		return fmt.Errorf("keys for a tensor without rows: %w", t.rowErr)
 	}
-	if index.Count != uint64(t.Rows()) {
+	if index.Count > uint64(t.Rows()) {
 		return fmt.Errorf("tensor %q has %d keys for %d rows", t.tensor.Name, index.Count, t.Rows())
 	}
 	t.keys = &Keys{file: t.file, index: index}

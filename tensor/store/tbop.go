@@ -55,7 +55,7 @@ func (f *File) addEntry(e *tbop.TensorEntry, m *mmap.Mapping) error {
 		return err
 	}
 	table.data = f.tbop.Region(e.Data)
-	keys, err := f.tbop.Keys(&e.Keys, uint64(t.Rows()))
+	keys, err := f.tbop.Keys(&e.Keys, f.tbop.KeyCount(&e.Keys, uint64(t.Rows())))
 	if err != nil {
 		return fmt.Errorf("tensor %q: %w", t.Name, err)
 	}

@@ -22,6 +22,7 @@ type TensorWriter struct {
 	mu      sync.Mutex
 	written coverage.Set
 	keys    *keyindex.Column
+	padded  bool // the last rows may stay without keys
 }
 
 // WriteAt writes p at an offset in the tensor, with one system call. Writing
@@ -106,6 +107,15 @@ func AddKeys[K Key](t *TensorWriter, keys ...K) error {
 	})
 }
 
+// AllowPadding lets [Writer.Commit] leave the rows that have no key by then without one.
+// They are the last rows, and are found only by number. A file that has such rows
+// is of version 2 of the .tbop format.
+func (t *TensorWriter) AllowPadding() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.padded = true
+}
+
 // newKey is encodeKey for a key that is to be stored.
 func newKey[K Key](buf *rawKey, kind KeyKind, key K) (string, error) {
 	raw, err := encodeKey(buf, kind, key)
@@ -128,7 +138,7 @@ func (t *TensorWriter) complete() error {
 	if start, end := t.written.Gap(d.Size); start < end {
 		return fmt.Errorf("%w: bytes %d to %d of tensor %q have not been written", ErrIncomplete, start, end-1, d.Name)
 	}
-	if t.keys != nil && t.keys.Count != uint64(d.Shape[0]) {
+	if t.keys != nil && !t.padded && t.keys.Count != uint64(d.Shape[0]) {
 		return fmt.Errorf("%w: tensor %q has %d keys for its %d rows", ErrIncomplete, d.Name, t.keys.Count, d.Shape[0])
 	}
 	return nil

@@ -187,6 +187,9 @@ func (c *Catalog) Find(name string, access Access) (*Entry, error) {
 	if e := c.byName[name]; e != nil && access.Allows(e.Name) {
 		return e, nil
 	}
+	if saved, ok := c.Metadata[name]; ok && c.byName[saved] != nil && access.Allows(saved) {
+		return nil, fmt.Errorf("%w: %.200q is an alias that the metadata ties to tensor %.200q: ask for that", store.ErrNoTensor, name, saved)
+	}
 	return nil, fmt.Errorf("%w: %.200q", store.ErrNoTensor, name)
 }
 

@@ -33,7 +33,7 @@ var dtypes = [...]tensor.DType{
 	20: tensor.IQ4_NL, 21: tensor.IQ3_S, 22: tensor.IQ2_S, 23: tensor.IQ4_XS,
 	24: tensor.I8, 25: tensor.I16, 26: tensor.I32, 27: tensor.I64, 28: tensor.F64,
 	29: tensor.IQ1_M, 30: tensor.BF16, 34: tensor.TQ1_0, 35: tensor.TQ2_0,
-	39: tensor.MXFP4, 40: tensor.NVFP4, 41: tensor.Q1_0,
+	39: tensor.MXFP4, 40: tensor.NVFP4, 41: tensor.Q1_0, 42: tensor.Q2_0,
 }
 
 // Detect reports whether data starts as a GGUF file does. The zeros in the
@@ -75,9 +75,6 @@ func Read(data []byte, o format.Options) (*format.Contents, error) {
 			return nil, err
 		}
 	}
-	if parts, _ := strconv.Atoi(f.Metadata["split.count"]); parts > 1 {
-		f.warnf("this is one of the %d files of a split model, and the others hold the rest of its tensors", parts)
-	}
 	return &f.Contents, nil
 }
 
@@ -97,7 +94,9 @@ func (f *file) describeTensor() error {
 	t.Shape = f.shape()
 	kind, offset := f.uint(4), f.uint(8)
 	if kind < uint64(len(dtypes)) {
-		t.DType = dtypes[kind]
+		if t.DType = dtypes[kind]; t.DType == 0 {
+			f.fail("unknown ggml type %d, which ggml has withdrawn: quantize the model again", kind)
+		}
 	}
 	if t.DType == 0 {
 		f.fail("unknown ggml type %d", kind)

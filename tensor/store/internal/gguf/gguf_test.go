@@ -157,7 +157,12 @@ func TestOddMetadataIsReported(t *testing.T) {
 	c, err := gguf.Read(v3.header(0, 4, "k", str, "first", "k", str, "second", "bytes", str, "a\xff", "split.count", u8, uint8(3)), formattest.Options())
 	require.NoError(t, err)
 	require.Equal(t, map[string]string{"k": "first", "bytes": "a\uFFFD", "split.count": "3"}, c.Metadata)
-	require.Regexp(t, "appears twice.*not UTF-8.*one of the 3 files", strings.Join(c.Warnings, " "))
+	require.Regexp(t, "appears twice.*not UTF-8", strings.Join(c.Warnings, " "))
+
+	var warnings string
+	_, err = formattest.Open(t, "m.gguf", v3.header(0, 1, "split.count", u8, uint8(3)), store.WithWarnings(func(text string) { warnings += text }))
+	require.NoError(t, err)
+	require.Contains(t, warnings, "one of the 3 files")
 }
 
 func TestLimits(t *testing.T) {

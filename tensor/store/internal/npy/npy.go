@@ -51,14 +51,7 @@ func Read(data []byte, o format.Options) (*format.Contents, error) {
 // readHeader reads up to the elements of a file of total bytes, and checks that
 // they fit in the rest.
 func readHeader(r io.Reader, total int64, o format.Options) (*array, error) {
-	text, start, err := headerText(r, total, o)
-	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-		return nil, errors.New("cut short in the npy header")
-	}
-	if err != nil {
-		return nil, err
-	}
-	h, err := parseDict(text)
+	h, start, err := readDict(r, total, o)
 	if err != nil {
 		return nil, err
 	}
@@ -73,6 +66,18 @@ func readHeader(r io.Reader, total int64, o format.Options) (*array, error) {
 		return nil, fmt.Errorf("cut short: %v of shape %v takes %d bytes, and %d follow the header", a.DType, a.Shape, a.size, total-start)
 	}
 	return a, nil
+}
+
+// readDict returns what the header says, and the offset of what follows it.
+func readDict(r io.Reader, total int64, o format.Options) (h header, end int64, err error) {
+	text, end, err := headerText(r, total, o)
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		return h, 0, errors.New("cut short in the npy header")
+	}
+	if err == nil {
+		h, err = parseDict(text)
+	}
+	return h, end, err
 }
 
 // headerText returns the header's dict, and the offset of what follows it.

@@ -27,6 +27,7 @@ const (
 // writes the rest. The same content always gives the same bytes.
 type Builder struct {
 	index      Index
+	version    uint32
 	align      int64
 	bodyOffset int64
 	end        int64 // of what has been laid out
@@ -39,7 +40,7 @@ func NewBuilder(tensors []format.Declared, records *RecordsEntry, metadata map[s
 		return nil, fmt.Errorf("an alignment of %d is not a power of two from %d to %d", align, minAlign, maxAlign)
 	}
 	// Every field is present from the start, so that the index keeps its size.
-	b := &Builder{align: int64(align), index: Index{
+	b := &Builder{version: versionFirst, align: int64(align), index: Index{
 		BlockSize:     wire.Some[uint32](blockSize),
 		TableOffset:   wire.Some[uint64](0),
 		TableChecksum: wire.Some[uint64](0),
@@ -101,6 +102,9 @@ func (b *Builder) Finish(out *os.File, columns []*keyindex.Column) error {
 		if column != nil {
 			if err := b.writeKeys(out, column, keys[i], &items[i]); err != nil {
 				return &KeysError{i, err}
+			}
+			if column.Count < uint64(items[i].Shape[0]) {
+				b.version = versionPadded
 			}
 		}
 	}
@@ -199,7 +203,7 @@ func (b *Builder) writeHead(out *os.File, fileSize int64) error {
 	if err != nil {
 		return err
 	}
-	head, err := appendHeader(nil, index, fileSize)
+	head, err := appendHeader(nil, index, b.version, fileSize)
 	if err == nil {
 		_, err = out.WriteAt(append(head, index...), 0)
 	}

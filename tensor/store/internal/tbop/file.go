@@ -21,6 +21,7 @@ type File struct {
 	// Checker is given to each region. Set it to nil first for no checks.
 	Checker *blocksum.Checker
 
+	version    uint32
 	data       []byte
 	bodyOffset int64
 	all        *blocksum.Checker
@@ -45,7 +46,7 @@ func Parse(data []byte, o format.Options) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &File{Index: x, data: data, bodyOffset: int64(h.bodyOffset())}
+	f := &File{Index: x, version: h.Version, data: data, bodyOffset: int64(h.bodyOffset())}
 	f.all = blocksum.New(data[:x.TableOffset.Value], int(f.bodyOffset), f.table(), int(x.BlockSize.Value), f.blame)
 	f.Checker = f.all
 	return f, nil
@@ -111,6 +112,17 @@ func (f *File) Tensor(e *TensorEntry) (tensor.Tensor, error) {
 		return tensor.Tensor{}, fmt.Errorf("tensor %q: %w", e.Name, err)
 	}
 	return tensor.Tensor{Name: e.Name, DType: dtype, Shape: append(tensor.Shape{}, e.Shape...), Data: f.Region(e.Data).Data}, nil
+}
+
+// KeyCount returns how many of a tensor's rows have keys.
+func (f *File) KeyCount(e *KeysEntry, rows uint64) uint64 {
+	if f.version < versionPadded {
+		return rows
+	}
+	if width := uint64(keyindex.Kind(e.Kind).Width()); width > 0 {
+		return e.Column.Size / width
+	}
+	return e.Offsets.Size / offsetSize
 }
 
 // Keys returns an entry's index of count keys, or nil if it has none.

@@ -23,8 +23,11 @@ const (
 	// HeaderSize is the size of a [Header].
 	HeaderSize = 40
 
-	magic   = "\x89TBOP\r\n\x1a"
-	version = 1
+	magic = "\x89TBOP\r\n\x1a"
+
+	// A file is written in the lowest version that can express it.
+	versionFirst  = 1
+	versionPadded = 2 // a tensor's last rows may have no keys
 
 	// A random lookup checks whole blocks, so a block is no more than the page
 	// that the lookup reads from disk anyway.
@@ -63,8 +66,8 @@ func parseHeader(data []byte, o format.Options) (h Header, err error) {
 	switch {
 	case string(h.Magic[:]) != magic || h.Checksum != xxh3.Hash(data[:HeaderSize-checksumSize]):
 		return h, mismatch(0, HeaderSize, "the header")
-	case h.Version != version:
-		return h, fmt.Errorf("%w: the file is of format version %d, and this release reads version %d", errors.ErrUnsupported, h.Version, version)
+	case h.Version < versionFirst || h.Version > versionPadded:
+		return h, fmt.Errorf("%w: the file is of format version %d, and this release reads up to version %d", errors.ErrUnsupported, h.Version, versionPadded)
 	case int64(h.IndexSize) > o.MaxHeader:
 		return h, format.LimitError("the index's size", uint64(h.IndexSize), o.MaxHeader, "WithMaxHeaderSize")
 	case h.FileSize > 1<<62 || h.bodyOffset() > h.FileSize:
@@ -76,7 +79,7 @@ func parseHeader(data []byte, o format.Options) (h Header, err error) {
 func (h *Header) bodyOffset() uint64 { return HeaderSize + uint64(h.IndexSize) }
 
 // appendHeader appends the header of a file with this encoded index.
-func appendHeader(b, index []byte, fileSize int64) ([]byte, error) {
+func appendHeader(b, index []byte, version uint32, fileSize int64) ([]byte, error) {
 	h := Header{
 		Magic:         [8]byte([]byte(magic)),
 		Version:       version,

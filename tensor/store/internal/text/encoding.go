@@ -28,9 +28,9 @@ var encodings = []encoding{
 	{"\xEF\xBB\xBF", 1, nil},
 }
 
-// decode returns r as UTF-8 without a byte-order mark. What is not valid in r
+// Decode returns r as UTF-8 without a byte-order mark. What is not valid in r
 // is not valid in the result, so that the error can name its line.
-func decode(r io.Reader) io.Reader {
+func Decode(r io.Reader) io.Reader {
 	in := bufio.NewReaderSize(r, headSize)
 	head, err := in.Peek(headSize)
 	if err != nil && err != io.EOF {

@@ -31,12 +31,16 @@ func ReadKeys(r io.Reader) iter.Seq2[string, error] {
 	}
 }
 
+var errBlank = errors.New("it is blank, and every row needs a key")
+
 func checkLine(in *lines, want int) error {
 	switch {
 	case in.number != want:
-		return errors.New("it is blank, and every row needs a key")
+		return errBlank
 	case strings.Contains(in.text, "\t"):
 		return fmt.Errorf("%.60q holds a tab: a key file has one column", in.text)
+	case strings.ContainsAny(in.text, "\r\n"):
+		return errLineBreak(in.text)
 	}
 	return checkKey(in.text)
 }

@@ -1,5 +1,6 @@
-// Package text reads the text files of word2vec, GloVe and fastText, and files
-// of keys, as editors and spreadsheets save them.
+// Package text reads tables of vectors as word2vec, GloVe, fastText, pandas and R
+// write them, and files of keys, also after an editor or a spreadsheet has saved
+// them again.
 package text
 
 import (
@@ -26,11 +27,13 @@ type lines struct {
 	maxLine int
 	ending  byte // that of the first line: '\n' (with or without '\r') or '\r'
 	number  int
-	text    string // the line, trimmed; it changes with the next
+	// raw is the line without its ending, and text is without the blanks around it
+	// too. Both change with the next line.
+	raw, text string
 }
 
 func newLines(r io.Reader, maxLine int64) *lines {
-	l := &lines{scanner: bufio.NewScanner(decode(r)), maxLine: int(min(maxLine, math.MaxInt/4))}
+	l := &lines{scanner: bufio.NewScanner(Decode(r)), maxLine: int(min(maxLine, math.MaxInt/4))}
 	limit := l.maxLine + len("\r\n")
 	l.scanner.Buffer(make([]byte, min(64<<10, limit)), limit)
 	l.scanner.Split(l.split)
@@ -78,8 +81,16 @@ func (l *lines) next() bool {
 	if !l.scanner.Scan() || l.scanner.Err() != nil {
 		return false
 	}
-	l.text = strings.Trim(cast.String(l.scanner.Bytes()), blanks)
+	l.raw = strings.TrimRight(cast.String(l.scanner.Bytes()), "\r")
+	l.text = strings.Trim(l.raw, blanks)
 	return true
+}
+
+// skipTo makes the line of the given number the next.
+func (l *lines) skipTo(number int) {
+	for more := true; more && l.number < number-1; {
+		more = l.next()
+	}
 }
 
 // nextFilled is next, passing over blank lines.
@@ -117,8 +128,10 @@ func checkKey(key string) error {
 		return fmt.Errorf("the key %.60q is not valid Unicode: if the file is in a legacy code page, save it as UTF-8", key)
 	case strings.Contains(key, "\x00"):
 		return fmt.Errorf("the key %.60q holds a zero byte: the file is binary, or damaged", key)
-	case strings.ContainsAny(key, "\r\n"):
-		return fmt.Errorf("the key %.60q holds a line break: the file mixes kinds of line ending", key)
 	}
 	return nil
+}
+
+func errLineBreak(key string) error {
+	return fmt.Errorf("the key %.60q holds a line break: the file mixes kinds of line ending", key)
 }

@@ -2,12 +2,13 @@ package text
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
-	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
@@ -17,21 +18,27 @@ import (
 const (
 	valueSize = 4
 	keyCost   = 64 // the memory that a key takes besides its bytes
+
+	// DetectSize is how much of a file [Detect] and [DetectBinary] look at. It allows
+	// for a long line of column titles.
+	DetectSize = 256 << 10
 )
 
 // Detect reports whether data looks like an embedding table: among its first
 // lines is one with a number after a word. That lets in some other text, for
 // which [Read] then names the line at fault.
 func Detect(data []byte) bool {
-	head, _ := io.ReadAll(io.LimitReader(decode(bytes.NewReader(data)), headSize))
+	head, _ := io.ReadAll(Decode(bytes.NewReader(data[:min(len(data), DetectSize)])))
+	seen, count := 0, 0
 	for line := range bytes.Lines(head) {
-		if bytes.ContainsFunc(line, isBinary) {
+		if bytes.ContainsFunc(line, isBinary) || seen > headSize && count > maxPreamble {
 			break
 		}
-		fields := strings.FieldsFunc(string(line), func(c rune) bool { return strings.ContainsRune(" \t\r\n,;", c) })
-		if len(fields) > 1 && slices.ContainsFunc(fields[1:], numeric) {
+		words := strings.FieldsFunc(string(line), func(c rune) bool { return strings.ContainsRune(separators+"\r\n", c) })
+		if len(words) > 1 && slices.ContainsFunc(words[1:], numeric) {
 			return true
 		}
+		seen, count = seen+len(line), count+1
 	}
 	return false
 }
@@ -40,85 +47,85 @@ func isBinary(c rune) bool { return c < '\t' }
 
 // A table is an embedding table being read.
 type table struct {
-	budget *recode.Budget
+	valueReader
+	options  format.Options
+	budget   *recode.Budget
+	unit     string // what valueReader.line counts
+	warnings []string
 
 	headerLine, announced int // the "rows columns" line if there is one, and its rows
 	columns, columnsLine  int // and the line that set them
-	rows                  int
-	tabbed                bool
+	rows                  int // in the file, repeats included
+	keyless               bool
 
 	values []byte
+	kept   int // the rows in values, before the one being read
 	keys   []string
 	lineOf map[string]int
+
+	repeats, cuts, garbled oddKeys
+	nonASCII               int // keys that show the file to be UTF-8
 }
 
-// Read parses rows of a key and its values, after an optional line that gives
-// the numbers of rows and columns, into one keyed F32 tensor.
+// oddKeys counts the keys that have some flaw, and keeps the first.
+type oddKeys struct {
+	count, line int
+	first       string
+}
+
+func (k *oddKeys) add(key string, line int) {
+	if k.count++; k.count == 1 {
+		k.first, k.line = strings.Clone(key), line
+	}
+}
+
+// Read parses rows of a key and its values into one keyed F32 tensor.
 func Read(data []byte, o format.Options) (*format.Contents, error) {
-	t := &table{budget: recode.NewBudget(o)}
-	if err := eachLine(data, o, t.measure); err != nil {
+	l := findLayout(data)
+	t := &table{
+		options: o, budget: recode.NewBudget(o), unit: "line", warnings: l.warnings,
+		headerLine: l.headerLine, announced: l.announcedRows, columns: l.announcedColumns, columnsLine: l.headerLine,
+	}
+	read := readWords
+	if l.width > 0 {
+		read = readCells
+	}
+	if err := cmp.Or(read(t, data, l), t.checkMarks()); err != nil {
 		return nil, err
 	}
-	if err := t.reserve(len(data)); err != nil {
-		return nil, err
+	if t.headerLine != 0 && t.announced != t.rows {
+		return nil, atLine(t.headerLine, fmt.Errorf("the header announces %d rows, but the file has %d", t.announced, t.rows))
 	}
-	if err := eachLine(data, o, t.add); err != nil {
-		return nil, err
+	if t.rows == 0 && t.headerLine == 0 {
+		return nil, errors.New("the file has no rows")
 	}
-	if err := t.finish(); err != nil {
-		return nil, err
+	// Text in a legacy code page has few keys that are valid UTF-8 beyond ASCII.
+	if t.garbled.count > 0 && t.garbled.count >= t.nonASCII {
+		return nil, atLine(t.garbled.line, checkKey(t.garbled.first))
 	}
-	shape := tensor.Shape{int64(t.rows), int64(t.columns)}
-	return &format.Contents{
-		Tensors: []tensor.Tensor{{Name: o.Name, DType: tensor.F32, Shape: shape, Data: slices.Clip(t.values)}},
-		Keys:    map[string][]string{o.Name: t.keys},
-	}, nil
+	return t.contents(), nil
 }
 
-// eachLine visits the lines that are not blank.
-func eachLine(data []byte, o format.Options, visit func(line string, number int) error) error {
+// eachLine visits the lines that are not blank, from line number first on.
+func eachLine(data []byte, o format.Options, first int, visit func(*lines) error) error {
 	in := newLines(bytes.NewReader(data), o.MaxHeader)
+	in.skipTo(first)
 	for in.nextFilled() {
-		if err := visit(in.text, in.number); err != nil {
+		if err := visit(in); err != nil {
 			return atLine(in.number, err)
 		}
 	}
-	return in.err(fmt.Errorf("%w: the line is over %d bytes (raise it with store.WithMaxHeaderSize)", format.ErrLimit, o.MaxHeader))
+	return in.err(errLongLine(o))
 }
 
-// measure is the first pass, which finds the table's shape so that its memory
-// is allocated once.
-func (t *table) measure(line string, number int) error {
-	if t.rows == 0 && t.headerLine == 0 && t.parseHeader(line) {
-		t.headerLine, t.columnsLine = number, number
-		return nil
-	}
-	if t.rows++; t.rows > 1 {
-		return nil
-	}
-	t.tabbed = strings.Contains(line, "\t")
-	if t.headerLine == 0 {
-		_, values := cutKey(line, t.tabbed)
-		t.columns, t.columnsLine = countFields(values), number
-	} else if strings.ContainsFunc(line, isBinary) {
-		return errors.New("it is not text: if this is word2vec's binary format, save it again as text")
-	}
-	return nil
+func errLongLine(o format.Options) error {
+	return fmt.Errorf("%w: the line is over %d bytes (raise it with store.WithMaxHeaderSize)", format.ErrLimit, o.MaxHeader)
 }
 
-func (t *table) parseHeader(line string) bool {
-	first, rest := cutField(line)
-	second, rest := cutField(rest)
-	rows, rowsErr := strconv.ParseUint(unquote(first), 10, strconv.IntSize-1)
-	columns, columnsErr := strconv.ParseUint(unquote(second), 10, strconv.IntSize-1)
-	t.announced, t.columns = int(rows), int(columns)
-	return rowsErr == nil && columnsErr == nil && rest == ""
-}
-
-// reserve allocates for the rows that are there, whatever the header announces.
-// A value takes two bytes of text or more, which bounds their number too.
-func (t *table) reserve(fileSize int) (err error) {
-	count := fileSize / 2
+// reserve allocates for the rows that are there, whatever the header announces,
+// and for no more values than the file has room for.
+func (t *table) reserve(maxValues int) (err error) {
+	count := maxValues
 	if t.rows == 0 || t.columns <= count/t.rows {
 		count = t.rows * t.columns
 	}
@@ -132,67 +139,90 @@ func (t *table) reserve(fileSize int) (err error) {
 	return nil
 }
 
-// add is the second pass.
-func (t *table) add(line string, number int) (err error) {
-	if number == t.headerLine {
-		return nil
-	}
-	key, values := cutKey(line, t.tabbed)
-	if values == "" {
-		return fmt.Errorf("%.60q has no values: a row is a key and then numbers, separated by spaces or tabs", line)
-	}
-	if err := checkKey(key); err != nil {
-		return err
-	}
-	if first, repeated := t.lineOf[key]; repeated {
-		return fmt.Errorf("the key %.200q repeats line %d", key, first)
-	}
-	before := len(t.values)
-	if t.values, err = appendValues(t.values, values); err != nil {
-		return err
-	}
-	if n := (len(t.values) - before) / valueSize; n != t.columns {
+// checkWidth checks the number of values in the row being read.
+func (t *table) checkWidth(key string) error {
+	if n := len(t.values)/valueSize - t.kept*t.columns; n != t.columns {
 		return fmt.Errorf("the row of %.60q has %d values, not the %d that line %d sets", key, n, t.columns, t.columnsLine)
 	}
-	key = strings.Clone(key)
-	t.keys, t.lineOf[key] = append(t.keys, key), number
-	return t.budget.Charge(int64(len(key)))
-}
-
-func (t *table) finish() error {
-	if t.headerLine != 0 && t.announced != t.rows {
-		return atLine(t.headerLine, fmt.Errorf("the header announces %d rows, but the file has %d", t.announced, t.rows))
-	}
-	if t.rows == 0 && t.headerLine == 0 {
-		return errors.New("the file has no rows")
-	}
-	if t.headerLine == 0 {
-		if err := t.checkKeyed(); err != nil {
-			return err
-		}
-	}
-	// Quotes are ordinary characters in a vocabulary, unless every key has them.
-	if !slices.ContainsFunc(t.keys, func(key string) bool { return !quoted(key) }) {
-		for i, key := range t.keys {
-			t.keys[i] = unquote(key)
-		}
+	if t.keyless {
+		t.kept++
 	}
 	return nil
 }
 
-// checkKeyed refuses a bare matrix, whose first column would pass for keys.
-func (t *table) checkKeyed() error {
-	fraction := ""
-	for _, key := range t.keys {
-		if _, err := strconv.ParseFloat(unquote(key), 64); err != nil {
-			return nil
-		}
-		if fraction == "" && strings.ContainsAny(key, ".eE") {
-			fraction = key
-		}
+// addKey completes the row whose values were appended last. If the key repeats, it
+// takes them back.
+func (t *table) addKey(key string) error {
+	if t.headerLine != 0 { // as word2vec writes, which cuts long words wherever 100 bytes end
+		key = t.mendKey(key)
 	}
-	if fraction == "" {
+	if err := checkKey(key); err != nil {
+		return err
+	}
+	if _, repeated := t.lineOf[key]; repeated {
+		t.repeats.add(key, t.line)
+		t.values = t.values[:t.kept*t.columns*valueSize]
 		return nil
 	}
-	return atLine(t.lineOf[fraction], fmt.Errorf("the rows start with values such as %.40q, not with keys: save a bare matrix as npy", fraction))
+	key = strings.Clone(key)
+	t.keys, t.lineOf[key], t.kept = append(t.keys, key), t.line, t.kept+1
+	return t.budget.Charge(int64(len(key)))
+}
+
+// mendKey writes each byte that is not UTF-8 as \xNN. Unlike U+FFFD, that keeps
+// different words apart.
+func (t *table) mendKey(key string) string {
+	if utf8.ValidString(key) {
+		if utf8.RuneCountInString(key) < len(key) {
+			t.nonASCII++
+		}
+		return key
+	}
+	var mended []byte
+	flaw := &t.cuts
+	for rest, cut := key, false; rest != ""; {
+		c, size := utf8.DecodeRuneInString(rest)
+		if c == utf8.RuneError && size == 1 {
+			if cut = cut || !utf8.FullRuneInString(rest); !cut {
+				flaw = &t.garbled
+			}
+			mended = fmt.Appendf(mended, `\x%02x`, rest[0])
+		} else {
+			mended = append(mended, rest[:size]...)
+		}
+		rest = rest[size:]
+	}
+	flaw.add(key, t.line)
+	return string(mended)
+}
+
+// warnf reports the first of count places that have a flaw.
+func (t *table) warnf(line, count int, text string, args ...any) {
+	text = fmt.Sprintf("%s %d: %s", t.unit, line, fmt.Sprintf(text, args...))
+	if count > 1 {
+		text += fmt.Sprintf(" (and %d more like it)", count-1)
+	}
+	t.warnings = append(t.warnings, text)
+}
+
+func (t *table) contents() *format.Contents {
+	const escaped = `its stray bytes are written as \xNN`
+	if k := t.repeats; k.count > 0 {
+		t.warnf(k.line, k.count, "the key %.200q repeats %s %d: left out the later row", k.first, t.unit, t.lineOf[k.first])
+	}
+	if k := t.cuts; k.count > 0 {
+		t.warnf(k.line, k.count, "the key %.200q ends in mid-character, as word2vec cuts long words, or is in a legacy code page: %s", k.first, escaped)
+	}
+	if k := t.garbled; k.count > 0 {
+		t.warnf(k.line, k.count, "the key %.200q is not valid UTF-8: %s", k.first, escaped)
+	}
+	if t.missing > 0 {
+		t.warnf(t.missingLine, t.missing, "read a missing value as NaN")
+	}
+	name, shape := t.options.Name, tensor.Shape{int64(t.kept), int64(t.columns)}
+	c := &format.Contents{Tensors: []tensor.Tensor{{Name: name, DType: tensor.F32, Shape: shape, Data: slices.Clip(t.values)}}, Warnings: t.warnings}
+	if !t.keyless {
+		c.Keys = map[string][]string{name: t.keys}
+	}
+	return c
 }

@@ -14,6 +14,7 @@ import (
 	"testing/iotest"
 	"unicode/utf8"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
@@ -142,27 +143,35 @@ func TestLookupByKey(t *testing.T) {
 
 func TestBadTablesNameTheLineAndCause(t *testing.T) {
 	for content, cause := range map[string]string{
-		"a 1 2\nb 3 4\n\na 5 6":     `line 4: the key "a" repeats line 1`,
-		"a 1 2\nb 3\n":              `line 2: the row of "b" has 1 values, not the 2 that line 1 sets`,
-		"2 2\na 1 2 3\nb 3 4\n":     `line 2: the row of "a" has 3 values, not the 2 that line 1 sets`,
-		"a 1 2\n3 4\n":              `line 2: the row of "3" has 1 values`,
-		"a\t1\t2\nroute 66\t1\n":    `line 2: the row of "route 66" has 1 values`,
-		"a 1 2\nb 3 4 c 5 6\n":      `line 2: value 3, "c", is not a number`,
-		"3 2\na 1 2\nb 3 4\n":       "line 1: the header announces 3 rows, but the file has 2",
-		"1 2\na 1 2\nb 3 4\n":       "line 1: the header announces 1 rows, but the file has 2",
-		"1 2000000000\na 1 2\n":     "line 2: the row",
-		"a 1,5 2,5\n":               "line 1: value 1, \"1,5\", is not a number: write decimals with a point",
-		"a −1 2\n":                  `line 1: value 1, "−1", is not a number`,
-		"a,1,2\nb,3,4\n":            `line 1: "a,1,2" has no values`,
-		"word x y\na 1 2\n":         `line 1: "word x y" has no values`,
-		"a 1 2\nb 1e39 4\n":         `line 2: value 1, "1e39", is too large`,
-		"a 1 2\ncaf\xe9 3 4\n":      "line 2: the key \"caf\\xe9\" is not valid Unicode",
-		"1.5 2 3\n-4 5 6\n":         `line 1: the rows start with values such as "1.5"`,
-		"1 1\na \x00\x00\x80\x3f\n": "line 2: it is not text: if this is word2vec's binary format",
-		"just some prose\n":         "not a tbop",
+		"a 1 2\nb 3\n":                                `line 2: the row of "b" has 1 values, not the 2 that line 1 sets`,
+		"2 2\na 1 2 3\nb 3 4 5\n":                     `line 2: the row of "a", like every row, has more values than the 2 that line 1 sets`,
+		"a 1 2\n3 4\n":                                `line 2: the row of "3" has 1 values`,
+		"a\t1\t2\nroute 66\t1\n":                      `line 2: the row of "route 66" has 1 values`,
+		"a 1 2\nb 3 4 c 5 6\n":                        `line 2: value 3, "c", is not a number`,
+		"3 2\na 1 2\nb 3 4\n":                         "line 1: the header announces 3 rows, but the file has 2",
+		"1 2\na 1 2\nb 3 4\n":                         "line 1: the header announces 1 rows, but the file has 2",
+		"1 2000000000\na 1 2\n":                       "line 2: the row",
+		"a 1,5 2\nb 3 4.5\n":                          `line 1: the value "1,5" has a comma, and line 2 has a value with a point`,
+		"a\t1,234\t2\n":                               `line 1: the comma in "1,234" may mark decimals or thousands`,
+		"a;1.234,5;2\nb;3;4\n":                        `line 1: value 1, "1.234,5", is not a number`,
+		"a −1 2\n":                                    `line 1: value 1, "−1", is not a number`,
+		"a,1,2\nb,3,4\nc,5\n":                         `line 3: the row of "c" has 2 cells, not the 3 that line 1 sets`,
+		"a,1,2\nb,3,4\nc,5,6,7\n":                     `line 3: the row of "c" has 4 cells`,
+		"a,x,2.5\nb,3,4\nc,5,6\n":                     `line 1: value 1, "x", is not a number`,
+		"a,1,2\nb,3,4\n\"c,5,x\nd,7,8\n":              `line 3: a quote in`,
+		"w,v\na,[1. 2. ... 3.]\n":                     `what numpy prints in place of most of a long array`,
+		"2 1\ncaf\xe9s 1\nb 2\n":                      "line 2: the key \"caf\\xe9s\" is not valid Unicode",
+		"a 1 2\nword x y\n":                           `line 2: "word x y" has no values`,
+		"a 1 2\nb 1e39 4\n":                           `line 2: value 1, "1e39", is too large`,
+		"a 1 2\ncaf\xe9 3 4\n":                        "line 2: the key \"caf\\xe9\" is not valid Unicode",
+		"1.5 2 3\n-4 5 6\n":                           `line 1: the rows start with values such as "1.5"`,
+		"2 1\na \x00\x00\x80\x3f\nbbb \x00":           "word 2 of 2 in word2vec's binary format: cut short",
+		"9 1\na \x00\x00\x80\x3f\n":                   "cut short: the header of this word2vec binary file announces 9 rows",
+		"1 1\na \x00\x00\x80\x3f\nb \x00\x00\x80\x3f": "7 bytes follow the 1 rows",
+		"just some prose\n":                           "not a tbop",
 	} {
 		_, err := formattest.Open(t, "bad.txt", []byte(content))
-		require.ErrorContains(t, err, cause)
+		assert.ErrorContains(t, err, cause, "%q", content)
 	}
 }
 
@@ -221,7 +230,12 @@ func TestReadErrorIsNotTheEnd(t *testing.T) {
 
 func FuzzRead(f *testing.F) {
 	formattest.Fuzz(f, text.Detect, text.Read,
-		[]byte("2 2\na 1 2\nb c -3e1 nan\n"), []byte("a\t1\r\n7\t2"), []byte(encode(f, utf16, "😀 1\r語 2\r")))
+		[]byte("2 2\na 1 2\nb c -3e1 nan\n"), []byte("a\t1\r\n7\t2"), []byte(encode(f, utf16, "😀 1\r語 2\r")),
+		[]byte(",word,0,1\n0,\"a\n\"\"\",0.5,\n1,b,1,2\n"), []byte("T;;\n\"\";\"V1\"\n\"a\";1,5\nb;NA"), []byte("w\tv\na\t[1, 2]\n"), []byte("2 1\n  1.5\na 2 3.5\n"))
+}
+
+func FuzzReadBinary(f *testing.F) {
+	formattest.Fuzz(f, text.DetectBinary, text.ReadBinary, []byte("2 1\na \x00\x00\x80\x3f\nb\xc3 \x00\x00\x80\x3f"))
 }
 
 func FuzzReadKeys(f *testing.F) {
