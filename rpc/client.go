@@ -5,11 +5,13 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc/internal/link"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 )
@@ -22,6 +24,8 @@ type Client struct {
 	url              string
 	network, address string
 	tls              *tls.Config
+	dialer           liveness.Dialer
+	scheme           schemeCheck
 	transport        seam.Transport // set if another package carries the calls
 
 	life context.Context // ends with Close
@@ -87,6 +91,7 @@ func Dial(url string, opts ...ClientOption) (*Client, error) {
 	} else if c.config.tls != nil && c.transport == nil {
 		return nil, fmt.Errorf("rpc: TLS is configured, but %s would not use it: call tls://host:port", c.url)
 	}
+	c.dialer.Dial = c.config.dial
 	c.life, c.end = context.WithCancelCause(context.Background())
 	return c, nil
 }
@@ -104,6 +109,7 @@ func (c *Client) Close() error {
 		c.janitor.Stop()
 	}
 	c.mu.Unlock()
+	c.scheme.stop()
 	for _, conn := range idle {
 		delete(conns, conn)
 		conn.close()
@@ -117,19 +123,29 @@ func (c *Client) Close() error {
 	return nil
 }
 
+// abortAll aborts every connection, and leaves the client open.
+func (c *Client) abortAll() {
+	c.mu.Lock()
+	conns := slices.Collect(maps.Keys(c.conns))
+	c.mu.Unlock()
+	for _, conn := range conns {
+		conn.abort()
+	}
+}
+
 // dial makes a connection. If it fails, no call has run.
 func (c *Client) dial(ctx context.Context) (*clientConn, *Error) {
+	if _, wrong := c.scheme.recent(); wrong != nil {
+		return nil, wrong
+	}
 	ctx, cancel := withTimeout(ctx, c.config.stall)
 	defer cancel()
 	defer context.AfterFunc(c.life, cancel)()
-	dial := c.config.dial
-	if dial == nil {
-		dial = new(net.Dialer).DialContext
-	}
-	socket, err := dial(ctx, c.network, c.address)
+	socket, err := c.dialer.DialContext(ctx, c.network, c.address)
 	if err != nil {
 		return nil, c.cannotConnect(err)
 	}
+	c.scheduleProbe(ctx, socket)
 	if c.tls != nil {
 		secure := tls.Client(socket, c.tls)
 		if err := secure.HandshakeContext(ctx); err != nil {

@@ -1,10 +1,12 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
 
+	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/wire"
@@ -143,6 +145,9 @@ func (c *clientCall) detach(sent bool) {
 		return
 	}
 	c.conn = nil
+	if c.in.ended {
+		c.client.scheme.confirm()
+	}
 	status := c.in.status
 	if status != nil && !status.remote {
 		c.client.persistent.Store(false)
@@ -167,10 +172,13 @@ func mayClose(code Code) bool {
 // again takes an attempt's failure. It returns nil once it is time for another
 // attempt, and else the call's status.
 func (c *clientCall) again(status *Error, repeatable bool) *Error {
+	if c.failures++; c.failures >= probeAfterFailures {
+		status = c.blameScheme(status)
+	}
 	if status.Code == Unavailable && c.interrupted() == nil {
 		notRun := status.notRun || errors.Is(status, seam.ErrNotRun) ||
 			c.unsent && !status.remote && c.client.transport == nil
-		if c.failures++; (notRun || repeatable) && c.client.config.backoff.wait(c.ctx, c.client.life.Done(), c.failures) {
+		if (notRun || repeatable) && !liveness.TooLateToConnect(c.ctx) && c.client.config.backoff.wait(c.ctx, c.client.life.Done(), c.failures) {
 			c.client.config.warn("rpc trying again", "method", c.method, "url", c.client.url, "error", status)
 			return nil
 		}
@@ -178,10 +186,18 @@ func (c *clientCall) again(status *Error, repeatable bool) *Error {
 			return newError(cause.Code, "%s, after: %s", cause.Detail, status.Detail)
 		}
 	}
-	if cause := c.interrupted(); cause != nil && !status.remote {
-		return cause
+	return c.finalStatus(status)
+}
+
+// finalStatus returns the status of a call whose last attempt failed with status.
+func (c *clientCall) finalStatus(status *Error) *Error {
+	if status.remote {
+		return blameClocks(status, c.header.Deadline)
 	}
-	return blameClocks(status, c.header.Deadline)
+	if c.interrupted() == nil {
+		status = c.blameScheme(status)
+	}
+	return cmp.Or(c.interrupted(), status)
 }
 
 // report tells the caller and the hooks how the call ended.

@@ -2,6 +2,7 @@ package rpc
 
 import (
 	"context"
+	"errors"
 	"io"
 	"slices"
 	"sync"
@@ -32,6 +33,7 @@ type clientConn struct {
 
 	idleSince time.Time
 	doubtful  bool // its last call failed in a way after which a server may close
+	silent    bool // a ping went unanswered for pingTimeout
 
 	mu      sync.Mutex
 	done    <-chan struct{} // of the last context that could end
@@ -64,7 +66,10 @@ func (c *Client) acquire(ctx context.Context) (*clientConn, *Error) {
 		if conn.bind(ctx); conn.usable() {
 			return conn, nil
 		}
-		if conn.close(); ctx.Err() != nil {
+		if conn.close(); conn.silent || errors.Is(ctx.Err(), context.DeadlineExceeded) {
+			c.dropIdle() // the rest of the pool is older, and unlikely to answer either
+		}
+		if ctx.Err() != nil {
 			return nil, contextStatus(ctx)
 		}
 	}
@@ -84,6 +89,12 @@ func (c *Client) takeIdle() (conn *clientConn) {
 	return conn
 }
 
+func (c *Client) dropIdle() {
+	for conn := c.takeIdle(); conn != nil; conn = c.takeIdle() {
+		conn.close()
+	}
+}
+
 // usable reports whether an idle connection will carry another call. A call that
 // meets a closing connection may or may not have run, and so cannot be repeated;
 // in doubt, a ping goes first.
@@ -98,10 +109,12 @@ func (c *clientConn) usable() bool {
 	if c.client.persistent.Load() && !c.doubtful && (state == link.Quiet || idle < blindTrust) {
 		return true
 	}
+	start := time.Now()
 	in := c.ask(seam.Header{Method: pingID}, pingTimeout)
 	if in.ended && in.status != nil && !c.client.persistent.Load() { // a server may close after any error
 		in = c.ask(seam.Header{Method: pingID}, pingTimeout)
 	}
+	c.silent = !in.ended && time.Since(start) >= pingTimeout
 	alive := in.ended && !in.broken && (in.status == nil || in.status.Code == NotFound || in.status.Code == Unimplemented)
 	if alive {
 		c.client.persistent.Store(true)

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/wire"
@@ -92,6 +93,8 @@ func (s *muxSet) join(c *clientCall) (*clientMux, uint32, *Error) {
 			if dialed = dial.mux; dial.status != nil {
 				return nil, 0, dial.status
 			}
+		case <-liveness.ConnectTimer(c.ctx):
+			return nil, 0, c.client.cannotConnect(os.ErrDeadlineExceeded)
 		case <-c.ctx.Done():
 			return nil, 0, contextStatus(c.ctx)
 		}
@@ -104,6 +107,9 @@ func (s *muxSet) dial(client *Client, dial *muxDial) {
 	conn, status := client.dial(client.life)
 	if status == nil {
 		answer := conn.ask(seam.Header{Method: multiplexID, Metadata: Metadata{keyMultiplex: "1"}}, client.config.stall)
+		if answer.ended {
+			client.scheme.confirm()
+		}
 		if answer.ended && answer.status == nil {
 			m = &clientMux{set: s, conn: conn, calls: map[uint32]*clientCall{}}
 			client.persistent.Store(true)
@@ -155,6 +161,7 @@ func (c *clientCall) exchangeShared(request wire.Record, size int) (shared bool,
 	}
 	if status != nil {
 		c.reply = c.reply.Keep()
+		c.unsent = status.Code == Unavailable && !status.remote && m.conn.w.Dropped(c.out.end)
 	}
 	c.replyBuf.Reset(c.reply.Bytes(), nil)
 	return true, status

@@ -6,11 +6,16 @@ import (
 	"io"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
 	"github.com/tensorbop/tensorbop/wire"
 )
+
+// An attempt at a stream that lasts this long has succeeded, even without a
+// message, so the failures before it are not counted against the next one.
+const stableAfter = time.Minute
 
 var errStreamClosed = &Error{Code: Cancelled, Detail: "the stream was closed"}
 
@@ -22,7 +27,8 @@ var errStreamClosed = &Error{Code: Cancelled, Detail: "the stream was closed"}
 type stream struct {
 	clientCall
 	cancel context.CancelCauseFunc
-	kept   Raw // a server stream's request, for further attempts
+	kept   Raw       // a server stream's request, for further attempts
+	opened time.Time // when this attempt began
 
 	inMu     sync.Mutex
 	finished bool
@@ -77,9 +83,13 @@ func (s *stream) connect() (status *Error) {
 		if !s.method.Type.streamsRequests() {
 			status = s.request(&s.kept, len(s.kept))
 		} else if status = s.open(); status == nil {
-			_ = s.out.w.Flush() // receiving tells of a failure
+			if err := s.out.w.Flush(); err != nil { // the header, which only a socket has yet to send
+				s.detach(false)
+				status = refusal(Unavailable, "connection lost: %w", err)
+			}
 		}
 		if status == nil {
+			s.opened = time.Now()
 			return nil
 		}
 		if status = s.again(status, s.resume); status != nil {
@@ -129,6 +139,7 @@ func (s *stream) receive(take taker) error {
 		}
 		if s.in.status == nil {
 			s.failures = 0
+			s.client.scheme.confirm()
 			s.last.Store(s.in.cursor)
 			return err
 		}
@@ -142,12 +153,11 @@ func (s *stream) receive(take taker) error {
 // restart makes another attempt at a server stream that has failed, if it may.
 func (s *stream) restart(status *Error) *Error {
 	if s.method.Type != TypeServerStream || s.in.adrift || s.in.messages > 0 && !s.resume {
-		if cause := s.interrupted(); cause != nil && !status.remote {
-			return cause
-		}
-		return status
+		return s.finalStatus(status)
 	}
-	s.detach(true)
+	if s.detach(true); time.Since(s.opened) >= stableAfter {
+		s.failures = 0
+	}
 	if status = s.again(status, s.resume); status != nil {
 		return status
 	}

@@ -7,6 +7,7 @@ import (
 	"os"
 
 	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
 	"github.com/tensorbop/tensorbop/rpc/internal/link"
 	"github.com/tensorbop/tensorbop/wire"
@@ -71,6 +72,8 @@ func (c *config) readStatus(err error) *Error {
 		return newError(Unavailable, "the server stalled within a frame (see rpc.WithStallTimeout on the client)")
 	case errors.Is(err, io.EOF):
 		err = io.ErrUnexpectedEOF // a status must never pass for the end of a stream
+	case c.side == "client":
+		err = liveness.Explain(err)
 	}
 	return newError(gone, "connection lost: %w", err)
 }

@@ -15,7 +15,8 @@ type sender struct {
 	w      *frame.Writer
 	stream uint32
 	codec  Compressor
-	packed Raw // the compressed message that is being written
+	packed Raw   // the compressed message that is being written
+	end    int64 // the frame.Frame.End of the last message
 	tally
 }
 
@@ -52,6 +53,7 @@ func (s *sender) message(m wire.Record, size int, flags frame.Flags, cursor uint
 		}
 		return err
 	}
+	s.end = f.End
 	s.messages++
 	s.bytes += int64(f.Size)
 	return nil

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
 	"github.com/tensorbop/tensorbop/rpc/internal/link"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
@@ -50,6 +51,7 @@ type serverConn struct {
 // ServeConn serves conn until it ends, and closes it. [Server.Serve] does this
 // for each connection that it accepts.
 func (s *Server) ServeConn(conn net.Conn) {
+	liveness.Watch(conn)
 	c := &serverConn{server: s, link: link.New(conn)}
 	c.link.Stall, c.link.WriteTimeout = s.config.stall, s.config.writeTimeout
 	c.r.Reset(nil, c.link)

@@ -31,6 +31,11 @@ func (d *Dialer) DialContext(ctx context.Context, network, address string) (net.
 	if dial == nil {
 		dial = d.dialName
 	}
+	if deadline, ok := connectBy(ctx); ok {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithDeadline(ctx, deadline)
+		defer cancel()
+	}
 	conn, err := dial(ctx, network, address)
 	if err == nil {
 		startWatch(conn, &d.group)

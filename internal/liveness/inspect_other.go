@@ -10,7 +10,9 @@ import (
 
 const spareProbes = 0
 
-func inspect(syscall.RawConn) (silent time.Duration, unanswered bool, err error) {
+type inspector struct{}
+
+func (*inspector) inspect(syscall.RawConn) (silent time.Duration, unanswered bool, err error) {
 	return 0, false, errors.ErrUnsupported
 }
 

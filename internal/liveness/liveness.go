@@ -29,6 +29,9 @@ import (
 // DefaultLimit is how long a peer may leave a connection unacknowledged.
 const DefaultLimit = 10 * time.Second
 
+// A healthy connection is checked this many times within the limit.
+const checksPerLimit = 4
+
 var testLimit atomic.Int64
 
 // SetLimit replaces [DefaultLimit] for connections that are watched afterwards,
@@ -51,11 +54,13 @@ func Watch(conn net.Conn) { startWatch(conn, nil) }
 // Explain adds the likely cause to an error of a watched connection that its
 // owner has not closed. Other errors are returned as they are.
 func Explain(err error) error {
-	if errors.Is(err, net.ErrClosed) || errors.Is(err, syscall.ETIMEDOUT) {
-		return fmt.Errorf("the peer's machine stopped answering (%w)", err)
+	if (errors.Is(err, net.ErrClosed) || errors.Is(err, syscall.ETIMEDOUT)) && !errors.Is(err, errVanished) {
+		return fmt.Errorf("%w (%w)", errVanished, err)
 	}
 	return err
 }
+
+var errVanished = errors.New("the peer's machine stopped answering")
 
 // A socket is a *net.TCPConn, or a type that embeds one.
 type socket interface {
@@ -81,6 +86,7 @@ func socketOf(conn net.Conn) socket {
 
 // A watch checks one connection.
 type watch struct {
+	inspector
 	socket socket
 	raw    syscall.RawConn
 	limit  time.Duration
@@ -100,19 +106,19 @@ func startWatch(conn net.Conn, g *group) {
 	if w.raw, err = w.socket.SyscallConn(); err != nil {
 		return
 	}
-	if _, _, err := inspect(w.raw); err != nil {
+	if _, _, err := w.inspect(w.raw); err != nil {
 		return
 	}
 	if g != nil {
 		probeOften(w.raw, w.limit/4)
 		g.add(w)
 	}
-	time.AfterFunc(w.limit, w.check)
+	time.AfterFunc(w.limit/checksPerLimit, w.check)
 }
 
-// check closes the connection if it is dead, and else runs again when it could be.
+// check closes the connection if it is dead, and else schedules the next check.
 func (w *watch) check() {
-	silent, unanswered, err := inspect(w.raw)
+	silent, unanswered, err := w.inspect(w.raw)
 	switch {
 	case err != nil: // its owner has closed it
 		w.group.remove(w)
@@ -121,7 +127,7 @@ func (w *watch) check() {
 		w.group.closeSilent() // first, so that the owner's next attempt cannot pick a dead one
 		w.close()
 	default:
-		time.AfterFunc(max(w.limit-silent, w.limit/20), w.check)
+		time.AfterFunc(min(max(w.limit-silent, w.limit/20), w.limit/checksPerLimit), w.check)
 	}
 }
 
@@ -164,7 +170,7 @@ func (g *group) closeSilent() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for w := range g.watches {
-		if silent, unanswered, err := inspect(w.raw); err == nil && unanswered && silent >= w.limit/2 {
+		if silent, unanswered, err := w.inspect(w.raw); err == nil && unanswered && silent >= w.limit/2 {
 			delete(g.watches, w)
 			w.close()
 		}

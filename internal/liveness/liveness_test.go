@@ -82,6 +82,16 @@ func TestWatch(t *testing.T) {
 			require.Equal(t, 1, l.Vanish())
 			assertDies(t, client)
 		},
+		"one that only the peer's packets get through dies": func(t *testing.T) {
+			l := listen(t)
+			client, server := connect(t, new(liveness.Dialer), l)
+			liveness.ProbeOften(server) // so that it retransmits every second, for longer than the bound
+			require.Equal(t, 1, l.Vanish())
+			_, _ = server.Write([]byte("x"))
+			_, err := client.Read(make([]byte, 1))
+			require.NoError(t, err)
+			assertDies(t, client)
+		},
 		"a server's dies": func(t *testing.T) {
 			client, server := connect(t, new(liveness.Dialer), listen(t))
 			liveness.Watch(server)

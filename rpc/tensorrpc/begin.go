@@ -101,11 +101,15 @@ func (p *pull) warnConverted(tensor int, flags catalog.Flags) {
 
 // greet starts a call and reads its header. The call stays open for the shards.
 func (r *reader) greet(ctx context.Context, req msg.PullRequest) (h header, err error) {
-	for {
+	for repeated := false; ; {
 		if h, err = r.readHeader(ctx, &req); err == nil {
 			return h, nil
 		}
-		r.hangUp()
+		lost := r.call != nil && rpc.CodeOf(err) == rpc.Unavailable && !errors.Is(err, errSilent)
+		if r.hangUp(); lost && !repeated && r.pull.config.retry > 0 { // a pooled connection may have been dead
+			repeated = true
+			continue
+		}
 		if errors.Is(err, errSilent) && r.isDigesting(ctx, req) {
 			continue
 		}

@@ -4,9 +4,13 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
+	"sync/atomic"
+	"time"
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/wire"
@@ -23,6 +27,13 @@ type Client struct {
 type server struct {
 	conn *rpc.Client
 	name string // empty if it is the only one
+
+	silentAt *atomic.Pointer[time.Time] // when it last let its time to connect run out; nil if it is the only one
+}
+
+func (s server) isSilent() bool {
+	at := s.silentAt.Load()
+	return at != nil && time.Since(*at) < silentReplicaTime
 }
 
 // blame names the replica that gave err.
@@ -55,7 +66,7 @@ func NewClient(conn *rpc.Client, replicas ...*rpc.Client) *Client {
 		c.servers = append(c.servers, server{conn: replica})
 	}
 	for i := 0; i < len(c.servers) && len(replicas) > 0; i++ {
-		c.servers[i].name = c.servers[i].conn.URL()
+		c.servers[i].name, c.servers[i].silentAt = c.servers[i].conn.URL(), new(atomic.Pointer[time.Time])
 	}
 	return c
 }
@@ -68,11 +79,42 @@ func (c *Client) Close() error {
 	return c.dialled.Close()
 }
 
-// reach runs call on one server after another, until one is available.
-func (c *Client) reach(call func(*rpc.Client) error) (err error) {
-	for _, s := range c.servers {
-		if err = s.blame(call(s.conn)); rpc.CodeOf(err) != rpc.Unavailable {
+const (
+	// A replica that has others behind it gets at most this long to accept a connection.
+	replicaConnectTime = 2 * time.Second
+	// One that took longer is tried last for this long.
+	silentReplicaTime = 10 * time.Second
+)
+
+// reach runs call on one server after another, until one is available. A server
+// whose address is silent does not use up the time of those behind it.
+func (c *Client) reach(ctx context.Context, call func(context.Context, *rpc.Client) error) (err error) {
+	if len(c.servers) == 1 {
+		return failed(call(ctx, c.servers[0].conn))
+	}
+	order := c.servers
+	if slices.ContainsFunc(order, server.isSilent) {
+		order = slices.DeleteFunc(slices.Clone(order), server.isSilent)
+		for _, s := range c.servers {
+			if !slices.Contains(order, s) {
+				order = append(order, s)
+			}
+		}
+	}
+	for i, s := range order {
+		attempt := ctx
+		if left := len(order) - i; left > 1 {
+			limit := replicaConnectTime
+			if deadline, ok := ctx.Deadline(); ok {
+				limit = min(limit, time.Until(deadline)/time.Duration(left))
+			}
+			attempt = liveness.WithConnectDeadline(ctx, time.Now().Add(limit))
+		}
+		if err = s.blame(call(attempt, s.conn)); rpc.CodeOf(err) != rpc.Unavailable {
 			break
+		}
+		if liveness.TooLateToConnect(attempt) {
+			s.silentAt.Store(new(time.Now()))
 		}
 	}
 	return failed(err)
@@ -104,7 +146,7 @@ func (c *Client) Version(ctx context.Context, opts ...Option) (string, error) {
 
 func (c *Client) list(ctx context.Context, config *config, req *msg.ListRequest) (listing *Listing, err error) {
 	req.Checksums = wire.Some(true)
-	err = c.reach(func(conn *rpc.Client) error {
+	err = c.reach(ctx, func(ctx context.Context, conn *rpc.Client) error {
 		var frame []byte
 		err := msg.TensorStoreListMethod.CallFunc(ctx, conn, req, func(p *rpc.Payload) (err error) {
 			frame, err = io.ReadAll(p)

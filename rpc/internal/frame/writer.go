@@ -54,6 +54,9 @@ type Frame struct {
 	Stream uint32
 	Cursor uint64
 	Bare   bool // the record alone, with no header
+
+	// End is set by Write, for Dropped, if it queues the frame.
+	End int64
 }
 
 // An EncodeError reports a frame of which nothing was written.
@@ -87,19 +90,20 @@ type Writer struct {
 
 	full atomic.Bool
 
-	mu        sync.Mutex
-	queue     *Buffer
-	err       error
-	scheduled bool // background will run
-	shared    bool // the queue's frames come from several goroutines
-	sustained bool // the last flush was of a full queue
-	lastSize  int
-	unwaited  int       // the NoWait frames in the queue
-	lastWrite time.Time // zero makes the next frame a lone one
-	flushes   uint
-	timer     *time.Timer // of watchTail
-	ticking   bool
-	tickedAt  uint // flushes, when timer was set
+	mu              sync.Mutex
+	queue           *Buffer
+	queued, dropped int64 // the bytes that have ever been queued, and the last of them that were never written
+	err             error
+	scheduled       bool // background will run
+	shared          bool // the queue's frames come from several goroutines
+	sustained       bool // the last flush was of a full queue
+	lastSize        int
+	unwaited        int       // the NoWait frames in the queue
+	lastWrite       time.Time // zero makes the next frame a lone one
+	flushes         uint
+	timer           *time.Timer // of watchTail
+	ticking         bool
+	tickedAt        uint // flushes, when timer was set
 }
 
 // NewWriter returns a Writer to dst. It calls failed, if that is not nil, with
@@ -146,9 +150,12 @@ func (w *Writer) enqueue(f *Frame, when When) (flush bool, err error) {
 		w.queue = getWide()
 	}
 	w.queue = w.queue.Grow(need)
+	before := len(w.queue.B)
 	if err := f.append(w.queue, nil); err != nil {
 		return false, err
 	}
+	w.queued += int64(len(w.queue.B) - before)
+	f.End = w.queued
 	flush = w.due(when, first)
 	if when == NoWait {
 		if w.unwaited++; w.unwaited == earlyFrames {
@@ -251,6 +258,17 @@ func (w *Writer) Flush() error {
 	return w.flush(false)
 }
 
+// Dropped reports whether it is certain that the frame with this End did not go
+// out whole. It flushes, so call it once the destination is closed.
+func (w *Writer) Dropped(end int64) bool {
+	w.writing.Lock()
+	defer w.writing.Unlock()
+	_ = w.flush(false) // which counts what it drops
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return end > w.queued-w.dropped
+}
+
 func (w *Writer) flush(background bool) error {
 	queue, err := w.take(background)
 	defer queue.Free()
@@ -262,8 +280,10 @@ func (w *Writer) flush(background bool) error {
 		w.vector = w.pieces
 		err = w.gather.WriteBuffers(&w.vector)
 		clear(w.pieces)
-	} else {
-		_, err = w.dst.Write(queue.B)
+	} else if n, failure := w.dst.Write(queue.B); failure != nil {
+		w.mu.Lock()
+		w.dropped, err = int64(len(queue.B)-n), failure
+		w.mu.Unlock()
 	}
 	return w.wrote(err)
 }
@@ -277,6 +297,7 @@ func (w *Writer) take(background bool) (*Buffer, error) {
 	queue := w.queue
 	w.queue, w.unwaited = nil, 0
 	if w.err != nil {
+		w.dropped += int64(len(queue.Bytes()))
 		queue.Free()
 		return nil, w.err
 	}
