@@ -122,7 +122,5 @@ func (f *clientFlags) transfer(e *env, label string, urls []string, work func(co
 	defer client.Close()
 	ctx, cancel := f.context(e)
 	defer cancel()
-	bar := newProgress(e, label)
-	defer bar.clear()
-	return work(ctx, client.Client, []tensorrpc.Option{tensorrpc.WithProgress(bar.update), tensorrpc.WithWarnings(bar.warn)})
+	return work(ctx, client.Client, []tensorrpc.Option{tensorrpc.WithProgress(e.progress(label)), tensorrpc.WithWarnings(e.warn)})
 }

@@ -37,9 +37,7 @@ func (c *convertCommand) Run(e *env, parsed *kong.Context) error {
 	if c.Keys == "" && c.Padded {
 		return usagef("--padded is given without --keys")
 	}
-	bar := newProgress(e, "converting")
-	defer bar.clear()
-	opts := append(slices.Concat(c.limits(), c.layout()), store.WithProgress(bar.update), store.WithWarnings(bar.warn))
+	opts := append(slices.Concat(c.limits(), c.layout()), store.WithProgress(e.progress("converting")), store.WithWarnings(e.warn))
 	in, err := c.open(e, c.In)
 	if err != nil {
 		return err

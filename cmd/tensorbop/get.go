@@ -3,12 +3,18 @@ package main
 import (
 	"bufio"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strconv"
 
-	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
+	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/internal/catalog"
+	"github.com/tensorbop/tensorbop/tensor/store"
 )
+
+// maxPrinted bounds what get takes from a file at once, as a server bounds a Gather.
+const maxPrinted = 1_000_000_000
 
 type getCommand struct {
 	sourceArg
@@ -23,7 +29,7 @@ func (*getCommand) Help() string {
 }
 
 func (c *getCommand) Run(e *env) error {
-	query, labels := tensorrpc.Query{Tensor: c.Tensor, Keys: c.Keys}, slices.Concat(c.Rows, c.Keys)
+	query, labels := catalog.Query{Tensor: c.Tensor, Keys: c.Keys, MaxSize: maxPrinted}, slices.Concat(c.Rows, c.Keys)
 	if len(labels) == 0 {
 		return usagef("name the rows with --rows or --keys")
 	}
@@ -35,15 +41,28 @@ func (c *getCommand) Run(e *env) error {
 		query.Rows = append(query.Rows, int64(row))
 	}
 	return c.use(e, func(ctx context.Context, src source) error {
-		rows, err := src.gather(ctx, query)
-		if err != nil {
+		rows, err := src.Gather(ctx, query, arena.New())
+		switch size, tooLarge := errors.AsType[catalog.SizeError](err); {
+		case tooLarge:
+			return fmt.Errorf("each of those rows holds %s, and at most %s are printed: ask for fewer", byteSize(size.RowSize), byteSize(maxPrinted))
+		case errors.Is(err, store.ErrNoTensor) && src.file != nil:
+			return fmt.Errorf("%s: %w%s", src.file.Name(), err, nameHint(src.file.Tensors()))
+		case err != nil:
 			return err
 		}
 		return c.print(e, labels, rows)
 	})
 }
 
-func (c *getCommand) print(e *env, labels []string, rows tensorrpc.Rows) error {
+// nameHint helps with a wrong name, above all where the format stores none.
+func nameHint(tensors []store.Info) string {
+	if len(tensors) == 1 {
+		return fmt.Sprintf("; its one tensor is %q", tensors[0].Name)
+	}
+	return `; "tensorbop ls" lists them`
+}
+
+func (c *getCommand) print(e *env, labels []string, rows catalog.Rows) error {
 	data, width, spell, err := spellable(rows.DType, rows.Data, c.JSON)
 	if err != nil {
 		return fmt.Errorf("tensor %q: %w", c.Tensor, err)
@@ -61,7 +80,7 @@ func (c *getCommand) print(e *env, labels []string, rows tensorrpc.Rows) error {
 	}
 	lead := "["
 	for i, label := range labels {
-		_, missing := slices.BinarySearch(rows.Missing, i)
+		_, missing := slices.BinarySearch(rows.Missing, uint32(i))
 		switch {
 		case c.JSON && missing:
 			fmt.Fprint(out, lead, "null")

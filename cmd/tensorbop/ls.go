@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 	"text/tabwriter"
+	"time"
 
 	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
@@ -57,8 +58,8 @@ func (c *lsCommand) Run(e *env) error {
 		for i, t := range listing.Tensors {
 			all.Tensors[i] = listedTensor{t.Name, t.DType, append([]int64{}, t.Shape...), t.Size(), sums[i], t.Keys}
 		}
-		if f, ok := src.(fileSource); ok {
-			if records, err := f.Records(); err == nil {
+		if src.file != nil {
+			if records, err := src.file.Records(); err == nil {
 				all.Records = &listedRecords{records.Type(), records.Len()}
 			}
 		}
@@ -71,23 +72,44 @@ func (c *lsCommand) Run(e *env) error {
 	})
 }
 
+// A version may take a pass over all the tensors, which a plain ls does not wait for.
+const (
+	versionWait    = 2 * time.Second // for a server that is still reading its files
+	maxVersionRead = 64 << 20        // bytes of a file that stores no version
+)
+
+// listWithVersion lists the source, and gives its version if that is at hand.
+func listWithVersion(ctx context.Context, src source) (*tensorrpc.Listing, error) {
+	wait := versionWait
+	if deadline, ok := ctx.Deadline(); ok {
+		wait = min(wait, time.Until(deadline)/2) // the listing matters more
+	}
+	soon, cancel := context.WithTimeout(ctx, wait)
+	defer cancel()
+	var version string
+	if f := src.file; f == nil || f.Format() == store.Tbop || totalSize(f.Tensors()) <= maxVersionRead {
+		version, _ = src.Version(soon) // List reports a source that fails
+	}
+	l, err := src.List(ctx)
+	if err == nil && version != "" {
+		if again, _ := src.Version(soon); again != version { // the server has reloaded meanwhile
+			version = ""
+		}
+	}
+	return &tensorrpc.Listing{Tensors: l.Tensors, Metadata: l.Metadata, Version: version}, err
+}
+
 // read returns the listing and a checksum for each tensor, which is empty unless asked for.
 func (c *lsCommand) read(ctx context.Context, e *env, src source) (*tensorrpc.Listing, []string, error) {
 	if !c.SHA256 {
-		listing, err := src.list(ctx)
-		if err != nil {
-			return nil, nil, err
-		}
-		return listing, make([]string, len(listing.Tensors)), nil
+		listing, err := listWithVersion(ctx, src)
+		return listing, make([]string, len(listing.Tensors)), err
 	}
-	stream, err := src.stream(ctx)
+	stream, err := src.stream(ctx, tensorrpc.WithProgress(e.progress("reading")))
 	if err != nil {
 		return nil, nil, err
 	}
 	listing := stream.Listing()
-	bar := newProgress(e, "reading")
-	defer bar.clear()
-
 	var sums []string
 	hash := sha256.New()
 	finishBefore := func(tensor int) { // those without bytes have no shard
@@ -96,7 +118,6 @@ func (c *lsCommand) read(ctx context.Context, e *env, src source) (*tensorrpc.Li
 			hash.Reset()
 		}
 	}
-	done, total := int64(0), listing.Size()
 	for shard, err := range stream.All() {
 		if err != nil {
 			return nil, nil, err
@@ -104,12 +125,10 @@ func (c *lsCommand) read(ctx context.Context, e *env, src source) (*tensorrpc.Li
 		finishBefore(shard.Tensor)
 		vm.Prefault(shard.Data)
 		hash.Write(shard.Data)
-		done += int64(len(shard.Data))
-		bar.update(done, total)
 	}
 	finishBefore(len(listing.Tensors))
-	if f, ok := src.(fileSource); ok {
-		listing.Version, err = f.version()
+	if src.file != nil { // whose stream has no version
+		listing.Version, err = src.Version(ctx)
 	}
 	return listing, sums, err
 }

@@ -43,10 +43,7 @@ type env struct {
 	catch          func()          // for graceful; may be nil
 	stdin          io.Reader
 	stdout, stderr io.Writer
-}
-
-func (e *env) warn(text string) {
-	fmt.Fprintln(e.stderr, "tensorbop: warning:", flagNames.Replace(text))
+	display        display
 }
 
 // usageError is a wrong command line that only a command can notice.
@@ -110,6 +107,7 @@ func run(e *env, args []string) int {
 
 // report prints how a command has failed, and returns its exit code.
 func (e *env) report(err error) int {
+	e.display.clearBar()
 	switch {
 	case err == nil:
 		return 0

@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"io"
 	"os"
 	"sync"
 	"time"
@@ -11,57 +10,52 @@ import (
 	"golang.org/x/term"
 )
 
-// progress draws a bar of bytes on a terminal, and nothing anywhere else.
-type progress struct {
-	out   io.Writer // nil unless a terminal
-	label string
-	env   *env
-
+// A display writes a command's warnings to standard error, and on a terminal a bar of
+// its progress. It is safe for concurrent use.
+type display struct {
 	mu  sync.Mutex
 	bar *progressbar.ProgressBar
 }
 
-func newProgress(e *env, label string) *progress {
-	p := &progress{label: label, env: e}
-	if f, ok := e.stderr.(*os.File); ok && term.IsTerminal(int(f.Fd())) {
-		p.out = f
+// progress returns the callback that draws a bar of bytes. The bar goes when it is
+// full, or when the command ends.
+func (e *env) progress(label string) func(done, total int64) {
+	out, ok := e.stderr.(*os.File)
+	onTerminal := ok && term.IsTerminal(int(out.Fd()))
+	return func(done, total int64) {
+		if !onTerminal || total == 0 {
+			return
+		}
+		e.display.mu.Lock()
+		defer e.display.mu.Unlock()
+		if e.display.bar == nil {
+			e.display.bar = progressbar.NewOptions64(total,
+				progressbar.OptionSetWriter(out),
+				progressbar.OptionSetDescription(label),
+				progressbar.OptionShowBytes(true),
+				progressbar.OptionShowCount(),
+				progressbar.OptionSetWidth(24),
+				progressbar.OptionThrottle(80*time.Millisecond),
+				progressbar.OptionClearOnFinish(),
+			)
+		}
+		_ = e.display.bar.Set64(done) // a bar that cannot be drawn is no reason to stop
 	}
-	return p
 }
 
-func (p *progress) update(done, total int64) {
-	if p.out == nil || total == 0 {
-		return
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.bar == nil {
-		p.bar = progressbar.NewOptions64(total,
-			progressbar.OptionSetWriter(p.out),
-			progressbar.OptionSetDescription(p.label),
-			progressbar.OptionShowBytes(true),
-			progressbar.OptionShowCount(),
-			progressbar.OptionSetWidth(24),
-			progressbar.OptionThrottle(80*time.Millisecond),
-			progressbar.OptionClearOnFinish(),
-		)
-	}
-	_ = p.bar.Set64(done) // a bar that cannot be drawn is no reason to stop
-}
-
-// clear removes the bar, so that what follows starts on a clean line.
-func (p *progress) clear() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.bar != nil {
-		_ = p.bar.Clear()
+// clearBar removes the bar, so that what follows starts on a clean line.
+func (d *display) clearBar() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.bar != nil {
+		_ = d.bar.Clear()
 	}
 }
 
 // warn prints a warning on a line of its own.
-func (p *progress) warn(text string) {
-	p.clear()
-	p.env.warn(text)
+func (e *env) warn(text string) {
+	e.display.clearBar()
+	fmt.Fprintln(e.stderr, "tensorbop: warning:", flagNames.Replace(text))
 }
 
 // byteSize spells a number of bytes in decimal units.

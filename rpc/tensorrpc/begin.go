@@ -11,9 +11,10 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc"
-	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/selection"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
 	"github.com/tensorbop/tensorbop/wire"
 )
@@ -93,7 +94,7 @@ func (p *pull) advance(size int) {
 	}
 }
 
-func (p *pull) warnConverted(tensor int, flags catalog.Flags) {
+func (p *pull) warnConverted(tensor int, flags selection.Flags) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.config.warnConverted(p.listing.Tensors[tensor], flags)

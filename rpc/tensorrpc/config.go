@@ -10,8 +10,8 @@ import (
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/rpc"
-	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/selection"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -39,7 +39,7 @@ type config struct {
 	direct      bool
 	replace     bool
 
-	warned map[string]catalog.Flags // by tensor: the warnings that have been given
+	warned map[string]selection.Flags // by tensor: the warnings that have been given
 }
 
 // A use is a set of the options that only some calls can honour, and that none may

@@ -10,9 +10,9 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/rpc"
-	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )

@@ -1,6 +1,15 @@
 package tensorrpc
 
+import "github.com/tensorbop/tensorbop/internal/catalog"
+
 // A test cannot connect as another user.
 var MayRead = mayRead
 
 var AfterFolderWrite = &afterFolderWrite
+
+// ServeSet makes set the catalogue, and takes over its reference.
+func (s *Service) ServeSet(set *catalog.Set) {
+	s.swap.Lock()
+	defer s.swap.Unlock()
+	s.replace(set)
+}

@@ -7,8 +7,8 @@ import (
 	"math"
 	"slices"
 
-	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/selection"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 	"github.com/tensorbop/tensorbop/wire"
@@ -38,7 +38,7 @@ func (l *Listing) Size() (size int64) {
 // text returns a field that is absent if s is empty.
 func text(s string) wire.Opt[string] { return wire.Opt[string]{Value: s, Set: s != ""} }
 
-func encodeListing(items []catalog.Item, metadata map[string]string, version string) *msg.Listing {
+func encodeListing(items []selection.Item, metadata map[string]string, version string) *msg.Listing {
 	l := &msg.Listing{
 		Tensors: make([]msg.TensorInfo, len(items)), Version: text(version),
 		Metadata: make(wire.Map[string, string], 0, len(metadata)),
@@ -50,7 +50,7 @@ func encodeListing(items []catalog.Item, metadata map[string]string, version str
 			Keys:     wire.Opt[string]{Value: it.Keys.String(), Set: it.Keys != store.NoKeys},
 			FirstRow: wire.Opt[uint64]{Value: uint64(it.FirstRow), Set: it.FirstRow != 0},
 		}
-		if it.Keys != store.NoKeys {
+		if it.Keys != store.NoKeys && it.Entry.Table != nil {
 			keyless := min(it.Shape[0], it.FirstRow+it.Shape[0]-it.Entry.Table.Keys().Len())
 			l.Tensors[i].KeylessRows = wire.Opt[uint64]{Value: uint64(keyless), Set: keyless > 0}
 		}

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/tensorbop/tensorbop/rpc"
-	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/selection"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
 	"github.com/tensorbop/tensorbop/wire"
 )
@@ -84,7 +84,7 @@ func (r *reader) read(n, end int64, span shard.Span, dst []byte) error {
 	switch {
 	case err == nil && r.call.Cursor() == shard.Cursor(r.pull.tag, n+2):
 		if r.patience = (patience{}); r.head[atFlags] != 0 {
-			r.pull.warnConverted(span.Tensor, catalog.Flags(r.head[atFlags]))
+			r.pull.warnConverted(span.Tensor, selection.Flags(r.head[atFlags]))
 		}
 		return nil
 	case err == nil:

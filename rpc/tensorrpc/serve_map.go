@@ -4,9 +4,10 @@ import (
 	"context"
 	"os"
 
+	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc"
-	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/selection"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
@@ -16,9 +17,9 @@ func (h handlers) Map(ctx context.Context, req *msg.MapRequest, stream *rpc.Serv
 	if h.config.noHandOver || peer.Unix == nil {
 		return rpc.Errorf(rpc.Unimplemented, "files are handed over only on a Unix socket, and only if the server allows it")
 	}
-	return h.with(func(c *catalog.Catalog) error {
+	return h.with(func(c *catalog.Set) error {
 		o := handOver{peer: peer.Unix, access: h.access(ctx), numbers: map[*os.File]uint32{}, allowed: map[*store.File]bool{}}
-		items, err := c.Select(ctx, req.Tensors, req.Dtype.Value, o.access)
+		items, err := selection.Select(ctx, c, req.Tensors, req.Dtype.Value, o.access)
 		if err != nil {
 			return err
 		}
@@ -26,7 +27,7 @@ func (h handlers) Map(ctx context.Context, req *msg.MapRequest, stream *rpc.Serv
 		for i := 0; i < len(items) && err == nil; i++ {
 			first.Places[i], err = o.place(&items[i])
 		}
-		if err := changedFirst(err, func() error { return catalog.Unchanged(items) }); err != nil {
+		if err := changedFirst(err, func() error { return selection.Unchanged(items) }); err != nil {
 			return err
 		}
 		first.Files = o.stamps
@@ -56,7 +57,7 @@ type handOver struct {
 }
 
 // place finds an item's bytes in a file that the caller may have, and checks them.
-func (o *handOver) place(it *catalog.Item) (msg.Place, error) {
+func (o *handOver) place(it *selection.Item) (msg.Place, error) {
 	size := it.Size()
 	if size == 0 {
 		return msg.Place{}, nil

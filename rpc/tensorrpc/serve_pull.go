@@ -9,21 +9,22 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/rpc"
-	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/selection"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
 )
 
 func (h handlers) List(ctx context.Context, req *msg.ListRequest) (listing *msg.Listing, err error) {
-	err = h.with(func(c *catalog.Catalog) error {
-		items, err := c.Select(ctx, req.Tensors, req.Dtype.Value, h.access(ctx))
+	err = h.with(func(c *catalog.Set) error {
+		items, err := selection.Select(ctx, c, req.Tensors, req.Dtype.Value, h.access(ctx))
 		if err != nil {
 			return err
 		}
 		if len(req.Tensors) == 0 {
-			slices.SortFunc(items, func(a, b catalog.Item) int { return a.Entry.Index - b.Entry.Index })
+			slices.SortFunc(items, func(a, b selection.Item) int { return a.Entry.Index - b.Entry.Index })
 		}
 		var version string
 		if req.Version.Value {
@@ -52,7 +53,7 @@ func signListing(l *msg.Listing, req *msg.ListRequest) error {
 }
 
 // checkVersion returns the catalogue's version, which must be want if that is given.
-func checkVersion(ctx context.Context, c *catalog.Catalog, want string, local bool) (version string, err error) {
+func checkVersion(ctx context.Context, c *catalog.Set, want string, local bool) (version string, err error) {
 	version = c.LocalVersion
 	if want == "" && !local || want != "" && !catalog.IsLocal(want) {
 		if version, err = c.Version(ctx); err != nil {
@@ -66,10 +67,10 @@ func checkVersion(ctx context.Context, c *catalog.Catalog, want string, local bo
 }
 
 func (h handlers) Pull(ctx context.Context, req *msg.PullRequest, stream *rpc.ServerStream[msg.PullResponse]) error {
-	return h.with(func(c *catalog.Catalog) error {
-		items, err := c.Select(ctx, req.Tensors, req.Dtype.Value, h.access(ctx))
+	return h.with(func(c *catalog.Set) error {
+		items, err := selection.Select(ctx, c, req.Tensors, req.Dtype.Value, h.access(ctx))
 		if err == nil {
-			err = catalog.Unchanged(items)
+			err = selection.Unchanged(items)
 		}
 		if err != nil {
 			return err
@@ -79,14 +80,14 @@ func (h handlers) Pull(ctx context.Context, req *msg.PullRequest, stream *rpc.Se
 		if err == nil {
 			err = s.send(c, rpc.CallFrom(ctx).Cursor(), req.LastFrame.Or(1<<62))
 		}
-		return changedFirst(err, func() error { return catalog.Unchanged(items) })
+		return changedFirst(err, func() error { return selection.Unchanged(items) })
 	})
 }
 
 // A sender is the server's side of one Pull.
 type sender struct {
 	stream    *rpc.ServerStream[msg.PullResponse]
-	items     []catalog.Item
+	items     []selection.Item
 	checksums bool
 	warnings  bool // the client wants the shards' flags
 
@@ -98,12 +99,12 @@ type sender struct {
 	frame     msg.PullResponse
 	shard     msg.PullResponseShard
 	scratch   *[]byte // for shards that are converted or pieced together
-	unvouched int     // bytes sent since a file was last found unchanged
+	unchecked int     // bytes sent since a file was last found unchanged
 }
 
-func (s *sender) prepare(ctx context.Context, c *catalog.Catalog, req *msg.PullRequest) (err error) {
+func (s *sender) prepare(ctx context.Context, c *catalog.Set, req *msg.PullRequest) (err error) {
 	s.header.ShardSize = min(cmp.Or(req.ShardSize.Value, shard.DefaultSize), shard.MaxSize)
-	if s.layout, err = shard.New(catalog.Infos(s.items), int(s.header.ShardSize)); err != nil {
+	if s.layout, err = shard.New(selection.Infos(s.items), int(s.header.ShardSize)); err != nil {
 		return fmt.Errorf("%w: %w", catalog.ErrRequest, err)
 	}
 	if s.header.RequestChecksum, err = choiceChecksum(req.Tensors, req.Dtype); err != nil {
@@ -124,7 +125,7 @@ func (s *sender) prepare(ctx context.Context, c *catalog.Catalog, req *msg.PullR
 }
 
 // send sends the frames after cursor, up to the one numbered last.
-func (s *sender) send(c *catalog.Catalog, cursor, last uint64) error {
+func (s *sender) send(c *catalog.Set, cursor, last uint64) error {
 	sent, frames := shard.Frames(cursor), s.layout.Count+1
 	if cursor != 0 && shard.Tag(cursor) != shard.Tag(s.tag) {
 		return rpc.Errorf(rpc.FailedPrecondition,
@@ -155,7 +156,7 @@ func (s *sender) send(c *catalog.Catalog, cursor, last uint64) error {
 	})
 }
 
-func (s *sender) sendHeader(c *catalog.Catalog) (err error) {
+func (s *sender) sendHeader(c *catalog.Set) (err error) {
 	s.header.Listing = *encodeListing(s.items, c.Metadata, s.version)
 	if s.header.Checksum, err = checksumOf(&s.header.PullHeader, afterChecksum, 0); err != nil {
 		return err
@@ -170,7 +171,7 @@ func (s *sender) load(span shard.Span) error {
 		return err
 	}
 	s.shard.Shard = msg.Shard{Tensor: uint32(span.Tensor), Offset: uint64(span.Offset)}
-	if at, ok := it.Contiguous(span.Offset, size); ok {
+	if at, ok := it.Contiguous(span.Offset, size); ok && it.Entry.Lent {
 		s.shard.Data = it.Entry.Data[at : at+size]
 	} else {
 		if s.scratch == nil {
@@ -195,8 +196,8 @@ func (s *sender) load(span shard.Span) error {
 	}
 	// A checksum taken before the file is found unchanged is that of the old bytes,
 	// so each shard that matches its checksum is right even if the call never ends.
-	if s.unvouched += span.Size; s.checksums || s.unvouched >= shard.DefaultSize {
-		s.unvouched = 0
+	if s.unchecked += span.Size; s.checksums || s.unchecked >= shard.DefaultSize {
+		s.unchecked = 0
 		return it.Entry.Unchanged()
 	}
 	return nil

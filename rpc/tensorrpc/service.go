@@ -10,8 +10,8 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc"
-	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
@@ -31,7 +31,7 @@ type Service struct {
 	retired []<-chan struct{} // of earlier catalogues that may be in use
 
 	mu      sync.RWMutex
-	current *catalog.Catalog // nil once closed
+	current *catalog.Set // nil once closed
 }
 
 // NewService returns a service whose catalogue is empty.
@@ -40,7 +40,7 @@ func NewService(opts ...ServiceOption) *Service {
 	for _, opt := range opts {
 		opt(&s.config)
 	}
-	s.current, _ = catalog.New(nil, catalog.Memory{}) // nothing in it can be wrong
+	s.current, _ = catalog.New(context.Background(), catalog.Parts{}) // nothing in it can be wrong
 	return s
 }
 
@@ -124,7 +124,7 @@ func (s *Service) publish(files []*store.File, memory catalog.Memory) error {
 	if s.current == nil {
 		return fmt.Errorf("tensorrpc: the service: %w", fs.ErrClosed)
 	}
-	c, err := catalog.New(files, memory)
+	c, err := catalog.New(context.Background(), catalog.Parts{Files: files, Memory: memory})
 	if err != nil {
 		return fmt.Errorf("tensorrpc: %w", err)
 	}
@@ -133,7 +133,7 @@ func (s *Service) publish(files []*store.File, memory catalog.Memory) error {
 	return nil
 }
 
-func (s *Service) replace(c *catalog.Catalog) {
+func (s *Service) replace(c *catalog.Set) {
 	s.mu.Lock()
 	old := s.current
 	s.current = c
@@ -194,7 +194,7 @@ func (s *Service) Close() error {
 var errClosed = rpc.Errorf(rpc.Unavailable, "the tensor service is closed")
 
 // acquire returns the current catalogue, which the caller releases.
-func (s *Service) acquire() (*catalog.Catalog, error) {
+func (s *Service) acquire() (*catalog.Set, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if s.current == nil {
@@ -208,7 +208,7 @@ func (s *Service) acquire() (*catalog.Catalog, error) {
 type handlers struct{ *Service }
 
 // with runs f on the current catalogue, and returns its error as a status.
-func (h handlers) with(f func(*catalog.Catalog) error) error {
+func (h handlers) with(f func(*catalog.Set) error) error {
 	c, err := h.acquire()
 	if err != nil {
 		return err

@@ -6,9 +6,10 @@ import (
 	"math"
 	"slices"
 
+	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/mmap"
-	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/direct"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/selection"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -22,14 +23,14 @@ func StreamFile(ctx context.Context, f *store.File, opts ...Option) (*Stream, er
 	if err != nil {
 		return nil, err
 	}
-	c, err := catalog.New([]*store.File{f}, catalog.Memory{})
+	c, err := catalog.New(ctx, catalog.Parts{Files: []*store.File{f}})
 	if err != nil {
 		return nil, failed(err)
 	}
 	source := &fileSource{ctx: ctx, catalog: c, config: config}
 	source.fetch = source.fetchDirect
 	s := &Stream{ctx: ctx, config: config, source: source}
-	if source.items, err = c.Select(ctx, config.selections, config.dtype, nil); err == nil {
+	if source.items, err = selection.Select(ctx, c, config.selections, config.dtype, nil); err == nil {
 		err = s.describe(source.items, c.Metadata)
 	}
 	if err != nil {
@@ -40,8 +41,8 @@ func StreamFile(ctx context.Context, f *store.File, opts ...Option) (*Stream, er
 	return s, nil
 }
 
-func (s *Stream) describe(items []catalog.Item, metadata map[string]string) (err error) {
-	s.listing = &Listing{Tensors: catalog.Infos(items), Metadata: maps.Clone(metadata)}
+func (s *Stream) describe(items []selection.Item, metadata map[string]string) (err error) {
+	s.listing = &Listing{Tensors: selection.Infos(items), Metadata: maps.Clone(metadata)}
 	for i, t := range s.listing.Tensors {
 		s.listing.Tensors[i].Shape = slices.Clone(t.Shape)
 	}
@@ -54,14 +55,14 @@ func (s *Stream) describe(items []catalog.Item, metadata map[string]string) (err
 // A fileSource reads a file's mapping, or the disk under it.
 type fileSource struct {
 	ctx     context.Context
-	catalog *catalog.Catalog
+	catalog *catalog.Set
 	config  *config
-	items   []catalog.Item
+	items   []selection.Item
 
 	disk   direct.Reader
-	fetch  catalog.Fetch // s.fetchDirect, bound once
-	start  int64         // of the current tensor in its file
-	unit   int64         // the size of its elements, if they are converted
+	fetch  selection.Fetch // s.fetchDirect, bound once
+	start  int64           // of the current tensor in its file
+	unit   int64           // the size of its elements, if they are converted
 	warned bool
 }
 
@@ -70,7 +71,7 @@ func (s *fileSource) read(_ int64, span shard.Span, dst []byte) error {
 		return err
 	}
 	it := &s.items[span.Tensor]
-	var flags catalog.Flags
+	var flags selection.Flags
 	err := mmap.Guard(func() (err error) {
 		if err := it.Check(span.Offset, int64(len(dst))); err != nil {
 			return err
@@ -97,7 +98,7 @@ func (s *fileSource) read(_ int64, span shard.Span, dst []byte) error {
 }
 
 // useDisk reports whether it can be read directly, and prepares for that.
-func (s *fileSource) useDisk(it *catalog.Item) bool {
+func (s *fileSource) useDisk(it *selection.Item) bool {
 	file, start, ok := it.Entry.Table.Location()
 	if !ok || !s.disk.Use(file) {
 		if !s.warned {
@@ -114,7 +115,7 @@ func (s *fileSource) useDisk(it *catalog.Item) bool {
 }
 
 // readDirect has the disk fill as much of dst as alignment allows, and copies the rest.
-func (s *fileSource) readDirect(it *catalog.Item, offset int64, dst []byte) (flags catalog.Flags, err error) {
+func (s *fileSource) readDirect(it *selection.Item, offset int64, dst []byte) (flags selection.Flags, err error) {
 	var n int
 	if at, ok := it.Contiguous(offset, int64(len(dst))); ok {
 		if n, err = s.disk.ReadAligned(dst, s.start+at); err != nil {
@@ -128,7 +129,7 @@ func (s *fileSource) fetchDirect(offset, size int64) ([]byte, error) {
 	return s.disk.Fetch(s.start+offset, size, s.unit)
 }
 
-func (s *fileSource) finish() error { return catalog.Unchanged(s.items) }
+func (s *fileSource) finish() error { return selection.Unchanged(s.items) }
 
 func (s *fileSource) close() {
 	s.disk.Close()

@@ -2,7 +2,7 @@ package tensorrpc
 
 import (
 	"github.com/tensorbop/tensorbop/internal/retype"
-	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/catalog"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/selection"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
@@ -20,19 +20,19 @@ func (c *config) warnUnconverted(l *Listing) {
 }
 
 // warnConverted gives the warnings in the flags of a shard of t, each once for t.
-func (c *config) warnConverted(t store.Info, flags catalog.Flags) {
+func (c *config) warnConverted(t store.Info, flags selection.Flags) {
 	if c.warned == nil {
-		c.warned = map[string]catalog.Flags{}
+		c.warned = map[string]selection.Flags{}
 	}
 	flags &^= c.warned[t.Name]
 	c.warned[t.Name] |= flags
-	if flags&catalog.Overflowed != 0 {
+	if flags&selection.Overflowed != 0 {
 		c.warnf("tensor %q has values too large for %v, which became infinite or NaN", t.Name, t.DType)
 	}
-	if flags&catalog.Flushed != 0 {
+	if flags&selection.Flushed != 0 {
 		c.warnf("%s", retype.FlushedWarning(t.Name, t.DType))
 	}
-	if flags&catalog.Unscaled != 0 {
+	if flags&selection.Unscaled != 0 {
 		c.warnf("%s", retype.UnscaledWarning(t.Name, t.DType))
 	}
 }

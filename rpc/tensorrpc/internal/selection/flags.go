@@ -1,4 +1,4 @@
-package catalog
+package selection
 
 import "github.com/tensorbop/tensorbop/internal/retype"
 

@@ -19,24 +19,24 @@ const localPrefix = "local-"
 // IsLocal reports whether version is some catalogue's LocalVersion.
 func IsLocal(version string) bool { return strings.HasPrefix(version, localPrefix) }
 
-// A digestJob outlives the call that started it, so that a caller who gives up
+// A versionJob outlives the call that started it, so that a caller who gives up
 // and comes back does not start from nothing.
-type digestJob struct {
+type versionJob struct {
 	done    chan struct{}
 	version string
 	err     error
 }
 
-// Version returns a digest of the content, which the first call computes.
-func (c *Catalog) Version(ctx context.Context) (string, error) {
-	c.mu.Lock()
-	if c.digest == nil {
-		c.digest = &digestJob{done: make(chan struct{})}
-		c.Retain()
-		go c.run(c.digest)
+// Version implements [Catalog]. The first call computes it.
+func (s *Set) Version(ctx context.Context) (string, error) {
+	s.mu.Lock()
+	if s.version == nil {
+		s.version = &versionJob{done: make(chan struct{})}
+		s.Retain()
+		go s.run(context.Background(), s.version)
 	}
-	job := c.digest
-	c.mu.Unlock()
+	job := s.version
+	s.mu.Unlock()
 	select {
 	case <-job.done:
 		return job.version, job.err
@@ -45,35 +45,42 @@ func (c *Catalog) Version(ctx context.Context) (string, error) {
 	}
 }
 
-func (c *Catalog) run(job *digestJob) {
+func (s *Set) run(ctx context.Context, job *versionJob) {
 	defer close(job.done)
-	defer c.Release()
+	defer s.Release()
 	job.err = mmap.Guard(func() (err error) {
-		job.version, err = c.computeVersion()
+		job.version, err = s.computeVersion(ctx)
 		return err
 	})
 	if job.err != nil {
-		c.mu.Lock()
-		c.digest = nil // a disk may recover
-		c.mu.Unlock()
+		s.mu.Lock()
+		s.version = nil // a disk may recover
+		s.mu.Unlock()
 	}
 }
 
-// computeVersion gives a lone file's own digest, and otherwise one that does not
+// computeVersion gives a lone part's own version, and otherwise one that does not
 // depend on the order of the parts.
-func (c *Catalog) computeVersion() (string, error) {
+func (s *Set) computeVersion(ctx context.Context) (string, error) {
 	var parts []string
-	for _, f := range c.files {
+	for _, f := range s.parts.Files {
 		digest, err := f.Digest()
 		if err != nil {
 			return "", err
 		}
 		parts = append(parts, digest.String())
 	}
-	if len(parts) == 1 && len(c.memory.Tensors) == 0 && len(c.memory.Metadata) == 0 {
+	for _, other := range s.parts.Others {
+		version, err := other.Version(ctx)
+		if err != nil {
+			return "", err
+		}
+		parts = append(parts, version)
+	}
+	if len(parts) == 1 && len(s.parts.Memory.Tensors) == 0 && len(s.parts.Memory.Metadata) == 0 {
 		return parts[0], nil
 	}
-	for _, t := range c.memory.Tensors {
+	for _, t := range s.parts.Memory.Tensors {
 		var hash xxh3.Hasher
 		for piece := range vm.Pieces(t.Data) {
 			_, _ = hash.Write(piece) // never fails
@@ -81,8 +88,8 @@ func (c *Catalog) computeVersion() (string, error) {
 		parts = append(parts, fmt.Sprintf("%q %s %d %x", t.Name, t.DType, []int64(t.Shape), hash.Sum128().Bytes()))
 	}
 	slices.Sort(parts)
-	for _, key := range slices.Sorted(maps.Keys(c.Metadata)) {
-		parts = append(parts, fmt.Sprintf("%q=%q", key, c.Metadata[key]))
+	for _, key := range slices.Sorted(maps.Keys(s.Metadata)) {
+		parts = append(parts, fmt.Sprintf("%q=%q", key, s.Metadata[key]))
 	}
 	return store.Digest(xxh3.HashString128(strings.Join(parts, "\n")).Bytes()).String(), nil
 }

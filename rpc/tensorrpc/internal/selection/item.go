@@ -1,6 +1,9 @@
-package catalog
+package selection
 
 import (
+	"context"
+
+	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/internal/retype"
 	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/tensor"
@@ -13,7 +16,7 @@ import (
 type Item struct {
 	// Info describes the result.
 	store.Info
-	Entry *Entry
+	Entry *catalog.Entry
 	// Runs locates the slice in the entry's bytes.
 	Runs     tensor.Runs
 	FirstRow int64
@@ -21,6 +24,23 @@ type Item struct {
 	KeptScale bool
 
 	unscaled bool
+	reader   *reader
+}
+
+// A reader is what the items of one selection share to read entries that lend no
+// bytes. So one goroutine at a time may read those items.
+type reader struct {
+	ctx    context.Context
+	buffer []byte
+}
+
+// read is the [Fetch] of an entry that lends no bytes.
+func (it *Item) read(offset, size int64) ([]byte, error) {
+	r := it.reader
+	if size = min(size, 1<<20); int64(len(r.buffer)) < size {
+		r.buffer = make([]byte, size)
+	}
+	return r.buffer[:size], it.Entry.Read(r.ctx, r.buffer[:size], offset)
 }
 
 // Converted reports whether the result's dtype is not the stored one.
@@ -42,9 +62,9 @@ func (it *Item) locate(pos int64) int64 {
 }
 
 // Check checks the checksums, where the file has any, under size bytes of the
-// result. The size is above zero.
+// result. The size is above zero. Bytes that are not lent are checked as they are read.
 func (it *Item) Check(offset, size int64) error {
-	if it.Entry.Table == nil {
+	if it.Entry.Table == nil || !it.Entry.Lent {
 		return nil
 	}
 	first, last := it.locate(it.stored(offset)), it.locate(it.stored(offset+size)-1)
@@ -65,7 +85,7 @@ func (it *Item) Contiguous(offset, size int64) (at int64, ok bool) {
 // elements. They stay valid until the next call.
 type Fetch func(offset, size int64) ([]byte, error)
 
-// Fill fills dst with the result from offset on. A nil fetch reads the entry's Data.
+// Fill fills dst with the result from offset on. A nil fetch reads the entry itself.
 // With watch it looks for values that the conversion made infinite or NaN.
 func (it *Item) Fill(dst []byte, offset int64, fetch Fetch, watch bool) (flags Flags, err error) {
 	pos := it.stored(offset)
@@ -74,11 +94,17 @@ func (it *Item) Fill(dst []byte, offset int64, fetch Fetch, watch bool) (flags F
 	_, from := it.Entry.DType.Block()
 	_, to := it.DType.Block()
 	for left > 0 {
-		src := it.Entry.Data[at : at+min(inRun, left)]
-		if fetch != nil {
-			if src, err = fetch(at, int64(len(src))); err != nil {
-				return 0, err
-			}
+		var src []byte
+		switch n := min(inRun, left); {
+		case fetch != nil:
+			src, err = fetch(at, n)
+		case it.Entry.Lent:
+			src = it.Entry.Data[at : at+n]
+		default:
+			src, err = it.read(at, n)
+		}
+		if err != nil {
+			return 0, err
 		}
 		if it.Converted() {
 			if err := tensor.Convert(dst, it.DType, src, it.Entry.DType); err != nil {

@@ -1,11 +1,13 @@
-package catalog
+// Package selection resolves the tensors, slices and dtype that a request chooses from a
+// catalogue, and reads the bytes of the result.
+package selection
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math"
 
+	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/internal/glob"
 	"github.com/tensorbop/tensorbop/internal/retype"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
@@ -20,15 +22,12 @@ const (
 	maxGlobSize = 1024
 )
 
-// ErrRequest reports a request that contradicts itself.
-var ErrRequest = errors.New("bad request")
-
 // Select returns the tensors that selections choose, in their order, converted
 // to dtype as [retype.Model.Plan] has it, unless that is empty. No selection chooses
 // everything. A tensor belongs to the first selection that chooses it, and those
 // of one glob come in the order of their names, which every replica agrees on.
-func (c *Catalog) Select(ctx context.Context, selections []msg.Selection, dtype string, access Access) ([]Item, error) {
-	s := selector{catalog: c, access: access, taken: map[*Entry]bool{}}
+func Select(ctx context.Context, c *catalog.Set, selections []msg.Selection, dtype string, access catalog.Access) ([]Item, error) {
+	s := selector{catalog: c, access: access, reader: &reader{ctx: ctx}, taken: map[*catalog.Entry]bool{}}
 	var err error
 	if s.dtype, err = floatDType(dtype); err != nil {
 		return nil, err
@@ -59,20 +58,21 @@ func floatDType(name string) (tensor.DType, error) {
 }
 
 type selector struct {
-	catalog *Catalog
-	access  Access
+	catalog *catalog.Set
+	access  catalog.Access
 	dtype   tensor.DType
-	taken   map[*Entry]bool
+	taken   map[*catalog.Entry]bool
 	globs   int
 	items   []Item
+	reader  *reader
 }
 
 func (s *selector) choose(sel *msg.Selection) error {
 	switch {
 	case sel.Name.Set == sel.Match.Set:
-		return fmt.Errorf("%w: a selection needs either a name or a glob", ErrRequest)
+		return fmt.Errorf("%w: a selection needs either a name or a glob", catalog.ErrRequest)
 	case sel.Rank.Set && !sel.Ranks.Set, sel.Ranks.Set && (sel.Start.Set || sel.Stop.Set):
-		return fmt.Errorf("%w: a slice is given either by start and stop, or by rank and ranks", ErrRequest)
+		return fmt.Errorf("%w: a slice is given either by start and stop, or by rank and ranks", catalog.ErrRequest)
 	case sel.Match.Set:
 		return s.matching(sel.Match.Value, sel)
 	}
@@ -81,7 +81,7 @@ func (s *selector) choose(sel *msg.Selection) error {
 		return err
 	}
 	if s.taken[e] && isSlice(sel) {
-		return fmt.Errorf("%w: a slice of tensor %q, which an earlier selection has chosen", ErrRequest, e.Name)
+		return fmt.Errorf("%w: a slice of tensor %q, which an earlier selection has chosen", catalog.ErrRequest, e.Name)
 	}
 	return s.take(e, sel)
 }
@@ -91,11 +91,11 @@ func (s *selector) matching(pattern string, sel *msg.Selection) error {
 		return fmt.Errorf("%w: more than %d globs, or one of more than %d bytes", store.ErrLimit, maxGlobs, maxGlobSize)
 	}
 	if err := glob.Check(pattern); err != nil {
-		return fmt.Errorf("%w: %w", ErrRequest, err)
+		return fmt.Errorf("%w: %w", catalog.ErrRequest, err)
 	}
 	all := pattern == "*"
 	found, before := false, len(s.items)
-	for _, e := range s.catalog.sorted() {
+	for _, e := range s.catalog.Sorted() {
 		if (all || glob.Match(pattern, e.Name)) && s.access.Allows(e.Name) {
 			if err := s.take(e, sel); err != nil {
 				return err
@@ -107,21 +107,22 @@ func (s *selector) matching(pattern string, sel *msg.Selection) error {
 	case !found && !all:
 		return fmt.Errorf("%w: none matches %q", store.ErrNoTensor, pattern)
 	case found && len(s.items) == before && isSlice(sel):
-		return fmt.Errorf("%w: slices of the tensors that match %q, all of which an earlier selection has chosen", ErrRequest, pattern)
+		return fmt.Errorf("%w: slices of the tensors that match %q, all of which an earlier selection has chosen", catalog.ErrRequest, pattern)
 	}
 	return nil
 }
 
-func (s *selector) take(e *Entry, sel *msg.Selection) error {
+func (s *selector) take(e *catalog.Entry, sel *msg.Selection) error {
 	if s.taken[e] {
 		return nil
 	}
-	size := int64(len(e.Data))
+	size := e.Info().Size()
 	it := Item{
-		Info:  store.Info{Name: e.Name, DType: e.DType, Shape: e.Shape, Keys: e.Keys},
+		Info: e.Info(), reader: s.reader,
 		Entry: e, Runs: tensor.Runs{Length: size, Stride: size, Count: 1},
 	}
-	it.DType, it.unscaled = retype.Model(s.dtypeOf).Plan(e.Name, e.DType, s.dtype)
+	// Hidden tensors count too, so that a scale has one dtype for every caller.
+	it.DType, it.unscaled = retype.Model(s.catalog.DTypeOf).Plan(e.Name, e.DType, s.dtype)
 	it.KeptScale = s.dtype != 0 && it.DType != s.dtype && it.DType.IsFloat()
 	var err error
 	if isSlice(sel) {
@@ -135,15 +136,6 @@ func (s *selector) take(e *Entry, sel *msg.Selection) error {
 	}
 	s.items, s.taken[e] = append(s.items, it), true
 	return nil
-}
-
-// dtypeOf returns the dtype of the named tensor, or 0 if there is none. It sees hidden
-// tensors too, so that a scale has one dtype for every caller.
-func (s *selector) dtypeOf(name string) tensor.DType {
-	if e := s.catalog.byName[name]; e != nil {
-		return e.DType
-	}
-	return 0
 }
 
 func isSlice(sel *msg.Selection) bool {
