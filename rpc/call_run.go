@@ -67,7 +67,7 @@ func (c *Call) run(refuse *Error) (status *Error) {
 	if status == nil {
 		status = c.handle()
 	}
-	status = c.answer(c.outcome(status), status != nil && status == refuse && refuse.notRun)
+	status = c.answer(c.markExpired(c.outcome(status)), status != nil && status == refuse && refuse.notRun)
 	if config := &c.server.config; config.observed() {
 		c.mu.Lock()
 		stats := newStats(c.Method(), status, c.out.tally, c.received, c.start)
@@ -90,12 +90,10 @@ func (c *Call) check(refuse *Error) *Error {
 		feature := [...]string{"discovery", "batches", "futures", "futures", "futures"}[id]
 		return newError(Unimplemented, "the server does not offer %s", feature)
 	case c.handler == nil:
-		return &Error{Code: NotFound, Detail: noSuchMethod(id)}
+		return &Error{Code: NotFound, Detail: fmt.Sprintf("the server has no method with id %#08x", id), Reasons: []Reason{ErrNoMethod}}
 	}
 	return refuse
 }
-
-func noSuchMethod(id uint32) string { return fmt.Sprintf("the server has no method with id %#08x", id) }
 
 // handle runs the header checks, reads the single request, if there is one, and runs the handler.
 func (c *Call) handle() (status *Error) {

@@ -1,7 +1,6 @@
 package rpc
 
 import (
-	"context"
 	"fmt"
 	"time"
 )
@@ -16,15 +15,27 @@ func arrivedLate(deadline time.Time) *Error {
 	if late <= clockTolerance {
 		return errDeadline
 	}
-	return newError(DeadlineExceeded, "%s, %v before the call arrived: the clocks of client and server probably differ",
+	status := newError(DeadlineExceeded, "%s, %v before the call arrived: the clocks of client and server probably differ",
 		errDeadline.Detail, late.Round(time.Second))
+	status.Reasons = []Reason{reasonArrivedLate}
+	return status
+}
+
+// markExpired gives a status the reason that tells the call's own deadline from a
+// shorter one that its handler set.
+func (c *Call) markExpired(status *Error) *Error {
+	if status == nil || status.Code != DeadlineExceeded || len(status.Reasons) > 0 || !c.expired() {
+		return status
+	}
+	marked := *status
+	marked.Reasons = []Reason{reasonDeadline}
+	return &marked
 }
 
 // blameClocks returns a server's status, with the likely cause added if the server
 // found the deadline passed while it is still well ahead by this machine's clock.
 func blameClocks(status *Error, deadline time.Time) *Error {
-	if !status.remote || status.Code != DeadlineExceeded || deadline.IsZero() ||
-		status.Detail != errDeadline.Detail && status.Detail != context.DeadlineExceeded.Error() {
+	if !status.remote || deadline.IsZero() || !status.hasReason(reasonDeadline) {
 		return status
 	}
 	if left := time.Until(deadline); left > clockTolerance {

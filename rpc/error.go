@@ -54,6 +54,8 @@ type Error struct {
 	Detail string
 	// Metadata is the call's trailing metadata.
 	Metadata Metadata
+	// Reasons name the causes, for [errors.Is] on either side of the call.
+	Reasons []Reason
 
 	cause  error
 	remote bool // the peer sent it
@@ -61,14 +63,22 @@ type Error struct {
 }
 
 // Errorf returns an [*Error] whose detail is formatted as by [fmt.Errorf]. An
-// error wrapped with %w stays visible to [errors.Is] in this process.
+// error wrapped with %w stays visible to [errors.Is] in this process, and a
+// [Reason] to the caller too.
 func Errorf(code Code, format string, args ...any) error {
 	return newError(code, format, args...)
 }
 
 func newError(code Code, format string, args ...any) *Error {
-	cause := fmt.Errorf(format, args...)
-	return &Error{Code: code, Detail: cause.Error(), cause: cause}
+	return causedBy(code, fmt.Errorf(format, args...))
+}
+
+func causedBy(code Code, cause error) *Error {
+	e := &Error{Code: code, Detail: cause.Error(), cause: cause}
+	if r, ok := errors.AsType[Reason](cause); ok {
+		e.Reasons = []Reason{r}
+	}
+	return e
 }
 
 // Error returns a text such as "rpc: NOT_FOUND: no such row".
@@ -82,9 +92,13 @@ func (e *Error) Error() string {
 // Unwrap returns the error's local cause, if it has one.
 func (e *Error) Unwrap() error { return e.cause }
 
-// Is matches [context.Canceled] and [context.DeadlineExceeded] by code, since
-// either side of a call may be the first to notice them.
+// Is matches the error's reasons. It matches [context.Canceled] and
+// [context.DeadlineExceeded] by code, since either side of a call may be the first to
+// notice them.
 func (e *Error) Is(target error) bool {
+	if r, ok := target.(Reason); ok { //nolint:errorlint // a target is not unwrapped
+		return e.hasReason(r)
+	}
 	return target == context.Canceled && e.Code == Cancelled ||
 		target == context.DeadlineExceeded && e.Code == DeadlineExceeded
 }
@@ -109,7 +123,7 @@ func statusOf(err error) *Error {
 	case ok && e == nil:
 		return &Error{Code: Internal, Detail: "a nil *rpc.Error was returned as an error"}
 	case ok && e.Code == OK:
-		return &Error{Code: Unknown, Detail: e.Detail, Metadata: e.Metadata, cause: err}
+		return &Error{Code: Unknown, Detail: e.Detail, Metadata: e.Metadata, Reasons: e.Reasons, cause: err}
 	case ok:
 		return e
 	case errors.Is(err, context.DeadlineExceeded):
@@ -117,7 +131,7 @@ func statusOf(err error) *Error {
 	case errors.Is(err, context.Canceled):
 		code = Cancelled
 	}
-	return &Error{Code: code, Detail: err.Error(), cause: err}
+	return causedBy(code, err)
 }
 
 // detached returns e with strings of its own.

@@ -20,6 +20,7 @@ const (
 	keyEncoding  = "bebop-encoding"
 	keyAccept    = "bebop-accept-encoding"
 	keyMultiplex = "bebop-multiplex"
+	keyReason    = "bebop-reason"
 	keyNotRun    = "bebop-not-run"
 )
 
@@ -111,6 +112,9 @@ func (e *Error) record(trailer Metadata, notRun bool) *rpcmsg.RpcError {
 	if len(detail) > maxDetail {
 		detail = strings.ToValidUTF8(detail[:maxDetail], "") + "…"
 	}
+	if reasons := e.encodeReasons(); reasons != "" {
+		trailer = trailer.overlay(Metadata{keyReason: reasons})
+	}
 	if notRun {
 		trailer = trailer.overlay(Metadata{keyNotRun: "1"})
 	} else if _, claimed := trailer[keyNotRun]; claimed { // the client would repeat a call that has run
@@ -136,5 +140,6 @@ func parseStatus(b []byte) *Error {
 	if _, e.notRun = e.Metadata[keyNotRun]; e.notRun {
 		delete(e.Metadata, keyNotRun)
 	}
+	e.decodeReasons()
 	return e
 }

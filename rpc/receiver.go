@@ -144,8 +144,9 @@ func (r *receiver) last() error {
 		r.status = errPeerCancelled // whatever it says: a client does not choose the call's status
 	case r.head.Has(frame.Error | frame.Trailer):
 		r.trailer, r.status = r.config.parseEnd(r.head, body, r.codec)
-		if s, m := r.status, r.method; s != nil && s.Code == NotFound && m != nil && m.Name != "" && s.Detail == noSuchMethod(m.ID) {
+		if s, m := r.status, r.method; s != nil && m != nil && m.Name != "" && s.hasReason(ErrNoMethod) {
 			s.Detail += ", which is " + m.String() // the server was not told the name
+			s.Reasons = []Reason{ErrNoMethod}
 		}
 	}
 	cursor, err := r.r.Finish()

@@ -194,5 +194,5 @@ func (s *Server) Invoke(ctx context.Context, in Invocation, respond func(respons
 	if status == nil {
 		return trailer, nil
 	}
-	return trailer, &Error{Code: status.Code, Detail: status.Detail, Metadata: trailer, cause: status.cause}
+	return trailer, &Error{Code: status.Code, Detail: status.Detail, Metadata: trailer, Reasons: status.ownReasons(), cause: status.cause}
 }

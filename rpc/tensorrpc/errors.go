@@ -40,53 +40,74 @@ func corruptf(format string, args ...any) error {
 	return fmt.Errorf("%w: %w", ErrCorrupt, fmt.Errorf(format, args...))
 }
 
-type coded struct {
-	kind error
-	code rpc.Code
+// A cause is a kind of error, with the code and the reason by which it crosses the wire.
+type cause struct {
+	kind   error
+	code   rpc.Code
+	reason rpc.Reason
 }
 
-// codes gives a server's errors their codes. The first match counts.
-var codes = []coded{
-	{mmap.ErrChanged, rpc.Aborted},
-	{mmap.ErrFault, rpc.DataLoss},
-	{store.ErrCorrupt, rpc.DataLoss},
-	{store.ErrNoTensor, rpc.NotFound},
-	{tensor.ErrRange, rpc.OutOfRange},
-	{store.ErrLimit, rpc.ResourceExhausted},
-	{syscall.ENOSPC, rpc.ResourceExhausted},
-	{syscall.EDQUOT, rpc.ResourceExhausted},
-	{fs.ErrExist, rpc.AlreadyExists},
-	{catalog.ErrRequest, rpc.InvalidArgument},
-	{store.ErrFormat, rpc.InvalidArgument},
-	{store.ErrKey, rpc.InvalidArgument},
-	{tensor.ErrDType, rpc.InvalidArgument},
-	{tensor.ErrShape, rpc.InvalidArgument},
-	{errors.ErrUnsupported, rpc.InvalidArgument},
+// causes is in order of precedence: the first that an error matches gives its code.
+var causes = []cause{
+	{mmap.ErrChanged, rpc.Aborted, "tensor.changed"},
+	{mmap.ErrFault, rpc.DataLoss, "tensor.fault"},
+	{store.ErrCorrupt, rpc.DataLoss, "tensor.corrupt"},
+	{store.ErrNoTensor, rpc.NotFound, "tensor.no-tensor"},
+	{tensor.ErrRange, rpc.OutOfRange, "tensor.range"},
+	{store.ErrLimit, rpc.ResourceExhausted, "tensor.limit"},
+	{syscall.ENOSPC, rpc.ResourceExhausted, "tensor.no-space"},
+	{syscall.EDQUOT, rpc.ResourceExhausted, "tensor.quota"},
+	{fs.ErrExist, rpc.AlreadyExists, "tensor.exists"},
+	{catalog.ErrRequest, rpc.InvalidArgument, "tensor.request"},
+	{store.ErrFormat, rpc.InvalidArgument, "tensor.format"},
+	{store.ErrKey, rpc.InvalidArgument, "tensor.key"},
+	{tensor.ErrDType, rpc.InvalidArgument, "tensor.dtype"},
+	{tensor.ErrShape, rpc.InvalidArgument, "tensor.shape"},
+	{errors.ErrUnsupported, rpc.InvalidArgument, "tensor.unsupported"},
 }
 
-// status returns a handler's error with the code that the caller is to see.
+// status returns a handler's error with the code and the reasons that the caller is to see.
 func status(err error) error {
 	if _, ok := errors.AsType[*rpc.Error](err); ok && !errors.Is(err, mmap.ErrFault) {
 		return err
 	}
-	for _, c := range codes {
-		if errors.Is(err, c.kind) {
-			return rpc.Errorf(c.code, "%w", err)
+	var code rpc.Code
+	var reasons []rpc.Reason
+	for _, c := range causes {
+		if errors.Is(err, c.kind) && (reasons == nil || c.code == code) {
+			code, reasons = c.code, append(reasons, c.reason)
 		}
 	}
-	return err
+	if reasons == nil {
+		return err
+	}
+	return newStatus(err, code, err.Error(), reasons)
+}
+
+// newStatus returns a status from which the server's own interceptors and hooks can
+// unwrap err.
+func newStatus(err error, code rpc.Code, detail string, reasons []rpc.Reason) error {
+	e, _ := errors.AsType[*rpc.Error](rpc.Errorf(code, "%w", err))
+	e.Detail, e.Reasons = detail, reasons
+	return e
+}
+
+// badRequest returns an INVALID_ARGUMENT status. It has a reason, so that no client
+// searches a detail that quotes the request for one.
+func badRequest(format string, args ...any) error {
+	err := fmt.Errorf(format, args...)
+	return newStatus(err, rpc.InvalidArgument, err.Error(), []rpc.Reason{"tensor.request"})
 }
 
 // withoutFolders returns a status that names the files at paths by their last
-// elements, since where a server keeps them is none of its callers' business. The
-// server's own interceptors and hooks can unwrap the original.
+// elements, since where a server keeps them is none of its callers' business.
 func withoutFolders(err error, paths []string) error {
-	told := err.Error()
-	if status, ok := errors.AsType[*rpc.Error](err); ok {
-		told = status.Detail
+	told, ok := errors.AsType[*rpc.Error](err)
+	if !ok {
+		told = &rpc.Error{Detail: err.Error()}
 	}
-	if text := shorten(told, paths); text != told {
-		return rpc.Errorf(rpc.CodeOf(err), "%w", reworded{err, text})
+	if text := shorten(told.Detail, paths); text != told.Detail {
+		return newStatus(err, rpc.CodeOf(err), text, told.Reasons)
 	}
 	return err
 }
@@ -101,15 +122,7 @@ func shorten(text string, paths []string) string {
 	return text
 }
 
-type reworded struct {
-	cause error
-	text  string
-}
-
-func (e reworded) Error() string { return e.text }
-func (e reworded) Unwrap() error { return e.cause }
-
-// kinds is the way back: what a code from the server means to a client.
+// kinds holds what a server's code means to a client, whatever its reason.
 var kinds = map[rpc.Code]error{
 	rpc.Aborted:            ErrChanged,
 	rpc.FailedPrecondition: ErrChanged,
@@ -132,10 +145,8 @@ func (e clientError) Is(target error) bool {
 	if !ok || !remote.Remote() || target == nil {
 		return false
 	}
-	// Where one code has several causes, the detail tells them apart.
-	words := strings.TrimSuffix(target.Error(), " operation") // a conversion just "is unsupported"
-	return kinds[remote.Code] == target || strings.Contains(remote.Detail, words) &&
-		slices.ContainsFunc(codes, func(c coded) bool { return c.code == remote.Code && errors.Is(c.kind, target) })
+	return kinds[remote.Code] == target ||
+		slices.ContainsFunc(causes, func(c cause) bool { return errors.Is(c.kind, target) && errors.Is(remote, c.reason) })
 }
 
 func failed(err error) error {

@@ -25,7 +25,7 @@ func (h handlers) Push(ctx context.Context, stream *rpc.ClientStream[msg.PushReq
 	}
 	first, err := stream.Receive()
 	if ended(err) {
-		err = rpc.Errorf(rpc.InvalidArgument, "the push ended before it named a file")
+		err = badRequest("the push ended before it named a file")
 	}
 	if err != nil {
 		return nil, err
@@ -35,7 +35,7 @@ func (h handlers) Push(ctx context.Context, stream *rpc.ClientStream[msg.PushReq
 		return nil, rpc.Errorf(rpc.DataLoss, "the first message of the push, which names %.300q, fails its checksum", u.name)
 	}
 	if !isPlainName(u.name) {
-		return nil, rpc.Errorf(rpc.InvalidArgument,
+		return nil, badRequest(
 			"%.300q is not a plain file name: one of up to 255 bytes, with no folder, colon, control character or leading dot", u.name)
 	}
 	u.path = filepath.Join(h.config.pushDir, u.name)
@@ -136,7 +136,7 @@ func (u *upload) receive(out io.Writer, stream *rpc.ClientStream[msg.PushRequest
 		case err != nil:
 			return err
 		case uint64(len(m.Data)) > u.size-got:
-			return rpc.Errorf(rpc.InvalidArgument, "%s has more than the %d bytes that were announced", u.name, u.size)
+			return badRequest("%s has more than the %d bytes that were announced", u.name, u.size)
 		case m.Checksum.Value != xxh3.HashSeed(m.Data, got):
 			return rpc.Errorf(rpc.DataLoss, "the %d bytes at offset %d of %s fail their checksum", len(m.Data), got, u.name)
 		}
@@ -146,7 +146,7 @@ func (u *upload) receive(out io.Writer, stream *rpc.ClientStream[msg.PushRequest
 		got += uint64(len(m.Data))
 	}
 	if got < u.size {
-		return rpc.Errorf(rpc.InvalidArgument, "%s ended after %d of its %d bytes", u.name, got, u.size)
+		return badRequest("%s ended after %d of its %d bytes", u.name, got, u.size)
 	}
 	return nil
 }

@@ -12,6 +12,7 @@ import (
 
 var statusCases = []testCase{
 	{"every status", allTypes, everyStatus},
+	{"reasons", allTypes, reasons},
 	{"an error after data", downwards, errorAfterData},
 	{"plain errors and panics", allTypes, plainErrors},
 	{"calls that cannot run", unary, cannotRun},
@@ -39,6 +40,30 @@ func everyStatus(ctx context.Context, f *fixture) {
 		require.True(f, status.Remote())
 		require.Equal(f, rpc.Metadata{"set": "first", "Own": "second\n"}, o.trailer)
 		require.Empty(f, o.responses)
+	}
+}
+
+func reasons(ctx context.Context, f *fixture) {
+	const first, second rpc.Reason = "test.first", "test.second"
+	failures := []error{
+		rpc.Errorf(rpc.NotFound, "wrapped: %w", first),
+		first,
+		&rpc.Error{Code: rpc.Aborted, Detail: string(second), Reasons: []rpc.Reason{first}},
+		&rpc.Error{Code: rpc.Aborted, Reasons: []rpc.Reason{second, first}},
+	}
+	f.start(func(_ context.Context, s *Stream) error {
+		m, err := s.Receive()
+		if err != nil {
+			return err
+		}
+		return failures[(*m)[0]]
+	})
+	for i, failure := range failures {
+		o := f.call(ctx, []byte{byte(i)})
+		f.requireCode(rpc.CodeOf(failure), o.err)
+		require.ErrorIs(f, o.err, first)
+		require.Equal(f, errors.Is(failure, second), errors.Is(o.err, second))
+		require.Empty(f, o.trailer)
 	}
 }
 
