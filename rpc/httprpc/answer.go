@@ -23,14 +23,14 @@ func (c *call) framesOf(resp *http.Response) (io.Reader, error) {
 	switch {
 	case failed:
 	case kind != contentType(c.method) || !ok:
-		return nil, web.Foreign(resp)
+		return nil, c.remote.Foreign(resp)
 	case kind == typeStream:
 		return &streamAnswer{call: c, body: bufio.NewReader(resp.Body), single: c.method.Type == rpc.TypeClientStream}, nil
 	}
-	bare := &bareBody{body: resp.Body, length: resp.ContentLength, limit: c.limits.MessageSize, side: "client"}
+	bare := &bareBody{body: resp.Body, length: resp.ContentLength, limit: c.remote.MessageSize, side: "client"}
 	if bare.length < 0 { // it is read before its frame begins, and with that the stall timeout
 		paced := new(web.Paced)
-		paced.Pace(resp.Body.Read, c.cancel, c.limits.Stall)
+		paced.Pace(resp.Body.Read, c.cancel, c.remote.Stall)
 		paced.Expect(true)
 		bare.body = paced
 	}
@@ -40,7 +40,7 @@ func (c *call) framesOf(resp *http.Response) (io.Reader, error) {
 		}
 	}
 	if failed {
-		bare.flags, bare.limit = bare.flags|frame.End|frame.Error, max(bare.limit, c.limits.MetadataSize)
+		bare.flags, bare.limit = bare.flags|frame.End|frame.Error, max(bare.limit, c.remote.MetadataSize)
 		return bare, nil
 	}
 	last, err := lastFrame(resp.Header)

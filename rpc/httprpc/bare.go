@@ -23,6 +23,7 @@ type bareBody struct {
 
 	head []byte // the unread part of the frame's header; nil before the first Read
 	room [frame.HeaderSize]byte
+	read int64 // bytes of the record
 }
 
 func (b *bareBody) Read(p []byte) (int, error) {
@@ -37,8 +38,13 @@ func (b *bareBody) Read(p []byte) (int, error) {
 		b.head = b.head[n:]
 		return n, nil
 	}
-	return b.body.Read(p)
+	n, err := b.body.Read(p)
+	b.read += int64(n)
+	return n, err
 }
+
+// delivered reports whether the whole frame has been read.
+func (b *bareBody) delivered() bool { return b.head != nil && len(b.head) == 0 && b.read == b.length }
 
 // measure finds the length, if need be by reading the whole body.
 func (b *bareBody) measure() error {

@@ -3,25 +3,25 @@ package httprpc
 import (
 	"bytes"
 	"context"
+	"errors"
 	"io"
 	"net/http"
 	"net/http/httptrace"
-	"strings"
 	"sync"
-	"sync/atomic"
 
+	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
-	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/rpc/internal/web"
 )
 
 // A call is the client's side of a request and its response, as streams of frames.
 type call struct {
 	method   *rpc.Method
-	via      http.RoundTripper
-	limits   seam.Limits
-	encoding string // the codec of a compressed request
+	remote   *web.Remote
+	pool     *pool             // nil under WithRoundTripper
+	via      http.RoundTripper // the caller's, or else a connection of the pool
+	encoding string            // the codec of a compressed request
 	request  *http.Request
 	ctx      context.Context
 	cancel   context.CancelFunc
@@ -29,12 +29,15 @@ type call struct {
 	bare     []byte         // the body, if it is one record
 	pipe     *io.PipeWriter // or else the way to it
 
-	dialing   atomic.Bool // the transport has told that it is getting a connection
-	connect   sync.Once
-	connected chan struct{} // some of the request may have left
-	answered  chan struct{} // response or err is set
-	response  *http.Response
-	err       error
+	mu   sync.Mutex
+	conn *clientConn // until Close gives it back
+
+	progress
+	begin    sync.Once
+	begun    chan struct{} // the request is on its way
+	answered chan struct{} // response or err is set
+	response *http.Response
+	err      error
 
 	web.Paced
 	frames io.Reader // those of the response
@@ -42,8 +45,8 @@ type call struct {
 
 func (c *call) open(ctx context.Context) error {
 	c.ctx, c.cancel = context.WithCancel(ctx)
-	c.connected, c.answered = make(chan struct{}), make(chan struct{})
-	c.Pace(c.read, c.cancel, c.limits.Stall)
+	c.begun, c.answered = make(chan struct{}), make(chan struct{})
+	c.Pace(c.read, c.cancel, c.remote.Stall)
 	if hasBareRequest(c.method) {
 		return nil
 	}
@@ -60,60 +63,83 @@ type streamBody struct {
 }
 
 func (b *streamBody) Read(p []byte) (int, error) {
-	b.call.setConnected()
+	b.call.setBegun()
 	return b.PipeReader.Read(p)
 }
 
-func (c *call) setConnected() { c.connect.Do(func() { close(c.connected) }) }
+func (c *call) setBegun() { c.begin.Do(func() { close(c.begun) }) }
 
-// send starts the request, and waits until it has a connection.
+// send starts the request, and returns an error if it could not. Later errors
+// are Read's to report.
 func (c *call) send() error {
+	if c.pool != nil {
+		if err := c.connect(); err != nil {
+			return err
+		}
+	}
+	if c.method.Type == rpc.TypeUnary { // its caller would only wait
+		c.roundTrip()
+		return nil
+	}
 	go c.roundTrip()
 	select {
-	case <-c.connected:
+	case <-c.begun:
 		return nil
 	case <-c.answered:
 	}
 	select {
-	case <-c.connected:
-		return nil // any error is Read's to report
+	case <-c.begun:
+		return nil
 	default:
 		return c.err
 	}
 }
 
-func (c *call) roundTrip() {
-	defer close(c.answered)
-	trace := &httptrace.ClientTrace{
-		GetConn: func(string) { c.dialing.Store(true) },
-		GotConn: func(httptrace.GotConnInfo) { c.setConnected() },
+// connect takes a connection from the pool.
+func (c *call) connect() error {
+	conn, err := c.pool.acquire(c.ctx, laneOf(c.method))
+	if err != nil && c.method.Type == rpc.TypeDuplex && c.remote.URL.Scheme == "http" && errors.As(err, new(web.GreetingError)) {
+		if wrong := c.remote.WrongScheme(c.ctx, err); wrong != nil {
+			return wrong
+		}
+		return rpc.Errorf(rpc.Unavailable, "%w (a duplex call needs HTTP/2 or WebSocket all the way)", err)
+	} else if err != nil {
+		return c.remote.NotRun(c.ctx, err)
 	}
-	c.response, c.err = c.via.RoundTrip(c.request.WithContext(httptrace.WithClientTrace(c.ctx, trace)))
-	if c.err == nil {
-		context.AfterFunc(c.ctx, func() { _ = c.response.Body.Close() })
-		return
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.ctx.Err(); err != nil { // Close may have come and gone
+		conn.Release()
+		c.pool.release(conn)
+		return err
 	}
-	select {
-	case <-c.connected:
-	default:
-		if c.dialing.Load() {
-			c.err = web.NotRun(c.request.URL.Host, c.err)
-			return
+	c.conn, c.via = conn, conn
+	if c.pipe == nil {
+		if c.setBegun(); conn.mayBeDropped() {
+			c.holdBody()
 		}
 	}
-	switch {
-	case strings.Contains(c.err.Error(), "header list larger than"): // HTTP/2's 431, for which net/http has no value
-		c.err = rpc.Errorf(rpc.ResourceExhausted, "%w %s", c.err, web.HeadersTooLarge)
-	case c.method.Type == rpc.TypeDuplex && c.request.URL.Scheme == "http":
-		c.err = rpc.Errorf(rpc.Unavailable, "%w (a duplex call needs HTTP/2 or WebSocket all the way)", c.err)
-	default:
-		c.err = rpc.Errorf(rpc.Unavailable, "connection lost: %w", c.err)
+	return nil
+}
+
+func (c *call) roundTrip() {
+	defer close(c.answered)
+	response, err := c.via.RoundTrip(c.request.WithContext(httptrace.WithClientTrace(c.ctx, c.trace())))
+	if err != nil {
+		c.err = c.failure(err)
+		return
 	}
+	c.remote.Answered()
+	c.response = response
+	context.AfterFunc(c.ctx, func() { _ = response.Body.Close() })
 }
 
 func (c *call) Write(p []byte) (int, error) {
 	if c.pipe == nil {
 		return len(p), c.splitter.Split(p, c.collect)
+	}
+	if conn, ok := c.via.(*clientConn); ok {
+		conn.streamed.Add(int64(len(p)))
 	}
 	n, err := c.pipe.Write(p)
 	if err != nil {
@@ -139,7 +165,7 @@ func (c *call) collect(p web.Piece) error {
 		return nil
 	}
 	if len(c.bare) > 0 {
-		// GetBody lets net/http repeat a request that it knows no server has seen.
+		// GetBody lets a round tripper repeat a request that it knows no server has seen.
 		c.request.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(c.bare)), nil }
 		c.request.Body, _ = c.request.GetBody()
 		c.request.ContentLength = int64(len(c.bare))
@@ -163,10 +189,17 @@ func (c *call) read(p []byte) (int, error) {
 		}
 		c.frames = frames
 	}
-	return c.frames.Read(p)
+	n, err := c.frames.Read(p)
+	return n, liveness.Explain(err)
 }
 
 func (c *call) Close() error {
 	c.cancel()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.conn != nil {
+		c.pool.release(c.conn)
+		c.conn = nil
+	}
 	return nil
 }

@@ -31,15 +31,16 @@ func WithRoundTripper(rt http.RoundTripper) rpc.ClientOption {
 }
 
 type transport struct {
+	remote        *web.Remote
 	base          url.URL
-	limits        seam.Limits
-	usual, duplex http.RoundTripper
-	owned         []*http.Transport
+	custom        http.RoundTripper // that of WithRoundTripper, which replaces the pools
+	usual, duplex *pool
 }
 
 func newTransport(target seam.Target, rt http.RoundTripper) (seam.Transport, error) {
 	u := target.URL
-	if err := web.CheckTarget(target); err != nil {
+	remote, err := web.NewRemote(target)
+	if err != nil {
 		return nil, fmt.Errorf("httprpc: %w", err)
 	}
 	if u.Scheme != "http" && u.Scheme != "https" && u.Scheme != "h2c" {
@@ -48,31 +49,24 @@ func newTransport(target seam.Target, rt http.RoundTripper) (seam.Transport, err
 	if rt != nil && (target.TLS != nil || target.Dial != nil) {
 		return nil, errors.New("httprpc: a round tripper makes its own connections: configure it in place of rpc.WithTLS and rpc.WithDialer")
 	}
-	t := &transport{limits: target.Limits, usual: rt, duplex: rt}
+	t := &transport{remote: remote, custom: rt}
 	t.base = url.URL{Scheme: u.Scheme, Host: u.Host, Path: strings.TrimRight(u.Path, "/"), RawQuery: u.RawQuery}
 	if u.Scheme == "h2c" {
 		t.base.Scheme = "http"
 	}
-	if rt != nil {
-		return t, nil
+	if rt == nil {
+		t.usual = newPool(remote, u.Scheme)
+		if t.duplex = t.usual; u.Scheme == "http" {
+			t.duplex = newPool(remote, "h2c")
+		}
 	}
-	var usual, h2c http.Protocols
-	usual.SetHTTP1(true)
-	usual.SetHTTP2(true)
-	h2c.SetUnencryptedHTTP2(true)
-	if u.Scheme != "h2c" {
-		t.owned = append(t.owned, web.Transport(target, &usual))
-	}
-	if u.Scheme != "https" {
-		t.owned = append(t.owned, web.Transport(target, &h2c))
-	}
-	t.usual, t.duplex = t.owned[0], t.owned[len(t.owned)-1]
 	return t, nil
 }
 
 func (t *transport) Close() error {
-	for _, owned := range t.owned {
-		owned.CloseIdleConnections()
+	if t.custom == nil {
+		t.usual.close()
+		t.duplex.close()
 	}
 	return nil
 }
@@ -89,11 +83,11 @@ func (t *transport) Open(ctx context.Context, method any, h seam.Header) (io.Rea
 	header := http.Header{"Content-Type": {contentType(m)}, "User-Agent": {""}}
 	putCallHeader(header, h)
 	c := &call{
-		method: m, via: t.usual, limits: t.limits, encoding: h.Metadata[web.KeyEncoding],
+		method: m, remote: t.remote, pool: t.usual, via: t.custom, encoding: h.Metadata[web.KeyEncoding],
 		request: &http.Request{Method: http.MethodPost, URL: &u, Header: header},
 	}
 	if m.Type == rpc.TypeDuplex {
-		c.via = t.duplex
+		c.pool = t.duplex
 	}
 	if err := c.open(ctx); err != nil {
 		_ = c.Close()

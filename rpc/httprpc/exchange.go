@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/rpc/internal/web"
 )
@@ -21,17 +22,19 @@ type exchange struct {
 	w             http.ResponseWriter
 	r             *http.Request
 	control       *http.ResponseController
+	server        *rpc.Server
 	limits        seam.Limits
 	deadline      time.Time // the call's, or zero
 	reads, writes web.Deadline
 	inbox         *web.Inbox
-	drained       atomic.Bool // the body has been read to its end
+	bare          *bareRequest // the body, if it is one record
+	drained       atomic.Bool  // the body has been read to its end
 	interrupted   atomic.Bool
 	started       bool // the response's header is written
 }
 
-func newExchange(w http.ResponseWriter, r *http.Request, limits seam.Limits) *exchange {
-	x := &exchange{w: w, r: r, control: http.NewResponseController(w), limits: limits}
+func newExchange(w http.ResponseWriter, r *http.Request, server *rpc.Server, limits seam.Limits) *exchange {
+	x := &exchange{w: w, r: r, control: http.NewResponseController(w), server: server, limits: limits}
 	x.reads.Abort = func() { _ = x.control.SetReadDeadline(longAgo) }
 	x.writes.Abort = func() { _ = x.control.SetWriteDeadline(longAgo) }
 	x.drained.Store(r.ContentLength == 0 && r.ProtoMajor == 1)
@@ -78,8 +81,10 @@ func (x *exchange) readAhead() io.Reader {
 // start writes the response's header.
 func (x *exchange) start(status int) {
 	x.w.Header().Set("X-Content-Type-Options", "nosniff")
-	if x.r.ProtoMajor == 1 && (!x.drained.Load() || x.reads.Aborted()) || web.Admit(x.r) != nil {
-		x.w.Header().Set("Connection", "close") // what is left of a body must never pass for a request
+	// What is left of a body must never pass for a request, and the next call to a
+	// server that is stopping should go to another. HTTP/2 sends this as GOAWAY.
+	if x.r.ProtoMajor == 1 && (!x.drained.Load() || x.reads.Aborted()) || web.Admit(x.r) != nil || web.Stopping(x.server) {
+		x.w.Header().Set("Connection", "close")
 	}
 	x.w.WriteHeader(status)
 	x.started = true

@@ -1,6 +1,7 @@
 package httprpc
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"strings"
@@ -50,13 +51,16 @@ func NewHandler(server *rpc.Server, opts ...Option) http.Handler {
 }
 
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if !claim(r) {
+		panic(http.ErrAbortHandler) // net/http's way to send no response
+	}
 	if h.upgrade != nil && strings.EqualFold(r.Header.Get("Upgrade"), "websocket") {
 		h.upgrade.ServeHTTP(w, r)
 		return
 	}
 	ctx, cancel := context.WithCancel(context.WithoutCancel(r.Context()))
 	defer cancel()
-	x := newExchange(w, r, h.limits)
+	x := newExchange(w, r, h.server, h.limits)
 	defer x.finish()
 	if h.cors(w.Header(), r) {
 		x.start(http.StatusNoContent)
@@ -83,7 +87,8 @@ func (h *handler) accept(x *exchange) seam.Incoming {
 	call := web.Incoming(r, "http")
 	id, method := route(h.server, r.URL.Path)
 	call.Method, call.Interrupt, call.Request = id, x.interrupt, x
-	if call.Refuse = parseCallHeader(r.Header, &call.Header); call.Refuse == nil {
+	headers, forbidden := h.origins.Headers(r, "Cookie") // a page sets Authorization itself
+	if call.Refuse = cmp.Or(parseCallHeader(headers, &call.Header), forbidden); call.Refuse == nil {
 		call.Refuse = h.check(r, method, call.Header)
 	}
 	switch x.deadline = call.Deadline; {
@@ -91,6 +96,7 @@ func (h *handler) accept(x *exchange) seam.Incoming {
 	case hasBareRequest(method):
 		request := h.bareRequest(x, &call.Header)
 		call.Request, call.LimitRequest = request, func(bytes int) { request.limit = bytes }
+		x.bare = request
 	case r.ProtoMajor == 1:
 		call.Request = x.readAhead()
 	}

@@ -66,7 +66,7 @@ func (u *unaryResponse) end(h frame.Header) error {
 			return err
 		}
 		u.w.Header().Set(headerStatus, strconv.Itoa(int(status.Code.Value)))
-		u.begin(web.Status(rpc.Code(status.Code.Value)), h)
+		u.begin(u.status(rpc.Code(status.Code.Value)), h)
 		return u.writeAll(u.last)
 	}
 	if h.Has(frame.Trailer) {
@@ -76,6 +76,17 @@ func (u *unaryResponse) end(h frame.Header) error {
 	}
 	u.begin(http.StatusOK, u.header)
 	return u.writeAll(u.message.Bytes())
+}
+
+// status returns the HTTP status of a failed call. Chromium takes a 408 to mean that
+// the request was never read, and sends it again, so a browser gets 504 instead once
+// the handler may have started. Browsers name an Origin with every POST.
+func (u *unaryResponse) status(code rpc.Code) int {
+	browser := u.r.Header.Get("Origin") != "" || u.r.Header.Get("Sec-Fetch-Mode") != ""
+	if code == rpc.DeadlineExceeded && browser && u.bare != nil && u.bare.delivered() {
+		return http.StatusGatewayTimeout
+	}
+	return web.Status(code)
 }
 
 // writeAll writes b in pieces, each with a write timeout of its own.

@@ -2,23 +2,23 @@ package httprpc
 
 import (
 	"context"
-	"crypto/tls"
-	"fmt"
 	"net"
 	"net/http"
-	"net/url"
-	"strings"
 	"sync"
 
+	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/rpc/internal/web"
 )
 
-// The calls on an HTTP/2 connection, and the bytes that each may send ahead.
+// A client sends at most a window of requests in each round trip, so the HTTP/2
+// windows are as large as net/http documents: under 4 MiB. The connection's is the
+// larger, so that one handler which does not read stalls no other call.
 const (
-	maxStreams   = 250
-	streamWindow = 512 << 10
+	maxStreams       = 250
+	connectionWindow = 4<<20 - 1
+	streamWindow     = 4<<20 - 256<<10
 )
 
 // NewServer returns an HTTP server around [NewHandler]. It speaks HTTP/1.1 and
@@ -35,12 +35,19 @@ func NewServer(server *rpc.Server, opts ...Option) *http.Server {
 		Handler: NewHandler(server, opts...), Protocols: new(http.Protocols),
 		ReadHeaderTimeout: limits.Stall, IdleTimeout: limits.Idle, MaxHeaderBytes: web.HeaderLimit(limits),
 		ConnContext: gate.enter, ConnState: gate.change,
+		BaseContext: func(l net.Listener) context.Context {
+			if named, ok := l.(*rpc.Listener); ok {
+				l = named.Listener
+			}
+			if own, ok := l.(*listener); ok {
+				own.attach(limits)
+			}
+			return context.Background()
+		},
 		HTTP2: &http.HTTP2Config{
 			WriteByteTimeout: limits.Write, MaxReadFrameSize: 256 << 10,
-			// The connection's window holds those of all its streams, so that handlers
-			// which do not read stall no other call.
 			MaxConcurrentStreams: maxStreams, MaxReceiveBufferPerStream: streamWindow,
-			MaxReceiveBufferPerConnection: maxStreams * streamWindow,
+			MaxReceiveBufferPerConnection: connectionWindow,
 		},
 	}
 	s.Protocols.SetHTTP1(true)
@@ -62,6 +69,10 @@ type gate struct {
 }
 
 func (g *gate) enter(ctx context.Context, conn net.Conn) context.Context {
+	if own := asServerConn(conn); own != nil {
+		ctx = context.WithValue(ctx, connKey{}, own)
+	}
+	liveness.Watch(conn)
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.open[conn] = g.admitted < g.limit; g.open[conn] {
@@ -75,6 +86,9 @@ func (g *gate) enter(ctx context.Context, conn net.Conn) context.Context {
 }
 
 func (g *gate) change(conn net.Conn, state http.ConnState) {
+	if own := asServerConn(conn); own != nil {
+		own.change(state)
+	}
 	if state != http.StateClosed && state != http.StateHijacked {
 		return
 	}
@@ -84,38 +98,4 @@ func (g *gate) change(conn net.Conn, state http.ConnState) {
 		g.admitted--
 	}
 	delete(g.open, conn)
-}
-
-// Listen listens at "SCHEME://host:port", for [http.Server.Serve]. The schemes
-// https and wss need config; for http, h2c and ws it must be nil. Beyond that, the
-// scheme only shows in the listener's URL: the server decides what it speaks.
-func Listen(rawURL string, config *tls.Config) (*rpc.Listener, error) {
-	u, err := url.Parse(rawURL)
-	if err != nil {
-		return nil, fmt.Errorf("httprpc: %w", err)
-	}
-	socket := url.URL{Scheme: "tcp", Host: u.Host}
-	switch u.Scheme {
-	case "http", "h2c", "ws":
-		if config != nil {
-			return nil, fmt.Errorf("httprpc: TLS is configured, but %s would not use it: listen at https:// or wss://", u.Redacted())
-		}
-	case "https", "wss":
-		if config == nil {
-			return nil, fmt.Errorf("httprpc: listening at %s needs a TLS certificate", u.Redacted())
-		}
-		if socket.Scheme, config = "tls", config.Clone(); config.NextProtos == nil {
-			config.NextProtos = []string{"h2", "http/1.1"}
-		}
-	default:
-		return nil, fmt.Errorf("httprpc: %q must start with http://, https://, h2c://, ws:// or wss://", u.Redacted())
-	}
-	if u.Port() == "" || strings.Trim(u.Path, "/") != "" || u.User != nil || u.RawQuery != "" {
-		return nil, fmt.Errorf("httprpc: %s must be %s://host:port", u.Redacted(), u.Scheme)
-	}
-	l, err := rpc.Listen(socket.String(), config)
-	if err != nil {
-		return nil, err
-	}
-	return seam.Listener(l.Listener, u.Scheme+strings.TrimPrefix(l.URL(), socket.Scheme)).(*rpc.Listener), nil
 }

@@ -6,12 +6,12 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"net/url"
 	"sync/atomic"
 	"time"
 
 	"github.com/coder/websocket"
 
+	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/rpc/internal/web"
 )
@@ -21,18 +21,18 @@ func init() {
 }
 
 type transport struct {
-	url   *url.URL
-	http  *http.Transport
-	stall time.Duration
+	remote *web.Remote
+	http   *http.Transport
 }
 
 func newTransport(target seam.Target) (seam.Transport, error) {
-	if err := web.CheckTarget(target); err != nil {
+	remote, err := web.NewRemote(target)
+	if err != nil {
 		return nil, fmt.Errorf("wsrpc: %w", err)
 	}
 	var protocols http.Protocols
 	protocols.SetHTTP1(true)
-	t := &transport{url: target.URL, http: web.Transport(target, &protocols), stall: target.Stall}
+	t := &transport{remote, remote.Transport(&protocols)}
 	if t.http.TLSClientConfig != nil {
 		t.http.TLSClientConfig.NextProtos = nil // the handshake is HTTP/1.1
 	}
@@ -45,31 +45,29 @@ func (t *transport) Close() error {
 }
 
 func (t *transport) Open(ctx context.Context, _ any, h seam.Header) (io.ReadWriteCloser, error) {
-	if t.stall > 0 {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, t.stall)
-		defer cancel()
-	}
+	ctx, cancel := t.remote.WithStallTimeout(ctx)
+	defer cancel()
 	c := &call{via: t.http}
-	conn, resp, err := websocket.Dial(ctx, t.url.String(), &websocket.DialOptions{
+	conn, resp, err := websocket.Dial(ctx, t.remote.URL.String(), &websocket.DialOptions{
 		HTTPClient: &http.Client{Transport: c, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }},
 		HTTPHeader: http.Header{"User-Agent": {""}}, // so that it hides no metadata
 	})
 	switch {
 	case err == nil:
+		t.remote.Answered()
 	case resp == nil:
-		return nil, web.NotRun(t.url.Host, c.failure(err))
-	case resp.StatusCode >= http.StatusBadGateway && resp.StatusCode <= http.StatusGatewayTimeout:
-		return nil, web.NotRun(t.url.Host, fmt.Errorf("the handshake got HTTP status %s", resp.Status))
+		return nil, t.remote.NotRun(ctx, c.failure(err))
+	case resp.StatusCode == http.StatusRequestTimeout, resp.StatusCode >= http.StatusBadGateway && resp.StatusCode <= http.StatusGatewayTimeout:
+		return nil, t.remote.NotRun(ctx, fmt.Errorf("the handshake got HTTP status %s", resp.Status))
 	default:
-		return nil, web.Foreign(resp)
+		return nil, t.remote.Foreign(resp)
 	}
 	conn.SetReadLimit(-1) // frames have limits of their own
 	c.reader.conn, c.conn = conn, conn
-	c.Pace(c.read, c.abort, t.stall)
+	c.Pace(c.read, c.abort, t.remote.Stall)
 	if err := conn.Write(ctx, websocket.MessageBinary, seam.AppendCallHeader(nil, h)); err != nil {
 		c.abort()
-		return nil, web.NotRun(t.url.Host, err) // no handler runs without a request
+		return nil, t.remote.NotRun(ctx, err) // no handler runs without a request
 	}
 	return c, nil
 }
@@ -110,7 +108,7 @@ func (c *call) failure(err error) error {
 func (c *call) read(p []byte) (int, error) {
 	n, err := c.reader.Read(p)
 	c.ended.Store(err == nil && c.reader.ended && c.reader.left == 0)
-	return n, err
+	return n, liveness.Explain(err)
 }
 
 // abort closes the connection. With TLS that can block.

@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -18,8 +17,6 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/rpc/internal/web"
-	"github.com/tensorbop/tensorbop/wire"
-	"github.com/tensorbop/tensorbop/wire/rpcmsg"
 )
 
 // An Option configures a handler.
@@ -28,6 +25,10 @@ type Option func(*handler)
 // WithOrigins lets pages from these origins, such as "https://app.example",
 // connect; "*" lets any page. The server's own origin always may, as may a
 // program that names none.
+//
+// A page that only "*" allows calls without the user's credentials: the cookie and
+// authorization headers of its handshake are dropped, and a client certificate is
+// refused. The page can still send a token in its call header.
 func WithOrigins(origins ...string) Option {
 	return func(h *handler) { h.origins = append(h.origins, origins...) }
 }
@@ -51,13 +52,6 @@ func NewHandler(server *rpc.Server, opts ...Option) http.Handler {
 	return h
 }
 
-func (h *handler) allows(r *http.Request) bool {
-	origin := r.Header.Get("Origin")
-	// Without TLS here, a proxy may still have ended it.
-	return origin == "" || h.origins.Allow(origin) || strings.EqualFold(origin, "https://"+r.Host) ||
-		r.TLS == nil && strings.EqualFold(origin, "http://"+r.Host)
-}
-
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	open := h.open.Add(1)
 	defer h.open.Add(-1)
@@ -65,8 +59,15 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(seam.Grace))
 	}
 	w.Header().Set("Connection", "close") // unless it is upgraded
+	headers, forbidden := h.origins.Headers(r, "Cookie", "Authorization")
 	switch {
-	case !h.allows(r):
+	case forbidden != nil:
+		http.Error(w, forbidden.Error(), http.StatusForbidden)
+		return
+	case web.Stopping(h.server): // refused here, even a call that streams its requests is tried again
+		http.Error(w, "the server is shutting down", http.StatusServiceUnavailable)
+		return
+	case web.CrossOrigin(r) && !h.origins.Allow(r.Header.Get("Origin")):
 		http.Error(w, "pages of this origin may not connect (see wsrpc.WithOrigins)", http.StatusForbidden)
 		return
 	case open > int64(h.limits.Connections) || web.Admit(r) != nil:
@@ -74,21 +75,21 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	s := &session{ResponseWriter: w}
-	conn, err := websocket.Accept(s, r, &websocket.AcceptOptions{InsecureSkipVerify: true}) // allows has checked
+	conn, err := websocket.Accept(s, r, &websocket.AcceptOptions{InsecureSkipVerify: true}) // the origin has been checked
 	if err != nil {
 		return // Accept has answered
 	}
 	conn.SetReadLimit(-1) // frames have limits of their own
 	s.writer.conn = conn
 	s.writes.Abort = func() { _ = s.socket.SetWriteDeadline(time.Unix(1, 0)) }
-	h.serve(s, r)
+	h.serve(s, r, headers)
 }
 
 // serve runs the call of a connection, and closes that.
-func (h *handler) serve(s *session, r *http.Request) {
+func (h *handler) serve(s *session, r *http.Request, headers http.Header) {
 	call := web.Incoming(r, "ws")
 	var err error
-	if call.Header, err = h.readHeader(s, r); err != nil {
+	if call.Header, err = h.readHeader(s, headers); err != nil {
 		s.refuse(err)
 		s.close()
 		return
@@ -111,7 +112,7 @@ func (h *handler) serve(s *session, r *http.Request) {
 	<-inbox.Done
 }
 
-func (h *handler) readHeader(s *session, r *http.Request) (header seam.Header, err error) {
+func (h *handler) readHeader(s *session, handshake http.Header) (header seam.Header, err error) {
 	if h.limits.Stall > 0 {
 		_ = s.socket.SetDeadline(time.Now().Add(h.limits.Stall))
 		defer s.socket.SetDeadline(time.Time{}) //nolint:errcheck // the next read reports it
@@ -133,7 +134,7 @@ func (h *handler) readHeader(s *session, r *http.Request) (header seam.Header, e
 	if header, err = seam.ParseCallHeader(record); err != nil {
 		return header, err
 	}
-	if header.Metadata, err = web.Metadata(header.Metadata, r.Header); err != nil {
+	if header.Metadata, err = web.Metadata(header.Metadata, handshake); err != nil {
 		return header, rpc.Errorf(rpc.InvalidArgument, "%w", err)
 	}
 	return header, nil
@@ -174,15 +175,8 @@ func (r *response) SetWriteDeadline(t time.Time) error { return r.writes.Set(t) 
 
 // refuse answers a connection that has not opened a call.
 func (s *session) refuse(err error) {
-	status := rpcmsg.RpcError{Code: wire.Some(rpcmsg.StatusCode(rpc.CodeOf(err)))}
-	if e, ok := errors.AsType[*rpc.Error](err); ok {
-		status.Detail = wire.Some(e.Detail)
-	}
-	b := frame.Header{Length: uint32(status.SizeBebop()), Flags: frame.End | frame.Error}.Append(nil)
-	if b, err = wire.Append(b, &status); err == nil {
-		s.writes.Fix(time.Now().Add(seam.Grace))
-		_, _ = s.response().Write(b)
-	}
+	s.writes.Fix(time.Now().Add(seam.Grace))
+	_, _ = s.response().Write(web.ErrorFrame(err))
 }
 
 // close says goodbye, and waits a little for the peer to do the same.

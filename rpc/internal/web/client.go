@@ -2,47 +2,79 @@ package web
 
 import (
 	"context"
+	"crypto/tls"
+	"errors"
 	"fmt"
 	"net"
 	"net/http"
+	"net/url"
+	"sync/atomic"
 	"time"
 
-	"github.com/tensorbop/tensorbop/rpc/internal/link"
+	"github.com/tensorbop/tensorbop/internal/liveness"
+	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 )
 
-// CheckTarget checks a client's URL against its options.
-func CheckTarget(target seam.Target) error {
-	switch u := target.URL; {
-	case u.Host == "":
-		return fmt.Errorf("%s has no host", u.Redacted())
-	case u.User != nil:
-		return fmt.Errorf("%s has a user name: send credentials with rpc.WithToken", u.Redacted())
-	case target.TLS != nil && u.Scheme != "https" && u.Scheme != "wss":
-		return fmt.Errorf("TLS is configured, but %s would not use it: call https:// or wss://", u.Redacted())
-	}
-	return nil
+// A Remote is the server that a client calls. It makes the client's connections,
+// and explains why they fail.
+type Remote struct {
+	seam.Target
+	dialer   liveness.Dialer
+	answered atomic.Bool // the server has spoken HTTP, so the URL's scheme is right
 }
 
-// Transport returns an HTTP transport that connects as a client's options say.
-func Transport(target seam.Target, protocols *http.Protocols) *http.Transport {
-	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
-		if target.Stall > 0 {
-			var cancel context.CancelFunc
-			ctx, cancel = context.WithTimeout(ctx, target.Stall)
-			defer cancel()
-		}
-		if target.Dial == nil {
-			return new(net.Dialer).DialContext(ctx, network, address)
-		}
-		return target.Dial(ctx, network, address)
+// NewRemote checks a client's URL against its options.
+func NewRemote(target seam.Target) (*Remote, error) {
+	switch u := target.URL; {
+	case u.Host == "":
+		return nil, fmt.Errorf("%s has no host", u.Redacted())
+	case u.User != nil:
+		return nil, fmt.Errorf("%s has a user name: send credentials with rpc.WithToken", u.Redacted())
+	case target.TLS != nil && !usesTLS(u):
+		return nil, fmt.Errorf("TLS is configured, but %s would not use it: call https:// or wss://", u.Redacted())
 	}
+	return &Remote{Target: target, dialer: liveness.Dialer{Dial: target.Dial}}, nil
+}
+
+func usesTLS(u *url.URL) bool { return u.Scheme == "https" || u.Scheme == "wss" }
+
+// Address returns the server's host and port.
+func (r *Remote) Address() string {
+	port := r.URL.Port()
+	switch {
+	case port != "":
+	case usesTLS(r.URL):
+		port = "443"
+	default:
+		port = "80"
+	}
+	return net.JoinHostPort(r.URL.Hostname(), port)
+}
+
+// WithStallTimeout bounds ctx by the time that a server has for a handshake.
+func (r *Remote) WithStallTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	if r.Stall == 0 {
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeout(ctx, r.Stall)
+}
+
+func (r *Remote) dial(ctx context.Context, network, address string) (net.Conn, error) {
+	ctx, cancel := r.WithStallTimeout(ctx)
+	defer cancel()
+	return r.dialer.DialContext(ctx, network, address)
+}
+
+// Transport returns an HTTP transport that connects as the client's options say.
+// It keeps net/http's HTTP/2 windows for responses: that of a stream, 4 MiB, is
+// already the top of the documented range.
+func (r *Remote) Transport(protocols *http.Protocols) *http.Transport {
 	t := &http.Transport{
-		Protocols: protocols, DialContext: dial, TLSClientConfig: target.TLS.Clone(),
-		TLSHandshakeTimeout: target.Stall, IdleConnTimeout: target.Idle,
-		MaxIdleConnsPerHost: target.Connections, MaxResponseHeaderBytes: int64(HeaderLimit(target.Limits)),
-		DisableCompression: true,
-		HTTP2:              &http.HTTP2Config{MaxReadFrameSize: 256 << 10},
+		Protocols: protocols, DialContext: r.dial, TLSClientConfig: r.TLS.Clone(),
+		TLSHandshakeTimeout: r.Stall, IdleConnTimeout: r.Idle, ExpectContinueTimeout: time.Second,
+		MaxResponseHeaderBytes: int64(HeaderLimit(r.Limits)), DisableCompression: true,
+		HTTP2: &http.HTTP2Config{MaxReadFrameSize: 256 << 10},
 	}
 	if !protocols.UnencryptedHTTP2() {
 		t.Proxy = http.ProxyFromEnvironment
@@ -54,36 +86,22 @@ func Transport(target seam.Target, protocols *http.Protocols) *http.Transport {
 // limit, although escaping may triple it.
 func HeaderLimit(limits seam.Limits) int { return 4*min(limits.MetadataSize, 1<<28) + 16<<10 }
 
-// A Paced is a source of frames that gives up on a server which stalls within
-// one. It is a frame.Socket.
-type Paced struct {
-	read     func([]byte) (int, error)
-	deadline Deadline
-	stall    time.Duration
-	within   bool
-	credit   int // the bytes that may come before the timeout starts anew
+// NotRun returns the error for a failure that came before the server had a call.
+// The client tries again, unless waiting cannot mend the cause: an untrusted
+// certificate, or a port that speaks another protocol.
+func (r *Remote) NotRun(ctx context.Context, err error) error {
+	if wrong := r.WrongScheme(ctx, err); wrong != nil {
+		return wrong
+	}
+	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); !untrusted {
+		err = notRun{err}
+	}
+	return rpc.Errorf(rpc.Unavailable, "cannot connect to %s: %w", r.URL.Host, err)
 }
 
-// Pace makes p read with read, which abort must end without blocking.
-func (p *Paced) Pace(read func([]byte) (int, error), abort func(), stall time.Duration) {
-	p.read, p.deadline.Abort, p.stall = read, abort, stall
-}
+type notRun struct{ error }
 
-// Expect tells whether the next reads are within a frame or wait for one.
-func (p *Paced) Expect(within bool) { p.within, p.credit = within, 0 }
-
-// ReadTwo reads into a.
-func (p *Paced) ReadTwo(a, _ []byte) (int, error) { return p.Read(a) }
-
-func (p *Paced) Read(b []byte) (int, error) {
-	if !p.within || p.stall == 0 {
-		return p.read(b)
-	}
-	if p.credit <= 0 {
-		p.credit = link.Stride
-		_ = p.deadline.Set(time.Now().Add(p.stall))
-	}
-	n, err := p.deadline.Do(func() (int, error) { return p.read(b) })
-	p.credit -= n
-	return n, err
+// Is hides a timeout of connecting, which would pass for the call's deadline.
+func (e notRun) Is(target error) bool {
+	return target == seam.ErrNotRun || target != context.DeadlineExceeded && errors.Is(e.error, target)
 }

@@ -5,8 +5,6 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
-	"slices"
-	"strings"
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
@@ -39,12 +37,12 @@ func Admit(r *http.Request) error {
 	return rpc.Errorf(rpc.ResourceExhausted, "the server has too many connections (raise the limit with rpc.WithMaxConnections)")
 }
 
-// Origins are those of the pages that may call, or "*" for all.
-type Origins []string
-
-// Allow reports whether a page from origin may call.
-func (o Origins) Allow(origin string) bool {
-	return slices.ContainsFunc(o, func(allowed string) bool {
-		return allowed == "*" || strings.EqualFold(strings.TrimSuffix(allowed, "/"), origin)
-	})
+// Stopping reports whether the server has begun to shut down.
+func Stopping(server *rpc.Server) bool {
+	select {
+	case <-server.Stopping():
+		return true
+	default:
+		return false
+	}
 }

@@ -1,8 +1,6 @@
 package web
 
 import (
-	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -10,7 +8,9 @@ import (
 	"strings"
 
 	"github.com/tensorbop/tensorbop/rpc"
-	"github.com/tensorbop/tensorbop/rpc/internal/seam"
+	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/wire"
+	"github.com/tensorbop/tensorbop/wire/rpcmsg"
 )
 
 var statuses = map[rpc.Code]int{
@@ -55,12 +55,18 @@ const HeadersTooLarge = "(send less metadata, or raise rpc.WithMaxMetadataSize o
 
 // Foreign returns the error for a response that is not of this protocol, such as
 // a proxy's error page.
-func Foreign(resp *http.Response) error {
+func (r *Remote) Foreign(resp *http.Response) error {
 	kind := resp.Header.Get("Content-Type")
 	what := fmt.Sprintf(", with the content type %q", kind)
-	if strings.HasPrefix(kind, "text/plain") {
-		text, _ := io.ReadAll(io.LimitReader(resp.Body, 256))
-		what = fmt.Sprintf(": %q", strings.TrimSpace(string(text)))
+	plain := strings.HasPrefix(kind, "text/plain")
+	if plain || resp.StatusCode == http.StatusBadRequest {
+		page, _ := io.ReadAll(io.LimitReader(resp.Body, 256))
+		if wantsTLS(page) && !usesTLS(r.URL) {
+			return r.suggest("https")
+		}
+		if plain {
+			what = fmt.Sprintf(": %q", strings.TrimSpace(string(page)))
+		}
 	}
 	if resp.StatusCode == http.StatusRequestHeaderFieldsTooLarge {
 		what = " " + HeadersTooLarge
@@ -68,20 +74,23 @@ func Foreign(resp *http.Response) error {
 	return rpc.Errorf(codeOf(resp.StatusCode), "the server or a proxy answered with HTTP status %s%s", resp.Status, what)
 }
 
-// NotRun returns the error for a failure to connect. The client tries again,
-// unless the two ends disagree about TLS, which waiting does not mend.
-func NotRun(host string, err error) error {
-	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
-	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
-	if !untrusted && !notTLS {
-		err = notRun{err}
+// ErrorRecord returns err as an encoded RpcError, for a call that a transport
+// refuses by itself. An UNAVAILABLE one tells the client that it may try again.
+func ErrorRecord(err error) []byte {
+	code := rpc.CodeOf(err)
+	status := rpcmsg.RpcError{Code: wire.Some(rpcmsg.StatusCode(code))}
+	if e, ok := errors.AsType[*rpc.Error](err); ok {
+		status.Detail = wire.Some(e.Detail)
 	}
-	return rpc.Errorf(rpc.Unavailable, "cannot connect to %s: %w", host, err)
+	if code == rpc.Unavailable {
+		status.Metadata = wire.Map[string, string]{{Key: keyNotRun, Value: "1"}}
+	}
+	record, _ := wire.Append(nil, &status) // only a record of 4 GiB fails
+	return record
 }
 
-type notRun struct{ error }
-
-// Is hides a timeout of connecting, which would pass for the call's deadline.
-func (e notRun) Is(target error) bool {
-	return target == seam.ErrNotRun || target != context.DeadlineExceeded && errors.Is(e.error, target)
+// ErrorFrame returns [ErrorRecord] in the frame that ends a call.
+func ErrorFrame(err error) []byte {
+	record := ErrorRecord(err)
+	return append(frame.Header{Length: uint32(len(record)), Flags: frame.End | frame.Error}.Append(nil), record...)
 }
