@@ -21,6 +21,15 @@ type target struct {
 	stream bool        // it must be written to, not replaced
 }
 
+// Destination returns the absolute path, free of links, at which [Create] would put a
+// file. It is empty if Create would fail, or write to a stream.
+func Destination(path string) string {
+	if t, err := resolve(path); err == nil && !t.stream {
+		return t.dir + t.name
+	}
+	return ""
+}
+
 func resolve(path string) (target, error) {
 	old, err := os.Stat(path)
 	switch {

@@ -121,7 +121,7 @@ func (s *Set) addMetadata(metadata map[string]string) {
 
 func (s *Set) add(e *Entry) error {
 	if old := s.byName[e.Name]; old != nil {
-		return fmt.Errorf("%s, and a catalogue holds each name once", describeClash(e.Name, old.holder(), e.holder()))
+		return ClashError(e.Name, old.holder(), e.holder())
 	}
 	e.Index = len(s.Entries)
 	s.Entries, s.byName[e.Name] = append(s.Entries, e), e
@@ -138,18 +138,19 @@ func (s *Set) Unchanged() error {
 	return nil
 }
 
-// describeClash says where a name is held twice, in words that stay clear once a
-// server has dropped the folders from the paths.
-func describeClash(name, first, second string) string {
+// ClashError says where a name is held twice, in words that stay clear once a server
+// has dropped the folders from the paths.
+func ClashError(name, first, second string) error {
+	const rule = ", and a catalogue holds each name once"
 	switch {
 	case first == inMemory && second == inMemory:
-		return fmt.Sprintf("tensor %q is given twice", name)
+		return fmt.Errorf("tensor %q is given twice"+rule, name)
 	case filepath.Clean(first) == filepath.Clean(second):
-		return fmt.Sprintf("%s is given twice, so tensor %q is in both copies", first, name)
+		return fmt.Errorf("%s is given twice, so tensor %q is in both copies"+rule, first, name)
 	case filepath.Base(first) == filepath.Base(second):
 		second = "a different file named " + second
 	}
-	return fmt.Sprintf("tensor %q is in both %s and %s", name, first, second)
+	return fmt.Errorf("tensor %q is in both %s and %s"+rule, name, first, second)
 }
 
 // Paths returns the paths by which errors may name the catalogue's files and their

@@ -2,13 +2,13 @@ package tensorrpc
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -31,7 +31,7 @@ func (s *Service) install(u *upload, verified *store.File, commit func() error) 
 	at := slices.IndexFunc(s.files, func(f *store.File) bool { return leadsTo(f.Name(), u.path) })
 	notServed = s.holders(at).check(u.path, verified)
 	if c, ok := errors.AsType[clash](notServed); ok {
-		notServed = fmt.Errorf("tensor %q is in both %s and %s, and a catalogue holds each name once", c.tensor, c.served, c.other)
+		notServed = catalog.ClashError(c.tensor, c.served, c.other)
 	}
 	// Once replaced on disk, the served content could not be served again after a restart.
 	switch {

@@ -15,7 +15,8 @@ const convertChunk = 4 << 20
 
 // Convert writes the tensors, keys and metadata of src to a new file at path, as
 // [Create] does, in bounded memory. It checks src's checksums on the way, and
-// that src has not changed before it commits. The path may be that of src. A
+// that src has not changed before it commits. The path may be that of src, but
+// not that of another part of src's model: that error matches fs.ErrExist. A
 // file of records is refused with an error that matches errors.ErrUnsupported.
 //
 // [WithDType], [WithFilter] and [WithKeyFile] change what is written. What the
@@ -33,6 +34,9 @@ func Convert(ctx context.Context, path string, src *File, opts ...Option) error 
 	}
 	kind, err := FormatOf(path)
 	if err != nil {
+		return err
+	}
+	if err := checkOutput(path, src); err != nil {
 		return err
 	}
 	tables, infos, err := planConversion(path, kind, src, c)
