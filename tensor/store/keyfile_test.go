@@ -40,6 +40,7 @@ func TestKeyFilesOfEveryKind(t *testing.T) {
 		{"ids.json", `[7, -1, 9]`, "string|7|-1|9"},
 		{"tokenizer.json", `{"added_tokens": [{"id": 2, "content": "model"}, {"id": 0, "content": "the"}], "model": {"vocab": {"the": 0, "猫": 1}}}`, words},
 		{"tokenizer.json", `{"model": {"type": "Unigram", "vocab": [["the", 0.0], ["猫", -1.5], ["model", -2]]}}`, words},
+		{"tokenizer.json", `{"added_tokens": [{"id": 0, "content": "model"}], "model": {"vocab": {"the": 0, "猫": 1}}}`, words},
 		{"ids.npy", string(npyBytes("<i2", "3,", 0)) + "F\x002\x00\x00\x01", "uint64|70|50|256"},
 		{"ids.npy", string(npyBytes(">u2", "3, 1", 0)) + "\x00F\x002\xff\xff", "uint64|70|50|65535"},
 		{"words.npy", string(npyBytes("|S2", "3,", 0)) + "a\x00bbc\x00", "string|a|bb|c"},
@@ -53,6 +54,8 @@ func TestKeyFilesOfEveryKind(t *testing.T) {
 		{"r.csv", "\"\",\"x\"\n\"1\",\"the\"\n\"2\",\"猫\"\n\"3\",\"model\"\n", words},
 		{"r.txt", "\"x\"\n\"1\" \"the\"\n\"2\" \"猫\"\n\"3\" \"model\"\n", words},
 		{"r.txt", "\"the\"\n\"猫\"\n\"model\"\n", words},
+		{"excel.csv", "word;\r\nthe;\r\n猫;\r\nmodel;\r\n;\r\n", words},
+		{"counts.csv", "count,token\n9,the\n7,猫\n7,model\n", words},
 		{"untitled.csv", "word\n猫\nmodel\n", "string|word|猫|model"},
 	} {
 		keys, err := keyWith(t, c[0], c[1])
@@ -67,6 +70,7 @@ func TestBadKeyFilesSayWhy(t *testing.T) {
 		{"v.json", `{"a": 0, "b": 1, "c": 1}`, `"b" and "c" both have id 1`},
 		{"v.json", `["a", "b", "a"]`, `id 2: bad key: "a" repeats id 0`},
 		{"v.json", "{\"a\": 0,\n\"b\" 1}", "line 2: invalid character"},
+		{"v.json", "// ids\n{\"a\": 0}", "line 1: invalid character"},
 		{"config.json", `{"layers": [1, 2]}`, "not a vocabulary"},
 		{"k.csv", "word\na\nb\na\n", `line 4: bad key: "a" repeats line 2`},
 		{"k.npy", string(npyBytes("|i1", "3,", 0)) + "\x01\xff\x02", `element 1: bad key: "-1" is not a uint64`},

@@ -25,10 +25,10 @@ var jsonStart = regexp.MustCompile(`^\s*(\{\s*"|\[\s*["\[\d])`)
 // is JSON. A file that only starts as JSON does is text, unless it is named .json.
 func readJSON(data []byte, path string, o format.Options) (tokens []string, isJSON bool, err error) {
 	head, _ := io.ReadAll(io.LimitReader(text.Decode(bytes.NewReader(data)), 256))
-	if !jsonStart.Match(head) {
+	named := strings.EqualFold(filepath.Ext(path), ".json")
+	if !jsonStart.Match(head) && (!named || !bytes.Contains(head, []byte(`":`))) {
 		return nil, false, nil
 	}
-	named := strings.EqualFold(filepath.Ext(path), ".json")
 	if int64(len(data)) > o.MaxHeader {
 		return nil, named, format.LimitError("the size of the JSON", uint64(len(data)), o.MaxHeader, "WithMaxHeaderSize")
 	}
@@ -80,8 +80,20 @@ func (v vocabulary) addFile(root json.RawMessage) error {
 	} else {
 		err = v.addList(tokenizer.Model.Vocab)
 	}
-	for _, added := range tokenizer.Added { // they take the place of the model's, as in the tokenizers library
-		v[added.ID] = added.Content
+	// An added token whose id is another token's gets the next id, as when the
+	// tokenizers library loads the file.
+	known := make(map[string]bool, len(v))
+	for _, token := range v {
+		known[token] = true
+	}
+	for _, added := range tokenizer.Added {
+		if known[added.Content] {
+			continue
+		}
+		for _, taken := v[added.ID]; taken; _, taken = v[added.ID] {
+			added.ID = max(added.ID+1, uint64(len(v)))
+		}
+		v[added.ID], known[added.Content] = added.Content, true
 	}
 	return err
 }

@@ -61,6 +61,8 @@ func (l *layout) addRow(t *table, in *records) (err error) {
 	key := cells[l.key]
 	if l.padded || strings.HasPrefix(key, `"`) { // otherwise a space is part of the key, as tokenizers have it
 		key = cellText(key)
+	} else if trimmed := strings.Trim(key, " "); trimmed != key && trimmed != "" {
+		t.spaced.add(key, t.line)
 	}
 	return t.addKey(key)
 }

@@ -99,7 +99,7 @@ func chooseSeparator(data []byte) (best byte, bestSample []sampled) {
 // numbersIn counts the values that a sample would have with this separator.
 func numbersIn(sample []sampled, separator byte) (n int) {
 	for _, s := range sample {
-		if separator == ' ' {
+		if separator == ' ' && !strings.HasSuffix(s.text, `]"`) {
 			_, values := cutKey(s.text, true)
 			for _, field := range slices.Backward(fields(values)) {
 				if !isNumber(field) {

@@ -63,8 +63,8 @@ type table struct {
 	keys   []string
 	lineOf map[string]int
 
-	repeats, cuts, garbled oddKeys
-	nonASCII               int // keys that show the file to be UTF-8
+	repeats, cuts, garbled, spaced oddKeys
+	nonASCII                       int // keys that show the file to be UTF-8
 }
 
 // oddKeys counts the keys that have some flaw, and keeps the first.
@@ -215,6 +215,9 @@ func (t *table) contents() *format.Contents {
 	}
 	if k := t.garbled; k.count > 0 {
 		t.warnf(k.line, k.count, "the key %.200q is not valid UTF-8: %s", k.first, escaped)
+	}
+	if k := t.spaced; k.count > 0 {
+		t.warnf(k.line, k.count, "kept the spaces around the key %.200q", k.first)
 	}
 	if t.missing > 0 {
 		t.warnf(t.missingLine, t.missing, "read a missing value as NaN")
