@@ -17,8 +17,8 @@ import (
 // TransparentSize returns the size of a transparent huge page, or of an
 // ordinary one if the kernel has none.
 var TransparentSize = sync.OnceValue(func() int {
-	if n, ok := readNumber("/sys/kernel/mm/transparent_hugepage/hpage_pmd_size"); ok && n > 0 {
-		return int(n)
+	if n := readNumbers("/sys/kernel/mm/transparent_hugepage", "hpage_pmd_size"); len(n) == 1 && n[0] > 0 {
+		return int(n[0])
 	}
 	return PageSize
 })

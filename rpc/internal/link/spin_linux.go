@@ -2,11 +2,14 @@ package link
 
 import (
 	"runtime"
+	"sync"
 	"sync/atomic"
 	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/tensorbop/tensorbop/internal/vm"
 )
 
 const (
@@ -18,8 +21,11 @@ const (
 )
 
 var (
-	canSpin  = runtime.GOMAXPROCS(0) > 1 // else the peer may need this processor
-	spinning atomic.Bool                 // one goroutine of the process at most
+	processors = runtime.GOMAXPROCS(0)
+	// On a single processor, polling keeps the peer from running. Under a quota of
+	// one CPU or less, it uses up time for which the whole process is then throttled.
+	canSpin  = sync.OnceValue(func() bool { return processors > 1 && vm.CPUQuota() > 1 })
+	spinning atomic.Bool // one goroutine of the process at most
 )
 
 // A spinner polls for input that is due sooner than a sleep would be over. Each
@@ -33,7 +39,7 @@ func (s *spinner) await(fd uintptr) {
 		s.skip--
 		return
 	}
-	if !canSpin || !spinning.CompareAndSwap(false, true) {
+	if !canSpin() || !spinning.CompareAndSwap(false, true) {
 		return
 	}
 	defer spinning.Store(false)
