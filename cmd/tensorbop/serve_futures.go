@@ -2,16 +2,10 @@ package main
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"net/url"
 	"time"
-
-	"github.com/redis/go-redis/v9"
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/future"
-	"github.com/tensorbop/tensorbop/rpc/future/redisstore"
 )
 
 const (
@@ -21,7 +15,7 @@ const (
 
 // futureFlags say where serve keeps futures, and how many.
 type futureFlags struct {
-	Redis           string        `group:"Futures" env:"TENSORBOP_REDIS" placeholder:"URL" help:"Share futures with other replicas through this redis://, rediss:// or unix:// URL. Put one with a password in the environment."`
+	Redis           string        `group:"Futures" env:"TENSORBOP_REDIS" placeholder:"URL" help:"Share futures with other replicas through this redis://, rediss:// or unix:// URL of a server, a cluster's node, or with ?master_name=NAME a sentinel. Add further nodes or sentinels as addr=HOST:PORT. Put one with a password in the environment."`
 	RedisPrefix     string        `group:"Futures" default:"bebop-futures" placeholder:"NAME" help:"What the Redis keys start with (default bebop-futures)."`
 	FutureLease     time.Duration `group:"Futures" default:"10s" placeholder:"TIME" help:"End the futures of a replica that is silent for this long (default 10s)."`
 	AddressOwners   bool          `group:"Futures" help:"Over HTTP and WebSocket, let a caller without a token or certificate own futures by its address. Unsafe behind a proxy."`
@@ -59,19 +53,3 @@ func (f *futureFlags) registerFutures(ctx context.Context, server *rpc.Server) (
 
 // quarter rounds up, since 0 means no limit.
 func quarter[T int | int64](n T) T { return n/4 + min(n%4, 1) }
-
-func (f *futureFlags) openRedis(ctx context.Context) (future.Store, func(), error) {
-	options, err := redis.ParseURL(f.Redis)
-	if _, quotesPassword := errors.AsType[*url.Error](err); quotesPassword {
-		return nil, nil, usagef("--redis is not a URL such as redis://127.0.0.1:6379")
-	} else if err != nil {
-		return nil, nil, usagef("--redis: %v", err)
-	}
-	client := redis.NewClient(options)
-	store, err := redisstore.Open(ctx, client, redisstore.WithPrefix(f.RedisPrefix))
-	if err != nil {
-		_ = client.Close()
-		return nil, nil, fmt.Errorf("--redis: %w", err)
-	}
-	return store, func() { _, _ = store.Close(), client.Close() }, nil
-}

@@ -35,7 +35,10 @@ func eachStore(t *testing.T, test func(t *testing.T, open func() future.Store)) 
 }
 
 func openRedis(t *testing.T, server *testredis.Server) *redisstore.Store {
-	client := redis.NewClient(&redis.Options{Network: "unix", Addr: server.Socket})
+	return openStore(t, redis.NewClient(&redis.Options{Network: "unix", Addr: server.Socket}))
+}
+
+func openStore(t *testing.T, client redis.UniversalClient) *redisstore.Store {
 	t.Cleanup(func() { _ = client.Close() })
 	store, err := redisstore.Open(it.Context(t), client)
 	require.NoError(t, err)

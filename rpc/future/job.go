@@ -16,6 +16,8 @@ import (
 const (
 	// minStoreTimeout keeps a short lease from cutting off a large write.
 	minStoreTimeout = 10 * time.Second
+	// withdrawTimeout keeps a failed dispatch from waiting for the store a second time.
+	withdrawTimeout = time.Second
 	// maxRefusals is how often a store that is otherwise well may refuse a result.
 	maxRefusals = 5
 )
@@ -165,11 +167,23 @@ func (j *job) tryComplete(result []byte) (refused bool, err error) {
 	s := j.service
 	ctx, stop := s.detach(j.ctx)
 	defer stop()
-	if err = s.complete(ctx, Completion{ID: j.id, Owner: j.owner, Result: result, Discard: j.discard}); err == nil {
+	c := Completion{ID: j.id, Owner: j.owner, Result: result, Discard: j.discard}
+	if err = s.complete(ctx, c); err == nil {
 		return false, nil
 	}
-	ctx, stop = context.WithTimeout(j.ctx, minStoreTimeout)
+	if j.ctx.Err() != nil && !errors.Is(context.Cause(j.ctx), errCancelled) { // the server is stopping
+		return false, err
+	}
+	ctx, stop = s.detach(j.ctx)
 	defer stop()
-	_, outage := s.store.States(ctx, j.owner, []wire.UUID{j.id})
-	return outage == nil, err
+	states, outage := s.store.States(ctx, j.owner, []wire.UUID{j.id})
+	if outage != nil || states[0] == StatePending {
+		return outage == nil, err
+	}
+	// The future has ended, perhaps by this write, whose reply was lost.
+	if states[0] == StateEnded { // by anyone's result, so subscribers read that from the store
+		c.Result, c.Discard = nil, false
+	}
+	s.notify(ctx, c)
+	return false, nil
 }

@@ -85,7 +85,7 @@ func (s *service) keepRenewing(ctx context.Context) {
 
 // renew also stops the jobs whose futures have ended elsewhere, unnoticed.
 func (s *service) renew(ctx context.Context) error {
-	ctx, stop := context.WithTimeout(ctx, max(s.lease, minStoreTimeout))
+	ctx, stop := s.withStoreTimeout(ctx)
 	defer stop()
 	s.mu.Lock()
 	ids := slices.Collect(maps.Keys(s.jobs))

@@ -125,7 +125,9 @@ func (r *resolver) check(ctx context.Context) error {
 }
 
 func (r *resolver) checkAll(ctx context.Context) error {
-	ids, err := r.store.List(ctx, r.owner)
+	read, stop := r.withStoreTimeout(ctx)
+	defer stop()
+	ids, err := r.store.List(read, r.owner)
 	if err != nil {
 		r.storeErr = err
 		return nil
@@ -141,7 +143,9 @@ func (r *resolver) checkAll(ctx context.Context) error {
 
 func (r *resolver) checkNamed(ctx context.Context) error {
 	r.left = slices.DeleteFunc(r.left, func(id wire.UUID) bool { return r.sent[id] != 0 })
-	states, err := r.store.States(ctx, r.owner, r.left)
+	read, stop := r.withStoreTimeout(ctx)
+	defer stop()
+	states, err := r.store.States(read, r.owner, r.left)
 	if err != nil {
 		r.storeErr = err
 		return nil
@@ -175,7 +179,9 @@ func (r *resolver) deliver(ctx context.Context, id wire.UUID, result rpc.Raw) er
 		return nil
 	}
 	if result == nil && r.storeErr == nil {
-		result, r.storeErr = r.store.Result(ctx, r.owner, id)
+		read, stop := r.withStoreTimeout(ctx)
+		result, r.storeErr = r.store.Result(read, r.owner, id)
+		stop()
 	}
 	if len(result) == 0 {
 		return nil

@@ -80,8 +80,10 @@ func (s *service) dispatch(ctx context.Context, req *rpcmsg.FutureDispatchReques
 		Lease: s.lease, Abandoned: failure(j.id, errAbandoned), AbandonedAge: s.keep.Age,
 	})
 	if err != nil {
+		err = storeFailed(err)
+		s.withdraw(ctx, j, err)
 		j.drop()
-		return nil, storeFailed(err)
+		return nil, err
 	}
 	if id == j.id {
 		j.start()
@@ -89,6 +91,14 @@ func (s *service) dispatch(ctx context.Context, req *rpcmsg.FutureDispatchReques
 		j.drop()
 	}
 	return &rpcmsg.FutureHandle{ID: id}, nil
+}
+
+// withdraw frees the key of a job whose Create failed. Only the store's reply may have
+// been lost, and the caller's next dispatch would then get a future that never runs.
+func (s *service) withdraw(ctx context.Context, j *job, cause error) {
+	ctx, stop := context.WithTimeout(context.WithoutCancel(ctx), withdrawTimeout)
+	defer stop()
+	_ = s.complete(ctx, Completion{ID: j.id, Owner: j.owner, Result: failure(j.id, cause), ReleaseKey: true}) // else its lease ends it
 }
 
 func (s *service) check(req *rpcmsg.FutureDispatchRequest) error {
@@ -113,6 +123,8 @@ func (s *service) findRepeat(ctx context.Context, owner string, key wire.Opt[wir
 	if !key.Set {
 		return nil, refusal
 	}
+	ctx, stop := s.withStoreTimeout(ctx)
+	defer stop()
 	id, found, err := s.store.Find(ctx, owner, key.Value)
 	switch {
 	case err != nil:
@@ -151,16 +163,25 @@ func (s *service) cancel(ctx context.Context, req *rpcmsg.FutureCancelRequest) (
 func (s *service) complete(ctx context.Context, c Completion) error {
 	first, err := s.store.Complete(ctx, c, s.keep)
 	if err == nil && first {
-		if err := s.store.Notify(ctx, c); err != nil {
-			seam.Warn(s.server, "future notification failed", "future", c.ID, "error", err)
-		}
+		s.notify(ctx, c)
 	}
 	return err
 }
 
+func (s *service) notify(ctx context.Context, c Completion) {
+	if err := s.store.Notify(ctx, c); err != nil {
+		seam.Warn(s.server, "future notification failed", "future", c.ID, "error", err)
+	}
+}
+
+// withStoreTimeout returns the context for a call of the store.
+func (s *service) withStoreTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(ctx, max(s.lease, minStoreTimeout))
+}
+
 // detach returns the context for a write to the store, which only time limits.
 func (s *service) detach(ctx context.Context) (context.Context, context.CancelFunc) {
-	return context.WithTimeout(context.WithoutCancel(ctx), max(s.lease, minStoreTimeout))
+	return s.withStoreTimeout(context.WithoutCancel(ctx))
 }
 
 func storeFailed(err error) error {

@@ -1,4 +1,5 @@
-// Package testredis gives a test a Redis server of its own, on a Unix socket.
+// Package testredis gives a test Redis servers of its own: one on a Unix socket, or
+// a Cluster or a Sentinel set on loopback.
 package testredis
 
 import (

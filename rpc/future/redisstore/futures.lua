@@ -2,7 +2,10 @@
 -- the operation, and its arguments. Times are microseconds of Redis's own clock,
 -- so that the clocks of replicas do not matter. An owner is 64 hex digits and an
 -- id or key is a UUID's 36 characters, so joined ones cannot be mistaken.
-local format, futures, results, keys, leases, ended, owned, usage = unpack(KEYS)
+--
+-- go-redis sends a command again when its reply is lost. So every operation must
+-- give the same answer, and change nothing more, when it runs twice.
+local format, futures, results, keys, leases, ended, owned, usage, receipt = unpack(KEYS)
 
 local stored = redis.call('GET', format)
 if stored and stored ~= ARGV[1] then
@@ -14,6 +17,7 @@ local clock = redis.call('TIME')
 local now = clock[1] * 1e6 + clock[2]
 local forever = 100 * 365 * 86400e6
 local sweepLimit = 1024 -- keeps one run short
+local receiptSeconds = 600 -- longer than a client repeats a command
 
 -- Over its maxmemory, Redis ends a script whose first write could take memory, but
 -- lets it go on after one that removes something. So whatever must work in a full
@@ -116,7 +120,6 @@ local ops = {}
 
 function ops.check() return 1 end
 
--- The client repeats a command whose reply it lost, so creating twice is harmless.
 function ops.create(owner, id, key, lease, age, abandoned)
   local existing = key ~= '' and redis.call('HGET', keys, owner .. key)
   if existing or load(id) then return existing or id end
@@ -148,11 +151,14 @@ function ops.renew(ids)
   return gone
 end
 
+-- The receipt is a key that only this call names. It tells a repeat that the first run
+-- ended the future, of which nothing else may be left. The client deletes it.
 function ops.complete(owner, id, result, release, age, count, bytes, ownerCount, ownerBytes)
-  if state(owner, id) ~= 1 then return 0 end
+  if state(owner, id) ~= 1 then return redis.call('GET', receipt) and 1 or 0 end
   local f = load(id)
   if #result <= smallResult then redis.call('HDEL', results, id) end
   if result ~= '' then redis.call('HSET', results, id, result) end
+  redis.call('SET', receipt, 1, 'EX', receiptSeconds)
   if release == '1' then releaseKey(f) end
   if result == '' and not f.key then
     redis.call('HDEL', futures, id)

@@ -49,7 +49,8 @@ func (s *Store) Notify(ctx context.Context, c future.Completion) error {
 		c.Result = nil
 	}
 	message := slices.Concat([]byte{formatVersion, flags}, s.self[:], c.ID[:], []byte(c.Owner), c.Result)
-	return failed("notify", s.client.Publish(ctx, s.channel, message).Err())
+	reply := s.await(ctx, func() *redis.Cmd { return redis.NewCmdResult(s.client.Publish(ctx, s.channel, message).Result()) })
+	return failed("notify", reply.Err())
 }
 
 // Subscribe implements [future.Store].
@@ -58,16 +59,6 @@ func (s *Store) Subscribe(owner string, receive func(future.Completion)) (stop f
 		c.Owner = owner
 		receive(c)
 	})
-}
-
-// listen runs until Close. The client subscribes again after a lost connection.
-func (s *Store) listen(messages <-chan *redis.Message) {
-	defer close(s.listened)
-	for message := range messages {
-		if c, sender, ok := parseNotification([]byte(message.Payload)); ok && sender != s.self {
-			_ = s.local.Notify(context.Background(), c)
-		}
-	}
 }
 
 func parseNotification(b []byte) (c future.Completion, sender wire.UUID, ok bool) {

@@ -2,14 +2,16 @@
 // them: one may resolve or cancel what another runs, an idempotency key holds
 // across all of them, and the futures of one that dies end as Unavailable.
 //
-// It needs Redis 5 or later.
+// It needs Redis 5 or later: a single server, a Sentinel set or a Cluster. Every
+// method returns when its context ends, whatever the client's options.
 //
 // # Hazards
 //
 // Results are as durable as Redis is set up to be: use "appendonly yes", with
 // "appendfsync always" to outlast a power failure. Its maxmemory-policy must not be
 // one of the allkeys kind. Whoever can read that Redis can read every result.
-// No key has a TTL: what has expired is removed when a store next reads or creates.
+// A failover loses what the master had not yet sent to its replica. Futures have no
+// TTL: those that have expired are removed when a store next reads or creates.
 package redisstore
 
 import (
@@ -19,6 +21,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -32,6 +35,9 @@ import (
 // keys of another version, and ignores such notifications.
 const formatVersion = 1
 
+// receiptTimeout limits the wait for a receipt to be deleted. One that stays expires.
+const receiptTimeout = time.Second
+
 //go:embed futures.lua
 var source string
 
@@ -44,10 +50,10 @@ type Store struct {
 	keys    []string
 	channel string
 
-	self     wire.UUID    // marks this store's own notifications
-	local    future.Store // only passes notifications on to this process
-	pubsub   *redis.PubSub
-	listened chan struct{}
+	self          wire.UUID    // marks this store's own notifications
+	local         future.Store // only passes notifications on to this process
+	stopListening context.CancelFunc
+	listened      chan struct{} // closed when listen has returned
 }
 
 var _ future.Store = (*Store)(nil)
@@ -70,22 +76,32 @@ func Open(ctx context.Context, client redis.UniversalClient, opts ...Option) (*S
 	if s.prefix == "" || strings.ContainsAny(s.prefix, "{}") {
 		return nil, fmt.Errorf("redisstore: the prefix %q is empty or has a brace", s.prefix)
 	}
-	name := "{" + s.prefix + "}:" // the braces keep the keys in one slot of a cluster
 	for _, key := range []string{"format", "futures", "results", "keys", "leases", "ended", "owned", "usage"} {
-		s.keys = append(s.keys, name+key)
+		s.keys = append(s.keys, s.name(key))
 	}
 	if err := s.run(ctx, "check").Err(); err != nil {
 		return nil, failed("open", err)
 	}
-	s.channel = fmt.Sprintf("%sended@%d", name, database(client)) // all databases share the channels
-	s.pubsub = client.Subscribe(ctx, s.channel)
-	if _, err := s.pubsub.Receive(ctx); err != nil {
-		_ = s.pubsub.Close()
+	s.channel = s.name(fmt.Sprint("ended@", database(client))) // all databases share the channels
+	listening, stop := context.WithCancel(context.Background())
+	s.stopListening = stop
+	subscribed := make(chan error, 1)
+	go s.listen(listening, subscribed)
+	var err error
+	select {
+	case err = <-subscribed:
+	case <-ctx.Done():
+		err = ctx.Err()
+	}
+	if err != nil {
+		stop()
 		return nil, failed("subscribe", err)
 	}
-	go s.listen(s.pubsub.Channel())
 	return s, nil
 }
+
+// name returns the full name of a key. The braces keep all keys in one slot of a cluster.
+func (s *Store) name(key string) string { return "{" + s.prefix + "}:" + key }
 
 // database returns the number of the client's database. A cluster has only 0.
 func database(client redis.UniversalClient) int {
@@ -100,13 +116,46 @@ func database(client redis.UniversalClient) int {
 
 // Close ends the subscription. Call it once the server has stopped.
 func (s *Store) Close() error {
-	err := s.pubsub.Close()
+	s.stopListening()
 	<-s.listened
-	return failed("close", err)
+	return nil
 }
 
+// run runs one operation of the script.
 func (s *Store) run(ctx context.Context, op string, args ...any) *redis.Cmd {
-	return script.Run(ctx, s.client, s.keys, append([]any{formatVersion, op}, args...)...)
+	return s.runWithKeys(ctx, s.keys, op, args...)
+}
+
+func (s *Store) runWithKeys(ctx context.Context, keys []string, op string, args ...any) *redis.Cmd {
+	return s.await(ctx, func() *redis.Cmd {
+		return script.Run(ctx, s.client, keys, append([]any{formatVersion, op}, args...)...)
+	})
+}
+
+// await returns the reply to a command, or ctx's error as soon as ctx ends. go-redis
+// never interrupts a read for a cancellation, and by default not for a deadline
+// either. The command then runs on, until the client's own timeout.
+func (s *Store) await(ctx context.Context, command func() *redis.Cmd) *redis.Cmd {
+	replied := make(chan *redis.Cmd, 1)
+	go func() { replied <- command() }()
+	var reply *redis.Cmd
+	select {
+	case reply = <-replied:
+	case <-ctx.Done():
+		reply = redis.NewCmdResult(nil, ctx.Err())
+	}
+	if err := reply.Err(); err != nil && !errors.Is(err, redis.Nil) && !errors.Is(err, context.Canceled) {
+		s.findMaster()
+	}
+	return reply
+}
+
+// findMaster has a cluster's client ask, in the background, which nodes are masters.
+// After a timeout it would otherwise stay with a silent master for up to a minute.
+func (s *Store) findMaster() {
+	if cluster, ok := s.client.(interface{ ReloadState(context.Context) }); ok {
+		cluster.ReloadState(context.Background())
+	}
 }
 
 // Create implements [future.Store].
@@ -136,8 +185,14 @@ func (s *Store) Complete(ctx context.Context, c future.Completion, keep future.R
 	if c.Discard {
 		c.Result = nil
 	}
-	first, err := s.run(ctx, "complete", digest(c.Owner), c.ID.String(), c.Result, c.ReleaseKey,
+	receipt := s.name("receipt:" + wire.NewUUID().String())
+	first, err := s.runWithKeys(ctx, append(slices.Clip(s.keys), receipt), "complete", digest(c.Owner), c.ID.String(), c.Result, c.ReleaseKey,
 		micros(keep.Age), keep.Count, keep.Bytes, keep.OwnerCount, keep.OwnerBytes).Bool()
+	if first {
+		ctx, stop := context.WithTimeout(ctx, receiptTimeout)
+		defer stop()
+		s.await(ctx, func() *redis.Cmd { return redis.NewCmdResult(s.client.Del(ctx, receipt).Result()) })
+	}
 	return first, failed("complete", err)
 }
 
