@@ -5,22 +5,16 @@ package main
 /*
 #cgo CFLAGS: -I/usr/local/cuda/include
 #cgo LDFLAGS: -L/usr/local/cuda/lib64 -lcudart
-#include <stdint.h>
 #include <cuda_runtime.h>
-
-extern void releaseSlot(uintptr_t token);
-
-static void on_copied(void *token) { releaseSlot((uintptr_t)token); }
-
-static cudaError_t release_when_copied(cudaStream_t stream, uintptr_t token) {
-	return cudaLaunchHostFunc(stream, on_copied, (void *)token);
-}
 */
 import "C"
 
 import (
+	"cmp"
 	"crypto/sha256"
+	"flag"
 	"fmt"
+	"runtime"
 	"unsafe"
 
 	"github.com/tensorbop/tensorbop/arena"
@@ -28,11 +22,20 @@ import (
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
+var deviceNumber = flag.Int("device", 0, "the `number` of the GPU")
+
 func check(call string, status C.cudaError_t) error {
 	if status != C.cudaSuccess {
 		return fmt.Errorf("%s: %s", call, C.GoString(C.cudaGetErrorString(status)))
 	}
 	return nil
+}
+
+// useDevice must come before a goroutine's first CUDA call. CUDA keeps the current
+// device for each thread, so the goroutine stays on its thread from then on.
+func useDevice() error {
+	runtime.LockOSThread()
+	return check("cudaSetDevice", C.cudaSetDevice(C.int(*deviceNumber)))
 }
 
 // pinnedMemory returns memory that the GPU can read by DMA.
@@ -46,11 +49,19 @@ func pinnedMemory() (arena.Allocator, error) {
 	})
 }
 
-// A device is the default GPU, with memory for each tensor.
+// A device is a GPU, with memory for each tensor.
 type device struct {
 	stream  C.cudaStream_t
 	tensors []store.Info
 	memory  []unsafe.Pointer
+	copies  chan pendingCopy
+	done    chan error
+}
+
+// A pendingCopy holds its slot until the event that follows it in the stream.
+type pendingCopy struct {
+	slot  arena.Slot
+	event C.cudaEvent_t
 }
 
 func openDevice(ring *arena.Ring, tensors []store.Info) (*device, error) {
@@ -58,8 +69,7 @@ func openDevice(ring *arena.Ring, tensors []store.Info) (*device, error) {
 	if err := check("cudaStreamCreate", C.cudaStreamCreate(&stream)); err != nil {
 		return nil, err
 	}
-	stagingRing.Store(ring)
-	d := &device{stream: stream, tensors: tensors}
+	d := &device{stream: stream, tensors: tensors, copies: make(chan pendingCopy, ring.Slots()), done: make(chan error)}
 	for _, t := range tensors {
 		var p unsafe.Pointer
 		if err := check("cudaMalloc", C.cudaMalloc(&p, C.size_t(t.Size()))); err != nil {
@@ -68,27 +78,46 @@ func openDevice(ring *arena.Ring, tensors []store.Info) (*device, error) {
 		}
 		d.memory = append(d.memory, p)
 	}
+	go d.releaseSlots()
 	return d, nil
 }
 
-// copyAsync returns at once. CUDA's own thread releases the slot after the copy.
+// copyAsync returns at once. The slot is released after the copy. Once the GPU has
+// failed, every CUDA call returns that error, so copyAsync does too.
 func (d *device) copyAsync(shard tensorrpc.Shard) error {
+	var event C.cudaEvent_t
+	if err := check("cudaEventCreateWithFlags", C.cudaEventCreateWithFlags(&event, C.cudaEventBlockingSync|C.cudaEventDisableTiming)); err != nil {
+		return cmp.Or(err, shard.Slot.Release())
+	}
 	to, from := unsafe.Add(d.memory[shard.Tensor], shard.Offset), unsafe.Pointer(&shard.Data[0])
 	err := check("cudaMemcpyAsync", C.cudaMemcpyAsync(to, from, C.size_t(len(shard.Data)), C.cudaMemcpyHostToDevice, d.stream))
 	if err == nil {
-		err = check("cudaLaunchHostFunc", C.release_when_copied(d.stream, C.uintptr_t(shard.Slot.Token())))
+		err = check("cudaEventRecord", C.cudaEventRecord(event, d.stream))
 	}
 	if err != nil {
-		_ = d.wait() // the copy may be under way
-		_ = shard.Slot.Release()
+		C.cudaStreamSynchronize(d.stream) // the copy may be under way, with no event after it
 	}
+	d.copies <- pendingCopy{shard.Slot, event}
 	return err
 }
 
-// wait returns when all copies are done and their slots released. The ring must
-// not be closed sooner: its last release would free it, which a callback may not do.
+// releaseSlots releases each slot when its copy has ended or failed. A callback from
+// cudaLaunchHostFunc would not do: after a GPU error CUDA never calls it, and the
+// stream of shards would wait for a slot for ever.
+func (d *device) releaseSlots() {
+	err := useDevice()
+	for c := range d.copies {
+		copied := check("cudaEventSynchronize", C.cudaEventSynchronize(c.event))
+		C.cudaEventDestroy(c.event)
+		err = cmp.Or(err, copied, c.slot.Release())
+	}
+	d.done <- err
+}
+
+// wait returns when all copies have ended and their slots are released.
 func (d *device) wait() error {
-	return check("cudaStreamSynchronize", C.cudaStreamSynchronize(d.stream))
+	close(d.copies)
+	return <-d.done
 }
 
 // sha256 reads a tensor back.

@@ -12,6 +12,9 @@ import (
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
+// useDevice has nothing to choose.
+func useDevice() error { return nil }
+
 // pinnedMemory returns plain pages. Add [arena.WithLock] where the limit on locked
 // memory allows the ring's 32 MiB.
 func pinnedMemory() (arena.Allocator, error) { return arena.NewPages(), nil }

@@ -59,6 +59,9 @@ func main() {
 }
 
 func run(ctx context.Context, out io.Writer, source string, opts ...tensorrpc.Option) error {
+	if err := useDevice(); err != nil {
+		return err
+	}
 	pinned, err := pinnedMemory()
 	if err != nil {
 		return err

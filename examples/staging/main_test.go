@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"crypto/sha256"
 	"fmt"
 	"math/rand/v2"
@@ -8,8 +9,10 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -60,10 +63,38 @@ func TestCUDAAgainstAMock(t *testing.T) {
 	lib := t.TempDir()
 	require.NoError(t, os.WriteFile(filepath.Join(lib, "libcudart.a"), []byte("!<arch>\n"), 0o600)) // the header has it all
 	path, want := model(t)
-	cmd := exec.CommandContext(t.Context(), "go", "run", "-tags", "cuda", ".", path)
-	cmd.Env = append(os.Environ(), "CGO_ENABLED=1", "CPATH="+include, "LIBRARY_PATH="+lib)
-	cmd.Stderr = t.Output()
-	out, err := cmd.Output()
+	program := filepath.Join(lib, "staging")
+	build := exec.CommandContext(t.Context(), "go", "build", "-buildvcs=false", "-tags", "cuda", "-o", program, ".")
+	// Go's build cache does not see a change to the header, but sees one to the flags.
+	header, err := os.ReadFile(filepath.Join(include, "cuda_runtime.h"))
 	require.NoError(t, err)
-	require.Equal(t, want, string(out))
+	build.Env = append(os.Environ(), "CGO_ENABLED=1", "CPATH="+include, "LIBRARY_PATH="+lib)
+	build.Args = slices.Insert(build.Args, 2, fmt.Sprintf("-gcflags=-D=%x", sha256.Sum256(header)))
+	out, err := build.CombinedOutput()
+	require.NoError(t, err, "%s", out)
+
+	load := func(device string, env ...string) (string, int) {
+		ctx, stop := context.WithTimeout(t.Context(), time.Minute)
+		defer stop()
+		cmd := exec.CommandContext(ctx, program, "-device", device, path)
+		cmd.Env = env
+		out, _ := cmd.CombinedOutput()
+		return string(out), cmd.ProcessState.ExitCode()
+	}
+	got, exit := load("1")
+	require.Equal(t, []any{want, 0}, []any{got, exit})
+
+	got, exit = load("1", "MOCK_CUDA_EARLY=1")
+	require.Zero(t, exit, got)
+	require.NotEqual(t, want, got, "a slot that is released early must show")
+
+	got, exit = load("0")
+	require.Equal(t, []any{"cudaSetDevice: wrong device\n", 1}, []any{got, exit})
+
+	for _, copy := range []string{"1", "5", "10"} { // the first, with the ring full; one between; the last
+		got, exit = load("1", "MOCK_CUDA_FAIL="+copy)
+		require.Equal(t, 1, exit, got)
+		require.Contains(t, got, "the GPU failed")
+		require.NotContains(t, got, "F32", "no tensor is reported as loaded")
+	}
 }
