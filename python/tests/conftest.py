@@ -1,6 +1,7 @@
 """Builds the tensorbop command from this checkout, and makes and serves files with it."""
 
 import contextlib
+import os
 import subprocess
 from pathlib import Path
 
@@ -13,6 +14,22 @@ import tensorbop
 from servers import Relay, Server
 
 ROOT = Path(__file__).resolve().parents[2]
+
+
+def _fail_a_skip_in_ci(report):
+    if report.skipped and os.environ.get("CI") and not hasattr(report, "wasxfail"):
+        report.outcome, report.longrepr = "failed", f"CI may skip nothing: {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _fail_a_skip_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report():
+    return _fail_a_skip_in_ci((yield))
 
 
 @pytest.fixture(scope="session")
