@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"sync"
 	"testing"
 	"unsafe"
@@ -63,7 +64,13 @@ func TestEveryDTypeComesBackAtItsAddress(t *testing.T) {
 			continue
 		}
 		m, deleted := export(t, x)
-		require.Equal(t, [3]int64{256, 256, 1}, *m.strides)
+		lanes := int64(1)
+		if d == tensor.F4 {
+			lanes = 2
+		}
+		require.EqualValues(t, lanes, m.lanes)
+		require.Equal(t, [3]int64{2, 1, 256 / lanes}, *m.shape)
+		require.Equal(t, [3]int64{256 / lanes, 256 / lanes, 1}, *m.strides)
 		require.Equal(t, len(x.Data)*8/512, int(m.bits))
 		in, err := dlpack.Import(unsafe.Pointer(m))
 		require.NoError(t, err)
@@ -77,6 +84,44 @@ func TestEveryDTypeComesBackAtItsAddress(t *testing.T) {
 		}
 		wg.Wait()
 		require.Equal(t, 1, *deleted)
+	}
+}
+
+func TestTheFormsOfF4(t *testing.T) {
+	for name, c := range map[string]struct {
+		shape, described tensor.Shape
+		lanes            uint16
+	}{
+		"pairs":                  {tensor.Shape{3, 4}, tensor.Shape{3, 2}, 2},
+		"empty":                  {tensor.Shape{3, 0}, tensor.Shape{3, 0}, 2},
+		"rows that split a byte": {tensor.Shape{2, 3}, tensor.Shape{2, 3}, 1},
+	} {
+		x := sample(t, tensor.F4, slices.Clone(c.shape)...)
+		m, _ := export(t, x)
+		require.Equal(t, []any{c.described, c.lanes}, []any{tensor.Shape(unsafe.Slice((*int64)(unsafe.Pointer(m.shape)), 2)), m.lanes}, name)
+		in, err := dlpack.Import(unsafe.Pointer(m))
+		require.NoError(t, err, name)
+		require.Equal(t, []any{c.shape, c.shape, len(x.Data)}, []any{x.Shape, in.Tensor.Shape, len(in.Tensor.Data)}, name)
+		require.NoError(t, in.Close())
+	}
+	for name, c := range map[string]struct {
+		change func(*managed)
+		want   error
+	}{
+		"one pair as a scalar": {func(m *managed) { m.ndim = 0 }, nil},
+		"four lanes":           {func(m *managed) { m.lanes = 4 }, errors.ErrUnsupported},
+		"gaps":                 {func(m *managed) { m.strides[0] = 4 }, errors.ErrUnsupported},
+		"doubling overflows":   {func(m *managed) { m.shape[2] = math.MaxInt64 }, tensor.ErrShape},
+		"doubling gives 0":     {func(m *managed) { m.shape[2] = math.MinInt64 }, tensor.ErrShape},
+	} {
+		m, _ := export(t, sample(t, tensor.F4, 2, 1, 4))
+		c.change(m)
+		in, err := dlpack.Import(unsafe.Pointer(m))
+		require.ErrorIs(t, err, c.want, name)
+		if err == nil {
+			require.Equal(t, tensor.Shape{2}, in.Tensor.Shape)
+			require.NoError(t, in.Close())
+		}
 	}
 }
 
@@ -168,16 +213,25 @@ func TestImportAddsTheByteOffset(t *testing.T) {
 	require.NoError(t, in.Close())
 }
 
-// Python loads testdata/library, and trades tensors with it in both directions.
-func TestNumpySharesOurMemory(t *testing.T) {
-	python, dir := testenv.Python(t), t.TempDir()
+// exchange runs a script that loads testdata/library, and trades tensors with it in both directions.
+func exchange(t *testing.T, python, script string, x tensor.Tensor) string {
+	dir := t.TempDir()
 	library, model := filepath.Join(dir, "library.so"), filepath.Join(dir, "model.safetensors")
-	x, err := tensor.New("w", tensor.Shape{2, 3}, []float32{0, 1, 2, 3, 4, 5})
-	require.NoError(t, err)
 	require.NoError(t, store.Write(model, []tensor.Tensor{x}))
 	out, err := exec.Command(testenv.Program(t, "go"), "build", "-buildvcs=false", "-buildmode=c-shared", "-o", library, "./testdata/library").CombinedOutput()
 	require.NoError(t, err, "%s", out)
-	out, err = exec.Command(python, filepath.Join("testdata", "exchange.py"), library, model).CombinedOutput()
+	out, err = exec.Command(python, "-B", filepath.Join("testdata", script), library, model).CombinedOutput()
 	require.NoError(t, err, "%s", out)
-	require.Contains(t, string(out), "exchanged 14 dtypes")
+	return string(out)
+}
+
+func TestNumpySharesOurMemory(t *testing.T) {
+	x, err := tensor.New("w", tensor.Shape{2, 3}, []float32{0, 1, 2, 3, 4, 5})
+	require.NoError(t, err)
+	require.Contains(t, exchange(t, testenv.Python(t), "exchange.py", x), "exchanged 14 dtypes")
+}
+
+func TestPyTorchSharesOurMemory(t *testing.T) {
+	x := tensor.Tensor{Name: "w", DType: tensor.F4, Shape: tensor.Shape{2, 4}, Data: []byte{0x21, 0x43, 0x65, 0x87}}
+	require.Contains(t, exchange(t, testenv.PythonWith(t, "torch"), "exchange_torch.py", x), "exchanged 21 dtypes")
 }

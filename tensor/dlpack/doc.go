@@ -7,5 +7,10 @@
 // memory must be left alone until the function given to [WithRelease] runs.
 // [Import] borrows a tensor until [Imported.Close].
 //
+// # Hazards
+//
+// PyTorch ignores the read-only flag. Writing to an exported mapping, as any in-place
+// operation does, ends the process with SIGSEGV: clone such a tensor first.
+//
 // C code gets no protection from a mapped file that shrinks: it faults.
 package dlpack

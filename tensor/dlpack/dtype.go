@@ -5,6 +5,8 @@ package dlpack
 import (
 	"errors"
 	"fmt"
+	"math"
+	"slices"
 
 	"github.com/tensorbop/tensorbop/internal/cast"
 	"github.com/tensorbop/tensorbop/tensor"
@@ -35,6 +37,35 @@ var dataTypes = map[tensor.DType]dataType{
 	tensor.F8E8M0: {14, 8},
 	tensor.F6E2M3: {15, 6}, tensor.F6E3M2: {16, 6},
 	tensor.F4: {17, 4},
+}
+
+// f4Lanes is how many F4 elements make one element of DLPack's, a byte. That is the
+// only form of F4 that PyTorch takes, as float4_e2m1fn_x2.
+const f4Lanes = 2
+
+// inLanes returns the shape that DLPack gives t, and the lanes in each of its elements.
+func inLanes(t tensor.Tensor) (shape tensor.Shape, lanes uint16) {
+	last := len(t.Shape) - 1
+	if t.DType != tensor.F4 || last < 0 || t.Shape[last]%f4Lanes != 0 {
+		return t.Shape, 1
+	}
+	return append(t.Shape[:last:last], t.Shape[last]/f4Lanes), f4Lanes
+}
+
+// fromLanes undoes inLanes. It returns a shape of its own.
+func fromLanes(d tensor.DType, shape tensor.Shape, lanes uint16) (tensor.Shape, error) {
+	switch last := len(shape) - 1; {
+	case lanes == 1:
+		return slices.Clone(shape), nil
+	case d != tensor.F4 || lanes != f4Lanes:
+		return nil, unsupported("the type has %d lanes", lanes)
+	case last < 0:
+		return tensor.Shape{f4Lanes}, nil
+	case shape[last] < 0 || shape[last] > math.MaxInt64/f4Lanes:
+		return nil, fmt.Errorf("dlpack: a dimension cannot have %d pairs: %w", shape[last], tensor.ErrShape)
+	default:
+		return append(shape[:last:last], shape[last]*f4Lanes), nil
+	}
 }
 
 func (t dataType) dtype() (tensor.DType, error) {

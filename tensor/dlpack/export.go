@@ -27,7 +27,8 @@ type Mapping interface {
 type Option func(*export)
 
 // WithMapping says that the tensor lies in m, which then stays mapped until the
-// deleter runs, even if it is closed first.
+// deleter runs, even if it is closed first. PyTorch ignores the read-only flag, and
+// a write to the mapping ends the process.
 func WithMapping(m Mapping) Option { return func(e *export) { e.mapping = m } }
 
 // WithRelease has f called once, by the deleter, on whichever thread runs that.
@@ -54,6 +55,9 @@ type export struct {
 // The data is at t.Data's address, however that is aligned. For a consumer that
 // needs more, export the result of [tensor.AlignedView]. Quantized dtypes have no
 // DLPack form; the error matches [errors.ErrUnsupported].
+//
+// F4 has two lanes in a byte, so its last dimension is halved. An odd last dimension
+// keeps one packed lane, as the 6-bit floats do; PyTorch takes neither.
 func Export(t tensor.Tensor, opts ...Option) (unsafe.Pointer, error) {
 	e := new(export)
 	for _, opt := range opts {
@@ -73,9 +77,10 @@ func Export(t tensor.Tensor, opts ...Option) (unsafe.Pointer, error) {
 		return nil, fmt.Errorf("dlpack: the mapping of tensor %q: %w", t.Name, fs.ErrClosed)
 	}
 	m := (*C.tensorbop_managed)(block)
-	e.describe(m, t)
+	shape, lanes := inLanes(t)
+	e.describe(m, t, lanes)
 	if len(t.Shape) > 0 {
-		layOut(&m.tensor, t.Shape, unsafe.Slice((*C.int64_t)(unsafe.Add(block, header)), 2*len(t.Shape)))
+		layOut(&m.tensor, shape, unsafe.Slice((*C.int64_t)(unsafe.Add(block, header)), 2*len(t.Shape)))
 	}
 	return block, nil
 }
@@ -94,7 +99,7 @@ func (e *export) check(t tensor.Tensor) error {
 	return dataType.checkByteOrder()
 }
 
-func (e *export) describe(m *C.tensorbop_managed, t tensor.Tensor) {
+func (e *export) describe(m *C.tensorbop_managed, t tensor.Tensor, lanes uint16) {
 	m.major, m.minor = majorVersion, minorVersion
 	m.context = C.uintptr_t(cgo.NewHandle(e))
 	m.deleter = (*[0]byte)(C.tensorbopDeleteExport)
@@ -103,7 +108,7 @@ func (e *export) describe(m *C.tensorbop_managed, t tensor.Tensor) {
 	}
 	dataType := dataTypes[t.DType]
 	m.tensor.device_type = deviceCPU
-	m.tensor.code, m.tensor.bits, m.tensor.lanes = C.uint8_t(dataType.code), C.uint8_t(dataType.bits), 1
+	m.tensor.code, m.tensor.bits, m.tensor.lanes = C.uint8_t(dataType.code), C.uint8_t(dataType.bits), C.uint16_t(lanes)
 	if len(t.Data) > 0 {
 		e.pinner.Pin(&t.Data[0]) // does nothing to memory outside the Go heap
 		m.tensor.data = unsafe.Pointer(&t.Data[0])

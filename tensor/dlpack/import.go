@@ -31,6 +31,7 @@ type Imported struct {
 // The tensor must be row-major without gaps, in memory that the CPU can read,
 // and of a type that has a dtype. Otherwise the error matches
 // [errors.ErrUnsupported]. The pointers in it are trusted, as in any C call.
+// F4 may have one lane or two; with two, its last dimension is doubled.
 func Import(managed unsafe.Pointer) (*Imported, error) {
 	if managed == nil {
 		return nil, errors.New("dlpack: the pointer is nil")
@@ -62,7 +63,10 @@ func read(m *C.tensorbop_managed) (t tensor.Tensor, err error) {
 	if d.ndim < 0 || d.ndim > 0 && d.shape == nil {
 		return t, fmt.Errorf("dlpack: there is no shape of %d dimensions: %w", d.ndim, tensor.ErrShape)
 	}
-	t.Shape = slices.Clone(numbers(d.shape, d.ndim))
+	shape := numbers(d.shape, d.ndim)
+	if t.Shape, err = fromLanes(t.DType, shape, uint16(d.lanes)); err != nil {
+		return t, err
+	}
 	size, err := t.DType.Size(t.Shape)
 	switch {
 	case err != nil:
@@ -71,8 +75,8 @@ func read(m *C.tensorbop_managed) (t tensor.Tensor, err error) {
 		return t, nil
 	case d.data == nil || !addressable(uintptr(d.data), uint64(d.byte_offset), size):
 		return t, fmt.Errorf("dlpack: %d bytes cannot lie at %p plus %d: %w", size, d.data, d.byte_offset, tensor.ErrRange)
-	case d.strides != nil && !rowMajor(t.Shape, numbers(d.strides, d.ndim)):
-		return t, unsupported("shape %v with strides %v is not row-major without gaps (make it contiguous first)", t.Shape, numbers(d.strides, d.ndim))
+	case d.strides != nil && !rowMajor(shape, numbers(d.strides, d.ndim)):
+		return t, unsupported("shape %v with strides %v is not row-major without gaps (make it contiguous first)", shape, numbers(d.strides, d.ndim))
 	}
 	t.Data = unsafe.Slice((*byte)(unsafe.Add(d.data, d.byte_offset)), size)
 	return t, nil
@@ -85,8 +89,6 @@ func checkKind(m *C.tensorbop_managed) error {
 	switch d := &m.tensor; {
 	case d.device_type != deviceCPU && d.device_type != deviceCUDAHost && d.device_type != deviceROCmHost:
 		return unsupported("device type %d is not host memory (copy the tensor to the CPU first)", d.device_type)
-	case d.lanes != 1:
-		return unsupported("the type has %d lanes", d.lanes)
 	case d.bits < 8 && m.flags&flagPadded != 0:
 		return unsupported("%d-bit elements are padded, not packed", d.bits)
 	}

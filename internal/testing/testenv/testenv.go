@@ -58,6 +58,16 @@ func Python(t testing.TB) string {
 	return Program(t, name)
 }
 
+// PythonWith is [Python] for a test that also needs this module.
+func PythonWith(t testing.TB, module string) string {
+	t.Helper()
+	python := Python(t)
+	if exec.Command(python, "-c", "import importlib.util, sys; sys.exit(not importlib.util.find_spec(sys.argv[1]))", module).Run() != nil {
+		missing(t, python+" lacks the module "+module)
+	}
+	return python
+}
+
 func missing(t testing.TB, cause any) {
 	t.Helper()
 	if os.Getenv("CI") != "" {

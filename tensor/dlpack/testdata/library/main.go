@@ -57,6 +57,15 @@ func echo(managed unsafe.Pointer, clone C.int) unsafe.Pointer {
 	return must(dlpack.Export(t, opts...))
 }
 
+// describe imports a tensor, and returns its dtype and shape as a C string.
+//
+//export describe
+func describe(managed unsafe.Pointer) *C.char {
+	in := must(dlpack.Import(managed))
+	defer in.Close()
+	return C.CString(fmt.Sprint(in.Tensor.DType, "", in.Tensor.Shape))
+}
+
 // deletions collects garbage, then tells how often a deleter of ours has run.
 //
 //export deletions
