@@ -155,7 +155,7 @@ def test_forged_files_raise_only_our_errors(small, open_bytes):
 @pytest.mark.parametrize(
     ("old", "new", "problem"),
     [
-        (b"\x1a" + u32(1), b"\x1a" + u32(2), "format version 2"),
+        (b"\x1a" + u32(1), b"\x1a" + u32(3), "format version 3"),
         (b"\1" + u32(4096), b"\1" + u32(4097), "block size 4097"),
         (b"F32", b"F33", "dtype 'F33'"),
         (b"F32", b"F64", "has 24 bytes, and F64 of shape"),

@@ -1,9 +1,10 @@
-"""The hand-over to PyTorch. It is no dependency, so these run only where it is installed."""
+"""The hand-over to PyTorch. It is no dependency, so outside CI these run only where it is installed."""
 
 import ml_dtypes
 import numpy as np
 import pytest
 
+import tensorbop
 from samples import PLAIN, SAMPLES, assert_same
 
 torch = pytest.importorskip("torch")
@@ -43,3 +44,11 @@ def test_into_a_module(convert, serve, dial):
     for wrong in (torch.empty(3, 2).T, torch.empty(3, 2), torch.empty(2, 3, device="meta"), layer.weight):
         with pytest.raises(ValueError, match="buffer for tensor 'weight'"):
             client.pull(into={"weight": wrong})
+
+
+def test_a_tensor_of_ids_as_keys_or_rows(convert, serve, dial):
+    path = convert({"t": np.float32([[1], [2], [3]])}, "--key-kind", "uint64", keys=[70, 80, 90])
+    with tensorbop.open(path) as file:
+        for source in (file, dial(serve(path).url)):
+            assert source.gather("t", keys=torch.tensor([90, 70])).array.tolist() == [[3], [1]]
+            assert source.gather("t", rows=torch.tensor([1])).array.tolist() == [[2]]

@@ -65,6 +65,13 @@ def test_tls_to_a_plain_server(dial, weights_url, trusting):
         dial(weights_url.replace("tcp:", "tls:"), tls=trusting).list(timeout=20)
 
 
+def test_tls_to_an_https_port(serve, dial, weights_file, certificate, trusting):
+    flags = ("--tls-cert", certificate[0], "--tls-key", certificate[1])
+    url = serve(weights_file, *flags, listen="https://127.0.0.1:0").url
+    with pytest.raises(UnavailableError, match="speaks HTTP"):
+        dial(url.replace("https:", "tls:"), tls=trusting).list(timeout=10)
+
+
 def test_mutual_tls(serve_tls, dial, trusting, certificate, weights):
     url = serve_tls("--tls-client-ca", certificate[0])
     with pytest.raises(UnavailableError):

@@ -9,6 +9,8 @@ from ._errors import ChangedError, Code, CorruptError, DeadlineError, Error, Not
 from ._file import File, open
 from ._types import Listing, Model, Rows, Selection, TensorInfo
 
+__version__ = "0.1.0"
+
 __all__ = [
     "ChangedError",
     "Client",

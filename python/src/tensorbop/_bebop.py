@@ -92,6 +92,13 @@ class Reader:
         """Returns a message's values by tag, up to the first tag that `fields` lacks."""
         size = self.u32()
         self._need(size)
+        if not size:
+            raise self.fail("a message has no end marker")
+        if self._data[self._at + size - 1]:
+            raise self.fail(
+                "a message does not end in a zero byte; it is damaged, or was written by Bebop"
+                " 2026.0.0-alpha.4 or later, whose messages have another layout"
+            )
         outer, self._end = self._end, self._at + size
         values = {}
         while (tag := self.u8()) in fields:

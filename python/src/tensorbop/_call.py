@@ -1,14 +1,21 @@
 """One call on a connection: its request, and the frames of its reply."""
 
+import errno
 import math
+import re
 import socket
+import ssl
 import struct
 import time
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeVar
 
-from . import _bebop
+from . import _backoff, _bebop, _liveness
 from ._errors import Code, CorruptError, DeadlineError, Error, UnavailableError, from_status
 from ._transport import Transport
+
+A = TypeVar("A")
+R = TypeVar("R")
 
 _FRAME = struct.Struct("<IBI")
 _TIMESTAMP = struct.Struct("<qii")
@@ -17,8 +24,18 @@ _END_STREAM, _ERROR, _COMPRESSED, _TRAILER, _CURSOR = 1, 2, 4, 8, 16
 # Reads of heads fetch this much, so that a small reply takes one system call. It is all of a
 # large payload that is copied; the rest goes from the socket to its place.
 _READ_AHEAD = 4096
-# Sockets refuse a timeout of centuries.
+# A timeout of more seconds than this counts as none.
 _FOREVER = 1e8
+# A wait for the socket wakes this often, to check that the server's machine still answers.
+_CHECK_INTERVAL = 0.5
+# The pauses before the further attempts to reach a server that is restarting.
+_RESTART_PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8)
+# The metadata by which a server promises that no handler saw the call.
+_NOT_RUN = "bebop-not-run"
+# How a TensorStore's HTTP port refuses a call.
+_WRONG_SCHEME = re.compile(r"not speak (tcp|tls|unix)://")
+# OpenSSL's reasons for an answer that is no TLS record.
+_NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
 
 
 class Settings(NamedTuple):
@@ -67,6 +84,7 @@ class Call:
         self._ahead = b""
         self._flags = 0
         self._ended = False
+        self._may_be_http = False
 
     def __enter__(self) -> Self:
         return self
@@ -92,53 +110,84 @@ class Call:
             4: _bebop.u64(cursor) if cursor else None,
         }
         opening = _bebop.message(header) + _FRAME.pack(len(request), _END_STREAM, 0) + request
-        try:
-            self._socket = transport.take()
-            if self._socket is not None:
-                if self._reuse(opening, patient):
-                    return
-                self._socket.close()
-                transport.drop_idle()
-            self._socket = transport.dial(self._timeout())
-            if not self._exchange(opening, patient):
-                raise UnavailableError(
-                    f"{self.url}: the server closed the connection unanswered; does it expect TLS?"
-                )
-        except OSError as error:
-            raise self._broken(error) from error
+        # No method changes anything, so a request may be sent twice.
+        if self._try_idle_connection(opening, patient):
+            return
+        for pause in () if cursor else _RESTART_PAUSES:  # a pull that resumes has its own pauses
+            try:
+                self._try_new_connection(opening, patient)
+                return
+            except UnavailableError as error:
+                if not self._is_restarting(error) or pause >= self._deadline.left():
+                    raise
+            self._discard_connection()
+            time.sleep(_backoff.jitter(pause))
+        self._try_new_connection(opening, patient)
 
-    def _reuse(self, opening: bytes, patient: bool) -> bool:
-        """Tries an idle connection. No method changes anything, so a request may be sent twice."""
-        try:
-            if not self._exchange(opening, patient):
-                return False
-        except TimeoutError:
-            raise
-        except OSError:
+    def _try_idle_connection(self, opening: bytes, patient: bool) -> bool:
+        """Reports whether an idle connection took the call. If it is closed or dead, the others go too."""
+        self._socket = self._settings.transport.take()
+        if self._socket is None:
             return False
-        # Before a server closes an idle connection, it sends an error that says so.
-        head = self._take(_FRAME.size)
-        self._ahead = head + self._ahead
         try:
-            if _FRAME.unpack(head)[1] & _ERROR:
-                self.next()
-        except UnavailableError:
-            self._ahead, self._flags, self.status = b"", 0, None
+            self._exchange(opening, patient)
+        except UnavailableError as error:
+            if _is_stall(error.__cause__):
+                raise
+            self._discard_connection()
+            self._settings.transport.drop_idle()
             return False
         return True
 
-    def _exchange(self, opening: bytes, patient: bool) -> bool:
+    def _try_new_connection(self, opening: bytes, patient: bool) -> None:
+        transport = self._settings.transport
         self._stall = self._settings.stall
         try:
-            self._armed().sendall(opening)
-        except ConnectionError:
-            # A server that refuses a large request says why before it closes.
-            patient = False
-        if patient:
-            self._stall = math.inf
-        self._ahead = self._armed().recv(_READ_AHEAD)
-        self._stall = self._settings.stall
-        return bool(self._ahead)
+            self._socket = sock = transport.dial(min(self._time_left(), self._stall, _liveness.LIMIT))
+        except OSError as error:
+            raise self._broken(error) from error
+        if isinstance(sock, ssl.SSLSocket):
+            self._wait(sock.do_handshake, False)
+        self._may_be_http = not transport.answered
+        self._exchange(opening, patient)
+
+    def _is_restarting(self, error: Error) -> bool:
+        """Reports whether the server is shutting down, or has answered before and is away."""
+        if error is self.status:
+            return _NOT_RUN in error.metadata
+        away = isinstance(error.__cause__, ConnectionError | FileNotFoundError | ssl.SSLEOFError | None)
+        return away and self._settings.transport.answered
+
+    def _discard_connection(self) -> None:
+        if self._socket is not None:
+            self._socket.close()
+        self._socket, self._ahead, self._flags, self.status = None, b"", 0, None
+
+    def _exchange(self, opening: bytes, patient: bool) -> None:
+        """Sends the call, and waits for the first frame's header. Raises the error in that frame."""
+        sock, unsent = self._socket, memoryview(opening)
+        assert sock is not None
+        try:
+            while unsent:
+                unsent = unsent[self._wait(sock.send, unsent) :]
+        except UnavailableError as error:
+            if not isinstance(error.__cause__, ConnectionError | ssl.SSLEOFError):
+                raise
+            patient = False  # A server that refuses a large request says why before it closes.
+        self._stall = math.inf if patient else self._settings.stall
+        self._ahead = self._wait(sock.recv, _READ_AHEAD)
+        self._stall, self._may_be_http = self._settings.stall, False
+        if not self._ahead:
+            raise UnavailableError(
+                f"{self.url}: the server closed the connection unanswered; does it expect TLS?"
+            )
+        head = self._take(_FRAME.size)
+        if head.startswith(b"HTTP/"):
+            raise self._http_port()
+        self._ahead = head + self._ahead
+        self._settings.transport.answered = True
+        if _FRAME.unpack(head)[1] & _ERROR:
+            self.next()
 
     def next(self) -> int | None:
         """Returns the size of the next message, or None at the end. Raises the server's error."""
@@ -177,14 +226,12 @@ class Call:
         done = min(size, len(self._ahead))
         target[:done] = self._ahead[:done]
         self._ahead = self._ahead[done:]
-        try:
-            while done < size:
-                count = self._armed().recv_into(target[done:])
-                if not count:
-                    raise self._cut_short()
-                done += count
-        except OSError as error:
-            raise self._broken(error) from error
+        assert self._socket is not None
+        while done < size:
+            count = self._wait(self._socket.recv_into, target[done:])
+            if not count:
+                raise self._cut_short()
+            done += count
 
     def cursor(self) -> int:
         """Reads the cursor that follows a message, or returns 0 if it has none."""
@@ -202,34 +249,57 @@ class Call:
     def _take(self, size: int) -> bytes:
         if len(self._ahead) < size:
             parts, have = [self._ahead], len(self._ahead)
-            try:
-                while have < size:
-                    parts.append(self._armed().recv(min(max(size - have, _READ_AHEAD), 1 << 20)))
-                    if not parts[-1]:
-                        raise self._cut_short()
-                    have += len(parts[-1])
-            except OSError as error:
-                raise self._broken(error) from error
+            assert self._socket is not None
+            while have < size:
+                parts.append(self._wait(self._socket.recv, min(max(size - have, _READ_AHEAD), 1 << 20)))
+                if not parts[-1]:
+                    raise self._cut_short()
+                have += len(parts[-1])
             self._ahead = b"".join(parts)
         data, self._ahead = self._ahead[:size], self._ahead[size:]
         return data
 
-    def _timeout(self) -> float | None:
-        left = self._deadline.left()
-        if left <= 0:
-            raise self._late()
-        timeout = min(left, self._stall)
-        return timeout if timeout < _FOREVER else None
-
-    def _armed(self) -> socket.socket:
-        """Returns the socket, set to wait no longer than the deadline and the stall limit allow."""
-        sock, timeout = self._socket, self._timeout()
+    def _wait(self, operation: Callable[[A], R], argument: A) -> R:
+        """Runs an operation of the socket, until the deadline, the stall limit or the peer's death."""
+        sock, stall_left, watch = self._socket, self._stall, None
         assert sock is not None
-        if timeout != sock.gettimeout():
-            sock.settimeout(timeout)
-        return sock
+        while True:
+            timeout = min(self._time_left(), stall_left, _CHECK_INTERVAL)
+            try:
+                if timeout != sock.gettimeout():
+                    sock.settimeout(timeout)
+                return operation(argument)
+            except OSError as error:
+                stall_left -= timeout
+                if not _is_stall(error) or stall_left <= 0:
+                    raise self._broken(error) from error
+            watch = watch or _liveness.Watch(sock)
+            self._check_peer(watch)
+
+    def _check_peer(self, watch: _liveness.Watch) -> None:
+        """Raises an error if the peer's silence means that it will never answer."""
+        if watch.is_dead():
+            error = TimeoutError(errno.ETIMEDOUT, "Connection timed out")
+            raise self._broken(error) from error
+        ask, self._may_be_http = self._may_be_http, False
+        if ask and self._settings.transport.speaks_http(min(self._time_left(), 1)):
+            raise self._http_port()
+
+    def _time_left(self) -> float:
+        if (left := self._deadline.left()) <= 0:
+            raise self._late()
+        return left
+
+    def _http_port(self) -> Error:
+        return UnavailableError(
+            f"{self.url}: this port speaks HTTP, which this client does not; give the TensorStore server's"
+            " tcp:// or tls:// address, such as that of `tensorbop serve --listen tcp://HOST:7000`"
+        )
 
     def _late(self) -> Error:
+        # Else calls with short timeouts would each find another dead connection in the pool.
+        if self._socket is not None and _liveness.may_be_dead(self._socket):
+            self._settings.transport.drop_idle()
         return DeadlineError(
             f"{self.url}: the call took more than its timeout of {self._deadline.timeout:g} s"
         )
@@ -242,15 +312,34 @@ class Call:
     def _broken(self, error: OSError) -> Error:
         if self._deadline.left() <= 0:
             return self._late()
-        if isinstance(error, TimeoutError) and error.errno is None:
+        if _is_stall(error):
             return UnavailableError(
                 f"{self.url}: the server was silent for {self._stall:g} s; raise stall_timeout"
             )
+        if error.errno == errno.ETIMEDOUT and self._socket is not None:
+            self._settings.transport.drop_idle()
+            return UnavailableError(
+                f"{self.url}: the connection is dead: the server's machine does not answer"
+            )
+        if getattr(error, "reason", None) in _NOT_TLS and not self._settings.transport.answered:
+            return UnavailableError(f"{self.url}: the server does not speak TLS; try tcp:// ({error})")
         return UnavailableError(f"{self.url}: {error}")
 
     def _decode_error(self, payload: bytes) -> Error:
         reader = _bebop.Reader(payload, f"{self.url}: the server's error")
         fields = reader.message({1: reader.u8, 2: lambda: reader.string("replace"), 3: reader.string_map})
-        return from_status(
-            fields.get(1, 0), f"{self.url}: {fields.get(2, 'the call failed')}", fields.get(3, {})
-        )
+        code, detail = fields.get(1, 0), fields.get(2, "the call failed")
+        if code == Code.FAILED_PRECONDITION and _WRONG_SCHEME.search(detail):
+            return self._http_port()  # in place of the URL that the server suggests
+        left = self._deadline.left()
+        if code == Code.DEADLINE_EXCEEDED and 1 < left < math.inf and "clock" not in detail:
+            detail += (
+                f", but the call has {left:.0f} s left by the client's clock:"
+                " the clocks of client and server probably differ"
+            )
+        return from_status(code, f"{self.url}: {detail}", fields.get(3, {}))
+
+
+def _is_stall(error: BaseException | None) -> bool:
+    """Tells the timeout that Python sets on a socket from the kernel's, which has an errno."""
+    return isinstance(error, TimeoutError) and error.errno is None

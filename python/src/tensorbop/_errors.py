@@ -84,6 +84,12 @@ class UnavailableError(Error):
     code: int = Code.UNAVAILABLE
 
 
+class KeyTypeError(Error, TypeError):
+    """Keys or row numbers are of the wrong type. Callers catch it as either of its bases."""
+
+    code: int = Code.INVALID_ARGUMENT
+
+
 _CLASSES: dict[int, type[Error]] = {
     Code.NOT_FOUND: NotFoundError,
     Code.DATA_LOSS: CorruptError,

@@ -18,7 +18,7 @@ from ._dtypes import Array
 from ._errors import ChangedError, Code, Error, NotFoundError
 from ._index import Entry
 from ._keys import Keys
-from ._types import Key, Listing, RowNumbers, Rows, check_query, limit, row_numbers
+from ._types import Key, Listing, RowNumbers, Rows, check_query, key_list, limit, row_numbers
 
 
 class File(Mapping[str, Array]):
@@ -26,7 +26,8 @@ class File(Mapping[str, Array]):
 
     A view stays valid for as long as it is held, even after `close`. Threads may share a File.
     Replace a file by renaming another over it: if it is cut short in place, touching an earlier
-    view kills the process with SIGBUS, as with any mapping.
+    view kills the process with SIGBUS, as with any mapping. PyTorch ignores that a view is read-only,
+    through `from_numpy` and `from_dlpack` alike, and a write kills the process: copy the view first.
 
     Attributes:
         listing: The tensors' descriptions, the metadata and the content's digest as the version.
@@ -102,7 +103,7 @@ class File(Mapping[str, Array]):
         if rows is not None:
             found = row_numbers(rows).tolist()
         elif keys is not None:
-            found = list(map(self._keys(blocks, name).find, keys))
+            found = list(map(self._keys(blocks, name).find, key_list(keys)))
         size = _dtypes.size_of(info.dtype, info.shape[1:], what)
         result = np.zeros(len(found) * size, np.uint8)
         target = result.data
@@ -118,7 +119,7 @@ class File(Mapping[str, Array]):
         return Rows(_dtypes.view(result, info.dtype, (len(found), *info.shape[1:])), missing)
 
     def row_keys(self, name: str) -> list[str] | list[int] | list[uuid.UUID]:
-        """Returns the keys of a tensor's rows, in row order."""
+        """Returns the keys of a tensor's rows, in row order. A padded table's last rows have none."""
         return self._keys(self._blocks(), name).all()
 
     def verify(self) -> None:
@@ -150,6 +151,9 @@ class File(Mapping[str, Array]):
 
     def _entry(self, name: str) -> Entry:
         if name not in self._entries:
+            if (saved := self.listing.metadata.get(name)) in self._entries:
+                problem = f"{name!r} is an alias that the metadata ties to tensor {saved!r}: ask for that"
+                raise NotFoundError(f"{self._path}: {problem}")
             raise NotFoundError(f"{self._path}: no tensor is called {name!r}")
         return self._entries[name]
 
@@ -157,7 +161,7 @@ class File(Mapping[str, Array]):
         info, _, keys = self._entry(name)
         if not keys.kind:
             raise Error(f"{self._path}: the rows of tensor {name!r} have no keys", Code.INVALID_ARGUMENT)
-        return Keys(blocks, keys, info.shape[0], name)
+        return Keys(blocks, keys, info.shape[0] - info.keyless_rows, name)
 
 
 def open(

@@ -10,7 +10,7 @@ from xxhash import xxh3_64_intdigest as h64
 from . import _bebop, _buffers, _dtypes, _records
 from ._buffers import Destination
 from ._call import Call
-from ._types import Key, RowNumbers, Rows, TensorInfo, check_query, key_text, row_numbers
+from ._types import Key, RowNumbers, Rows, TensorInfo, check_query, key_list, key_text, row_numbers
 
 # checksum, count and the length of the data.
 _HEAD = struct.Struct("<QII")
@@ -25,7 +25,7 @@ def encode(
         numbers = row_numbers(rows)
         tag, count, value = 2, len(numbers), _bebop.u32(len(numbers)) + numbers.tobytes()
     else:
-        listed = [] if keys is None else list(keys)
+        listed = [] if keys is None else key_list(keys)
         if listed and all(map(_is_id, listed)):
             tag, encoded = 4, [_bebop.u64(key) for key in listed]
         else:

@@ -15,7 +15,8 @@ from ._types import TensorInfo
 
 _MAGIC = b"\x89TBOP\r\n\x1a"
 _HEADER = struct.Struct("<8sIIQQQ")
-_VERSION = 1
+# In version 2, the last rows of a tensor may have no keys.
+_VERSIONS = (1, 2)
 HEADER_SIZE = _HEADER.size
 
 
@@ -23,6 +24,7 @@ class Header(NamedTuple):
     index_size: int
     file_size: int
     index_checksum: int
+    version: int
 
 
 class Entry(NamedTuple):
@@ -40,7 +42,8 @@ class Index(NamedTuple):
 
 def parse(path: str, data: memoryview, max_size: float) -> Index:
     """Returns a file's index, in which every span is in bounds and has the size that it must."""
-    encoded = _index_bytes(path, data, max_size)
+    header = parse_header(path, bytes(data[:HEADER_SIZE]))
+    encoded = _index_bytes(path, data, header, max_size)
     reader = Reader(encoded, f"{path}: the index")
 
     def refuse_records() -> None:
@@ -53,7 +56,7 @@ def parse(path: str, data: memoryview, max_size: float) -> Index:
             3: reader.u64,
             4: reader.blob,
             5: reader.string_map,
-            6: lambda: reader.array(lambda: _entry(path, reader)),
+            6: lambda: reader.array(lambda: _entry(path, reader, header.version)),
             7: refuse_records,
         }
     )
@@ -79,15 +82,15 @@ def parse_header(path: str, start: bytes) -> Header:
     _, version, index_size, file_size, index_checksum, checksum = _HEADER.unpack(start)
     if h64(start[:-8]) != checksum:
         raise CorruptError(f"{path}: the header fails its checksum")
-    if version != _VERSION:
+    if version not in _VERSIONS:
         raise Error(
-            f"{path}: has format version {version}, and this release reads {_VERSION}", Code.UNIMPLEMENTED
+            f"{path}: has format version {version}, and this release reads 1 and 2", Code.UNIMPLEMENTED
         )
-    return Header(index_size, file_size, index_checksum)
+    return Header(index_size, file_size, index_checksum, version)
 
 
-def _index_bytes(path: str, data: memoryview, max_size: float) -> bytes:
-    index_size, file_size, index_checksum = parse_header(path, bytes(data[:HEADER_SIZE]))
+def _index_bytes(path: str, data: memoryview, header: Header, max_size: float) -> bytes:
+    index_size, file_size, index_checksum, _ = header
     if len(data) != file_size:
         problem = "truncated" if len(data) < file_size else "too long"
         raise CorruptError(f"{path}: {problem}: it has {len(data)} bytes, and its header says {file_size}")
@@ -112,7 +115,7 @@ def _guess(start: bytes) -> str:
     return f"it starts with {start[:8]!r}"
 
 
-def _entry(path: str, reader: Reader) -> Entry:
+def _entry(path: str, reader: Reader, version: int) -> Entry:
     def span() -> Span:
         offset, size = reader.u64(), reader.u64()
         return Span(offset if size else 0, size)
@@ -123,9 +126,11 @@ def _entry(path: str, reader: Reader) -> Entry:
     size = _dtypes.size_of(dtype, shape, what)
     if size != data.size:
         raise CorruptError(f"{what} has {data.size} bytes, and {dtype} of shape {shape} takes {size}")
-    if keys.kind and not (_dtypes.has_rows(dtype, shape) and keys.fits(shape[0])):
+    rows = shape[0] if shape else 0
+    keyed = min(keys.key_count(), rows) if keys.kind and version >= 2 else rows
+    if keys.kind and not (_dtypes.has_rows(dtype, shape) and keys.fits(keyed)):
         raise CorruptError(f"{what} has keys that do not fit its shape {shape}")
-    return Entry(TensorInfo(name, dtype, shape, size, KINDS.get(keys.kind)), data, keys)
+    return Entry(TensorInfo(name, dtype, shape, size, KINDS.get(keys.kind), 0, rows - keyed), data, keys)
 
 
 def _check_geometry(path: str, geometry: Geometry, file_size: int) -> None:

@@ -30,6 +30,12 @@ class KeysEntry(NamedTuple):
     offsets: Span
     slots: Span
 
+    def key_count(self) -> int:
+        """Returns how many keys the spans' sizes stand for."""
+        if self.kind == _STRING:
+            return self.offsets.size // 8
+        return self.column.size // (8 if self.kind == _UINT64 else 16)
+
     def fits(self, rows: int) -> bool:
         """Reports whether the spans have the sizes that so many keys take."""
         if self.kind not in KINDS or not self.slots.size or self.slots.size % _BUCKET_SIZE:

@@ -1,7 +1,6 @@
 """A pull: its header, its shards, and resuming it."""
 
 import logging
-import random
 import re
 import struct
 import time
@@ -10,7 +9,7 @@ from dataclasses import dataclass
 
 from xxhash import xxh3_64_intdigest as h64
 
-from . import _bebop, _buffers, _dtypes, _records
+from . import _backoff, _bebop, _buffers, _dtypes, _records
 from ._buffers import Buffer, Destination
 from ._call import Call, Deadline, Settings
 from ._dtypes import Bytes
@@ -32,8 +31,6 @@ _MAX_REPEATS = 2
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 1.0
 
 _log = logging.getLogger("tensorbop")
-# Not the module's generator, whose sequence belongs to the caller's experiment.
-_jitter = random.SystemRandom()
 
 
 @dataclass
@@ -88,7 +85,7 @@ class Pull:
                     problem = f"{error.detail}; gave up {where} without progress; raise retry_timeout"
                     raise UnavailableError(problem) from error
                 _log.warning("resuming at byte %d of %d: %s", self._done, self._total, error)
-            time.sleep(max(0, min(pause * _jitter.uniform(0.5, 1), self.deadline.left())))
+            time.sleep(max(0, min(_backoff.jitter(pause), self.deadline.left())))
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     def _attempt(self, call: Call) -> None:

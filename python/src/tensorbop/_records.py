@@ -72,13 +72,22 @@ def decode_listing(data: bytes, url: str) -> Listing:
 
     def read_tensor() -> None:
         fields = reader.message(
-            {1: reader.string, 2: reader.string, 3: reader.shape, 4: reader.string, 5: reader.u64}
+            {
+                1: reader.string,
+                2: reader.string,
+                3: reader.shape,
+                4: reader.string,
+                5: reader.u64,
+                6: reader.u64,
+            }
         )
         name, dtype, shape = fields.get(1, ""), fields.get(2, ""), fields.get(3, ())
         if name in tensors:
             raise reader.fail(f"two tensors are called {name!r}")
         size = _dtypes.size_of(dtype, shape, f"{url}: tensor {name!r}")
-        tensors[name] = TensorInfo(name, dtype, shape, size, fields.get(4), fields.get(5, 0))
+        tensors[name] = TensorInfo(
+            name, dtype, shape, size, fields.get(4), fields.get(5, 0), fields.get(6, 0)
+        )
 
     fields = reader.message(
         {1: reader.u64, 2: lambda: reader.array(read_tensor), 3: reader.string_map, 4: reader.string}

@@ -5,7 +5,12 @@ import socket
 import ssl
 from urllib.parse import urlsplit
 
+from . import _bebop, _connect, _liveness
+
 _MAX_IDLE = 16
+# To a Bebop server this is the header of a call to an unknown method, and to an HTTP server a bad request.
+# The last two fields make it as long as HTTP/2's preface, which a server may wait for.
+_HTTP_PROBE = _bebop.message({1: b"\r\n\r\n", 3: _bebop.string_map({}), 4: _bebop.u64(0)})
 
 
 class Transport:
@@ -23,23 +28,40 @@ class Transport:
         # list.pop and list.append are atomic, and a lock could be inherited held across a fork.
         self._idle: list[tuple[int, socket.socket]] = []
         self.closed = False
+        # Whether a server at this URL has ever sent a frame.
+        self.answered = False
 
-    def dial(self, timeout: float | None) -> socket.socket:
+    def dial(self, timeout: float) -> socket.socket:
+        """Returns a new connection. With TLS, the caller makes the handshake."""
         if isinstance(self._address, str):
             sock = socket.socket(socket.AF_UNIX)
         else:
-            sock = socket.create_connection(self._address, timeout)
+            sock = _connect.connect(*self._address, timeout)
         try:
             sock.settimeout(timeout)
             if isinstance(self._address, str):
                 sock.connect(self._address)
                 return sock
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            return self._tls.wrap_socket(sock, server_hostname=self._address[0]) if self._tls else sock
+            _liveness.enable(sock)
+            if self._tls is None:
+                return sock
+            host = self._address[0]
+            return self._tls.wrap_socket(sock, server_hostname=host, do_handshake_on_connect=False)
         except BaseException:
             sock.close()
             raise
+
+    def speaks_http(self, timeout: float) -> bool:
+        """Asks on a connection of its own. An HTTP server says nothing to a call until a line ends."""
+        try:
+            with self.dial(timeout) as sock:
+                if isinstance(sock, ssl.SSLSocket):
+                    sock.do_handshake()
+                sock.sendall(_HTTP_PROBE)
+                return sock.recv(64).startswith(b"HTTP/")
+        except OSError:
+            return False
 
     def take(self) -> socket.socket | None:
         """Returns an idle connection, which the server may have closed meanwhile."""

@@ -11,10 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._dtypes import Array
-from ._errors import Code, Error
+from ._errors import Code, Error, KeyTypeError
 
 Key = str | int | np.integer[Any] | uuid.UUID
 RowNumbers = Iterable[int] | NDArray[np.integer[Any]]
+
+_USE_KEYS = "; to find rows by key, write keys="
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class TensorInfo:
         nbytes: The size of the data.
         key_kind: "string", "uint64" or "uuid" if the rows have keys.
         first_row: The stored row that is row 0 of a slice.
+        keyless_rows: How many of the last rows have no keys, as in a padded table.
     """
 
     name: str
@@ -36,6 +39,7 @@ class TensorInfo:
     nbytes: int
     key_kind: str | None = None
     first_row: int = 0
+    keyless_rows: int = 0
 
 
 @dataclass(frozen=True)
@@ -81,8 +85,15 @@ class Rows(NamedTuple):
 def check_query(rows: RowNumbers | None, keys: Iterable[Key] | None) -> None:
     if (rows is None) == (keys is None):
         raise TypeError("gather takes either rows or keys")
-    if isinstance(keys, str | bytes):
-        raise TypeError(f"keys takes a list of keys, such as [{keys!r}]")
+    argument, given = ("rows", rows) if keys is None else ("keys", keys)
+    if isinstance(given, str | bytes) or not _is_iterable(given):
+        argument = "keys" if isinstance(given, str) else argument
+        raise KeyTypeError(f"gather takes a list, such as {argument}=[{given!r}]")
+
+
+def _is_iterable(value: object) -> bool:
+    """Does not call iter(), which would start a data loader's workers."""
+    return (isinstance(value, Iterable) or hasattr(value, "__getitem__")) and getattr(value, "ndim", 1) > 0
 
 
 def not_negative(value: float, what: str) -> float:
@@ -109,13 +120,27 @@ def unsigned(value: Any, what: str, bits: int = 64) -> int:  # noqa: ANN401
 def row_numbers(rows: RowNumbers) -> NDArray[np.int64]:
     """Returns rows as little-endian int64, refusing what a cast would silently change."""
     if not isinstance(rows, np.ndarray):
-        return np.array([unsigned(row, "row", 63) for row in rows], "<i8")
+        return np.array([_row_number(row) for row in rows], "<i8")
     if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "iu"):
-        raise TypeError(f"rows must be integers in one dimension, not {rows.dtype} of shape {rows.shape}")
+        problem = f"rows must be integers in one dimension, not {rows.dtype} of shape {rows.shape}"
+        raise KeyTypeError(problem + (_USE_KEYS if rows.dtype.kind in "OTU" else ""))
     if rows.size:
         unsigned(rows.min(), "row", 63)
         unsigned(rows.max(), "row", 63)
     return rows.astype("<i8", copy=False)
+
+
+def _row_number(row: object) -> int:
+    try:
+        return unsigned(row, "row", 63)
+    except TypeError:
+        problem = f"a row number is an integer, not the {type(row).__name__} {row!r}"
+        raise KeyTypeError(problem + (_USE_KEYS if isinstance(row, str | uuid.UUID) else "")) from None
+
+
+def key_list(keys: Iterable[Key]) -> list[Key]:
+    """Returns keys as a list. An array or a torch tensor gives Python's own integers and strings."""
+    return list(keys.tolist() if hasattr(keys, "tolist") else keys)
 
 
 def key_text(key: Key) -> str:
@@ -123,5 +148,5 @@ def key_text(key: Key) -> str:
     if isinstance(key, str):
         return key
     if isinstance(key, bool) or not isinstance(key, int | np.integer | uuid.UUID):
-        raise TypeError(f"a key is a str, an int or a UUID, not {key!r}")
+        raise KeyTypeError(f"a key is a str, an int or a UUID, not the {type(key).__name__} {key!r}")
     return str(key)
