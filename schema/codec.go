@@ -20,7 +20,7 @@ import (
 //	enum               its base integer
 //	built-in type      as in generated code: int32, string, wire.UUID, …
 //	array              a typed slice of bools, numbers, enums or uuids; otherwise []any
-type Codec struct{ typ *dynamic.Type }
+type Codec struct{ typ dynamic.Codec }
 
 // Union is the value of a union.
 type Union struct {

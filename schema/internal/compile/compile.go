@@ -78,6 +78,9 @@ func Compile(paths []string, config Config, report *syntax.Report) (*Result, err
 		result.Schemas = append(result.Schemas, c.describe(f))
 		result.Sources[f.Source.Path], result.Imports[f.Source.Path] = f.Source, f.spelled
 	}
+	if err := c.setSizes(result.Schemas); err != nil || report.Errors() > 0 {
+		return nil, err
+	}
 	return result, nil
 }
 
@@ -108,7 +111,7 @@ func (c *compiler) check(f *file) {
 	for _, s := range f.all {
 		switch s.Kind {
 		case descriptor.DefinitionKindStruct:
-			c.measure(s, nil)
+			c.checkCycles(s, nil)
 		case descriptor.DefinitionKindService:
 			c.checkService(s)
 		}

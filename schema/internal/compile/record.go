@@ -1,6 +1,7 @@
 package compile
 
 import (
+	"cmp"
 	"math"
 	"slices"
 
@@ -147,72 +148,59 @@ func (c *compiler) branchType(union *symbol, t *syntax.Type) wire.Opt[string] {
 	return resolved.DefinedFQN
 }
 
-// size is the fewest bytes that a type takes on the wire.
-type size struct {
-	least    uint64 // no more than tooLarge
-	variable bool
-}
-
-const tooLarge = math.MaxUint32 + 1
-
-// measure finds a struct's size, and reports a struct that holds itself. The path leads to it from other structs.
-func (c *compiler) measure(s *symbol, path []*symbol) size {
+// checkCycles reports a struct that holds itself through structs, arrays and maps. The path leads to it from other structs.
+func (c *compiler) checkCycles(s *symbol, path []*symbol) {
 	if s.progress != unvisited {
-		return s.size
+		return
 	}
-	s.progress = visiting
-	path = append(path, s)
-	var total size
+	s.progress, path = visiting, append(path, s)
 	for i, field := range s.out.StructDef.Fields {
-		n := c.sizeOf(field.Type, path, s.Members[i])
-		total = size{min(total.least+n.least, tooLarge), total.variable || n.variable}
-	}
-	switch {
-	case total.least == tooLarge:
-		c.errorf(s.file, s.Name.Span, "struct %s takes 4 GiB or more, which no record can hold", s.Name.Text)
-		total = size{}
-	case !total.variable:
-		s.out.StructDef.FixedSize.Value = uint32(total.least)
-	}
-	s.progress, s.size = visited, total
-	return total
-}
-
-func (c *compiler) sizeOf(t *descriptor.TypeDescriptor, path []*symbol, field *syntax.Member) size {
-	counted := size{4, true}
-	switch t.Kind.Value {
-	case descriptor.TypeKindArray:
-		c.sizeOf(t.ArrayElement, path, field)
-		return counted
-	case descriptor.TypeKindMap:
-		c.sizeOf(t.MapValue, path, field)
-		return counted
-	case descriptor.TypeKindString:
-		return size{5, true}
-	case descriptor.TypeKindFixedArray:
-		n := c.sizeOf(t.FixedArrayElement, path, field)
-		return size{min(n.least*uint64(t.FixedArraySize.Value), tooLarge), n.variable}
-	case descriptor.TypeKindDefined:
-		return c.sizeOfDefined(c.symbols[t.DefinedFQN.Value], path, field)
-	}
-	return size{least: uint64(model.Size(t.Kind.Value))}
-}
-
-func (c *compiler) sizeOfDefined(s *symbol, path []*symbol, field *syntax.Member) size {
-	switch {
-	case s.Kind == descriptor.DefinitionKindEnum:
-		return size{least: uint64(model.Size(s.out.EnumDef.BaseType.Value))}
-	case s.Kind != descriptor.DefinitionKindStruct:
-		return size{5, true}
-	case s.progress != visiting:
-		return c.measure(s, path)
-	}
-	if d := c.errorf(path[len(path)-1].file, field.Type.Span, "struct %s holds itself", s.Name.Text); d != nil {
-		var names []string
-		for _, link := range path[slices.Index(path, s):] {
-			names = append(names, link.Name.Text)
+		var t *descriptor.TypeDescriptor
+		for next := field.Type; next != nil; next = cmp.Or(t.ArrayElement, t.FixedArrayElement, t.MapValue) {
+			t = next
 		}
-		d.Hintf("a type may reach itself only through a message or a union: %s", cycleText(names))
+		held := c.symbols[t.DefinedFQN.Value]
+		if held == nil || held.Kind != descriptor.DefinitionKindStruct {
+			continue
+		}
+		if held.progress != visiting {
+			c.checkCycles(held, path)
+		} else if d := c.errorf(s.file, s.Members[i].Type.Span, "struct %s holds itself", held.Name.Text); d != nil {
+			var names []string
+			for _, link := range path[slices.Index(path, held):] {
+				names = append(names, link.Name.Text)
+			}
+			d.Hintf("a type may reach itself only through a message or a union: %s", cycleText(names))
+		}
 	}
-	return size{}
+	s.progress = visited
+}
+
+// setSizes fills in the size of each struct that has a fixed one, and reports the innermost structs that no record can hold.
+func (c *compiler) setSizes(schemas []descriptor.SchemaDescriptor) error {
+	m := model.New(schemas)
+	var structs []*model.Def
+	for _, f := range m.Files {
+		structs = append(structs, slices.DeleteFunc(slices.Clone(f.Defs), func(d *model.Def) bool { return !d.IsStruct() })...)
+	}
+	if err := m.Resolve(structs...); err != nil {
+		return err
+	}
+	for _, d := range structs {
+		switch s := c.symbols[d.FQN]; {
+		case d.Type.MinSize < model.TooLarge && d.Type.Fixed:
+			d.Desc.StructDef.FixedSize.Value = uint32(d.Type.MinSize)
+		case d.Type.MinSize == model.TooLarge && !slices.ContainsFunc(d.Members, holdsTooLargeStruct):
+			c.errorf(s.file, s.Name.Span, "struct %s takes 4 GiB or more, which no record can hold", s.Name.Text)
+		}
+	}
+	return nil
+}
+
+func holdsTooLargeStruct(field *model.Member) bool {
+	t := field.Type
+	for t.IsFixedArray() {
+		t = t.Elem
+	}
+	return t.MinSize == model.TooLarge
 }

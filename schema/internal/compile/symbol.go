@@ -32,8 +32,7 @@ type symbol struct {
 
 	after     []*symbol // the siblings that it, or something nested in it, uses
 	placed    bool      // in the file's descriptor
-	progress  progress  // of measuring a struct or composing a service
-	size      size      // a struct's
+	progress  progress  // of seeking cycles from a struct, or composing a service
 	decorator *decorator
 
 	methodDecorators [][]descriptor.DecoratorUsage // of a service's own methods

@@ -48,28 +48,28 @@ func misfit(v any, kind descriptor.TypeKind) error {
 }
 
 // scalar writes a value of a built-in type or an enum.
-func (e *encoder) scalar(t *Type, v any) (err error) {
+func (e *encoder) scalar(t *model.Type, v any) (err error) {
 	var bits wire.Uint128 // no fixed-size value is larger
 	switch {
-	case t.kind == descriptor.TypeKindString:
+	case t.IsString():
 		s, err := toString(v)
 		e.count(len(s))
 		e.out = append(append(e.out, s...), 0)
 		return err
-	case model.IsFloat(t.kind):
+	case model.IsFloat(t.Kind):
 		var f float
-		f, err = toFloat(v, t.kind)
+		f, err = toFloat(v, t.Kind)
 		bits.Lo = f.bits
-	case t.def == descriptor.DefinitionKindEnum:
-		if v, err = t.enumValue(v); err == nil {
-			bits, err = toInteger(v, t.kind)
+	case t.Def.IsEnum():
+		if v, err = enumValue(t, v); err == nil {
+			bits, err = toInteger(v, t.Kind)
 		}
-	case model.IsInteger(t.kind):
-		bits, err = toInteger(v, t.kind)
+	case model.IsInteger(t.Kind):
+		bits, err = toInteger(v, t.Kind)
 	default:
-		bits, err = otherBits(t.kind, v)
+		bits, err = otherBits(t.Kind, v)
 	}
-	end := len(e.out) + int(t.least)
+	end := len(e.out) + int(t.MinSize)
 	e.out = binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(e.out, bits.Lo), bits.Hi)[:end]
 	return err
 }

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/tensorbop/tensorbop/schema/internal/model"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/codec"
-	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
 
 // valueCost is what a value in an interface is charged, in bytes: the interface, and a slice header behind it.
@@ -29,7 +29,7 @@ type decoder struct {
 
 // Decode returns the value of the record that fills b, with each union as box returns it.
 // The value shares no memory with b.
-func (t *Type) Decode(b []byte, settings *wire.Decoder, box func(Union) any) (any, error) {
+func (c Codec) Decode(b []byte, settings *wire.Decoder, box func(Union) any) (any, error) {
 	d := &decoder{data: b, box: box}
 	if settings != nil {
 		d.limits = *settings
@@ -42,11 +42,11 @@ func (t *Type) Decode(b []byte, settings *wire.Decoder, box func(Union) any) (an
 	}
 	in, depth := d.Begin(b, &d.limits)
 	d.depth = depth
-	v, at := d.value(t, in, 0, t.name)
+	v, at := d.value(c.def.Type, in, 0, c.Name())
 	if d.over != nil {
 		return nil, d.over
 	}
-	if err := d.End(t.name, at); err != nil {
+	if err := d.End(c.Name(), at); err != nil {
 		return nil, err
 	}
 	return v, nil
@@ -71,29 +71,29 @@ func (d *decoder) charge(n uint64, size int, place string, at int) bool {
 	return d.over == nil
 }
 
-func (d *decoder) value(t *Type, in codec.Input, at int, place string) (v any, next int) {
-	if in.Lacks(at, t.least) {
-		return nil, d.Short(place, in, at, t.least)
+func (d *decoder) value(t *model.Type, in codec.Input, at int, place string) (v any, next int) {
+	if in.Lacks(at, t.MinSize) {
+		return nil, d.Short(place, in, at, t.MinSize)
 	}
 	if d.nesting++; d.nesting > MaxNesting {
 		d.over = nestingError(place, at)
 		return nil, -1
 	}
 	switch {
-	case t.def == descriptor.DefinitionKindStruct:
+	case t.Def.IsStruct():
 		v, next = d.structure(t, in, at)
-	case t.kind == descriptor.TypeKindDefined:
+	case t.IsRecord():
 		v, next = d.framed(t, in, at)
-	case t.kind == descriptor.TypeKindFixedArray:
-		v, next = d.array(t.elem, uint64(t.length), in, at, place)
-	case t.kind == descriptor.TypeKindArray:
-		v, next = d.array(t.elem, in.Count(at), in, at+4, place)
-	case t.kind == descriptor.TypeKindMap:
+	case t.IsFixedArray():
+		v, next = d.array(t, uint64(t.Length), in, at, place)
+	case t.IsArray():
+		v, next = d.array(t, in.Count(at), in, at+4, place)
+	case t.IsMap():
 		v, next = d.entries(t, in.Count(at), in, at+4, place)
-	case t.kind == descriptor.TypeKindString:
+	case t.IsString():
 		v, next = d.text(in, at, place)
 	default:
-		v, next = scalars[t.kind].one(in, at), at+int(t.least)
+		v, next = scalars[t.Kind].one(in, at), at+int(t.MinSize)
 		if fault := invalid(v); fault != "" {
 			next = d.Invalid(place, at, fault)
 		}
@@ -128,14 +128,15 @@ func (d *decoder) text(in codec.Input, at int, place string) (any, int) {
 	}
 }
 
-func (d *decoder) array(elem *Type, n uint64, in codec.Input, at int, place string) (any, int) {
-	if in.Lacks(at, n*elem.least) {
-		return nil, d.Short(place, in, at, n*elem.least)
+func (d *decoder) array(t *model.Type, n uint64, in codec.Input, at int, place string) (any, int) {
+	elem, need := t.Elem, n*t.ElemSize()
+	if in.Lacks(at, need) {
+		return nil, d.Short(place, in, at, need)
 	}
-	if many := scalars[elem.kind].many; many != nil {
-		return many(in, at, int(n)), at + int(n*elem.least)
+	if many := scalars[elem.Kind].many; many != nil {
+		return many(in, at, int(n)), at + int(need)
 	}
-	if elem.least == 0 && !d.Empties(n, place, at) || !d.charge(n, valueCost, place, at) {
+	if elem.MinSize == 0 && !d.Empties(n, place, at) || !d.charge(n, valueCost, place, at) {
 		return nil, -1
 	}
 	list := make([]any, n)
@@ -145,8 +146,8 @@ func (d *decoder) array(elem *Type, n uint64, in codec.Input, at int, place stri
 	return list, at
 }
 
-func (d *decoder) entries(t *Type, n uint64, in codec.Input, at int, place string) (any, int) {
-	if need := n * min(t.key.least+t.elem.least, wire.MaxRecordSize); in.Lacks(at, need) {
+func (d *decoder) entries(t *model.Type, n uint64, in codec.Input, at int, place string) (any, int) {
+	if need := n * t.ElemSize(); in.Lacks(at, need) {
 		return nil, d.Short(place, in, at, need)
 	}
 	if !d.charge(n, 2*valueCost, place, at) {
@@ -154,40 +155,40 @@ func (d *decoder) entries(t *Type, n uint64, in codec.Input, at int, place strin
 	}
 	entries := make(wire.Map[any, any], n)
 	for i := 0; i < len(entries) && at >= 0; i++ {
-		if entries[i].Key, at = d.value(t.key, in, at, place); at >= 0 {
-			entries[i].Value, at = d.value(t.elem, in, at, place)
+		if entries[i].Key, at = d.value(t.Key, in, at, place); at >= 0 {
+			entries[i].Value, at = d.value(t.Elem, in, at, place)
 		}
 	}
 	return entries, at
 }
 
 // member reads a field or a branch. Its name is charged too, since JSON repeats it.
-func (d *decoder) member(m *member, in codec.Input, at int) (any, int) {
-	if !d.charge(1, valueCost+16+len(m.name), m.place, at) {
+func (d *decoder) member(m *model.Member, in codec.Input, at int) (any, int) {
+	if !d.charge(1, valueCost+16+len(m.Name), m.Place, at) {
 		return nil, -1
 	}
-	return d.value(m.typ, in, at, m.place)
+	return d.value(m.Type, in, at, m.Place)
 }
 
-func (d *decoder) structure(t *Type, in codec.Input, at int) (any, int) {
-	record := make(Record, 0, min(len(t.members), 16))
-	for i := 0; i < len(t.members) && at >= 0; i++ {
+func (d *decoder) structure(t *model.Type, in codec.Input, at int) (any, int) {
+	record := make(Record, 0, min(len(t.Def.Members), 16))
+	for i := 0; i < len(t.Def.Members) && at >= 0; i++ {
 		var v any
-		v, at = d.member(&t.members[i], in, at)
-		record = append(record, wire.Entry[string, any]{Key: t.members[i].name, Value: v})
+		v, at = d.member(t.Def.Members[i], in, at)
+		record = append(record, wire.Entry[string, any]{Key: t.Def.Members[i].Name, Value: v})
 	}
 	return record, at
 }
 
 // framed reads a message or a union, neither of which may read past its length.
-func (d *decoder) framed(t *Type, in codec.Input, at int) (v any, next int) {
+func (d *decoder) framed(t *model.Type, in codec.Input, at int) (v any, next int) {
 	n := in.Count(at)
-	if n == 0 || in.Lacks(at+4, n) || d.depth == 0 || t.def == descriptor.DefinitionKindMessage && in.Unended(at) {
-		return nil, d.BadFrame(t.name, in, at, d.depth)
+	if n == 0 || in.Lacks(at+4, n) || d.depth == 0 || t.Def.IsMessage() && in.Unended(at) {
+		return nil, d.BadFrame(t.Def.FQN, in, at, d.depth)
 	}
 	body := in.Upto(at + 4 + int(n))
 	d.depth--
-	if t.def == descriptor.DefinitionKindMessage {
+	if t.Def.IsMessage() {
 		v, next = d.message(t, body, at+4)
 	} else {
 		v, next = d.union(t, body, at+4)
@@ -199,49 +200,49 @@ func (d *decoder) framed(t *Type, in codec.Input, at int) (v any, next int) {
 	return v, body.End()
 }
 
-func (d *decoder) message(t *Type, in codec.Input, at int) (any, int) {
+func (d *decoder) message(t *model.Type, in codec.Input, at int) (any, int) {
 	record := Record{}
 	for at >= 0 {
 		if in.Lacks(at, 1) {
-			return nil, d.ShortField(t.name, in, at, 1)
+			return nil, d.ShortField(t.Def.FQN, in, at, 1)
 		}
 		tag := in.Uint8(at)
-		i, known := t.byNumber[uint64(tag)]
+		m := t.Def.Numbered(uint64(tag))
 		switch {
 		case tag == 0:
 			return record, at
-		case !known:
-			return record, d.SkipMessage(t.name, in, at)
+		case m == nil:
+			return record, d.SkipMessage(t.Def.FQN, in, at)
 		}
 		var v any
-		if v, at = d.member(&t.members[i], in, at+1); !t.members[i].deprecated {
-			record = t.set(record, i, v)
+		if v, at = d.member(m, in, at+1); !m.Deprecated {
+			record = setField(record, t.Def, m, v)
 		}
 	}
 	return nil, -1
 }
 
-// set keeps a message's fields in the order of their tags. The last of a repeated tag counts.
-func (t *Type) set(record Record, i int, v any) Record {
+// setField keeps a message's fields in the order of their tags. The last of a repeated tag counts.
+func setField(record Record, message *model.Def, m *model.Member, v any) Record {
 	at := len(record)
-	for at > 0 && t.byName[record[at-1].Key] > i {
+	for at > 0 && message.Member(record[at-1].Key).Number > m.Number {
 		at--
 	}
-	if at > 0 && record[at-1].Key == t.members[i].name {
+	if at > 0 && record[at-1].Key == m.Name {
 		record[at-1].Value = v
 		return record
 	}
-	return slices.Insert(record, at, wire.Entry[string, any]{Key: t.members[i].name, Value: v})
+	return slices.Insert(record, at, wire.Entry[string, any]{Key: m.Name, Value: v})
 }
 
-func (d *decoder) union(t *Type, in codec.Input, at int) (any, int) {
+func (d *decoder) union(t *model.Type, in codec.Input, at int) (any, int) {
 	u := Union{Discriminator: in.Uint8(at)}
-	i, known := t.byNumber[uint64(u.Discriminator)]
-	if !known {
+	m := t.Def.Numbered(uint64(u.Discriminator))
+	if m == nil {
 		u.Value = slices.Clone(d.data[at+1 : in.End()])
 		return d.box(u), in.End()
 	}
-	u.Name = t.members[i].name
-	u.Value, at = d.member(&t.members[i], in, at+1)
+	u.Name = m.Name
+	u.Value, at = d.member(m, in, at+1)
 	return d.box(u), at
 }

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/tensorbop/tensorbop/schema/internal/model"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/codec"
 	"github.com/tensorbop/tensorbop/wire/descriptor"
@@ -25,33 +26,33 @@ type encoder struct {
 }
 
 // Encode returns the encoding of a value, in which unbox recognizes the unions that are not objects.
-func (t *Type) Encode(v any, unbox func(any) (Union, bool)) ([]byte, error) {
+func (c Codec) Encode(v any, unbox func(any) (Union, bool)) ([]byte, error) {
 	e := &encoder{out: []byte{}, unbox: unbox}
-	err := e.value(t, v)
+	err := e.value(c.def.Type, v)
 	switch {
 	case errors.Is(err, errNesting):
-		return nil, nestingError(t.name, -1)
+		return nil, nestingError(c.Name(), -1)
 	case err != nil:
 		slices.Reverse(e.path)
-		return nil, &wire.Error{Field: t.name + strings.Join(e.path, ""), Offset: -1, Err: fmt.Errorf("%w: %w", wire.ErrInvalid, err)}
+		return nil, &wire.Error{Field: c.Name() + strings.Join(e.path, ""), Offset: -1, Err: fmt.Errorf("%w: %w", wire.ErrInvalid, err)}
 	case uint64(len(e.out)) > wire.MaxRecordSize:
-		return nil, limitError(t.name, -1, "the record takes 4 GiB or more")
+		return nil, limitError(c.Name(), -1, "the record takes 4 GiB or more")
 	}
 	return e.out, nil
 }
 
-func (e *encoder) value(t *Type, v any) (err error) {
+func (e *encoder) value(t *model.Type, v any) (err error) {
 	if e.nesting++; e.nesting > MaxNesting {
 		return errNesting
 	}
 	switch {
-	case t.def == descriptor.DefinitionKindUnion:
+	case t.Def.IsUnion():
 		err = e.union(t, v)
-	case t.kind == descriptor.TypeKindDefined:
+	case t.IsRecord():
 		err = e.record(t, v)
-	case t.kind == descriptor.TypeKindMap:
+	case t.IsMap():
 		err = e.entries(t, v)
-	case t.elem != nil:
+	case t.Elem != nil:
 		err = e.array(t, v)
 	default:
 		err = e.scalar(t, v)
@@ -60,10 +61,10 @@ func (e *encoder) value(t *Type, v any) (err error) {
 	return err
 }
 
-func (e *encoder) member(m *member, v any) error {
-	err := e.value(m.typ, v)
+func (e *encoder) member(m *model.Member, v any) error {
+	err := e.value(m.Type, v)
 	if err != nil {
-		e.path = append(e.path, "."+m.name)
+		e.path = append(e.path, "."+m.Name)
 	}
 	return err
 }
@@ -77,41 +78,42 @@ func (e *encoder) frame() func() {
 	return func() { binary.LittleEndian.PutUint32(e.out[start-4:], uint32(len(e.out)-start)) }
 }
 
-func (e *encoder) record(t *Type, v any) error {
+func (e *encoder) record(t *model.Type, v any) error {
 	fields, ok := toRecord(v)
 	if !ok {
 		return mismatch("an object", v)
 	}
-	values, given := make([]any, len(t.members)), make([]bool, len(t.members))
+	values := make(map[*model.Member]any, len(fields))
 	for _, f := range fields {
-		i, known := t.byName[f.Key]
-		if !known {
-			return fmt.Errorf("%s has no field %.64q%s", t.name, f.Key, suggestion(f.Key, t.memberNames()))
+		m := t.Def.Member(f.Key)
+		if m == nil {
+			return noMember(t.Def, "field", f.Key)
 		}
-		if given[i] {
+		if _, given := values[m]; given {
 			return fmt.Errorf("the field %q is given twice", f.Key)
 		}
-		values[i], given[i] = f.Value, true
+		values[m] = f.Value
 	}
-	if t.def == descriptor.DefinitionKindMessage {
+	if t.Def.IsMessage() {
 		return e.message(t, values)
 	}
-	for i := range t.members {
-		if !given[i] {
-			return fmt.Errorf("the field %q is missing, and a struct needs all of its fields", t.members[i].name)
+	for _, m := range t.Def.Members {
+		v, given := values[m]
+		if !given {
+			return fmt.Errorf("the field %q is missing, and a struct needs all of its fields", m.Name)
 		}
-		if err := e.member(&t.members[i], values[i]); err != nil {
+		if err := e.member(m, v); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (e *encoder) message(t *Type, values []any) error {
+func (e *encoder) message(t *model.Type, values map[*model.Member]any) error {
 	defer e.frame()()
-	for i, v := range values {
-		if m := &t.members[i]; v != nil && !m.deprecated {
-			e.out = append(e.out, byte(m.number))
+	for _, m := range t.Def.Members {
+		if v := values[m]; v != nil && !m.Deprecated {
+			e.out = append(e.out, byte(m.Number))
 			if err := e.member(m, v); err != nil {
 				return err
 			}
@@ -121,7 +123,7 @@ func (e *encoder) message(t *Type, values []any) error {
 	return nil
 }
 
-func (e *encoder) union(t *Type, v any) error {
+func (e *encoder) union(t *model.Type, v any) error {
 	u, ok := e.unbox(v)
 	if !ok {
 		fields, _ := toRecord(v)
@@ -137,23 +139,23 @@ func (e *encoder) union(t *Type, v any) error {
 	}
 	defer e.frame()()
 	if u.Name == "" {
-		if i, known := t.byNumber[uint64(u.Discriminator)]; known {
-			return fmt.Errorf("discriminator %d is the branch %q, which must be given by name", u.Discriminator, t.members[i].name)
+		if m := t.Def.Numbered(uint64(u.Discriminator)); m != nil {
+			return fmt.Errorf("discriminator %d is the branch %q, which must be given by name", u.Discriminator, m.Name)
 		}
 		body, err := toBytes(u.Value)
 		e.out = append(append(e.out, u.Discriminator), body...)
 		return err
 	}
-	i, known := t.byName[u.Name]
-	if !known {
-		return fmt.Errorf("%s has no branch %.64q%s", t.name, u.Name, suggestion(u.Name, t.memberNames()))
+	m := t.Def.Member(u.Name)
+	if m == nil {
+		return noMember(t.Def, "branch", u.Name)
 	}
-	e.out = append(e.out, byte(t.members[i].number))
-	return e.member(&t.members[i], u.Value)
+	e.out = append(e.out, byte(m.Number))
+	return e.member(m, u.Value)
 }
 
-func (e *encoder) array(t *Type, v any) (err error) {
-	if _, text := v.(string); text && t.isBytes() {
+func (e *encoder) array(t *model.Type, v any) (err error) {
+	if _, text := v.(string); text && t.IsBytes() {
 		if v, err = toBytes(v); err != nil {
 			return err
 		}
@@ -162,17 +164,17 @@ func (e *encoder) array(t *Type, v any) (err error) {
 	if _, object := v.(Record); object || list.Kind() != reflect.Slice && list.Kind() != reflect.Array {
 		return mismatch("an array", v)
 	}
-	if t.kind == descriptor.TypeKindArray {
+	if t.IsArray() {
 		e.count(list.Len())
-	} else if list.Len() != t.length {
-		return fmt.Errorf("expected %d elements, found %d", t.length, list.Len())
+	} else if list.Len() != t.Length {
+		return fmt.Errorf("expected %d elements, found %d", t.Length, list.Len())
 	}
-	if raw, ok := v.([]byte); ok && t.elem.kind == descriptor.TypeKindByte {
+	if raw, ok := v.([]byte); ok && t.Elem.Kind == descriptor.TypeKindByte {
 		e.out = append(e.out, raw...)
 		return nil
 	}
 	for i := range list.Len() {
-		if err := e.value(t.elem, list.Index(i).Interface()); err != nil {
+		if err := e.value(t.Elem, list.Index(i).Interface()); err != nil {
 			e.path = append(e.path, fmt.Sprintf("[%d]", i))
 			return err
 		}
@@ -180,15 +182,15 @@ func (e *encoder) array(t *Type, v any) (err error) {
 	return nil
 }
 
-func (e *encoder) entries(t *Type, v any) error {
-	entries, err := toEntries(v, t.key.kind)
+func (e *encoder) entries(t *model.Type, v any) error {
+	entries, err := toEntries(v, t.Key.Kind)
 	if err != nil {
 		return err
 	}
 	e.count(len(entries))
 	for _, entry := range entries {
-		if err = e.value(t.key, entry.Key); err == nil {
-			err = e.value(t.elem, entry.Value)
+		if err = e.value(t.Key, entry.Key); err == nil {
+			err = e.value(t.Elem, entry.Value)
 		}
 		if err != nil {
 			e.path = append(e.path, "["+describe(entry.Key)+"]")

@@ -95,44 +95,44 @@ func appendInteger(b []byte, v any) []byte {
 }
 
 // enumNames spells a decoded value with an enum's members, or returns "" if they cannot.
-func (t *Type) enumNames(v any) string {
+func enumNames(t *model.Type, v any) string {
 	n, _ := smallInteger(v)
 	rest := uint64(n)
-	if i, ok := t.byNumber[rest]; ok {
-		return t.members[i].name
+	if m := t.Def.Numbered(rest); m != nil {
+		return m.Name
 	}
-	if !t.flags {
+	if !t.Def.Flags {
 		return ""
 	}
 	var names []string
 	for ; rest != 0; rest &= rest - 1 {
-		i, ok := t.byNumber[rest&-rest]
-		if !ok {
+		m := t.Def.Numbered(rest & -rest)
+		if m == nil {
 			return ""
 		}
-		names = append(names, t.members[i].name)
+		names = append(names, m.Name)
 	}
 	return strings.Join(names, "|")
 }
 
 // enumValue turns members' names into a number, and returns anything else as it is.
-func (t *Type) enumValue(v any) (any, error) {
+func enumValue(t *model.Type, v any) (any, error) {
 	text, ok := v.(string)
 	if !ok || wholeForm.MatchString(text) {
 		return v, nil
 	}
 	var bits uint64
 	for name := range strings.SplitSeq(text, "|") {
-		i, ok := t.byName[strings.TrimSpace(name)]
-		if !ok {
-			return nil, fmt.Errorf("%s has no member %.64q%s", t.name, name, suggestion(name, t.memberNames()))
+		m := t.Def.Member(strings.TrimSpace(name))
+		if m == nil {
+			return nil, noMember(t.Def, "member", name)
 		}
-		if !t.flags && name != text {
-			return nil, fmt.Errorf("%s is not a set of flags, so it takes one member", t.name)
+		if !t.Def.Flags && name != text {
+			return nil, fmt.Errorf("%s is not a set of flags, so it takes one member", t.Def.FQN)
 		}
-		bits |= t.members[i].number
+		bits |= m.Number
 	}
-	if model.IsSigned(t.kind) {
+	if model.IsSigned(t.Kind) {
 		return int64(bits), nil
 	}
 	return bits, nil

@@ -9,22 +9,21 @@ import (
 
 	"github.com/tensorbop/tensorbop/schema/internal/model"
 	"github.com/tensorbop/tensorbop/wire"
-	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
 
 // ToJSON returns the record that fills b as JSON.
-func (t *Type) ToJSON(b []byte, settings *wire.Decoder) ([]byte, error) {
-	v, err := t.Decode(b, settings, func(u Union) any { return u })
+func (c Codec) ToJSON(b []byte, settings *wire.Decoder) ([]byte, error) {
+	v, err := c.Decode(b, settings, func(u Union) any { return u })
 	if err != nil {
 		return nil, err
 	}
-	return t.appendJSON(nil, v), nil
+	return appendJSON(nil, c.def.Type, v), nil
 }
 
 // appendJSON appends the JSON of a decoded value.
-func (t *Type) appendJSON(b []byte, v any) []byte {
-	if t.def == descriptor.DefinitionKindEnum {
-		if names := t.enumNames(v); names != "" {
+func appendJSON(b []byte, t *model.Type, v any) []byte {
+	if t.Def.IsEnum() {
+		if names := enumNames(t, v); names != "" {
 			return appendString(b, names)
 		}
 	}
@@ -33,14 +32,14 @@ func (t *Type) appendJSON(b []byte, v any) []byte {
 	}
 	switch v := v.(type) {
 	case Record:
-		return appendList(b, "{}", len(v), func(b []byte, i int) []byte { return t.appendMember(b, v[i].Key, v[i].Value) })
+		return appendList(b, "{}", len(v), func(b []byte, i int) []byte { return appendMember(b, t, v[i].Key, v[i].Value) })
 	case Union:
 		if v.Name == "" {
 			return append(appendBase64(fmt.Appendf(b, `{"%d":`, v.Discriminator), v.Value.([]byte)), '}')
 		}
-		return append(t.appendMember(append(b, '{'), v.Name, v.Value), '}')
+		return append(appendMember(append(b, '{'), t, v.Name, v.Value), '}')
 	case wire.Map[any, any]:
-		return t.appendMap(b, v)
+		return appendMap(b, t, v)
 	case string:
 		if !utf8.ValidString(v) {
 			return append(appendBase64(append(b, `{"`+base64Key+`":`...), []byte(v)), '}')
@@ -54,13 +53,13 @@ func (t *Type) appendJSON(b []byte, v any) []byte {
 		return appendString(b, fmt.Sprint(v))
 	}
 	switch {
-	case t.elem == nil:
+	case t.Elem == nil:
 		return appendInteger(b, v)
-	case t.isBytes():
+	case t.IsBytes():
 		return appendBase64(b, v.([]byte))
 	}
 	list := reflect.ValueOf(v)
-	return appendList(b, "[]", list.Len(), func(b []byte, i int) []byte { return t.elem.appendJSON(b, list.Index(i).Interface()) })
+	return appendList(b, "[]", list.Len(), func(b []byte, i int) []byte { return appendJSON(b, t.Elem, list.Index(i).Interface()) })
 }
 
 func appendList(b []byte, brackets string, n int, element func(b []byte, i int) []byte) []byte {
@@ -74,24 +73,24 @@ func appendList(b []byte, brackets string, n int, element func(b []byte, i int) 
 	return append(b, brackets[1])
 }
 
-func (t *Type) appendMember(b []byte, name string, v any) []byte {
-	return t.members[t.byName[name]].typ.appendJSON(append(appendString(b, name), ':'), v)
+func appendMember(b []byte, t *model.Type, name string, v any) []byte {
+	return appendJSON(append(appendString(b, name), ':'), t.Def.Member(name).Type, v)
 }
 
 // appendMap writes an object, or an array of pairs if an object could not hold the keys.
-func (t *Type) appendMap(b []byte, entries wire.Map[any, any]) []byte {
+func appendMap(b []byte, t *model.Type, entries wire.Map[any, any]) []byte {
 	seen := make(map[any]bool, len(entries))
 	for _, e := range entries {
 		if s, ok := e.Key.(string); seen[e.Key] || ok && !utf8.ValidString(s) {
 			return appendList(b, "[]", len(entries), func(b []byte, i int) []byte {
-				b = t.key.appendJSON(append(b, '['), entries[i].Key)
-				return append(t.elem.appendJSON(append(b, ','), entries[i].Value), ']')
+				b = appendJSON(append(b, '['), t.Key, entries[i].Key)
+				return append(appendJSON(append(b, ','), t.Elem, entries[i].Value), ']')
 			})
 		}
 		seen[e.Key] = true
 	}
 	return appendList(b, "{}", len(entries), func(b []byte, i int) []byte {
-		return t.elem.appendJSON(append(appendString(b, fmt.Sprint(entries[i].Key)), ':'), entries[i].Value)
+		return appendJSON(append(appendString(b, fmt.Sprint(entries[i].Key)), ':'), t.Elem, entries[i].Value)
 	})
 }
 

@@ -22,19 +22,19 @@ func (p *printer) decode(d *def) {
 	p.line("} else {\nb, depth := s.Begin(data, d)")
 	p.line("if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {\nr.DetachBebop(&s)\n}")
 	p.line("if s.Succeeded(at) {\nreturn nil\n}\n}")
-	p.line("*r = %s{} // may hold leftovers of the arena\nreturn s.End(%q, at)\n}\n", d.goName, d.label())
+	p.line("*r = %s{} // may hold leftovers of the arena\nreturn s.End(%q, at)\n}\n", d.goName, d.Label())
 
 	p.function(d, "is for generated code.", "DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int")
 	full := decoder{printer: p}
 	switch {
-	case d.isMessage():
+	case d.IsMessage():
 		full.message(d)
-	case d.isUnion():
+	case d.IsUnion():
 		full.union(d)
 		p.line("return end")
 	default:
 		if d.cyclic {
-			p.line("if depth == 0 {\nreturn s.TooDeep(%q, at)\n}", d.label())
+			p.line("if depth == 0 {\nreturn s.TooDeep(%q, at)\n}", d.Label())
 			full.level++
 		}
 		full.reads(full.readFields(d, "r"))
@@ -55,11 +55,11 @@ func (p *printer) quickDecode(d *def) {
 			views++
 		}
 	}
-	if d.least == 0 || views == 0 || views < len(d.fields) && (d.isStruct() || 2*views < len(d.fields)) {
+	if d.typ.least() == 0 || views == 0 || views < len(d.fields) && (d.IsStruct() || 2*views < len(d.fields)) {
 		return
 	}
 	p.line("if codec.Quick(d) {\nb, at := codec.NewInput(data), 0")
-	if quick := (decoder{printer: p, quick: true}); d.isStruct() {
+	if quick := (decoder{printer: p, quick: true}); d.IsStruct() {
 		quick.reads(quick.readFields(d, "r"))
 	} else {
 		quick.firstPass(d, "r")
@@ -69,14 +69,14 @@ func (p *printer) quickDecode(d *def) {
 }
 
 // isView reports whether decoding a field of d needs neither memory nor a call.
-func (p *printer) isView(d *def, f *field) bool {
+func (p *printer) isView(d *def, f *member) bool {
 	switch t := f.typ; {
-	case d.isMessage() && (f.deprecated || t.presence() == byPointer):
+	case d.IsMessage() && (f.Deprecated || t.presence() == byPointer):
 		return false
-	case t.isRecord() && t.def.inlinedIn(p.file):
-		return !slices.ContainsFunc(t.def.fields, func(f *field) bool { return !p.isView(t.def, f) })
+	case t.IsRecord() && t.def.inlinedIn(p.file):
+		return !slices.ContainsFunc(t.def.fields, func(f *member) bool { return !p.isView(t.def, f) })
 	default:
-		return t.flatIn(p.file) || t.isString() || t.isArray() && t.elem.nativeIn(p.file)
+		return t.flatIn(p.file) || t.IsString() || t.IsArray() && t.elem.nativeIn(p.file)
 	}
 }
 
@@ -86,7 +86,7 @@ func (p *printer) decodeList(d *def) {
 	p.temps = 0
 	p.line("func %s(list []%s, s *codec.State, in codec.Input, at, depth int) int {", p.listDecoder(d), d.goName)
 	p.line("for i := range list {\nr, b := &list[i], in")
-	if full := (decoder{printer: p}); d.isUnion() {
+	if full := (decoder{printer: p}); d.IsUnion() {
 		full.union(d)
 		p.line("at = end")
 	} else {

@@ -16,9 +16,9 @@ func (p *printer) descriptorName() string { return p.file.prefix + "_descriptor"
 func (p *printer) embedDescriptor() error {
 	var set descriptor.DescriptorSet
 	for _, f := range closure(p.file) {
-		desc := *f.desc
+		desc := *f.Desc
 		desc.Path, desc.Imports, desc.SourceCodeInfo = wire.Some(p.relativePath(f)), nil, nil
-		for _, used := range sortedByPath(f.uses) {
+		for _, used := range f.uses {
 			desc.Imports = append(desc.Imports, p.relativePath(used))
 		}
 		set.Schemas = append(set.Schemas, desc)
@@ -33,7 +33,7 @@ func (p *printer) embedDescriptor() error {
 }
 
 func (p *printer) relativePath(f *file) string {
-	base := path.Base(f.path)
+	base := path.Base(f.Path)
 	if f.builtinPackage() != "" {
 		return "bebop/" + base
 	}

@@ -5,7 +5,7 @@ import "slices"
 // detach writes the walk over all that a record borrows.
 func (p *printer) detach(d *def) {
 	p.function(d, "is for generated code.", "DetachBebop(s *codec.State)")
-	if d.isUnion() {
+	if d.IsUnion() {
 		p.line("switch v := r.Branch.(type) {")
 		for _, b := range d.branches {
 			p.line("case *%s:\nif v = codec.OwnedPointer(s, v); v != nil {", b.goName)
@@ -15,9 +15,9 @@ func (p *printer) detach(d *def) {
 		p.line("r.Branch, v.Data = v, codec.Owned(s, v.Data)\n}\n}")
 	}
 	for _, f := range d.fields {
-		x, where := "r."+f.goName, place{d, f.name}
+		x, where := "r."+f.goName, place{d, f.Name}
 		switch {
-		case d.isStruct() || f.typ.presence() == byNilSlice:
+		case d.IsStruct() || f.typ.presence() == byNilSlice:
 			p.detachValue(f.typ, x, where)
 		case f.typ.presence() == byOpt:
 			p.detachValue(f.typ, x+".Value", where)
@@ -35,14 +35,14 @@ func (p *printer) detach(d *def) {
 func (p *printer) detachValue(t *typ, x string, where place) {
 	switch {
 	case t.flatIn(p.file):
-	case t.isString():
+	case t.IsString():
 		p.line("%s = s.Text(%[1]s, %s)", x, where.quoted())
-	case t.isRecord():
+	case t.IsRecord():
 		p.line("%s.DetachBebop(s)", x)
-	case t.isArray() && (t.elem.nativeIn(p.file) || t.elem.isBool()):
+	case t.IsArray() && (t.elem.nativeIn(p.file) || t.elem.IsBool()):
 		p.line("%s = codec.Aligned(s, %[1]s, %s)", x, where.quoted())
 	default:
-		if !t.isFixedArray() {
+		if !t.IsFixedArray() {
 			p.line("%s = codec.Owned(s, %[1]s)", x)
 		}
 		if slices.ContainsFunc(t.parts(""), func(x part) bool { return !x.typ.flatIn(p.file) }) {

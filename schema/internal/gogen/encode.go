@@ -16,14 +16,14 @@ type write struct {
 
 func (p *printer) encode(d *def) {
 	p.function(d, "implements [wire.Record].", "EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)")
-	if d.isStruct() {
+	if d.IsStruct() {
 		p.writes(p.writeFields(d, "r"))
 		p.line("return b, nil\n}\n")
 		return
 	}
 	// The length counts the arrays that e leaves in place too.
 	p.line("start, borrowed := len(b), e.Borrowed()")
-	if d.isUnion() {
+	if d.IsUnion() {
 		p.encodeBranches(d)
 	} else {
 		p.encodeMessage(d)
@@ -37,8 +37,8 @@ func (p *printer) encodeMessage(d *def) {
 	for _, f := range d.written() {
 		test, value := f.present()
 		p.line("if %s {", test)
-		tag := write{size: 1, put: func(at position) { p.line("codec.PutUint8(b, %s, %d)", at, f.tag) }}
-		p.writes(append([]write{tag}, p.writeValue(f.typ, value, place{d, f.name})...))
+		tag := write{size: 1, put: func(at position) { p.line("codec.PutUint8(b, %s, %d)", at, f.Number) }}
+		p.writes(append([]write{tag}, p.writeValue(f.typ, value, place{d, f.Name})...))
 		p.line("}")
 	}
 	p.line("b = append(b, 0)")
@@ -46,16 +46,16 @@ func (p *printer) encodeMessage(d *def) {
 
 func (p *printer) encodeBranches(d *def) {
 	refuse := func(what string) string {
-		return fmt.Sprintf("return b, codec.Refuse(%q, codec.%s)", d.label(), what)
+		return fmt.Sprintf("return b, codec.Refuse(%q, codec.%s)", d.Label(), what)
 	}
 	p.line("b = codec.Extend(b, %d)", frameSize)
 	p.line("switch v := r.Branch.(type) {")
 	var known []string
 	for _, b := range d.branches {
 		p.line("case *%s:\nif v == nil {\n%s\n}", b.goName, refuse("NoBranch"))
-		p.line("codec.PutUint8(b, start+%d, %d)", countSize, b.number)
-		p.writes(p.writeValue(&typ{def: b.def}, b.record("v"), place{d, b.name}))
-		known = append(known, fmt.Sprint(b.number))
+		p.line("codec.PutUint8(b, start+%d, %d)", countSize, b.Number)
+		p.writes(p.writeValue(b.typ, b.record("v"), place{d, b.Name}))
+		known = append(known, fmt.Sprint(b.Number))
 	}
 	p.line("case *%s:\nif v == nil {\n%s\n}", d.unknownType, refuse("NoBranch"))
 	if len(known) > 0 {
@@ -94,7 +94,7 @@ func (p *printer) writes(steps []write) {
 
 func (p *printer) writeFields(d *def, x string) (steps []write) {
 	for _, f := range d.fields {
-		steps = append(steps, p.writeValue(f.typ, x+"."+f.goName, place{d, f.name})...)
+		steps = append(steps, p.writeValue(f.typ, x+"."+f.goName, place{d, f.Name})...)
 	}
 	return steps
 }
@@ -105,17 +105,17 @@ func (p *printer) writeValue(t *typ, x string, where place) []write {
 		return nil
 	case t.flatIn(p.file):
 		return []write{{size: t.least(), put: func(at position) { p.putFlat(t, x, at, where) }}}
-	case t.isString():
+	case t.IsString():
 		return []write{{size: frameSize, extra: "len(" + x + ")", put: func(at position) {
 			p.line("codec.PutUint32(b, %s, uint32(len(%s)))", at, x)
 			p.line("codec.PutUint8(b, %s+len(%s), 0)", at.add(countSize), x)
 			p.line("codec.PutText(b, %s, %s)", at.add(countSize), x)
 		}}}
-	case t.isRecord() && t.def.inlinedIn(p.file):
+	case t.IsRecord() && t.def.inlinedIn(p.file):
 		return p.writeFields(t.def, x)
-	case t.isRecord():
+	case t.IsRecord():
 		return []write{{appends: func() { p.line("if b, err = %s.EncodeBebop(b, e); err != nil {\nreturn b, err\n}", x) }}}
-	case t.isFixedArray():
+	case t.IsFixedArray():
 		return []write{p.writeElements(t, x, where)}
 	}
 	count := write{size: countSize, put: func(at position) { p.line("codec.PutUint32(b, %s, uint32(len(%s)))", at, x) }}
@@ -128,10 +128,10 @@ func (p *printer) writeValue(t *typ, x string, where place) []write {
 // writeArray writes the elements of an array or map, as one block of memory if it can.
 func (p *printer) writeArray(t *typ, x string, where place) write {
 	switch {
-	case t.isMap():
+	case t.IsMap():
 	case t.elem.scalar != nil && t.elem.least() == 1:
 		return write{appends: func() { p.line("b = e.AppendBytes(b, codec.Bytes(%s))", x) }}
-	case t.elem.isNumber():
+	case t.elem.IsNumber():
 		return write{appends: func() {
 			p.line("if codec.LittleEndian {\nb = e.AppendBytes(b, codec.Bytes(%s))\n} else {\nb = codec.AppendSwapped(b, %[1]s)\n}", x)
 		}}
@@ -178,16 +178,15 @@ func (p *printer) flatLoop(t *typ, x string, at position, visit func(part, posit
 func (p *printer) putFlat(t *typ, x string, at position, where place) {
 	switch s := t.scalar; {
 	case t.least() == 0:
-	case t.isFixedArray() && t.elem.nativeIn(p.file):
+	case t.IsFixedArray() && t.elem.nativeIn(p.file):
 		p.line("if codec.Native {\ncopy(b[%s:], codec.Bytes(%s[:]))\n} else {", at, x)
 		defer p.line("}")
 		fallthrough
-	case t.isFixedArray():
+	case t.IsFixedArray():
 		p.flatLoop(t, x, at, func(x part, at position) { p.putFlat(x.typ, x.expr, at, where) })
 	case s == nil:
 		for _, f := range t.def.fields {
-			p.putFlat(f.typ, x+"."+f.goName, at, place{t.def, f.name})
-			at = at.add(f.typ.least())
+			p.putFlat(f.typ, x+"."+f.goName, at.add(int(f.Offset)), place{t.def, f.Name})
 		}
 	default:
 		if s.invalid != "" {

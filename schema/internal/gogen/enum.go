@@ -1,6 +1,7 @@
 package gogen
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -8,27 +9,26 @@ import (
 	"strconv"
 	"strings"
 
-	shared "github.com/tensorbop/tensorbop/schema/internal/model"
+	"github.com/tensorbop/tensorbop/schema/internal/model"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
 
 func (p *printer) enum(d *def) {
 	p.use(codecPackage)
-	flags := d.desc.EnumDef.IsFlags.Value
-	p.comment(fmt.Sprintf("%s is the enum %s.", d.goName, d.fqn), d.notes)
-	p.line("type %s %s\n", d.goName, d.base.scalar.goType)
+	p.comment(fmt.Sprintf("%s is the enum %s.", d.goName, d.FQN), d.Notes)
+	p.line("type %s %s\n", d.goName, d.typ.scalar.goType)
 	p.line("// The members of %s.\nconst (", d.goName)
 	for _, m := range d.members {
-		p.comment("", m.notes)
-		p.line("%s %s = %s", m.goName, d.goName, integer(d.base.scalar, m.value))
+		p.comment("", m.Notes)
+		p.line("%s %s = %s", m.goName, d.goName, integer(d.typ, m.Number))
 	}
 	p.line(")\n")
 
 	table := p.file.prefix + "_" + d.goName
-	p.line("var %s = codec.Enum[%s]{Name: %q, Flags: %t, Members: []codec.Member[%[2]s]{", table, d.goName, d.label(), flags)
+	p.line("var %s = codec.Enum[%s]{Name: %q, Flags: %t, Members: []codec.Member[%[2]s]{", table, d.goName, d.Label(), d.Flags)
 	for _, m := range d.members {
-		p.line("{Name: %q, Value: %s},", m.name, m.goName)
+		p.line("{Name: %q, Value: %s},", m.Name, m.goName)
 	}
 	p.line("}}\n")
 	p.line("// String returns the name that the schema gives v.")
@@ -40,22 +40,22 @@ func (p *printer) enum(d *def) {
 }
 
 // integer writes the low bits of v as a value of an integer type.
-func integer(s *scalar, v uint64) string {
-	unused := 64 - 8*s.size
-	if strings.HasPrefix(s.goType, "int") {
+func integer(t *typ, v uint64) string {
+	unused := 64 - 8*t.MinSize
+	if model.IsSigned(t.Kind) {
 		return strconv.FormatInt(int64(v<<unused)>>unused, 10)
 	}
 	return strconv.FormatUint(v<<unused>>unused, 10)
 }
 
 func (p *printer) constant(d *def) error {
-	value, isConst, err := p.literal(d.base, orZero(d.desc.ConstDef.Value))
+	value, isConst, err := p.literal(d.typ, cmp.Or(d.Desc.ConstDef.Value, &descriptor.LiteralValue{}))
 	if err != nil {
 		return err
 	}
-	p.comment(fmt.Sprintf("%s is the constant %s.", d.goName, d.fqn), d.notes)
+	p.comment(fmt.Sprintf("%s is the constant %s.", d.goName, d.FQN), d.Notes)
 	if isConst {
-		p.line("const %s %s = %s\n", d.goName, p.goType(d.base), value)
+		p.line("const %s %s = %s\n", d.goName, p.goType(d.typ), value)
 	} else {
 		p.line("var %s = %s\n", d.goName, value)
 	}
@@ -68,7 +68,7 @@ func (p *printer) literal(t *typ, v *descriptor.LiteralValue) (expr string, isCo
 	if v.Kind.Value == descriptor.LiteralKindInt {
 		number = float64(v.IntValue.Value)
 	}
-	switch t.kind {
+	switch t.Kind {
 	case descriptor.TypeKindBool:
 		return strconv.FormatBool(v.BoolValue.Value), true, nil
 	case descriptor.TypeKindString:
@@ -78,13 +78,13 @@ func (p *printer) literal(t *typ, v *descriptor.LiteralValue) (expr string, isCo
 	case descriptor.TypeKindBfloat16:
 		return fmt.Sprintf("%#04x // %g", uint16(wire.NewBFloat16(roundToOdd(number))), number), true, nil
 	case descriptor.TypeKindFloat32, descriptor.TypeKindFloat64:
-		expr, isConst = p.float(t.scalar, number)
+		expr, isConst = p.float(t.least(), number)
 		return expr, isConst, nil
 	case descriptor.TypeKindInt128, descriptor.TypeKindUint128:
-		n := shared.Integer(v, t.kind)
-		low, high := shared.LowBits(n), shared.LowBits(new(big.Int).Rsh(n, 64))
+		n := model.Integer(v, t.Kind)
+		low, high := model.LowBits(n), model.LowBits(new(big.Int).Rsh(n, 64))
 		switch {
-		case t.kind == descriptor.TypeKindInt128:
+		case t.Kind == descriptor.TypeKindInt128:
 			return fmt.Sprintf("%s{Lo: %d, Hi: %d}", p.goType(t), low, int64(high)), false, nil
 		case high != 0:
 			return fmt.Sprintf("%s{Lo: %d, Hi: %d}", p.goType(t), low, high), false, nil
@@ -101,16 +101,16 @@ func (p *printer) literal(t *typ, v *descriptor.LiteralValue) (expr string, isCo
 		return fmt.Sprintf("%s{Seconds: %d, Nanos: %d}", p.goType(t), span.Seconds, span.Nanos), false, nil
 	}
 	switch {
-	case t.isNumber():
-		return integer(t.scalar, uint64(v.IntValue.Value)), true, nil
-	case t.isArray() && t.elem.kind == descriptor.TypeKindByte:
+	case t.IsNumber():
+		return integer(t, uint64(v.IntValue.Value)), true, nil
+	case t.IsArray() && t.IsBytes():
 		return fmt.Sprintf("[]byte(%+q)", v.BytesValue), false, nil
 	}
 	return "", false, errors.New("a constant cannot have this type")
 }
 
-func (p *printer) float(s *scalar, v float64) (expr string, isConst bool) {
-	if s.size == 4 {
+func (p *printer) float(size int, v float64) (expr string, isConst bool) {
+	if size == 4 {
 		v = float64(float32(v))
 	}
 	switch {
@@ -121,10 +121,10 @@ func (p *printer) float(s *scalar, v float64) (expr string, isConst bool) {
 	case v == 0 && math.Signbit(v):
 		expr = "math.Copysign(0, -1)"
 	default:
-		return strconv.FormatFloat(v, 'g', -1, 8*s.size), true
+		return strconv.FormatFloat(v, 'g', -1, 8*size), true
 	}
 	p.use("math")
-	if s.size == 4 {
+	if size == 4 {
 		expr = "float32(" + expr + ")"
 	}
 	return expr, false

@@ -23,11 +23,11 @@ func (p decoder) enter(d *def) decoder {
 	test := fmt.Sprintf("b.Lacks(at, %d) || b.Count(at) == 0 || b.Lacks(at+%d, b.Count(at))", frameSize, countSize)
 	if !p.quick { // the quick decoder succeeds only if the end marker is the last byte
 		test = fmt.Sprintf("depth == %d || %s", p.level, test)
-		if d.isMessage() {
+		if d.IsMessage() {
 			test += " || b.Unended(at)"
 		}
 	}
-	p.failIf(test, "s.BadFrame(%q, b, at, %s)", d.label(), p.depth())
+	p.failIf(test, "s.BadFrame(%q, b, at, %s)", d.Label(), p.depth())
 	p.line("b = b.Upto(at + %d + int(b.Count(at)))\ntag := b.Uint8(at + %[1]d)\nat += %d", countSize, frameSize)
 	p.level++
 	return p
@@ -49,7 +49,7 @@ func (p decoder) message(d *def) {
 		p.line("}")
 	}
 	p.line("if tag == 0 {\nreturn b.End()\n}")
-	p.line("if at == start {\nreturn s.SkipMessage(%q, b, at-1)\n}\n}", d.label())
+	p.line("if at == start {\nreturn s.SkipMessage(%q, b, at-1)\n}\n}", d.Label())
 }
 
 // firstPass reads the message x, and clears the fields that are not there.
@@ -60,7 +60,7 @@ func (p decoder) firstPass(d *def, x string) {
 		if f.typ.presence() == byOpt {
 			zero = fmt.Sprintf("%s.%s = %s{}", x, f.goName, p.fieldType(d, f))
 		}
-		if f.deprecated || p.quick && !p.isView(d, f) {
+		if f.Deprecated || p.quick && !p.isView(d, f) {
 			p.line("%s", zero)
 			continue
 		}
@@ -75,29 +75,29 @@ func (p decoder) firstPass(d *def, x string) {
 }
 
 // field opens the test for a field of the message x, and reads it and the next tag.
-func (p decoder) field(d *def, f *field, x string) {
-	p.line("if tag == %d {", f.tag)
-	where := place{d, f.name}
+func (p decoder) field(d *def, f *member, x string) {
+	p.line("if tag == %d {", f.Number)
+	where := place{d, f.Name}
 	next := read{size: 1, where: where, isTag: true, load: func(at position) { p.line("tag = b.Uint8(%s)", at) }}
 	p.reads(append(p.readValue(f.typ, p.target(d, f, x+"."+f.goName), where), next))
 }
 
 // target prepares the message's field x, and returns the expression to decode into.
-func (p decoder) target(d *def, f *field, x string) string {
+func (p decoder) target(d *def, f *member, x string) string {
 	switch {
-	case f.deprecated && f.typ.presence() == byPointer:
+	case f.Deprecated && f.typ.presence() == byPointer:
 		// On the stack, a large record at each level of nesting would escape the limit on memory.
-		v := p.allocate(p.goType(f.typ), f.typ.least() == 0, place{d, f.name})
+		v := p.allocate(p.goType(f.typ), f.typ.least() == 0, place{d, f.Name})
 		p.line("_ = %s // deprecated, so dropped", v)
 		return v
-	case f.deprecated:
+	case f.Deprecated:
 		x = p.temp("v")
 		p.line("var %s %s // deprecated, so dropped\n_ = %[1]s", x, p.goType(f.typ))
 	case f.typ.presence() == byOpt:
 		p.line("%s.Set = true", x)
 		x += ".Value"
 	case f.typ.presence() == byPointer:
-		v := p.allocate(p.goType(f.typ), f.typ.least() == 0, place{d, f.name})
+		v := p.allocate(p.goType(f.typ), f.typ.least() == 0, place{d, f.Name})
 		p.line("%s = %s", x, v)
 		return v
 	}
@@ -132,14 +132,14 @@ func (p decoder) union(d *def) {
 	p = p.enter(d)
 	p.line("end := b.End()\nswitch tag {")
 	for _, b := range d.branches {
-		p.line("case %d:", b.number)
-		where := place{d, b.name}
-		v := p.allocate(b.goName, b.def.least == 0, where)
+		p.line("case %d:", b.Number)
+		where := place{d, b.Name}
+		v := p.allocate(b.goName, b.typ.least() == 0, where)
 		p.line("r.Branch = %s", v)
-		if b.inline && b.def.embedded {
-			p.firstPass(b.def, v)
+		if b.Inline && b.typ.def.embedded {
+			p.firstPass(b.typ.def, v)
 		} else {
-			p.reads(p.readValue(&typ{def: b.def}, b.record(v), where))
+			p.reads(p.readValue(b.typ, b.record(v), where))
 		}
 	}
 	p.line("default:")

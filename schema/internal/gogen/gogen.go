@@ -1,6 +1,6 @@
 // Package gogen turns schema descriptors into Go source.
 //
-// It works in four steps: load links the descriptors into a model, placeFiles gives
+// It works in four steps: load wraps the resolved schema model, placeFiles gives
 // each schema a Go package, name gives each definition its identifiers, and a
 // printer writes one file for each schema. The output calls package wire/codec.
 package gogen
@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/tensorbop/tensorbop/schema/internal/model"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/plugin"
 )
@@ -28,11 +29,11 @@ func generate(req *plugin.CodeGeneratorRequest) ([]plugin.GeneratedFile, error) 
 		return nil, err
 	}
 	opts.out, _ = req.HostOptions.Get("out")
-	m, err := load(req.Schemas)
+	loaded, err := load(req.Schemas)
 	if err != nil {
 		return nil, err
 	}
-	roots, err := m.find(req.FilesToGenerate)
+	roots, err := find(loaded, req.FilesToGenerate)
 	if err != nil {
 		return nil, err
 	}
@@ -48,20 +49,20 @@ func generate(req *plugin.CodeGeneratorRequest) ([]plugin.GeneratedFile, error) 
 		}
 		source, err := render(f)
 		if err != nil {
-			return nil, fmt.Errorf("%s: %w", f.path, err)
+			return nil, fmt.Errorf("%s: %w", f.Path, err)
 		}
 		out = append(out, plugin.GeneratedFile{Name: wire.Some(f.output), Content: wire.Some(source)})
 	}
 	return out, nil
 }
 
-func (m *model) find(paths []string) ([]*file, error) {
+func find(files map[string]*file, paths []string) ([]*file, error) {
 	if len(paths) == 0 {
 		return nil, errors.New("the request names no file to generate")
 	}
 	roots := make([]*file, len(paths))
 	for i, p := range paths {
-		if roots[i] = m.files[slashed(p)]; roots[i] == nil {
+		if roots[i] = files[model.CleanPath(p)]; roots[i] == nil {
 			return nil, fmt.Errorf("the request has no schema for %s", p)
 		}
 	}

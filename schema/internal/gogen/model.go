@@ -1,13 +1,20 @@
 package gogen
 
-import "github.com/tensorbop/tensorbop/wire/descriptor"
+import (
+	"fmt"
+	"slices"
+
+	"github.com/tensorbop/tensorbop/schema/internal/model"
+	"github.com/tensorbop/tensorbop/wire/descriptor"
+)
+
+// Each type here embeds its part of the schema model, and adds what is Go's own.
 
 // file is one schema.
 type file struct {
-	desc *descriptor.SchemaDescriptor
-	path string  // with slashes
-	defs []*def  // nested ones too, each after its parent
-	uses []*file // the other files whose types it names
+	*model.File
+	defs []*def
+	uses []*file // sorted by path
 
 	pkg    *goPackage
 	output string // where its Go file goes, or "" if it is not generated
@@ -25,19 +32,15 @@ type goPackage struct {
 
 // def is a definition.
 type def struct {
-	notes
-	desc   *descriptor.DefinitionDescriptor
-	kind   descriptor.DefinitionKind
-	fqn    string
+	*model.Def
 	file   *file
 	parent *def
+	typ    *typ
 
-	fields   []*field  // of a struct in wire order, of a message by tag
-	branches []*branch // by discriminator
-	methods  []*method
-	members  []*enumMember
-	base     *typ    // of an enum or a constant
-	branchOf *branch // the inline branch that defines it, if any
+	// Its members are in one of these three.
+	fields, branches, members []*member
+	methods                   []*method
+	branchOf                  *member // the inline branch that defines it, if any
 
 	goName string
 	// The Go names of a union's companions.
@@ -48,107 +51,129 @@ type def struct {
 	layout
 }
 
-// notes is what the schema says about an element for people.
-type notes struct {
-	doc        string
-	deprecated bool
-	reason     string
-}
-
-type field struct {
-	notes
-	name   string
-	tag    int
+// member is a field, a branch or an enum's member.
+type member struct {
+	*model.Member
 	typ    *typ
-	goName string
-	matrix string // the Go name of its matrix method, if it is a batch
-}
-
-type enumMember struct {
-	notes
-	name, goName string
-	value        uint64 // sign-extended
-}
-
-type branch struct {
-	notes
-	name   string
-	number int
-	def    *def
-	inline bool
-	goName string // of the wrapper type, or of def if inline
+	goName string // for a branch, of its wrapper type, or of its own type if it is inline
+	matrix string // the Go name of a field's matrix method, if it is a batch
 }
 
 type method struct {
-	notes
-	name              string
-	id                uint32
-	kind              descriptor.MethodType
+	*model.Method
 	request, response *def
 	goName, varName   string
 }
 
 // typ is the type of a value.
 type typ struct {
-	kind      descriptor.TypeKind
+	*model.Type
 	scalar    *scalar // of a built-in type of fixed size, or of an enum
-	key, elem *typ    // elem is also a map's value
-	length    int     // of a fixed array
+	key, elem *typ
 	def       *def
 }
 
-// scalar describes a built-in type of fixed size.
+// load resolves a request's schemas, and returns them by path.
+func load(schemas []descriptor.SchemaDescriptor) (map[string]*file, error) {
+	seen := map[string]bool{}
+	m := model.New(slices.DeleteFunc(slices.Clone(schemas), func(s descriptor.SchemaDescriptor) (repeated bool) {
+		path := model.CleanPath(s.Path.Value)
+		repeated, seen[path] = seen[path], true
+		return repeated
+	}))
+	if err := m.ResolveAll(); err != nil {
+		return nil, err
+	}
+	files, defs := map[string]*file{}, wrapped{}
+	var all []*def
+	for _, source := range m.Files {
+		f := &file{File: source}
+		for _, d := range f.Defs {
+			defs[d] = &def{Def: d, file: f, parent: defs[d.Parent]}
+			f.defs = append(f.defs, defs[d])
+		}
+		files[f.Path], all = f, append(all, f.defs...)
+	}
+	for _, f := range files {
+		for used := range f.Uses {
+			f.uses = append(f.uses, files[used.Path])
+		}
+		f.uses = sortedByPath(f.uses)
+	}
+	for _, d := range all {
+		defs.wrapParts(d)
+	}
+	for _, d := range all {
+		d.measureMemory()
+	}
+	for _, d := range all {
+		if d.tooLarge() {
+			return nil, d.Fault(fmt.Errorf("its fixed arrays take %d bytes or more; use arrays without a size", maxValueSize))
+		}
+		d.weigh()
+		d.markCopies()
+	}
+	return files, nil
+}
+
+// wrapped holds the def of each definition of the model.
+type wrapped map[*model.Def]*def
+
+func (w wrapped) wrapParts(d *def) {
+	d.typ = w.typ(d.Type)
+	list := &d.fields
+	if d.IsUnion() {
+		list = &d.branches
+	} else if d.IsEnum() {
+		list = &d.members
+	}
+	for _, source := range d.Members {
+		m := &member{Member: source, typ: w.typ(source.Type)}
+		if *list = append(*list, m); m.Inline {
+			m.typ.def.branchOf = m
+		}
+	}
+	for _, m := range d.Methods {
+		d.methods = append(d.methods, &method{Method: m, request: w[m.Request], response: w[m.Response]})
+	}
+}
+
+func (w wrapped) typ(t *model.Type) *typ {
+	if t == nil {
+		return nil
+	}
+	return &typ{t, scalars[t.Kind], w.typ(t.Key), w.typ(t.Elem), w[t.Def]}
+}
+
+// scalar is how Go holds a built-in type of fixed size.
 type scalar struct {
-	goType      string
-	size, align int
-	access      string // the suffix of its functions in package codec
-	raw         string // the Go type that those take, if not goType
-	number      bool   // in wire.Number
-	invalid     string // the constant in codec for a bad value, if there can be one
+	goType  string
+	align   int
+	access  string // the suffix of its functions in package codec
+	raw     string // the Go type that those take, if not goType
+	invalid string // the constant in codec for a bad value, if there can be one
 }
 
 var scalars = map[descriptor.TypeKind]*scalar{
-	descriptor.TypeKindBool:      {goType: "bool", size: 1, align: 1, access: "Bool"},
-	descriptor.TypeKindByte:      {goType: "byte", size: 1, align: 1, access: "Uint8", number: true},
-	descriptor.TypeKindInt8:      {goType: "int8", size: 1, align: 1, access: "Uint8", raw: "uint8", number: true},
-	descriptor.TypeKindInt16:     {goType: "int16", size: 2, align: 2, access: "Uint16", raw: "uint16", number: true},
-	descriptor.TypeKindUint16:    {goType: "uint16", size: 2, align: 2, access: "Uint16", number: true},
-	descriptor.TypeKindInt32:     {goType: "int32", size: 4, align: 4, access: "Uint32", raw: "uint32", number: true},
-	descriptor.TypeKindUint32:    {goType: "uint32", size: 4, align: 4, access: "Uint32", number: true},
-	descriptor.TypeKindInt64:     {goType: "int64", size: 8, align: 8, access: "Uint64", raw: "uint64", number: true},
-	descriptor.TypeKindUint64:    {goType: "uint64", size: 8, align: 8, access: "Uint64", number: true},
-	descriptor.TypeKindInt128:    {goType: "wire.Int128", size: 16, align: 8, access: "Int128"},
-	descriptor.TypeKindUint128:   {goType: "wire.Uint128", size: 16, align: 8, access: "Uint128"},
-	descriptor.TypeKindFloat16:   {goType: "wire.Float16", size: 2, align: 2, access: "Uint16", raw: "uint16", number: true},
-	descriptor.TypeKindBfloat16:  {goType: "wire.BFloat16", size: 2, align: 2, access: "Uint16", raw: "uint16", number: true},
-	descriptor.TypeKindFloat32:   {goType: "float32", size: 4, align: 4, access: "Float32", number: true},
-	descriptor.TypeKindFloat64:   {goType: "float64", size: 8, align: 8, access: "Float64", number: true},
-	descriptor.TypeKindUUID:      {goType: "wire.UUID", size: 16, align: 1, access: "UUID"},
-	descriptor.TypeKindTimestamp: {goType: "wire.Timestamp", size: 16, align: 8, access: "Timestamp", invalid: "BadTimestamp"},
-	descriptor.TypeKindDuration:  {goType: "wire.Duration", size: 12, align: 8, access: "Duration", invalid: "BadDuration"},
+	descriptor.TypeKindBool:      {goType: "bool", align: 1, access: "Bool"},
+	descriptor.TypeKindByte:      {goType: "byte", align: 1, access: "Uint8"},
+	descriptor.TypeKindInt8:      {goType: "int8", align: 1, access: "Uint8", raw: "uint8"},
+	descriptor.TypeKindInt16:     {goType: "int16", align: 2, access: "Uint16", raw: "uint16"},
+	descriptor.TypeKindUint16:    {goType: "uint16", align: 2, access: "Uint16"},
+	descriptor.TypeKindInt32:     {goType: "int32", align: 4, access: "Uint32", raw: "uint32"},
+	descriptor.TypeKindUint32:    {goType: "uint32", align: 4, access: "Uint32"},
+	descriptor.TypeKindInt64:     {goType: "int64", align: 8, access: "Uint64", raw: "uint64"},
+	descriptor.TypeKindUint64:    {goType: "uint64", align: 8, access: "Uint64"},
+	descriptor.TypeKindInt128:    {goType: "wire.Int128", align: 8, access: "Int128"},
+	descriptor.TypeKindUint128:   {goType: "wire.Uint128", align: 8, access: "Uint128"},
+	descriptor.TypeKindFloat16:   {goType: "wire.Float16", align: 2, access: "Uint16", raw: "uint16"},
+	descriptor.TypeKindBfloat16:  {goType: "wire.BFloat16", align: 2, access: "Uint16", raw: "uint16"},
+	descriptor.TypeKindFloat32:   {goType: "float32", align: 4, access: "Float32"},
+	descriptor.TypeKindFloat64:   {goType: "float64", align: 8, access: "Float64"},
+	descriptor.TypeKindUUID:      {goType: "wire.UUID", align: 1, access: "UUID"},
+	descriptor.TypeKindTimestamp: {goType: "wire.Timestamp", align: 8, access: "Timestamp", invalid: "BadTimestamp"},
+	descriptor.TypeKindDuration:  {goType: "wire.Duration", align: 8, access: "Duration", invalid: "BadDuration"},
 }
-
-func (d *def) isStruct() bool  { return d.kind == descriptor.DefinitionKindStruct }
-func (d *def) isMessage() bool { return d.kind == descriptor.DefinitionKindMessage }
-func (d *def) isUnion() bool   { return d.kind == descriptor.DefinitionKindUnion }
-func (d *def) isEnum() bool    { return d.kind == descriptor.DefinitionKindEnum }
-func (d *def) isRecord() bool  { return d.isStruct() || d.isMessage() || d.isUnion() }
-
-// label names the definition in errors: its full name less the package.
-func (d *def) label() string {
-	if d.parent != nil {
-		return d.parent.label() + "." + d.desc.Name.Value
-	}
-	return d.desc.Name.Value
-}
-
-func (t *typ) isString() bool     { return t.kind == descriptor.TypeKindString }
-func (t *typ) isArray() bool      { return t.kind == descriptor.TypeKindArray }
-func (t *typ) isFixedArray() bool { return t.kind == descriptor.TypeKindFixedArray }
-func (t *typ) isMap() bool        { return t.kind == descriptor.TypeKindMap }
-func (t *typ) isBool() bool       { return t.kind == descriptor.TypeKindBool }
-func (t *typ) isRecord() bool     { return t.def != nil && t.def.isRecord() }
-func (t *typ) isNumber() bool     { return t.scalar != nil && t.scalar.number }
 
 // presence is how a message's field tells absent from zero.
 type presence int
@@ -161,9 +186,9 @@ const (
 
 func (t *typ) presence() presence {
 	switch {
-	case t.innermost().isRecord(): // by value, a message could hold itself
+	case t.innermost().IsRecord(): // by value, a message could hold itself
 		return byPointer
-	case t.isArray() || t.isMap():
+	case t.IsArray() || t.IsMap():
 		return byNilSlice
 	}
 	return byOpt

@@ -2,7 +2,6 @@ package gogen
 
 import (
 	"cmp"
-	"fmt"
 	"go/token"
 	"go/types"
 	"path"
@@ -10,33 +9,8 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/tensorbop/tensorbop/schema/internal/syntax"
 	"github.com/tensorbop/tensorbop/wire/descriptor"
 )
-
-// checkNames refuses a name that no schema can hold. Names reach code and comments as they are, and
-// another compiler may send any text.
-func (d *def) checkNames() error {
-	names := append(strings.Split(d.fqn, "."), d.desc.Name.Value)
-	for _, f := range d.fields {
-		names = append(names, f.name)
-	}
-	for _, m := range d.members {
-		names = append(names, m.name)
-	}
-	for _, b := range d.branches {
-		names = append(names, b.name)
-	}
-	for _, m := range d.methods {
-		names = append(names, m.name)
-	}
-	for _, name := range names {
-		if !syntax.IsName(name) {
-			return fmt.Errorf("%.64q is not a name, which holds only ASCII letters, digits and _", name)
-		}
-	}
-	return nil
-}
 
 // scope is a set of Go names that are taken.
 type scope map[string]bool
@@ -125,11 +99,11 @@ func name(files []*file) {
 		if f.pkg.names == nil {
 			f.pkg.names = scope{}
 		}
-		f.prefix = f.pkg.names.claim("bop" + camel(stem(f.path), false))
+		f.prefix = f.pkg.names.claim("bop" + camel(stem(f.Path), false))
 		defs := slices.Clone(f.defs)
 		// Compilers order definitions differently, so the order is by name.
 		slices.SortStableFunc(defs, func(a, b *def) int {
-			return cmp.Or(cmp.Compare(a.rank(), b.rank()), cmp.Compare(a.fqn, b.fqn))
+			return cmp.Or(cmp.Compare(a.rank(), b.rank()), cmp.Compare(a.FQN, b.FQN))
 		})
 		for _, d := range defs {
 			d.nameItself()
@@ -148,58 +122,58 @@ func (d *def) rank() int {
 	for p := d.parent; p != nil; p = p.parent {
 		rank += 2
 	}
-	if !d.isRecord() && !d.isEnum() {
+	if !d.IsRecord() && !d.IsEnum() {
 		rank += afterTypes
 	}
-	if camel(d.desc.Name.Value, false) != d.desc.Name.Value {
+	if camel(d.Name, false) != d.Name {
 		rank++
 	}
 	return rank
 }
 
 func (d *def) nameItself() {
-	name := camel(d.desc.Name.Value, d.kind == descriptor.DefinitionKindConst)
+	name := camel(d.Name, d.Kind == descriptor.DefinitionKindConst)
 	if d.parent != nil {
 		name = d.parent.goName + name
 	}
 	d.goName = exported(name)
-	if d.kind == descriptor.DefinitionKindService || d.kind == descriptor.DefinitionKindDecorator {
+	if d.Kind == descriptor.DefinitionKindService || d.Kind == descriptor.DefinitionKindDecorator {
 		return // no Go declaration has this name itself
 	}
 	pkg := d.file.pkg
-	if owner, ok := pkg.owners[d.goName]; ok && owner != d.file.desc.Package.Value {
-		d.goName = exported(camel(d.file.desc.Package.Value, false) + d.goName)
+	if owner, ok := pkg.owners[d.goName]; ok && owner != d.file.Desc.Package.Value {
+		d.goName = exported(camel(d.file.Desc.Package.Value, false) + d.goName)
 	}
 	d.goName = pkg.names.claim(d.goName)
 	if pkg.owners == nil {
 		pkg.owners = map[string]string{}
 	}
-	pkg.owners[d.goName] = d.file.desc.Package.Value
+	pkg.owners[d.goName] = d.file.Desc.Package.Value
 }
 
 func (d *def) nameParts() {
 	names := d.file.pkg.names
 	local := newScope(recordMethods...)
 	for _, f := range d.fields {
-		f.goName = local.claim(exported(camel(f.name, false)))
+		f.goName = local.claim(exported(camel(f.Name, false)))
 	}
 	for _, f := range d.fields {
-		if _, ok := f.typ.batchIn(d.file); ok && !f.deprecated {
+		if _, ok := f.typ.batchIn(d.file); ok && !f.Deprecated {
 			f.matrix = local.claim(f.goName + "Matrix")
 		}
 	}
 	for _, m := range d.members {
-		m.goName = names.claim(d.goName + camel(m.name, true))
+		m.goName = names.claim(d.goName + camel(m.Name, true))
 	}
 	for _, b := range d.branches {
-		if b.goName = b.def.goName; !b.inline {
-			b.goName = names.claim(d.goName + camel(b.name, false))
+		if b.goName = b.typ.def.goName; !b.Inline {
+			b.goName = names.claim(d.goName + camel(b.Name, false))
 		}
 	}
-	if d.isUnion() {
+	if d.IsUnion() {
 		d.branchType, d.unknownType = names.claim(d.goName+"Branch"), names.claim(d.goName+"Unknown")
 	}
-	if d.kind == descriptor.DefinitionKindService {
+	if d.Kind == descriptor.DefinitionKindService {
 		d.nameService()
 	}
 }
@@ -211,7 +185,7 @@ func (d *def) nameService() {
 	d.unimplemented = names.claim("Unimplemented" + d.server)
 	local := newScope(vettedMethods...)
 	for _, m := range d.methods {
-		m.goName = local.claim(exported(camel(m.name, false)))
+		m.goName = local.claim(exported(camel(m.Name, false)))
 		m.varName = names.claim(d.goName + m.goName + "Method")
 	}
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"go/token"
 	"strings"
+
+	"github.com/tensorbop/tensorbop/schema/internal/model"
 )
 
 type options struct {
@@ -27,7 +29,7 @@ func parseOptions(parameter string) (options, error) {
 		case key == "import_path" && value != "":
 			opts.importPath = value
 		case len(key) > 1 && key[0] == 'M' && value != "":
-			opts.mapped[slashed(key[1:])] = value
+			opts.mapped[model.CleanPath(key[1:])] = value
 		default:
 			return opts, fmt.Errorf("unknown option %q; the options are package=NAME, import_path=PATH and MFILE.bop=PATH", option)
 		}
@@ -40,7 +42,7 @@ func parseOptions(parameter string) (options, error) {
 func (o options) mapping(schema string) (importPath string) {
 	best := ""
 	for suffix, p := range o.mapped {
-		if hasPathSuffix(schema, suffix) && len(suffix) > len(best) {
+		if model.HasPathSuffix(schema, suffix) && len(suffix) > len(best) {
 			best, importPath = suffix, p
 		}
 	}

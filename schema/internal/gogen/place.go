@@ -19,14 +19,14 @@ var builtinPackages = map[string]string{
 }
 
 func (f *file) builtinPackage() string {
-	if name := builtinPackages[path.Base(f.path)]; name != "" && f.desc.Package.Value == "bebop" {
+	if name := builtinPackages[path.Base(f.Path)]; name != "" && f.Desc.Package.Value == "bebop" {
 		return module + "/wire/" + name
 	}
 	return ""
 }
 
 // folder returns the absolute folder of a schema.
-func (f *file) folder() string { return absolute(filepath.Dir(filepath.FromSlash(f.path))) }
+func (f *file) folder() string { return absolute(filepath.Dir(filepath.FromSlash(f.Path))) }
 
 // closure returns the roots and all that they use, each after what it uses.
 func closure(roots ...*file) []*file {
@@ -36,7 +36,7 @@ func closure(roots ...*file) []*file {
 	visit = func(f *file) {
 		if !seen[f] {
 			seen[f] = true
-			for _, used := range sortedByPath(f.uses) {
+			for _, used := range f.uses {
 				visit(used)
 			}
 			files = append(files, f)
@@ -49,7 +49,7 @@ func closure(roots ...*file) []*file {
 }
 
 func sortedByPath(files []*file) []*file {
-	return slices.SortedFunc(slices.Values(files), func(a, b *file) int { return cmp.Compare(a.path, b.path) })
+	return slices.SortedFunc(slices.Values(files), func(a, b *file) int { return cmp.Compare(a.Path, b.Path) })
 }
 
 // placer decides which Go package holds each schema. The roots of one folder
@@ -78,12 +78,12 @@ func placeFiles(roots []*file, opts options) ([]*file, error) {
 	}
 	files := closure(roots...)
 	for _, f := range slices.Backward(files) {
-		for _, used := range sortedByPath(f.uses) {
+		for _, used := range f.uses {
 			if used.pkg == nil {
 				p.placeImport(used, f)
 			}
 			if f.output != "" && used.pkg != f.pkg && used.pkg.importPath == "" {
-				return nil, fmt.Errorf("%s imports %s, whose Go import path is unknown: generate into a Go module, or give the option import_path=PATH", f.path, used.path)
+				return nil, fmt.Errorf("%s imports %s, whose Go import path is unknown: generate into a Go module, or give the option import_path=PATH", f.Path, used.Path)
 			}
 		}
 	}
@@ -108,7 +108,7 @@ func (p *placer) localPackage(f *file) *goPackage {
 
 // generate puts f in a package of the output.
 func (p *placer) generate(f *file, pkg *goPackage) {
-	base := path.Join(pkg.folder, alwaysBuilt(stem(f.path)))
+	base := path.Join(pkg.folder, alwaysBuilt(stem(f.Path)))
 	for p.outputs[strings.ToLower(base)] {
 		base += "-"
 	}
@@ -119,7 +119,7 @@ func (p *placer) generate(f *file, pkg *goPackage) {
 // placeImport places a schema that is not a root. Unless it has a package of
 // its own, it is generated too, since its importer could not compile otherwise.
 func (p *placer) placeImport(f, importer *file) {
-	importPath := cmp.Or(p.mapping(f.path), f.builtinPackage())
+	importPath := cmp.Or(p.mapping(f.Path), f.builtinPackage())
 	if importPath == "" {
 		if pkg := p.local[f.folder()]; pkg != nil {
 			p.generate(f, pkg)
@@ -161,8 +161,8 @@ func (p *placer) namePackage(f *file) {
 		f.pkg.name = expectedName(f.pkg.importPath)
 	}
 	if f.pkg.name == "" {
-		declared := f.desc.Package.Value
-		f.pkg.name = lowerName(cmp.Or(declared[strings.LastIndex(declared, ".")+1:], stem(f.path)))
+		declared := f.Desc.Package.Value
+		f.pkg.name = lowerName(cmp.Or(declared[strings.LastIndex(declared, ".")+1:], stem(f.Path)))
 	}
 }
 

@@ -73,7 +73,7 @@ func (p decoder) need(run []read, bytes string) {
 
 func (p decoder) readFields(d *def, x string) (steps []read) {
 	for _, f := range d.fields {
-		steps = append(steps, p.readValue(f.typ, x+"."+f.goName, place{d, f.name})...)
+		steps = append(steps, p.readValue(f.typ, x+"."+f.goName, place{d, f.Name})...)
 	}
 	return steps
 }
@@ -84,16 +84,16 @@ func (p decoder) readValue(t *typ, x string, where place) []read {
 		return nil
 	case t.flatIn(p.file):
 		return []read{{where: where, size: t.least(), load: func(at position) { p.loadFlat(t, x, at, where) }}}
-	case t.isRecord() && t.def.inlinedIn(p.file):
+	case t.IsRecord() && t.def.inlinedIn(p.file):
 		return p.readFields(t.def, x)
-	case t.isRecord():
+	case t.IsRecord():
 		return []read{{walk: func() { p.failIf(fmt.Sprintf("at = %s.DecodeBebopAt(s, b, at, %s); at < 0", x, p.depth()), "-1") }}}
-	case t.isFixedArray():
+	case t.IsFixedArray():
 		return []read{{walk: func() { p.elements(t, x, where) }}}
 	}
 	n := p.temp("n")
 	count := read{where: where, size: countSize, load: func(at position) { p.line("%s := b.Count(%s)", n, at) }}
-	if !t.isString() {
+	if !t.IsString() {
 		return []read{count, p.readArray(t, x, n, where)}
 	}
 	return []read{
@@ -115,17 +115,17 @@ func (p decoder) readArray(t *typ, x, n string, where place) read {
 			p.failIf(fmt.Sprintf("!s.Empties(%s, %s, at)", n, where.quoted()), "-1")
 			p.line("%s = make(%s, %s) // takes no memory", x, p.goType(t), n)
 		}}
-	case flat || t.isArray() && t.elem.nativeIn(p.file) && p.quick:
+	case flat || t.IsArray() && t.elem.nativeIn(p.file) && p.quick:
 		return read{where: where, bytes: bytes, take: func() { p.flatArray(t, x, n, where) }}
 	}
 	return read{walk: func() {
 		p.need([]read{{where: where}}, bytes)
-		if t.isArray() && t.elem.nativeIn(p.file) {
+		if t.IsArray() && t.elem.nativeIn(p.file) {
 			p.line("if codec.Native {\n%s\nat += int(%s)\n} else {", p.view(t, x, n), bytes)
 			defer p.line("}")
 		}
 		v := p.makeSlice(t, x, n, where)
-		if d := t.elem.def; t.isArray() && d != nil && d.listed && d.file == p.file {
+		if d := t.elem.def; t.IsArray() && d != nil && d.listed && d.file == p.file {
 			p.failIf(fmt.Sprintf("at = %s(%s, s, b, at, %s); at < 0", p.listDecoder(d), v, p.depth()), "-1")
 			return
 		}
@@ -144,14 +144,14 @@ func (p decoder) view(t *typ, x, n string) string {
 // flatArray reads elements of constant size, whose bytes have been checked.
 func (p decoder) flatArray(t *typ, x, n string, where place) {
 	switch {
-	case t.isMap():
-	case p.quick || t.elem.isNumber() && t.elem.least() == 1:
+	case t.IsMap():
+	case p.quick || t.elem.IsNumber() && t.elem.least() == 1:
 		p.line("%s", p.view(t, x, n))
 		return
-	case t.elem.isBool():
+	case t.elem.IsBool():
 		p.failIf(fmt.Sprintf("%s = codec.Bools(s, b, at, int(%s), %s); %[1]s == nil", x, n, where.quoted()), "-1")
 		return
-	case t.elem.isNumber():
+	case t.elem.IsNumber():
 		p.line("if codec.Native {\n%s\n} else if %s = codec.Numbers[%s](s, b, at, int(%s), %s); %[2]s == nil {\nreturn -1\n}",
 			p.view(t, x, n), x, p.goType(t.elem), n, where.quoted())
 		return
@@ -166,7 +166,7 @@ func (p decoder) flatArray(t *typ, x, n string, where place) {
 // makeSlice allocates the elements of x, and returns a variable that holds them.
 func (p decoder) makeSlice(t *typ, x, n string, where place) string {
 	element := p.goType(t.elem)
-	if t.isMap() {
+	if t.IsMap() {
 		element = fmt.Sprintf("wire.Entry[%s, %s]", p.goType(t.key), element)
 	}
 	v := p.temp("v")
@@ -190,11 +190,11 @@ func (p decoder) elements(t *typ, x string, where place) {
 // needs no further check, and opens the else branch for any other.
 func (p decoder) uniform(t *typ, b batch, v, n string) {
 	cols, d := p.temp("n"), t.elem.def
-	p.line("if %s, ok := codec.Uniform(b, at, %s, %d, %d, %d); ok {", cols, n, b.count, d.least, b.vector.typ.elem.least())
+	p.line("if %s, ok := codec.Uniform(b, at, %s, %d, %d, %d); ok {", cols, n, b.count, d.typ.least(), b.vector.typ.elem.least())
 	element, _ := p.eachPointer(v, t)
 	var steps []read
 	for _, f := range d.fields {
-		x, where := element+"."+f.goName, place{d, f.name}
+		x, where := element+"."+f.goName, place{d, f.Name}
 		if f == b.vector {
 			steps = append(steps, read{size: countSize, load: func(position) {}}, p.readArray(f.typ, x, cols, where))
 		} else {
@@ -208,16 +208,15 @@ func (p decoder) uniform(t *typ, b batch, v, n string) {
 func (p decoder) loadFlat(t *typ, x string, at position, where place) {
 	switch s := t.scalar; {
 	case t.least() == 0:
-	case t.isFixedArray() && t.elem.nativeIn(p.file):
-		p.line("if codec.Native {\ncopy(%s[:], codec.View[%s](b, %s, %d))\n} else {", x, p.goType(t.elem), at, t.length)
+	case t.IsFixedArray() && t.elem.nativeIn(p.file):
+		p.line("if codec.Native {\ncopy(%s[:], codec.View[%s](b, %s, %d))\n} else {", x, p.goType(t.elem), at, t.Length)
 		defer p.line("}")
 		fallthrough
-	case t.isFixedArray():
+	case t.IsFixedArray():
 		p.flatLoop(t, x, at, func(x part, at position) { p.loadFlat(x.typ, x.expr, at, where) })
 	case s == nil:
 		for _, f := range t.def.fields {
-			p.loadFlat(f.typ, x+"."+f.goName, at, place{t.def, f.name})
-			at = at.add(f.typ.least())
+			p.loadFlat(f.typ, x+"."+f.goName, at.add(int(f.Offset)), place{t.def, f.Name})
 		}
 	default:
 		value := fmt.Sprintf("b.%s(%s)", s.access, at)

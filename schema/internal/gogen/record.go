@@ -3,11 +3,13 @@ package gogen
 import (
 	"fmt"
 	"strconv"
+
+	"github.com/tensorbop/tensorbop/schema/internal/model"
 )
 
 func (p *printer) record(d *def) {
 	p.use(wirePackage, codecPackage)
-	if d.isUnion() {
+	if d.IsUnion() {
 		p.unionTypes(d)
 	} else {
 		p.structType(d)
@@ -25,29 +27,29 @@ func (p *printer) record(d *def) {
 }
 
 func (p *printer) structType(d *def) {
-	kind, n := "struct", d.notes
-	if d.isMessage() {
+	kind, n := "struct", d.Notes
+	if d.IsMessage() {
 		kind = "message"
 	}
-	if b := d.branchOf; b != nil && n == (notes{}) {
-		n = b.notes
+	if b := d.branchOf; b != nil && n == (model.Notes{}) {
+		n = b.Notes
 	}
-	p.comment(fmt.Sprintf("%s is the %s %s.", d.goName, kind, d.fqn), n)
+	p.comment(fmt.Sprintf("%s is the %s %s.", d.goName, kind, d.FQN), n)
 	if len(d.fields) == 0 {
 		p.line("type %s struct{}\n", d.goName)
 		return
 	}
 	p.line("type %s struct {", d.goName)
 	for _, f := range d.memoryOrder() {
-		p.comment("", f.notes)
+		p.comment("", f.Notes)
 		p.line("%s %s", f.goName, p.fieldType(d, f))
 	}
 	p.line("}\n")
 }
 
-func (p *printer) fieldType(d *def, f *field) string {
+func (p *printer) fieldType(d *def, f *member) string {
 	switch goType := p.goType(f.typ); {
-	case d.isStruct() || f.typ.presence() == byNilSlice:
+	case d.IsStruct() || f.typ.presence() == byNilSlice:
 		return goType
 	case f.typ.presence() == byPointer:
 		return "*" + goType
@@ -57,7 +59,7 @@ func (p *printer) fieldType(d *def, f *field) string {
 }
 
 func (p *printer) unionTypes(d *def) {
-	p.comment(fmt.Sprintf("%s is the union %s.", d.goName, d.fqn), d.notes)
+	p.comment(fmt.Sprintf("%s is the union %s.", d.goName, d.FQN), d.Notes)
 	p.line("type %s struct {\n// Branch must not be nil when encoding.\nBranch %s\n}\n", d.goName, d.branchType)
 	p.line("// %s is one of:\n//", d.branchType)
 	for _, b := range d.branches {
@@ -66,9 +68,9 @@ func (p *printer) unionTypes(d *def) {
 	p.line("//   - [*%s]", d.unknownType)
 	p.line("type %s interface{ is%s() }\n", d.branchType, d.goName)
 	for _, b := range d.branches {
-		if !b.inline {
-			p.comment(fmt.Sprintf("%s is the branch %s of [%s].", b.goName, b.name, d.goName), b.notes)
-			p.line("type %s struct{ %s }\n", b.goName, p.ref(b.def))
+		if !b.Inline {
+			p.comment(fmt.Sprintf("%s is the branch %s of [%s].", b.goName, b.Name, d.goName), b.Notes)
+			p.line("type %s struct{ %s }\n", b.goName, p.ref(b.typ.def))
 		}
 		p.line("func (*%s) is%s() {}\n", b.goName, d.goName)
 	}
@@ -78,16 +80,16 @@ func (p *printer) unionTypes(d *def) {
 }
 
 // record returns the expression for the record in the branch's variable v.
-func (b *branch) record(v string) string {
-	if b.inline {
+func (m *member) record(v string) string {
+	if m.Inline {
 		return v
 	}
-	return v + "." + b.def.goName
+	return v + "." + m.typ.def.goName
 }
 
 func (p *printer) conveniences(d *def) {
 	p.line("// BebopName returns the type's full name in its schema.")
-	p.line("func (*%s) BebopName() string { return %q }\n", d.goName, d.fqn)
+	p.line("func (*%s) BebopName() string { return %q }\n", d.goName, d.FQN)
 	p.line("// BebopDescriptor returns an encoded DescriptorSet that defines the type.")
 	p.line("func (*%s) BebopDescriptor() []byte { return []byte(%s) }\n", d.goName, p.descriptorName())
 	p.line("// Clone returns a copy of r that shares no memory with r, its input or an arena.")
@@ -102,7 +104,7 @@ func (p *printer) conveniences(d *def) {
 	p.line("func (r *%s) UnmarshalBinary(b []byte) error { return r.DecodeBebop(append([]byte(nil), b...), nil) }\n", d.goName)
 }
 
-func (p *printer) matrix(d *def, f *field) {
+func (p *printer) matrix(d *def, f *member) {
 	b, _ := f.typ.batchIn(p.file)
 	result := fmt.Sprintf("wire.Matrix[%s]", p.goType(b.vector.typ.elem))
 	p.function(d, fmt.Sprintf("returns the %s of all %s as one strided view of data, which r\n"+
@@ -120,17 +122,17 @@ type place struct {
 
 func (w place) String() string {
 	if w.field == "" {
-		return w.owner.label()
+		return w.owner.Label()
 	}
-	return w.owner.label() + "." + w.field
+	return w.owner.Label() + "." + w.field
 }
 
 func (w place) quoted() string { return strconv.Quote(w.String()) }
 
 // present returns the test for a message's field, and the expression for its value.
-func (f *field) present() (test, value string) {
-	x := "r." + f.goName
-	switch f.typ.presence() {
+func (m *member) present() (test, value string) {
+	x := "r." + m.goName
+	switch m.typ.presence() {
 	case byOpt:
 		return x + ".Set", x + ".Value"
 	default:
@@ -140,10 +142,10 @@ func (f *field) present() (test, value string) {
 }
 
 // written returns the fields that are on the wire.
-func (d *def) written() []*field {
-	var fields []*field
+func (d *def) written() []*member {
+	var fields []*member
 	for _, f := range d.fields {
-		if d.isStruct() || !f.deprecated {
+		if d.IsStruct() || !f.Deprecated {
 			fields = append(fields, f)
 		}
 	}
@@ -160,7 +162,7 @@ func (p *printer) each(x string) (element, index string) {
 // eachPointer is each for elements with fields: it finds each element once.
 func (p *printer) eachPointer(x string, t *typ) (element, index string) {
 	element, index = p.each(x)
-	if t.isMap() || t.elem.isRecord() {
+	if t.IsMap() || t.elem.IsRecord() {
 		v := p.temp("v")
 		p.line("%s := &%s", v, element)
 		element = v

@@ -35,10 +35,10 @@ func (p *printer) service(d *def) {
 	p.use(rpcPackage)
 	if len(d.methods) > 0 {
 		p.use("context")
-		p.line("// The methods of the service %s, for batches and futures.\nvar (", d.fqn)
+		p.line("// The methods of the service %s, for batches and futures.\nvar (", d.FQN)
 		for _, m := range d.methods {
-			p.line("%s = rpc.%s%s(%q, %q, %#08x, %q, %q)", m.varName, callShapes[m.kind].constructor,
-				p.fill(m, "[REQ, RES]"), d.desc.Name.Value, m.name, m.id, m.request.fqn, m.response.fqn)
+			p.line("%s = rpc.%s%s(%q, %q, %#08x, %q, %q)", m.varName, callShapes[m.Kind].constructor,
+				p.fill(m, "[REQ, RES]"), d.Name, m.Name, m.ID, m.request.FQN, m.response.FQN)
 		}
 		p.line(")\n")
 	}
@@ -47,16 +47,16 @@ func (p *printer) service(d *def) {
 }
 
 func (p *printer) client(d *def) {
-	p.comment(fmt.Sprintf("%s calls the service %s.", d.client, d.fqn), d.notes)
+	p.comment(fmt.Sprintf("%s calls the service %s.", d.client, d.FQN), d.Notes)
 	p.line("type %s struct{ client *rpc.Client }\n", d.client)
 	p.line("// %s returns the %s that calls through client.", d.newClient, d.client)
 	p.line("func %s(client *rpc.Client) *%s { return &%[2]s{client} }\n", d.newClient, d.client)
 	for _, m := range d.methods {
-		shape, parameter, argument := callShapes[m.kind], "", ""
+		shape, parameter, argument := callShapes[m.Kind], "", ""
 		if shape.sends {
 			parameter, argument = p.fill(m, "req *REQ, "), "req, "
 		}
-		p.comment(fmt.Sprintf("%s calls %s/%s.", m.goName, d.desc.Name.Value, m.name), m.notes)
+		p.comment(fmt.Sprintf("%s calls %s/%s.", m.goName, d.Name, m.Name), m.Notes)
 		// Inlined into another package, the generic call would move opts to the heap.
 		p.line("//\n//go:noinline")
 		p.line("func (c *%s) %s(ctx context.Context, %sopts ...rpc.CallOption) (%s, error) {", d.client, m.goName, parameter, p.fill(m, shape.call))
@@ -65,11 +65,11 @@ func (p *printer) client(d *def) {
 }
 
 func (p *printer) server(d *def) {
-	p.comment(fmt.Sprintf("%s implements the service %s. Embed [%s]\nto keep compiling when the service gains a method.", d.server, d.fqn, d.unimplemented), d.notes)
+	p.comment(fmt.Sprintf("%s implements the service %s. Embed [%s]\nto keep compiling when the service gains a method.", d.server, d.FQN, d.unimplemented), d.Notes)
 	p.line("type %s interface {", d.server)
 	for _, m := range d.methods {
-		p.comment("", m.notes)
-		p.line("%s%s", m.goName, p.fill(m, callShapes[m.kind].handler))
+		p.comment("", m.Notes)
+		p.line("%s%s", m.goName, p.fill(m, callShapes[m.Kind].handler))
 	}
 	p.line("}\n")
 	p.line("// %s routes the service's methods to impl.", d.register)
@@ -81,7 +81,7 @@ func (p *printer) server(d *def) {
 	p.line("// %s answers every method with the status UNIMPLEMENTED.", d.unimplemented)
 	p.line("type %s struct{}\n", d.unimplemented)
 	for _, m := range d.methods {
-		handler, results := callShapes[m.kind].handler, ""
+		handler, results := callShapes[m.Kind].handler, ""
 		if strings.HasSuffix(handler, ")") {
 			results = "nil, "
 		}

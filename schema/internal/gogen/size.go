@@ -15,13 +15,13 @@ func (s *sum) expr() string { return plus(strings.Join(s.terms, " + "), s.consta
 func (p *printer) size(d *def) {
 	p.function(d, "implements [wire.Record].", "SizeBebop() int")
 	switch {
-	case d.isUnion():
+	case d.IsUnion():
 		p.line("switch v := r.Branch.(type) {")
 		for _, b := range d.branches {
 			p.line("case *%s:\nif v != nil {\nreturn %s.SizeBebop() + %d\n}", b.goName, b.record("v"), frameSize)
 		}
 		p.line("case *%s:\nif v != nil {\nreturn len(v.Data) + %d\n}\n}\nreturn %[2]d", d.unknownType, frameSize)
-	case d.isMessage():
+	case d.IsMessage():
 		p.line("n := %d", frameSize)
 		for _, f := range d.written() {
 			test, value := f.present()
@@ -62,13 +62,13 @@ func (p *printer) sizeOf(s *sum, t *typ, x string) {
 	switch {
 	case t.flatIn(p.file):
 		s.constant += t.least()
-	case t.isString():
+	case t.IsString():
 		s.constant += frameSize
 		s.terms = append(s.terms, "len("+x+")")
-	case t.isRecord():
+	case t.IsRecord():
 		s.terms = append(s.terms, x+".SizeBebop()")
 	default:
-		if !t.isFixedArray() {
+		if !t.IsFixedArray() {
 			s.constant += countSize
 		}
 		i := p.temp("i")
@@ -96,7 +96,7 @@ type part struct {
 
 // parts returns what an element of the array or map t consists of.
 func (t *typ) parts(element string) []part {
-	if t.isMap() {
+	if t.IsMap() {
 		return []part{{t.key, element + ".Key"}, {t.elem, element + ".Value"}}
 	}
 	return []part{{t.elem, element}}
@@ -105,9 +105,5 @@ func (t *typ) parts(element string) []part {
 // flatElement returns the fewest bytes that an element of the array or map t
 // takes, and whether all of it is flat.
 func (p *printer) flatElement(t *typ) (size int, flat bool) {
-	flat = true
-	for _, part := range t.parts("") {
-		size, flat = size+part.typ.least(), flat && part.typ.flatIn(p.file)
-	}
-	return size, flat
+	return int(t.ElemSize()), t.elem.flatIn(p.file) && (t.key == nil || t.key.Fixed)
 }

@@ -14,10 +14,17 @@ func Decorated(usages []descriptor.DecoratorUsage, name string) bool {
 	return slices.ContainsFunc(usages, func(u descriptor.DecoratorUsage) bool { return u.FQN.Value == "bebop."+name })
 }
 
-// Deprecated reports whether the built-in @deprecated is among the usages. Its short name counts unless a schema defines it.
-func (x Index) Deprecated(usages []descriptor.DecoratorUsage) bool {
-	short := func(u descriptor.DecoratorUsage) bool { return u.FQN.Value == shortDeprecated }
-	return Decorated(usages, shortDeprecated) || x[shortDeprecated] == nil && slices.ContainsFunc(usages, short)
+// notes reads an element's documentation and its @deprecated, whose short name counts unless a schema defines it.
+func (m *Model) notes(doc string, usages []descriptor.DecoratorUsage) Notes {
+	n := Notes{Doc: doc}
+	for _, u := range usages {
+		if fqn := u.FQN.Value; fqn == "bebop."+shortDeprecated || fqn == shortDeprecated && m.Defs[fqn] == nil {
+			if n.Deprecated = true; len(u.Args) > 0 {
+				n.Reason = u.Args[0].Value.StringValue.Value
+			}
+		}
+	}
+	return n
 }
 
 // AddShortDeprecations repeats each use of the built-in @deprecated on a message's field under its short name,

@@ -1,5 +1,3 @@
-// Package model holds the facts about Bebop's types and descriptors that the
-// compiler, the dynamic codec and the compatibility check share.
 package model
 
 import (
