@@ -3,8 +3,9 @@ package rpc
 import (
 	"cmp"
 	"context"
-	"math/rand/v2"
 	"time"
+
+	"github.com/tensorbop/tensorbop/internal/backoff"
 )
 
 // Backoff says how a client tries again: to connect, to repeat a call that may be
@@ -24,18 +25,5 @@ func (b Backoff) wait(ctx context.Context, closed <-chan struct{}, failures int)
 	if attempts := cmp.Or(b.Attempts, 6); attempts > 0 && failures >= attempts {
 		return false
 	}
-	if failures > 1 {
-		delay, limit := max(cmp.Or(b.Min, 50*time.Millisecond), 1), cmp.Or(b.Max, 5*time.Second)
-		for i := 2; i < failures && delay < limit; i++ {
-			delay *= 2
-		}
-		delay = max(min(delay, limit), 1)
-		select {
-		case <-time.After(delay - rand.N(delay/4+1)):
-		case <-ctx.Done():
-		case <-closed:
-			return false
-		}
-	}
-	return ctx.Err() == nil
+	return backoff.Sleep(ctx, closed, backoff.Delay(failures-1, cmp.Or(b.Min, 50*time.Millisecond), cmp.Or(b.Max, 5*time.Second)))
 }

@@ -36,11 +36,11 @@ type Client struct {
 	muxes      muxSet
 	calls      sync.Pool // not global, as a channel must stay in its testing/synctest bubble
 
-	mu      sync.Mutex
-	conns   map[*clientConn]struct{} // all that are open
-	idle    []*clientConn            // the oldest first
-	janitor *time.Timer              // runs while idle is not empty
-	sweeps  bool
+	mu           sync.Mutex
+	conns        map[*clientConn]struct{} // all that are open
+	idle         []*clientConn            // the oldest first
+	sweepTimer   *time.Timer              // runs while idle is not empty
+	sweepPending bool
 }
 
 // Dial returns a client of "tcp://host:port", "tls://host:port" or
@@ -105,8 +105,8 @@ func (c *Client) Close() error {
 	c.mu.Lock()
 	c.end(errClosed)
 	conns, idle := c.conns, c.idle
-	if c.conns, c.idle = nil, nil; c.janitor != nil {
-		c.janitor.Stop()
+	if c.conns, c.idle = nil, nil; c.sweepTimer != nil {
+		c.sweepTimer.Stop()
 	}
 	c.mu.Unlock()
 	c.scheme.stop()

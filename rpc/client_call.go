@@ -67,7 +67,7 @@ func (c *clientCall) interrupted() *Error {
 	return nil
 }
 
-// attach starts an attempt that reads r and writes w.
+// attach points the call's receiver at r and its sender at w, for a new attempt.
 func (c *clientCall) attach(r *frame.Reader, w *frame.Writer, stream uint32) {
 	config := &c.client.config
 	c.in = receiver{
@@ -138,7 +138,8 @@ func writeFault(err error) *Error {
 	return nil
 }
 
-// detach ends an attempt. The connection is kept if both sides have ended.
+// detach ends an attempt. sent is whether the client's last frame went out. The
+// connection returns to the pool if both sides have ended cleanly.
 func (c *clientCall) detach(sent bool) {
 	conn := c.conn
 	if conn == nil {
@@ -156,7 +157,7 @@ func (c *clientCall) detach(sent bool) {
 		conn.abort()
 		return
 	}
-	conn.doubtful = status != nil && mayClose(status.Code)
+	conn.needsPing = status != nil && mayClose(status.Code)
 	conn.release()
 }
 
@@ -169,11 +170,11 @@ func mayClose(code Code) bool {
 	return false
 }
 
-// again takes an attempt's failure. It returns nil once it is time for another
+// prepareRetry takes an attempt's failure. It returns nil once it is time for another
 // attempt, and else the call's status.
-func (c *clientCall) again(status *Error, repeatable bool) *Error {
+func (c *clientCall) prepareRetry(status *Error, repeatable bool) *Error {
 	if c.failures++; c.failures >= probeAfterFailures {
-		status = c.blameScheme(status)
+		status = c.explainByScheme(status)
 	}
 	if status.Code == Unavailable && c.interrupted() == nil {
 		notRun := status.notRun || errors.Is(status, seam.ErrNotRun) ||
@@ -195,7 +196,7 @@ func (c *clientCall) finalStatus(status *Error) *Error {
 		return blameClocks(status, c.header.Deadline)
 	}
 	if c.interrupted() == nil {
-		status = c.blameScheme(status)
+		status = c.explainByScheme(status)
 	}
 	return cmp.Or(c.interrupted(), status)
 }
@@ -210,11 +211,11 @@ func (c *clientCall) report(status *Error) {
 	}
 }
 
-// A taker reads a response, with the call's receiver at hand.
-type taker func(*receiver, *Payload) error
+// A responseReader reads a response, with the call's receiver at hand.
+type responseReader func(*receiver, *Payload) error
 
 // call makes a unary call. With exclusive, it is never multiplexed.
-func (c *Client) call(ctx context.Context, m *Method, request wire.Record, take taker, exclusive bool, opts []CallOption) error {
+func (c *Client) call(ctx context.Context, m *Method, request wire.Record, take responseReader, exclusive bool, opts []CallOption) error {
 	call := c.calls.Get().(*clientCall)
 	status := call.init(ctx, c, m, opts)
 	var err error
@@ -232,12 +233,12 @@ func (c *Client) call(ctx context.Context, m *Method, request wire.Record, take 
 
 // unary makes the attempts of a unary call. An error of take is returned as it
 // is, beside its status.
-func (c *clientCall) unary(request wire.Record, take taker, exclusive bool) (*Error, error) {
+func (c *clientCall) unary(request wire.Record, take responseReader, exclusive bool) (*Error, error) {
 	client, size := c.client, request.SizeBebop()
 	lone := client.unary.Add(1) == 1
 	defer client.unary.Add(-1)
 	exclusive = exclusive || lone || frame.IsLarge(size) || c.onFile != nil ||
-		client.transport != nil || client.config.noMultiplexing || client.muxes.isBulky(c.method)
+		client.transport != nil || client.config.noMultiplexing || client.muxes.hasLargeReplies(c.method)
 	for {
 		var status *Error
 		shared := false
@@ -260,7 +261,7 @@ func (c *clientCall) unary(request wire.Record, take taker, exclusive bool) (*Er
 				return statusOf(err), err
 			}
 		}
-		if status = c.again(status, c.retry); status != nil {
+		if status = c.prepareRetry(status, c.retry); status != nil {
 			return status, nil
 		}
 	}

@@ -14,36 +14,36 @@ import (
 )
 
 const (
-	// Where the system cannot tell whether a connection is still open, one that has
-	// been idle this long is asked.
-	blindTrust = 100 * time.Millisecond
-	// A connection that carried a reply this recently is not even checked.
-	justUsed    = 10 * time.Microsecond
-	pingTimeout = 5 * time.Second
+	// Where the system cannot tell whether a connection is still open, a connection
+	// that has been idle this long is pinged before it is reused.
+	pingAfterIdle = 100 * time.Millisecond
+	// A connection that has been idle for less than this is reused without any check.
+	checkAfterIdle = 10 * time.Microsecond
+	pingTimeout    = 5 * time.Second
 )
 
 // A clientConn carries one call at a time, or is handed to a clientMux.
 type clientConn struct {
 	client *Client
 	stream io.ReadWriteCloser
-	link   *link.Conn // stream, unless it is another transport's and serves one call
+	link   *link.Conn // the same as stream, or nil for HTTP and WebSocket, whose streams serve one call
 	r      frame.Reader
 	w      *frame.Writer
 	once   sync.Once
 
 	idleSince time.Time
-	doubtful  bool // its last call failed in a way after which a server may close
+	needsPing bool // its last call failed in a way after which a server may close
 	silent    bool // a ping went unanswered for pingTimeout
 
-	mu      sync.Mutex
-	done    <-chan struct{} // of the last context that could end
-	unhook  func() bool     // set while done is watched
-	keep    bool            // done has been seen twice, so stays watched between calls
-	bound   bool            // the end of done concerns the current call
-	aborted bool
+	mu           sync.Mutex
+	done         <-chan struct{} // the Done channel of the last call that had one
+	stopWatching func() bool     // set while done is watched
+	keep         bool            // two calls in a row shared done, so it stays watched between calls
+	bound        bool            // a call is under way, which the end of done aborts
+	aborted      bool
 }
 
-// adopt makes stream one of the client's connections.
+// adopt registers stream as a connection, so that closing the client closes it.
 func (c *Client) adopt(stream io.ReadWriteCloser, l *link.Conn) (*clientConn, *Error) {
 	conn := &clientConn{client: c, stream: stream, link: l, w: frame.NewWriter(stream, nil)}
 	conn.r.Reset(nil, stream)
@@ -60,7 +60,7 @@ func (c *Client) adopt(stream io.ReadWriteCloser, l *link.Conn) (*clientConn, *E
 	return conn, nil
 }
 
-// acquire returns a connection that the end of ctx aborts.
+// acquire returns a pooled or new connection, which is aborted if ctx ends.
 func (c *Client) acquire(ctx context.Context) (*clientConn, *Error) {
 	for conn := c.takeIdle(); conn != nil; conn = c.takeIdle() {
 		if conn.bind(ctx); conn.usable() {
@@ -100,19 +100,19 @@ func (c *Client) dropIdle() {
 // in doubt, a ping goes first.
 func (c *clientConn) usable() bool {
 	idle, state := time.Since(c.idleSince), link.Quiet
-	if idle > justUsed {
+	if idle > checkAfterIdle {
 		state = c.link.State()
 	}
 	if state == link.Spoiled {
 		return false
 	}
-	if c.client.persistent.Load() && !c.doubtful && (state == link.Quiet || idle < blindTrust) {
+	if c.client.persistent.Load() && !c.needsPing && (state == link.Quiet || idle < pingAfterIdle) {
 		return true
 	}
 	start := time.Now()
-	in := c.ask(seam.Header{Method: pingID}, pingTimeout)
+	in := c.callEmpty(seam.Header{Method: pingID}, pingTimeout)
 	if in.ended && in.status != nil && !c.client.persistent.Load() { // a server may close after any error
-		in = c.ask(seam.Header{Method: pingID}, pingTimeout)
+		in = c.callEmpty(seam.Header{Method: pingID}, pingTimeout)
 	}
 	c.silent = !in.ended && time.Since(start) >= pingTimeout
 	alive := in.ended && !in.broken && (in.status == nil || in.status.Code == NotFound || in.status.Code == Unimplemented)
@@ -122,14 +122,14 @@ func (c *clientConn) usable() bool {
 	return alive
 }
 
-// ask makes a call with an empty request, and reads the answer's first frame.
-func (c *clientConn) ask(h seam.Header, patience time.Duration) *receiver {
+// callEmpty makes a call with an empty request, and reads the answer's first frame.
+func (c *clientConn) callEmpty(h seam.Header, timeout time.Duration) *receiver {
 	header := callHeaderOf(&h)
 	_ = c.w.Write(&frame.Frame{Record: &header, Size: header.SizeBebop(), Bare: true}, frame.Hold)
 	_ = c.w.Write(&frame.Frame{Flags: frame.End}, frame.Now) // reading tells of a failure
 	in := new(receiver)
 	in.init(&c.client.config.config, &c.r, false, nil)
-	c.link.Patience = patience
+	c.link.Patience = timeout
 	_ = in.next()
 	c.link.Patience = 0
 	return in
@@ -144,18 +144,18 @@ func (c *clientConn) bind(ctx context.Context) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.bound, c.keep = true, c.done == done
-	if c.keep && c.unhook != nil {
+	if c.keep && c.stopWatching != nil {
 		return
 	}
-	if c.unhook != nil {
-		c.unhook()
+	if c.stopWatching != nil {
+		c.stopWatching()
 	}
 	c.done = done
-	c.unhook = context.AfterFunc(ctx, func() {
+	c.stopWatching = context.AfterFunc(ctx, func() {
 		c.mu.Lock()
 		current := c.done == done
 		if current {
-			c.unhook, c.aborted = nil, c.aborted || c.bound
+			c.stopWatching, c.aborted = nil, c.aborted || c.bound
 		}
 		aborted := c.aborted
 		c.mu.Unlock()
@@ -165,18 +165,18 @@ func (c *clientConn) bind(ctx context.Context) {
 	})
 }
 
-// unbind reports whether the connection has outlived the context.
-func (c *clientConn) unbind(forGood bool) bool {
+// unbind undoes bind, and reports false if the context has aborted the connection.
+func (c *clientConn) unbind(closing bool) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.bound = false; c.unhook != nil && (forGood || !c.keep) {
-		c.unhook()
-		c.unhook = nil
+	if c.bound = false; c.stopWatching != nil && (closing || !c.keep) {
+		c.stopWatching()
+		c.stopWatching = nil
 	}
 	return !c.aborted
 }
 
-// release keeps a connection whose call both sides have ended.
+// release returns the connection to the pool, once both sides have ended its call.
 func (c *clientConn) release() {
 	client := c.client
 	if !c.unbind(false) || c.link == nil || c.r.Buffered() > 0 {
@@ -198,8 +198,8 @@ func (c *clientConn) release() {
 }
 
 func (c *Client) sweepIn(d time.Duration) {
-	if !c.sweeps && c.config.idle > 0 {
-		c.sweeps, c.janitor = true, time.AfterFunc(d, c.sweep)
+	if !c.sweepPending && c.config.idle > 0 {
+		c.sweepPending, c.sweepTimer = true, time.AfterFunc(d, c.sweep)
 	}
 }
 
@@ -211,7 +211,7 @@ func (c *Client) sweep() {
 		n++
 	}
 	expired := slices.Clone(c.idle[:n])
-	if c.idle, c.sweeps = slices.Delete(c.idle, 0, n), false; len(c.idle) > 0 {
+	if c.idle, c.sweepPending = slices.Delete(c.idle, 0, n), false; len(c.idle) > 0 {
 		c.sweepIn(c.config.idle - time.Since(c.idle[0].idleSince))
 	}
 	c.mu.Unlock()
@@ -220,12 +220,12 @@ func (c *Client) sweep() {
 	}
 }
 
-func (c *clientConn) close() { c.shut(false) }
+func (c *clientConn) close() { c.closeOnce(false) }
 
 // abort closes the connection so that the server notices even if it is not reading.
-func (c *clientConn) abort() { c.shut(true) }
+func (c *clientConn) abort() { c.closeOnce(true) }
 
-func (c *clientConn) shut(reset bool) {
+func (c *clientConn) closeOnce(reset bool) {
 	c.once.Do(func() {
 		if reset && c.link != nil {
 			c.link.Abort()

@@ -20,10 +20,10 @@ const (
 	// which also counts cancelled calls until their handlers return.
 	maxShared = 256
 	// How long a server that refused to multiplex is not asked again.
-	refusalMemory = time.Minute
+	muxRetryAfter = time.Minute
 )
 
-// A muxSet is a client's multiplexed connections. Its mutex guards them too.
+// A muxSet is a client's multiplexed connections. Its mutex also guards their calls, lastID and retired.
 type muxSet struct {
 	mu      sync.Mutex
 	open    []*clientMux // those that take new calls
@@ -32,7 +32,7 @@ type muxSet struct {
 
 	// The ids of methods whose last response was large, by hash. Such a response
 	// would be copied, and would hold up others, so its call is not multiplexed.
-	bulky [16]atomic.Uint32
+	largeReplies [16]atomic.Uint32
 }
 
 type muxDial struct {
@@ -48,16 +48,16 @@ type clientMux struct {
 	calls   map[uint32]*clientCall
 	lastID  uint32
 	retired bool
-	scratch *frame.Buffer // the reader's: it trades it for the empty one of a call
+	scratch *frame.Buffer // the frame being read; swapped with its call's empty reply buffer to spare a copy
 }
 
-func (s *muxSet) isBulky(m *Method) bool { return s.bulky[m.ID%16].Load() == m.ID+1 }
+func (s *muxSet) hasLargeReplies(m *Method) bool { return s.largeReplies[m.ID%16].Load() == m.ID+1 }
 
 func (s *muxSet) noteReply(m *Method, size int64) {
-	if large := size >= 256<<10; large && !s.isBulky(m) {
-		s.bulky[m.ID%16].Store(m.ID + 1)
-	} else if !large && s.isBulky(m) {
-		s.bulky[m.ID%16].Store(0)
+	if large := size >= 256<<10; large && !s.hasLargeReplies(m) {
+		s.largeReplies[m.ID%16].Store(m.ID + 1)
+	} else if !large && s.hasLargeReplies(m) {
+		s.largeReplies[m.ID%16].Store(0)
 	}
 }
 
@@ -74,11 +74,11 @@ func (s *muxSet) join(c *clientCall) (*clientMux, uint32, *Error) {
 				return m, id, nil
 			}
 		}
-		if !s.refused.IsZero() && time.Since(s.refused) < refusalMemory {
+		if !s.refused.IsZero() && time.Since(s.refused) < muxRetryAfter {
 			s.mu.Unlock()
 			return nil, 0, nil
 		}
-		if dialed != nil && dialed.retired { // a failed attempt, or the client would dial without end
+		if dialed != nil && dialed.retired { // count a failed attempt, or this loop would dial for ever
 			s.mu.Unlock()
 			return nil, 0, refusal(Unavailable, "connection lost: %s closed it before the call was sent", c.client.url)
 		}
@@ -106,7 +106,7 @@ func (s *muxSet) dial(client *Client, dial *muxDial) {
 	var m *clientMux
 	conn, status := client.dial(client.life)
 	if status == nil {
-		answer := conn.ask(seam.Header{Method: multiplexID, Metadata: Metadata{keyMultiplex: "1"}}, client.config.stall)
+		answer := conn.callEmpty(seam.Header{Method: multiplexID, Metadata: Metadata{keyMultiplex: "1"}}, client.config.stall)
 		if answer.ended {
 			client.scheme.confirm()
 		}
@@ -167,7 +167,7 @@ func (c *clientCall) exchangeShared(request wire.Record, size int) (shared bool,
 	return true, status
 }
 
-// leave takes the call off the connection, and reports whether it was still on.
+// leave removes the call from the connection, and reports whether it was still waiting.
 func (m *clientMux) leave(c *clientCall, id uint32) bool {
 	m.set.mu.Lock()
 	_, waiting := m.calls[id]

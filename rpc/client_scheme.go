@@ -230,9 +230,9 @@ func schemeOf(conn io.Reader) string {
 	return "tcp"
 }
 
-// blameScheme returns the status of a wrong scheme if that is why the call failed,
+// explainByScheme returns the status of a wrong scheme if that is why the call failed,
 // and else status.
-func (c *clientCall) blameScheme(status *Error) *Error {
+func (c *clientCall) explainByScheme(status *Error) *Error {
 	client := c.client
 	if status.remote || client.scheme.confirmed.Load() || !client.scheme.reached.Load() {
 		return status

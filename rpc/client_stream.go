@@ -26,15 +26,15 @@ var errStreamClosed = &Error{Code: Cancelled, Detail: "the stream was closed"}
 //	open -> over (the server has ended, or the call failed)
 type stream struct {
 	clientCall
-	cancel context.CancelCauseFunc
-	kept   Raw       // a server stream's request, for further attempts
-	opened time.Time // when this attempt began
+	cancel         context.CancelCauseFunc
+	encodedRequest Raw       // of a server stream, for further attempts
+	opened         time.Time // when this attempt began
 
 	inMu     sync.Mutex
 	finished bool
 	status   *Error
-	found    error         // of the look-ahead for a client stream's response
-	looked   chan struct{} // closed once found is set
+	peekErr  error         // from the goroutine that waits for a client stream's response
+	peeked   chan struct{} // closed once peekErr is set
 
 	outMu   sync.Mutex
 	closing atomic.Bool
@@ -57,7 +57,7 @@ func (c *Client) openStream(ctx context.Context, m *Method, request wire.Record,
 		if err := encode(&b, request); err != nil {
 			status = statusOf(err)
 		}
-		s.kept = b.B
+		s.encodedRequest = b.B
 		s.closing.Store(true)
 	}
 	if status == nil {
@@ -67,11 +67,11 @@ func (c *Client) openStream(ctx context.Context, m *Method, request wire.Record,
 		return nil, s.finish(status)
 	}
 	if m.Type == TypeClientStream { // so that Send learns of an early answer
-		s.looked = make(chan struct{})
+		s.peeked = make(chan struct{})
 		go func() {
-			s.found = s.in.next()
+			s.peekErr = s.in.next()
 			s.over.Store(true)
-			close(s.looked)
+			close(s.peeked)
 		}()
 	}
 	return s, nil
@@ -81,7 +81,7 @@ func (c *Client) openStream(ctx context.Context, m *Method, request wire.Record,
 func (s *stream) connect() (status *Error) {
 	for {
 		if !s.method.Type.streamsRequests() {
-			status = s.request(&s.kept, len(s.kept))
+			status = s.request(&s.encodedRequest, len(s.encodedRequest))
 		} else if status = s.open(); status == nil {
 			if err := s.out.w.Flush(); err != nil { // the header, which only a socket has yet to send
 				s.detach(false)
@@ -92,7 +92,7 @@ func (s *stream) connect() (status *Error) {
 			s.opened = time.Now()
 			return nil
 		}
-		if status = s.again(status, s.resume); status != nil {
+		if status = s.prepareRetry(status, s.resume); status != nil {
 			return status
 		}
 	}
@@ -119,7 +119,7 @@ func (s *stream) finish(status *Error) error {
 }
 
 // receive passes the next message to take.
-func (s *stream) receive(take taker) error {
+func (s *stream) receive(take responseReader) error {
 	s.inMu.Lock()
 	defer s.inMu.Unlock()
 	for !s.finished {
@@ -152,13 +152,13 @@ func (s *stream) receive(take taker) error {
 
 // restart makes another attempt at a server stream that has failed, if it may.
 func (s *stream) restart(status *Error) *Error {
-	if s.method.Type != TypeServerStream || s.in.adrift || s.in.messages > 0 && !s.resume {
+	if s.method.Type != TypeServerStream || s.in.noCursor || s.in.messages > 0 && !s.resume {
 		return s.finalStatus(status)
 	}
 	if s.detach(true); time.Since(s.opened) >= stableAfter {
 		s.failures = 0
 	}
-	if status = s.again(status, s.resume); status != nil {
+	if status = s.prepareRetry(status, s.resume); status != nil {
 		return status
 	}
 	s.header.Cursor = s.in.cursor
@@ -209,7 +209,7 @@ func (s *stream) sendOrExplain(m wire.Record) error {
 	if err != io.EOF { //nolint:errorlint // send returns it bare
 		return err
 	}
-	<-s.looked
+	<-s.peeked
 	s.inMu.Lock()
 	defer s.inMu.Unlock()
 	if s.in.status != nil {
@@ -222,15 +222,15 @@ func (s *stream) sendOrExplain(m wire.Record) error {
 }
 
 // closeAndReceive ends a client stream, and passes its response to take.
-func (s *stream) closeAndReceive(take taker) error {
+func (s *stream) closeAndReceive(take responseReader) error {
 	_ = s.send(nil) // receiving tells of a failure
-	<-s.looked
+	<-s.peeked
 	s.inMu.Lock()
 	defer s.inMu.Unlock()
 	if s.finished {
 		return asError(cmp.Or(s.status, errCallEnded))
 	}
-	err := s.in.rest(s.found, func(p *Payload) error { return take(&s.in, p) })
+	err := s.in.rest(s.peekErr, func(p *Payload) error { return take(&s.in, p) })
 	switch {
 	case err == nil:
 		_ = s.finish(nil)
@@ -244,8 +244,8 @@ func (s *stream) closeAndReceive(take taker) error {
 
 func (s *stream) close() error {
 	s.cancel(errStreamClosed)
-	if s.looked != nil {
-		<-s.looked
+	if s.peeked != nil {
+		<-s.peeked
 	}
 	s.inMu.Lock()
 	defer s.inMu.Unlock()

@@ -70,15 +70,15 @@ func (p *Payload) Read(b []byte) (n int, err error) {
 	return n, p.err
 }
 
-// A wait is a read that is timed, or else zero.
+// A wait records the start of a read that may block. It is zero if the read is not timed.
 type wait struct {
 	start time.Time
 	left  int64 // the bytes of the payload that had yet to arrive
 }
 
-// begin comes before a read of n bytes. The time between reads is the receiver's,
-// so each starts the stall timeout anew. Lest a trickle last for ever, the waits
-// of small reads are added up until they have brought a Stride.
+// begin comes before a read of n bytes. Each read restarts the stall timeout, since
+// the time between reads is not the peer's. So that a peer cannot trickle bytes for
+// ever, the waits of small reads are added up until link.Stride bytes have come.
 func (p *Payload) begin(n int) wait {
 	if p.r.Resume(); n <= p.r.Buffered() || p.stall == 0 || p.err != nil {
 		return wait{}

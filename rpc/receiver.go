@@ -14,7 +14,8 @@ import (
 	"github.com/tensorbop/tensorbop/wire/rpcmsg"
 )
 
-// A receiver reads one side of a call.
+// A receiver reads one side of a call: the requests on a server, or the responses
+// on a client.
 type receiver struct {
 	config  *config
 	method  *Method // on a client
@@ -24,14 +25,14 @@ type receiver struct {
 	payload Payload
 	head    frame.Header // of the message that next has found
 
-	single  bool   // exactly one message is due
-	reuse   bool   // the arena is reset before each message
-	ended   bool   // the side's last frame has been read
-	broken  bool   // r is not at a frame's start, and never will be
-	status  *Error // why the side failed
-	trailer Metadata
-	cursor  uint64 // the last one received
-	adrift  bool   // the last message had no cursor
+	single   bool   // exactly one message is due
+	reuse    bool   // the arena is reset before each message
+	ended    bool   // the side's last frame has been read
+	broken   bool   // reading stopped within a frame, so the connection cannot be reused
+	status   *Error // why the side failed
+	trailer  Metadata
+	cursor   uint64 // the last one received
+	noCursor bool   // the last message had no cursor
 	tally
 }
 
@@ -205,8 +206,8 @@ func (r *receiver) read(f func(*Payload) error) error {
 	if err != nil {
 		return r.lost(err)
 	}
-	r.ended, r.adrift = r.head.Has(frame.End), !r.head.Has(frame.Cursor)
-	if !r.adrift {
+	r.ended, r.noCursor = r.head.Has(frame.End), !r.head.Has(frame.Cursor)
+	if !r.noCursor {
 		r.cursor = cursor
 	}
 	r.messages++
@@ -263,7 +264,7 @@ func (r *receiver) only(f func(*Payload) error) error {
 	return r.rest(r.next(), f)
 }
 
-// rest is only, after next has returned found.
+// rest does the work of only, for a caller that has already called next and got found.
 func (r *receiver) rest(found error, f func(*Payload) error) error {
 	if found == io.EOF { //nolint:errorlint // next returns it bare
 		return newError(r.config.badMessage(), "the peer ended the call without the message that is due")

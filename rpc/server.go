@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/internal/backoff"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -114,11 +115,10 @@ func (s *Server) Serve(l net.Listener) error {
 		delete(s.listeners, &l)
 		s.mu.Unlock()
 	}()
-	var pause time.Duration
-	for s.at() == serving {
+	for failures := 0; s.at() == serving; {
 		conn, err := l.Accept()
 		if err == nil {
-			pause = 0
+			failures = 0
 			go s.ServeConn(conn)
 			continue
 		}
@@ -130,11 +130,8 @@ func (s *Server) Serve(l net.Listener) error {
 			return fmt.Errorf("rpc: %w", err)
 		}
 		s.config.warn("rpc accept failed", "error", err)
-		pause = min(max(2*pause, 5*time.Millisecond), time.Second)
-		select {
-		case <-time.After(pause):
-		case <-s.stopping:
-		}
+		failures++
+		backoff.Sleep(context.Background(), s.stopping, backoff.Delay(failures, 5*time.Millisecond, time.Second))
 	}
 	return ErrServerClosed
 }

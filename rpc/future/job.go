@@ -6,6 +6,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/tensorbop/tensorbop/internal/backoff"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/inner"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
@@ -154,9 +155,7 @@ func (j *job) persist(result []byte) {
 				result = failure(j.id, storeFailed(err))
 			}
 		}
-		select {
-		case <-time.After(s.poll()):
-		case <-j.ctx.Done():
+		if !backoff.Sleep(j.ctx, nil, backoff.Delay(1, s.poll(), s.poll())) {
 			return
 		}
 	}

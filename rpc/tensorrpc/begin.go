@@ -60,9 +60,9 @@ func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pu
 	}
 	var err error
 	if p.replicated {
-		err = p.greetAll()
+		err = p.fetchHeaders()
 	} else {
-		p.header, err = p.readers[0].greet(p.ctx, p.request)
+		p.header, err = p.readers[0].fetchHeader(p.ctx, p.request)
 	}
 	if err == nil {
 		err = config.checkSize(p.layout.Bytes, fallback)
@@ -79,7 +79,7 @@ func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pu
 
 func (p *pull) close() {
 	for _, r := range p.readers {
-		r.hangUp()
+		r.closeCall()
 	}
 	p.cancel()
 }
@@ -100,21 +100,21 @@ func (p *pull) warnConverted(tensor int, flags selection.Flags) {
 	p.config.warnConverted(p.listing.Tensors[tensor], flags)
 }
 
-// greet starts a call and reads its header. The call stays open for the shards.
-func (r *reader) greet(ctx context.Context, req msg.PullRequest) (h header, err error) {
+// fetchHeader starts a call and reads its header. The call stays open for the shards.
+func (r *reader) fetchHeader(ctx context.Context, req msg.PullRequest) (h header, err error) {
 	for repeated := false; ; {
 		if h, err = r.readHeader(ctx, &req); err == nil {
 			return h, nil
 		}
 		lost := r.call != nil && rpc.CodeOf(err) == rpc.Unavailable && !errors.Is(err, errSilent)
-		if r.hangUp(); lost && !repeated && r.pull.config.retry > 0 { // a pooled connection may have been dead
+		if r.closeCall(); lost && !repeated && r.pull.config.retry > 0 { // a pooled connection may have been dead
 			repeated = true
 			continue
 		}
 		if errors.Is(err, errSilent) && r.isDigesting(ctx, req) {
 			continue
 		}
-		if !errors.Is(err, ErrCorrupt) || !r.allows(err, r.pull.config.retry) {
+		if !errors.Is(err, ErrCorrupt) || !r.recordFailure(err, r.pull.config.retry) {
 			return h, err
 		}
 	}
@@ -127,7 +127,7 @@ func (r *reader) isDigesting(ctx context.Context, req msg.PullRequest) bool {
 		return false
 	}
 	req.Version, req.LocalVersion, req.LastFrame = wire.Opt[string]{}, wire.Some(true), wire.Some[uint64](1)
-	defer r.hangUp()
+	defer r.closeCall()
 	_, err := r.readHeader(ctx, &req)
 	return err == nil
 }
@@ -190,13 +190,13 @@ func parseHeader(frame []byte, req *msg.PullRequest) (h header, err error) {
 	return h, nil
 }
 
-// greetGrace is how long a pull waits for the other replicas once one has answered.
-const greetGrace = 5 * time.Second
+// headerGrace is how long a pull waits for the other replicas once one has answered.
+const headerGrace = 5 * time.Second
 
-// greetAll gets a header from each replica, and refuses those that differ. One that
+// fetchHeaders gets a header from each replica, and refuses those that differ. One that
 // cannot be reached or is slow stays in the pull, since it is held to the version
 // if it ever answers.
-func (p *pull) greetAll() error {
+func (p *pull) fetchHeaders() error {
 	ctx, cancel := context.WithCancel(p.ctx)
 	defer cancel()
 	req := p.request
@@ -209,10 +209,10 @@ func (p *pull) greetAll() error {
 	var wg sync.WaitGroup
 	for i, r := range p.readers {
 		wg.Go(func() {
-			if headers[i], errs[i] = r.greet(ctx, req); errs[i] == nil {
-				answered.Do(func() { grace.Reset(min(cmp.Or(p.config.retry, greetGrace), greetGrace)) })
+			if headers[i], errs[i] = r.fetchHeader(ctx, req); errs[i] == nil {
+				answered.Do(func() { grace.Reset(min(cmp.Or(p.config.retry, headerGrace), headerGrace)) })
 				_ = r.call.ReceiveFunc(skipFrame) // reading the end keeps the connection
-				r.hangUp()
+				r.closeCall()
 			}
 		})
 	}
@@ -227,9 +227,9 @@ func (p *pull) agree(headers []header, errs []error) error {
 	for i, r := range p.readers {
 		switch h, code := headers[i], rpc.CodeOf(errs[i]); {
 		case code == rpc.NotFound || code == rpc.FailedPrecondition: // it has other tensors
-			return r.blame(errs[i])
+			return r.nameInError(errs[i])
 		case errs[i] != nil:
-			absent, failures = append(absent, r), append(failures, r.blame(errs[i]))
+			absent, failures = append(absent, r), append(failures, r.nameInError(errs[i]))
 		case first == nil:
 			first, p.header, answering = r, h, append(answering, r)
 		case h.listing.Version != p.listing.Version:
@@ -246,7 +246,7 @@ func (p *pull) agree(headers []header, errs []error) error {
 	}
 	for i, r := range absent {
 		p.config.warnf("starting without %v", failures[i])
-		r.since = time.Now()
+		r.firstFailure = time.Now()
 	}
 	p.readers = append(answering, absent...)
 	return nil

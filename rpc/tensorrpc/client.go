@@ -36,8 +36,8 @@ func (s server) isSilent() bool {
 	return at != nil && time.Since(*at) < silentReplicaTime
 }
 
-// blame names the replica that gave err.
-func (s server) blame(err error) error {
+// nameInError names the replica that gave err.
+func (s server) nameInError(err error) error {
 	if err == nil || s.name == "" {
 		return err
 	}
@@ -86,9 +86,9 @@ const (
 	silentReplicaTime = 10 * time.Second
 )
 
-// reach runs call on one server after another, until one is available. A server
+// tryReplicas runs call on one server after another, until one is available. A server
 // whose address is silent does not use up the time of those behind it.
-func (c *Client) reach(ctx context.Context, call func(context.Context, *rpc.Client) error) (err error) {
+func (c *Client) tryReplicas(ctx context.Context, call func(context.Context, *rpc.Client) error) (err error) {
 	if len(c.servers) == 1 {
 		return failed(call(ctx, c.servers[0].conn))
 	}
@@ -110,7 +110,7 @@ func (c *Client) reach(ctx context.Context, call func(context.Context, *rpc.Clie
 			}
 			attempt = liveness.WithConnectDeadline(ctx, time.Now().Add(limit))
 		}
-		if err = s.blame(call(attempt, s.conn)); rpc.CodeOf(err) != rpc.Unavailable {
+		if err = s.nameInError(call(attempt, s.conn)); rpc.CodeOf(err) != rpc.Unavailable {
 			break
 		}
 		if liveness.TooLateToConnect(attempt) {
@@ -146,7 +146,7 @@ func (c *Client) Version(ctx context.Context, opts ...Option) (string, error) {
 
 func (c *Client) list(ctx context.Context, config *config, req *msg.ListRequest) (listing *Listing, err error) {
 	req.Checksums = wire.Some(true)
-	err = c.reach(ctx, func(ctx context.Context, conn *rpc.Client) error {
+	err = c.tryReplicas(ctx, func(ctx context.Context, conn *rpc.Client) error {
 		var frame []byte
 		err := msg.TensorStoreListMethod.CallFunc(ctx, conn, req, func(p *rpc.Payload) (err error) {
 			frame, err = io.ReadAll(p)

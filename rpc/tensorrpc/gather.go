@@ -151,7 +151,7 @@ func (c *Client) Gather(ctx context.Context, q Query, opts ...Option) (rows Rows
 	if err != nil {
 		return Rows{}, failed(err)
 	}
-	err = c.reach(ctx, func(ctx context.Context, conn *rpc.Client) error {
+	err = c.tryReplicas(ctx, func(ctx context.Context, conn *rpc.Client) error {
 		res, err := gatherMethod.Call(ctx, conn, &req, config.gatherOptions()...)
 		if err == nil {
 			rows, err = expected.check(res, config)
@@ -182,7 +182,7 @@ func (c *Client) GatherStream(ctx context.Context, opts ...Option) (*GatherStrea
 		return nil, err
 	}
 	s := &GatherStream{config: config}
-	err = c.reach(ctx, func(ctx context.Context, conn *rpc.Client) (err error) {
+	err = c.tryReplicas(ctx, func(ctx context.Context, conn *rpc.Client) (err error) {
 		s.call, err = gatherStreamMethod.Call(ctx, conn, config.gatherOptions()...)
 		return err
 	})

@@ -31,7 +31,7 @@ func (c *Client) Map(ctx context.Context, opts ...Option) (*Model, error) {
 	if config.version == "" && config.destination == nil && config.arena == nil {
 		m, err := handedOver(ctx, c.servers[0].conn, config)
 		if !canStream(err) {
-			return m, failed(c.servers[0].blame(err))
+			return m, failed(c.servers[0].nameInError(err))
 		}
 		config.warnf("streaming, since no file was handed over: %v", err)
 	}

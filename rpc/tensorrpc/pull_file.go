@@ -97,9 +97,9 @@ func (p *pull) copyKeys(w *store.TensorWriter, i int) error {
 			return nil
 		}
 	}
-	return p.persist(func(r *reader) error {
-		r.hangUp() // the shards would wait unread, and the server time out
-		ctx, dog := watch(p.ctx, p.silence())
+	return p.withRetries(func(r *reader) error {
+		r.closeCall() // the shards would wait unread, and the server time out
+		ctx, dog := startWatchdog(p.ctx, p.silenceLimit())
 		defer dog.close()
 		req := &msg.KeysRequest{Tensor: wire.Some(info.Name), Version: p.request.Version, Start: wire.Some(row), Stop: wire.Some(stop)}
 		call, err := msg.TensorStoreKeysMethod.Call(ctx, r.conn, req, append(slices.Clip(p.config.call), rpc.WithReuse())...)
@@ -113,9 +113,9 @@ func (p *pull) copyKeys(w *store.TensorWriter, i int) error {
 				return fmt.Errorf("the keys of tensor %q: %w", info.Name, err)
 			}
 			if err := store.AddKeys(w, keys...); err != nil {
-				return ownError{err}
+				return localError{err}
 			}
-			row, r.patience = row+uint64(len(keys)), patience{}
+			row, r.retryState = row+uint64(len(keys)), retryState{}
 		}
 		return atEnd(dog.stop(call.ReceiveFunc(skipFrame)))
 	})

@@ -30,7 +30,7 @@ const (
 type reader struct {
 	server
 	pull *pull
-	patience
+	retryState
 
 	call     *rpc.ServerStreamCall[msg.PullResponse] // nil between calls
 	watchdog *watchdog                               // likewise
@@ -44,7 +44,7 @@ type reader struct {
 
 // open starts a call, and a wait for its first frame.
 func (r *reader) open(ctx context.Context, req *msg.PullRequest, cursor uint64) (err error) {
-	ctx, r.watchdog = watch(ctx, r.pull.silence())
+	ctx, r.watchdog = startWatchdog(ctx, r.pull.silenceLimit())
 	opts := append(slices.Clip(r.pull.config.call), rpc.WithCursor(cursor))
 	if r.call, err = msg.TensorStorePullMethod.Call(ctx, r.conn, req, opts...); err != nil {
 		return r.watchdog.stop(err)
@@ -52,8 +52,8 @@ func (r *reader) open(ctx context.Context, req *msg.PullRequest, cursor uint64) 
 	return nil
 }
 
-// hangUp ends the call, if there is one.
-func (r *reader) hangUp() {
+// closeCall ends the call, if there is one.
+func (r *reader) closeCall() {
 	if r.call != nil {
 		r.call.Close()
 	}
@@ -83,7 +83,7 @@ func (r *reader) read(n, end int64, span shard.Span, dst []byte) error {
 	err := r.next(n, end, r.receive)
 	switch {
 	case err == nil && r.call.Cursor() == shard.Cursor(r.pull.tag, n+2):
-		if r.patience = (patience{}); r.head[atFlags] != 0 {
+		if r.retryState = (retryState{}); r.head[atFlags] != 0 {
 			r.pull.warnConverted(span.Tensor, selection.Flags(r.head[atFlags]))
 		}
 		return nil
@@ -92,7 +92,7 @@ func (r *reader) read(n, end int64, span shard.Span, dst []byte) error {
 	case ended(err):
 		err = r.damaged("was due, and the stream ended")
 	}
-	r.hangUp()
+	r.closeCall()
 	return err
 }
 
@@ -131,7 +131,7 @@ func (r *reader) damaged(how string) error {
 // finish reads the end of the call whose last shard came before end. That is the
 // server's word that its files did not change.
 func (r *reader) finish(end int64) error {
-	defer r.hangUp()
+	defer r.closeCall()
 	return atEnd(r.next(end, end, skipFrame))
 }
 

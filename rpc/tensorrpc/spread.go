@@ -63,7 +63,7 @@ func (s *spread) work(r *reader) {
 	}
 	for {
 		var err error
-		if s.replicated && !r.since.IsZero() {
+		if s.replicated && !r.firstFailure.IsZero() {
 			err = r.finish(0) // one that has failed holds no share until it has answered again
 		}
 		if err == nil {
@@ -76,15 +76,15 @@ func (s *spread) work(r *reader) {
 				continue
 			}
 		}
-		if _, own := errors.AsType[ownError](err); own {
-			s.stop(r.blame(err))
+		if _, own := errors.AsType[localError](err); own {
+			s.stop(r.nameInError(err))
 			return
 		}
-		if !s.forgive(r, err, s.others()) {
-			s.retire(s.giveUp(r, err))
+		if !s.shouldRetry(r, err, s.others()) {
+			s.retire(s.finalError(r, err))
 			return
 		}
-		if err := r.pause(s.ctx); err != nil {
+		if err := r.backOff(s.ctx); err != nil {
 			s.retire(err)
 			return
 		}
@@ -93,18 +93,18 @@ func (s *spread) work(r *reader) {
 
 // read reads part, and leaves in it what is still to be done.
 func (s *spread) read(r *reader, part *share, scratch func() []byte) error {
-	defer r.hangUp()
+	defer r.closeCall()
 	for ; part.start < part.end; part.start++ {
 		span := s.layout.At(part.start)
 		dst, err := s.sink.place(span, scratch)
 		if err != nil {
-			return ownError{err}
+			return localError{err}
 		}
 		if err := r.read(part.start, part.end, span, dst); err != nil {
 			return err
 		}
 		if err := s.sink.keep(span, dst); err != nil {
-			return ownError{err}
+			return localError{err}
 		}
 		s.advance(span.Size)
 	}

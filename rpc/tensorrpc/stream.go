@@ -66,11 +66,11 @@ func (c *Client) Stream(ctx context.Context, opts ...Option) (*Stream, error) {
 }
 
 func (p *pull) read(n int64, span shard.Span, dst []byte) error {
-	return p.persist(func(r *reader) error { return r.read(n, p.layout.Count, span, dst) })
+	return p.withRetries(func(r *reader) error { return r.read(n, p.layout.Count, span, dst) })
 }
 
 func (p *pull) finish() error {
-	return p.persist(func(r *reader) error { return r.finish(p.layout.Count) })
+	return p.withRetries(func(r *reader) error { return r.finish(p.layout.Count) })
 }
 
 // Listing describes the tensors that the stream holds. It stays valid after the

@@ -9,9 +9,9 @@ import (
 
 var errSilent = rpc.Errorf(rpc.Unavailable, "the server has gone silent (wait longer with tensorrpc.WithRetryTimeout)")
 
-// silence returns for how long a server may be silent. A short time to retry does
+// silenceLimit returns for how long a server may be silent. A short time to retry does
 // not shorten that, unless the pull has begun and another replica could take over.
-func (p *pull) silence() time.Duration {
+func (p *pull) silenceLimit() time.Duration {
 	if p.replicated && p.layout != nil && p.config.retry > 0 {
 		return p.config.retry
 	}
@@ -28,9 +28,9 @@ type watchdog struct {
 	fired   bool
 }
 
-// watch returns the context for a call, and a watchdog that is running. The caller
+// startWatchdog returns the context for a call, and a watchdog that is running. The caller
 // closes it.
-func watch(ctx context.Context, limit time.Duration) (context.Context, *watchdog) {
+func startWatchdog(ctx context.Context, limit time.Duration) (context.Context, *watchdog) {
 	ctx, cancel := context.WithCancel(ctx)
 	return ctx, &watchdog{cancel: cancel, limit: limit, timer: time.AfterFunc(limit, cancel), running: true}
 }

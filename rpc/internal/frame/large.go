@@ -34,7 +34,7 @@ func (w *Writer) writeLarge(f *Frame) error {
 	if w.vector[0] = queue.Bytes(); len(w.vector[0]) == 0 {
 		w.vector = w.vector[1:]
 	}
-	return w.wrote(mmap.Guard(func() error {
+	return w.recordWrite(mmap.Guard(func() error {
 		if w.gather != nil {
 			return w.gather.WriteBuffers(&w.vector)
 		}

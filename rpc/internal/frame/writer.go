@@ -21,7 +21,7 @@ const (
 	// This many NoWait frames are written without waiting for more, so that the
 	// peer works on them while the next ones are made.
 	earlyFrames = 16
-	// The most that may wait in the queue, where writers do not.
+	// The limit on the queue for NoWait frames, whose writers never block.
 	maxBacklog = 16 << 20
 	// A large frame that must be copied goes out in pieces of this size.
 	pieceSize = 64 << 10
@@ -98,12 +98,12 @@ type Writer struct {
 	shared          bool // the queue's frames come from several goroutines
 	sustained       bool // the last flush was of a full queue
 	lastSize        int
-	unwaited        int       // the NoWait frames in the queue
+	noWaitFrames    int       // the NoWait frames in the queue
 	lastWrite       time.Time // zero makes the next frame a lone one
 	flushes         uint
-	timer           *time.Timer // of watchTail
-	ticking         bool
-	tickedAt        uint // flushes, when timer was set
+	timer           *time.Timer // of armTailTimer
+	timerSet        bool
+	timerFlushes    uint // flushes, when timer was set
 }
 
 // NewWriter returns a Writer to dst. It calls failed, if that is not nil, with
@@ -156,17 +156,18 @@ func (w *Writer) enqueue(f *Frame, when When) (flush bool, err error) {
 	}
 	w.queued += int64(len(w.queue.B) - before)
 	f.End = w.queued
-	flush = w.due(when, first)
+	flush = w.scheduleFlush(when, first)
 	if when == NoWait {
-		if w.unwaited++; w.unwaited == earlyFrames {
+		if w.noWaitFrames++; w.noWaitFrames == earlyFrames {
 			go w.push() // started last, it runs as soon as this goroutine waits
 		}
 	}
 	return flush, nil
 }
 
-// due reports whether the caller is to flush, and if not sees that somebody will.
-func (w *Writer) due(when When, first bool) bool {
+// scheduleFlush reports whether the caller must flush. If not, it makes sure that
+// a goroutine or timer will.
+func (w *Writer) scheduleFlush(when When, first bool) bool {
 	full := len(w.queue.Bytes()) >= flushSize-directSize
 	if full {
 		w.full.Store(true)
@@ -179,7 +180,7 @@ func (w *Writer) due(when When, first bool) bool {
 	case when == Burst && first && time.Since(w.lastWrite) > burstGap:
 		return true
 	case when == Burst && w.sustained:
-		w.watchTail()
+		w.armTailTimer()
 	case !w.scheduled:
 		w.scheduled, w.shared = true, when != Burst
 		go w.drain()
@@ -199,25 +200,25 @@ func (w *Writer) Push() {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.due(NoWait, false)
+	w.scheduleFlush(NoWait, false)
 }
 
-// watchTail sees that a sustained burst's last frames do not stay in the queue.
+// armTailTimer sees that a sustained burst's last frames do not stay in the queue.
 // The timer is not touched as queues fill, since that would wake a thread each time.
-func (w *Writer) watchTail() {
-	if w.ticking {
+func (w *Writer) armTailTimer() {
+	if w.timerSet {
 		return
 	}
-	if w.ticking, w.tickedAt = true, w.flushes; w.timer != nil {
+	if w.timerSet, w.timerFlushes = true, w.flushes; w.timer != nil {
 		w.timer.Reset(tailDelay)
 		return
 	}
 	w.timer = time.AfterFunc(tailDelay, func() {
 		w.mu.Lock()
-		w.ticking = false
-		stale := w.queue != nil && w.flushes == w.tickedAt
+		w.timerSet = false
+		stale := w.queue != nil && w.flushes == w.timerFlushes
 		if w.queue != nil && !stale {
-			w.watchTail()
+			w.armTailTimer()
 		}
 		w.mu.Unlock()
 		if stale {
@@ -285,7 +286,7 @@ func (w *Writer) flush(background bool) error {
 		w.dropped, err = int64(len(queue.B)-n), failure
 		w.mu.Unlock()
 	}
-	return w.wrote(err)
+	return w.recordWrite(err)
 }
 
 // take removes the queue.
@@ -295,7 +296,7 @@ func (w *Writer) take(background bool) (*Buffer, error) {
 	w.scheduled = w.scheduled && !background
 	w.flushes++
 	queue := w.queue
-	w.queue, w.unwaited = nil, 0
+	w.queue, w.noWaitFrames = nil, 0
 	if w.err != nil {
 		w.dropped += int64(len(queue.Bytes()))
 		queue.Free()
@@ -308,8 +309,8 @@ func (w *Writer) take(background bool) (*Buffer, error) {
 	return queue, nil
 }
 
-// wrote notes the outcome of a write.
-func (w *Writer) wrote(err error) error {
+// recordWrite notes the outcome of a write.
+func (w *Writer) recordWrite(err error) error {
 	w.mu.Lock()
 	w.lastWrite, w.err = time.Now(), err
 	w.mu.Unlock()
