@@ -3,6 +3,7 @@ module github.com/tensorbop/tensorbop/bench
 go 1.26.0
 
 require (
+	connectrpc.com/connect v1.21.1
 	github.com/apache/arrow-go/v18 v18.9.0
 	github.com/bytedance/sonic v1.16.0
 	github.com/google/flatbuffers v26.12.11+incompatible

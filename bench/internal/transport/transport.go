@@ -1,5 +1,5 @@
 // Package transport is the benchmark group "transport": tensorbop against a raw
-// socket, gRPC, drpc and Arrow Flight, on loopback.
+// socket, gRPC, connect-go, drpc and Arrow Flight, on loopback.
 //
 // Each contender has a server process of its own. All servers send from a mapping
 // of the same file, and all sockets
@@ -73,6 +73,7 @@ var systems = map[string]system{
 	"grpc":               grpcSetup{}.system(),
 	"grpc-tuned":         grpcSetup{tuned: true}.system(),
 	"drpc":               {serveDRPC, dialDRPC},
+	"connect":            {serveConnect, dialConnect},
 	"flight":             {serveFlight, dialFlight},
 }
 
@@ -83,11 +84,11 @@ func Group() harness.Group {
 		return slices.Concat(few, []string{"grpc", "drpc", "tensorbop-default"}, more)
 	}
 	return harness.Group{Name: "transport", Sample: 25 * time.Millisecond, Turns: 3, Workloads: []harness.Workload{
-		workload("shard-1MiB", job{Kind: shards, Size: 1 << 20}, all("flight", "tensorbop-checksum", "tensorbop-http1", "tensorbop-http2")),
+		workload("shard-1MiB", job{Kind: shards, Size: 1 << 20}, all("flight", "tensorbop-checksum", "tensorbop-http1", "tensorbop-http2", "connect")),
 		workload("shard-64KiB", job{Kind: shards, Size: 64 << 10}, all("flight", "tensorbop-checksum")),
-		workload("embedding-stream", job{Kind: embeddings, Size: embeddingSize}, all("tensorbop-http1", "tensorbop-http2")),
-		workload("unary-1", job{Kind: unary, Callers: 1}, all("tensorbop-http1", "tensorbop-http2")),
-		workload("unary-64", job{Kind: unary, Callers: 64}, all("tensorbop-http2")),
+		workload("embedding-stream", job{Kind: embeddings, Size: embeddingSize}, all("tensorbop-http1", "tensorbop-http2", "connect")),
+		workload("unary-1", job{Kind: unary, Callers: 1}, all("tensorbop-http1", "tensorbop-http2", "connect")),
+		workload("unary-64", job{Kind: unary, Callers: 64}, all("tensorbop-http2", "connect")),
 		workload("tls-shard-1MiB", job{Kind: shards, Size: 1 << 20, TLS: true}, few),
 		workload("tls-unary-1", job{Kind: unary, Callers: 1, TLS: true}, few),
 	}}
