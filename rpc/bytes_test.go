@@ -68,7 +68,7 @@ func TestDiscoveryBytes(t *testing.T) {
 func TestClientBytes(t *testing.T) {
 	server := listenRaw(t)
 	c := connect(t, server.url)
-	deadline := time.Now().Add(patience)
+	deadline := time.Now().Add(waitLimit)
 	ctx, cancel := context.WithDeadline(t.Context(), deadline)
 	defer cancel()
 	stream, err := count.Call(ctx, c, text("hi"), rpc.WithCursor(9), rpc.WithMetadata(rpc.Metadata{"k": "v"}))

@@ -58,7 +58,7 @@ type Call struct {
 	reusable bool // the Call goes back to its pool
 }
 
-// A carrier is what a call came over.
+// A carrier is the connection, multiplexed stream or other transport of a call.
 type carrier interface {
 	// interrupt ends the blocked reads and writes of a call that is cancelled.
 	interrupt()

@@ -22,11 +22,11 @@ func (c *callContext) Deadline() (time.Time, bool) {
 	return c.header.Deadline, !c.header.Deadline.IsZero()
 }
 
-func (c *callContext) Done() <-chan struct{} { return (*Call)(c).wake().Done() }
+func (c *callContext) Done() <-chan struct{} { return (*Call)(c).activate().Done() }
 
 func (c *callContext) Err() error {
 	if call := (*Call)(c); c.live.Load() != nil || c.cause.Load() != nil || call.expired() {
-		return call.wake().Err()
+		return call.activate().Err()
 	}
 	return nil
 }
@@ -45,9 +45,9 @@ func (c *Call) expired() bool {
 	return !c.header.Deadline.IsZero() && time.Until(c.header.Deadline) <= 0
 }
 
-// wake returns the live context. From then on the deadline, and the end of the
+// activate returns the live context. From then on the deadline, and the end of the
 // parent, abort the call.
-func (c *Call) wake() *liveContext {
+func (c *Call) activate() *liveContext {
 	if live := c.live.Load(); live != nil {
 		return live
 	}
@@ -110,9 +110,9 @@ func (c *Call) aborted() *Error {
 	return c.cause.Load()
 }
 
-// settle ends the context as the handler returns, and returns why it had ended
+// endContext ends the context as the handler returns, and returns why it had ended
 // before, if it had.
-func (c *Call) settle() (cause *Error) {
+func (c *Call) endContext() (cause *Error) {
 	if c.expired() && c.live.Load() == nil {
 		c.abort(errDeadline)
 	}
@@ -126,4 +126,13 @@ func (c *Call) settle() (cause *Error) {
 		live.release()
 	}
 	return cause
+}
+
+// setParent makes ctx the parent of the call's context.
+func (c *Call) setParent(ctx context.Context) {
+	c.parent = ctx
+	if deadline, ok := ctx.Deadline(); ok && (c.header.Deadline.IsZero() || deadline.Before(c.header.Deadline)) {
+		c.header.Deadline = deadline
+	}
+	c.activate()
 }

@@ -22,7 +22,7 @@ var (
 )
 
 // newCall returns a call that reads r and writes w.
-func (s *Server) newCall(h *seam.Header, peer *Peer, over carrier, r *frame.Reader, w *frame.Writer) *Call {
+func (s *Server) newCall(h *seam.Header, peer *Peer, via carrier, r *frame.Reader, w *frame.Writer) *Call {
 	var c *Call
 	var a *arena.Arena
 	handler := s.handler(h.Method)
@@ -32,7 +32,7 @@ func (s *Server) newCall(h *seam.Header, peer *Peer, over carrier, r *frame.Read
 	} else {
 		c = new(Call)
 	}
-	c.server, c.handler, c.header, c.peer, c.carrier = s, handler, *h, peer, over
+	c.server, c.handler, c.header, c.peer, c.carrier = s, handler, *h, peer, via
 	c.parent, c.start = context.Background(), s.config.now()
 	c.in.init(&s.config.config, r, !c.Method().Type.streamsRequests(), a)
 	c.in.reuse, c.out.w = a != nil, w
@@ -53,7 +53,8 @@ func (c *Call) free() {
 }
 
 // run takes the call from its checks to its last frame, which it leaves for the
-// carrier to release. A call that fails the transport's own check has refuse.
+// carrier to release. If refuse is set, the transport has found fault with the
+// call, and that becomes its status.
 func (c *Call) run(refuse *Error) (status *Error) {
 	status = c.check(refuse)
 	if status == nil && c.sink == nil {
@@ -137,7 +138,7 @@ func (c *Call) handle() (status *Error) {
 // outcome returns the status of a call whose handler returned this one. A
 // cancelled stream never passes for a complete one, whatever its handler says.
 func (c *Call) outcome(status *Error) *Error {
-	switch cause := c.settle(); {
+	switch cause := c.endContext(); {
 	case cause == nil:
 	case status == nil && c.Method().Type != TypeUnary:
 		return cause
@@ -174,7 +175,7 @@ func (c *Call) answer(status *Error, notRun bool) *Error {
 	case status != nil:
 		_ = c.out.control(status.record(trailer, notRun), frame.End|frame.Error, frame.Hold)
 	case len(trailer) > 0:
-		_ = c.out.control(&rpcmsg.TrailingMetadata{Metadata: trailer.entries()}, frame.End|frame.Trailer, frame.Hold)
+		_ = c.out.control(&rpcmsg.TrailingMetadata{Metadata: seam.Entries(trailer)}, frame.End|frame.Trailer, frame.Hold)
 	default:
 		_ = c.out.control(nil, frame.End, frame.Hold)
 	}
@@ -245,7 +246,7 @@ func (c *Call) receive(f func(*Payload) error) error {
 		return cause
 	}
 	if conn, ok := c.carrier.(*serverConn); ok {
-		conn.link.Patience = c.server.config.streamIdle
+		conn.link.WaitTimeout = c.server.config.streamIdle
 	}
 	if c.in.r.Buffered() == 0 && c.out.w != nil {
 		c.out.w.Pause()

@@ -184,7 +184,7 @@ func TestDeadlinesFlowDownstreamAndMetadataDoesNot(t *testing.T) {
 		return text(fmt.Sprint(deadline.UnixNano(), len(rpc.CallFrom(ctx).Metadata()))), nil
 	})
 	unary.Register(front, func(ctx context.Context, m *raw) (*raw, error) { return unary.Call(ctx, toBack, m) })
-	deadline := time.Now().Add(patience)
+	deadline := time.Now().Add(waitLimit)
 	ctx, cancel := context.WithDeadline(t.Context(), deadline)
 	defer cancel()
 	got, err := unary.Call(ctx, connect(t, serve(t, front)), nil, rpc.WithMetadata(rpc.Metadata{"secret": "1"}))

@@ -20,6 +20,7 @@ import (
 // connections for later calls: a stream or a lone unary call has one to itself,
 // and concurrent unary calls share one. It is safe for concurrent use.
 type Client struct {
+	clientSeam
 	config           clientConfig
 	url              string
 	network, address string
@@ -54,8 +55,13 @@ func Dial(url string, opts ...ClientOption) (*Client, error) {
 		conns:  map[*clientConn]struct{}{},
 		calls:  sync.Pool{New: newClientCall},
 	}
+	seam.Of(c).Decoder = &c.config.decoder
 	for _, opt := range opts {
-		opt.applyClient(&c.config)
+		if other, ok := opt.(seam.TransportOption); ok {
+			c.config.transport = other.NewTransport
+		} else {
+			opt.applyClient(&c.config)
+		}
 	}
 	c.config.metadata = c.config.metadata.overlay(c.config.offer())
 	u, err := parseURL(url)
@@ -155,7 +161,7 @@ func (c *Client) dial(ctx context.Context) (*clientConn, *Error) {
 		socket = secure
 	}
 	l := link.New(socket)
-	l.Stall = c.config.stall
+	l.StallTimeout = c.config.stall
 	return c.adopt(l, l)
 }
 

@@ -83,7 +83,7 @@ func (c *clientCall) attach(r *frame.Reader, w *frame.Writer, stream uint32) {
 
 // writeHeader queues the call header.
 func (c *clientCall) writeHeader() error {
-	c.record = callHeaderOf(&c.header)
+	c.record = c.header.Record()
 	f := frame.Frame{Record: &c.record, Size: c.record.SizeBebop(), Stream: c.out.stream, Bare: c.out.stream == 0}
 	return c.out.w.Write(&f, frame.Hold)
 }
@@ -100,7 +100,7 @@ func (c *clientCall) open() (status *Error) {
 		_ = c.writeHeader() // the next write fails too
 		return nil
 	}
-	stream, err := client.transport.Open(c.ctx, c.method, c.header)
+	stream, err := client.transport.Open(c.ctx, seam.Method{Service: c.method.Service, Name: c.method.Name, Type: uint8(c.method.Type)}, c.header)
 	if e, ok := errors.AsType[*Error](err); ok {
 		return e
 	} else if err != nil {
@@ -247,7 +247,7 @@ func (c *clientCall) unary(request wire.Record, take responseReader, exclusive b
 		}
 		if !shared {
 			if status = c.request(request, size); status == nil && c.conn.link != nil {
-				c.conn.link.Soon = lone
+				c.conn.link.InputDue = lone
 			}
 		}
 		if status == nil {

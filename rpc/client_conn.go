@@ -103,7 +103,7 @@ func (c *clientConn) usable() bool {
 	if idle > checkAfterIdle {
 		state = c.link.State()
 	}
-	if state == link.Spoiled {
+	if state == link.Unusable {
 		return false
 	}
 	if c.client.persistent.Load() && !c.needsPing && (state == link.Quiet || idle < pingAfterIdle) {
@@ -124,14 +124,14 @@ func (c *clientConn) usable() bool {
 
 // callEmpty makes a call with an empty request, and reads the answer's first frame.
 func (c *clientConn) callEmpty(h seam.Header, timeout time.Duration) *receiver {
-	header := callHeaderOf(&h)
+	header := h.Record()
 	_ = c.w.Write(&frame.Frame{Record: &header, Size: header.SizeBebop(), Bare: true}, frame.Hold)
 	_ = c.w.Write(&frame.Frame{Flags: frame.End}, frame.Now) // reading tells of a failure
 	in := new(receiver)
 	in.init(&c.client.config.config, &c.r, false, nil)
-	c.link.Patience = timeout
+	c.link.WaitTimeout = timeout
 	_ = in.next()
-	c.link.Patience = 0
+	c.link.WaitTimeout = 0
 	return in
 }
 

@@ -215,7 +215,7 @@ func (m *clientMux) fail(status *Error) {
 // read hands out replies until the connection ends, and returns why it did.
 func (m *clientMux) read() *Error {
 	r, config := &m.conn.r, &m.conn.client.config
-	m.conn.link.Patience = config.idle
+	m.conn.link.WaitTimeout = config.idle
 	for {
 		err := r.Wait()
 		if errors.Is(err, os.ErrDeadlineExceeded) {

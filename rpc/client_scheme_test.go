@@ -128,7 +128,7 @@ func TestASlowFirstCallIsNotAWrongScheme(t *testing.T) {
 		time.Sleep(200 * time.Millisecond)
 		return m, nil
 	})
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), waitLimit)
 	defer cancel()
 	_, err := unary.Call(ctx, connect(t, serve(t, s), countDials(&dials)), nil)
 	require.NoError(t, err)

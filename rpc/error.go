@@ -50,6 +50,8 @@ func (c Code) String() string {
 // An Error is the status of a failed call. A handler returns one to choose what
 // its caller sees; any other error becomes [Internal], with the error's text.
 type Error struct {
+	errorSeam
+
 	Code   Code
 	Detail string
 	// Metadata is the call's trailing metadata.

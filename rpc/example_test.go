@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/internal/testing/greeter"
 	"github.com/tensorbop/tensorbop/rpc"
-	"github.com/tensorbop/tensorbop/rpc/internal/greeter"
 )
 
 // service implements what "tensorbop build" generated from greeter.bop.

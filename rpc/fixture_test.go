@@ -20,8 +20,8 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// patience bounds every wait for something that must happen.
-const patience = 30 * time.Second
+// waitLimit bounds every wait for something that must happen.
+const waitLimit = 30 * time.Second
 
 type raw = rpc.Raw
 
@@ -141,7 +141,7 @@ func await[T any](t testing.TB, c <-chan T) T {
 	select {
 	case v := <-c:
 		return v
-	case <-time.After(patience):
+	case <-time.After(waitLimit):
 		require.FailNow(t, "timed out")
 		panic("unreachable")
 	}

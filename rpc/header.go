@@ -2,9 +2,7 @@ package rpc
 
 import (
 	"maps"
-	"slices"
 	"strings"
-	"time"
 
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/wire"
@@ -23,33 +21,6 @@ const (
 	keyReason    = "bebop-reason"
 	keyNotRun    = "bebop-not-run"
 )
-
-// ownStrings decodes records whose strings are kept.
-var ownStrings = wire.Decoder{CopyStrings: true}
-
-// entries returns m in the order of its keys, or nil if it is empty.
-func (m Metadata) entries() wire.Map[string, string] {
-	if len(m) == 0 {
-		return nil
-	}
-	entries := make(wire.Map[string, string], 0, len(m))
-	for key, value := range m {
-		entries = append(entries, wire.Entry[string, string]{Key: key, Value: value})
-	}
-	slices.SortFunc(entries, func(a, b wire.Entry[string, string]) int { return strings.Compare(a.Key, b.Key) })
-	return entries
-}
-
-func metadataOf(entries wire.Map[string, string]) Metadata {
-	if len(entries) == 0 {
-		return nil
-	}
-	m := make(Metadata, len(entries))
-	for _, e := range entries {
-		m[e.Key] = e.Value
-	}
-	return m
-}
 
 // detached returns a copy of m with strings of its own, or nil if it is empty.
 func (m Metadata) detached() Metadata {
@@ -77,29 +48,10 @@ func (m Metadata) overlay(top Metadata) Metadata {
 	return both
 }
 
-func callHeaderOf(h *seam.Header) rpcmsg.CallHeader {
-	record := rpcmsg.CallHeader{MethodID: wire.Some(h.Method), Metadata: Metadata(h.Metadata).entries()}
-	if !h.Deadline.IsZero() {
-		record.Deadline = wire.Some(wire.Timestamp{Seconds: h.Deadline.Unix(), Nanos: int32(h.Deadline.Nanosecond())})
-	}
-	if h.Cursor != 0 {
-		record.Cursor = wire.Some(h.Cursor)
-	}
-	return record
-}
-
 func parseCallHeader(b []byte) (seam.Header, error) {
-	var record rpcmsg.CallHeader
-	if err := record.DecodeBebop(b, &ownStrings); err != nil {
-		return seam.Header{}, newError(InvalidArgument, "cannot decode the call header: %w", err)
-	}
-	if !record.MethodID.Set {
-		return seam.Header{}, newError(InvalidArgument, "the call header has no method id")
-	}
-	h := seam.Header{Method: record.MethodID.Value, Metadata: metadataOf(record.Metadata), Cursor: record.Cursor.Value}
-	if t, ok := record.Deadline.Get(); ok {
-		// The clamp keeps the time from overflowing, and from being the zero one.
-		h.Deadline = time.Unix(min(max(t.Seconds, 0), 1<<40), int64(t.Nanos))
+	h, err := seam.ParseCallHeader(b)
+	if err != nil {
+		return h, newError(InvalidArgument, "%w", err)
 	}
 	return h, nil
 }
@@ -124,16 +76,16 @@ func (e *Error) record(trailer Metadata, notRun bool) *rpcmsg.RpcError {
 	return &rpcmsg.RpcError{
 		Code:     wire.Some(rpcmsg.StatusCode(e.Code)),
 		Detail:   wire.Opt[string]{Value: detail, Set: detail != ""},
-		Metadata: trailer.entries(),
+		Metadata: seam.Entries(trailer),
 	}
 }
 
 func parseStatus(b []byte) *Error {
 	var record rpcmsg.RpcError
-	if err := record.DecodeBebop(b, &ownStrings); err != nil {
+	if err := record.DecodeBebop(b, &seam.OwnStrings); err != nil {
 		return newError(Internal, "cannot decode the peer's error: %w", err)
 	}
-	e := &Error{Code: Code(record.Code.Value), Detail: record.Detail.Value, Metadata: metadataOf(record.Metadata), remote: true}
+	e := &Error{Code: Code(record.Code.Value), Detail: record.Detail.Value, Metadata: seam.Metadata(record.Metadata), remote: true}
 	if e.Code == OK {
 		e.Code = Unknown
 	}

@@ -61,7 +61,7 @@ func TestConnectionLimit(t *testing.T) {
 	require.Eventually(t, func() bool {
 		_, err := echo.Call(t.Context(), third, nil)
 		return err == nil
-	}, patience, 10*time.Millisecond)
+	}, waitLimit, 10*time.Millisecond)
 }
 
 func TestArenaLimit(t *testing.T) {

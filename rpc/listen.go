@@ -14,18 +14,20 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 )
 
-func init() {
-	seam.Listener = func(l net.Listener, url string) any { return &Listener{l, url} }
-}
-
 // A Listener is a [net.Listener] that knows its URL.
 type Listener struct {
 	net.Listener
-	url string
+	listenerSeam
+}
+
+func newListener(inner net.Listener, url string) *Listener {
+	l := &Listener{Listener: inner}
+	seam.Of(l).URL = url
+	return l
 }
 
 // URL returns the URL at which clients reach l, with the port that was chosen.
-func (l *Listener) URL() string { return l.url }
+func (l *Listener) URL() string { return seam.Of(l).URL }
 
 // Listen listens at "tcp://host:port", "tls://host:port" or "unix:///path". config
 // is for tls, and must otherwise be nil; for mutual TLS, set its ClientAuth and
@@ -57,7 +59,7 @@ func Listen(rawURL string, config *tls.Config) (*Listener, error) {
 		return nil, fmt.Errorf("rpc: %w", err)
 	}
 	if network == "unix" {
-		return &Listener{l, rawURL}, nil
+		return newListener(l, rawURL), nil
 	}
 	if u.Scheme == "tls" {
 		l = tls.NewListener(l, config)
@@ -66,7 +68,7 @@ func Listen(rawURL string, config *tls.Config) (*Listener, error) {
 	if u.Hostname() != "" {
 		host = u.Hostname() // a certificate is for the name
 	}
-	return &Listener{l, (&url.URL{Scheme: u.Scheme, Host: net.JoinHostPort(host, port)}).String()}, nil
+	return newListener(l, (&url.URL{Scheme: u.Scheme, Host: net.JoinHostPort(host, port)}).String()), nil
 }
 
 // isAbandoned reports whether path is a socket at which nobody listens.

@@ -70,7 +70,7 @@ func dialRaw(t testing.TB, url string) *rawPeer {
 
 func newRawPeer(t testing.TB, conn net.Conn) *rawPeer {
 	t.Cleanup(func() { _ = conn.Close() })
-	require.NoError(t, conn.SetDeadline(time.Now().Add(patience)))
+	require.NoError(t, conn.SetDeadline(time.Now().Add(waitLimit)))
 	return &rawPeer{t, conn}
 }
 
@@ -145,7 +145,7 @@ func listenRaw(t testing.TB) *rawServer {
 	l, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IP{127, 0, 0, 1}})
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = l.Close() })
-	require.NoError(t, l.SetDeadline(time.Now().Add(patience)))
+	require.NoError(t, l.SetDeadline(time.Now().Add(waitLimit)))
 	return &rawServer{t, "tcp://" + l.Addr().String(), l}
 }
 

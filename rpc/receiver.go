@@ -10,6 +10,7 @@ import (
 	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
 	"github.com/tensorbop/tensorbop/rpc/internal/link"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/rpcmsg"
 )
@@ -173,10 +174,10 @@ func (c *config) parseEnd(h frame.Header, body []byte, codec Compressor) (Metada
 		return status.Metadata, status
 	}
 	var trailer rpcmsg.TrailingMetadata
-	if err := trailer.DecodeBebop(body, &ownStrings); err != nil {
+	if err := trailer.DecodeBebop(body, &seam.OwnStrings); err != nil {
 		return nil, newError(c.badMessage(), "cannot decode the trailer: %w", err)
 	}
-	return metadataOf(trailer.Metadata), nil
+	return seam.Metadata(trailer.Metadata), nil
 }
 
 // read passes the message that next has found to f, and then reads past it. The

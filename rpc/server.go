@@ -12,6 +12,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/backoff"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -19,11 +20,12 @@ import (
 // listeners and transports. It is safe for concurrent use. Create one with
 // [NewServer].
 type Server struct {
+	serverSeam
 	config   serverConfig
 	chain    Handler // the interceptors around the call's handler
 	handlers atomic.Pointer[map[uint32]*handler]
-	running  atomic.Int64 // calls
-	held     atomic.Int64 // holds
+	running  atomic.Int64 // the calls that count toward maxCalls
+	held     atomic.Int64 // the work that outlives its call, such as futures
 	conns    atomic.Int64
 
 	smallConfig config // for receiving at most maxSmallRequest
@@ -55,6 +57,7 @@ func NewServer(opts ...ServerOption) *Server {
 		stopping: make(chan struct{}), stopped: make(chan struct{}),
 		listeners: map[*net.Listener]struct{}{}, tasks: map[task]struct{}{},
 	}
+	seam.Of(s).server = s
 	for _, opt := range opts {
 		opt.applyServer(&s.config)
 	}

@@ -23,29 +23,30 @@ const (
 	// While input waits unread, the connection is checked at this interval.
 	watchEvery = 100 * time.Millisecond
 	// How long a cancelled call's last frame, or a close, may take.
-	lastWords = seam.Grace
-	// How many connections over the limit are told so at once.
+	closeGrace = seam.Grace
+	// How many connections over the limit may be receiving a refusal at once. Further
+	// ones are just closed.
 	maxRefusals = 64
 )
 
-var errGoodbye = refusal(Unavailable, "the server is closing the connection")
+var errClosing = refusal(Unavailable, "the server is closing the connection")
 
 // A serverConn runs the calls of a connection, one after another, in the
 // goroutine that reads it.
 type serverConn struct {
-	server *Server
-	link   *link.Conn
-	r      frame.Reader
-	w      *frame.Writer
-	peer   Peer
-	served bool // the last call was unary, so the next may follow at once
+	server   *Server
+	link     *link.Conn
+	r        frame.Reader
+	w        *frame.Writer
+	peer     Peer
+	wasUnary bool // the last call was unary, so the next may follow at once
 
-	mu       sync.Mutex
-	current  *Call
-	mux      *serverMux // set once the connection is multiplexed
-	watchdog *time.Timer
-	armed    bool
-	expiry   *time.Timer // runs expire
+	mu         sync.Mutex
+	current    *Call
+	mux        *serverMux // set once the connection is multiplexed
+	watchTimer *time.Timer
+	armed      bool
+	expiry     *time.Timer // runs expire
 }
 
 // ServeConn serves conn until it ends, and closes it. [Server.Serve] does this
@@ -53,7 +54,7 @@ type serverConn struct {
 func (s *Server) ServeConn(conn net.Conn) {
 	liveness.Watch(conn)
 	c := &serverConn{server: s, link: link.New(conn)}
-	c.link.Stall, c.link.WriteTimeout = s.config.stall, s.config.writeTimeout
+	c.link.StallTimeout, c.link.WriteTimeout = s.config.stall, s.config.writeTimeout
 	c.r.Reset(nil, c.link)
 	c.w = frame.NewWriter(c.link, c.writeFailed)
 	over := s.conns.Add(1) - int64(s.config.maxConns)
@@ -74,14 +75,14 @@ func (s *Server) ServeConn(conn net.Conn) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for _, timer := range []*time.Timer{c.watchdog, c.expiry} {
+	for _, timer := range []*time.Timer{c.watchTimer, c.expiry} {
 		if timer != nil {
 			timer.Stop()
 		}
 	}
 }
 
-// identify shakes hands, and finds out who the peer is.
+// identify makes the TLS handshake, if there is one, and finds out who the peer is.
 func (c *serverConn) identify(conn net.Conn) bool {
 	if c.peer.Addr = conn.RemoteAddr(); conn.LocalAddr() != nil {
 		c.peer.Transport = conn.LocalAddr().Network()
@@ -103,7 +104,7 @@ func (c *serverConn) identify(conn net.Conn) bool {
 			c.server.config.warn("rpc TLS handshake failed", "peer", c.peer.Addr, "error", err)
 		}
 		if c.server.at() == serving {
-			c.link.Linger(lastWords) // so that the client reads the alert
+			c.link.Linger(closeGrace) // so that the client reads the alert
 		}
 		return false
 	}
@@ -132,14 +133,14 @@ func withTimeout(ctx context.Context, d time.Duration) (context.Context, context
 func (c *serverConn) serveCall() bool {
 	config := &c.server.config
 	c.r.Shrink()
-	c.link.Patience, c.link.Soon = config.idle, c.served && c.server.running.Load() == 0
+	c.link.WaitTimeout, c.link.InputDue = config.idle, c.wasUnary && c.server.running.Load() == 0
 	if c.server.at() != serving {
-		return c.goodbye()
+		return c.announceClose()
 	}
 	if err := c.r.Wait(); err != nil {
-		return errors.Is(err, os.ErrDeadlineExceeded) && c.goodbye()
+		return errors.Is(err, os.ErrDeadlineExceeded) && c.announceClose()
 	}
-	c.link.Patience = config.stall
+	c.link.WaitTimeout = config.stall
 	b, err := c.r.CallHeader(config.maxMetadata)
 	var h seam.Header
 	if err == nil {
@@ -147,7 +148,7 @@ func (c *serverConn) serveCall() bool {
 	}
 	switch {
 	case err != nil && c.server.at() != serving:
-		return c.refuse(errGoodbye)
+		return c.refuse(errClosing)
 	case err != nil:
 		return c.refuse(config.readStatus(err))
 	case h.Method == pingID:
@@ -157,10 +158,10 @@ func (c *serverConn) serveCall() bool {
 	}
 	call := c.server.newCall(&h, &c.peer, c, &c.r, c.w)
 	if !c.begin(call) {
-		return c.refuse(errGoodbye)
+		return c.refuse(errClosing)
 	}
 	_ = call.run(nil)
-	c.served = call.Method().Type == TypeUnary
+	c.wasUnary = call.Method().Type == TypeUnary
 	return c.end(call)
 }
 
@@ -180,7 +181,7 @@ func (c *serverConn) begin(call *Call) bool {
 func (c *serverConn) end(call *Call) bool {
 	clean := call.cause.Load() == errCallEnded
 	if !clean {
-		c.link.Interrupt(lastWords) // a handler that was slow to return has used up the grace
+		c.link.Interrupt(closeGrace) // a handler that was slow to return has used up the grace
 	}
 	err := c.w.Flush()
 	c.mu.Lock()
@@ -190,19 +191,19 @@ func (c *serverConn) end(call *Call) bool {
 		return false
 	}
 	if !call.inMu.TryLock() { // the handler has left a goroutine waiting for a message
-		timer := time.AfterFunc(lastWords, c.interrupt)
+		timer := time.AfterFunc(closeGrace, c.interrupt)
 		call.inMu.Lock()
 		clean = timer.Stop() && clean
 	}
-	c.link.Patience = c.server.config.stall
+	c.link.WaitTimeout = c.server.config.stall
 	whole := call.in.ended || clean && c.server.at() == serving && call.in.skip()
 	call.inMu.Unlock()
 	call.free()
 	switch {
 	case !whole:
-		c.link.Linger(lastWords)
+		c.link.Linger(closeGrace)
 	case !clean:
-		c.goodbye()
+		c.announceClose()
 	}
 	return whole && clean
 }
@@ -213,34 +214,34 @@ func (c *serverConn) acknowledge() bool {
 	return in.skip() && c.w.Write(&frame.Frame{Flags: frame.End}, frame.Now) == nil
 }
 
-// goodbye tells a client that may be sending a call right now that the call will
+// announceClose tells a client that may be sending a call right now that the call will
 // not run. It returns false, as the connection ends.
-func (c *serverConn) goodbye() bool {
-	c.link.Interrupt(lastWords / 10) // a peer that does not read has sent no call
+func (c *serverConn) announceClose() bool {
+	c.link.Interrupt(closeGrace / 10) // a peer that does not read has sent no call
 	out := sender{w: c.w}
-	_ = out.control(errGoodbye.record(nil, true), frame.End|frame.Error, frame.Now)
+	_ = out.control(errClosing.record(nil, true), frame.End|frame.Error, frame.Now)
 	return false
 }
 
 // refuse ends the connection with a status, and returns false.
 func (c *serverConn) refuse(status *Error) bool {
-	if status != errGoodbye && !errors.Is(status, io.ErrUnexpectedEOF) {
+	if status != errClosing && !errors.Is(status, io.ErrUnexpectedEOF) {
 		c.server.config.warn("rpc connection refused", "peer", c.peer.Addr, "error", status)
 	}
-	c.link.Interrupt(lastWords)
+	c.link.Interrupt(closeGrace)
 	out := sender{w: c.w}
 	if out.control(status.record(nil, status.notRun), frame.End|frame.Error, frame.Now) == nil {
-		c.link.Linger(lastWords)
+		c.link.Linger(closeGrace)
 	}
 	return false
 }
 
-func (c *serverConn) interrupt() { c.link.Interrupt(lastWords / 10) }
+func (c *serverConn) interrupt() { c.link.Interrupt(closeGrace / 10) }
 
 // admitted has nothing to do: only the call itself reads its request.
 func (c *serverConn) admitted(bool) {}
 
-// writeFailed ends a connection on which no more can be said.
+// writeFailed cancels the current call and resets the connection.
 func (c *serverConn) writeFailed(err error) {
 	c.mu.Lock()
 	if c.current != nil {
@@ -255,10 +256,10 @@ func (c *serverConn) writeFailed(err error) {
 func (c *serverConn) arm(d time.Duration) {
 	switch {
 	case c.armed:
-	case c.watchdog == nil:
-		c.watchdog = time.AfterFunc(d, c.watch)
+	case c.watchTimer == nil:
+		c.watchTimer = time.AfterFunc(d, c.watch)
 	default:
-		c.watchdog.Reset(d)
+		c.watchTimer.Reset(d)
 	}
 	c.armed = true
 }
@@ -269,7 +270,7 @@ func (c *serverConn) watch() {
 	c.armed = false
 	running := c.current != nil
 	if running && !c.current.header.Deadline.IsZero() {
-		c.current.wake()
+		c.current.activate()
 		c.expire()
 	}
 	c.mu.Unlock()
@@ -288,8 +289,8 @@ func (c *serverConn) watch() {
 	}
 }
 
-// expire gives up on last frames that are still unread at their call's deadline.
-// The call's context no longer sees to that, as it has ended with the handler.
+// expire stops the write of a call's last frames if the client has not read them by
+// the deadline. The call's context cannot do that, since it ends with the handler.
 // The caller holds mu.
 func (c *serverConn) expire() {
 	call := c.current
@@ -299,7 +300,7 @@ func (c *serverConn) expire() {
 	switch left := time.Until(call.header.Deadline); {
 	case left <= 0:
 		if call.cause.CompareAndSwap(errCallEnded, errDeadline) {
-			c.link.Interrupt(lastWords)
+			c.link.Interrupt(closeGrace)
 		}
 	case c.expiry == nil:
 		c.expiry = time.AfterFunc(left, func() {

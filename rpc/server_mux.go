@@ -11,15 +11,15 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 )
 
-// A serverMux reads a multiplexed connection, and has its crew run the calls.
+// A serverMux reads a multiplexed connection, and has its workers run the calls.
 type serverMux struct {
 	conn    *serverConn
-	scratch *frame.Buffer // the reader's: it trades it for the empty one of a stream
+	scratch *frame.Buffer // the reader fills it, and swaps it with a stream's empty queue
 
 	mu      sync.Mutex
-	streams map[uint32]*muxStream // those that either side has yet to end
-	spare   []*muxStream          // ended ones, which only the reader takes up again
-	crew    crew
+	streams map[uint32]*muxStream // the streams that either side has yet to end
+	spare   []*muxStream          // ended streams, which only the reader reuses
+	workers workerPool
 	closed  bool // the reader has ended
 	running int
 	changed sync.Cond // signals that running is 0, or that a call was admitted or has ended
@@ -32,9 +32,9 @@ func (c *serverConn) multiplex() bool {
 	c.mu.Lock()
 	c.mux = m
 	c.mu.Unlock()
-	c.link.Patience = c.server.config.idle
+	c.link.WaitTimeout = c.server.config.idle
 	status := m.read()
-	m.kick()
+	m.startQueued()
 
 	m.mu.Lock()
 	for _, s := range m.streams {
@@ -43,7 +43,7 @@ func (c *serverConn) multiplex() bool {
 		}
 	}
 	if m.running > 0 {
-		c.link.Interrupt(lastWords)
+		c.link.Interrupt(closeGrace)
 	}
 	m.mu.Unlock()
 	if status.Code != Cancelled {
@@ -56,7 +56,7 @@ func (c *serverConn) multiplex() bool {
 		m.changed.Wait()
 	}
 	m.closed = true
-	m.crew.dismiss()
+	m.workers.stopIdle()
 	return false
 }
 
@@ -65,7 +65,7 @@ func (m *serverMux) read() *Error {
 	r, server := &m.conn.r, m.conn.server
 	for {
 		if !r.Ready() {
-			m.pause()
+			m.beforeWait()
 		}
 		var h frame.Header
 		err := r.Wait()
@@ -86,20 +86,20 @@ func (m *serverMux) read() *Error {
 		case timeout && between && busy:
 			r.Shrink()
 		case timeout && !busy && (between || server.at() != serving):
-			return errGoodbye
+			return errClosing
 		default:
 			return server.config.readStatus(err)
 		}
 	}
 }
 
-// pause comes before the reader waits for input. All calls that came together
+// beforeWait runs before the reader waits for input. All calls that came together
 // start together, on this processor, which has their requests in its cache. If
 // that leaves the server idle, their callers' next requests are due soon.
-func (m *serverMux) pause() {
-	if m.kick() {
+func (m *serverMux) beforeWait() {
+	if m.startQueued() {
 		runtime.Gosched()
-		m.conn.link.Soon = m.conn.server.running.Load() == 0
+		m.conn.link.InputDue = m.conn.server.running.Load() == 0
 	}
 }
 
@@ -111,7 +111,7 @@ func (m *serverMux) dispatch(h frame.Header) (err error) {
 	m.scratch = m.scratch.Keep()
 	m.mu.Lock()
 	s := m.streams[h.Stream]
-	listening := s != nil && s.live && !s.deaf && s.mayQueue(h)
+	listening := s != nil && s.live && !s.dropping && s.mayQueue(h)
 	m.mu.Unlock()
 	if s == nil && !h.Has(frame.Error|frame.Trailer) {
 		return m.open(h)
@@ -146,14 +146,14 @@ func (m *serverMux) open(h frame.Header) error {
 	switch {
 	case bad != nil:
 	case conn.server.at() != serving:
-		bad = errGoodbye
+		bad = errClosing
 	case m.running >= config.maxConnCalls:
 		bad = newError(ResourceExhausted,
 			"the connection carries its limit of %d calls (raise it with rpc.WithMaxCallsPerConnection)", config.maxConnCalls)
 	default:
 		m.running++
 		s.header, s.live = header, true
-		m.crew.jobs = append(m.crew.jobs, s)
+		m.workers.jobs = append(m.workers.jobs, s)
 	}
 	if h.Has(frame.End) {
 		m.scratch = m.scratch.Append(frame.Header{Flags: frame.End}.Append(nil))
@@ -163,7 +163,7 @@ func (m *serverMux) open(h frame.Header) error {
 	if bad == nil {
 		return nil
 	}
-	m.kick() // the reader answers, so that a client that does not read is not read either
+	m.startQueued() // the reader writes the refusal, so a client that does not read is held back
 	out := sender{w: conn.w, stream: h.Stream}
 	return out.control(bad.record(nil, bad.notRun), frame.End|frame.Error, frame.Together)
 }
@@ -187,7 +187,8 @@ func (m *serverMux) remove(s *muxStream) {
 	}
 }
 
-// readHeader reads a call's first frame. A fault of that call alone is bad.
+// readHeader reads a call's first frame. It returns bad for a fault that fails only
+// this call, and err for one that ends the connection.
 func (m *serverMux) readHeader(h frame.Header) (header seam.Header, bad *Error, err error) {
 	r, config := &m.conn.r, &m.conn.server.config
 	if int64(h.Length) > int64(config.maxMetadata) {

@@ -19,17 +19,17 @@ const maxUnchecked = 32 << 10
 // A muxStream is the queue between the connection's reader and one call. The
 // mutex of its serverMux guards it.
 type muxStream struct {
-	mux    *serverMux
-	id     uint32
-	call   *Call // see begin
-	header seam.Header
-	live   bool // the call waits or runs
-	r      frame.Reader
-	queue  *frame.Buffer
-	taken  int           // the bytes of queue that have been read
-	signal chan struct{} // made by a reader that waits
-	closed bool          // the client has ended its side
-	deaf   bool          // further frames are dropped
+	mux      *serverMux
+	id       uint32
+	call     *Call // see begin
+	header   seam.Header
+	live     bool // the call is queued or running
+	r        frame.Reader
+	queue    *frame.Buffer
+	taken    int           // the bytes of queue that have been read
+	signal   chan struct{} // made by a reader that waits
+	closed   bool          // the client has ended its side
+	dropping bool          // further frames are dropped
 
 	checked bool // the call has passed its header checks
 	small   bool // and is held to maxSmallRequest
@@ -53,18 +53,18 @@ func (s *muxStream) mayQueue(h frame.Header) bool {
 	if call := s.begin(); !call.server.config.checksHeaders() && !call.isProbe() {
 		return true
 	}
-	for m.summon(); s.live && !s.checked; {
+	for m.wakeWorker(); s.live && !s.checked; {
 		m.changed.Wait()
 	}
 	if s.live && s.small {
-		s.deaf = true
+		s.dropping = true
 		s.call.abort(s.call.tooLarge)
 	}
-	return s.live && !s.deaf
+	return s.live && !s.dropping
 }
 
-// begin returns the call of a live stream. As a rule the worker is the first to
-// ask, and so gets memory that its processor has in its cache.
+// begin returns the call of a live stream. It is made on first use, which is usually
+// the worker's, so that its memory is in the cache of the worker's processor.
 func (s *muxStream) begin() *Call {
 	if conn := s.mux.conn; s.call == nil {
 		s.call = conn.server.newCall(&s.header, &conn.peer, s, &s.r, conn.w)
@@ -73,8 +73,8 @@ func (s *muxStream) begin() *Call {
 	return s.call
 }
 
-// push takes note of a client's frame, and queues what is in the reader's scratch
-// buffer. With last, later frames are dropped. The caller holds mu.
+// push queues a client's frame, which is in the reader's scratch buffer, for the
+// call. With last, later frames are dropped. The caller holds mu.
 func (s *muxStream) push(h frame.Header, last bool) {
 	m := s.mux
 	if s.closed = s.closed || h.Has(frame.End); !s.live {
@@ -86,7 +86,7 @@ func (s *muxStream) push(h frame.Header, last bool) {
 	switch waiting := len(s.queue.Bytes()) - s.taken; {
 	case h.Has(frame.Error):
 		s.begin().abort(errPeerCancelled)
-	case s.deaf || len(m.scratch.Bytes()) == 0:
+	case s.dropping || len(m.scratch.Bytes()) == 0:
 	case waiting > maxQueued && h.Length > 0 || waiting-maxQueued > m.conn.server.config.maxMessage:
 		last = true
 		s.begin().abort(newError(ResourceExhausted,
@@ -99,7 +99,7 @@ func (s *muxStream) push(h frame.Header, last bool) {
 		}
 		s.queue = s.queue.Append(m.scratch.B)
 	}
-	if s.deaf = s.deaf || s.closed || last; s.signal != nil {
+	if s.dropping = s.dropping || s.closed || last; s.signal != nil {
 		close(s.signal)
 		s.signal = nil
 	}
@@ -118,19 +118,19 @@ func (s *muxStream) Read(p []byte) (int, error) {
 		s.signal = signal
 		m.mu.Unlock()
 
-		patience := call.server.config.streamIdle
+		limit := call.server.config.streamIdle
 		if call.in.single {
-			patience = call.server.config.stall
+			limit = call.server.config.stall
 		}
 		var timeout <-chan time.Time
-		if patience > 0 {
-			timeout = time.After(patience)
+		if limit > 0 {
+			timeout = time.After(limit)
 		}
 		select {
 		case <-signal:
 		case <-timeout:
 			return 0, os.ErrDeadlineExceeded
-		case <-call.wake().Done():
+		case <-call.activate().Done():
 			return 0, call.aborted()
 		}
 	}

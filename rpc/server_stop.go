@@ -19,7 +19,7 @@ const (
 	closed           // connections are closed
 )
 
-// A task is a connection, or a call that has none of ours.
+// A task is what Shutdown waits for: a connection, a call that came another way, or a hold.
 type task interface {
 	// stop does what the stage asks, without blocking.
 	stop(stage)
@@ -85,7 +85,7 @@ func (c *Call) stop(at stage) {
 	}
 	c.abort(errShutdown)
 	if at == answering && c.sink == nil {
-		c.wake() // a call with a live context is not recycled
+		c.activate() // a call with a live context is not recycled
 		go func() {
 			c.carrier.interrupt() // which gives the write a new grace
 			_ = c.answer(errShutdown, false)
@@ -107,17 +107,17 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	defer s.advance(closed)
 	s.advance(draining)
 	step := 100 * time.Millisecond
-	patient := ctx
+	graceful := ctx
 	if deadline, ok := ctx.Deadline(); ok {
 		step = min(step, time.Until(deadline)/8)
 		var cancel context.CancelFunc
-		patient, cancel = context.WithDeadline(ctx, deadline.Add(-3*step))
+		graceful, cancel = context.WithDeadline(ctx, deadline.Add(-3*step))
 		defer cancel()
 	}
 	select {
 	case <-s.stopped:
 		return nil
-	case <-patient.Done():
+	case <-graceful.Done():
 	}
 	cut := s.running.Load() + s.held.Load()
 	for _, next := range []stage{cancelling, answering} {
@@ -130,7 +130,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	if cut == 0 {
 		return nil
 	}
-	return fmt.Errorf("rpc: shutdown cancelled %d running calls: %w", cut, patient.Err())
+	return fmt.Errorf("rpc: shutdown cancelled %d running calls: %w", cut, graceful.Err())
 }
 
 // Close stops the server at once: it closes the listeners and connections, and

@@ -119,7 +119,7 @@ func TestRollingRestartLosesAndRepeatsNoCall(t *testing.T) {
 	const restarts = 10
 	for range restarts {
 		from := answered.Load()
-		require.Eventually(t, func() bool { return answered.Load() > from+50 }, patience, time.Millisecond)
+		require.Eventually(t, func() bool { return answered.Load() > from+50 }, waitLimit, time.Millisecond)
 		require.NoError(t, s.Shutdown(t.Context()))
 		s = start()
 	}

@@ -33,10 +33,10 @@ func TestHooksSeeEachCallOnce(t *testing.T) {
 		s := await(t, server)
 		require.Equal(t, want, row{s.Method.String(), s.Code, s.MessagesReceived, s.BytesReceived, s.MessagesSent, s.BytesSent})
 		require.Equal(t, "tcp", s.Peer.Transport)
-		require.Less(t, s.Duration, patience)
+		require.Less(t, s.Duration, waitLimit)
 		s = await(t, client)
 		require.Equal(t, want, row{s.Method.String(), s.Code, s.MessagesSent, s.BytesSent, s.MessagesReceived, s.BytesReceived})
-		require.Less(t, s.Duration, patience)
+		require.Less(t, s.Duration, waitLimit)
 	}
 	unknown := await(t, server)
 	require.Equal(t, "/_bebop/unknown", unknown.Method.String())

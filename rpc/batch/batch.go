@@ -13,20 +13,6 @@ import (
 	"github.com/tensorbop/tensorbop/wire/rpcmsg"
 )
 
-func init() {
-	inner.EncodeBatch = func(b any) ([]byte, error) {
-		request, err := b.(*Batch).request()
-		if err != nil {
-			return nil, err
-		}
-		return inner.Encode(&method.Method, request)
-	}
-	inner.FillBatch = func(b any, encoded []byte, d *wire.Decoder) error {
-		response, err := inner.Decode[rpcmsg.BatchResponse](&method.Method, encoded, d)
-		return b.(*Batch).fill(response, d, err)
-	}
-}
-
 var errNotRun = errors.New("batch: the call has no result, as its batch has not run")
 
 // A Batch is a list of calls. The zero value is an empty one. It is not safe for
@@ -35,6 +21,13 @@ type Batch struct {
 	// Metadata goes to each call, over that of the outer call.
 	Metadata rpc.Metadata
 
+	batchSeam
+}
+
+type batchSeam = seam.Internals[state]
+
+// A state is a batch's calls and results. Package future uses its exported methods.
+type state struct {
 	calls    []rpcmsg.BatchCall
 	buildErr error
 
@@ -67,13 +60,14 @@ func ThenStream[Req, Res any](source *Result[Req], m *rpc.ServerStreamMethod[Req
 
 func encode[Req any](b *Batch, m *rpc.Method, req *Req) []byte {
 	payload, err := inner.Encode(m, req)
-	b.buildErr = cmp.Or(b.buildErr, err)
+	seam.Of(b).buildErr = cmp.Or(seam.Of(b).buildErr, err)
 	return payload
 }
 
 func add[Res any](b *Batch, m *rpc.Method, payload []byte, from int32) *Result[Res] {
-	id := int32(len(b.calls))
-	b.calls = append(b.calls, rpcmsg.BatchCall{CallID: id, MethodID: m.ID, Payload: payload, InputFrom: from})
+	s := seam.Of(b)
+	id := int32(len(s.calls))
+	s.calls = append(s.calls, rpcmsg.BatchCall{CallID: id, MethodID: m.ID, Payload: payload, InputFrom: from})
 	return &Result[Res]{b, m, id}
 }
 
@@ -81,24 +75,38 @@ func add[Res any](b *Batch, m *rpc.Method, payload []byte, from int32) *Result[R
 // an earlier run. Its error is that of the batch as a whole, and each [Result]
 // reports it too; the failure of a single call shows only in its Result.
 func (b *Batch) Run(ctx context.Context, client *rpc.Client, opts ...rpc.CallOption) error {
-	request, err := b.request()
-	if err != nil {
-		return b.fill(nil, nil, err)
+	s := seam.Of(b)
+	if s.buildErr != nil {
+		return s.fill(nil, nil, s.buildErr)
 	}
-	response, err := method.Call(ctx, client, request, opts...)
-	return b.fill(response, seam.ClientDecoder(client), err)
+	response, err := method.Call(ctx, client, s.request(b.Metadata), opts...)
+	return s.fill(response, seam.Of(client).Decoder, err)
 }
 
-func (b *Batch) request() (*rpcmsg.BatchRequest, error) {
-	return &rpcmsg.BatchRequest{Calls: b.calls, Metadata: inner.Entries(b.Metadata)}, b.buildErr
+func (s *state) request(md rpc.Metadata) *rpcmsg.BatchRequest {
+	return &rpcmsg.BatchRequest{Calls: s.calls, Metadata: seam.Entries(md)}
 }
 
-func (b *Batch) fill(response *rpcmsg.BatchResponse, d *wire.Decoder, err error) error {
-	b.outcomes, b.decoder, b.runErr = nil, d, err
+// Encode returns the batch's request, with this metadata.
+func (s *state) Encode(md rpc.Metadata) ([]byte, error) {
+	if s.buildErr != nil {
+		return nil, s.buildErr
+	}
+	return inner.Encode(&method.Method, s.request(md))
+}
+
+// Decode gives the batch its results from an encoded response.
+func (s *state) Decode(encoded []byte, d *wire.Decoder) error {
+	response, err := inner.Decode[rpcmsg.BatchResponse](&method.Method, encoded, d)
+	return s.fill(response, d, err)
+}
+
+func (s *state) fill(response *rpcmsg.BatchResponse, d *wire.Decoder, err error) error {
+	s.outcomes, s.decoder, s.runErr = nil, d, err
 	if err == nil {
-		b.outcomes, b.runErr = outcomesOf(response.Results, len(b.calls))
+		s.outcomes, s.runErr = outcomesOf(response.Results, len(s.calls))
 	}
-	return b.runErr
+	return s.runErr
 }
 
 func outcomesOf(results []rpcmsg.BatchResult, calls int) ([]rpcmsg.BatchOutcome, error) {
@@ -133,7 +141,7 @@ func (r *Result[Res]) Get() (*Res, error) {
 		return nil, err
 	}
 	if len(success.Payloads) > 0 {
-		return inner.Decode[Res](r.method, success.Payloads[0], r.batch.decoder)
+		return inner.Decode[Res](r.method, success.Payloads[0], seam.Of(r.batch).decoder)
 	}
 	if r.method.Type == rpc.TypeUnary {
 		return nil, rpc.Errorf(rpc.Internal, "the server gave no response for %s", r.method)
@@ -149,7 +157,7 @@ func (r *Result[Res]) Responses() ([]*Res, error) {
 	}
 	responses := make([]*Res, len(success.Payloads))
 	for i, payload := range success.Payloads {
-		if responses[i], err = inner.Decode[Res](r.method, payload, r.batch.decoder); err != nil {
+		if responses[i], err = inner.Decode[Res](r.method, payload, seam.Of(r.batch).decoder); err != nil {
 			return nil, err
 		}
 	}
@@ -167,14 +175,14 @@ func (r *Result[Res]) Trailer() rpc.Metadata {
 }
 
 func (r *Result[Res]) success() (*rpcmsg.BatchSuccess, error) {
-	if int(r.id) >= len(r.batch.outcomes) {
-		return nil, cmp.Or(r.batch.runErr, errNotRun)
+	if int(r.id) >= len(seam.Of(r.batch).outcomes) {
+		return nil, cmp.Or(seam.Of(r.batch).runErr, errNotRun)
 	}
-	switch outcome := r.batch.outcomes[r.id].Branch.(type) {
+	switch outcome := seam.Of(r.batch).outcomes[r.id].Branch.(type) {
 	case *rpcmsg.BatchOutcomeSuccess:
 		return &outcome.BatchSuccess, nil
 	case *rpcmsg.BatchOutcomeError:
-		return nil, seam.RemoteStatus(&outcome.RpcError)
+		return nil, inner.RemoteStatus(&outcome.RpcError)
 	}
 	return nil, rpc.Errorf(rpc.Internal, "the server gave an unknown kind of outcome for %s", r.method)
 }

@@ -13,9 +13,9 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/tensorbop/tensorbop/internal/testing/delayproxy"
+	it "github.com/tensorbop/tensorbop/internal/testing/innertest"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
-	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/rpcmsg"
 )

@@ -13,9 +13,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	it "github.com/tensorbop/tensorbop/internal/testing/innertest"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
-	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/rpcmsg"
 )

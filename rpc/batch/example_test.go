@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"log"
 
+	"github.com/tensorbop/tensorbop/internal/testing/search"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
-	"github.com/tensorbop/tensorbop/rpc/internal/search"
 )
 
 // The embedding goes from one method to the next without visiting the client.

@@ -8,10 +8,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	it "github.com/tensorbop/tensorbop/internal/testing/innertest"
 	"github.com/tensorbop/tensorbop/internal/testing/limittest"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
-	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"
 )
 
 func TestCallLimit(t *testing.T) {

@@ -35,7 +35,7 @@ type node struct {
 
 func (n *node) outcome() rpcmsg.BatchOutcome {
 	if n.err != nil {
-		return rpcmsg.BatchOutcome{Branch: &rpcmsg.BatchOutcomeError{RpcError: seam.StatusRecord(n.err)}}
+		return rpcmsg.BatchOutcome{Branch: &rpcmsg.BatchOutcomeError{RpcError: inner.StatusRecord(n.err)}}
 	}
 	return rpcmsg.BatchOutcome{Branch: &n.success}
 }
@@ -120,7 +120,7 @@ func (r *run) call(ctx context.Context, n *node) error {
 	case err != nil:
 		return err
 	}
-	n.success.Metadata = inner.Entries(trailer)
+	n.success.Metadata = seam.Entries(trailer)
 	return r.charge(n, inner.MetadataSize(n.success.Metadata))
 }
 

@@ -12,10 +12,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	it "github.com/tensorbop/tensorbop/internal/testing/innertest"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
 	"github.com/tensorbop/tensorbop/rpc/future"
-	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"
 )
 
 const dispatchID, resolveID, cancelID = 2, 3, 4

@@ -75,7 +75,7 @@ func Dispatch[Req, Res any](ctx context.Context, client *rpc.Client, m *rpc.Unar
 // DispatchBatch is [Dispatch] for a batch. Waiting for the future returns b, with
 // its results to be read as after [batch.Batch.Run].
 func DispatchBatch(ctx context.Context, client *rpc.Client, b *batch.Batch, opts ...DispatchOption) (*Future[batch.Batch], error) {
-	payload, err := inner.EncodeBatch(b)
+	payload, err := seam.Of(b).Encode(b.Metadata)
 	if err != nil {
 		return nil, err
 	}
@@ -107,7 +107,7 @@ func Resume[Req, Res any](client *rpc.Client, m *rpc.UnaryMethod[Req, Res], id w
 // dispatched, in the same order; their requests do not matter.
 func ResumeBatch(client *rpc.Client, b *batch.Batch, id wire.UUID) *Future[batch.Batch] {
 	return &Future[batch.Batch]{client: client, id: id, decode: func(payload []byte, d *wire.Decoder) (*batch.Batch, error) {
-		if err := inner.FillBatch(b, payload, d); err != nil {
+		if err := seam.Of(b).Decode(payload, d); err != nil {
 			return nil, err
 		}
 		return b, nil
@@ -145,7 +145,7 @@ func (f *Future[Res]) Decode(r *Result) (*Res, error) {
 	if r.Err != nil {
 		return nil, r.Err
 	}
-	return f.decode(r.Payload, seam.ClientDecoder(f.client))
+	return f.decode(r.Payload, seam.Of(f.client).Decoder)
 }
 
 // Trailer returns the trailing metadata of the work, once Wait or Decode has

@@ -8,7 +8,6 @@ import (
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/inner"
-	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/wire"
 	"github.com/tensorbop/tensorbop/wire/rpcmsg"
 )
@@ -118,7 +117,7 @@ func parseResult(encoded []byte) (*Result, error) {
 	case *rpcmsg.FutureOutcomeSuccess:
 		return &Result{ID: record.ID, Payload: outcome.Payload, Trailer: inner.Overlay(nil, outcome.Metadata)}, nil
 	case *rpcmsg.FutureOutcomeError:
-		return &Result{ID: record.ID, Err: seam.RemoteStatus(&outcome.RpcError)}, nil
+		return &Result{ID: record.ID, Err: inner.RemoteStatus(&outcome.RpcError)}, nil
 	}
 	return &Result{ID: record.ID, Err: rpc.Errorf(rpc.Internal, "the server gave an unknown kind of outcome")}, nil
 }

@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"log"
 
+	"github.com/tensorbop/tensorbop/internal/testing/search"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
 	"github.com/tensorbop/tensorbop/rpc/future"
-	"github.com/tensorbop/tensorbop/rpc/internal/search"
 	"github.com/tensorbop/tensorbop/wire"
 )
 

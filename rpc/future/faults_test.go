@@ -12,11 +12,11 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
 
+	it "github.com/tensorbop/tensorbop/internal/testing/innertest"
 	"github.com/tensorbop/tensorbop/internal/testing/limittest"
 	"github.com/tensorbop/tensorbop/internal/testing/testredis"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/future"
-	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"
 	"github.com/tensorbop/tensorbop/wire"
 )
 

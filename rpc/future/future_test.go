@@ -11,10 +11,10 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	it "github.com/tensorbop/tensorbop/internal/testing/innertest"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/batch"
 	"github.com/tensorbop/tensorbop/rpc/future"
-	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -73,7 +73,7 @@ func TestDeadlines(t *testing.T) {
 		require.Zero(t, s.Bangs.Load())
 
 		// Neither the end of the dispatch's context nor that of a wait touches the work.
-		ctx, cancel := context.WithTimeout(t.Context(), it.Patience)
+		ctx, cancel := context.WithTimeout(t.Context(), it.WaitLimit)
 		f, err := future.Dispatch(ctx, s.ada, it.Block, it.Text("on"))
 		cancel()
 		require.NoError(t, err)

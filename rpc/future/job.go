@@ -57,7 +57,7 @@ func (s *service) admit(ctx context.Context, owner string, req *rpcmsg.FutureDis
 		return nil, err
 	}
 	j.ctx, j.cancel = context.WithCancelCause(context.Background())
-	if j.release, err = seam.Hold(s.server, j.cancel); err != nil {
+	if j.release, err = seam.Of(s.server).Hold(j.cancel); err != nil {
 		s.unreserve(j)
 		return nil, err
 	}
@@ -126,7 +126,7 @@ func (j *job) invoke(ctx context.Context) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	success.Metadata = inner.Entries(trailer)
+	success.Metadata = seam.Entries(trailer)
 	result, err := encodeResult(j.id, &success)
 	if err != nil || j.discard {
 		return result, err
@@ -149,7 +149,7 @@ func (j *job) persist(result []byte) {
 		if err == nil {
 			return
 		}
-		seam.Warn(s.server, "future result was not stored", "future", j.id, "error", err)
+		seam.Of(s.server).Warn("future result was not stored", "future", j.id, "error", err)
 		if refused {
 			if refusals++; refusals == maxRefusals {
 				result = failure(j.id, storeFailed(err))

@@ -10,9 +10,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	it "github.com/tensorbop/tensorbop/internal/testing/innertest"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/future"
-	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -42,7 +42,7 @@ func TestPendingLimits(t *testing.T) {
 				require.NoError(t, deaf.Cancel(it.Context(t)))
 				it.RequireStatus(t, refusal(t, s.ada, it.Bang, "1"), rpc.ResourceExhausted, option) // its handler runs on
 				require.NoError(t, keyed.Cancel(it.Context(t)))
-				require.Eventually(t, func() bool { return refusal(t, s.ada, it.Bang, "1") == nil }, it.Patience, time.Millisecond)
+				require.Eventually(t, func() bool { return refusal(t, s.ada, it.Bang, "1") == nil }, it.WaitLimit, time.Millisecond)
 			})
 		})
 	}
@@ -69,7 +69,7 @@ func TestAgeLimit(t *testing.T) {
 	eachStore(t, func(t *testing.T, open func() future.Store) {
 		s := start(t, open(), future.WithMaxAge(20*time.Millisecond))
 		pending, f := dispatch(t, s.ada, it.Block, "old"), dispatch(t, s.ada, it.Bang, "")
-		require.Eventually(t, func() bool { return rpc.CodeOf(failure(t, f)) == rpc.NotFound }, it.Patience, 5*time.Millisecond)
+		require.Eventually(t, func() bool { return rpc.CodeOf(failure(t, f)) == rpc.NotFound }, it.WaitLimit, 5*time.Millisecond)
 		results := follow(t, s.ada, pending)
 		s.Release <- struct{}{}
 		results.requireNext(t, pending, "old")

@@ -78,7 +78,7 @@ func (s *service) keepRenewing(ctx context.Context) {
 		case <-ticker.C:
 		}
 		if err := s.renew(ctx); err != nil && ctx.Err() == nil {
-			seam.Warn(s.server, "future leases were not renewed", "error", err)
+			seam.Of(s.server).Warn("future leases were not renewed", "error", err)
 		}
 	}
 }

@@ -9,10 +9,10 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
 
+	it "github.com/tensorbop/tensorbop/internal/testing/innertest"
 	"github.com/tensorbop/tensorbop/internal/testing/testredis"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/future"
-	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -115,5 +115,5 @@ func testFailover(t *testing.T, set *testredis.Set, signal os.Signal, connect fu
 	require.Eventually(t, func() bool {
 		_, err := future.Dispatch(t.Context(), a.ada, it.Tag, it.Text("notified"), future.WithDiscard())
 		return err == nil && len(all.results) > 2
-	}, it.Patience, 100*time.Millisecond, "a discarded result travels only as a notification")
+	}, it.WaitLimit, 100*time.Millisecond, "a discarded result travels only as a notification")
 }

@@ -170,7 +170,7 @@ func (s *service) complete(ctx context.Context, c Completion) error {
 
 func (s *service) notify(ctx context.Context, c Completion) {
 	if err := s.store.Notify(ctx, c); err != nil {
-		seam.Warn(s.server, "future notification failed", "future", c.ID, "error", err)
+		seam.Of(s.server).Warn("future notification failed", "future", c.ID, "error", err)
 	}
 }
 
@@ -198,7 +198,7 @@ func foreign(id wire.UUID) error {
 
 // failure returns the result of a future that ends with this error.
 func failure(id wire.UUID, err error) []byte {
-	b, _ := encodeResult(id, &rpcmsg.FutureOutcomeError{RpcError: seam.StatusRecord(err)}) // any status encodes
+	b, _ := encodeResult(id, &rpcmsg.FutureOutcomeError{RpcError: inner.StatusRecord(err)}) // any status encodes
 	return b
 }
 

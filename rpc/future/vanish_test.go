@@ -6,9 +6,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	it "github.com/tensorbop/tensorbop/internal/testing/innertest"
 	"github.com/tensorbop/tensorbop/internal/testing/silence"
 	"github.com/tensorbop/tensorbop/rpc/future"
-	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"
 )
 
 func TestWaitReconnectsAfterTheServerVanishes(t *testing.T) {

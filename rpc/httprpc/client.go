@@ -24,10 +24,16 @@ func init() {
 // through rt: one for HTTP/3, say, or one that traces. Connections and TLS are
 // then rt's concern, so it excludes [rpc.WithTLS] and [rpc.WithDialer]. Closing
 // the client leaves it open.
-func WithRoundTripper(rt http.RoundTripper) rpc.ClientOption {
-	return seam.WithTransport(func(target seam.Target) (seam.Transport, error) {
-		return newTransport(target, rt)
-	}).(rpc.ClientOption)
+func WithRoundTripper(rt http.RoundTripper) rpc.ClientOption { return roundTripperOption{rt: rt} }
+
+// A roundTripperOption is a [seam.TransportOption], which rpc.Dial looks for first.
+type roundTripperOption struct {
+	rpc.ClientOption // nil
+	rt               http.RoundTripper
+}
+
+func (o roundTripperOption) NewTransport(target seam.Target) (seam.Transport, error) {
+	return newTransport(target, o.rt)
 }
 
 type transport struct {
@@ -71,8 +77,8 @@ func (t *transport) Close() error {
 	return nil
 }
 
-func (t *transport) Open(ctx context.Context, method any, h seam.Header) (io.ReadWriteCloser, error) {
-	m := method.(*rpc.Method)
+func (t *transport) Open(ctx context.Context, method seam.Method, h seam.Header) (io.ReadWriteCloser, error) {
+	m := &rpc.Method{Service: method.Service, Name: method.Name, ID: h.Method, Type: rpc.MethodType(method.Type)}
 	path, err := pathOf(m)
 	if err != nil {
 		return nil, err

@@ -43,7 +43,7 @@ type handler struct {
 // [http.ResponseController] describes, or streams will lag and slow peers will
 // not be cut off.
 func NewHandler(server *rpc.Server, opts ...Option) http.Handler {
-	h := &handler{server: server, limits: seam.ServerLimits(server)}
+	h := &handler{server: server, limits: seam.Of(server).Limits()}
 	for _, opt := range opts {
 		opt(h)
 	}
@@ -78,7 +78,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			cancel()
 		}
 	})()
-	seam.Serve(ctx, h.server, h.accept(x))
+	seam.Of(h.server).Serve(ctx, h.accept(x))
 }
 
 // accept turns a request into a call.

@@ -58,7 +58,8 @@ func Listen(rawURL string, config *tls.Config) (*rpc.Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	return seam.Listener(newListener(l.Listener, config != nil), u.Scheme+strings.TrimPrefix(l.URL(), socket.Scheme)).(*rpc.Listener), nil
+	l.Listener, seam.Of(l).URL = newListener(l.Listener, config != nil), u.Scheme+strings.TrimPrefix(l.URL(), socket.Scheme)
+	return l, nil
 }
 
 // A listener gives net/http its HTTP/1.1 connections as [serverConn]s, once

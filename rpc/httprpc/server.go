@@ -29,7 +29,7 @@ const (
 // To stop, call [rpc.Server.Shutdown], which ends the calls, and then
 // [http.Server.Shutdown].
 func NewServer(server *rpc.Server, opts ...Option) *http.Server {
-	limits := seam.ServerLimits(server)
+	limits := seam.Of(server).Limits()
 	gate := &gate{limit: limits.Connections, open: map[net.Conn]bool{}}
 	s := &http.Server{
 		Handler: NewHandler(server, opts...), Protocols: new(http.Protocols),

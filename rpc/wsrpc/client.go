@@ -44,7 +44,7 @@ func (t *transport) Close() error {
 	return nil
 }
 
-func (t *transport) Open(ctx context.Context, _ any, h seam.Header) (io.ReadWriteCloser, error) {
+func (t *transport) Open(ctx context.Context, _ seam.Method, h seam.Header) (io.ReadWriteCloser, error) {
 	ctx, cancel := t.remote.WithStallTimeout(ctx)
 	defer cancel()
 	c := &call{via: t.http}

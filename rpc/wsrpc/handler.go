@@ -45,7 +45,7 @@ type handler struct {
 // server of yours, or give it to httprpc.WithUpgrade. An HTTP server's Shutdown
 // does not end these calls; [rpc.Server.Shutdown] does.
 func NewHandler(server *rpc.Server, opts ...Option) http.Handler {
-	h := &handler{server: server, limits: seam.ServerLimits(server)}
+	h := &handler{server: server, limits: seam.Of(server).Limits()}
 	for _, opt := range opts {
 		opt(h)
 	}
@@ -106,7 +106,7 @@ func (h *handler) serve(s *session, r *http.Request, headers http.Header) {
 		inbox.Close()
 		_ = s.writes.Set(time.Now().Add(seam.Grace))
 	}
-	seam.Serve(ctx, h.server, call)
+	seam.Of(h.server).Serve(ctx, call)
 	inbox.Close()
 	s.close()
 	<-inbox.Done
@@ -132,7 +132,7 @@ func (h *handler) readHeader(s *session, handshake http.Header) (header seam.Hea
 			"the call header is over the limit of %d bytes (raise it with rpc.WithMaxMetadataSize on the server)", h.limits.MetadataSize)
 	}
 	if header, err = seam.ParseCallHeader(record); err != nil {
-		return header, err
+		return header, rpc.Errorf(rpc.InvalidArgument, "%w", err)
 	}
 	if header.Metadata, err = web.Metadata(header.Metadata, handshake); err != nil {
 		return header, rpc.Errorf(rpc.InvalidArgument, "%w", err)

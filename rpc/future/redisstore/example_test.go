@@ -8,10 +8,10 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/tensorbop/tensorbop/internal/testing/search"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/future"
 	"github.com/tensorbop/tensorbop/rpc/future/redisstore"
-	"github.com/tensorbop/tensorbop/rpc/internal/search"
 )
 
 // A future that one replica runs is resolved on another. REDIS_URL names their

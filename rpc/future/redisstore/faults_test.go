@@ -7,9 +7,9 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
 
+	it "github.com/tensorbop/tensorbop/internal/testing/innertest"
 	"github.com/tensorbop/tensorbop/internal/testing/testredis"
 	"github.com/tensorbop/tensorbop/rpc/future"
-	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -68,5 +68,5 @@ func TestAFullRedisTakesNothingNewButGoesOn(t *testing.T) {
 	require.Eventually(t, func() bool {
 		states, err := s.States(ctx, "ada", []wire.UUID{dead})
 		return err == nil && states[0] == future.StateUnknown
-	}, it.Patience, time.Millisecond, "leases run out, and what has expired makes room")
+	}, it.WaitLimit, time.Millisecond, "leases run out, and what has expired makes room")
 }

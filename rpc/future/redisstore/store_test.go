@@ -11,10 +11,10 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
+	it "github.com/tensorbop/tensorbop/internal/testing/innertest"
 	"github.com/tensorbop/tensorbop/internal/testing/testredis"
 	"github.com/tensorbop/tensorbop/rpc/future"
 	"github.com/tensorbop/tensorbop/rpc/future/redisstore"
-	it "github.com/tensorbop/tensorbop/rpc/internal/innertest"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -89,7 +89,7 @@ func TestNothingIsLeftBehind(t *testing.T) {
 	require.Eventually(t, func() bool {
 		_, err := s.List(ctx, "bob") // any read sweeps
 		return err == nil && slices.Equal(client.Keys(ctx, "*").Val(), []string{"{bebop-futures}:format"})
-	}, it.Patience, 5*time.Millisecond)
+	}, it.WaitLimit, 5*time.Millisecond)
 }
 
 func TestAnOutageLongerThanTheLease(t *testing.T) {
@@ -107,7 +107,7 @@ func TestAnOutageLongerThanTheLease(t *testing.T) {
 	require.NoError(t, err)
 	require.Empty(t, ended)
 
-	require.Eventually(t, func() bool { return state(t, s, id) == future.StateEnded }, it.Patience, 10*time.Millisecond)
+	require.Eventually(t, func() bool { return state(t, s, id) == future.StateEnded }, it.WaitLimit, 10*time.Millisecond)
 	result, err := s.Result(t.Context(), "ada", id)
 	require.NoError(t, err)
 	require.Equal(t, "abandoned", string(result))
@@ -125,7 +125,7 @@ func TestNotificationBytes(t *testing.T) {
 	server.Restart() // the store subscribes again by itself
 	require.Eventually(t, func() bool {
 		return client.PubSubNumSub(ctx, "{bebop-futures}:ended@0").Val()["{bebop-futures}:ended@0"] == 1
-	}, it.Patience, 5*time.Millisecond)
+	}, it.WaitLimit, 5*time.Millisecond)
 	for _, m := range [][]byte{nil, message(1, "")[:97], message(2, "newer"), message(1, "result")} {
 		require.NoError(t, client.Publish(ctx, "{bebop-futures}:ended@0", m).Err())
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/wire"
+	"github.com/tensorbop/tensorbop/wire/rpcmsg"
 )
 
 // The protocol's service, and the ids of its methods that carry other calls.
@@ -21,13 +22,13 @@ const (
 	CancelID   = 4
 )
 
-// Package batch sets these, so that package future can dispatch a *batch.Batch.
-var (
-	// EncodeBatch returns the batch's request.
-	EncodeBatch func(batch any) ([]byte, error)
-	// FillBatch gives the batch its results from an encoded response.
-	FillBatch func(batch any, response []byte, d *wire.Decoder) error
-)
+var statusCodec = seam.Of(new(rpc.Error))
+
+// StatusRecord returns the status that a call with this error sends.
+func StatusRecord(err error) rpcmsg.RpcError { return statusCodec.Record(err) }
+
+// RemoteStatus returns a received status as an *rpc.Error that keeps none of record.
+func RemoteStatus(record *rpcmsg.RpcError) error { return statusCodec.Remote(record) }
 
 // Overlay returns base with copies of top's entries over it. The result may be base.
 func Overlay(base rpc.Metadata, top wire.Map[string, string]) rpc.Metadata {
@@ -42,14 +43,6 @@ func Overlay(base rpc.Metadata, top wire.Map[string, string]) rpc.Metadata {
 	return both
 }
 
-// Entries returns md in the order of its keys, or nil if it is empty.
-func Entries(md rpc.Metadata) wire.Map[string, string] {
-	if len(md) == 0 {
-		return nil
-	}
-	return wire.MapOf(md)
-}
-
 // MetadataSize returns the bytes that md's entries take on the wire.
 func MetadataSize(md wire.Map[string, string]) (size int) {
 	const perString = 5 // the length and the closing zero
@@ -61,7 +54,7 @@ func MetadataSize(md wire.Map[string, string]) (size int) {
 
 // CheckMetadata holds the metadata inside a request to the limit of a call's own.
 func CheckMetadata(s *rpc.Server, md wire.Map[string, string]) error {
-	if size, limit := MetadataSize(md), seam.ServerLimits(s).MetadataSize; limit > 0 && size > limit {
+	if size, limit := MetadataSize(md), seam.Of(s).Limits().MetadataSize; limit > 0 && size > limit {
 		return rpc.Errorf(rpc.ResourceExhausted,
 			"the request's metadata has %d bytes, over the server's limit of %d (raise it with rpc.WithMaxMetadataSize)", size, limit)
 	}

@@ -22,14 +22,14 @@ var longAgo = time.Unix(1, 0)
 
 // A Conn is a connection with one reader and one writer at a time.
 type Conn struct {
-	// Patience bounds the wait for a frame to start, and Stall the wait for the
-	// rest of it or a Stride of it. They belong to the reader; 0 is no limit.
-	Patience, Stall time.Duration
+	// WaitTimeout bounds the wait for a frame to start, and StallTimeout the wait for
+	// the rest of it or a Stride of it. Only the reader uses them; 0 is no limit.
+	WaitTimeout, StallTimeout time.Duration
 	// WriteTimeout bounds the wait for the peer to take a write, or a Stride of it.
 	WriteTimeout time.Duration
-	// Soon, if the reader sets it, tells that the peer is to answer at once, and
-	// that the process has little else to do. The next read clears it.
-	Soon bool
+	// InputDue, if the reader sets it, makes the next read poll briefly before it
+	// sleeps: the peer is about to answer, and the process has little else to do.
+	InputDue bool
 	// OnFile, if the reader sets it, gets the files that arrive on a Unix socket.
 	OnFile func(*os.File)
 
@@ -49,7 +49,7 @@ type Conn struct {
 	watched                     sync.Cond // signals the end of watching
 	readDeadline, writeDeadline time.Time
 	interrupted                 bool
-	lifted                      bool // Watch has taken the read deadline away
+	deadlineOff                 bool // Watch has taken the read deadline away
 	reading, watching           bool
 	held                        int // bytes in next, which Watch has read
 	next                        [1]byte
@@ -76,9 +76,9 @@ func (c *Conn) Direct() bool { return c.direct }
 
 // Expect starts a wait for a frame, or for the rest of one.
 func (c *Conn) Expect(within bool) {
-	c.timeout, c.credit = c.Patience, 0
+	c.timeout, c.credit = c.WaitTimeout, 0
 	if within {
-		c.timeout = c.Stall
+		c.timeout = c.StallTimeout
 	}
 }
 
@@ -106,8 +106,8 @@ func (c *Conn) Read(p []byte) (int, error) { return c.ReadTwo(p, nil) }
 func (c *Conn) ReadTwo(a, b []byte) (n int, err error) {
 	c.mu.Lock()
 	c.reading = true
-	if c.credit <= 0 || c.lifted {
-		c.credit, c.lifted = Stride, false
+	if c.credit <= 0 || c.deadlineOff {
+		c.credit, c.deadlineOff = Stride, false
 		if !c.interrupted && postpone(&c.readDeadline, c.timeout) {
 			_ = c.conn.SetReadDeadline(c.readDeadline)
 		}
@@ -118,10 +118,10 @@ func (c *Conn) ReadTwo(a, b []byte) (n int, err error) {
 	n, c.held = copy(a, c.next[:c.held]), 0
 	c.mu.Unlock()
 
-	if c.Soon && n == 0 {
+	if c.InputDue && n == 0 {
 		c.spin()
 	}
-	switch c.Soon = false; {
+	switch c.InputDue = false; {
 	case n > 0:
 	case c.OnFile != nil:
 		n, err = c.readFiles(a)
@@ -150,7 +150,7 @@ func (c *Conn) Watch() (gone bool) {
 		c.mu.Unlock()
 		return c.hungUp()
 	}
-	c.watching, c.lifted = true, true
+	c.watching, c.deadlineOff = true, true
 	if postpone(&c.readDeadline, 0) {
 		_ = c.conn.SetReadDeadline(time.Time{})
 	}
@@ -254,9 +254,9 @@ type State int
 
 // The states.
 const (
-	Unknown State = iota
-	Quiet         // open, with nothing to read
-	Spoiled       // closed, or with input that nobody asked for
+	Unknown  State = iota
+	Quiet          // open, with nothing to read
+	Unusable       // closed, or with input that nobody asked for
 )
 
 // ErrNoFiles reports a connection that cannot carry a file.

@@ -11,11 +11,11 @@ import (
 	"github.com/tensorbop/tensorbop/internal/checked"
 )
 
-// A socket never blocks, so a call that moves at most this many bytes is over
-// sooner than the scheduler could make use of knowing about it. Not telling it
-// spares the waking of its monitor, and the hand-off of a processor. Such a call
+// A socket never blocks, so a call that moves at most this many bytes is short. It
+// is made as a raw system call, which spares waking the scheduler's monitor thread
+// and handing the processor to another thread. Such a call
 // cannot be preempted, so whoever writes mapped memory first calls vm.Prefault.
-const maxUnannounced = 256 << 10
+const maxRawCall = 256 << 10
 
 // sys holds the callbacks of RawConn with their arguments and results, so that
 // a call allocates nothing.
@@ -50,7 +50,7 @@ func (t *transfer) run(trap uintptr, name string, wait func(func(uintptr) bool) 
 		t.try = func(fd uintptr) bool {
 			for t.errno = unix.EINTR; t.errno == unix.EINTR; {
 				var n uintptr
-				if t.size <= maxUnannounced {
+				if t.size <= maxRawCall {
 					n, _, t.errno = unix.RawSyscall(trap, fd, uintptr(unsafe.Pointer(&t.vector[0])), uintptr(len(t.vector)))
 				} else {
 					n, _, t.errno = unix.Syscall(trap, fd, uintptr(unsafe.Pointer(&t.vector[0])), uintptr(len(t.vector)))
@@ -136,7 +136,7 @@ func (c *Conn) State() State {
 		s.poll = func(fd uintptr) { s.pending = ready(fd, unix.POLLIN) }
 	}
 	if c.raw.Control(s.poll) != nil || s.pending {
-		return Spoiled
+		return Unusable
 	}
 	return Quiet
 }

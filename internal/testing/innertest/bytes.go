@@ -56,7 +56,7 @@ func Open(t testing.TB, url string, method int, request []byte, header ...[]byte
 	conn, err := net.Dial("tcp", strings.TrimPrefix(url, "tcp://"))
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
-	require.NoError(t, conn.SetDeadline(time.Now().Add(Patience)))
+	require.NoError(t, conn.SetDeadline(time.Now().Add(WaitLimit)))
 	_, err = conn.Write(slices.Concat(Message(Tagged(1, U32(method)), slices.Concat(header...)), Frame(1, request)))
 	require.NoError(t, err)
 	return conn

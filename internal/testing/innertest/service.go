@@ -18,8 +18,8 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/wsrpc"
 )
 
-// Patience is how long a test waits for what must happen.
-const Patience = 30 * time.Second
+// WaitLimit is how long a test waits for what must happen.
+const WaitLimit = 30 * time.Second
 
 // The methods of a [Service]. Their messages are plain text.
 var (
@@ -166,7 +166,7 @@ func Dial(t testing.TB, url string, opts ...rpc.ClientOption) *rpc.Client {
 
 // Context returns a context that keeps a broken test from hanging.
 func Context(t testing.TB) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), WaitLimit)
 	t.Cleanup(cancel)
 	return ctx
 }
@@ -176,7 +176,7 @@ func Await[T any](t testing.TB, c <-chan T) (v T) {
 	t.Helper()
 	select {
 	case v = <-c:
-	case <-time.After(Patience):
+	case <-time.After(WaitLimit):
 		t.Fatal("waited in vain")
 	}
 	return v

@@ -4,39 +4,39 @@ import (
 	"time"
 )
 
-// A crew is the goroutines that run a multiplexed connection's calls. The mutex
-// of its serverMux guards it.
+// A workerPool holds the goroutines that run a multiplexed connection's calls. The
+// mutex of its serverMux guards it.
 //
 // A goroutine for each call would cost more than a small call does. So a worker
 // takes one call after another, and writes the replies when none is left. Before
 // it runs a handler, which may block, it makes sure that another worker is on its
 // way to the remaining work. Quick calls thus share a few goroutines and writes,
 // while slow ones each have a goroutine and hold up nothing.
-type crew struct {
+type workerPool struct {
 	jobs      []*muxStream
-	started   int  // how many of jobs
+	started   int  // the number of jobs that workers have taken
 	unwritten bool // replies wait in the writer's queue
-	summoned  bool // a worker is on its way
+	waking    bool // a worker has been woken or started, and has yet to look for work
 
-	idle   []chan bool // each gets true to work, or false to leave
-	layoff *time.Timer // runs while idle may have some
+	idle      []chan bool // each gets true to work, or false to leave
+	idleTimer *time.Timer // ends the idle workers after a second
 }
 
-// kick has the calls started that wait, and reports whether there are any.
-func (m *serverMux) kick() bool {
+// startQueued starts the queued calls, and reports whether there are any.
+func (m *serverMux) startQueued() bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.summon()
-	return m.crew.started < len(m.crew.jobs)
+	m.wakeWorker()
+	return m.workers.started < len(m.workers.jobs)
 }
 
-// summon sees that a worker is on its way, if there is work.
-func (m *serverMux) summon() {
-	c := &m.crew
-	if c.summoned || c.started == len(c.jobs) && !c.unwritten {
+// wakeWorker wakes or starts a worker if there is work, unless one is waking already.
+func (m *serverMux) wakeWorker() {
+	c := &m.workers
+	if c.waking || c.started == len(c.jobs) && !c.unwritten {
 		return
 	}
-	c.summoned = true
+	c.waking = true
 	if last := len(c.idle) - 1; last >= 0 {
 		c.idle[last] <- true
 		c.idle = c.idle[:last]
@@ -46,33 +46,34 @@ func (m *serverMux) summon() {
 }
 
 func (m *serverMux) work() {
-	c, signal := &m.crew, make(chan bool, 1)
+	c, signal := &m.workers, make(chan bool, 1)
 	for more := true; more; more = <-signal {
 		m.mu.Lock()
-		for c.summoned = false; m.step(); {
+		for c.waking = false; m.step(); {
 		}
 		if c.idle = append(c.idle, signal); m.closed {
-			c.dismiss()
-		} else if c.layoff == nil {
-			c.layoff = time.AfterFunc(time.Second, func() {
+			c.stopIdle()
+		} else if c.idleTimer == nil {
+			c.idleTimer = time.AfterFunc(time.Second, func() {
 				m.mu.Lock()
 				defer m.mu.Unlock()
-				c.dismiss()
+				c.stopIdle()
 			})
 		}
 		m.mu.Unlock()
 	}
 }
 
-// step does a piece of work, if there is one. It releases mu meanwhile.
+// step runs the next queued call, or else writes the finished replies, and reports
+// whether there was any such work. It releases mu meanwhile.
 func (m *serverMux) step() bool {
-	c := &m.crew
+	c := &m.workers
 	if c.started < len(c.jobs) {
 		s := c.jobs[c.started]
 		if c.started++; c.started > len(c.jobs)/2 && (c.started == len(c.jobs) || c.started > maxShared) {
 			c.jobs, c.started = append(c.jobs[:0], c.jobs[c.started:]...), 0
 		}
-		m.summon()
+		m.wakeWorker()
 		m.serve(s)
 		return true
 	}
@@ -86,19 +87,19 @@ func (m *serverMux) step() bool {
 	return true
 }
 
-func (c *crew) dismiss() {
+func (c *workerPool) stopIdle() {
 	for _, signal := range c.idle {
 		signal <- false
 	}
-	if c.layoff != nil {
-		c.layoff.Stop()
+	if c.idleTimer != nil {
+		c.idleTimer.Stop()
 	}
-	c.idle, c.layoff = c.idle[:0], nil
+	c.idle, c.idleTimer = c.idle[:0], nil
 }
 
 // serve runs a call. It releases mu meanwhile.
 func (m *serverMux) serve(s *muxStream) {
-	call, first := s.begin(), s.queue // as a rule the whole request
+	call, first := s.begin(), s.queue // usually the whole request
 	s.queue = nil
 	m.mu.Unlock()
 
@@ -117,9 +118,9 @@ func (m *serverMux) serve(s *muxStream) {
 		m.remove(s)
 	}
 	call.free()
-	m.crew.unwritten = true
+	m.workers.unwritten = true
 	m.changed.Broadcast()
 	if m.running--; m.running == 0 && m.conn.server.at() != serving {
-		m.conn.link.Interrupt(lastWords)
+		m.conn.link.Interrupt(closeGrace)
 	}
 }
