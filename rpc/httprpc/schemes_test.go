@@ -157,6 +157,7 @@ func TestWrongSchemeSuggestsTheRightURL(t *testing.T) {
 				_, err := conformance.Unary.Call(ctx, newClient(t, called+"://"+ports[port], opts...), nil)
 				require.ErrorContains(t, err, suggested+"://"+ports[port])
 				require.Equal(t, rpc.FailedPrecondition, rpc.CodeOf(err), "%v", err)
+				require.ErrorIs(t, err, rpc.Reason("rpc.wrong-scheme"))
 			})
 		}
 	}

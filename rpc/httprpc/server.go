@@ -71,6 +71,7 @@ type gate struct {
 func (g *gate) enter(ctx context.Context, conn net.Conn) context.Context {
 	if own := asServerConn(conn); own != nil {
 		ctx = context.WithValue(ctx, connKey{}, own)
+		own.tracked.Store(true)
 	}
 	liveness.Watch(conn)
 	g.mu.Lock()

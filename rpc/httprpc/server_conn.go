@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -27,12 +28,21 @@ const goodbyeTimeout = 100 * time.Millisecond
 type serverConn struct {
 	net.Conn
 	listener *listener
-	waiting  atomic.Bool // no handler has a request, and no response is partly written
+	phase    atomic.Int32
+	tracked  atomic.Bool // its requests' contexts lead to it, so handlers can claim them
 	heard    atomic.Bool // the client has sent something
 	reused   atomic.Bool // a response has been written
 	http2    atomic.Bool // which has GOAWAY for this purpose
 	closing  atomic.Bool
+	close    sync.Once
 }
+
+// The phases of a serverConn.
+const (
+	busy    int32 = iota // a handler may have the request, or a response is partly written
+	waiting              // no request has come, or one that net/http is sure to drop
+	parsed               // net/http has a request, which it drops if Shutdown has begun
+)
 
 type connKey struct{}
 
@@ -58,15 +68,15 @@ func (c *serverConn) NetConn() net.Conn { return c.Conn }
 // change follows [http.Server.ConnState].
 func (c *serverConn) change(state http.ConnState) {
 	switch state {
-	case http.StateNew:
-		c.waiting.Store(true)
-	case http.StateIdle:
-		c.reused.Store(true)
-		c.waiting.Store(true)
-	default:
-		if !c.listener.closed.Load() { // after that, net/http drops a request that it has read
-			c.waiting.Store(false)
+	case http.StateNew, http.StateIdle:
+		c.reused.Store(state == http.StateIdle)
+		c.phase.Store(waiting)
+	case http.StateActive:
+		if !c.listener.closed.Load() { // Shutdown closes it just after it has begun
+			c.phase.Store(parsed)
 		}
+	default:
+		c.phase.Store(busy)
 	}
 }
 
@@ -77,11 +87,12 @@ func claim(r *http.Request) bool {
 	if !ok {
 		return true
 	}
-	c.waiting.Store(false)
+	c.phase.Store(busy)
 	return !c.closing.Load()
 }
 
 func (c *serverConn) Read(p []byte) (int, error) {
+	c.phase.CompareAndSwap(parsed, busy) // net/http reads on only for a handler
 	n, err := c.Conn.Read(p)
 	if n == 0 || c.heard.Load() {
 		return n, err
@@ -93,7 +104,7 @@ func (c *serverConn) Read(p []byte) (int, error) {
 		if c.listener.secure {
 			called, spoken = "tls", "https"
 		}
-		c.waiting.Store(false)
+		c.phase.Store(busy)
 		refuse(c.Conn, web.ErrorFrame(web.SchemeError(called, spoken, c.LocalAddr().String())))
 		return 0, io.EOF
 	case bytes.HasPrefix(first, []byte("\x16\x03")): // a TLS handshake
@@ -128,7 +139,7 @@ func closeWrite(conn net.Conn) error {
 }
 
 func (c *serverConn) Write(p []byte) (int, error) {
-	c.waiting.Store(false)
+	c.phase.Store(busy)
 	return c.Conn.Write(p)
 }
 
@@ -137,27 +148,31 @@ func (c *serverConn) CloseWrite() error { return closeWrite(c.Conn) }
 
 // ReadFrom lets other routes of the server use sendfile.
 func (c *serverConn) ReadFrom(r io.Reader) (int64, error) {
-	c.waiting.Store(false)
+	c.phase.Store(busy)
 	return io.Copy(c.Conn, r)
 }
 
+// Close is called by Shutdown and by the connection's goroutine, perhaps at once.
 func (c *serverConn) Close() error {
-	// Of Close and claim, at least one sees what the other has stored.
-	if c.closing.Store(true); c.waiting.Swap(false) && c.heard.Load() && !c.http2.Load() {
+	c.close.Do(func() {
+		c.closing.Store(true) // of Close and claim, at least one sees what the other has stored
+		phase, status := c.phase.Load(), http.StatusServiceUnavailable
+		if phase == busy || !c.tracked.Load() || !c.heard.Load() || c.http2.Load() {
+			return
+		}
+		// Browsers take a 408 on a reused connection as leave to send the request again,
+		// and net/http accepts one on an idle connection without logging it.
+		if phase == waiting && c.reused.Load() {
+			status = http.StatusRequestTimeout
+		}
 		_ = c.SetWriteDeadline(time.Now().Add(goodbyeTimeout))
-		_, _ = c.Conn.Write(c.goodbye())
-	}
+		_, _ = c.Conn.Write(goodbye(status))
+	})
 	return c.Conn.Close()
 }
 
-// goodbye returns the response to a request that will not run. On a reused
-// connection its status is 408, which browsers take as leave to send the request
-// again, and net/http accepts on an idle connection without logging it.
-func (c *serverConn) goodbye() []byte {
-	status := http.StatusServiceUnavailable
-	if c.reused.Load() {
-		status = http.StatusRequestTimeout
-	}
+// goodbye returns the response to a request that will not run.
+func goodbye(status int) []byte {
 	body := web.ErrorRecord(rpc.Errorf(rpc.Unavailable, "the server is closing the connection"))
 	return fmt.Appendf(nil, "HTTP/1.1 %d %s\r\nConnection: close\r\nContent-Type: %s\r\n%s: %d\r\nContent-Length: %d\r\n\r\n%s",
 		status, http.StatusText(status), typeUnary, headerStatus, rpc.Unavailable, len(body), body)

@@ -142,7 +142,7 @@ func (e clientError) Is(target error) bool {
 		return true
 	}
 	remote, ok := errors.AsType[*rpc.Error](e.err)
-	if !ok || !remote.Remote() || target == nil {
+	if !ok || !remote.Remote() || target == nil || errors.Is(remote, rpc.Reason("rpc.wrong-scheme")) {
 		return false
 	}
 	return kinds[remote.Code] == target ||

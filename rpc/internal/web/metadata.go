@@ -13,8 +13,11 @@ const (
 	KeyAccept   = "bebop-accept-encoding"
 )
 
-// keyNotRun, in the metadata of an error, says that no handler saw the call.
-const keyNotRun = "bebop-not-run"
+// The protocol's metadata of an error.
+const (
+	keyNotRun = "bebop-not-run" // no handler saw the call
+	keyReason = "bebop-reason"
+)
 
 // packedHeader holds, as a URL's query does, the entries that cannot be headers.
 const packedHeader = "Bebop-Metadata"

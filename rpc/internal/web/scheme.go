@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -22,7 +23,10 @@ const probeTimeout = 2 * time.Second
 // SchemeError returns the status of a call to a port that speaks another scheme.
 // Its code is not UNAVAILABLE, which callers would go on trying.
 func SchemeError(called, spoken, host string) error {
-	return rpc.Errorf(rpc.FailedPrecondition, "%s does not speak %s://: call %s://%s", host, called, spoken, host)
+	return &rpc.Error{
+		Code: rpc.FailedPrecondition, Reasons: []rpc.Reason{"rpc.wrong-scheme"},
+		Detail: fmt.Sprintf("%s does not speak %s://: call %s://%s", host, called, spoken, host),
+	}
 }
 
 // A GreetingError holds the first bytes of a server that does not speak the

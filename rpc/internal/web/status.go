@@ -80,10 +80,12 @@ func ErrorRecord(err error) []byte {
 	code := rpc.CodeOf(err)
 	status := rpcmsg.RpcError{Code: wire.Some(rpcmsg.StatusCode(code))}
 	if e, ok := errors.AsType[*rpc.Error](err); ok {
-		status.Detail = wire.Some(e.Detail)
+		if status.Detail = wire.Some(e.Detail); len(e.Reasons) > 0 {
+			status.Metadata = append(status.Metadata, wire.Entry[string, string]{Key: keyReason, Value: string(e.Reasons[0])})
+		}
 	}
 	if code == rpc.Unavailable {
-		status.Metadata = wire.Map[string, string]{{Key: keyNotRun, Value: "1"}}
+		status.Metadata = append(status.Metadata, wire.Entry[string, string]{Key: keyNotRun, Value: "1"})
 	}
 	record, _ := wire.Append(nil, &status) // only a record of 4 GiB fails
 	return record
