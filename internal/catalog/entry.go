@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -44,9 +45,7 @@ func (e *Entry) Read(ctx context.Context, dst []byte, offset int64) error {
 	case e.other != nil:
 		return e.other.Read(ctx, e.Name, dst, offset)
 	case e.Table != nil:
-		if _, err := e.Table.Bytes(offset, size); err != nil {
-			return err
-		}
+		return cmp.Or(storeseam.Of(e.Table).ReadAt(ctx, dst, offset), ctx.Err())
 	}
 	return mmap.Guard(func() error { vm.Copy(dst, e.Data[offset:]); return ctx.Err() })
 }
@@ -71,7 +70,7 @@ func (e *Entry) Unchanged() error {
 	if e.File == nil {
 		return nil
 	}
-	return storeseam.Unchanged(e.Table)
+	return storeseam.Of(e.Table).Unchanged(context.Background())
 }
 
 const inMemory = "memory"

@@ -81,7 +81,8 @@ func (s *Set) fill(ctx context.Context, files []*store.File) error {
 		for _, info := range f.Tensors() {
 			t, err := f.Table(info.Name)
 			if err == nil {
-				err = s.add(&Entry{Tensor: storeseam.Unchecked(t), Lent: true, Keys: info.Keys, File: f, Table: t})
+				unchecked, lent := storeseam.Of(t).Unchecked()
+				err = s.add(&Entry{Tensor: unchecked, Lent: lent, Keys: info.Keys, File: f, Table: t})
 			}
 			if err != nil {
 				return err

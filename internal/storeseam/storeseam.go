@@ -1,13 +1,55 @@
-// Package storeseam gives a server what package store keeps from its users.
-// Store sets these functions as it is initialized. Each takes a *store.Table.
+// Package storeseam gives the project's other packages what package store keeps
+// from its users. Store's types embed the structs of this package, whose fields and
+// methods are unexported, so the seam is typed and adds nothing to store's API.
 package storeseam
 
-import "github.com/tensorbop/tensorbop/tensor"
+import (
+	"context"
 
-var (
-	// Unchecked returns a table's tensor without checking any of it, for a caller
-	// who passes each part through Table.Bytes before using it.
-	Unchecked func(table any) tensor.Tensor
-	// Unchanged is File.Unchanged for the one file or shard that holds a table.
-	Unchanged func(table any) error
+	"github.com/tensorbop/tensorbop/internal/source"
+	"github.com/tensorbop/tensorbop/tensor"
 )
+
+// Tensor is what a server needs of a tensor in a file. T is *store.Table.
+type Tensor[T any] interface {
+	// Unchecked returns the tensor without checking any of it, for a caller who
+	// passes each part through Table.Bytes before using it. Its Data is nil unless
+	// lent: the bytes lie in a mapping or on the heap.
+	Unchecked() (t tensor.Tensor, lent bool)
+	// ReadAt fills p from an offset in the tensor, and checks any checksums.
+	ReadAt(ctx context.Context, p []byte, offset int64) error
+	// Unchanged is File.Unchanged for the one file or shard that holds the tensor.
+	Unchanged(ctx context.Context) error
+	// WithContext returns the table with its reads, and those of its keys, ending
+	// with ctx. For lent bytes that is the table itself, and allocates nothing.
+	WithContext(ctx context.Context) T
+}
+
+// Handle is embedded in store.Table.
+type Handle[T any] struct{ tensor Tensor[T] }
+
+// NewHandle returns a handle through which [Of] finds t.
+func NewHandle[T any](t Tensor[T]) Handle[T] { return Handle[T]{t} }
+
+func (h *Handle[T]) seam() Tensor[T] { return h.tensor }
+
+// Of returns the seam of a *store.Table.
+func Of[T interface{ seam() Tensor[T] }](table T) Tensor[T] { return table.seam() }
+
+// Options is embedded in the configuration that a store.Option changes.
+type Options struct {
+	ctx  context.Context
+	open source.Opener
+}
+
+func (o *Options) options() *Options { return o }
+
+// WithOpener makes store.Open get each file and shard from open. The context bounds
+// opening, and every later read that has no context of its own. Call it as
+// WithOpener[store.Option].
+func WithOpener[O ~func(C), C interface{ options() *Options }](ctx context.Context, open source.Opener) O {
+	return func(c C) { *c.options() = Options{ctx, open} }
+}
+
+// Opener returns what [WithOpener] was given, or nils.
+func Opener(o *Options) (context.Context, source.Opener) { return o.ctx, o.open }

@@ -30,6 +30,7 @@ var taskNames = map[task]string{
 const defaultAlign = 64
 
 type config struct {
+	seamOptions
 	task task
 	err  error // of the first option that is refused
 
@@ -37,6 +38,7 @@ type config struct {
 	mapping   []mmap.Option
 	advice    mmap.Advice
 	checks    Checks
+	alone     bool // the file has no path, beside which others could be opened
 	siblings  []string
 	warn      func(string)
 	maxRecord int64

@@ -126,10 +126,10 @@ func (j *conversion) run(w *Writer, tables []*Table) error {
 		}
 	}
 	for _, t := range tables {
-		j.total += int64(len(t.tensor.Data))
+		j.total += t.data.Size
 	}
 	for i, t := range tables {
-		out := w.tensors[i]
+		out, t := w.tensors[i], tableSeam{t}.WithContext(j.ctx)
 		if out.keys != nil && j.config.keyFile == "" {
 			if err := j.copyKeys(out, t.keys); err != nil {
 				return err
@@ -145,11 +145,15 @@ func (j *conversion) run(w *Writer, tables []*Table) error {
 func (j *conversion) copyKeys(out *TensorWriter, keys *Keys) error {
 	out.AllowPadding()
 	return keys.file.read(func() error {
-		for row := range keys.index.Count {
+		index, err := keys.index.InMemory()
+		if err != nil {
+			return err
+		}
+		for row := range index.Count {
 			if row%4096 == 0 && j.ctx.Err() != nil {
 				return j.ctx.Err()
 			}
-			raw, err := keys.index.Key(row)
+			raw, err := index.Key(row)
 			if err == nil {
 				err = out.keys.Add(raw)
 			}
@@ -162,7 +166,7 @@ func (j *conversion) copyKeys(out *TensorWriter, keys *Keys) error {
 }
 
 func (j *conversion) copyData(out *TensorWriter, t *Table) error {
-	size := int64(len(t.tensor.Data))
+	size := t.data.Size
 	j.seen = findings{}
 	for at := int64(0); at < size; at += convertChunk {
 		if err := j.ctx.Err(); err != nil {

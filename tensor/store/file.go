@@ -1,6 +1,7 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -8,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
@@ -17,7 +19,7 @@ import (
 type File struct {
 	name     string
 	format   Format
-	mappings []*mmap.Mapping
+	sources  []*source.Reader // the file, and then any shards
 	tables   []*Table
 	byName   map[string]*Table
 	metadata map[string]string
@@ -83,13 +85,14 @@ func (f *File) Tensors() []Info {
 // the whole tensor: use [File.Table] to pay only for the rows needed.
 func (f *File) Tensor(name string) (tensor.Tensor, error) {
 	t, err := f.Table(name)
-	if err == nil {
-		_, err = t.Bytes(0, int64(len(t.tensor.Data)))
-	}
 	if err != nil {
 		return tensor.Tensor{}, err
 	}
-	return t.tensor, nil
+	whole := t.tensor
+	if whole.Data, err = t.Bytes(0, t.data.Size); err != nil {
+		return tensor.Tensor{}, err
+	}
+	return whole, nil
 }
 
 // Table returns a tensor for reading in parts. It is cheap enough to call for
@@ -120,12 +123,19 @@ func (f *File) Unchanged() error {
 		return f.errClosed()
 	}
 	defer f.Release()
-	for _, m := range f.mappings {
-		if err := m.Unchanged(); err != nil {
+	for _, in := range f.sources {
+		if err := f.unchanged(in.Context(), in); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (f *File) unchanged(ctx context.Context, in *source.Reader) error {
+	if in.Mapping != nil { // it names the file or shard itself
+		return in.Unchanged(ctx)
+	}
+	return inFile(f.name, in.Unchanged(ctx))
 }
 
 // Retain keeps the file and its views usable until a matching [File.Release],
@@ -151,8 +161,8 @@ func (f *File) release() (err error) {
 		f.refs.Add(1) // a server that recovers still has its file
 		panic("store: Release without Retain")
 	case n == 0:
-		for _, m := range f.mappings {
-			err = errors.Join(err, m.Close())
+		for _, in := range f.sources {
+			err = errors.Join(err, in.Close())
 		}
 	}
 	return err

@@ -6,10 +6,12 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/gguf"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/npy"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/safetensors"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/text"
 )
 
@@ -27,19 +29,53 @@ const (
 	Word2Vec    Format = "word2vec" // its binary format
 )
 
-// readers lists the formats that are a single file of plain tensors. The first
-// to detect a file reads it, so one that guesses goes last.
-var readers = []struct {
-	format Format
-	detect func(data []byte) bool
-	read   func(data []byte, o format.Options) (*format.Contents, error)
-}{
-	{GGUF, gguf.Detect, gguf.Read}, // with 32 or 123 tensors it would pass for safetensors
-	{Npy, npy.Detect, npy.Read},
-	{Safetensors, safetensors.Detect, safetensors.Read},
-	{Npz, npy.DetectZip, npy.ReadZip},
-	{Word2Vec, text.DetectBinary, text.ReadBinary},
-	{Text, text.Detect, text.Read},
+// shardIndex stands for the JSON index of a sharded safetensors model.
+const shardIndex Format = "index"
+
+// A reader detects a format by the first headSize bytes of a file. Read is nil for a
+// format that is more than a single file of plain tensors.
+type reader struct {
+	format   Format
+	headSize int64
+	detect   func(head []byte) bool
+	read     func(in *source.Reader, o format.Options) (*format.Contents, error)
+}
+
+// magicSize is enough of a file for every format with a magic number.
+const magicSize = 512
+
+// readers lists the formats. The first to detect a file reads it, so those that
+// guess go last.
+var readers = []reader{
+	{Tbop, magicSize, tbop.Detect, nil},
+	{GGUF, magicSize, gguf.Detect, gguf.Read}, // with 32 or 123 tensors it would pass for safetensors
+	{Npy, magicSize, npy.Detect, npy.Read},
+	{Safetensors, magicSize, safetensors.Detect, safetensors.Read},
+	{shardIndex, magicSize, safetensors.DetectIndex, nil},
+	{Npz, magicSize, npy.DetectZip, npy.ReadZip},
+	{Word2Vec, text.DetectSize, text.DetectBinary, text.ReadBinary},
+	{Text, text.DetectSize, text.Detect, text.Read},
+}
+
+// detect returns the reader of a file, or an error that says what the file is.
+func detect(in *source.Reader, path string) (*reader, error) {
+	head, err := in.Head(magicSize)
+	if err == nil && !tbop.Detect(head) {
+		err = foreignFormat(head)
+	}
+	for i := 0; i < len(readers) && err == nil; i++ {
+		r := &readers[i]
+		if int64(len(head)) < min(r.headSize, in.Size) {
+			head, err = in.Head(r.headSize)
+		}
+		if err == nil && r.detect(head) {
+			return r, nil
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return nil, unknownFormat(path, head)
 }
 
 // layouts gives, for each format that is a header and then plain tensors, the

@@ -61,7 +61,7 @@ func TestAShrunkenFileGivesErrors(t *testing.T) {
 			assert.ErrorIs(t, err, mmap.ErrFault)
 		}
 		assert.ErrorIs(t, f.Unchanged(), mmap.ErrChanged)
-		assert.ErrorIs(t, storeseam.Unchanged(tbl), mmap.ErrChanged)
+		assert.ErrorIs(t, storeseam.Of(tbl).Unchanged(t.Context()), mmap.ErrChanged)
 	}
 }
 

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -8,13 +9,13 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/tensorbop/tensorbop/internal/source"
+	"github.com/tensorbop/tensorbop/internal/storeseam"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
-	"github.com/tensorbop/tensorbop/tensor/store/internal/safetensors"
-	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
 )
 
 // Open opens a tensor file, whose format it tells by content. For a sharded
@@ -24,11 +25,11 @@ func Open(path string, opts ...Option) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	m, err := mmap.Open(path, c.mapping...)
+	in, err := c.openSource(path)
 	if err != nil {
 		return nil, err
 	}
-	return load(path, m, c, true)
+	return load(path, in, c)
 }
 
 // FromFile is [Open] for a file that is open already, such as a descriptor
@@ -40,89 +41,98 @@ func FromFile(file *os.File, opts ...Option) (*File, error) {
 		file.Close()
 		return nil, err
 	}
-	m, err := mmap.FromFile(file, c.mapping...)
+	c.alone = true
+	in, err := readerOf(mmap.FromFile(file, c.mapping...))
 	if err != nil {
 		return nil, err
 	}
-	return load(file.Name(), m, c, false)
+	return load(file.Name(), in, c)
 }
 
-func load(path string, m *mmap.Mapping, c *config, followIndex bool) (*File, error) {
-	f := &File{name: path, mappings: []*mmap.Mapping{m}}
+// openSource opens a file or a shard.
+func (c *config) openSource(path string) (*source.Reader, error) {
+	ctx, open := storeseam.Opener(&c.seamOptions)
+	if open == nil {
+		return readerOf(mmap.Open(path, c.mapping...))
+	}
+	s, err := open(ctx, path)
+	if err != nil {
+		return nil, err
+	}
+	return source.NewReader(ctx, s)
+}
+
+func readerOf(m *mmap.Mapping, err error) (*source.Reader, error) {
+	if err != nil {
+		return nil, err
+	}
+	return source.NewReader(context.Background(), source.Mapped{Mapping: m})
+}
+
+// load takes over in, and reads its header or index.
+func load(path string, in *source.Reader, c *config) (*File, error) {
+	f := &File{name: path, sources: []*source.Reader{in}}
 	f.refs.Store(1)
 	base := filepath.Base(path)
 	c.read.Name = strings.ToValidUTF8(strings.TrimSuffix(base, filepath.Ext(base)), "\uFFFD")
-	err := mmap.Guard(func() error { return f.parse(m, c, followIndex) })
-	for _, m := range f.mappings {
-		if err == nil && c.advice != mmap.Normal {
-			err = m.Advise(c.advice, m.Bytes())
+	err := mmap.Guard(func() error { return f.parse(in, c) })
+	for _, in := range f.sources {
+		if err == nil && c.advice != mmap.Normal && in.Mapping != nil {
+			err = in.Mapping.Advise(c.advice, in.Lent)
 		}
 	}
 	if err != nil {
 		f.Close()
 		return nil, inFile(path, err)
 	}
-	if followIndex && f.model == nil {
-		limits := c.read
+	if limits := c.read; f.model == nil && !c.alone && in.Mapping != nil {
 		f.model = sync.OnceValue(func() model { return f.findModel(limits) })
 	}
 	f.warnIfPart(c)
 	return f, nil
 }
 
-func (f *File) parse(m *mmap.Mapping, c *config, followIndex bool) error {
-	data := m.Bytes()
-	if tbop.Detect(data) {
-		if err := f.parseTbop(m, c); err != nil {
-			return format.Malformed(err)
-		}
-		return nil
+// parse detects the file's format, and lists its tensors.
+func (f *File) parse(in *source.Reader, c *config) error {
+	r, err := detect(in, f.name)
+	switch {
+	case err != nil:
+	case r.format == shardIndex && c.alone:
+		err = errors.New("JSON, not a tensor file: the index of a sharded model is opened by its path")
+	case r.format == shardIndex:
+		return f.parseShards(in, c)
+	case r.format == Tbop:
+		err = f.parseTbop(in, c)
+	default:
+		err = f.parsePlain(r, in, c)
 	}
-	if err := foreignFormat(data); err != nil {
-		return format.Malformed(err)
-	}
-	if !safetensors.Detect(data) && safetensors.DetectIndex(data) {
-		if !followIndex {
-			return format.Malformed(errors.New("JSON, not a tensor file: the index of a sharded model is opened by its path"))
-		}
-		return f.parseShards(data, c)
-	}
-	for _, r := range readers {
-		if r.detect(data) {
-			f.format = r.format
-			contents, err := r.read(data, c.read)
-			if err == nil {
-				err = f.adopt(contents, m, c)
-			}
-			if err != nil {
-				return format.Malformed(err)
-			}
-			return nil
-		}
-	}
-	return format.Malformed(unknownFormat(f.name, data))
+	return format.Malformed(err)
 }
 
-func (f *File) adopt(contents *format.Contents, m *mmap.Mapping, c *config) error {
-	f.metadata, f.verify = contents.Metadata, contents.Verify
+func (f *File) parsePlain(r *reader, in *source.Reader, c *config) error {
+	contents, err := r.read(in, c.read)
+	if err != nil {
+		return err
+	}
+	f.format, f.metadata, f.verify = r.format, contents.Metadata, contents.Verify
 	if f.verify != nil && c.checks == CheckOnOpen {
 		if err := f.verify(); err != nil {
 			return err
 		}
 	}
 	f.expect(len(contents.Tensors))
-	for _, t := range contents.Tensors {
-		table, err := f.add(t, m)
+	for _, e := range contents.Tensors {
+		table, err := f.addExtent(e, in)
 		if err != nil {
 			return err
 		}
-		if check := contents.Checks[t.Name]; check != nil && c.checks == CheckOnTouch {
-			table.data.Whole = &blocksum.Once{Check: check}
+		if e.Check != nil && c.checks == CheckOnTouch {
+			table.data.Whole = &blocksum.Once{Check: e.Check}
 		}
-		if keys, ok := contents.Keys[t.Name]; ok {
-			index, err := keyindex.FromStrings(keys)
+		if e.Keys != nil {
+			index, err := keyindex.FromStrings(e.Keys)
 			if err != nil {
-				return fmt.Errorf("tensor %q: %w", t.Name, err)
+				return fmt.Errorf("tensor %q: %w", e.Name, err)
 			}
 			if err := table.setKeys(index); err != nil {
 				return err
@@ -140,15 +150,33 @@ func (f *File) expect(n int) {
 	f.tables, f.byName = make([]*Table, 0, n), make(map[string]*Table, n)
 }
 
-// add lists a tensor that came from m.
-func (f *File) add(t tensor.Tensor, m *mmap.Mapping) (*Table, error) {
-	if err := t.Validate(); err != nil {
-		return nil, err
+// addExtent lists a tensor that a parser has found in a source.
+func (f *File) addExtent(e format.Extent, in *source.Reader) (*Table, error) {
+	if e.Data == nil {
+		return f.add(e.Tensor, blocksum.Span(in, e.Offset, e.Size))
+	}
+	data := blocksum.Memory(e.Data)
+	data.In = in
+	table, err := f.add(e.Tensor, data)
+	if err == nil {
+		table.decoded = len(e.Data) > 0
+	}
+	return table, err
+}
+
+// add lists a tensor whose bytes are data.
+func (f *File) add(t tensor.Tensor, data blocksum.Region) (*Table, error) {
+	size, err := t.DType.Size(t.Shape)
+	if err == nil && size != data.Size {
+		err = fmt.Errorf("%w: shape %v of %v takes %d bytes, but the data has %d", tensor.ErrShape, t.Shape, t.DType, size, data.Size)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("tensor %.200q: %w", t.Name, err)
 	}
 	if f.byName[t.Name] != nil {
 		return nil, fmt.Errorf("the name %q appears twice", t.Name)
 	}
-	table := newTable(f, t, m)
+	table := newTable(f, t, data)
 	f.tables, f.byName[t.Name] = append(f.tables, table), table
 	return table, nil
 }

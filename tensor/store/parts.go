@@ -104,13 +104,13 @@ func shardsOf(index string, o format.Options) (paths []string) {
 	if info, err := os.Stat(index); err != nil || !info.Mode().IsRegular() {
 		return nil
 	}
-	m, err := mmap.Open(index)
+	in, err := readerOf(mmap.Open(index))
 	if err != nil {
 		return nil
 	}
-	defer m.Close()
+	defer in.Close()
 	_ = mmap.Guard(func() error {
-		placements, err := safetensors.ReadIndex(m.Bytes(), o)
+		placements, err := safetensors.ReadIndex(in, o)
 		paths = shardPaths(index, placements)
 		return err
 	})

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -8,22 +9,21 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tensorbop/tensorbop/mmap"
-	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/safetensors"
 )
 
 // shard is one file of a sharded model.
 type shard struct {
-	name    string
-	mapping *mmap.Mapping
-	unused  map[string]tensor.Tensor
+	name   string
+	in     *source.Reader
+	unused map[string]format.Extent
 }
 
 // parseShards opens the shards that an index names. The index decides which
 // tensors exist and where each comes from.
-func (f *File) parseShards(index []byte, c *config) error {
+func (f *File) parseShards(index *source.Reader, c *config) error {
 	f.format, f.metadata = Safetensors, map[string]string{}
 	placements, err := safetensors.ReadIndex(index, c.read)
 	if err != nil {
@@ -47,7 +47,7 @@ func (f *File) parseShards(index []byte, c *config) error {
 			return format.Malformed(fmt.Errorf("shard %q lacks tensor %q, which the index puts there", p.Shard, p.Tensor))
 		}
 		delete(s.unused, p.Tensor)
-		if _, err := f.add(t, s.mapping); err != nil {
+		if _, err := f.addExtent(t, s.in); err != nil {
 			return format.Malformed(err)
 		}
 	}
@@ -73,20 +73,21 @@ func someNames(names []string) string {
 	return strings.Join(quoted, ", ")
 }
 
-// openShard maps a shard and merges its metadata, where the first value stands.
+// openShard opens a shard and merges its metadata, where the first value stands.
 func (f *File) openShard(name string, c *config) (*shard, error) {
-	m, err := mmap.Open(filepath.Join(filepath.Dir(f.name), name), c.mapping...)
+	in, err := c.openSource(filepath.Join(filepath.Dir(f.name), name))
 	if err != nil {
 		return nil, err
 	}
-	f.mappings = append(f.mappings, m)
-	if err := foreignFormat(m.Bytes()); err != nil {
+	f.sources = append(f.sources, in)
+	head, err := in.Head(magicSize)
+	if err == nil && !safetensors.Detect(head) {
+		err = cmp.Or(foreignFormat(head), errors.New("not a safetensors file"))
+	}
+	if err != nil {
 		return nil, format.Malformed(err)
 	}
-	if !safetensors.Detect(m.Bytes()) {
-		return nil, format.Malformed(errors.New("not a safetensors file"))
-	}
-	contents, err := safetensors.Read(m.Bytes(), c.read)
+	contents, err := safetensors.Read(in, c.read)
 	if err != nil {
 		return nil, format.Malformed(err)
 	}
@@ -95,7 +96,7 @@ func (f *File) openShard(name string, c *config) (*shard, error) {
 			f.metadata[key] = value
 		}
 	}
-	s := &shard{name, m, map[string]tensor.Tensor{}}
+	s := &shard{name, in, map[string]format.Extent{}}
 	for _, t := range contents.Tensors {
 		s.unused[t.Name] = t
 	}

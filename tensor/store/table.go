@@ -8,8 +8,8 @@ import (
 
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/storeseam"
 	"github.com/tensorbop/tensorbop/internal/vm"
-	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
@@ -23,25 +23,21 @@ const prefetchBytes = 32 << 10
 // the slices along the first dimension. It is safe for concurrent use, and its
 // lookups do not allocate. Views are read-only, and valid until the file is closed.
 type Table struct {
+	seamHandle
 	file    *File
-	tensor  tensor.Tensor
+	tensor  tensor.Tensor // its Data is that of data
 	data    blocksum.Region
-	mapping *mmap.Mapping // nil if the bytes were decoded into memory
-	rowSize int
+	decoded bool // the bytes are on the heap, and not in the file as they are
+	rowSize int64
 	rowErr  error // why the tensor has no whole rows
 	keys    *Keys
 }
 
-func newTable(f *File, t tensor.Tensor, m *mmap.Mapping) *Table {
-	t.Data = slices.Clip(t.Data)
-	table := &Table{file: f, tensor: t, data: blocksum.Region{Data: t.Data}}
-	if at := cast.Addr(t.Data) - cast.Addr(m.Bytes()); len(t.Data) == 0 {
-		table.mapping = m
-	} else if at < uintptr(len(m.Bytes())) {
-		table.mapping, table.data.Offset = m, int(at)
-	}
-	size, err := t.RowSize(t.DType)
-	table.rowSize, table.rowErr = int(size), err
+func newTable(f *File, t tensor.Tensor, data blocksum.Region) *Table {
+	t.Data = data.Data
+	table := &Table{file: f, tensor: t, data: data}
+	table.seamHandle = storeseam.NewHandle[*Table](tableSeam{table})
+	table.rowSize, table.rowErr = t.RowSize(t.DType)
 	return table
 }
 
@@ -75,22 +71,30 @@ func (t *Table) Keys() *Keys { return t.keys }
 // checksum. The descriptor is read-only and belongs to the [File]: do not close
 // it, or use it after that is closed.
 func (t *Table) Location() (file *os.File, offset int64, ok bool) {
-	if t.mapping == nil || t.mapping.File() == nil {
+	m := t.data.In.Mapping
+	if t.decoded || m == nil || m.File() == nil {
 		return nil, 0, false
 	}
-	return t.mapping.File(), int64(t.data.Offset), true
+	return m.File(), t.data.Offset, true
 }
 
 // Bytes returns size bytes from offset in the tensor, as a read-only view that
 // is valid until the file is closed.
-func (t *Table) Bytes(offset, size int64) ([]byte, error) {
-	if total := int64(len(t.data.Data)); offset < 0 || size < 0 || size > total-offset {
-		return nil, inFile(t.file.name, errBytesRange(t.tensor.Name, offset, size, total))
-	}
-	if err := t.file.read(func() error { return t.data.Check(int(offset), int(size)) }); err != nil {
+func (t *Table) Bytes(offset, size int64) (b []byte, err error) {
+	if err := t.checkRange(offset, size); err != nil {
 		return nil, err
 	}
-	return t.data.Data[offset : offset+size : offset+size], nil
+	if err := t.file.read(func() error { b, err = t.data.View(offset, size); return err }); err != nil {
+		return nil, err
+	}
+	return b, nil
+}
+
+func (t *Table) checkRange(offset, size int64) error {
+	if offset < 0 || size < 0 || size > t.data.Size-offset {
+		return inFile(t.file.name, errBytesRange(t.tensor.Name, offset, size, t.data.Size))
+	}
+	return nil
 }
 
 func errBytesRange(name string, offset, size, total int64) error {
@@ -114,12 +118,12 @@ func (t *Table) row(row int64) (tensor.Tensor, error) {
 	if row < 0 || row >= t.Rows() {
 		return tensor.Tensor{}, t.errRowRange(row)
 	}
-	at := int(row) * t.rowSize
-	if err := t.data.Check(at, t.rowSize); err != nil {
+	data, err := t.data.View(row*t.rowSize, t.rowSize)
+	if err != nil {
 		return tensor.Tensor{}, err
 	}
 	r := t.tensor
-	r.Shape, r.Data = r.Shape[1:], r.Data[at:at+t.rowSize:at+t.rowSize]
+	r.Shape, r.Data = r.Shape[1:], data
 	return r, nil
 }
 
@@ -141,14 +145,36 @@ func (t *Table) gather(dst []byte, to tensor.DType, rows []int64) error {
 	if i := asm.CheckRows(rows, t.Rows()); i >= 0 {
 		return t.errRowRange(rows[i])
 	}
-	vm.PrefaultRows(t.data.Data, t.rowSize, rows)
+	if !t.data.Lent() {
+		return t.fetchRows(dst, to, rows)
+	}
+	size := int(t.rowSize)
+	vm.PrefaultRows(t.data.Data, size, rows)
 	// Asking for many rows in one burst overlaps more page walks than the few at
 	// a time of tensor.Gather, and the checks run while they arrive.
-	asm.PrefetchRows(t.data.Data, t.rowSize, rows[:min(len(rows), prefetchBytes/max(t.rowSize, 64))])
-	if err := t.data.CheckEach(cast.Unsigned(rows), t.rowSize, t.rowSize); err != nil {
+	asm.PrefetchRows(t.data.Data, size, rows[:min(len(rows), prefetchBytes/max(size, 64))])
+	if err := t.data.CheckEach(cast.Unsigned(rows), size, size); err != nil {
 		return err
 	}
 	return tensor.Gather(dst, to, t.tensor, rows)
+}
+
+// fetchRows is gather for a source that does not lend. It reads each run of
+// consecutive rows at once.
+func (t *Table) fetchRows(dst []byte, to tensor.DType, rows []int64) error {
+	size, err := t.outputSize(dst, to, len(rows))
+	for n := 0; len(rows) > 0 && err == nil; dst, rows = dst[n*size:], rows[n:] {
+		for n = 1; n < len(rows) && rows[n] == rows[0]+int64(n); {
+			n++
+		}
+		var stored []byte
+		if to == t.tensor.DType {
+			err = t.data.ReadAt(dst[:n*size], rows[0]*t.rowSize)
+		} else if stored, err = t.data.View(rows[0]*t.rowSize, int64(n)*t.rowSize); err == nil {
+			err = tensor.Convert(dst, to, stored, t.tensor.DType)
+		}
+	}
+	return err
 }
 
 // outputSize returns the size of a row as dtype to, if dst has room for n of them.

@@ -4,15 +4,15 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/tensorbop/tensorbop/mmap"
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/digest"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
 )
 
-func (f *File) parseTbop(m *mmap.Mapping, c *config) (err error) {
-	if f.tbop, err = tbop.Parse(m.Bytes(), c.read); err != nil {
+func (f *File) parseTbop(in *source.Reader, c *config) (err error) {
+	if f.tbop, err = tbop.Parse(in, c.read); err != nil {
 		return err
 	}
 	if c.checks == CheckOnOpen {
@@ -20,7 +20,8 @@ func (f *File) parseTbop(m *mmap.Mapping, c *config) (err error) {
 			return err
 		}
 	}
-	if c.checks == CheckOnOpen || c.checks == CheckNever {
+	// Bytes that are not lent are read anew for each use, and so are checked again.
+	if c.checks == CheckOnOpen && in.Lent != nil || c.checks == CheckNever {
 		f.tbop.Checker = nil
 	}
 	index := f.tbop.Index
@@ -28,7 +29,7 @@ func (f *File) parseTbop(m *mmap.Mapping, c *config) (err error) {
 	f.verify = f.verifyTbop
 	f.expect(len(index.Tensors))
 	for i := range index.Tensors {
-		if err := f.addEntry(&index.Tensors[i], m); err != nil {
+		if err := f.addEntry(&index.Tensors[i]); err != nil {
 			return err
 		}
 	}
@@ -45,16 +46,15 @@ func (f *File) parseTbop(m *mmap.Mapping, c *config) (err error) {
 	return nil
 }
 
-func (f *File) addEntry(e *tbop.TensorEntry, m *mmap.Mapping) error {
+func (f *File) addEntry(e *tbop.TensorEntry) error {
 	t, err := f.tbop.Tensor(e)
 	if err != nil {
 		return err
 	}
-	table, err := f.add(t, m)
+	table, err := f.add(t, f.tbop.Region(e.Data))
 	if err != nil {
 		return err
 	}
-	table.data = f.tbop.Region(e.Data)
 	keys, err := f.tbop.Keys(&e.Keys, f.tbop.KeyCount(&e.Keys, uint64(t.Rows())))
 	if err != nil {
 		return fmt.Errorf("tensor %q: %w", t.Name, err)
@@ -81,10 +81,16 @@ func (f *File) verifyTbop() error {
 		if err := errors.Join(err, r.keys.verify()); err != nil {
 			return err
 		}
-		item := digestItem("", r.typeName, []int64{r.Len()}, sum, r.keys)
-		records = &item
+		records = &digest.Item{Type: r.typeName, Shape: []int64{r.Len()}, Data: sum}
+		if err := r.keys.addTo(records); err != nil {
+			return err
+		}
 	}
-	return f.tbop.CheckDigest(digest.Content(f.metadata, f.digestItems(), records))
+	sum, err := f.computeDigest(records)
+	if err != nil {
+		return err
+	}
+	return f.tbop.CheckDigest(sum)
 }
 
 func (k *Keys) verify() error {

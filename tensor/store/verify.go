@@ -22,7 +22,7 @@ func (f *File) Digest() (Digest, error) {
 	defer f.digestMu.Unlock()
 	if f.digest == nil {
 		var d Digest
-		if err := f.readWhole(func() error { d = digest.Content(f.metadata, f.digestItems(), nil); return nil }); err != nil {
+		if err := f.readWhole(func() (err error) { d, err = f.computeDigest(nil); return err }); err != nil {
 			return Digest{}, err
 		}
 		f.digest = &d
@@ -39,8 +39,8 @@ func (f *File) Verify() error {
 		if f.verify != nil {
 			return f.verify()
 		}
-		f.digestItems()
-		return nil
+		_, err := f.computeDigest(nil)
+		return err
 	})
 }
 
@@ -52,18 +52,25 @@ func (f *File) readWhole(fn func() error) error {
 	return f.Unchanged()
 }
 
-func (f *File) digestItems() []digest.Item {
+// computeDigest reads every tensor. Records may be nil.
+func (f *File) computeDigest(records *digest.Item) (sum Digest, err error) {
 	items := make([]digest.Item, len(f.tables))
 	for i, t := range f.tables {
-		items[i] = digestItem(t.tensor.Name, t.tensor.DType.String(), t.tensor.Shape, digest.Of(t.tensor.Data), t.keys)
+		items[i] = digest.Item{Name: t.tensor.Name, Type: t.tensor.DType.String(), Shape: t.tensor.Shape}
+		if items[i].Data, err = digest.OfRegion(&t.data); err == nil {
+			err = t.keys.addTo(&items[i])
+		}
+		if err != nil {
+			return sum, err
+		}
 	}
-	return items
+	return digest.Content(f.metadata, items, records), nil
 }
 
-func digestItem(name, typ string, shape []int64, data digest.Sum, keys *Keys) digest.Item {
-	var column []byte
-	if keys != nil {
-		column = keys.index.Column.Data
+// addTo sets the fields of item that describe the keys.
+func (k *Keys) addTo(item *digest.Item) (err error) {
+	if item.KeyKind, item.KeyColumn = uint8(k.Kind()), digest.Of(nil); k != nil {
+		item.KeyColumn, err = digest.OfRegion(&k.index.Column)
 	}
-	return digest.Item{Name: name, Type: typ, Shape: shape, Data: data, KeyKind: uint8(keys.Kind()), KeyColumn: digest.Of(column)}
+	return err
 }

@@ -117,7 +117,8 @@ func ourLookups[K store.Key](env *harness.Env, rows int, scheme keyScheme[K], r 
 			return dst, store.GatherKeys(t, dst, dtype, r.keys[first:][:batchSize], nil)
 		})
 	}
-	data := storeseam.Unchecked(table).Data
+	unchecked, _ := storeseam.Of(table).Unchecked()
+	data := unchecked.Data
 	contenders := []harness.Contender{
 		gather("tensorbop", table, tensor.BF16),
 		gather("tensorbop-checked-on-open", checkedOnOpen, tensor.BF16),

@@ -13,6 +13,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/internal/vm"
 )
 
@@ -32,79 +33,107 @@ func Append(table, chunk []byte, skip, blockSize int) []byte {
 	return table
 }
 
-// Checker remembers which blocks have passed. It is safe for concurrent use.
+// A Layout says where a file's blocks and their checksums lie.
+type Layout struct {
+	// Start and End bound the covered range. The table starts at End.
+	Start, End int64
+	// BlockSize is a power of two.
+	BlockSize int64
+}
+
+// Checker checks the blocks of one file. Of a file that is lent it remembers which
+// have passed: any other is read anew each time. It is safe for concurrent use.
 type Checker struct {
-	file     []byte // ends where the covered range does
-	start    int
-	table    []byte
+	Layout
+	in       *source.Reader
 	shift    uint
-	mismatch func(block, offset, size int) error
+	mismatch func(block, offset, size int64) error
 
 	prepare sync.Once
 	passed  []atomic.Uint32
 }
 
-// New returns a checker of file[start:]. The block size is a power of two, and
-// mismatch makes the error for a block that fails.
-func New(file []byte, start int, table []byte, blockSize int, mismatch func(block, offset, size int) error) *Checker {
-	return &Checker{file: file, start: start, table: table, shift: uint(bits.TrailingZeros(uint(blockSize))), mismatch: mismatch}
+// New returns a checker. Mismatch makes the error for a block that fails.
+func New(in *source.Reader, l Layout, mismatch func(block, offset, size int64) error) *Checker {
+	return &Checker{Layout: l, in: in, shift: uint(bits.TrailingZeros64(uint64(l.BlockSize))), mismatch: mismatch}
 }
 
 // Prepare allocates a bit for each block, and must precede any [Region.Check].
 // It is apart from New so that opening a file costs the same at any size.
 func (c *Checker) Prepare() {
-	if c != nil {
-		c.prepare.Do(func() { c.passed = make([]atomic.Uint32, len(c.table)/SumSize/32+1) })
+	if c != nil && c.in.Lent != nil {
+		c.prepare.Do(func() { c.passed = make([]atomic.Uint32, Count(c.End, c.BlockSize)/32+1) })
 	}
 }
 
 // All checks every block, also those that have passed before.
 func (c *Checker) All() error {
 	c.Prepare()
-	for block := range len(c.table) / SumSize {
-		if at := block << c.shift; at%vm.PieceSize == 0 {
-			c.prefault(at, len(c.file))
-		}
-		if err := c.block(block); err != nil {
+	// The blocks before Start are empty, and have entries all the same.
+	for block := int64(0); block<<c.shift < c.End && min((block+1)<<c.shift, c.End) <= c.Start; block++ {
+		sum, err := c.in.View(c.End+block*SumSize, SumSize)
+		if err != nil {
 			return err
 		}
+		if binary.LittleEndian.Uint64(sum) != xxh3.Hash(nil) {
+			return c.mismatch(block, min((block+1)<<c.shift, c.End), 0)
+		}
+	}
+	return c.checkRange(c.Start, c.End)
+}
+
+// checkRange checks the blocks from one offset up to another, each at a block's edge.
+func (c *Checker) checkRange(from, to int64) error {
+	return c.in.Each(from, to-from, max(vm.PieceSize, c.BlockSize), func(piece []byte, offset int64) error {
+		return c.check(c.in, piece, offset)
+	})
+}
+
+// edges widens a range of the file to whole blocks.
+func (c *Checker) edges(offset, size int64) (from, to int64) {
+	mask := c.BlockSize - 1
+	return max(offset&^mask, c.Start), min((offset+size+mask)&^mask, c.End)
+}
+
+// check checks data, which is whole blocks from an offset in the file.
+func (c *Checker) check(in *source.Reader, data []byte, offset int64) error {
+	block := offset >> c.shift
+	sums, err := in.View(c.End+block*SumSize, (Count(offset+int64(len(data)), c.BlockSize)-block)*SumSize)
+	if err != nil {
+		return err
+	}
+	for ; len(data) > 0; block++ {
+		size := min((block+1)<<c.shift-offset, int64(len(data)))
+		if xxh3.Hash(data[:size]) != binary.LittleEndian.Uint64(sums) {
+			if c.passed != nil {
+				c.passed[block/32].And(^(1 << (block % 32)))
+			}
+			return c.mismatch(block, offset, size)
+		}
+		if c.passed != nil {
+			c.passed[block/32].Or(1 << (block % 32))
+		}
+		data, sums, offset = data[size:], sums[SumSize:], offset+size
 	}
 	return nil
 }
 
-// prefault brings in the next piece of file[from:end], at least to the end of its
-// first block, and returns where that piece ends.
-func (c *Checker) prefault(from, end int) int {
-	end = from + min(max(min(end-from, vm.PieceSize), 1<<c.shift), len(c.file)-from)
-	vm.Prefault(c.file[from:end])
-	return end
-}
-
-func (c *Checker) block(i int) error {
-	end := i<<c.shift + min(1<<c.shift, len(c.file)-i<<c.shift)
-	begin := min(max(i<<c.shift, c.start), end)
-	if xxh3.Hash(c.file[begin:end]) != binary.LittleEndian.Uint64(c.table[i*SumSize:]) {
-		c.passed[i/32].And(^(1 << (i % 32)))
-		return c.mismatch(i, begin, end-begin)
-	}
-	c.passed[i/32].Or(1 << (i % 32))
-	return nil
-}
-
+// span checks those blocks under a range of a lent file that have not passed yet.
 func (c *Checker) span(offset, size int) error {
 	if size == 0 {
 		return nil
 	}
-	last, resident := uint(offset+size-1)>>(c.shift&63), 0
+	last := uint(offset+size-1) >> (c.shift & 63)
 	for i := uint(offset) >> (c.shift & 63); i <= last; i++ {
 		switch word := c.passed[i/32].Load(); {
 		case word == 1<<32-1:
 			i |= 31
 		case word&(1<<(i%32)) == 0:
-			if at := int(i) << c.shift; at >= resident {
-				resident = c.prefault(at, offset+size)
+			first := i
+			for i < last && c.passed[(i+1)/32].Load()&(1<<((i+1)%32)) == 0 {
+				i++
 			}
-			if err := c.block(int(i)); err != nil {
+			if err := c.checkRange(c.edges(int64(first)<<c.shift, int64(i-first+1)<<c.shift)); err != nil {
 				return err
 			}
 		}
@@ -112,63 +141,29 @@ func (c *Checker) span(offset, size int) error {
 	return nil
 }
 
-// Region is a part of a file, with the means to check it. With none, as in a
-// Region of heap memory, every check passes.
-type Region struct {
-	Data    []byte
-	Offset  int // of Data in the file
-	Checker *Checker
-	// Whole stands in for a nil Checker where one checksum covers all of Data.
-	Whole *Once
-}
-
-// Once is a check that is not made again after it has passed. A nil one passes.
-type Once struct {
-	Check func() error
-
-	mu     sync.Mutex
-	passed atomic.Bool
-}
-
-func (o *Once) run() error {
-	if o == nil || o.passed.Load() {
+// read fills p from an offset in a file that is not lent. Whole blocks land in p and
+// are checked there, unless so few that one read into a buffer is the better way.
+func (c *Checker) read(in *source.Reader, p []byte, offset int64) error {
+	const fewBlocks = 16
+	size := int64(len(p))
+	from, to := c.edges(offset, size)
+	switch {
+	case size == 0:
 		return nil
-	}
-	return o.runSlow()
-}
-
-func (o *Once) runSlow() (err error) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if !o.passed.Load() {
-		err = o.Check()
-		o.passed.Store(err == nil)
-	}
-	return err
-}
-
-// Check checks the blocks under Data[offset:offset+size], which must be in range.
-func (r *Region) Check(offset, size int) error {
-	if r.Checker == nil {
-		return r.Whole.run()
-	}
-	return r.Checker.span(r.Offset+offset, size)
-}
-
-// CheckEach is Check for the size bytes at each of indexes times stride.
-func (r *Region) CheckEach(indexes []uint64, stride, size int) error {
-	c := r.Checker
-	if c == nil || size == 0 {
-		return r.Whole.run()
-	}
-	shift, passed := c.shift&63, c.passed
-	for _, index := range indexes {
-		at := r.Offset + int(index)*stride
-		first, last := uint(at)>>shift, uint(at+size-1)>>shift
-		if last-first <= 1 && passed[first/32].Load()>>(first%32)&(passed[last/32].Load()>>(last%32))&1 != 0 {
-			continue
+	case to-from == size:
+		if _, err := in.ReadAt(p, offset); err != nil {
+			return err
 		}
-		if err := c.span(at, size); err != nil {
+		return c.check(in, p, offset)
+	case to-from <= fewBlocks*c.BlockSize:
+		blocks := make([]byte, to-from)
+		err := c.read(in, blocks, from)
+		copy(p, blocks[offset-from:])
+		return err
+	}
+	head, tail := -offset&(c.BlockSize-1), size-(offset+size)&(c.BlockSize-1)
+	for _, part := range [][2]int64{{0, head}, {head, tail}, {tail, size}} {
+		if err := c.read(in, p[part[0]:part[1]], offset+part[0]); err != nil {
 			return err
 		}
 	}

@@ -11,16 +11,24 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/tensorbop/tensorbop/internal/vm"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
 )
 
 // Sum is an XXH3-128 in its canonical, big-endian form.
 type Sum = [16]byte
 
-// Of returns the sum of data.
-func Of(data []byte) Sum {
+// Of returns the sum of data on the heap.
+func Of(data []byte) Sum { return xxh3.Hash128(data).Bytes() }
+
+// OfRegion returns the sum of a region, which may be of any size.
+func OfRegion(r *blocksum.Region) (Sum, error) {
 	var hash xxh3.Hasher
-	Write(&hash, data)
-	return hash.Sum128().Bytes()
+	if r.Lent() {
+		Write(&hash, r.Data)
+	} else if err := r.In.CopyTo(&hash, r.Offset, r.Size); err != nil {
+		return Sum{}, err
+	}
+	return hash.Sum128().Bytes(), nil
 }
 
 // Hash returns the XXH3-64 of data, which may be mapped and of any size.

@@ -1,8 +1,8 @@
 // Package format is what the parser of each file format has in common with
-// package store: a parser takes a file's bytes and [Options], and returns
-// [Contents].
+// package store: a parser reads a file's header or index from a source, and returns
+// [Contents]: where each tensor lies.
 //
-// Parsers run under a fault guard, so they read the mapping freely. Their
+// Parsers run under a fault guard, so they read lent bytes freely. Their
 // errors leave out the file's name, which store adds.
 package format
 
@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor"
 )
 
@@ -17,7 +18,13 @@ import (
 var ErrFormat = errors.New("unreadable file")
 
 // Malformed makes a parser's error match [ErrFormat] without adding to its text.
-func Malformed(err error) error { return malformed{err} }
+// Nil and the failure of a source pass through.
+func Malformed(err error) error {
+	if err == nil || source.Failed(err) {
+		return err
+	}
+	return malformed{err}
+}
 
 type malformed struct{ error }
 
@@ -44,21 +51,29 @@ type Options struct {
 // MaxRank is the most dimensions that a stored tensor has, as in numpy.
 const MaxRank = 64
 
+// An Extent is a tensor, and where its bytes lie in the file.
+type Extent struct {
+	// Tensor's Data is nil if the elements lie in the file as they are. Otherwise it
+	// is heap memory, into which they have been decoded.
+	tensor.Tensor
+	// Offset and Size lie within the file.
+	Offset, Size int64
+	// Keys, unless nil, holds a distinct key for each row.
+	Keys []string
+	// Check, if set, is the part of [Contents.Verify] that covers the tensor.
+	Check func(*source.Reader) error
+}
+
 // Contents is a parsed file. None of its strings points into the file's bytes.
-// Store checks that names are distinct and that each Data has its shape's size.
+// Store checks that names are distinct and that each tensor has its shape's size.
 type Contents struct {
-	// Tensors are in the file's order. Data is a subslice of the file's bytes
-	// where the elements lie there unchanged, and heap memory otherwise.
-	Tensors []tensor.Tensor
-	// Keys holds a distinct key for each row, by the tensor's name.
-	Keys     map[string][]string
+	// Tensors are in the file's order.
+	Tensors  []Extent
 	Metadata map[string]string
 	// Warnings tell of what was left out.
 	Warnings []string
 	// Verify, if set, checks the checksums that opening did not read.
 	Verify func() error
-	// Checks holds the part of Verify that covers a tensor, by its name.
-	Checks map[string]func() error
 }
 
 // LimitError says that what, at got, is over a limit that option raises.

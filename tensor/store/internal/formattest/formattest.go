@@ -2,8 +2,10 @@
 package formattest
 
 import (
+	"context"
 	"crypto/sha256"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -15,6 +17,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/internal/testing/testenv"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
@@ -26,8 +29,59 @@ func Options() format.Options {
 	return format.Options{Name: "t", MaxHeader: 1 << 20, MaxTensors: 1000, MaxDecoded: 16 << 20}
 }
 
-// Fuzz checks that whatever read accepts is a sound set of tensors.
-func Fuzz(f *testing.F, detect func([]byte) bool, read func([]byte, format.Options) (*format.Contents, error), seeds ...[]byte) {
+// A Parser is the Read of a format.
+type Parser func(*source.Reader, format.Options) (*format.Contents, error)
+
+// Parsed is a file's contents, with the bytes of every tensor.
+type Parsed struct {
+	*format.Contents
+	Tensors []tensor.Tensor
+	Keys    []string // of the last tensor
+}
+
+// memory is a source that does not lend its bytes, and lent is one that does.
+type (
+	memory []byte
+	lent   struct{ memory }
+)
+
+func (m memory) Size() int64                           { return int64(len(m)) }
+func (m memory) Stamp(context.Context) (string, error) { return "", nil }
+func (m memory) Close() error                          { return nil }
+func (l lent) Bytes() []byte                           { return l.memory }
+
+func (m memory) ReadAt(_ context.Context, p []byte, offset int64) error {
+	copy(p, m[offset:][:len(p)])
+	return nil
+}
+
+// Read parses data, which it lends to the parser.
+func Read(read Parser, data []byte, o format.Options) (*Parsed, error) {
+	return parse(read, lent{data}, data, o)
+}
+
+func parse(read Parser, s source.Source, data []byte, o format.Options) (*Parsed, error) {
+	in, err := source.NewReader(context.Background(), s)
+	if err != nil {
+		return nil, err
+	}
+	c, err := read(in, o)
+	if err != nil {
+		return nil, err
+	}
+	p := &Parsed{Contents: c}
+	for _, e := range c.Tensors {
+		if e.Data == nil {
+			e.Data = data[e.Offset : e.Offset+e.Size : e.Offset+e.Size]
+		}
+		p.Tensors, p.Keys = append(p.Tensors, e.Tensor), e.Keys
+	}
+	return p, nil
+}
+
+// Fuzz checks that whatever read accepts is a sound set of tensors, and the same
+// from a source that does not lend its bytes.
+func Fuzz(f *testing.F, detect func([]byte) bool, read Parser, seeds ...[]byte) {
 	for _, seed := range seeds {
 		f.Add(seed)
 	}
@@ -36,16 +90,22 @@ func Fuzz(f *testing.F, detect func([]byte) bool, read func([]byte, format.Optio
 			return
 		}
 		before := slices.Clone(data)
-		c, err := read(data, Options())
+		c, err := Read(read, data, Options())
 		require.Equal(t, before, data, "the input is read-only")
+		fetched, fetchErr := parse(read, memory(data), data, Options())
 		if err != nil {
+			require.Error(t, fetchErr)
 			return
+		}
+		if !errors.Is(fetchErr, format.ErrLimit) { // what is fetched counts as memory too
+			require.NoError(t, fetchErr)
+			require.Equal(t, c.Tensors, fetched.Tensors)
 		}
 		for _, got := range c.Tensors {
 			require.NoError(t, got.Validate())
 			require.True(t, utf8.ValidString(got.Name))
-			if keys, ok := c.Keys[got.Name]; ok {
-				require.Len(t, keys, int(got.Shape[0]))
+			if c.Keys != nil {
+				require.Len(t, c.Keys, int(got.Shape[0]))
 			}
 		}
 		for key, value := range c.Metadata {

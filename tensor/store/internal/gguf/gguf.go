@@ -13,6 +13,7 @@ import (
 	"strconv"
 	"unicode/utf8"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/recode"
@@ -46,12 +47,12 @@ func Detect(data []byte) bool {
 type file struct {
 	reader
 	format.Contents
-	extents []recode.Extent // by tensor, from the start of the tensors' bytes
+	offsets []uint64 // by tensor, from the start of the tensors' bytes
 }
 
 // Read parses a file that [Detect] accepts.
-func Read(data []byte, o format.Options) (*format.Contents, error) {
-	f := &file{reader: newReader(data, o.MaxHeader)}
+func Read(in *source.Reader, o format.Options) (*format.Contents, error) {
+	f := &file{reader: newReader(in, o.MaxHeader)}
 	tensors, entries := f.count(), f.count()
 	if f.err != nil {
 		return nil, f.err
@@ -108,8 +109,8 @@ func (f *file) describeTensor() error {
 	if err != nil {
 		return fmt.Errorf("tensor %.200q: %w", t.Name, err)
 	}
-	f.Tensors = append(f.Tensors, t)
-	f.extents = append(f.extents, recode.Extent{Name: t.Name, Offset: offset, Size: uint64(size)})
+	f.Tensors = append(f.Tensors, format.Extent{Tensor: t, Size: size})
+	f.offsets = append(f.offsets, offset)
 	return nil
 }
 
@@ -132,7 +133,7 @@ func (f *file) shape() tensor.Shape {
 	return shape
 }
 
-// findTensors gives each tensor its bytes, once the header has been read.
+// findTensors gives each tensor its offset, once the header has been read.
 func (f *file) findTensors() error {
 	align := uint64(defaultAlign)
 	if text, ok := f.Metadata[alignmentKey]; ok {
@@ -141,42 +142,42 @@ func (f *file) findTensors() error {
 			return fmt.Errorf("%s is %.40q, not a positive 32-bit number", alignmentKey, text)
 		}
 	}
-	start := (uint64(f.at) + align - 1) / align * align
-	body := f.data[min(start, uint64(len(f.data))):]
-	for i, e := range f.extents {
-		if e.Offset%align != 0 {
-			return fmt.Errorf("tensor %.200q: its offset %d is not a multiple of the alignment, %d", e.Name, e.Offset, align)
+	start := min((uint64(f.at)+align-1)/align*align, uint64(f.in.Size))
+	body := uint64(f.in.Size) - start
+	for i, offset := range f.offsets {
+		e := &f.Tensors[i]
+		if offset%align != 0 {
+			return fmt.Errorf("tensor %.200q: its offset %d is not a multiple of the alignment, %d", e.Name, offset, align)
 		}
-		if e.Offset > uint64(len(body)) || e.Size > uint64(len(body))-e.Offset {
-			return fmt.Errorf("cut short: tensor %.200q takes %d bytes from offset %d, and %d follow the header", e.Name, e.Size, e.Offset, len(body))
+		if offset > body || uint64(e.Size) > body-offset {
+			return fmt.Errorf("cut short: tensor %.200q takes %d bytes from offset %d, and %d follow the header", e.Name, e.Size, offset, body)
 		}
-		f.Tensors[i].Data = body[e.Offset:][:e.Size:e.Size]
+		e.Offset = int64(start + offset)
 	}
-	if err := recode.Disjoint(f.extents); err != nil {
+	sorted := slices.Clone(f.Tensors)
+	if err := recode.Disjoint(sorted); err != nil {
 		return err
 	}
-	return f.checkQ8_1(body, align)
+	return f.checkQ8_1(sorted, int64(align))
 }
 
 // checkQ8_1 refuses a tensor of that type with the 40-byte blocks of Python's gguf
 // package. They show as more room than 36-byte blocks need, or in a small tensor
 // as padding that is not zero. The extents are sorted.
-func (f *file) checkQ8_1(body []byte, align uint64) error {
-	suspects := map[string]bool{}
-	for _, t := range f.Tensors {
-		if t.DType == tensor.Q8_1 {
-			suspects[t.Name] = true
-		}
-	}
-	end := uint64(len(body))
-	for _, e := range slices.Backward(f.extents) {
+func (f *file) checkQ8_1(extents []format.Extent, align int64) error {
+	end := f.in.Size
+	for _, e := range slices.Backward(extents) {
 		if e.Size == 0 {
 			continue
 		}
-		room, wide := end-e.Offset, e.Size/36*40
-		if suspects[e.Name] && room >= wide &&
-			(room-e.Size >= align || len(bytes.TrimLeft(body[e.Offset+e.Size:e.Offset+wide], "\x00")) > 0) {
-			return fmt.Errorf("tensor %.200q: its Q8_1 blocks take 40 bytes, as Python's gguf package counts them, and not ggml's 36", e.Name)
+		if padding, extra := end-e.Offset-e.Size, e.Size/36*4; e.DType == tensor.Q8_1 && padding >= extra {
+			b, err := f.in.View(e.Offset+e.Size, min(extra, align))
+			if err != nil {
+				return err
+			}
+			if padding >= align || len(bytes.TrimLeft(b, "\x00")) > 0 {
+				return fmt.Errorf("tensor %.200q: its Q8_1 blocks take 40 bytes, as Python's gguf package counts them, and not ggml's 36", e.Name)
+			}
 		}
 		end = e.Offset
 	}
@@ -192,12 +193,14 @@ func (f *file) swapTensors(budget *recode.Budget) error {
 			quantized++
 		}
 		if word := recode.WordSize(t.DType); word > 1 {
-			swapped, err := budget.Alloc(int64(len(t.Data)))
+			raw, err := budget.View(f.in, t.Offset, t.Size)
+			if err == nil {
+				f.Tensors[i].Data, err = budget.Alloc(t.Size)
+			}
 			if err != nil {
 				return fmt.Errorf("tensor %.200q is big-endian: %w", t.Name, err)
 			}
-			recode.Swap(swapped, t.Data, word)
-			f.Tensors[i].Data = swapped
+			recode.Swap(f.Tensors[i].Data, raw, word)
 		}
 	}
 	if quantized > 0 {

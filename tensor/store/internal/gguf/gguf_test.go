@@ -80,7 +80,7 @@ func TestEachVersionAndByteOrder(t *testing.T) {
 	for version := uint32(1); version <= 3; version++ {
 		for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
 			data := dialect{version, order}.model()
-			c, err := gguf.Read(data, formattest.Options())
+			c, err := formattest.Read(gguf.Read, data, formattest.Options())
 			require.NoError(t, err)
 			require.Equal(t, []tensor.Tensor{
 				{Name: "w", DType: tensor.I16, Shape: tensor.Shape{2, 3}, Data: []byte{1, 0, 2, 0, 3, 0, 4, 0, 5, 0, 6, 0}},
@@ -96,7 +96,7 @@ func TestEachVersionAndByteOrder(t *testing.T) {
 func TestEveryTruncationIsNamed(t *testing.T) {
 	data := v3.model()
 	for size := 4; size < len(data); size++ {
-		_, err := gguf.Read(data[:size], formattest.Options())
+		_, err := formattest.Read(gguf.Read, data[:size], formattest.Options())
 		require.ErrorContains(t, err, "cut short", size)
 	}
 }
@@ -141,7 +141,7 @@ func TestQ8_1BlocksOfTheWrongSize(t *testing.T) {
 				v3.file([]any{padded}, 1, 0, q),
 				v3.file([]any{padded, int16(7)}, 2, 0, "next", uint32(0), typeI16, uint64(len(padded)), q),
 			} {
-				if _, err := gguf.Read(content, formattest.Options()); blockSize == 36 {
+				if _, err := formattest.Read(gguf.Read, content, formattest.Options()); blockSize == 36 {
 					require.NoError(t, err, blocks)
 				} else {
 					require.ErrorContains(t, err, `tensor "q": its Q8_1 blocks take 40 bytes`, blocks)
@@ -149,12 +149,12 @@ func TestQ8_1BlocksOfTheWrongSize(t *testing.T) {
 			}
 		}
 	}
-	_, err := gguf.Read(v3.file([]any{[8 * 40]byte{}}, 1, 0, "q", uint32(1), 8*32, typeQ8_1, uint64(0)), formattest.Options())
+	_, err := formattest.Read(gguf.Read, v3.file([]any{[8 * 40]byte{}}, 1, 0, "q", uint32(1), 8*32, typeQ8_1, uint64(0)), formattest.Options())
 	require.ErrorContains(t, err, "take 40 bytes", "the room shows it, though the bytes do not")
 }
 
 func TestOddMetadataIsReported(t *testing.T) {
-	c, err := gguf.Read(v3.header(0, 4, "k", str, "first", "k", str, "second", "bytes", str, "a\xff", "split.count", u8, uint8(3)), formattest.Options())
+	c, err := formattest.Read(gguf.Read, v3.header(0, 4, "k", str, "first", "k", str, "second", "bytes", str, "a\xff", "split.count", u8, uint8(3)), formattest.Options())
 	require.NoError(t, err)
 	require.Equal(t, map[string]string{"k": "first", "bytes": "a\uFFFD", "split.count": "3"}, c.Metadata)
 	require.Regexp(t, "appears twice.*not UTF-8", strings.Join(c.Warnings, " "))

@@ -108,8 +108,8 @@ func (r *reader) appendArray(b []byte, depth int) []byte {
 		r.fail("%w: arrays are nested more than %d deep", format.ErrLimit, maxNesting)
 	}
 	kind, count := r.uint(4), r.count()
-	if count > uint64(len(r.data)-r.at) {
-		r.fail("cut short: an array has %d values, and %d bytes follow", count, len(r.data)-r.at)
+	if count > r.left() {
+		r.fail("cut short: an array has %d values, and %d bytes follow", count, r.left())
 	}
 	b = append(b, '[')
 	for i := uint64(0); i < count && r.err == nil; i++ {

@@ -5,13 +5,15 @@ import (
 	"fmt"
 	"math/bits"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 )
 
 // A reader takes values from the header. It keeps its first error, and gives
 // zeros after that.
 type reader struct {
-	data      []byte
+	in        *source.Reader
+	data      []byte // as much of the file as has been read
 	at        int
 	limit     int64
 	bigEndian bool
@@ -20,8 +22,8 @@ type reader struct {
 }
 
 // newReader returns a reader that has passed the magic number and the version.
-func newReader(data []byte, limit int64) reader {
-	r := reader{data: data, limit: limit, countSize: 8}
+func newReader(in *source.Reader, limit int64) reader {
+	r := reader{in: in, data: in.Lent, limit: limit, countSize: 8}
 	r.bytes(uint64(len(magic)))
 	version := uint32(r.uint(4))
 	if version&0xFFFF == 0 { // nothing else marks the byte order
@@ -45,15 +47,30 @@ func (r *reader) fail(cause string, args ...any) {
 func (r *reader) bytes(n uint64) []byte {
 	switch {
 	case r.err != nil:
-	case n > uint64(len(r.data)-r.at):
-		r.fail("cut short: the header needs %d bytes at offset %d, and the file has %d", n, r.at, len(r.data))
+	case n > r.left():
+		r.fail("cut short: the header needs %d bytes at offset %d, and the file has %d", n, r.at, r.in.Size)
 	case uint64(r.at)+n > uint64(r.limit):
 		r.err = format.LimitError("the header's size so far", uint64(r.at)+n, r.limit, "WithMaxHeaderSize")
-	default:
+	case n <= uint64(len(r.data)-r.at) || r.readMore(int64(n)):
 		r.at += int(n)
 		return r.data[r.at-int(n) : r.at]
 	}
 	return nil
+}
+
+// left returns how many bytes of the file follow.
+func (r *reader) left() uint64 { return uint64(r.in.Size) - uint64(r.at) }
+
+// readMore makes the next n bytes part of data. The header does not give its size,
+// so each read goes half as far again as those before.
+func (r *reader) readMore(n int64) bool {
+	have := int64(len(r.data))
+	end := min(max(int64(r.at)+n, have+have/2, 4096), r.in.Size, r.limit)
+	var more []byte
+	if more, r.err = r.in.View(have, end-have); r.err == nil {
+		r.data = append(r.data, more...)
+	}
+	return r.err == nil
 }
 
 // uint reads a number of 1 to 8 bytes.

@@ -80,8 +80,8 @@ func (v vocabulary) addFile(root json.RawMessage) error {
 	} else {
 		err = v.addList(tokenizer.Model.Vocab)
 	}
-	// An added token whose id is another token's gets the next id, as when the
-	// tokenizers library loads the file.
+	// An added token whose id is another token's is a new one, and so follows
+	// the vocabulary. Version 1.0 of the tokenizers library writes 0 for those.
 	known := make(map[string]bool, len(v))
 	for _, token := range v {
 		known[token] = true

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
 )
 
 // RepeatError reports two rows with one key.
@@ -74,7 +75,7 @@ func Build(kind Kind, column *io.SectionReader, count, seed uint64, offsets io.W
 			case String:
 				starts = le.AppendUint64(starts, at)
 			}
-			buckets[i] = home(batch[i].hash, b.slots)
+			buckets[i] = home(batch[i].hash, int64(len(b.slots)))
 			at += uint64(len(encoded))
 			_, _ = in.Discard(len(encoded)) // cannot fail after the Peek
 		}
@@ -119,7 +120,7 @@ type newKey struct {
 }
 
 func (b *builder) insert(key newKey, row uint64) error {
-	at := int(home(key.hash, b.slots)) * BucketSize
+	at := int(home(key.hash, int64(len(b.slots)))) * BucketSize
 	for range maxProbes {
 		slot := b.slots[at : at+slotSize]
 		entry := le.Uint64(slot[8:])
@@ -173,6 +174,6 @@ func FromStrings(keys []string) (*Index, error) {
 	var offsets bytes.Buffer
 	column := io.NewSectionReader(bytes.NewReader(x.Column.Data), 0, int64(len(x.Column.Data)))
 	slots, err := Build(String, column, x.Count, x.Seed, &offsets)
-	x.Slots.Data, x.Offsets.Data = slots, offsets.Bytes()
+	x.Column, x.Slots, x.Offsets = blocksum.Memory(x.Column.Data), blocksum.Memory(slots), blocksum.Memory(offsets.Bytes())
 	return x, err
 }

@@ -17,15 +17,16 @@ func (x *Index) FindOne(key string) (uint64, error) {
 
 // search is the whole of a lookup, every check included.
 func (x *Index) search(key string, hash uint64) (uint64, error) {
-	slots := x.Slots.Data
-	at := int(home(hash, slots)) * BucketSize
-	for range min(maxProbes, len(slots)/slotSize) {
+	var bucket []byte
+	at := int64(home(hash, x.Slots.Size)) * BucketSize
+	for range min(maxProbes, x.Slots.Size/slotSize) {
 		if at%BucketSize == 0 {
-			if err := x.Slots.Check(at, BucketSize); err != nil {
+			var err error
+			if bucket, err = x.Slots.View(at, BucketSize); err != nil {
 				return Missing, err
 			}
 		}
-		word, entry := le.Uint64(slots[at:]), le.Uint64(slots[at+8:])
+		word, entry := le.Uint64(bucket[at%BucketSize:]), le.Uint64(bucket[at%BucketSize+8:])
 		if entry == 0 {
 			break
 		}
@@ -40,7 +41,7 @@ func (x *Index) search(key string, hash uint64) (uint64, error) {
 				return row, nil
 			}
 		}
-		if at += slotSize; at == len(slots) {
+		if at += slotSize; at == x.Slots.Size {
 			at = 0
 		}
 	}
@@ -64,7 +65,11 @@ func (x *Index) Find(rows []uint64, keys []string) error {
 	for i, key := range keys {
 		hashes[i] = xxh3.HashStringSeed(key, x.Seed)
 	}
-	if err := x.propose(rows, &words, &hashes); err != nil {
+	if !x.Slots.Lent() {
+		for i := range rows {
+			rows[i] = Missing
+		}
+	} else if err := x.propose(rows, &words, &hashes); err != nil {
 		return err
 	}
 	if x.Kind != Uint64 {
@@ -124,7 +129,7 @@ func (x *Index) propose(rows []uint64, words, hashes *[Batch]uint64) error {
 	)
 	slots, n := x.Slots.Data, len(rows)
 	for i := range rows {
-		buckets[i], waiting[i] = home(hashes[i], slots), uint8(i)
+		buckets[i], waiting[i] = home(hashes[i], x.Slots.Size), uint8(i)
 	}
 	for round := 0; round < proposeRounds && n > 0; round++ {
 		touch(slots, BucketSize, buckets[:n])

@@ -68,7 +68,7 @@ func (k Kind) Width() int {
 	return 0
 }
 
-// Index is a key index. It reads mapped memory, so callers guard against faults.
+// Index is a key index. It may read mapped memory, so callers guard against faults.
 type Index struct {
 	Kind                   Kind
 	Count                  uint64
@@ -81,11 +81,11 @@ func (x *Index) Validate() error {
 	if x.Kind == None || x.Kind > UUID {
 		return fmt.Errorf("%w: keys of unknown kind %d, perhaps of a later release", errors.ErrUnsupported, x.Kind)
 	}
-	slots := uint64(len(x.Slots.Data))
+	slots := uint64(x.Slots.Size)
 	if slots == 0 || slots%BucketSize != 0 || x.Count > slots/slotSize || x.Count > MaxKeys {
 		return fmt.Errorf("%d bytes of slots do not suit %d keys", slots, x.Count)
 	}
-	column, offsets := uint64(len(x.Column.Data)), uint64(len(x.Offsets.Data))
+	column, offsets := uint64(x.Column.Size), uint64(x.Offsets.Size)
 	if x.Kind == String && offsets != x.Count*offsetSize ||
 		x.Kind != String && (offsets != 0 || column != x.Count*uint64(x.Kind.Width())) {
 		return fmt.Errorf("%d bytes of keys and %d of offsets do not suit %d keys", column, offsets, x.Count)
@@ -94,8 +94,8 @@ func (x *Index) Validate() error {
 }
 
 // home returns the bucket where the search for a hash starts.
-func home(hash uint64, slots []byte) uint64 {
-	bucket, _ := bits.Mul64(hash, uint64(len(slots)/BucketSize))
+func home(hash uint64, slotsSize int64) uint64 {
+	bucket, _ := bits.Mul64(hash, uint64(slotsSize)/BucketSize)
 	return bucket
 }
 
@@ -113,33 +113,52 @@ func (x *Index) offset(row uint64) (uint64, error) {
 	if x.Kind != String {
 		return row * uint64(x.Kind.Width()), nil
 	}
-	at := int(row) * offsetSize
-	return le.Uint64(x.Offsets.Data[at:]), x.Offsets.Check(at, offsetSize)
+	b, err := x.Offsets.View(int64(row)*offsetSize, offsetSize)
+	if err != nil {
+		return 0, err
+	}
+	return le.Uint64(b), nil
 }
 
 func (x *Index) keyAt(at uint64) (string, error) {
-	column := x.Column.Data
-	if at > uint64(len(column)) {
+	end, size := uint64(x.Column.Size), uint64(x.Kind.Width())
+	if at > end || x.Kind == String && end-at <= lengthSize {
 		return "", damaged(&x.Column, "a key lies outside the column")
 	}
-	rest, size := column[at:], uint64(x.Kind.Width())
-	if x.Kind == String && len(rest) > lengthSize {
-		if err := x.Column.Check(int(at), lengthSize); err != nil {
+	if x.Kind == String {
+		length, err := x.Column.View(int64(at), lengthSize)
+		if err != nil {
 			return "", err
 		}
-		at, rest, size = at+lengthSize, rest[lengthSize:], uint64(le.Uint32(rest))
-	} else if x.Kind == String {
-		return "", damaged(&x.Column, "a key lies outside the column")
+		at, size = at+lengthSize, uint64(le.Uint32(length))
 	}
-	if size > uint64(len(rest)) || size > MaxKeySize {
+	if size > end-at || size > MaxKeySize {
 		return "", damaged(&x.Column, "a key is too long")
 	}
-	return cast.String(rest[:size]), x.Column.Check(int(at), int(size))
+	key, err := x.Column.View(int64(at), int64(size))
+	return cast.String(key), err
+}
+
+// InMemory returns an index whose parts are lent, reading those of x that are not.
+// It suits a pass over all the keys.
+func (x *Index) InMemory() (_ *Index, err error) {
+	loaded := *x
+	for _, r := range []*blocksum.Region{&loaded.Column, &loaded.Offsets, &loaded.Slots} {
+		if !r.Lent() && err == nil {
+			r.Data, err = r.View(0, r.Size)
+			r.Checker = nil
+		}
+	}
+	return &loaded, err
 }
 
 // Verify checks that the parts agree: the column holds Count keys end to end,
 // each leads to its own row, and no other slot is in use.
 func (x *Index) Verify() error {
+	x, err := x.InMemory()
+	if err != nil {
+		return err
+	}
 	var (
 		keys [Batch]string
 		rows [Batch]uint64
@@ -148,7 +167,6 @@ func (x *Index) Verify() error {
 	for first := uint64(0); first < x.Count; first += Batch {
 		n := min(Batch, x.Count-first)
 		for i := range n {
-			var err error
 			if keys[i], next, err = x.keyInSequence(first+i, next); err != nil {
 				return err
 			}
@@ -201,5 +219,5 @@ func (k Kind) encodedSize(size int) int {
 }
 
 func damaged(r *blocksum.Region, cause string) error {
-	return &format.CorruptError{Offset: int64(r.Offset), Size: int64(len(r.Data)), Part: "a key index", Cause: cause}
+	return &format.CorruptError{Offset: r.Offset, Size: r.Size, Part: "a key index", Cause: cause}
 }

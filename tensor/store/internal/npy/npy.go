@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/recode"
@@ -21,31 +22,45 @@ const magic = "\x93NUMPY"
 
 // An array is what a header says.
 type array struct {
-	tensor.Tensor
-	bigEndian, fortran bool
-	start, size        int64 // of the elements
+	format.Extent
+	swap, reorder bool // what the elements need to be little-endian and row-major
 }
 
 // Detect reports whether data starts as an npy file does.
 func Detect(data []byte) bool { return bytes.HasPrefix(data, []byte(magic)) }
 
 // Read parses a file that [Detect] accepts.
-func Read(data []byte, o format.Options) (*format.Contents, error) {
-	a, err := readHeader(bytes.NewReader(data), int64(len(data)), o)
+func Read(in *source.Reader, o format.Options) (*format.Contents, error) {
+	a, err := readArray(in, 0, in.Size, o, recode.NewBudget(o))
 	if err != nil {
 		return nil, err
 	}
 	a.Name = o.Name
-	if err := a.adopt(data[a.start:][:a.size:a.size], false, recode.NewBudget(o)); err != nil {
-		return nil, err
-	}
-	c := &format.Contents{Tensors: []tensor.Tensor{a.Tensor}}
-	if rest := data[a.start+a.size:]; Detect(rest) {
+	c, end := &format.Contents{Tensors: []format.Extent{a.Extent}}, a.Offset+a.Size
+	rest, err := in.View(end, min(in.Size-end, int64(len(magic))))
+	if Detect(rest) {
 		c.Warnings = []string{"left out the further arrays that were saved after the first"}
 	} else if len(rest) > 0 {
-		c.Warnings = []string{fmt.Sprintf("left out %d bytes that follow the array", len(rest))}
+		c.Warnings = []string{fmt.Sprintf("left out %d bytes that follow the array", in.Size-end)}
 	}
-	return c, nil
+	return c, err
+}
+
+// readArray reads the npy file that lies in a range of in. It reads the elements
+// only if they must be decoded.
+func readArray(in *source.Reader, offset, size int64, o format.Options, budget *recode.Budget) (*array, error) {
+	a, err := readHeader(io.NewSectionReader(in, offset, size), size, o)
+	if err != nil {
+		return nil, err
+	}
+	if a.Offset += offset; !a.swap && !a.reorder {
+		return a, nil
+	}
+	raw, err := budget.View(in, a.Offset, a.Size)
+	if err != nil {
+		return nil, err
+	}
+	return a, a.decode(raw, in.Lent == nil, budget)
 }
 
 // readHeader reads up to the elements of a file of total bytes, and checks that
@@ -55,23 +70,24 @@ func readHeader(r io.Reader, total int64, o format.Options) (*array, error) {
 	if err != nil {
 		return nil, err
 	}
-	a := &array{Tensor: tensor.Tensor{Shape: h.shape}, fortran: h.fortran, start: start}
-	if a.DType, a.bigEndian, err = parseDescr(h.descr, o.VoidDTypes); err != nil {
+	a := &array{Extent: format.Extent{Tensor: tensor.Tensor{Shape: h.shape}, Offset: start}}
+	if a.DType, a.swap, err = parseDescr(h.descr, o.VoidDTypes); err != nil {
 		return nil, err
 	}
-	if a.size, err = a.DType.Size(a.Shape); err != nil {
+	if a.Size, err = a.DType.Size(a.Shape); err != nil {
 		return nil, err
 	}
-	if a.size > total-start {
-		return nil, fmt.Errorf("cut short: %v of shape %v takes %d bytes, and %d follow the header", a.DType, a.Shape, a.size, total-start)
+	if a.Size > total-start {
+		return nil, fmt.Errorf("cut short: %v of shape %v takes %d bytes, and %d follow the header", a.DType, a.Shape, a.Size, total-start)
 	}
+	a.swap, a.reorder = a.swap && recode.WordSize(a.DType) > 1, h.fortran && recode.OrderMatters(a.Shape)
 	return a, nil
 }
 
 // readDict returns what the header says, and the offset of what follows it.
 func readDict(r io.Reader, total int64, o format.Options) (h header, end int64, err error) {
 	text, end, err := headerText(r, total, o)
-	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+	if (errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)) && !source.Failed(err) {
 		return h, 0, errors.New("cut short in the npy header")
 	}
 	if err == nil {
@@ -113,23 +129,21 @@ func headerText(r io.Reader, total int64, o format.Options) (text string, end in
 	return string(dict), end + size, err
 }
 
-// adopt sets a.Data to the elements in raw, little-endian and row-major. It
+// decode sets a.Data to the elements in raw, little-endian and row-major. It
 // copies them only if they are not so already. Owned says that raw may be changed.
-func (a *array) adopt(raw []byte, owned bool, budget *recode.Budget) (err error) {
-	word := recode.WordSize(a.DType)
-	swap, reorder := a.bigEndian && word > 1, a.fortran && recode.OrderMatters(a.Shape)
+func (a *array) decode(raw []byte, owned bool, budget *recode.Budget) (err error) {
 	a.Data = raw
-	if reorder || swap && !owned {
-		if a.Data, err = budget.Alloc(a.size); err != nil {
+	if a.reorder || a.swap && !owned {
+		if a.Data, err = budget.Alloc(a.Size); err != nil {
 			return err
 		}
 	}
-	if reorder {
+	if a.reorder {
 		recode.ToRowMajor(a.Data, raw, a.DType, a.Shape)
 		raw = a.Data
 	}
-	if swap {
-		recode.Swap(a.Data, raw, word)
+	if a.swap {
+		recode.Swap(a.Data, raw, recode.WordSize(a.DType))
 	}
 	return nil
 }

@@ -47,7 +47,7 @@ func TestValuesComeRowMajorAndLittleEndian(t *testing.T) {
 		"Fortran":    {file("'<u2'", "True", "(2, 3)", "aAdDbBeEcCfF"), false},
 		"both":       {file("'>u2'", "True", "(2, 3)", "AaDdBbEeCcFf"), false},
 	} {
-		c, err := npy.Read(test.file, formattest.Options())
+		c, err := formattest.Read(npy.Read, test.file, formattest.Options())
 		require.NoError(t, err, name)
 		require.Equal(t, []tensor.Tensor{{Name: "t", DType: tensor.U16, Shape: tensor.Shape{2, 3}, Data: []byte(want)}}, c.Tensors, name)
 		require.Equal(t, test.inPlace, cast.Addr(c.Tensors[0].Data) == cast.Addr(test.file[len(test.file)-len(want):]), name)
@@ -111,7 +111,7 @@ func TestVoidTypesOfTwoSizes(t *testing.T) {
 func TestWhatFollowsTheArrayIsReported(t *testing.T) {
 	one := file("'|u1'", "False", "(1,)", "x")
 	for tail, warning := range map[string]string{string(one): "further arrays", "abc": "3 bytes"} {
-		c, err := npy.Read(append(slices.Clone(one), tail...), formattest.Options())
+		c, err := formattest.Read(npy.Read, append(slices.Clone(one), tail...), formattest.Options())
 		require.NoError(t, err)
 		require.Contains(t, strings.Join(c.Warnings, ""), warning)
 	}

@@ -2,6 +2,7 @@ package npy
 
 import (
 	"archive/zip"
+	"bufio"
 	"bytes"
 	"errors"
 	"fmt"
@@ -13,7 +14,9 @@ import (
 
 	"github.com/klauspost/compress/flate"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/internal/vm"
+	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/recode"
 )
@@ -31,31 +34,30 @@ func DetectZip(data []byte) bool {
 // An archive is an npz file being read.
 type archive struct {
 	format.Contents
+	in        *source.Reader
 	options   format.Options
 	budget    *recode.Budget
 	unchecked []member // stored members, whose checksums opening does not read
 }
 
-// A member is a file in the archive, with its bytes as they lie there.
+// A member is a file in the archive, and where its bytes lie there.
 type member struct {
 	*zip.File
-	raw    []byte
-	offset int64
+	offset, size int64
 }
 
 // ReadZip parses a file that [DetectZip] accepts. Members that are not arrays of
 // numbers are left out with a warning, unless there is nothing else.
-func ReadZip(data []byte, o format.Options) (*format.Contents, error) {
-	files, err := directory(data, o)
+func ReadZip(in *source.Reader, o format.Options) (*format.Contents, error) {
+	files, err := directory(in, o)
 	if err != nil {
 		return nil, err
 	}
-	members, err := locate(data, files)
+	members, err := locate(in.Size, files)
 	if err != nil {
 		return nil, err
 	}
-	a := &archive{options: o, budget: recode.NewBudget(o)}
-	a.Checks = map[string]func() error{}
+	a := &archive{in: in, options: o, budget: recode.NewBudget(o)}
 	var skipped error
 	for _, m := range members {
 		if err := a.add(m); errors.As(err, new(notTensor)) {
@@ -85,10 +87,12 @@ func (r *meteredReader) ReadAt(p []byte, off int64) (int, error) {
 	return r.ReaderAt.ReadAt(p, off)
 }
 
-func directory(data []byte, o format.Options) ([]*zip.File, error) {
-	metered := &meteredReader{bytes.NewReader(data), o.MaxHeader}
-	z, err := zip.NewReader(metered, int64(len(data)))
+func directory(in *source.Reader, o format.Options) ([]*zip.File, error) {
+	metered := &meteredReader{in, o.MaxHeader}
+	z, err := zip.NewReader(metered, in.Size)
 	switch {
+	case source.Failed(err):
+		return nil, err
 	case errors.Is(err, format.ErrLimit):
 		return nil, fmt.Errorf("%w: the zip directory is over %d bytes (raise it with store.WithMaxHeaderSize)", err, o.MaxHeader)
 	case err != nil && !errors.Is(err, zip.ErrInsecurePath): // no name is used as a path
@@ -102,8 +106,8 @@ func directory(data []byte, o format.Options) ([]*zip.File, error) {
 
 // locate finds the bytes of each member. It refuses overlaps before any member
 // is read, so that the work stays in proportion to the file.
-func locate(data []byte, files []*zip.File) (members []member, err error) {
-	var extents []recode.Extent
+func locate(fileSize int64, files []*zip.File) (members []member, err error) {
+	var extents []format.Extent
 	for _, f := range files {
 		if strings.HasSuffix(f.Name, "/") || strings.HasPrefix(f.Name, "__MACOSX/") {
 			continue
@@ -113,11 +117,11 @@ func locate(data []byte, files []*zip.File) (members []member, err error) {
 			return nil, fmt.Errorf("member %.200q: damaged: cannot read its zip header (%w)", f.Name, err)
 		}
 		size := f.CompressedSize64
-		if offset > int64(len(data)) || size > uint64(int64(len(data))-offset) {
-			return nil, fmt.Errorf("member %.200q: cut short: it takes %d bytes from offset %d, and the file has %d", f.Name, size, offset, len(data))
+		if offset > fileSize || size > uint64(fileSize-offset) {
+			return nil, fmt.Errorf("member %.200q: cut short: it takes %d bytes from offset %d, and the file has %d", f.Name, size, offset, fileSize)
 		}
-		members = append(members, member{f, data[offset:][:size], offset})
-		extents = append(extents, recode.Extent{Name: f.Name, Offset: uint64(offset), Size: size})
+		members = append(members, member{f, offset, int64(size)})
+		extents = append(extents, format.Extent{Tensor: tensor.Tensor{Name: f.Name}, Offset: offset, Size: int64(size)})
 	}
 	return members, recode.Disjoint(extents)
 }
@@ -133,8 +137,9 @@ func (a *archive) add(m member) (err error) {
 	case m.Flags&1 != 0:
 		return errors.New("it is encrypted")
 	case m.Method == zip.Store:
-		arr, err = a.inPlace(m)
-		a.Checks[name] = m.verify
+		if arr, err = readArray(a.in, m.offset, m.size, a.options, a.budget); err == nil {
+			arr.Check, a.unchecked = m.verify, append(a.unchecked, m)
+		}
 	case m.Method == zip.Deflate:
 		arr, err = a.inflate(m)
 	default:
@@ -142,18 +147,9 @@ func (a *archive) add(m member) (err error) {
 	}
 	if err == nil {
 		arr.Name = name
-		a.Tensors = append(a.Tensors, arr.Tensor)
+		a.Tensors = append(a.Tensors, arr.Extent)
 	}
 	return err
-}
-
-func (a *archive) inPlace(m member) (*array, error) {
-	arr, err := readHeader(bytes.NewReader(m.raw), int64(len(m.raw)), a.options)
-	if err != nil {
-		return nil, err
-	}
-	a.unchecked = append(a.unchecked, m)
-	return arr, arr.adopt(m.raw[arr.start:][:arr.size:arr.size], false, a.budget)
 }
 
 func (a *archive) inflate(m member) (*array, error) {
@@ -164,7 +160,8 @@ func (a *archive) inflate(m member) (*array, error) {
 	// so that the budget bounds the time as well.
 	total := int64(m.UncompressedSize64)
 	sum := crc32.NewIEEE()
-	r := &io.LimitedReader{R: io.TeeReader(flate.NewReader(bytes.NewReader(m.raw)), sum), N: total}
+	deflated := bufio.NewReaderSize(io.NewSectionReader(a.in, m.offset, m.size), int(min(m.size, vm.PieceSize)))
+	r := &io.LimitedReader{R: io.TeeReader(flate.NewReader(deflated), sum), N: total}
 	arr, err := readHeader(r, total, a.options)
 	if err != nil {
 		if overBudget := a.budget.Charge(total - r.N); overBudget != nil {
@@ -172,40 +169,42 @@ func (a *archive) inflate(m member) (*array, error) {
 		}
 		return nil, err
 	}
-	if err := a.budget.Charge(total - arr.size); err != nil {
+	if err := a.budget.Charge(total - arr.Size); err != nil {
 		return nil, err
 	}
-	raw, err := a.budget.Alloc(arr.size)
+	raw, err := a.budget.Alloc(arr.Size)
 	if err != nil {
 		return nil, err
 	}
 	if _, err = io.ReadFull(r, raw); err == nil {
 		_, err = io.CopyN(io.Discard, r, r.N)
 	}
-	if err != nil {
+	if source.Failed(err) {
+		return nil, err
+	} else if err != nil {
 		return nil, m.corrupt("the data does not inflate (" + err.Error() + ")")
 	}
 	if err := m.check(sum.Sum32()); err != nil {
 		return nil, err
 	}
-	return arr, arr.adopt(raw, true, a.budget)
+	return arr, arr.decode(raw, true, a.budget)
 }
 
 func (a *archive) verify() error {
 	for _, m := range a.unchecked {
-		if err := m.verify(); err != nil {
+		if err := m.verify(a.in); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (m member) verify() error {
-	var sum uint32
-	for piece := range vm.Pieces(m.raw) {
-		sum = crc32.Update(sum, crc32.IEEETable, piece)
+func (m member) verify(in *source.Reader) error {
+	sum := crc32.NewIEEE()
+	if err := in.CopyTo(sum, m.offset, m.size); err != nil {
+		return err
 	}
-	return m.check(sum)
+	return m.check(sum.Sum32())
 }
 
 func (m member) check(sum uint32) error {
@@ -216,5 +215,5 @@ func (m member) check(sum uint32) error {
 }
 
 func (m member) corrupt(cause string) error {
-	return &format.CorruptError{Offset: m.offset, Size: int64(len(m.raw)), Part: fmt.Sprintf("member %.200q", m.Name), Cause: cause}
+	return &format.CorruptError{Offset: m.offset, Size: m.size, Part: fmt.Sprintf("member %.200q", m.Name), Cause: cause}
 }

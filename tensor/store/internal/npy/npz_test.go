@@ -49,7 +49,7 @@ func TestStoredMembersStayInPlace(t *testing.T) {
 	z := archive(t, zip.Store, "dir/", "", "dir/a.npy", letters, "notes.txt", "hello", "o.npy", object, "__MACOSX/._a.npy", "x")
 	o := formattest.Options()
 	o.MaxDecoded = 0
-	c, err := npy.ReadZip(z, o)
+	c, err := formattest.Read(npy.ReadZip, z, o)
 	require.NoError(t, err)
 	require.Len(t, c.Tensors, 1)
 	require.Equal(t, "dir/a", c.Tensors[0].Name)

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 )
@@ -50,4 +51,15 @@ func (b *Budget) Alloc(size int64) ([]byte, error) {
 		return nil, err
 	}
 	return arena.Heap().Alloc(int(size), 64)
+}
+
+// View returns a range of the file for decoding, and charges for it if it must be
+// read into memory first.
+func (b *Budget) View(in *source.Reader, offset, size int64) ([]byte, error) {
+	if in.Lent == nil {
+		if err := b.Charge(size); err != nil {
+			return nil, err
+		}
+	}
+	return in.View(offset, size)
 }

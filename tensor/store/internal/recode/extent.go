@@ -4,19 +4,15 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-)
 
-// An Extent is where a tensor lies in a file. Offset plus Size does not overflow.
-type Extent struct {
-	Name         string
-	Offset, Size uint64
-}
+	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
+)
 
 // Disjoint sorts extents, and refuses two that share bytes: that is damage, or
 // a way to make a small file stand for a huge one.
-func Disjoint(extents []Extent) error {
-	slices.SortFunc(extents, func(a, b Extent) int { return cmp.Compare(a.Offset, b.Offset) })
-	var last Extent
+func Disjoint(extents []format.Extent) error {
+	slices.SortFunc(extents, func(a, b format.Extent) int { return cmp.Compare(a.Offset, b.Offset) })
+	var last format.Extent
 	for _, e := range extents {
 		if e.Size == 0 {
 			continue

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"path/filepath"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 )
 
@@ -30,9 +31,13 @@ func DetectIndex(data []byte) bool {
 }
 
 // ReadIndex parses the index of a sharded model. Placements keep its order.
-func ReadIndex(data []byte, o format.Options) ([]Placement, error) {
-	if int64(len(data)) > o.MaxHeader {
-		return nil, format.LimitError("the index's size", uint64(len(data)), o.MaxHeader, "WithMaxHeaderSize")
+func ReadIndex(in *source.Reader, o format.Options) ([]Placement, error) {
+	if in.Size > o.MaxHeader {
+		return nil, format.LimitError("the index's size", uint64(in.Size), o.MaxHeader, "WithMaxHeaderSize")
+	}
+	data, err := in.Copy(0, in.Size)
+	if err != nil {
+		return nil, err
 	}
 	weights, err := weightMap(data)
 	if err != nil {
@@ -57,12 +62,12 @@ func ReadIndex(data []byte, o format.Options) ([]Placement, error) {
 	return placements, err
 }
 
-// weightMap returns a copy of the object that gives each tensor's shard.
+// weightMap returns the object that gives each tensor's shard.
 func weightMap(data []byte) (weights []byte, err error) {
 	if bytes.IndexByte(data[:min(len(data), 4)], 0) >= 0 {
 		return nil, errors.New("JSON in UTF-16 or UTF-32: save the index of a sharded model as UTF-8")
 	}
-	index, err := checkObject("the index of a sharded model", bytes.Clone(bytes.TrimPrefix(data, []byte(byteOrderMark))))
+	index, err := checkObject("the index of a sharded model", bytes.TrimPrefix(data, []byte(byteOrderMark)))
 	if err != nil {
 		return nil, err
 	}

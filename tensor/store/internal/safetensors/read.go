@@ -14,7 +14,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/tensorbop/tensorbop/asm"
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 )
@@ -24,12 +24,6 @@ const (
 	metadataKey = "__metadata__"
 )
 
-// entry is a tensor whose bytes have not been found yet.
-type entry struct {
-	tensor.Tensor
-	begin, end uint64
-}
-
 // Detect reports whether data starts as a safetensors file does. The format has
 // no magic number, but no text has zeros where the top of the length lies.
 func Detect(data []byte) bool {
@@ -38,36 +32,43 @@ func Detect(data []byte) bool {
 }
 
 // Read parses a file that [Detect] accepts. Tensors come in the order of their bytes.
-func Read(data []byte, o format.Options) (*format.Contents, error) {
-	size, rest := binary.LittleEndian.Uint64(data), data[lengthSize:]
-	if size > uint64(len(rest)) {
-		return nil, fmt.Errorf("cut short: the header takes %d bytes, and the file has %d", size+lengthSize, len(data))
+func Read(in *source.Reader, o format.Options) (*format.Contents, error) {
+	length, err := in.View(0, lengthSize)
+	if err != nil {
+		return nil, err
+	}
+	size := binary.LittleEndian.Uint64(length)
+	if size > uint64(in.Size-lengthSize) {
+		return nil, fmt.Errorf("cut short: the header takes %d bytes, and the file has %d", size+lengthSize, in.Size)
 	}
 	if err := o.CheckHeader(size); err != nil {
 		return nil, err
 	}
-	entries, metadata, err := parseHeader(rest[:size], o)
+	// A copy cannot change between the check of its syntax and its use.
+	header, err := in.Copy(lengthSize, int64(size))
 	if err != nil {
 		return nil, err
 	}
-	slices.SortStableFunc(entries, func(a, b entry) int {
-		return cmp.Or(cmp.Compare(a.begin, b.begin), cmp.Compare(a.end, b.end))
-	})
-	body := rest[size:]
-	if err := checkTiling(entries, uint64(len(body))); err != nil {
+	entries, metadata, err := parseHeader(header, o)
+	if err != nil {
 		return nil, err
 	}
-	c := &format.Contents{Tensors: make([]tensor.Tensor, len(entries)), Metadata: metadata}
-	for i, e := range entries {
-		e.Data = body[e.begin:e.end:e.end]
-		c.Tensors[i] = e.Tensor
+	slices.SortStableFunc(entries, func(a, b format.Extent) int {
+		return cmp.Or(cmp.Compare(a.Offset, b.Offset), cmp.Compare(a.Size, b.Size))
+	})
+	body := lengthSize + int64(size)
+	if err := checkTiling(entries, in.Size-body); err != nil {
+		return nil, err
 	}
-	return c, nil
+	for i := range entries {
+		entries[i].Offset += body
+	}
+	return &format.Contents{Tensors: entries, Metadata: metadata}, nil
 }
 
-func parseHeader(header []byte, o format.Options) (entries []entry, metadata map[string]string, err error) {
-	// A copy cannot change between the check of its syntax and its use.
-	if header, err = checkObject("the header", bytes.Clone(header)); err != nil {
+// parseHeader gives offsets that count from the end of the header.
+func parseHeader(header []byte, o format.Options) (entries []format.Extent, metadata map[string]string, err error) {
+	if header, err = checkObject("the header", header); err != nil {
 		return nil, nil, err
 	}
 	err = eachMember(header, func(name string, value []byte) (err error) {
@@ -132,7 +133,7 @@ func parseFields(object []byte) (f fields, err error) {
 	return f, err
 }
 
-func parseEntry(object []byte) (e entry, err error) {
+func parseEntry(object []byte) (e format.Extent, err error) {
 	f, err := parseFields(object)
 	if err != nil {
 		return e, err
@@ -160,7 +161,7 @@ func parseEntry(object []byte) (e entry, err error) {
 	if got := offsets[1] - offsets[0]; got != size {
 		return e, fmt.Errorf("data_offsets span %d bytes, and %s%v takes %d", got, e.DType, e.Shape, size)
 	}
-	e.begin, e.end = uint64(offsets[0]), uint64(offsets[1])
+	e.Offset, e.Size = offsets[0], size
 	return e, nil
 }
 
@@ -189,19 +190,18 @@ func parseCounts(array []byte, limit int) ([]int64, error) {
 }
 
 // checkTiling checks that entries, sorted by offset, cover size bytes exactly.
-func checkTiling(entries []entry, size uint64) error {
-	offsets, lengths := make([]uint64, len(entries)), make([]uint64, len(entries))
-	var end uint64
+func checkTiling(entries []format.Extent, size int64) error {
+	var end int64
 	for i, e := range entries {
-		if e.begin < end {
+		if e.Offset < end {
 			return fmt.Errorf("tensor %q overlaps tensor %q", e.Name, entries[i-1].Name)
 		}
-		if e.begin > end {
-			return fmt.Errorf("tensor %q: the %d bytes before it belong to no tensor", e.Name, e.begin-end)
+		if e.Offset > end {
+			return fmt.Errorf("tensor %q: the %d bytes before it belong to no tensor", e.Name, e.Offset-end)
 		}
-		offsets[i], lengths[i], end = e.begin, e.end-e.begin, e.end
+		end += e.Size
 	}
-	if i := asm.CheckSpans(offsets, lengths, size); i >= 0 {
+	if i := slices.IndexFunc(entries, func(e format.Extent) bool { return e.Offset+e.Size > size }); i >= 0 {
 		return fmt.Errorf("cut short: %d bytes are missing, from tensor %q on", end-size, entries[i].Name)
 	}
 	if end < size {

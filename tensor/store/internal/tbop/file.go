@@ -6,15 +6,16 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/tensorbop/tensorbop/internal/vm"
+	"github.com/zeebo/xxh3"
+
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
-	"github.com/tensorbop/tensorbop/tensor/store/internal/digest"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 )
 
-// File is a .tbop file in memory, whose header and index have been checked.
+// File is a .tbop file whose header and index have been checked.
 type File struct {
 	// Index is on the heap, and outlives the file's bytes.
 	Index *Index
@@ -22,65 +23,84 @@ type File struct {
 	Checker *blocksum.Checker
 
 	version    uint32
-	data       []byte
+	in         *source.Reader
 	bodyOffset int64
 	all        *blocksum.Checker
 
-	tableOnce  sync.Once
-	tableSound bool
+	tableOnce    sync.Once
+	tableDamaged bool
 }
 
 // Parse reads the header and the index, and nothing else.
-func Parse(data []byte, o format.Options) (*File, error) {
-	h, err := parseHeader(data, o)
+func Parse(in *source.Reader, o format.Options) (*File, error) {
+	h, err := readHeader(in, o)
 	if err != nil {
 		return nil, err
 	}
-	if size := uint64(len(data)); size < h.FileSize {
+	if size := uint64(in.Size); size < h.FileSize {
 		return nil, cutShort(size, h.FileSize)
 	} else if size > h.FileSize {
 		return nil, &format.CorruptError{Offset: int64(h.FileSize), Size: int64(size - h.FileSize), Part: "past the end of the file", Cause: "stray data"}
 	}
-	vm.Prefault(data[HeaderSize:h.bodyOffset()])
-	x, err := parseIndex(bytes.Clone(data[HeaderSize:h.bodyOffset()]), &h, o)
+	encoded, err := in.Copy(HeaderSize, int64(h.IndexSize))
 	if err != nil {
 		return nil, err
 	}
-	f := &File{Index: x, version: h.Version, data: data, bodyOffset: int64(h.bodyOffset())}
-	f.all = blocksum.New(data[:x.TableOffset.Value], int(f.bodyOffset), f.table(), int(x.BlockSize.Value), f.blame)
+	x, err := parseIndex(encoded, &h, o)
+	if err != nil {
+		return nil, err
+	}
+	f := &File{Index: x, version: h.Version, in: in, bodyOffset: int64(h.bodyOffset())}
+	f.all = blocksum.New(in, blocksum.Layout{Start: f.bodyOffset, End: int64(x.TableOffset.Value), BlockSize: int64(x.BlockSize.Value)}, f.blame)
 	f.Checker = f.all
 	return f, nil
 }
 
-func (f *File) table() []byte { return f.data[f.Index.TableOffset.Value:] }
+func readHeader(in *source.Reader, o format.Options) (Header, error) {
+	head, err := in.Head(HeaderSize)
+	if err != nil {
+		return Header{}, err
+	}
+	return parseHeader(head, o)
+}
+
+// checkPart compares the checksum of the bytes from one offset up to another.
+func (f *File) checkPart(from, to int64, want uint64, part string) error {
+	var hash xxh3.Hasher
+	err := f.in.CopyTo(&hash, from, to-from)
+	if err == nil && hash.Sum64() != want {
+		return mismatch(from, to-from, part)
+	}
+	return err
+}
+
+func (f *File) checkTable() error {
+	return f.checkPart(f.all.End, f.in.Size, f.Index.TableChecksum.Value, "the checksum table")
+}
 
 // blame tells whether a block or its checksum is at fault.
-func (f *File) blame(block, offset, size int) error {
+func (f *File) blame(block, offset, size int64) error {
 	part := f.Index.describe(uint64(offset), uint64(size))
-	f.tableOnce.Do(func() { f.tableSound = digest.Hash(f.table()) == f.Index.TableChecksum.Value })
-	if f.tableSound {
-		return mismatch(int64(offset), int64(size), part)
+	f.tableOnce.Do(func() { f.tableDamaged = errors.Is(f.checkTable(), format.ErrCorrupt) })
+	if f.tableDamaged {
+		return mismatch(f.all.End+block*blocksum.SumSize, blocksum.SumSize, "the checksum table, at the entry for "+part)
 	}
-	entry := int64(f.Index.TableOffset.Value) + int64(block)*blocksum.SumSize
-	return mismatch(entry, blocksum.SumSize, "the checksum table, at the entry for "+part)
+	return mismatch(offset, size, part)
 }
 
 // CheckAll checks the header, the index and every block, as they are now.
 func (f *File) CheckAll() error {
-	h, err := parseHeader(f.data, format.Options{MaxHeader: f.bodyOffset})
+	h, err := readHeader(f.in, format.Options{MaxHeader: f.bodyOffset})
 	if err != nil {
 		return err
 	}
-	if digest.Hash(f.data[HeaderSize:f.bodyOffset]) != h.IndexChecksum {
-		return mismatch(HeaderSize, f.bodyOffset-HeaderSize, "the index")
+	if err := f.checkPart(HeaderSize, f.bodyOffset, h.IndexChecksum, "the index"); err != nil {
+		return err
 	}
 	if err := f.all.All(); err != nil {
 		return err
 	}
-	if table := f.table(); digest.Hash(table) != f.Index.TableChecksum.Value {
-		return mismatch(int64(f.Index.TableOffset.Value), int64(len(table)), "the checksum table")
-	}
-	return nil
+	return f.checkTable()
 }
 
 // CheckDigest compares the stored digest with that of the content.
@@ -91,16 +111,14 @@ func (f *File) CheckDigest(content [digestSize]byte) error {
 	return nil
 }
 
-// Region returns a span of the index. The offset of an empty one means nothing.
+// Region returns a span of the index.
 func (f *File) Region(s Span) blocksum.Region {
-	if s.Size == 0 {
-		s.Offset = 0
-	}
-	end := s.Offset + s.Size
-	return blocksum.Region{Data: f.data[s.Offset:end:end], Offset: int(s.Offset), Checker: f.Checker}
+	r := blocksum.Span(f.in, int64(s.Offset), int64(s.Size))
+	r.Checker = f.Checker
+	return r
 }
 
-// Tensor returns an entry's tensor. The caller checks its size.
+// Tensor describes an entry's tensor. The caller checks its size.
 func (f *File) Tensor(e *TensorEntry) (tensor.Tensor, error) {
 	dtype, err := tensor.ParseDType(e.Dtype)
 	if err != nil || dtype.String() != e.Dtype {
@@ -111,7 +129,7 @@ func (f *File) Tensor(e *TensorEntry) (tensor.Tensor, error) {
 	if err != nil {
 		return tensor.Tensor{}, fmt.Errorf("tensor %q: %w", e.Name, err)
 	}
-	return tensor.Tensor{Name: e.Name, DType: dtype, Shape: append(tensor.Shape{}, e.Shape...), Data: f.Region(e.Data).Data}, nil
+	return tensor.Tensor{Name: e.Name, DType: dtype, Shape: append(tensor.Shape{}, e.Shape...)}, nil
 }
 
 // KeyCount returns how many of a tensor's rows have keys.

@@ -1,6 +1,7 @@
 package tbop
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 
@@ -30,7 +31,7 @@ func readFrame(b []byte) Frame {
 // extent returns the size of a frame with its padding and record.
 func (f *Frame) extent() uint64 { return FrameSize + uint64(f.Padding) + uint64(f.Size) }
 
-// Records reads the records of a file in memory.
+// Records reads the records of a file.
 type Records struct {
 	Count           uint64
 	Frames, Offsets blocksum.Region
@@ -44,29 +45,48 @@ func (f *File) Records() Records {
 
 // Get returns record n, which must be below Count.
 func (r *Records) Get(n uint64) ([]byte, error) {
-	if err := r.Offsets.Check(int(n)*offsetSize, offsetSize); err != nil {
+	at, err := r.offset(n)
+	if err != nil {
 		return nil, err
 	}
-	record, _, err := r.At(le.Uint64(r.Offsets.Data[n*offsetSize:]))
+	record, _, err := r.At(at)
 	return record, err
+}
+
+func (r *Records) offset(n uint64) (uint64, error) {
+	b, err := r.Offsets.View(int64(n)*offsetSize, offsetSize)
+	if err != nil {
+		return 0, err
+	}
+	return le.Uint64(b), nil
 }
 
 // At returns the record whose frame starts at an offset, and where the next does.
 func (r *Records) At(at uint64) (record []byte, next uint64, err error) {
-	frames := r.Frames.Data
-	if at > uint64(len(frames)) || uint64(len(frames))-at < FrameSize {
-		return nil, 0, r.damaged("a frame out of bounds")
-	}
-	frame := readFrame(frames[at:])
-	next = at + frame.extent()
-	// A damaged size may pass the end, and then its block's checksum says where.
-	if err := r.Frames.Check(int(at), int(min(next, uint64(len(frames)))-at)); err != nil {
+	framed, frame, err := r.framed(at)
+	if err != nil {
 		return nil, 0, err
 	}
-	if next > uint64(len(frames)) {
-		return nil, 0, r.damaged("a record out of bounds")
+	return framed[len(framed)-int(frame.Size):], at + uint64(len(framed)), nil
+}
+
+// framed returns the frame at an offset with its padding and record.
+func (r *Records) framed(at uint64) (b []byte, frame Frame, err error) {
+	size := uint64(r.Frames.Size)
+	if at > size || size-at < FrameSize {
+		return nil, frame, r.damaged("a frame out of bounds")
 	}
-	return frames[next-uint64(frame.Size) : next : next], next, nil
+	if r.Frames.Lent() {
+		b = r.Frames.Data[at:] // the check below covers it
+	} else if b, err = r.Frames.View(int64(at), FrameSize); err != nil {
+		return nil, frame, err
+	}
+	frame = readFrame(b)
+	// A damaged size may pass the end, and then its block's checksum says where.
+	if b, err = r.Frames.View(int64(at), int64(min(frame.extent(), size-at))); err == nil && frame.extent() > size-at {
+		err = r.damaged("a record out of bounds")
+	}
+	return b, frame, err
 }
 
 // Verify checks that the frames lie end to end where the offsets say, and that
@@ -75,28 +95,27 @@ func (r *Records) Verify() (sum digest.Sum, err error) {
 	var at uint64
 	hash := xxh3.New()
 	for n := range r.Count {
-		if le.Uint64(r.Offsets.Data[n*offsetSize:]) != at {
-			return sum, r.damaged(fmt.Sprintf("a wrong offset for record %d", n))
+		if stored, err := r.offset(n); err != nil || stored != at {
+			return sum, cmp.Or(err, r.damaged(fmt.Sprintf("a wrong offset for record %d", n)))
 		}
-		record, next, err := r.At(at)
+		framed, frame, err := r.framed(at)
 		if err != nil {
 			return sum, err
 		}
-		frame := r.Frames.Data[at:]
-		if readFrame(frame).Checksum != digest.Hash(record)^n {
-			return sum, recordMismatch(uint64(r.Frames.Offset)+at, next-at, n)
+		if frame.Checksum != xxh3.Hash(framed[len(framed)-int(frame.Size):])^n {
+			return sum, recordMismatch(uint64(r.Frames.Offset)+at, frame.extent(), n)
 		}
-		_, _ = hash.Write(frame[:digestedSize]) // never fails
-		at = next
+		_, _ = hash.Write(framed[:digestedSize]) // never fails
+		at += frame.extent()
 	}
-	if at != uint64(len(r.Frames.Data)) {
+	if at != uint64(r.Frames.Size) {
 		return sum, r.damaged("stray data after the last record")
 	}
 	return hash.Sum128().Bytes(), nil
 }
 
 func (r *Records) damaged(cause string) error {
-	return &format.CorruptError{Offset: int64(r.Frames.Offset), Size: int64(len(r.Frames.Data)), Part: "the records", Cause: cause}
+	return &format.CorruptError{Offset: r.Frames.Offset, Size: r.Frames.Size, Part: "the records", Cause: cause}
 }
 
 func recordMismatch(offset, size, n uint64) error {

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/recode"
@@ -69,12 +70,17 @@ func DetectBinary(data []byte) bool {
 }
 
 // ReadBinary parses a file that [DetectBinary] accepts into one keyed F32 tensor.
-func ReadBinary(data []byte, o format.Options) (*format.Contents, error) {
+func ReadBinary(in *source.Reader, o format.Options) (*format.Contents, error) {
+	budget := recode.NewBudget(o)
+	data, err := budget.View(in, 0, in.Size)
+	if err != nil {
+		return nil, err
+	}
 	rows, columns, body := cutBinaryHeader(data)
 	if columns == 0 || rows > int64(len(body)/(1+columns*valueSize)) {
 		return nil, fmt.Errorf("cut short: the header of this word2vec binary file announces %d rows of %d values, and %d bytes follow", rows, columns, len(body))
 	}
-	t := &table{options: o, budget: recode.NewBudget(o), unit: "word", headerLine: 1, rows: int(rows), columns: columns}
+	t := &table{options: o, budget: budget, unit: "word", headerLine: 1, rows: int(rows), columns: columns}
 	if err := t.reserve(len(body) / valueSize); err != nil {
 		return nil, err
 	}

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/recode"
@@ -80,10 +81,15 @@ func (k *oddKeys) add(key string, line int) {
 }
 
 // Read parses rows of a key and its values into one keyed F32 tensor.
-func Read(data []byte, o format.Options) (*format.Contents, error) {
+func Read(in *source.Reader, o format.Options) (*format.Contents, error) {
+	budget := recode.NewBudget(o)
+	data, err := budget.View(in, 0, in.Size)
+	if err != nil {
+		return nil, err
+	}
 	l := findLayout(data)
 	t := &table{
-		options: o, budget: recode.NewBudget(o), unit: "line", warnings: l.warnings,
+		options: o, budget: budget, unit: "line", warnings: l.warnings,
 		headerLine: l.headerLine, announced: l.announcedRows, columns: l.announcedColumns, columnsLine: l.headerLine,
 	}
 	read := readWords
@@ -222,10 +228,9 @@ func (t *table) contents() *format.Contents {
 	if t.missing > 0 {
 		t.warnf(t.missingLine, t.missing, "read a missing value as NaN")
 	}
-	name, shape := t.options.Name, tensor.Shape{int64(t.kept), int64(t.columns)}
-	c := &format.Contents{Tensors: []tensor.Tensor{{Name: name, DType: tensor.F32, Shape: shape, Data: slices.Clip(t.values)}}, Warnings: t.warnings}
+	e := format.Extent{Tensor: tensor.Tensor{Name: t.options.Name, DType: tensor.F32, Shape: tensor.Shape{int64(t.kept), int64(t.columns)}, Data: t.values}}
 	if !t.keyless {
-		c.Keys = map[string][]string{name: t.keys}
+		e.Keys = t.keys
 	}
-	return c
+	return &format.Contents{Tensors: []format.Extent{e}, Warnings: t.warnings}
 }

@@ -75,10 +75,10 @@ func TestTablesAsPeopleSaveThem(t *testing.T) {
 		}
 		check := func(content []byte, how string) {
 			require.True(t, text.Detect(content), how)
-			c, err := text.Read(content, formattest.Options())
+			c, err := formattest.Read(text.Read, content, formattest.Options())
 			require.NoError(t, err, how)
 			require.Equal(t, []tensor.Tensor{want}, c.Tensors, how)
-			require.Equal(t, keys, c.Keys["t"], how)
+			require.Equal(t, keys, c.Keys, how)
 		}
 		asSaved(t, lines, check)
 		asSaved(t, lines[1:], check)
@@ -90,9 +90,9 @@ func TestQuotesAreKeptUnlessEveryKeyHasThem(t *testing.T) {
 		`"a" 1` + "\n" + `" 2`:      {`"a"`, `"`},
 		`"a" 1` + "\n" + `"b""c" 2`: {"a", `b"c`},
 	} {
-		c, err := text.Read([]byte(content), formattest.Options())
+		c, err := formattest.Read(text.Read, []byte(content), formattest.Options())
 		require.NoError(t, err)
-		require.Equal(t, want, c.Keys["t"])
+		require.Equal(t, want, c.Keys)
 	}
 }
 
@@ -104,7 +104,7 @@ func TestValuesRoundAsStrconvDoes(t *testing.T) {
 		middle := (float64(low) + float64(math.Nextafter32(low, 1e30))) / 2
 		values = append(values, strconv.FormatFloat(middle, 'f', 1+random.IntN(16), 64))
 	}
-	c, err := text.Read([]byte("key "+strings.Join(values, " ")), formattest.Options())
+	c, err := formattest.Read(text.Read, []byte("key "+strings.Join(values, " ")), formattest.Options())
 	require.NoError(t, err)
 	for i, value := range values {
 		want, err := strconv.ParseFloat(value, 32)
@@ -123,7 +123,7 @@ func BenchmarkRead(b *testing.B) {
 	}
 	b.SetBytes(int64(len(table)))
 	for b.Loop() {
-		_, err := text.Read(table, formattest.Options())
+		_, err := formattest.Read(text.Read, table, formattest.Options())
 		require.NoError(b, err)
 	}
 }
