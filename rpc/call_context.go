@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"time"
+
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 )
 
 // A callContext is a handler's context. It costs nothing until somebody waits
@@ -34,6 +36,12 @@ func (c *callContext) Err() error {
 func (c *callContext) Value(key any) any {
 	if key == (callKey{}) {
 		return (*Call)(c)
+	}
+	if key == (seam.FileSenderKey{}) {
+		if conn, ok := c.carrier.(*serverConn); ok && conn.link.CanSendFile() && c.out.codec == nil {
+			return conn.link
+		}
+		return nil // an inner call must not find that of the outer one
 	}
 	if live := c.live.Load(); live != nil {
 		return live.Value(key)

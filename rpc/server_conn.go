@@ -184,6 +184,7 @@ func (c *serverConn) end(call *Call) bool {
 		c.link.Interrupt(closeGrace) // a handler that was slow to return has used up the grace
 	}
 	err := c.w.Flush()
+	c.link.SetSource(link.FileRange{})
 	c.mu.Lock()
 	c.current = nil
 	c.mu.Unlock()

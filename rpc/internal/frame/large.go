@@ -22,7 +22,7 @@ func (w *Writer) writeLarge(f *Frame) error {
 		return err
 	}
 	w.pieces = w.encoder.Buffers(append(w.pieces[:0], nil), own.B) // the first is for the queue
-	if err := touch(w.pieces[1:]); err != nil {
+	if err := w.touch(w.pieces[1:]); err != nil {
 		return &EncodeError{err}
 	}
 	queue, err := w.take(false)
@@ -42,13 +42,26 @@ func (w *Writer) writeLarge(f *Frame) error {
 	}))
 }
 
+// A fileGatherer sends some pieces from their file, and checks those itself.
+type fileGatherer interface {
+	InFile(piece []byte) (bool, error)
+}
+
 // touch brings in the pages of each piece, since neither a short write nor a copy
 // can be preempted, and reads its last byte. That finds a file that was truncated
 // under its mapping before half a frame is out, while the peer can still be told.
-func touch(pieces [][]byte) error {
+func (w *Writer) touch(pieces [][]byte) error {
+	files, _ := w.gather.(fileGatherer)
 	return mmap.Guard(func() error {
 		var sum byte
 		for _, p := range pieces {
+			if files != nil {
+				if inFile, err := files.InFile(p); err != nil {
+					return err
+				} else if inFile {
+					continue
+				}
+			}
 			vm.Prefault(p)
 			sum += p[len(p)-1]
 		}

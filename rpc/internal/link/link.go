@@ -48,6 +48,7 @@ type Conn struct {
 	mu                          sync.Mutex
 	watched                     sync.Cond // signals the end of watching
 	readDeadline, writeDeadline time.Time
+	source                      FileRange
 	interrupted                 bool
 	deadlineOff                 bool // Watch has taken the read deadline away
 	reading, watching           bool
@@ -197,9 +198,10 @@ func (c *Conn) WriteBuffers(v *net.Buffers) error {
 		}
 		*v = (*v)[1:]
 	}
+	source := c.currentSource()
 	for {
 		interrupted := c.startWrite()
-		n, err := c.writev(v)
+		n, err := c.writeFromSource(v, &source)
 		if interrupted || n < Stride || !errors.Is(err, os.ErrDeadlineExceeded) {
 			return err
 		}

@@ -21,6 +21,7 @@ const maxRawCall = 256 << 10
 // a call allocates nothing.
 type sys struct {
 	in, out transfer
+	file    fileTransfer
 	poll    func(fd uintptr)
 	pending bool
 	spin    func(fd uintptr)

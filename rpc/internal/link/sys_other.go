@@ -12,6 +12,8 @@ func (c *Conn) writev(v *net.Buffers) (int64, error) { return v.WriteTo(c.conn) 
 
 func (c *Conn) spin() {}
 
+func (c *Conn) writeFromSource(v *net.Buffers, _ *FileRange) (int64, error) { return c.writev(v) }
+
 func (c *Conn) hungUp() bool { return false }
 
 // State checks a connection that nobody is using.
