@@ -82,7 +82,10 @@ func TestLimitOnDirectoriesAndLines(t *testing.T) {
 		archive := opening(t, func(size int) []byte { return npzBytes(t, size/entry, spaces(entry-56)) })
 		require.NoError(t, archive(headerLimit))
 		require.ErrorContains(t, archive(headerLimit+128<<10), "WithMaxHeaderSize")
-	}, "An npz directory (give or take 128 KiB), a line of embedding text")
+
+		_, err := keyWith(t, "v.json", `["a", "b", "c"]`+strings.Repeat(" ", headerLimit))
+		require.ErrorContains(t, err, "WithMaxHeaderSize")
+	}, "An npz directory (give or take 128 KiB), a line of embedding text, a key file in JSON")
 }
 
 func TestLimitOnTensors(t *testing.T) {
