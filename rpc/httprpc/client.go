@@ -37,10 +37,10 @@ func (o roundTripperOption) NewTransport(target seam.Target) (seam.Transport, er
 }
 
 type transport struct {
-	remote        *web.Remote
-	base          url.URL
-	custom        http.RoundTripper // that of WithRoundTripper, which replaces the pools
-	usual, duplex *pool
+	remote       *web.Remote
+	base         url.URL
+	custom       http.RoundTripper // that of WithRoundTripper, which replaces the pools
+	main, duplex *pool
 }
 
 func newTransport(target seam.Target, rt http.RoundTripper) (seam.Transport, error) {
@@ -61,8 +61,8 @@ func newTransport(target seam.Target, rt http.RoundTripper) (seam.Transport, err
 		t.base.Scheme = "http"
 	}
 	if rt == nil {
-		t.usual = newPool(remote, u.Scheme)
-		if t.duplex = t.usual; u.Scheme == "http" {
+		t.main = newPool(remote, u.Scheme)
+		if t.duplex = t.main; u.Scheme == "http" {
 			t.duplex = newPool(remote, "h2c")
 		}
 	}
@@ -71,7 +71,7 @@ func newTransport(target seam.Target, rt http.RoundTripper) (seam.Transport, err
 
 func (t *transport) Close() error {
 	if t.custom == nil {
-		t.usual.close()
+		t.main.close()
 		t.duplex.close()
 	}
 	return nil
@@ -89,7 +89,7 @@ func (t *transport) Open(ctx context.Context, method seam.Method, h seam.Header)
 	header := http.Header{"Content-Type": {contentType(m)}, "User-Agent": {""}}
 	putCallHeader(header, h)
 	c := &call{
-		method: m, remote: t.remote, pool: t.usual, via: t.custom, encoding: h.Metadata[web.KeyEncoding],
+		method: m, remote: t.remote, pool: t.main, via: t.custom, encoding: h.Metadata[web.KeyEncoding],
 		request: &http.Request{Method: http.MethodPost, URL: &u, Header: header},
 	}
 	if m.Type == rpc.TypeDuplex {

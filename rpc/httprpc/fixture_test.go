@@ -22,7 +22,7 @@ import (
 const (
 	unaryType  = "application/bebop"
 	streamType = "application/bebop+stream"
-	patience   = 30 * time.Second
+	waitLimit  = 30 * time.Second
 )
 
 func TestMain(m *testing.M) {
@@ -53,7 +53,7 @@ func dial(t *testing.T, url string) *peer {
 	conn, err := net.Dial("tcp", strings.TrimPrefix(url, "http://"))
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
-	require.NoError(t, conn.SetDeadline(time.Now().Add(patience)))
+	require.NoError(t, conn.SetDeadline(time.Now().Add(waitLimit)))
 	return &peer{t, conn, bufio.NewReader(conn)}
 }
 
@@ -141,5 +141,5 @@ func h2c(t *testing.T, url, kind string, body io.Reader) (*http.Response, error)
 	transport := &http.Transport{Protocols: new(http.Protocols)}
 	transport.Protocols.SetUnencryptedHTTP2(true)
 	t.Cleanup(transport.CloseIdleConnections)
-	return (&http.Client{Transport: transport, Timeout: patience}).Post(url, kind, body)
+	return (&http.Client{Transport: transport, Timeout: waitLimit}).Post(url, kind, body)
 }

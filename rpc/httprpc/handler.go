@@ -131,7 +131,7 @@ func (h *handler) check(r *http.Request, method *rpc.Method, header seam.Header)
 			"headers of %d bytes are over the limit of %d (raise it with rpc.WithMaxMetadataSize on the server)",
 			size, h.limits.MetadataSize)
 	}
-	return web.Admit(r)
+	return web.CheckConnectionLimit(r)
 }
 
 // A bareRequest is a bareBody with the deadline of its exchange.

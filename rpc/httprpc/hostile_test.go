@@ -99,7 +99,7 @@ func TestUnreadResponseIsDroppedAtItsDeadline(t *testing.T) {
 	select {
 	case err := <-ended:
 		require.Equal(t, rpc.DeadlineExceeded, rpc.CodeOf(err), "%v", err)
-	case <-time.After(patience):
+	case <-time.After(waitLimit):
 		t.Fatal("the response outlived its deadline")
 	}
 }
@@ -123,7 +123,7 @@ func TestUnreadUploadsStallNoOtherCallOnHTTP2(t *testing.T) {
 		return conformance.Echo(ctx, s)
 	})
 	client := newClient(t, strings.Replace(url, "http", "h2c", 1))
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), waitLimit)
 	defer cancel()
 	m := make(rpc.Raw, 500<<10)
 	for range 20 {

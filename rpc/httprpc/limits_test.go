@@ -124,7 +124,7 @@ func TestConnectionLimit(t *testing.T) {
 	require.Eventually(t, func() bool {
 		_, err := conformance.Unary.Call(t.Context(), client, nil)
 		return err == nil
-	}, patience, 5*time.Millisecond)
+	}, waitLimit, 5*time.Millisecond)
 }
 
 func TestMoreStreamsThanAConnectionHolds(t *testing.T) {

@@ -61,7 +61,7 @@ func TestRestartUnderLoadFailsNoCall(t *testing.T) {
 		}
 		for range 5 {
 			goal := calls.Load() + 40
-			require.Eventually(t, func() bool { return calls.Load() > goal }, patience, time.Millisecond)
+			require.Eventually(t, func() bool { return calls.Load() > goal }, waitLimit, time.Millisecond)
 			s.restart(handle)
 		}
 	})

@@ -86,7 +86,7 @@ func (s *site) serve(listener net.Listener, handle conformance.Handler, opts ...
 
 // restart stops the server gracefully, and starts another as soon as the address is free.
 func (s *site) restart(handle conformance.Handler) {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), waitLimit)
 	require.NoError(s.t, s.server.Shutdown(ctx))
 	web, done := s.web, make(chan struct{})
 	go func() {
@@ -178,7 +178,7 @@ func TestBareConnectLogsNothing(t *testing.T) {
 		if s.config != nil {
 			_, err = conformance.Unary.Call(t.Context(), newClient(t, s.url), nil)
 			require.ErrorContains(t, err, "certificate")
-			require.Eventually(t, func() bool { return strings.Contains(s.errors.String(), "TLS handshake error") }, patience, time.Millisecond)
+			require.Eventually(t, func() bool { return strings.Contains(s.errors.String(), "TLS handshake error") }, waitLimit, time.Millisecond)
 		}
 	})
 }
@@ -210,7 +210,7 @@ func TestCallerWithoutATokenIsRefusedBeforeItsBody(t *testing.T) {
 			conn, err := new(net.Dialer).DialContext(ctx, network, address)
 			return &slowConn{Conn: conn}, err
 		}))
-		ctx, cancel := context.WithTimeout(t.Context(), patience/2)
+		ctx, cancel := context.WithTimeout(t.Context(), waitLimit/2)
 		defer cancel()
 		_, err := conformance.Unary.Call(ctx, client, &request)
 		require.Equal(t, rpc.Unauthenticated, rpc.CodeOf(err), "%v", err)

@@ -30,11 +30,11 @@ const (
 // [http.Server.Shutdown].
 func NewServer(server *rpc.Server, opts ...Option) *http.Server {
 	limits := seam.Of(server).Limits()
-	gate := &gate{limit: limits.Connections, open: map[net.Conn]bool{}}
+	limiter := &connLimiter{limit: limits.Connections, open: map[net.Conn]bool{}}
 	s := &http.Server{
 		Handler: NewHandler(server, opts...), Protocols: new(http.Protocols),
 		ReadHeaderTimeout: limits.Stall, IdleTimeout: limits.Idle, MaxHeaderBytes: web.HeaderLimit(limits),
-		ConnContext: gate.enter, ConnState: gate.change,
+		ConnContext: limiter.enter, ConnState: limiter.change,
 		BaseContext: func(l net.Listener) context.Context {
 			if named, ok := l.(*rpc.Listener); ok {
 				l = named.Listener
@@ -59,8 +59,8 @@ func NewServer(server *rpc.Server, opts ...Option) *http.Server {
 // maxRefused bounds the connections that are kept only to be told of the limit.
 const maxRefused = 256
 
-// A gate counts a server's connections.
-type gate struct {
+// A connLimiter counts a server's connections, and marks those over its limit.
+type connLimiter struct {
 	limit int
 
 	mu       sync.Mutex
@@ -68,7 +68,7 @@ type gate struct {
 	admitted int
 }
 
-func (g *gate) enter(ctx context.Context, conn net.Conn) context.Context {
+func (g *connLimiter) enter(ctx context.Context, conn net.Conn) context.Context {
 	if own := asServerConn(conn); own != nil {
 		ctx = context.WithValue(ctx, connKey{}, own)
 		own.tracked.Store(true)
@@ -83,10 +83,10 @@ func (g *gate) enter(ctx context.Context, conn net.Conn) context.Context {
 	if len(g.open)-g.admitted > maxRefused {
 		_ = conn.Close()
 	}
-	return web.Excess(ctx)
+	return web.MarkOverLimit(ctx)
 }
 
-func (g *gate) change(conn net.Conn, state http.ConnState) {
+func (g *connLimiter) change(conn net.Conn, state http.ConnState) {
 	if own := asServerConn(conn); own != nil {
 		own.change(state)
 	}

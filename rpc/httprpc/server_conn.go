@@ -30,9 +30,9 @@ type serverConn struct {
 	listener *listener
 	phase    atomic.Int32
 	tracked  atomic.Bool // its requests' contexts lead to it, so handlers can claim them
-	heard    atomic.Bool // the client has sent something
+	received atomic.Bool // the client has sent something
 	reused   atomic.Bool // a response has been written
-	http2    atomic.Bool // which has GOAWAY for this purpose
+	http2    atomic.Bool // the client speaks HTTP/2, where GOAWAY is the goodbye
 	closing  atomic.Bool
 	close    sync.Once
 }
@@ -94,7 +94,7 @@ func claim(r *http.Request) bool {
 func (c *serverConn) Read(p []byte) (int, error) {
 	c.phase.CompareAndSwap(parsed, busy) // net/http reads on only for a handler
 	n, err := c.Conn.Read(p)
-	if n == 0 || c.heard.Load() {
+	if n == 0 || c.received.Load() {
 		return n, err
 	}
 	// net/http would wait for the end of a line, which these clients never send.
@@ -113,7 +113,7 @@ func (c *serverConn) Read(p []byte) (int, error) {
 	default:
 		c.http2.Store(bytes.HasPrefix(first, []byte("PRI ")))
 	}
-	c.heard.Store(true)
+	c.received.Store(true)
 	return n, err
 }
 
@@ -157,7 +157,7 @@ func (c *serverConn) Close() error {
 	c.close.Do(func() {
 		c.closing.Store(true) // of Close and claim, at least one sees what the other has stored
 		phase, status := c.phase.Load(), http.StatusServiceUnavailable
-		if phase == busy || !c.tracked.Load() || !c.heard.Load() || c.http2.Load() {
+		if phase == busy || !c.tracked.Load() || !c.received.Load() || c.http2.Load() {
 			return
 		}
 		// Browsers take a 408 on a reused connection as leave to send the request again,

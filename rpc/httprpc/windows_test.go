@@ -47,7 +47,7 @@ func TestFullWindowsStallNoLaterCall(t *testing.T) {
 			}
 			return conformance.Echo(ctx, stream)
 		}).client()
-		ctx, cancel := context.WithTimeout(t.Context(), patience)
+		ctx, cancel := context.WithTimeout(t.Context(), waitLimit)
 		defer cancel()
 		m, stall := make(rpc.Raw, 3<<20), rpc.WithMetadata(rpc.Metadata{"stall": "yes"})
 		for range 3 {

@@ -60,11 +60,11 @@ func (t *transport) Open(ctx context.Context, _ seam.Method, h seam.Header) (io.
 	case resp.StatusCode == http.StatusRequestTimeout, resp.StatusCode >= http.StatusBadGateway && resp.StatusCode <= http.StatusGatewayTimeout:
 		return nil, t.remote.NotRun(ctx, fmt.Errorf("the handshake got HTTP status %s", resp.Status))
 	default:
-		return nil, t.remote.Foreign(resp)
+		return nil, t.remote.UnexpectedResponse(resp)
 	}
 	conn.SetReadLimit(-1) // frames have limits of their own
 	c.reader.conn, c.conn = conn, conn
-	c.Pace(c.read, c.abort, t.remote.Stall)
+	c.Init(c.read, c.abort, t.remote.Stall)
 	if err := conn.Write(ctx, websocket.MessageBinary, seam.AppendCallHeader(nil, h)); err != nil {
 		c.abort()
 		return nil, t.remote.NotRun(ctx, err) // no handler runs without a request
@@ -74,7 +74,7 @@ func (t *transport) Open(ctx context.Context, _ seam.Method, h seam.Header) (io.
 
 // A call is the client's side of a connection.
 type call struct {
-	web.Paced
+	web.StallReader
 	writer
 	via    http.RoundTripper
 	err    error // of the handshake's round trip
@@ -82,14 +82,14 @@ type call struct {
 	ended  atomic.Bool // the server's last frame has come
 }
 
-// RoundTrip makes the handshake, and puts a cork beneath the WebSocket.
+// RoundTrip makes the handshake, and puts a writeBuffer beneath the WebSocket.
 func (c *call) RoundTrip(r *http.Request) (resp *http.Response, _ error) {
 	if resp, c.err = c.via.RoundTrip(r); c.err != nil {
 		return nil, c.err
 	}
 	if socket, ok := resp.Body.(io.ReadWriteCloser); ok {
-		c.cork = &cork{ReadWriteCloser: socket}
-		resp.Body = c.cork
+		c.writeBuffer = &writeBuffer{ReadWriteCloser: socket}
+		resp.Body = c.writeBuffer
 	}
 	return resp, nil
 }
@@ -114,7 +114,7 @@ func (c *call) read(p []byte) (int, error) {
 // abort closes the connection. With TLS that can block.
 func (c *call) abort() {
 	go func() {
-		_ = c.cork.Close()
+		_ = c.writeBuffer.Close()
 		_ = c.conn.CloseNow()
 	}()
 }

@@ -131,17 +131,17 @@ func (r *reader) checkEnd() error {
 
 // A writer sends each frame of a stream as a message.
 type writer struct {
-	conn     *websocket.Conn
-	cork     *cork
-	splitter web.Splitter
-	message  io.WriteCloser // of a frame that comes in pieces
-	room     [frame.HeaderSize]byte
+	conn        *websocket.Conn
+	writeBuffer *writeBuffer
+	splitter    web.Splitter
+	message     io.WriteCloser // of a frame that comes in pieces
+	room        [frame.HeaderSize]byte
 }
 
 func (w *writer) Write(p []byte) (int, error) {
-	w.cork.hold()
+	w.writeBuffer.hold()
 	err := w.splitter.Split(p, w.put)
-	if released := w.cork.release(); err == nil {
+	if released := w.writeBuffer.release(); err == nil {
 		err = released
 	}
 	return len(p), err
@@ -167,9 +167,9 @@ func (w *writer) put(p web.Piece) (err error) {
 	return err
 }
 
-// A cork lies beneath a WebSocket and gathers its writes, which would otherwise
-// take a system call for each message, or for each 4 KiB that a client sends.
-type cork struct {
+// A writeBuffer lies beneath a WebSocket and joins its writes, which would
+// otherwise take a system call for each message, or for each 4 KiB that a client sends.
+type writeBuffer struct {
 	io.ReadWriteCloser
 
 	mu      sync.Mutex
@@ -177,15 +177,15 @@ type cork struct {
 	held    *frame.Buffer
 }
 
-func (c *cork) Read(p []byte) (int, error) { return readSocket(c.ReadWriteCloser, p) }
+func (c *writeBuffer) Read(p []byte) (int, error) { return readSocket(c.ReadWriteCloser, p) }
 
-func (c *cork) hold() {
+func (c *writeBuffer) hold() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.holding = true
 }
 
-func (c *cork) Write(p []byte) (int, error) {
+func (c *writeBuffer) Write(p []byte) (int, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if !c.holding {
@@ -196,7 +196,7 @@ func (c *cork) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-func (c *cork) release() (err error) {
+func (c *writeBuffer) release() (err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.held != nil {

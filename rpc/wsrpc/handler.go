@@ -70,8 +70,8 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case web.CrossOrigin(r) && !h.origins.Allow(r.Header.Get("Origin")):
 		http.Error(w, "pages of this origin may not connect (see wsrpc.WithOrigins)", http.StatusForbidden)
 		return
-	case open > int64(h.limits.Connections) || web.Admit(r) != nil:
-		http.Error(w, "the server has too many connections (raise the limit with rpc.WithMaxConnections)", http.StatusTooManyRequests)
+	case open > int64(h.limits.Connections) || web.CheckConnectionLimit(r) != nil:
+		http.Error(w, web.TooManyConnections, http.StatusTooManyRequests)
 		return
 	}
 	s := &session{ResponseWriter: w}
@@ -96,20 +96,20 @@ func (h *handler) serve(s *session, r *http.Request, headers http.Header) {
 	}
 	ctx, cancel := context.WithCancel(r.Context())
 	defer cancel()
-	inbox := web.NewInbox(&reader{conn: s.writer.conn}, func(err error) {
+	requests := web.NewReadAhead(&reader{conn: s.writer.conn}, func(err error) {
 		if !errors.Is(err, frame.ErrMalformed) { // which gets a status of its own
 			cancel()
 		}
 	})
-	call.Request, call.Response = inbox, s.response()
+	call.Request, call.Response = requests, (*response)(s)
 	call.Interrupt = func() {
-		inbox.Close()
+		requests.Close()
 		_ = s.writes.Set(time.Now().Add(seam.Grace))
 	}
 	seam.Of(h.server).Serve(ctx, call)
-	inbox.Close()
+	requests.Close()
 	s.close()
-	<-inbox.Done
+	<-requests.Done
 }
 
 func (h *handler) readHeader(s *session, handshake http.Header) (header seam.Header, err error) {
@@ -154,8 +154,8 @@ func (s *session) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	s.socket, s.writer.cork = socket, &cork{ReadWriteCloser: socket}
-	buffers.Writer.Reset(s.writer.cork)
+	s.socket, s.writer.writeBuffer = socket, &writeBuffer{ReadWriteCloser: socket}
+	buffers.Writer.Reset(s.writer.writeBuffer)
 	return serverSocket{socket}, buffers, nil
 }
 
@@ -163,9 +163,8 @@ type serverSocket struct{ net.Conn }
 
 func (s serverSocket) Read(p []byte) (int, error) { return readSocket(s.Conn, p) }
 
+// A response is a session as the destination of the server's frames.
 type response session
-
-func (s *session) response() *response { return (*response)(s) }
 
 func (r *response) Write(p []byte) (int, error) {
 	return r.writes.Do(func() (int, error) { return r.writer.Write(p) })
@@ -175,11 +174,11 @@ func (r *response) SetWriteDeadline(t time.Time) error { return r.writes.Set(t) 
 
 // refuse answers a connection that has not opened a call.
 func (s *session) refuse(err error) {
-	s.writes.Fix(time.Now().Add(seam.Grace))
-	_, _ = s.response().Write(web.ErrorFrame(err))
+	s.writes.Freeze(time.Now().Add(seam.Grace))
+	_, _ = (*response)(s).Write(web.ErrorFrame(err))
 }
 
-// close says goodbye, and waits a little for the peer to do the same.
+// close sends a WebSocket close frame, and waits a little for the peer's.
 func (s *session) close() {
 	if !s.writes.Aborted() {
 		_ = s.socket.SetDeadline(time.Now().Add(5 * seam.Grace))

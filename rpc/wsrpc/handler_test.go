@@ -131,5 +131,5 @@ func TestConnectionLimit(t *testing.T) {
 	first := dial(t, url)
 	require.Equal(t, []int{101, 101, http.StatusTooManyRequests}, []int{first.status, dial(t, url).status, dial(t, url).status})
 	require.NoError(t, first.Close())
-	require.Eventually(t, func() bool { return dial(t, url).status == 101 }, patience, 5*time.Millisecond)
+	require.Eventually(t, func() bool { return dial(t, url).status == 101 }, waitLimit, 5*time.Millisecond)
 }

@@ -19,7 +19,7 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/wsrpc"
 )
 
-const patience = 30 * time.Second
+const waitLimit = 30 * time.Second
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
@@ -38,7 +38,7 @@ type peer struct {
 func dial(t testing.TB, url string, headers ...string) *peer {
 	conn, err := net.Dial("tcp", strings.TrimPrefix(url, "ws://"))
 	require.NoError(t, err)
-	require.NoError(t, conn.SetDeadline(time.Now().Add(patience)))
+	require.NoError(t, conn.SetDeadline(time.Now().Add(waitLimit)))
 	return shakeHands(t, conn, headers...)
 }
 

@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// A Deadline bounds operations that run one at a time. Unlike that of an HTTP/2
-// stream, it does nothing when it passes between two of them.
+// A Deadline bounds operations that run one at a time. Unlike an HTTP/2 stream's
+// deadline, it has no effect if it passes while no operation is running.
 type Deadline struct {
 	// Abort makes the operation that is under way return. It must not block.
 	Abort func()
@@ -16,7 +16,7 @@ type Deadline struct {
 	at              time.Time
 	timer           *time.Timer
 	active, aborted bool
-	fixed           bool // at can no longer be set
+	frozen          bool // at can no longer be set
 }
 
 // Set changes the deadline, for the operation that is under way too.
@@ -25,14 +25,14 @@ func (d *Deadline) Set(t time.Time) error {
 	return nil
 }
 
-// Fix sets the deadline for good.
-func (d *Deadline) Fix(t time.Time) { d.set(t, true) }
+// Freeze sets the deadline, and makes later calls of Set do nothing.
+func (d *Deadline) Freeze(t time.Time) { d.set(t, true) }
 
-func (d *Deadline) set(t time.Time, fix bool) {
+func (d *Deadline) set(t time.Time, freeze bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if !d.fixed {
-		d.at, d.fixed = t, fix
+	if !d.frozen {
+		d.at, d.frozen = t, freeze
 		d.arm()
 	}
 }

@@ -13,11 +13,8 @@ const (
 	KeyAccept   = "bebop-accept-encoding"
 )
 
-// The protocol's metadata of an error.
-const (
-	keyNotRun = "bebop-not-run" // no handler saw the call
-	keyReason = "bebop-reason"
-)
+// keyNotRun, in the metadata of an error, says that no handler saw the call.
+const keyNotRun = "bebop-not-run"
 
 // packedHeader holds, as a URL's query does, the entries that cannot be headers.
 const packedHeader = "Bebop-Metadata"
@@ -25,11 +22,11 @@ const packedHeader = "Bebop-Metadata"
 // The headers that instruct HTTP, a browser, a proxy or this protocol. Metadata
 // never becomes one of them, and none of them becomes metadata.
 var (
-	ownPrefixes = []string{
+	reservedPrefixes = []string{
 		"accept-", "access-control-", "bebop-", "content-", "cross-origin-", "if-", "proxy-", "sec-",
 		"set-cookie", "x-accel-", "x-http-method", "x-lighttpd-",
 	}
-	ownNames = setOf(`accept age allow alt-svc cache-control cdn-cache-control clear-site-data connection date
+	reservedNames = setOf(`accept age allow alt-svc cache-control cdn-cache-control clear-site-data connection date
 		early-data etag expect expires host http2-settings keep-alive last-modified link location max-forwards nel
 		origin-agent-cluster permissions-policy pragma priority range referrer-policy refresh report-to
 		reporting-endpoints retry-after server service-worker-allowed status strict-transport-security
@@ -46,22 +43,22 @@ func setOf(words string) map[string]bool {
 	return set
 }
 
-func isOwn(key string) bool {
-	for _, prefix := range ownPrefixes {
+func isReserved(key string) bool {
+	for _, prefix := range reservedPrefixes {
 		if strings.HasPrefix(key, prefix) {
 			return key != KeyEncoding && key != KeyAccept
 		}
 	}
-	return ownNames[key]
+	return reservedNames[key]
 }
 
-// isPlain reports whether an entry comes through as a header, unchanged and with
+// fitsHeader reports whether an entry comes through as a header, unchanged and with
 // no effect on the way. Proxies drop names with other characters than these.
-func isPlain(key, value string) bool {
+func fitsHeader(key, value string) bool {
 	if key == "cookie" && (strings.Count(value, ";") != strings.Count(value, "; ") || strings.Contains(value, ";  ")) {
 		return false // HTTP/2 splits it at each ";", and joins the parts with "; "
 	}
-	return key != "" && value != "" && !isOwn(key) && strings.TrimSpace(value) == value &&
+	return key != "" && value != "" && !isReserved(key) && strings.TrimSpace(value) == value &&
 		strings.Trim(key, "abcdefghijklmnopqrstuvwxyz0123456789-") == "" &&
 		!strings.ContainsFunc(value, func(r rune) bool { return r < ' ' || r > '~' })
 }
@@ -71,7 +68,7 @@ func PutMetadata(h http.Header, prefix string, md map[string]string) {
 	packed := url.Values{}
 	for key, value := range md {
 		switch {
-		case !isPlain(key, value):
+		case !fitsHeader(key, value):
 			packed.Set(key, value)
 		case strings.HasSuffix(key, "idempotency-key"):
 			// Under the canonical name, net/http would repeat a call that may have run.
@@ -104,7 +101,7 @@ func Metadata(md map[string]string, h http.Header) (map[string]string, error) {
 		}
 	}
 	for name, values := range h {
-		if key := strings.ToLower(name); !isOwn(key) && len(values) > 0 {
+		if key := strings.ToLower(name); !isReserved(key) && len(values) > 0 {
 			set(key, strings.Join(values, ", "))
 		}
 	}

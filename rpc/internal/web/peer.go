@@ -22,19 +22,22 @@ func Incoming(r *http.Request, scheme string) seam.Incoming {
 	return call
 }
 
-type excessKey struct{}
+// TooManyConnections is what a connection over the server's limit is told.
+const TooManyConnections = "the server has too many connections (raise the limit with rpc.WithMaxConnections)"
 
-// Excess marks the context of a connection that is over the server's limit.
-func Excess(ctx context.Context) context.Context {
-	return context.WithValue(ctx, excessKey{}, true)
+type overLimitKey struct{}
+
+// MarkOverLimit marks the context of a connection that is over the server's limit.
+func MarkOverLimit(ctx context.Context) context.Context {
+	return context.WithValue(ctx, overLimitKey{}, true)
 }
 
-// Admit returns the error for a request that came on such a connection.
-func Admit(r *http.Request) error {
-	if r.Context().Value(excessKey{}) == nil {
+// CheckConnectionLimit returns an error if r came on a connection with that mark.
+func CheckConnectionLimit(r *http.Request) error {
+	if r.Context().Value(overLimitKey{}) == nil {
 		return nil
 	}
-	return rpc.Errorf(rpc.ResourceExhausted, "the server has too many connections (raise the limit with rpc.WithMaxConnections)")
+	return rpc.Errorf(rpc.ResourceExhausted, TooManyConnections)
 }
 
 // Stopping reports whether the server has begun to shut down.

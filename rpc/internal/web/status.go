@@ -1,7 +1,6 @@
 package web
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -9,8 +8,8 @@ import (
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/rpc/internal/inner"
 	"github.com/tensorbop/tensorbop/wire"
-	"github.com/tensorbop/tensorbop/wire/rpcmsg"
 )
 
 var statuses = map[rpc.Code]int{
@@ -53,9 +52,9 @@ func codeOf(status int) rpc.Code {
 // HeadersTooLarge is the advice for a request whose headers were refused.
 const HeadersTooLarge = "(send less metadata, or raise rpc.WithMaxMetadataSize on the server)"
 
-// Foreign returns the error for a response that is not of this protocol, such as
+// UnexpectedResponse returns the error for a response that is not of this protocol, such as
 // a proxy's error page.
-func (r *Remote) Foreign(resp *http.Response) error {
+func (r *Remote) UnexpectedResponse(resp *http.Response) error {
 	kind := resp.Header.Get("Content-Type")
 	what := fmt.Sprintf(", with the content type %q", kind)
 	plain := strings.HasPrefix(kind, "text/plain")
@@ -77,14 +76,8 @@ func (r *Remote) Foreign(resp *http.Response) error {
 // ErrorRecord returns err as an encoded RpcError, for a call that a transport
 // refuses by itself. An UNAVAILABLE one tells the client that it may try again.
 func ErrorRecord(err error) []byte {
-	code := rpc.CodeOf(err)
-	status := rpcmsg.RpcError{Code: wire.Some(rpcmsg.StatusCode(code))}
-	if e, ok := errors.AsType[*rpc.Error](err); ok {
-		if status.Detail = wire.Some(e.Detail); len(e.Reasons) > 0 {
-			status.Metadata = append(status.Metadata, wire.Entry[string, string]{Key: keyReason, Value: string(e.Reasons[0])})
-		}
-	}
-	if code == rpc.Unavailable {
+	status := inner.StatusRecord(err)
+	if rpc.CodeOf(err) == rpc.Unavailable {
 		status.Metadata = append(status.Metadata, wire.Entry[string, string]{Key: keyNotRun, Value: "1"})
 	}
 	record, _ := wire.Append(nil, &status) // only a record of 4 GiB fails

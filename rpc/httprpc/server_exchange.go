@@ -26,7 +26,7 @@ type exchange struct {
 	limits        seam.Limits
 	deadline      time.Time // the call's, or zero
 	reads, writes web.Deadline
-	inbox         *web.Inbox
+	ahead         *web.ReadAhead
 	bare          *bareRequest // the body, if it is one record
 	drained       atomic.Bool  // the body has been read to its end
 	interrupted   atomic.Bool
@@ -71,11 +71,11 @@ func (x *exchange) renewWriteDeadline() {
 	}
 }
 
-// readAhead returns the body by way of an inbox. An HTTP/1.1 server cancels the
-// request of a client that has gone only when a read has told it so.
+// readAhead returns the body through a web.ReadAhead. An HTTP/1.1 server
+// learns that a client has gone only by reading.
 func (x *exchange) readAhead() io.Reader {
-	x.inbox = web.NewInbox(x, func(error) {})
-	return x.inbox
+	x.ahead = web.NewReadAhead(x, func(error) {})
+	return x.ahead
 }
 
 // start writes the response's header.
@@ -83,7 +83,7 @@ func (x *exchange) start(status int) {
 	x.w.Header().Set("X-Content-Type-Options", "nosniff")
 	// What is left of a body must never pass for a request, and the next call to a
 	// server that is stopping should go to another. HTTP/2 sends this as GOAWAY.
-	if x.r.ProtoMajor == 1 && (!x.drained.Load() || x.reads.Aborted()) || web.Admit(x.r) != nil || web.Stopping(x.server) {
+	if x.r.ProtoMajor == 1 && (!x.drained.Load() || x.reads.Aborted()) || web.CheckConnectionLimit(x.r) != nil || web.Stopping(x.server) {
 		x.w.Header().Set("Connection", "close")
 	}
 	x.w.WriteHeader(status)
@@ -106,10 +106,10 @@ func (x *exchange) Write(p []byte) (int, error) {
 func (x *exchange) interrupt() {
 	x.interrupted.Store(true)
 	_ = x.writes.Set(time.Now().Add(seam.Grace))
-	if x.inbox != nil {
-		x.inbox.Close()
+	if x.ahead != nil {
+		x.ahead.Close()
 	} else {
-		x.reads.Fix(longAgo)
+		x.reads.Freeze(longAgo)
 	}
 }
 
@@ -120,10 +120,10 @@ func (x *exchange) finish() {
 		return
 	}
 	end := time.Now().Add(seam.Grace)
-	if x.inbox != nil {
-		x.inbox.Close()
-		x.reads.Fix(end)
-		<-x.inbox.Done
+	if x.ahead != nil {
+		x.ahead.Close()
+		x.reads.Freeze(end)
+		<-x.ahead.Done
 	}
 	if !x.drained.Load() && !x.reads.Aborted() {
 		_ = x.control.SetReadDeadline(end)

@@ -6,9 +6,9 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/internal/link"
 )
 
-// A Paced is a source of frames that gives up on a server which stalls within
-// one. It is a frame.Socket.
-type Paced struct {
+// A StallReader reads frames, and fails if the server stops sending in the middle
+// of a frame for longer than the stall timeout. It is a frame.Socket.
+type StallReader struct {
 	read     func([]byte) (int, error)
 	deadline Deadline
 	stall    time.Duration
@@ -16,18 +16,18 @@ type Paced struct {
 	credit   int // the bytes that may come before the timeout starts anew
 }
 
-// Pace makes p read with read, which abort must end without blocking.
-func (p *Paced) Pace(read func([]byte) (int, error), abort func(), stall time.Duration) {
+// Init sets the source of p. abort must make a pending read return, without blocking.
+func (p *StallReader) Init(read func([]byte) (int, error), abort func(), stall time.Duration) {
 	p.read, p.deadline.Abort, p.stall = read, abort, stall
 }
 
 // Expect tells whether the next reads are within a frame or wait for one.
-func (p *Paced) Expect(within bool) { p.within, p.credit = within, 0 }
+func (p *StallReader) Expect(within bool) { p.within, p.credit = within, 0 }
 
 // ReadTwo reads into a.
-func (p *Paced) ReadTwo(a, _ []byte) (int, error) { return p.Read(a) }
+func (p *StallReader) ReadTwo(a, _ []byte) (int, error) { return p.Read(a) }
 
-func (p *Paced) Read(b []byte) (int, error) {
+func (p *StallReader) Read(b []byte) (int, error) {
 	if !p.within || p.stall == 0 {
 		return p.read(b)
 	}

@@ -27,7 +27,7 @@ type call struct {
 	cancel   context.CancelFunc
 	splitter web.Splitter
 	bare     []byte         // the body, if it is one record
-	pipe     *io.PipeWriter // or else the way to it
+	pipe     *io.PipeWriter // or else the writing end of a body of frames
 
 	mu   sync.Mutex
 	conn *clientConn // until Close gives it back
@@ -39,14 +39,14 @@ type call struct {
 	response *http.Response
 	err      error
 
-	web.Paced
+	web.StallReader
 	frames io.Reader // those of the response
 }
 
 func (c *call) open(ctx context.Context) error {
 	c.ctx, c.cancel = context.WithCancel(ctx)
 	c.begun, c.answered = make(chan struct{}), make(chan struct{})
-	c.Pace(c.read, c.cancel, c.remote.Stall)
+	c.Init(c.read, c.cancel, c.remote.Stall)
 	if hasBareRequest(c.method) {
 		return nil
 	}

@@ -23,16 +23,16 @@ func (c *call) framesOf(resp *http.Response) (io.Reader, error) {
 	switch {
 	case failed:
 	case kind != contentType(c.method) || !ok:
-		return nil, c.remote.Foreign(resp)
+		return nil, c.remote.UnexpectedResponse(resp)
 	case kind == typeStream:
-		return &streamAnswer{call: c, body: bufio.NewReader(resp.Body), single: c.method.Type == rpc.TypeClientStream}, nil
+		return &responseFrames{call: c, body: bufio.NewReader(resp.Body), single: c.method.Type == rpc.TypeClientStream}, nil
 	}
 	bare := &bareBody{body: resp.Body, length: resp.ContentLength, limit: c.remote.MessageSize, side: "client"}
 	if bare.length < 0 { // it is read before its frame begins, and with that the stall timeout
-		paced := new(web.Paced)
-		paced.Pace(resp.Body.Read, c.cancel, c.remote.Stall)
-		paced.Expect(true)
-		bare.body = paced
+		timed := new(web.StallReader)
+		timed.Init(resp.Body.Read, c.cancel, c.remote.Stall)
+		timed.Expect(true)
+		bare.body = timed
 	}
 	if name := encodingOf(resp.Header); name != "" {
 		if bare.flags = frame.Compressed; name != c.encoding {
@@ -56,17 +56,14 @@ func lastFrame(h http.Header) ([]byte, error) {
 	if len(md) == 0 {
 		return frame.Header{Flags: frame.End}.Append(nil), nil
 	}
-	var trailer rpcmsg.TrailingMetadata
-	for key, value := range md {
-		trailer.Metadata = append(trailer.Metadata, wire.Entry[string, string]{Key: key, Value: value})
-	}
+	trailer := rpcmsg.TrailingMetadata{Metadata: seam.Entries(md)}
 	return wire.Append(frame.Header{Length: uint32(trailer.SizeBebop()), Flags: frame.End | frame.Trailer}.Append(nil), &trailer)
 }
 
-// A streamAnswer reads a response that is frames. It holds the end of the call
+// A responseFrames reads a response that is frames. It holds the end of the call
 // back until the body has ended too: that frees the connection for another call,
 // and brings the HTTP trailers, which stand in for a missing TRAILER frame.
-type streamAnswer struct {
+type responseFrames struct {
 	call   *call
 	body   *bufio.Reader
 	single bool // a message is due, so an empty last frame is one
@@ -78,7 +75,7 @@ type streamAnswer struct {
 	err     error
 }
 
-func (s *streamAnswer) Read(p []byte) (n int, err error) {
+func (s *responseFrames) Read(p []byte) (n int, err error) {
 	if s.err != nil {
 		return 0, s.err
 	}
@@ -106,7 +103,7 @@ func (s *streamAnswer) Read(p []byte) (n int, err error) {
 }
 
 // next reads a frame's header.
-func (s *streamAnswer) next() error {
+func (s *responseFrames) next() error {
 	if _, err := io.ReadFull(s.body, s.room[:]); err != nil {
 		return err
 	}
@@ -133,7 +130,7 @@ func (s *streamAnswer) next() error {
 }
 
 // end reads to the body's end, and adds a last frame unless the server's was one.
-func (s *streamAnswer) end() error {
+func (s *responseFrames) end() error {
 	var trailer http.Header
 	if resp := s.call.response; !resp.Close {
 		timer := time.AfterFunc(seam.Grace, s.call.cancel)

@@ -8,12 +8,12 @@ import (
 	"time"
 )
 
-// inboxSize is how far an Inbox reads ahead.
-const inboxSize = 64 << 10
+// readAheadSize is how far a ReadAhead reads ahead.
+const readAheadSize = 64 << 10
 
-// An Inbox reads a source ahead of its own reader. On HTTP/1.1 and WebSocket only
+// A ReadAhead reads a source ahead of its own reader. On HTTP/1.1 and WebSocket only
 // a read shows that the peer has gone, and a handler need not be reading.
-type Inbox struct {
+type ReadAhead struct {
 	// Done is closed when the source has ended.
 	Done chan struct{}
 
@@ -25,9 +25,9 @@ type Inbox struct {
 	closed   bool
 }
 
-// NewInbox starts to read src. It calls ended with the error that ends src.
-func NewInbox(src io.Reader, ended func(error)) *Inbox {
-	in := &Inbox{Done: make(chan struct{})}
+// NewReadAhead starts to read src. It calls ended with the error that ends src.
+func NewReadAhead(src io.Reader, ended func(error)) *ReadAhead {
+	in := &ReadAhead{Done: make(chan struct{})}
 	in.changed.L, in.deadline.Abort = &in.mu, in.Close
 	go func() {
 		defer close(in.Done)
@@ -41,11 +41,11 @@ func NewInbox(src io.Reader, ended func(error)) *Inbox {
 	return in
 }
 
-func (in *Inbox) fill(src io.Reader) error {
+func (in *ReadAhead) fill(src io.Reader) error {
 	for b := make([]byte, 512); ; {
 		n, err := src.Read(b)
 		in.mu.Lock()
-		for in.buffer.Len() >= inboxSize && !in.closed {
+		for in.buffer.Len() >= readAheadSize && !in.closed {
 			in.changed.Wait()
 		}
 		if !in.closed {
@@ -56,13 +56,13 @@ func (in *Inbox) fill(src io.Reader) error {
 		if err != nil {
 			return err
 		}
-		if n == len(b) && n < inboxSize {
+		if n == len(b) && n < readAheadSize {
 			b = make([]byte, 2*n)
 		}
 	}
 }
 
-func (in *Inbox) Read(p []byte) (int, error) {
+func (in *ReadAhead) Read(p []byte) (int, error) {
 	return in.deadline.Do(func() (int, error) {
 		in.mu.Lock()
 		defer in.mu.Unlock()
@@ -80,11 +80,11 @@ func (in *Inbox) Read(p []byte) (int, error) {
 	})
 }
 
-// SetReadDeadline bounds Read. A Read that reaches it closes the Inbox.
-func (in *Inbox) SetReadDeadline(t time.Time) error { return in.deadline.Set(t) }
+// SetReadDeadline bounds Read. A Read that reaches it closes the ReadAhead.
+func (in *ReadAhead) SetReadDeadline(t time.Time) error { return in.deadline.Set(t) }
 
 // Close makes every Read fail, and drops the rest of the source as it comes.
-func (in *Inbox) Close() {
+func (in *ReadAhead) Close() {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.closed = true
