@@ -41,7 +41,7 @@ func (e *Entry) hashKeys(ctx context.Context, hash *xxh3.Hasher) error {
 	if e.Keys == store.NoKeys {
 		return nil
 	}
-	keys, err := e.RowKeys()
+	keys, err := e.RowKeys(ctx)
 	for row := int64(0); err == nil && row < keys.Len(); row++ {
 		var key string
 		if key, err = store.KeyAt[string](keys, row); err == nil {

@@ -51,14 +51,22 @@ func (e *Entry) Read(ctx context.Context, dst []byte, offset int64) error {
 }
 
 // RowKeys returns the keys of the tensor's rows, which only a file can list.
-func (e *Entry) RowKeys() (*store.Keys, error) {
+func (e *Entry) RowKeys(ctx context.Context) (*store.Keys, error) {
 	switch {
 	case e.Keys == store.NoKeys:
 		return nil, e.errNoKeys()
 	case e.Table == nil:
 		return nil, fmt.Errorf("%w: the keys of tensor %q can be looked up, but not listed", errors.ErrUnsupported, e.Name)
 	}
-	return e.Table.Keys(), nil
+	return e.table(ctx).Keys(), nil
+}
+
+// table returns the entry's Table, whose reads end with ctx.
+func (e *Entry) table(ctx context.Context) *store.Table {
+	if e.Lent {
+		return e.Table
+	}
+	return storeseam.Of(e.Table).WithContext(ctx)
 }
 
 func (e *Entry) errNoKeys() error {

@@ -61,7 +61,7 @@ func (e *Entry) Gather(ctx context.Context, q Query, a *arena.Arena) (rows Rows,
 		rows.Data, err = a.Alloc(size, 0)
 	}
 	if err == nil {
-		err = mmap.Guard(func() error { return e.copyRows(&rows, &q, a) })
+		err = mmap.Guard(func() error { return e.copyRows(ctx, &rows, &q, a) })
 	}
 	return rows, cmp.Or(e.Unchanged(), err) // a file that changed is the cause of any other error
 }
@@ -87,16 +87,18 @@ func (e *Entry) gatherSize(q *Query, to tensor.DType) (int, error) {
 	return count * int(size), nil
 }
 
-func (e *Entry) copyRows(rows *Rows, q *Query, a *arena.Arena) error {
+func (e *Entry) copyRows(ctx context.Context, rows *Rows, q *Query, a *arena.Arena) error {
+	if e.Table == nil {
+		return tensor.Gather(rows.Data, rows.DType, e.Tensor, q.Rows)
+	}
+	table := e.table(ctx)
 	switch {
 	case len(q.Keys) > 0:
-		return gatherKeys(rows, a, e.Table, q.Keys)
+		return gatherKeys(rows, a, table, q.Keys)
 	case len(q.IDs) > 0:
-		return gatherKeys(rows, a, e.Table, q.IDs)
-	case e.Table != nil:
-		return e.Table.Gather(rows.Data, rows.DType, q.Rows)
+		return gatherKeys(rows, a, table, q.IDs)
 	}
-	return tensor.Gather(rows.Data, rows.DType, e.Tensor, q.Rows)
+	return table.Gather(rows.Data, rows.DType, q.Rows)
 }
 
 func gatherKeys[K store.Key](rows *Rows, a *arena.Arena, t *store.Table, keys []K) error {

@@ -44,8 +44,8 @@ type header struct {
 
 // begin starts a pull, which the caller closes. fallback is the default limit on size.
 func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pull, error) {
-	// A replica may fail before it has said that its file was written to, and the word
-	// of the one that takes over does not cover what came before. Checksums do.
+	// A replica may fail before it has reported a write to its file, and the checks of the
+	// replica that takes over do not cover the shards that came before. Checksums do.
 	config.checksums = config.checksums || len(c.servers) > 1
 	p := &pull{config: config, replicated: len(c.servers) > 1, request: msg.PullRequest{
 		Tensors: config.selections, Dtype: text(config.dtype), Version: text(config.version),
@@ -217,10 +217,10 @@ func (p *pull) fetchHeaders() error {
 		})
 	}
 	wg.Wait()
-	return p.agree(headers, errs)
+	return p.compareHeaders(headers, errs)
 }
 
-func (p *pull) agree(headers []header, errs []error) error {
+func (p *pull) compareHeaders(headers []header, errs []error) error {
 	var first *reader
 	var answering, absent []*reader
 	var failures []error

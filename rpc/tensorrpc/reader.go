@@ -128,8 +128,8 @@ func (r *reader) damaged(how string) error {
 		r.span.Size, r.span.Offset, r.pull.listing.Tensors[r.span.Tensor].Name, how)
 }
 
-// finish reads the end of the call whose last shard came before end. That is the
-// server's word that its files did not change.
+// finish reads the end of the call whose last shard came before end. A clean end
+// means that the server has found its files unchanged.
 func (r *reader) finish(end int64) error {
 	defer r.closeCall()
 	return atEnd(r.next(end, end, skipFrame))

@@ -103,7 +103,7 @@ func (h handlers) Keys(ctx context.Context, req *msg.KeysRequest, stream *rpc.Se
 		if err != nil {
 			return err
 		}
-		keys, err := e.RowKeys()
+		keys, err := e.RowKeys(ctx)
 		if err != nil {
 			return err
 		}
@@ -112,7 +112,7 @@ func (h handlers) Keys(ctx context.Context, req *msg.KeysRequest, stream *rpc.Se
 		if start > stop || stop > rows {
 			return fmt.Errorf("%w: rows %d:%d of tensor %q, which has %d keys", tensor.ErrRange, start, stop, e.Name, rows)
 		}
-		return changedFirst(sendKeys(stream, e, keys, start, stop), e.Unchanged)
+		return preferChange(sendKeys(stream, e, keys, start, stop), e.Unchanged)
 	})
 }
 

@@ -27,7 +27,7 @@ func (h handlers) Map(ctx context.Context, req *msg.MapRequest, stream *rpc.Serv
 		for i := 0; i < len(items) && err == nil; i++ {
 			first.Places[i], err = o.place(&items[i])
 		}
-		if err := changedFirst(err, func() error { return selection.Unchanged(items) }); err != nil {
+		if err := preferChange(err, func() error { return selection.Unchanged(items) }); err != nil {
 			return err
 		}
 		first.Files = o.stamps
@@ -72,7 +72,7 @@ func (o *handOver) place(it *selection.Item) (msg.Place, error) {
 		return msg.Place{}, rpc.Errorf(rpc.Unimplemented, "tensor %q does not lie in a file as it was asked for", it.Name)
 	}
 	if _, known := o.numbers[file]; !known {
-		if !o.seesAll(it.Entry.File) || !mayRead(o.peer, file) {
+		if !o.seesEveryTensor(it.Entry.File) || !mayRead(o.peer, file) {
 			return msg.Place{}, rpc.Errorf(rpc.PermissionDenied, "the caller may not read the whole file that holds tensor %q", it.Name)
 		}
 		stamp, err := stampOf(file)
@@ -84,7 +84,7 @@ func (o *handOver) place(it *selection.Item) (msg.Place, error) {
 	return msg.Place{File: o.numbers[file], Offset: uint64(start + at)}, it.Check(0, size)
 }
 
-func (o *handOver) seesAll(f *store.File) bool {
+func (o *handOver) seesEveryTensor(f *store.File) bool {
 	if o.access != nil && !o.allowed[f] {
 		for _, t := range f.Tensors() {
 			if !o.access(t.Name) {

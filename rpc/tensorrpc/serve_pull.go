@@ -33,7 +33,7 @@ func (h handlers) List(ctx context.Context, req *msg.ListRequest) (listing *msg.
 			}
 		}
 		if listing = encodeListing(items, c.Metadata, version); req.Checksums.Value {
-			return signListing(listing, req)
+			return addListingChecksum(listing, req)
 		}
 		return nil
 	})
@@ -43,7 +43,7 @@ func (h handlers) List(ctx context.Context, req *msg.ListRequest) (listing *msg.
 	return listing, nil
 }
 
-func signListing(l *msg.Listing, req *msg.ListRequest) error {
+func addListingChecksum(l *msg.Listing, req *msg.ListRequest) error {
 	asked, err := choiceChecksum(req.Tensors, req.Dtype)
 	if err == nil {
 		l.Checksum.Set = true
@@ -80,7 +80,7 @@ func (h handlers) Pull(ctx context.Context, req *msg.PullRequest, stream *rpc.Se
 		if err == nil {
 			err = s.send(c, rpc.CallFrom(ctx).Cursor(), req.LastFrame.Or(1<<62))
 		}
-		return changedFirst(err, func() error { return selection.Unchanged(items) })
+		return preferChange(err, func() error { return selection.Unchanged(items) })
 	})
 }
 

@@ -227,9 +227,9 @@ func (h handlers) access(ctx context.Context) catalog.Access {
 	return func(name string) bool { return h.config.access(ctx, name) }
 }
 
-// changedFirst prefers the news that a source has changed, if there is any, to
-// err, of which it is then the cause.
-func changedFirst(err error, unchanged func() error) error {
+// preferChange returns the error of unchanged if there is one, and otherwise err: a
+// file that was written to is the likely cause of whatever else went wrong.
+func preferChange(err error, unchanged func() error) error {
 	if errors.Is(err, context.Canceled) {
 		return err
 	}

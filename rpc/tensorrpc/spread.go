@@ -21,11 +21,11 @@ type sink interface {
 // a slow one does.
 const maxShare = 256 << 20
 
-// A share is the shards from start up to end, and the server's word that they are
-// sound. It may be empty, if only that word is missing.
+// A share is the shards from start up to end, followed by the server's check that its
+// files are unchanged. It is empty if only that check is missing.
 type share struct{ start, end int64 }
 
-// A spread hands a pull's shards to its replicas, and to another those that one fails at.
+// A spread hands a pull's shards to its replicas, and hands on the shards of a replica that fails.
 type spread struct {
 	*pull
 	sink sink
@@ -64,7 +64,7 @@ func (s *spread) work(r *reader) {
 	for {
 		var err error
 		if s.replicated && !r.firstFailure.IsZero() {
-			err = r.finish(0) // one that has failed holds no share until it has answered again
+			err = r.finish(0) // a replica that has failed gets no share until it has answered again
 		}
 		if err == nil {
 			part, ok := s.take()
@@ -72,7 +72,7 @@ func (s *spread) work(r *reader) {
 				return
 			}
 			err = s.read(r, &part, scratch)
-			if s.giveBack(part, err); err == nil {
+			if s.endShare(part, err); err == nil {
 				continue
 			}
 		}
@@ -80,12 +80,12 @@ func (s *spread) work(r *reader) {
 			s.stop(r.nameInError(err))
 			return
 		}
-		if !s.shouldRetry(r, err, s.others()) {
-			s.retire(s.finalError(r, err))
+		if !s.shouldRetry(r, err, s.hasOtherReplicas()) {
+			s.dropReplica(s.finalError(r, err))
 			return
 		}
 		if err := r.backOff(s.ctx); err != nil {
-			s.retire(err)
+			s.dropReplica(err)
 			return
 		}
 	}
@@ -133,8 +133,8 @@ func (s *spread) take() (share, bool) {
 	return share{part.start, part.start + size}, true
 }
 
-// giveBack ends the work on a share.
-func (s *spread) giveBack(rest share, err error) {
+// endShare ends the work on a share.
+func (s *spread) endShare(rest share, err error) {
 	s.lock.Lock()
 	defer s.lock.Unlock()
 	if s.busy--; err != nil {
@@ -146,8 +146,8 @@ func (s *spread) giveBack(rest share, err error) {
 	s.changed.Broadcast()
 }
 
-// others reports whether more than one replica is left.
-func (s *spread) others() bool {
+// hasOtherReplicas reports whether more than one replica is left.
+func (s *spread) hasOtherReplicas() bool {
 	s.lock.Lock()
 	defer s.lock.Unlock()
 	return s.alive > 1
@@ -155,8 +155,8 @@ func (s *spread) others() bool {
 
 func (s *spread) complete() bool { return s.busy == 0 && len(s.pending) == 0 }
 
-// retire gives a replica up, and with the last of them the pull.
-func (s *spread) retire(err error) {
+// dropReplica gives a replica up. If it was the last, the pull fails.
+func (s *spread) dropReplica(err error) {
 	s.lock.Lock()
 	defer s.lock.Unlock()
 	s.errs = append(s.errs, err)

@@ -89,7 +89,7 @@ func (s *fileSource) read(_ int64, span shard.Span, dst []byte) error {
 		return err
 	})
 	if err != nil {
-		return changedFirst(err, s.finish)
+		return preferChange(err, s.finish)
 	}
 	if flags != 0 {
 		s.config.warnConverted(it.Info, flags)
