@@ -22,7 +22,9 @@ type (
 // Limits returns the settings that a transport must apply itself.
 func (i *serverInternals) Limits() seam.Limits {
 	config := &i.server.config
-	return config.limits(config.maxConns, config.writeTimeout)
+	limits := config.limits(config.maxConns, config.writeTimeout)
+	limits.Calls = config.maxCalls
+	return limits
 }
 
 // Warn logs to the server's logger, if it has one.

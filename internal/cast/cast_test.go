@@ -2,6 +2,7 @@ package cast_test
 
 import (
 	"encoding/binary"
+	"bytes"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -27,4 +28,18 @@ func TestSliceOfTheLastBytesOfAnAllocationIsEmpty(t *testing.T) {
 
 func TestLittleEndianMatchesTheCPU(t *testing.T) {
 	require.Equal(t, binary.NativeEndian.Uint16([]byte{1, 0}) == 1, cast.LittleEndian)
+}
+
+func TestUnclearedIsAlignedAndOfItsOwn(t *testing.T) {
+	for _, size := range []int{0, 1, 63, 64, 5000, 1 << 20} {
+		for _, align := range []int{1, 64} {
+			a, b := cast.Uncleared(size, align), cast.Uncleared(size, align)
+			for i := range size {
+				a[i], b[i] = 1, 2
+			}
+			require.Equal(t, [2]int{size, size}, [2]int{len(a), cap(a)})
+			require.True(t, size == 0 || cast.Aligned(a, align))
+			require.Equal(t, size, bytes.Count(a, []byte{1}))
+		}
+	}
 }

@@ -23,6 +23,8 @@ type Entry struct {
 	Keys store.KeyKind
 	// Index is the entry's place in the set.
 	Index int
+	// Checksums are those of shards that have been sent from the entry's file.
+	Checksums Checksums
 	// File and Table are nil unless the tensor is in one of the set's files.
 	File  *store.File
 	Table *store.Table

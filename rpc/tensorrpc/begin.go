@@ -28,6 +28,7 @@ type pull struct {
 	header
 	readers    []*reader
 	replicated bool
+	second     *secondHalf // nil unless the pull is split
 
 	mu   sync.Mutex // keeps the caller's callbacks apart, and guards done
 	done int64
@@ -40,6 +41,8 @@ type header struct {
 	shardSize uint32
 	tag       uint64
 	checksum  uint64
+	split     int64  // the shard before which the first call ends, or 0
+	instance  string // the catalogue that can confirm shards, if any need it
 }
 
 // begin starts a pull, which the caller closes. fallback is the default limit on size.
@@ -51,12 +54,11 @@ func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pu
 		Tensors: config.selections, Dtype: text(config.dtype), Version: text(config.version),
 		ShardSize: wire.Some(uint32(config.shardLimit())), Checksums: wire.Some(config.checksums),
 		LocalVersion: wire.Some(config.localVersion && len(c.servers) == 1), Overflows: wire.Some(config.watchesConversion()),
+		Split: onlyIf(config.split), Sendfile: onlyIf(config.checksums || config.confirms),
 	}}
 	p.ctx, p.cancel = context.WithCancel(ctx)
 	for _, s := range c.servers {
-		r := &reader{server: s, pull: p}
-		r.receive = r.parse
-		p.readers = append(p.readers, r)
+		p.readers = append(p.readers, p.newReader(s))
 	}
 	var err error
 	if p.replicated {
@@ -72,12 +74,32 @@ func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pu
 		return nil, err
 	}
 	p.request.Version, p.request.ShardSize = wire.Some(p.listing.Version), wire.Some(p.shardSize)
+	p.request.Split, p.request.Instance = onlyIf(false), text(p.instance)
+	if p.split > 0 && !p.openSecondHalf() {
+		p.close()
+		config.split = false
+		return c.begin(ctx, config, fallback)
+	}
 	config.warnUnconverted(p.listing)
 	config.report(0, p.layout.Bytes)
 	return p, nil
 }
 
+// onlyIf returns a field that is absent unless it is true.
+func onlyIf(set bool) wire.Opt[bool] { return wire.Opt[bool]{Value: set, Set: set} }
+
+func (p *pull) newReader(s server) *reader {
+	r := &reader{server: s, pull: p}
+	r.receive = r.parse
+	return r
+}
+
 func (p *pull) close() {
+	if p.second != nil {
+		p.second.closeCall()
+		putBuffer(p.second.first)
+		p.second = nil
+	}
 	for _, r := range p.readers {
 		r.closeCall()
 	}
@@ -180,12 +202,18 @@ func parseHeader(frame []byte, req *msg.PullRequest) (h header, err error) {
 	case m.Listing.Version.Value == "" || req.Version.Set && m.Listing.Version != req.Version:
 		return h, corruptf("the stream's header has the wrong version, %.80q", m.Listing.Version.Value)
 	}
-	h = header{shardSize: m.ShardSize, checksum: m.Checksum}
+	h = header{shardSize: m.ShardSize, checksum: m.Checksum, instance: m.Listing.Instance.Value}
 	if h.listing, err = decodeListing(&m.Listing); err != nil {
 		return h, err
 	}
 	if h.layout, err = shard.New(h.listing.Tensors, int(h.shardSize)); err != nil {
 		return h, corruptf("the stream's header: %w", err)
+	}
+	if last := m.Listing.LastFrame; last.Set {
+		if !req.Split.Value || last.Value < 2 || last.Value > uint64(h.layout.Count) {
+			return h, corruptf("the stream's header splits the pull at frame %d, which is impossible", last.Value)
+		}
+		h.split = int64(last.Value) - 1
 	}
 	return h, nil
 }

@@ -13,3 +13,8 @@ func (s *Service) ServeSet(set *catalog.Set) {
 	defer s.swap.Unlock()
 	s.replace(set)
 }
+
+// Sending returns the number of calls of Pull that have yet to send their last shard.
+func (s *Service) Sending() int32 { return s.pulls.Load() }
+
+var SecondHalfWait = &secondHalfWait

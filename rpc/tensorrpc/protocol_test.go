@@ -151,6 +151,8 @@ func TestClientDoesNotTrustTheServer(t *testing.T) {
 		"no shard size":   func(s *script) { s.header.ShardSize = 0 },
 		"huge shard size": func(s *script) { s.header.ShardSize = 1 << 31 },
 		"no version":      func(s *script) { s.header.Listing.Version = wire.Opt[string]{} },
+		"split at start":  func(s *script) { s.header.Listing.LastFrame = wire.Some[uint64](1) },
+		"split past end":  func(s *script) { s.header.Listing.LastFrame = wire.Some[uint64](4) },
 		"keyed scalar":    func(s *script) { info(s).Keys, info(s).Shape = wire.Some("string"), nil },
 		"negative shape":  func(s *script) { info(s).Shape = []int64{-10, -1} },
 		"shape overflows": func(s *script) { info(s).Shape = []int64{1 << 40, 1 << 40} },

@@ -8,6 +8,8 @@ import (
 	"sync"
 
 	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -17,6 +19,7 @@ const heapAlign = 64
 
 // Pull fetches whole tensors. Each has garbage-collected memory of its own, which
 // starts at a multiple of 64, unless [WithArena] or [WithDestination] supplies it.
+// A large pull may use two connections, so the tensors are not filled in order.
 // After an error, memory that was supplied holds nothing of use.
 func (c *Client) Pull(ctx context.Context, opts ...Option) (*Model, error) {
 	config, err := newConfig("Pull", usePull|useArena|useDestination, opts)
@@ -32,6 +35,7 @@ func (c *Client) pull(ctx context.Context, config *config) (*Model, error) {
 	if config.destination != nil {
 		limit = math.MaxInt64
 	}
+	config.split, config.confirms = c.canSplit(), true
 	p, err := c.begin(ctx, config, limit)
 	if err != nil {
 		return nil, err
@@ -46,12 +50,15 @@ func (c *Client) pull(ctx context.Context, config *config) (*Model, error) {
 	if err := p.spread(sink); err != nil {
 		return nil, err
 	}
+	if err := p.confirm(sink.model); err != nil {
+		return nil, err
+	}
 	return sink.model.index(), nil
 }
 
 // A tensor's memory is taken from the heap only if it is at most trustedSize plus
 // trustFactor times the bytes that the pull has received. Untouched pages would not
-// do as a bound, since the runtime clears all of a block of which it reuses any part.
+// do as a bound, since the runtime ends the process if the system refuses it a block.
 const (
 	trustedSize = shard.MaxSize
 	trustFactor = 8
@@ -65,6 +72,7 @@ type memorySink struct {
 	infos []store.Info
 	arena *arena.Arena
 
+	placed   int // the tensors before this one have their place in the arena
 	received int64
 	early    map[int][]Shard // by tensor: those that came before it had memory
 }
@@ -92,7 +100,7 @@ func (s *memorySink) place(span shard.Span, _ func() []byte) ([]byte, error) {
 	case err != nil:
 		return nil, err
 	case data == nil:
-		return make([]byte, span.Size), nil
+		return cast.Uncleared(span.Size, 1), nil
 	}
 	return data[span.Offset:][:span.Size], nil
 }
@@ -119,8 +127,16 @@ func (s *memorySink) memoryOf(i int) (data []byte, err error) {
 		return t.Data, nil
 	}
 	size := s.infos[i].Size()
+	if size == 0 {
+		return nil, nil
+	}
 	if s.arena == nil && (size-trustedSize)/trustFactor > s.received {
 		return nil, nil
+	}
+	for ; s.arena != nil && s.placed < i; s.placed++ { // an arena is filled in the tensors' order
+		if _, err := s.memoryOf(s.placed); err != nil {
+			return nil, err
+		}
 	}
 	if t.Data, err = allocate(s.arena, size); err != nil {
 		return nil, fmt.Errorf("tensor %q: %w", t.Name, err)
@@ -132,13 +148,16 @@ func (s *memorySink) memoryOf(i int) (data []byte, err error) {
 	return t.Data, nil
 }
 
-// allocate returns aligned memory from a, or from the heap if a is nil.
+// allocate returns aligned memory from a, or from the heap if a is nil. Its content is
+// arbitrary.
 func allocate(a *arena.Arena, size int64) ([]byte, error) {
 	switch {
-	case size > math.MaxInt-heapAlign:
+	case size >= math.MaxInt-heapAlign:
 		return nil, fmt.Errorf("%w: %d bytes do not fit in this machine's address space", ErrLimit, size)
 	case a != nil:
 		return a.Alloc(int(size), 0)
 	}
-	return arena.Heap().Alloc(int(size), heapAlign)
+	b := cast.Uncleared(int(size), heapAlign)
+	vm.AdviseHugeHeap(b)
+	return b, nil
 }

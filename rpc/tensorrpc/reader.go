@@ -35,6 +35,8 @@ type reader struct {
 	call     *rpc.ServerStreamCall[msg.PullResponse] // nil between calls
 	watchdog *watchdog                               // likewise
 
+	unconfirmed []unconfirmed
+
 	// The shard that is being read.
 	span    shard.Span
 	dst     []byte
@@ -85,6 +87,9 @@ func (r *reader) read(n, end int64, span shard.Span, dst []byte) error {
 	case err == nil && r.call.Cursor() == shard.Cursor(r.pull.tag, n+2):
 		if r.retryState = (retryState{}); r.head[atFlags] != 0 {
 			r.pull.warnConverted(span.Tensor, selection.Flags(r.head[atFlags]))
+		}
+		if sum := binary.LittleEndian.Uint64(r.head[atChecksum:]); sum != 0 && r.pull.instance != "" {
+			r.unconfirmed = append(r.unconfirmed, unconfirmed{n, sum, r.head[atFlags]})
 		}
 		return nil
 	case err == nil:

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"runtime"
 	"slices"
 	"sync"
 
@@ -12,9 +13,11 @@ import (
 	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/selection"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
+	"github.com/tensorbop/tensorbop/wire"
 )
 
 func (h handlers) List(ctx context.Context, req *msg.ListRequest) (listing *msg.Listing, err error) {
@@ -78,7 +81,11 @@ func (h handlers) Pull(ctx context.Context, req *msg.PullRequest, stream *rpc.Se
 		s := &sender{stream: stream, items: items, checksums: req.Checksums.Value, warnings: req.Overflows.Value}
 		err = s.prepare(ctx, c, req)
 		if err == nil {
-			err = s.send(c, rpc.CallFrom(ctx).Cursor(), req.LastFrame.Or(1<<62))
+			defer h.pulls.Add(-1)
+			cursor := rpc.CallFrom(ctx).Cursor()
+			s.offerSplit(req, cursor, 2*int(h.pulls.Add(1)) <= runtime.GOMAXPROCS(0) && h.splits)
+			s.allowSendfile(ctx, c, req, cursor)
+			err = s.send(c, cursor, cmp.Or(s.lastFrame, req.LastFrame).Or(1<<62))
 		}
 		return preferChange(err, func() error { return selection.Unchanged(items) })
 	})
@@ -95,6 +102,10 @@ type sender struct {
 	header  msg.PullResponseHeader
 	layout  *shard.Layout
 	tag     uint64
+
+	lastFrame wire.Opt[uint64] // set if the pull is split
+	instance  wire.Opt[string] // set if the client is to confirm shards
+	files     seam.FileSender  // nil unless shards may leave by sendfile
 
 	frame     msg.PullResponse
 	shard     msg.PullResponseShard
@@ -158,6 +169,7 @@ func (s *sender) send(c *catalog.Set, cursor, last uint64) error {
 
 func (s *sender) sendHeader(c *catalog.Set) (err error) {
 	s.header.Listing = *encodeListing(s.items, c.Metadata, s.version)
+	s.header.Listing.LastFrame, s.header.Listing.Instance = s.lastFrame, s.instance
 	if s.header.Checksum, err = checksumOf(&s.header.PullHeader, afterChecksum, 0); err != nil {
 		return err
 	}
@@ -171,7 +183,8 @@ func (s *sender) load(span shard.Span) error {
 		return err
 	}
 	s.shard.Shard = msg.Shard{Tensor: uint32(span.Tensor), Offset: uint64(span.Offset)}
-	if at, ok := it.Contiguous(span.Offset, size); ok && it.Entry.Lent {
+	at, contiguous := it.Contiguous(span.Offset, size)
+	if contiguous = contiguous && it.Entry.Lent; contiguous {
 		s.shard.Data = it.Entry.Data[at : at+size]
 	} else {
 		if s.scratch == nil {
@@ -190,6 +203,12 @@ func (s *sender) load(span shard.Span) error {
 			return err
 		}
 		s.shard.Flags |= uint8(flags)
+	}
+	if s.files != nil {
+		s.files.SetSource(seam.FileRange{})
+		if contiguous && size >= minSendfile && it.Entry.Table != nil {
+			return s.fromFile(it.Entry, at)
+		}
 	}
 	if s.checksums {
 		s.shard.Checksum = shardChecksum(s.shard.Data, s.shard.Flags)

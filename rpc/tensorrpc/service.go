@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc"
@@ -30,6 +31,8 @@ type Service struct {
 	memory  catalog.Memory
 	retired []<-chan struct{} // of earlier catalogues that may be in use
 
+	pulls atomic.Int32 // calls of Pull that are sending
+
 	mu      sync.RWMutex
 	current *catalog.Set // nil once closed
 }
@@ -46,7 +49,7 @@ func NewService(opts ...ServiceOption) *Service {
 
 // Register adds the methods of TensorStore to server.
 func (s *Service) Register(server *rpc.Server) {
-	msg.RegisterTensorStoreServer(server, handlers{s}, rpc.WithRequestReuse())
+	msg.RegisterTensorStoreServer(server, handlers{s, hasRoomToSplit(server)}, rpc.WithRequestReuse())
 }
 
 // Descriptor returns the compiled schema of TensorStore, for a program that calls
@@ -205,7 +208,10 @@ func (s *Service) acquire() (*catalog.Set, error) {
 }
 
 // handlers keeps the generated types out of the methods of Service.
-type handlers struct{ *Service }
+type handlers struct {
+	*Service
+	splits bool // the server's limits leave room for pulls of two calls
+}
 
 // with runs f on the current catalogue, and returns its error as a status.
 func (h handlers) with(f func(*catalog.Set) error) error {

@@ -41,8 +41,10 @@ type spread struct {
 
 // spread reads every shard into sink.
 func (p *pull) spread(sink sink) error {
-	s := &spread{pull: p, sink: sink, pending: []share{{0, p.layout.Count}}, alive: len(p.readers)}
-	s.changed.L = &s.lock
+	if p.second != nil {
+		return p.readHalves(sink)
+	}
+	s := p.newSpread(sink, share{0, p.layout.Count}, len(p.readers))
 	var wg sync.WaitGroup
 	for _, r := range p.readers[1:] {
 		wg.Go(func() { s.work(r) })
@@ -50,6 +52,12 @@ func (p *pull) spread(sink sink) error {
 	s.work(p.readers[0])
 	wg.Wait()
 	return s.err
+}
+
+func (p *pull) newSpread(sink sink, shards share, readers int) *spread {
+	s := &spread{pull: p, sink: sink, pending: []share{shards}, alive: readers}
+	s.changed.L = &s.lock
+	return s
 }
 
 func (s *spread) work(r *reader) {
@@ -140,7 +148,7 @@ func (s *spread) endShare(rest share, err error) {
 	if s.busy--; err != nil {
 		s.pending = slices.Insert(s.pending, 0, rest)
 	}
-	if s.complete() {
+	if s.complete() && s.replicated {
 		s.cancel() // which wakes the replicas that wait to try again
 	}
 	s.changed.Broadcast()

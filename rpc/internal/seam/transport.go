@@ -40,6 +40,7 @@ type Incoming struct {
 type Limits struct {
 	MessageSize, MetadataSize int
 	Connections               int // a server's open ones, or a client's idle ones
+	Calls                     int // a server's running ones, which rpc limits itself
 	Stall, Idle, Write        time.Duration
 }
 

@@ -70,6 +70,18 @@ func New(tensors []store.Info, size int) (*Layout, error) {
 	return l, nil
 }
 
+// Middle returns the first shard that starts in the second half of the bytes, or Count.
+func (l *Layout) Middle() int64 {
+	left := l.Bytes / 2
+	for _, c := range l.tensors {
+		if left <= c.size {
+			return c.first + (left+c.step-1)/c.step
+		}
+		left -= c.size
+	}
+	return l.Count
+}
+
 // At returns shard n, which is below Count.
 func (l *Layout) At(n int64) Span {
 	i := sort.Search(len(l.tensors), func(i int) bool { return l.tensors[i].first > n }) - 1
