@@ -153,7 +153,7 @@ func (c *Client) dial(ctx context.Context) (*clientConn, *Error) {
 	}
 	c.scheduleProbe(ctx, socket)
 	if c.tls != nil {
-		secure := tls.Client(socket, c.tls)
+		secure := tls.Client(link.ForTLS(socket), c.tls)
 		if err := secure.HandshakeContext(ctx); err != nil {
 			_ = socket.Close()
 			return nil, c.cannotConnect(err)

@@ -28,7 +28,11 @@ func descriptorLimit() int {
 	return int(min(limit.Cur, 1<<20))
 }
 
-func TestIdleSockets(t *testing.T) {
+// It has a process of its own, since the timers of its connections outlive them,
+// and would count as another test's allocations.
+func TestIdleSockets(t *testing.T) { limittest.Run(t, 1<<30, idleSockets) }
+
+func idleSockets(t *testing.T) {
 	if checked.Enabled {
 		t.Skip("too many goroutines for the race detector")
 	}

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/tensorbop/tensorbop/rpc/internal/link"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 )
 
@@ -62,7 +63,7 @@ func Listen(rawURL string, config *tls.Config) (*Listener, error) {
 		return newListener(l, rawURL), nil
 	}
 	if u.Scheme == "tls" {
-		l = tls.NewListener(l, config)
+		l = link.NewTLSListener(l, config)
 	}
 	host, port, _ := net.SplitHostPort(l.Addr().String())
 	if u.Hostname() != "" {

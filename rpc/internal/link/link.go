@@ -33,14 +33,16 @@ type Conn struct {
 	// OnFile, if the reader sets it, gets the files that arrive on a Unix socket.
 	OnFile func(*os.File)
 
-	conn   net.Conn
-	under  net.Conn        // conn without TLS
-	raw    syscall.RawConn // under's descriptor, or nil
-	direct bool            // conn is a plain socket
-	sys    sys
-	file   atomic.Pointer[os.File] // goes with the next write
-	one    [1][]byte               // for Write
-	vector net.Buffers
+	conn    net.Conn
+	under   net.Conn        // conn without TLS
+	raw     syscall.RawConn // under's descriptor, or nil
+	direct  bool            // conn is a plain socket
+	records *recordSocket   // between conn and under, or nil
+	renew   func() bool     // for WriteTLS
+	sys     sys
+	file    atomic.Pointer[os.File] // goes with the next write
+	one     [1][]byte               // for Write
+	vector  net.Buffers
 
 	timeout time.Duration // of the current read phase
 	credit  int           // the bytes that may still come before the timeout starts anew
@@ -62,6 +64,9 @@ func New(conn net.Conn) *Conn {
 	c.watched.L = &c.mu
 	if secure, ok := conn.(*tls.Conn); ok {
 		c.under = secure.NetConn()
+		if c.records, ok = c.under.(*recordSocket); ok {
+			c.under, c.renew = c.records.Conn, func() bool { return !c.startWrite() }
+		}
 	}
 	switch c.under.(type) {
 	case *net.TCPConn, *net.UnixConn:
@@ -71,9 +76,9 @@ func New(conn net.Conn) *Conn {
 	return c
 }
 
-// Direct reports whether the kernel itself reads what is written, so that
-// memory which faults gives an error and not a crash.
-func (c *Conn) Direct() bool { return c.direct }
+// Direct reports whether what is written is read by the kernel or by the calling
+// goroutine, so that memory which faults can give an error and not a crash.
+func (c *Conn) Direct() bool { return c.direct || c.records != nil }
 
 // Expect starts a wait for a frame, or for the rest of one.
 func (c *Conn) Expect(within bool) {
@@ -119,7 +124,7 @@ func (c *Conn) ReadTwo(a, b []byte) (n int, err error) {
 	n, c.held = copy(a, c.next[:c.held]), 0
 	c.mu.Unlock()
 
-	if c.InputDue && n == 0 {
+	if c.InputDue && n == 0 && !c.records.hasInput() {
 		c.spin()
 	}
 	switch c.InputDue = false; {
@@ -181,9 +186,18 @@ func (c *Conn) Write(p []byte) (int, error) {
 	if c.file.Load() != nil {
 		return c.writeFile(p)
 	}
-	if !c.direct {
+	switch {
+	case c.direct:
+		return c.writeOne(p)
+	case c.records == nil || len(p) <= maxRecord:
 		return c.conn.Write(p)
 	}
+	// After a failure, any of p may have gone out.
+	return len(p), WriteTLS(c.conn.(*tls.Conn), [][]byte{p}, c.renew)
+}
+
+// writeOne writes p to a plain socket.
+func (c *Conn) writeOne(p []byte) (int, error) {
 	c.one[0], c.vector = p, c.one[:]
 	n, err := c.writev(&c.vector)
 	c.one[0] = nil
@@ -192,6 +206,11 @@ func (c *Conn) Write(p []byte) (int, error) {
 
 // WriteBuffers writes and consumes all of v, on a connection that is Direct.
 func (c *Conn) WriteBuffers(v *net.Buffers) error {
+	if c.records != nil {
+		pieces := *v
+		*v = nil
+		return WriteTLS(c.conn.(*tls.Conn), pieces, c.renew)
+	}
 	if c.file.Load() != nil {
 		if _, err := c.Write((*v)[0]); err != nil {
 			return err

@@ -35,6 +35,7 @@ type transfer struct {
 	size   int
 	n      int
 	errno  unix.Errno
+	noWait bool // EAGAIN is an error
 }
 
 func (t *transfer) add(b []byte) {
@@ -58,7 +59,7 @@ func (t *transfer) run(trap uintptr, name string, wait func(func(uintptr) bool) 
 				}
 				t.n = int(n)
 			}
-			return t.errno != unix.EAGAIN
+			return t.errno != unix.EAGAIN || t.noWait
 		}
 	}
 	err := wait(t.try)
@@ -86,6 +87,20 @@ func (c *Conn) readv(a, b []byte) (int, error) {
 		err = io.EOF
 	}
 	return n, err
+}
+
+// readReady reads what has arrived on a plain socket, without waiting. It leaves
+// errors and the end of input for the next readv to find.
+func (c *Conn) readReady(p []byte) int {
+	t := &c.sys.in
+	if checked.Enabled {
+		return 0
+	}
+	t.add(p)
+	t.noWait = true
+	n, _ := t.run(unix.SYS_READV, "read", c.raw.Read)
+	t.noWait = false
+	return n
 }
 
 // writev writes and consumes v, on a plain socket.
@@ -136,7 +151,7 @@ func (c *Conn) State() State {
 	if s.poll == nil {
 		s.poll = func(fd uintptr) { s.pending = ready(fd, unix.POLLIN) }
 	}
-	if c.raw.Control(s.poll) != nil || s.pending {
+	if c.raw.Control(s.poll) != nil || s.pending || c.records.hasInput() {
 		return Unusable
 	}
 	return Quiet

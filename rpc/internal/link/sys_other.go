@@ -8,6 +8,8 @@ type sys = struct{}
 
 func (c *Conn) readv(a, _ []byte) (int, error) { return c.conn.Read(a) }
 
+func (c *Conn) readReady([]byte) int { return 0 }
+
 func (c *Conn) writev(v *net.Buffers) (int64, error) { return v.WriteTo(c.conn) }
 
 func (c *Conn) spin() {}
