@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import ctypes
+import pickle
 import signal
 import socket
 import struct
@@ -14,7 +15,7 @@ import pytest
 
 from samples import assert_same
 from servers import answering
-from tensorbop import Client, CorruptError, DeadlineError, UnavailableError
+from tensorbop import Client, CorruptError, DeadlineError, NotFoundError, UnavailableError
 from tensorbop._bebop import message, string, string_map, u32
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs a socket filter")
@@ -254,3 +255,22 @@ def test_a_later_bebops_message_is_refused(flags, body):
         refusal = pytest.raises(CorruptError, match=r"alpha\.4 or later")
         with refusal:
             client.list()
+
+
+def test_reasons(client):
+    with pytest.raises(NotFoundError) as caught:
+        client.list("absent")
+    assert (caught.value.reasons, caught.value.metadata) == (("tensor.no-tensor",), {})
+    assert pickle.loads(pickle.dumps(caught.value)).reasons == ("tensor.no-tensor",)
+
+
+@pytest.mark.parametrize(
+    ("detail", "reason", "blamed"),
+    [("in other words", "rpc.deadline", True), ("the deadline has passed", "users.slow-disk", False)],
+)
+def test_a_reason_counts_and_not_the_text(detail, reason, blamed):
+    status = message({1: b"\4", 2: string(detail), 3: string_map({"bebop-reason": reason})})
+    with answering(frame(END_STREAM | ERROR, status)) as url, Client(url) as client:
+        with pytest.raises(DeadlineError) as caught:
+            client.list(timeout=60)
+        assert (caught.value.reasons, "clocks" in caught.value.detail) == ((reason,), blamed)

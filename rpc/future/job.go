@@ -19,7 +19,7 @@ const (
 	minStoreTimeout = 10 * time.Second
 	// withdrawTimeout keeps a failed dispatch from waiting for the store a second time.
 	withdrawTimeout = time.Second
-	// maxRefusals is how often a store that is otherwise well may refuse a result.
+	// maxRefusals is how often a store that answers other requests may refuse a result.
 	maxRefusals = 5
 )
 
@@ -72,7 +72,7 @@ func (j *job) drop() {
 func (j *job) start() {
 	s := j.service
 	s.track(j)
-	unsubscribe := s.news.listen(j.owner, []wire.UUID{j.id}, func(Completion) { j.cancel(errCancelled) })
+	unsubscribe := s.router.listen(j.owner, []wire.UUID{j.id}, func(Completion) { j.cancel(errCancelled) })
 	go func() {
 		j.persist(j.await())
 		unsubscribe()

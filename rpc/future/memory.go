@@ -13,7 +13,7 @@ import (
 // share. It ends with that process, so it has no use for leases.
 func NewMemoryStore() Store {
 	return &memoryStore{
-		futures: map[wire.UUID]*memoryFuture{}, keys: map[ownedKey]wire.UUID{}, shelves: map[string]*shelf{},
+		futures: map[wire.UUID]*memoryFuture{}, keys: map[ownedKey]wire.UUID{}, byOwner: map[string]*endedList{},
 		subscribers: map[string]map[*func(Completion)]struct{}{},
 	}
 }
@@ -22,8 +22,8 @@ type memoryStore struct {
 	mu      sync.Mutex
 	futures map[wire.UUID]*memoryFuture
 	keys    map[ownedKey]wire.UUID
-	all     shelf
-	shelves map[string]*shelf // by owner; none is empty
+	all     endedList
+	byOwner map[string]*endedList // no list is empty
 
 	subscribing sync.RWMutex
 	subscribers map[string]map[*func(Completion)]struct{}
@@ -43,13 +43,13 @@ type memoryFuture struct {
 	expiry         *time.Timer
 }
 
-// A shelf holds futures that have ended, oldest first.
-type shelf struct {
+// An endedList holds futures that have ended, oldest first.
+type endedList struct {
 	list.List
 	bytes int64
 }
 
-func (s *shelf) over(count int, bytes int64) bool {
+func (s *endedList) over(count int, bytes int64) bool {
 	return count > 0 && s.Len() > count || bytes > 0 && s.bytes > bytes
 }
 
@@ -101,7 +101,7 @@ func (s *memoryStore) Complete(_ context.Context, c Completion, keep Retention) 
 		delete(s.futures, f.id)
 		return true, nil
 	}
-	owned := s.shelve(f, keep.Age)
+	owned := s.retain(f, keep.Age)
 	for owned.over(keep.OwnerCount, keep.OwnerBytes) {
 		s.evict(owned.Front().Value.(*memoryFuture))
 	}
@@ -111,12 +111,12 @@ func (s *memoryStore) Complete(_ context.Context, c Completion, keep Retention) 
 	return true, nil
 }
 
-// shelve retains f, and returns its owner's shelf.
-func (s *memoryStore) shelve(f *memoryFuture, age time.Duration) *shelf {
-	owned := s.shelves[f.owner]
+// retain adds f to the ended futures, and returns its owner's list.
+func (s *memoryStore) retain(f *memoryFuture, age time.Duration) *endedList {
+	owned := s.byOwner[f.owner]
 	if owned == nil {
-		owned = new(shelf)
-		s.shelves[f.owner] = owned
+		owned = new(endedList)
+		s.byOwner[f.owner] = owned
 	}
 	f.inAll, f.inOwned = s.all.PushBack(f), owned.PushBack(f)
 	s.all.bytes += int64(len(f.result))
@@ -134,12 +134,12 @@ func (s *memoryStore) shelve(f *memoryFuture, age time.Duration) *shelf {
 }
 
 func (s *memoryStore) evict(f *memoryFuture) {
-	owned := s.shelves[f.owner]
+	owned := s.byOwner[f.owner]
 	s.all.Remove(f.inAll)
 	s.all.bytes -= int64(len(f.result))
 	owned.bytes -= int64(len(f.result))
 	if owned.Remove(f.inOwned); owned.Len() == 0 {
-		delete(s.shelves, f.owner)
+		delete(s.byOwner, f.owner)
 	}
 	if f.result = nil; f.expiry != nil { // the runtime may hold a stopped timer for a while
 		f.expiry.Stop()
@@ -176,7 +176,7 @@ func (s *memoryStore) States(_ context.Context, owner string, ids []wire.UUID) (
 func (s *memoryStore) List(_ context.Context, owner string) (ids []wire.UUID, _ error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if owned := s.shelves[owner]; owned != nil {
+	if owned := s.byOwner[owner]; owned != nil {
 		for e := owned.Front(); e != nil; e = e.Next() {
 			if f := e.Value.(*memoryFuture); f.result != nil {
 				ids = append(ids, f.id)

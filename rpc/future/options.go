@@ -27,7 +27,7 @@ func defaultConfig() config {
 	}
 }
 
-// poll is how often leases are renewed and the store is asked for missed news.
+// poll is how often leases are renewed and the store is asked for missed completions.
 func (c *config) poll() time.Duration { return c.lease / 10 }
 
 // WithStore keeps the futures in s, in place of a new [NewMemoryStore].
@@ -69,8 +69,8 @@ func WithMaxAge(d time.Duration) Option { return func(c *config) { c.keep.Age = 
 func WithMaxResolveIDs(n int) Option { return func(c *config) { c.maxIDs = n } }
 
 // WithLease sets how long a replica may be silent before its futures end as
-// Unavailable. Ten times in each lease a server renews its futures, and asks the
-// store for what lost notifications would have told. The default is 10 seconds,
+// Unavailable. Every tenth of the lease, a server renews its futures and asks the
+// store for completions whose notifications were lost. The default is 10 seconds,
 // and the least 10 ms.
 func WithLease(d time.Duration) Option {
 	return func(c *config) { c.lease = max(d, 10*time.Millisecond) }

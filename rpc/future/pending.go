@@ -55,7 +55,7 @@ func (s *service) track(j *job) {
 	defer s.mu.Unlock()
 	if s.jobs[j.id] = j; len(s.jobs) == 1 {
 		var ctx context.Context
-		ctx, s.idle = context.WithCancel(context.Background())
+		ctx, s.stopRenewing = context.WithCancel(context.Background())
 		go s.keepRenewing(ctx)
 	}
 }
@@ -64,7 +64,7 @@ func (s *service) untrack(j *job) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if delete(s.jobs, j.id); len(s.jobs) == 0 {
-		s.idle()
+		s.stopRenewing()
 	}
 }
 

@@ -26,11 +26,11 @@ type resolver struct {
 	polls  int
 
 	named map[wire.UUID]bool // the request's ids, or nil for all; never changed
-	left  []wire.UUID        // those that were undelivered at the last poll, in order
-	seen  map[wire.UUID]bool // those that were there at the last poll
-	sent  map[wire.UUID]int  // each with the last poll at which the store had it
+	left  []wire.UUID        // the ids that were undelivered at the last poll, in order
+	seen  map[wire.UUID]bool // the ids that the store had at the last poll
+	sent  map[wire.UUID]int  // each delivered id, with the last poll at which the store had it
 
-	storeErr error // why the last turn could not read the store
+	storeErr error // why the last poll could not read the store
 }
 
 func (s *service) resolve(ctx context.Context, req *rpcmsg.FutureResolveRequest, stream *rpc.ServerStream[rpc.Raw]) error {
@@ -52,7 +52,7 @@ func (s *service) resolve(ctx context.Context, req *rpcmsg.FutureResolveRequest,
 		}
 	}
 	r.inbox.wake = make(chan struct{}, 1)
-	defer s.news.listen(owner, slices.Clone(r.left), r.inbox.put)()
+	defer s.router.listen(owner, slices.Clone(r.left), r.inbox.put)()
 	if err := r.check(ctx); err != nil {
 		return err
 	}
@@ -66,12 +66,12 @@ func (r *resolver) wants(id wire.UUID) bool { return r.named == nil || r.named[i
 
 func (r *resolver) done() bool { return r.named != nil && len(r.sent) == len(r.named) }
 
-// follow delivers results as they come. It sits out a failure of the store for a
-// lease. As the server stops, it stays for the futures that run here.
+// follow delivers results as they come. It waits up to a lease for a failing
+// store. As the server stops, it stays for the futures that run here.
 func (r *resolver) follow(ctx context.Context) (err error) {
 	ticker := time.NewTicker(r.poll())
 	defer ticker.Stop()
-	stopping, lastWell := r.server.Stopping(), time.Now()
+	stopping, lastRead := r.server.Stopping(), time.Now()
 	for err == nil && !r.done() {
 		select {
 		case <-ctx.Done():
@@ -80,8 +80,8 @@ func (r *resolver) follow(ctx context.Context) (err error) {
 			err = r.drain(ctx)
 		case <-ticker.C:
 			if err = r.check(ctx); r.storeErr == nil {
-				lastWell = time.Now()
-			} else if err == nil && time.Since(lastWell) > r.lease {
+				lastRead = time.Now()
+			} else if err == nil && time.Since(lastRead) > r.lease {
 				err = storeFailed(r.storeErr)
 			}
 		case <-stopping:

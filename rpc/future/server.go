@@ -32,13 +32,13 @@ var (
 type service struct {
 	config
 	server *rpc.Server
-	news   *news
+	router *router
 
-	mu      sync.Mutex
-	pending usage
-	owners  map[string]usage
-	jobs    map[wire.UUID]*job // those that have not ended in the store
-	idle    context.CancelFunc // ends the renewals, which run while there are jobs
+	mu           sync.Mutex
+	pending      usage
+	owners       map[string]usage
+	jobs         map[wire.UUID]*job // the jobs that have not ended in the store
+	stopRenewing context.CancelFunc // ends the renewals, which run while there are jobs
 }
 
 // Register makes the server run its unary methods as futures, and batches too if
@@ -54,7 +54,7 @@ func Register(server *rpc.Server, opts ...Option) {
 	if s.store == nil {
 		s.store = NewMemoryStore()
 	}
-	s.news = &news{store: s.store, owners: map[string]*audience{}}
+	s.router = &router{store: s.store, owners: map[string]*ownerListeners{}}
 	dispatchMethod.Register(server, s.dispatch)
 	resolveMethod.Register(server, s.resolve)
 	cancelMethod.Register(server, s.cancel)
@@ -118,7 +118,8 @@ func (s *service) check(req *rpcmsg.FutureDispatchRequest) error {
 	return inner.CheckMetadata(s.server, req.Metadata)
 }
 
-// findRepeat answers a dispatch that has no room to run. A repeat needs none.
+// findRepeat answers a dispatch that a limit has refused. If its key is known, it gets
+// that future all the same, since nothing new has to run.
 func (s *service) findRepeat(ctx context.Context, owner string, key wire.Opt[wire.UUID], refusal error) (*rpcmsg.FutureHandle, error) {
 	if !key.Set {
 		return nil, refusal
@@ -159,7 +160,7 @@ func (s *service) cancel(ctx context.Context, req *rpcmsg.FutureCancelRequest) (
 	return &builtin.Empty{}, nil
 }
 
-// complete persists the end of a future and tells of it, unless it had ended.
+// complete stores the end of a future and notifies its subscribers, unless it had ended.
 func (s *service) complete(ctx context.Context, c Completion) error {
 	first, err := s.store.Complete(ctx, c, s.keep)
 	if err == nil && first {

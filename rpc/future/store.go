@@ -10,7 +10,7 @@ import (
 // A Store keeps futures for one server or for several replicas. Its methods must
 // be safe for concurrent use, and each must take effect as a whole or not at all.
 //
-// Persisting and notifying are apart: a server calls Complete and then Notify. It
+// Storing and notifying are separate steps: a server calls Complete and then Notify. It
 // also polls, so a notification may come late, twice or never, at the cost of a
 // delay. Only a discarded result depends on it.
 //

@@ -2,7 +2,6 @@
 
 import errno
 import math
-import re
 import socket
 import ssl
 import struct
@@ -32,8 +31,8 @@ _CHECK_INTERVAL = 0.5
 _RESTART_PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8)
 # The metadata by which a server promises that no handler saw the call.
 _NOT_RUN = "bebop-not-run"
-# How a TensorStore's HTTP port refuses a call.
-_WRONG_SCHEME = re.compile(r"not speak (tcp|tls|unix)://")
+# What a server of v0.1.0, which sends no reasons, says in place of "rpc.deadline".
+_RELEASED_DEADLINE_DETAILS = ("the deadline has passed", "context deadline exceeded")
 # OpenSSL's reasons for an answer that is no TLS record.
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
 
@@ -98,8 +97,8 @@ class Call:
         else:
             sock.close()
 
-    def start(self, method: int, request: bytes, *, cursor: int = 0, patient: bool = False) -> None:
-        """Sends the request and waits for the reply to begin: if `patient`, however long that takes."""
+    def start(self, method: int, request: bytes, *, cursor: int = 0, slow_start: bool = False) -> None:
+        """Sends the request and waits for the reply to begin: with `slow_start`, past the stall limit."""
         transport = self._settings.transport
         if transport.closed:
             raise ValueError(f"{self.url}: the client is closed")
@@ -111,26 +110,26 @@ class Call:
         }
         opening = _bebop.message(header) + _FRAME.pack(len(request), _END_STREAM, 0) + request
         # No method changes anything, so a request may be sent twice.
-        if self._try_idle_connection(opening, patient):
+        if self._try_idle_connection(opening, slow_start):
             return
         for pause in () if cursor else _RESTART_PAUSES:  # a pull that resumes has its own pauses
             try:
-                self._try_new_connection(opening, patient)
+                self._try_new_connection(opening, slow_start)
                 return
             except UnavailableError as error:
                 if not self._is_restarting(error) or pause >= self._deadline.left():
                     raise
             self._discard_connection()
             time.sleep(_backoff.jitter(pause))
-        self._try_new_connection(opening, patient)
+        self._try_new_connection(opening, slow_start)
 
-    def _try_idle_connection(self, opening: bytes, patient: bool) -> bool:
+    def _try_idle_connection(self, opening: bytes, slow_start: bool) -> bool:
         """Reports whether an idle connection took the call. If it is closed or dead, the others go too."""
         self._socket = self._settings.transport.take()
         if self._socket is None:
             return False
         try:
-            self._exchange(opening, patient)
+            self._exchange(opening, slow_start)
         except UnavailableError as error:
             if _is_stall(error.__cause__):
                 raise
@@ -139,7 +138,7 @@ class Call:
             return False
         return True
 
-    def _try_new_connection(self, opening: bytes, patient: bool) -> None:
+    def _try_new_connection(self, opening: bytes, slow_start: bool) -> None:
         transport = self._settings.transport
         self._stall = self._settings.stall
         try:
@@ -149,7 +148,7 @@ class Call:
         if isinstance(sock, ssl.SSLSocket):
             self._wait(sock.do_handshake, False)
         self._may_be_http = not transport.answered
-        self._exchange(opening, patient)
+        self._exchange(opening, slow_start)
 
     def _is_restarting(self, error: Error) -> bool:
         """Reports whether the server is shutting down, or has answered before and is away."""
@@ -163,7 +162,7 @@ class Call:
             self._socket.close()
         self._socket, self._ahead, self._flags, self.status = None, b"", 0, None
 
-    def _exchange(self, opening: bytes, patient: bool) -> None:
+    def _exchange(self, opening: bytes, slow_start: bool) -> None:
         """Sends the call, and waits for the first frame's header. Raises the error in that frame."""
         sock, unsent = self._socket, memoryview(opening)
         assert sock is not None
@@ -173,8 +172,8 @@ class Call:
         except UnavailableError as error:
             if not isinstance(error.__cause__, ConnectionError | ssl.SSLEOFError):
                 raise
-            patient = False  # A server that refuses a large request says why before it closes.
-        self._stall = math.inf if patient else self._settings.stall
+            slow_start = False  # A server that refuses a large request says why before it closes.
+        self._stall = math.inf if slow_start else self._settings.stall
         self._ahead = self._wait(sock.recv, _READ_AHEAD)
         self._stall, self._may_be_http = self._settings.stall, False
         if not self._ahead:
@@ -328,16 +327,20 @@ class Call:
     def _decode_error(self, payload: bytes) -> Error:
         reader = _bebop.Reader(payload, f"{self.url}: the server's error")
         fields = reader.message({1: reader.u8, 2: lambda: reader.string("replace"), 3: reader.string_map})
-        code, detail = fields.get(1, 0), fields.get(2, "the call failed")
-        if code == Code.FAILED_PRECONDITION and _WRONG_SCHEME.search(detail):
+        detail = fields.get(2, "the call failed")
+        error = from_status(fields.get(1, 0), f"{self.url}: {detail}", fields.get(3, {}))
+        if "rpc.wrong-scheme" in error.reasons:
             return self._http_port()  # in place of the URL that the server suggests
-        left = self._deadline.left()
-        if code == Code.DEADLINE_EXCEEDED and 1 < left < math.inf and "clock" not in detail:
-            detail += (
-                f", but the call has {left:.0f} s left by the client's clock:"
-                " the clocks of client and server probably differ"
-            )
-        return from_status(code, f"{self.url}: {detail}", fields.get(3, {}))
+        expired = "rpc.deadline" in error.reasons if error.reasons else detail in _RELEASED_DEADLINE_DETAILS
+        if (
+            expired
+            and error.code == Code.DEADLINE_EXCEEDED
+            and 1 < (left := self._deadline.left()) < math.inf
+        ):
+            hint = f"the call has {left:.0f} s left by the client's clock"
+            detail = f"{self.url}: {detail}, but {hint}: the clocks of client and server probably differ"
+            return from_status(error.code, detail, fields.get(3, {}))
+        return error
 
 
 def _is_stall(error: BaseException | None) -> bool:

@@ -76,7 +76,7 @@ class Client:
         choice = _records.choice(tensors, match, dtype)
         request = choice | {3: _records.flag(with_version), 4: _records.flag(checksums)}
         with Call(self._settings, Deadline(timeout)) as call:
-            call.start(_records.LIST, _bebop.message(request), patient=with_version)
+            call.start(_records.LIST, _bebop.message(request), slow_start=with_version)
             reply = call.read(call.next() or 0)
             if checksums and not _records.is_sound_listing(reply, choice):
                 raise call.corrupt("the listing fails its checksum")

@@ -34,11 +34,13 @@ class Error(Exception):
         code: A `Code`, or a plain number if it is one of the application's.
         detail: The cause, in words.
         metadata: The trailing metadata that the server sent with the error.
+        reasons: The server's exact causes, such as "tensor.no-tensor". A server of v0.1.0 gives none.
     """
 
     code: int = Code.UNKNOWN
     detail: str
     metadata: dict[str, str]
+    reasons: tuple[str, ...] = ()
 
     def __init__(
         self, detail: str, code: int | None = None, metadata: Mapping[str, str] | None = None
@@ -104,4 +106,6 @@ def from_status(code: int, detail: str, metadata: Mapping[str, str]) -> Error:
     """Returns the exception for a status that a server sent."""
     with contextlib.suppress(ValueError):
         code = Code(code or Code.UNKNOWN)
-    return _CLASSES.get(code, Error)(detail, code, metadata)
+    error = _CLASSES.get(code, Error)(detail, code, metadata)
+    error.reasons = tuple(error.metadata.pop("bebop-reason", "").split())
+    return error

@@ -97,7 +97,7 @@ class Pull:
             8: _records.flag(self.choice[2] is not None),  # overflows, if there is a dtype
         }
         # The first answer may wait for the server to compute its version.
-        call.start(_records.PULL, _bebop.message(request), cursor=self._cursor, patient=not self._cursor)
+        call.start(_records.PULL, _bebop.message(request), cursor=self._cursor, slow_start=not self._cursor)
         if not self._cursor:
             self._read_header(call)
         while (size := call.next()) is not None:
