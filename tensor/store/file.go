@@ -26,7 +26,7 @@ type File struct {
 	tbop     *tbop.File   // nil in another format
 	verify   func() error // of the format's own checksums, if it has any
 	records  *Records
-	model    func() model // nil unless the file was opened by its path
+	model    func() model // nil for a file that cannot be part of one, or has no path
 
 	digestMu sync.Mutex
 	digest   *Digest

@@ -4,9 +4,11 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 )
@@ -48,7 +50,7 @@ func FindAll[K Key](k *Keys, rows []int64, keys []K) error {
 			return fmt.Errorf("%w: %d rows for %d keys", io.ErrShortBuffer, len(rows), len(keys))
 		}
 		for at := 0; at < len(keys); at += keyindex.Batch {
-			if err := findBatch(k, rows[at:], keys[at:min(at+keyindex.Batch, len(keys))]); err != nil {
+			if err := findBatch(k, rows[at:], keys[at:min(at+keyindex.Batch, len(keys))], keyindex.Rows{}); err != nil {
 				return err
 			}
 		}
@@ -56,10 +58,10 @@ func FindAll[K Key](k *Keys, rows []int64, keys []K) error {
 	})
 }
 
-func findBatch[K Key](k *Keys, rows []int64, keys []K) (err error) {
+func findBatch[K Key](k *Keys, rows []int64, keys []K, table keyindex.Rows) (err error) {
 	kind := k.Kind()
 	if raw, ok := any(keys).([]string); ok && kind == StringKeys {
-		return k.index.Find(cast.Unsigned(rows), raw)
+		return k.index.Find(cast.Unsigned(rows), raw, table)
 	}
 	var (
 		bufs [keyindex.Batch]rawKey
@@ -70,7 +72,7 @@ func findBatch[K Key](k *Keys, rows []int64, keys []K) (err error) {
 			return err
 		}
 	}
-	return k.index.Find(cast.Unsigned(rows), raw[:len(keys)])
+	return k.index.Find(cast.Unsigned(rows), raw[:len(keys)], table)
 }
 
 // Lookup returns the row with a key, if there is one, as [Table.Row] does: a
@@ -112,7 +114,7 @@ func GatherKeys[K Key](t *Table, dst []byte, to tensor.DType, keys []K, found []
 		var buf [keyindex.Batch]int64
 		for at := 0; at < len(keys); at += len(buf) {
 			rows := buf[:min(len(buf), len(keys)-at)]
-			if err := findBatch(t.keys, rows, keys[at:at+len(rows)]); err != nil {
+			if err := findBatch(t.keys, rows, keys[at:at+len(rows)], keyindex.Rows{Data: t.data.Data, RowSize: int(t.rowSize)}); err != nil {
 				return err
 			}
 			if found != nil {
@@ -130,8 +132,12 @@ func GatherKeys[K Key](t *Table, dst []byte, to tensor.DType, keys []K, found []
 	})
 }
 
-// gatherFound gathers each run of rows that exist, and zeroes the places of the rest.
+// gatherFound gathers the rows that exist, which have been asked for already, and
+// zeroes the places of the rest.
 func (t *Table) gatherFound(dst []byte, to tensor.DType, size int, rows []int64) error {
+	if to == t.tensor.DType && size <= maxShortRow && t.data.Lent() && !overlaps(dst, t.data.Data) {
+		return t.copyShortRows(dst, size, rows)
+	}
 	for len(rows) > 0 {
 		n := asm.CheckRows(rows, math.MaxInt64)
 		switch n {
@@ -148,6 +154,38 @@ func (t *Table) gatherFound(dst []byte, to tensor.DType, size int, rows []int64)
 		dst, rows = dst[n*size:], rows[n:]
 	}
 	return nil
+}
+
+// maxShortRow is the longest row that copyShortRows takes: one that asm.PrefetchRows
+// fetches whole.
+const maxShortRow = 512
+
+// copyShortRows is gatherFound where a row's copy costs less than calls around it would.
+func (t *Table) copyShortRows(dst []byte, size int, rows []int64) error {
+	present := rows
+	if asm.CheckRows(rows, math.MaxInt64) >= 0 {
+		var buf [keyindex.Batch]int64
+		present = slices.DeleteFunc(append(buf[:0], rows...), func(row int64) bool { return row == Missing })
+	}
+	vm.PrefaultRows(t.data.Data, size, present)
+	for _, row := range rows {
+		if at := int(row) * size; row == Missing {
+			clear(dst[:size])
+		} else {
+			if size > 0 && !t.data.Passed(at, size) {
+				if err := t.data.Check(at, size); err != nil {
+					return err
+				}
+			}
+			copy(dst, t.data.Data[at:at+size])
+		}
+		dst = dst[size:]
+	}
+	return nil
+}
+
+func overlaps(a, b []byte) bool {
+	return cast.Addr(a)-cast.Addr(b) < uintptr(len(b)) || cast.Addr(b)-cast.Addr(a) < uintptr(len(a))
 }
 
 func (t *Table) errNoKeys() error {

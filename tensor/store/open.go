@@ -85,7 +85,7 @@ func load(path string, in *source.Reader, c *config) (*File, error) {
 		f.Close()
 		return nil, inFile(path, err)
 	}
-	if limits := c.read; f.model == nil && !c.alone && in.Mapping != nil {
+	if limits := c.read; f.model == nil && !c.alone && in.Mapping != nil && (f.format == Safetensors || f.splitCount() > 1) {
 		f.model = sync.OnceValue(func() model { return f.findModel(limits) })
 	}
 	f.warnIfPart(c)

@@ -48,9 +48,6 @@ func (f *File) Parts() []string {
 
 // findModel looks in the file's folder for the model that the file is a part of.
 func (f *File) findModel(o format.Options) model {
-	if f.format != Safetensors && f.splitCount() < 2 {
-		return model{}
-	}
 	// The path may be a link to a part, which in Hugging Face's cache is a link itself.
 	path := filepath.Clean(f.name)
 	for range maxLinks {

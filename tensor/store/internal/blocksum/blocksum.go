@@ -102,20 +102,35 @@ func (c *Checker) check(in *source.Reader, data []byte, offset int64) error {
 	if err != nil {
 		return err
 	}
+	first, paired := block, c.BlockSize == pairBlock && canHashPairs()
 	for ; len(data) > 0; block++ {
+		if paired && offset%pairBlock == 0 { // what it leaves, or fails, is checked block by block
+			n := matchPairs(data, sums)
+			data, sums, offset, block, paired = data[n*pairBlock:], sums[n*SumSize:], offset+int64(n*pairBlock), block+int64(n), false
+			if len(data) == 0 {
+				break
+			}
+		}
 		size := min((block+1)<<c.shift-offset, int64(len(data)))
 		if xxh3.Hash(data[:size]) != binary.LittleEndian.Uint64(sums) {
-			if c.passed != nil {
+			if c.markPassed(first, block); c.passed != nil {
 				c.passed[block/32].And(^(1 << (block % 32)))
 			}
 			return c.mismatch(block, offset, size)
 		}
-		if c.passed != nil {
-			c.passed[block/32].Or(1 << (block % 32))
-		}
 		data, sums, offset = data[size:], sums[SumSize:], offset+size
 	}
+	c.markPassed(first, block)
 	return nil
+}
+
+// markPassed notes the blocks from first up to end. An atomic write waits for the
+// reads before it, so one after each block would stop the stream from memory.
+func (c *Checker) markPassed(first, end int64) {
+	for ; first < end && c.passed != nil; first = first | 31 + 1 {
+		count := min(end, first|31+1) - first
+		c.passed[first/32].Or(uint32((uint64(1)<<count - 1) << (first % 32)))
+	}
 }
 
 // span checks those blocks under a range of a lent file that have not passed yet.

@@ -83,18 +83,25 @@ func (r *Region) CheckEach(indexes []uint64, stride, size int) error {
 	if c == nil || size == 0 {
 		return r.Whole.run(r.In)
 	}
-	shift, passed := c.shift&63, c.passed
 	for _, index := range indexes {
-		at := int(r.Offset) + int(index)*stride
-		first, last := uint(at)>>shift, uint(at+size-1)>>shift
-		if last-first <= 1 && passed[first/32].Load()>>(first%32)&(passed[last/32].Load()>>(last%32))&1 != 0 {
-			continue
-		}
-		if err := c.span(at, size); err != nil {
-			return err
+		if at := int(index) * stride; !r.Passed(at, size) {
+			if err := c.span(int(r.Offset)+at, size); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
+}
+
+// Passed is a quick test, which inlines, of whether a short range that is not empty
+// has passed its Checker already. If it reports false, call [Region.Check].
+func (r *Region) Passed(offset, size int) bool {
+	c, at := r.Checker, uint(r.Offset)+uint(offset)
+	if c == nil {
+		return r.Whole == nil
+	}
+	first, last := at>>(c.shift&63), (at+uint(size)-1)>>(c.shift&63)
+	return last-first <= 1 && c.passed[first/32].Load()>>(first%32)&(c.passed[last/32].Load()>>(last%32))&1 != 0
 }
 
 // Once is a check that is not made again after it has passed. A nil one passes.

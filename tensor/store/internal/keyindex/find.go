@@ -3,6 +3,7 @@ package keyindex
 import (
 	"github.com/zeebo/xxh3"
 
+	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
 )
 
@@ -56,39 +57,68 @@ func (x *Index) matches(word uint64, key string) (bool, error) {
 	return stored == key, err
 }
 
+// Rows is the table that an index leads to, so that [Index.Find] can have the rows
+// fetched while it still compares keys.
+type Rows struct {
+	Data    []byte
+	RowSize int
+}
+
+// A CPU takes a few prefetches at a time and works on meanwhile, but stalls on a long
+// burst of them. So these many buckets, and rows, are asked for between pieces of work.
+const bucketBurst, rowBurst = 8, 4
+
 // Find is FindOne for up to [Batch] keys. It works in passes, each of which
 // fetches the memory that the next will read, so that the cache misses of
-// different keys overlap.
-func (x *Index) Find(rows []uint64, keys []string) error {
+// different keys overlap. The table may be zero.
+func (x *Index) Find(rows []uint64, keys []string, table Rows) (err error) {
 	var hashes, words [Batch]uint64
 	rows = rows[:len(keys)]
-	for i, key := range keys {
-		hashes[i] = xxh3.HashStringSeed(key, x.Seed)
-	}
-	if !x.Slots.Lent() {
-		for i := range rows {
-			rows[i] = Missing
+	for at := 0; at < len(keys); at += bucketBurst {
+		end := min(at+bucketBurst, len(keys))
+		for i := at; i < end; i++ {
+			hashes[i] = xxh3.HashStringSeed(keys[i], x.Seed)
+			words[i], rows[i] = home(hashes[i], x.Slots.Size), Missing
 		}
-	} else if err := x.propose(rows, &words, &hashes); err != nil {
-		return err
+		asm.PrefetchRows(x.Slots.Data, BucketSize, cast.Signed(words[at:end]))
+	}
+	if x.Slots.Lent() {
+		if err := x.propose(rows, &words, &hashes); err != nil {
+			return err
+		}
+	}
+	if len(keys) <= rowBurst { // too few for the comparisons to hide the rows' misses
+		asm.PrefetchRows(table.Data, table.RowSize, cast.Signed(rows))
 	}
 	if x.Kind != Uint64 {
 		x.touchKeys(&words, keys)
 	}
 	for i, key := range keys {
-		var err error
-		same := false
-		if rows[i] < x.Count {
-			same, err = x.matches(words[i], key)
+		if i%rowBurst == 0 && len(keys) > rowBurst {
+			asm.PrefetchRows(table.Data, table.RowSize, cast.Signed(rows[i:min(i+rowBurst, len(rows))]))
 		}
-		if !same && err == nil {
-			rows[i], err = x.search(key, hashes[i])
-		}
-		if err != nil {
-			return err
+		if rows[i] >= x.Count || !x.confirm(words[i], key) {
+			if rows[i], err = x.search(key, hashes[i]); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
+}
+
+// confirm reports whether a slot's word stands for key, by bytes that have passed
+// their check. Where it reports false, search decides.
+func (x *Index) confirm(word uint64, key string) bool {
+	column, size := x.Column.Data, uint64(len(key))
+	switch {
+	case x.Kind == Uint64:
+		return word == le.Uint64(cast.StringBytes(key))
+	case word > uint64(len(column)) || size+lengthSize > uint64(len(column))-word:
+		return false
+	case x.Kind == String:
+		return uint64(le.Uint32(column[word:])) == size && string(column[word+lengthSize:][:size]) == key && x.Column.Passed(int(word), int(size+lengthSize))
+	}
+	return string(column[word:][:size]) == key && x.Column.Passed(int(word), int(size))
 }
 
 // touchKeys fetches the stored keys, which are as long as those sought: the line
@@ -121,7 +151,7 @@ func touch(b []byte, stride uint64, indexes []uint64) (sum byte) { //nolint:unpa
 const proposeRounds = 4
 
 // propose sets each row and word from a slot that has the hash's tag, or the row
-// to [Missing]. Both are only guesses.
+// to [Missing]. Both are only guesses. Words start as the hashes' home buckets.
 func (x *Index) propose(rows []uint64, words, hashes *[Batch]uint64) error {
 	var (
 		buckets [Batch]uint64
@@ -129,7 +159,7 @@ func (x *Index) propose(rows []uint64, words, hashes *[Batch]uint64) error {
 	)
 	slots, n := x.Slots.Data, len(rows)
 	for i := range rows {
-		buckets[i], waiting[i] = home(hashes[i], x.Slots.Size), uint8(i)
+		buckets[i], waiting[i] = words[i], uint8(i)
 	}
 	for round := 0; round < proposeRounds && n > 0; round++ {
 		touch(slots, BucketSize, buckets[:n])

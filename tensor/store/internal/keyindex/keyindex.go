@@ -171,7 +171,7 @@ func (x *Index) Verify() error {
 				return err
 			}
 		}
-		if err := x.Find(rows[:n], keys[:n]); err != nil {
+		if err := x.Find(rows[:n], keys[:n], Rows{}); err != nil {
 			return err
 		}
 		for i, row := range rows[:n] {

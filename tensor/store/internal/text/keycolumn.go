@@ -80,9 +80,9 @@ func ReadKeyColumn(data []byte, path string, rows int64, padded bool) (*KeyColum
 
 func secondIsNumeric(keys iter.Seq2[string, error]) bool {
 	n := 0
-	for key := range keys {
+	for key, err := range keys {
 		if n++; n == 2 {
-			return numeric(key)
+			return err == nil && numeric(key)
 		}
 	}
 	return false
