@@ -28,7 +28,7 @@ type pull struct {
 	header
 	readers    []*reader
 	replicated bool
-	second     *secondHalf // nil unless the pull is split
+	parts      []part // besides the first, if the pull is split
 
 	mu   sync.Mutex // keeps the caller's callbacks apart, and guards done
 	done int64
@@ -75,7 +75,7 @@ func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pu
 	}
 	p.request.Version, p.request.ShardSize = wire.Some(p.listing.Version), wire.Some(p.shardSize)
 	p.request.Split, p.request.Instance = onlyIf(false), text(p.instance)
-	if p.split > 0 && !p.openSecondHalf() {
+	if p.split > 0 && !p.openParts() {
 		p.close()
 		config.split = false
 		return c.begin(ctx, config, fallback)
@@ -95,11 +95,11 @@ func (p *pull) newReader(s server) *reader {
 }
 
 func (p *pull) close() {
-	if p.second != nil {
-		p.second.closeCall()
-		putBuffer(p.second.first)
-		p.second = nil
+	for _, part := range p.parts {
+		part.closeCall()
+		putBuffer(part.first)
 	}
+	p.parts = nil
 	for _, r := range p.readers {
 		r.closeCall()
 	}

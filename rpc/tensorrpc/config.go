@@ -39,7 +39,7 @@ type config struct {
 	direct      bool
 	replace     bool
 
-	split    bool // the call can read two halves at once
+	split    bool // the call can read several parts at once
 	confirms bool // it keeps its shards, and so can confirm them at the end
 
 	warned map[string]selection.Flags // by tensor: the warnings that have been given

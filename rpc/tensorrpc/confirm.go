@@ -29,8 +29,8 @@ type unconfirmed struct {
 // checksums match. So a pull survives a server that has reloaded or stopped meanwhile.
 func (p *pull) confirm(m *Model) error {
 	shards := p.readers[0].unconfirmed
-	if p.second != nil {
-		shards = append(shards, p.second.unconfirmed...)
+	for _, part := range p.parts {
+		shards = append(shards, part.unconfirmed...)
 	}
 	if len(shards) == 0 {
 		return nil

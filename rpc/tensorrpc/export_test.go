@@ -17,4 +17,4 @@ func (s *Service) ServeSet(set *catalog.Set) {
 // Sending returns the number of calls of Pull that have yet to send their last shard.
 func (s *Service) Sending() int32 { return s.pulls.Load() }
 
-var SecondHalfWait = &secondHalfWait
+var PartWait = &partWait

@@ -2,6 +2,7 @@ package tensorrpc_test
 
 import (
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -18,10 +19,12 @@ import (
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
-// allowSplits gives the process the cores that a split needs, also beside a cancelled pull.
+// allowSplits gives the process the cores that a split needs, also beside a cancelled pull,
+// and a loaded machine the time.
 func allowSplits(t *testing.T) {
-	old := runtime.GOMAXPROCS(8)
-	t.Cleanup(func() { runtime.GOMAXPROCS(old) })
+	cores, wait := runtime.GOMAXPROCS(8), *tensorrpc.PartWait
+	*tensorrpc.PartWait = time.Minute
+	t.Cleanup(func() { runtime.GOMAXPROCS(cores); *tensorrpc.PartWait = wait })
 }
 
 // serveUnsplit serves a file under a limit that leaves no room for a split.
@@ -67,6 +70,22 @@ func TestALargePullIsSplitEvenly(t *testing.T) {
 	require.InDelta(t, 48<<20, unsplit[0].Load(), 1<<16)
 }
 
+func TestAVeryLargePullHasFourParts(t *testing.T) {
+	allowSplits(t)
+	tensors := slices.Clone(large())
+	for _, name := range []string{"a", "b", "c"} {
+		tensors = append(tensors, large()[1])
+		tensors[len(tensors)-1].Name = name
+	}
+	var bytes byConnection
+	model, err := dial(t, newProxy(t, serveTensors(t, tensors...).url, nil, bytes.count(nil)).url).Pull(t.Context())
+	require.NoError(t, err)
+	requireSame(t, tensors, model.Tensors)
+	for conn := range 4 {
+		require.InDelta(t, 33<<20, bytes[conn].Load(), 1<<16)
+	}
+}
+
 func TestASplitPullFillsAnArenaInOrder(t *testing.T) {
 	allowSplits(t)
 	tensors := append([]tensor.Tensor{random("empty", tensor.U8, 0)}, large()...)
@@ -90,8 +109,7 @@ func (allocatorFunc) Free([]byte) error                       { return nil }
 func TestASplitPullSurvivesItsConnections(t *testing.T) {
 	allowSplits(t)
 	s := serve(t, write(t, "m.safetensors", large()))
-	old := *tensorrpc.SecondHalfWait
-	defer func() { *tensorrpc.SecondHalfWait = old }()
+	old := *tensorrpc.PartWait
 	for name, cut := range map[string]func(conn int, at int64) bool{
 		"both drop":              func(_ int, at int64) bool { return at > 10<<20 },
 		"the second drops early": func(conn int, at int64) bool { return conn == 1 && at > 0 },
@@ -102,8 +120,8 @@ func TestASplitPullSurvivesItsConnections(t *testing.T) {
 			return conn == 1
 		},
 	} {
-		if *tensorrpc.SecondHalfWait = old; name == "the second is silent" {
-			*tensorrpc.SecondHalfWait = 50 * time.Millisecond
+		if *tensorrpc.PartWait = old; name == "the second is silent" {
+			*tensorrpc.PartWait = 50 * time.Millisecond
 		}
 		model, err := dial(t, newProxy(t, s.url, nil, new(byConnection).count(cut)).url).Pull(within(t))
 		require.NoError(t, err, name)

@@ -19,7 +19,7 @@ const heapAlign = 64
 
 // Pull fetches whole tensors. Each has garbage-collected memory of its own, which
 // starts at a multiple of 64, unless [WithArena] or [WithDestination] supplies it.
-// A large pull may use two connections, so the tensors are not filled in order.
+// A large pull may use several connections, so the tensors are not filled in order.
 // After an error, memory that was supplied holds nothing of use.
 func (c *Client) Pull(ctx context.Context, opts ...Option) (*Model, error) {
 	config, err := newConfig("Pull", usePull|useArena|useDestination, opts)

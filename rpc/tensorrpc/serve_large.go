@@ -20,7 +20,7 @@ const (
 	// minSendfile is the size from which a shard is worth a system call of its own.
 	minSendfile = 256 << 10
 	// minSplitLimit is the lowest limit on calls and connections under which pulls are
-	// split. Under a lower one, a second call could take another client's place.
+	// split. Under a lower one, a further call could take another client's place.
 	minSplitLimit = 1024
 )
 
@@ -29,11 +29,11 @@ func hasRoomToSplit(server *rpc.Server) bool {
 	return min(limits.Connections, limits.Calls) >= minSplitLimit
 }
 
-// offerSplit ends the first call of a large pull halfway, if the client can take that
-// and the server has a core to spare.
+// offerSplit ends the first call of a large pull after its first part, if the client can
+// take that and the server has a core to spare.
 func (s *sender) offerSplit(req *msg.PullRequest, cursor uint64, spareCore bool) {
 	if req.Split.Value && spareCore && cursor == 0 && !req.LastFrame.Set && s.layout.Bytes >= largePull {
-		s.lastFrame = wire.Some(uint64(s.layout.Middle() + 1))
+		s.lastFrame = wire.Some(uint64(s.layout.FirstFrom(s.layout.Bytes/partsOf(s.layout.Bytes)) + 1))
 	}
 }
 

@@ -210,7 +210,7 @@ func (s *Service) acquire() (*catalog.Set, error) {
 // handlers keeps the generated types out of the methods of Service.
 type handlers struct {
 	*Service
-	splits bool // the server's limits leave room for pulls of two calls
+	splits bool // the server's limits leave room for pulls of several calls
 }
 
 // with runs f on the current catalogue, and returns its error as a status.

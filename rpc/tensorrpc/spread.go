@@ -41,8 +41,8 @@ type spread struct {
 
 // spread reads every shard into sink.
 func (p *pull) spread(sink sink) error {
-	if p.second != nil {
-		return p.readHalves(sink)
+	if len(p.parts) > 0 {
+		return p.readParts(sink)
 	}
 	s := p.newSpread(sink, share{0, p.layout.Count}, len(p.readers))
 	var wg sync.WaitGroup

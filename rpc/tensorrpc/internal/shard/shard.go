@@ -70,9 +70,9 @@ func New(tensors []store.Info, size int) (*Layout, error) {
 	return l, nil
 }
 
-// Middle returns the first shard that starts in the second half of the bytes, or Count.
-func (l *Layout) Middle() int64 {
-	left := l.Bytes / 2
+// FirstFrom returns the first shard that has at least this many bytes before it, or Count.
+func (l *Layout) FirstFrom(bytes int64) int64 {
+	left := bytes
 	for _, c := range l.tensors {
 		if left <= c.size {
 			return c.first + (left+c.step-1)/c.step
