@@ -44,7 +44,7 @@ type Decoder struct {
 	// and the arena.
 	CopyStrings bool
 	// CheckUTF8 refuses strings that are not valid UTF-8.
-	CheckUTF8 bool
+	CheckUTF8 bool // must follow CopyStrings: package codec tests both at once
 }
 
 // Decode decodes the record that fills b into r, replacing all that r held. The

@@ -14,7 +14,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // Texts is the struct embedding.Texts.
 //
@@ -74,8 +74,7 @@ func (r *Texts) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Texts) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -193,19 +192,16 @@ func (r *Embedding) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 // DecodeBebop implements [wire.Record].
 func (r *Embedding) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 8) {
+		b := codec.NewInput(data)
+		if len(data) < 8 {
 			goto full
 		}
-		r.Index = b.Uint32(at)
-		n1 := b.Count(at + 4)
-		at += 8
-		if b.Lacks(at, n1*2) {
-			goto full
-		}
-		r.Values = codec.View[wire.BFloat16](b, at, int(n1))
-		at += int(n1 * 2)
-		if at == len(data) {
+		spare := uint64(len(data) - 8)
+		r.Index = b.Uint32(0)
+		n1 := uint64(*codec.At[uint32](b, 4))
+		a2 := n1 * 2
+		if a2 == spare {
+			r.Values = codec.View[wire.BFloat16](b, 8, int(n1))
 			return nil
 		}
 	}
@@ -216,8 +212,7 @@ full:
 func (r *Embedding) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -332,8 +327,7 @@ func (r *Batch) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Batch) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}

@@ -31,13 +31,31 @@ func At[T any](r Region, at int) *T {
 }
 
 // SliceAt returns the n elements at offset at, under the conditions of [At].
-// n must be above zero: an address just past r would keep a neighbour alive.
+// at must be below r.Len: an address just past r would keep a neighbour alive.
 func SliceAt[T any](r Region, at, n int) []T {
 	if checked.Enabled {
 		r.check(at, max(1, n*SizeOf[T]()))
 	}
 	// Unlike unsafe.Slice, this does not test n against the address space.
 	return *(*[]T)(unsafe.Pointer(&sliceHeader{unsafe.Add(r.base, at), n, n}))
+}
+
+// nowhere is what the empty results of SliceOrEmpty point to.
+var nowhere uint64
+
+// SliceOrEmpty is [SliceAt] for elements that may be none, at the very end of r.
+// An empty result is not nil, and does not point into r.
+func SliceOrEmpty[T any](r Region, at, n int) []T {
+	if checked.Enabled {
+		r.check(at, n*SizeOf[T]())
+	}
+	// Only in this order does the choice compile to a conditional move. An address
+	// past r is dropped before any call, so the collector never follows it.
+	first := unsafe.Add(r.base, at)
+	if n == 0 {
+		first = unsafe.Pointer(&nowhere)
+	}
+	return *(*[]T)(unsafe.Pointer(&sliceHeader{first, n, n}))
 }
 
 // StringAt returns the n bytes at offset at as a string. They must lie within

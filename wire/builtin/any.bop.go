@@ -11,7 +11,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // TypeURLPrefix is the constant bebop.TYPE_URL_PREFIX.
 //
@@ -72,28 +72,23 @@ func (r *Any) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Any) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 9 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1+5) {
+		spare := uint64(len(data) - 9)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1
+		if a2 > spare {
 			goto full
 		}
-		r.TypeURL = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
+		if *codec.At[byte](b, int(a2)+4) != 0 {
 			goto full
 		}
-		n2 := b.Count(at + 1)
-		at += 5
-		if b.Lacks(at, n2) {
-			goto full
-		}
-		r.Value = codec.View[byte](b, at, int(n2))
-		at += int(n2)
-		if at == len(data) {
+		n3 := uint64(*codec.At[uint32](b, int(a2)+5))
+		a4 := a2 + n3
+		if a4 == spare {
+			r.TypeURL, r.Value = b.Text(4, int(n1)), codec.View[byte](b, int(a2)+9, int(n3))
 			return nil
 		}
 	}
@@ -104,8 +99,7 @@ full:
 func (r *Any) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}

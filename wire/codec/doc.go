@@ -23,6 +23,10 @@ import "github.com/tensorbop/tensorbop/internal/cast"
 // an older release with an error that points to the cause.
 const Version1 = true
 
+// Version2 is named by generated code that calls [At], [InnerView],
+// [Input.Unended] or [State.TryBegin].
+const Version2 = true
+
 // LittleEndian reports whether this CPU orders bytes as the wire does.
 const LittleEndian = cast.LittleEndian
 

@@ -32,11 +32,16 @@ func (b Input) Upto(end int) Input {
 func (b Input) Lacks(at int, n uint64) bool { return uint64(at)+n > uint64(b.r.Len) }
 
 // Count reads a length or a count.
-func (b Input) Count(at int) uint64 { return uint64(b.Uint32(at)) }
+func (b Input) Count(at int) uint64 {
+	if Native { // not through Uint32: each level of inlining may leave a no-op in the code
+		return uint64(*cast.At[uint32](b.r, at))
+	}
+	return uint64(b.Uint32(at))
+}
 
 // Unended reports whether the message at offset at, which lies within b, ends in
 // another byte than the end marker.
-func (b Input) Unended(at int) bool { return b.Uint8(at+3+int(b.Count(at))) != 0 }
+func (b Input) Unended(at int) bool { return *cast.At[byte](b.r, at+4+int(b.Count(at))-1) != 0 }
 
 // Bool reads a bool.
 func (b Input) Bool(at int) bool { return *cast.At[byte](b.r, at) != 0 }
@@ -69,10 +74,20 @@ func (b Input) Uint64(at int) uint64 {
 }
 
 // Float32 reads a float32.
-func (b Input) Float32(at int) float32 { return math.Float32frombits(b.Uint32(at)) }
+func (b Input) Float32(at int) float32 {
+	if Native {
+		return *cast.At[float32](b.r, at)
+	}
+	return math.Float32frombits(b.Uint32(at))
+}
 
 // Float64 reads a float64.
-func (b Input) Float64(at int) float64 { return math.Float64frombits(b.Uint64(at)) }
+func (b Input) Float64(at int) float64 {
+	if Native {
+		return *cast.At[float64](b.r, at)
+	}
+	return math.Float64frombits(b.Uint64(at))
+}
 
 // Uint128 reads a uint128.
 func (b Input) Uint128(at int) wire.Uint128 {
@@ -103,9 +118,12 @@ func (b Input) Text(at, n int) string { return cast.StringAt(b.r, at, n) }
 
 // View returns a view of n elements, never nil. T is a byte, or else the CPU is
 // [Native] and T is laid out in memory as on the wire.
-func View[T any](b Input, at, n int) []T {
-	if n == 0 {
-		return []T{}
-	}
-	return cast.SliceAt[T](b.r, at, n)
-}
+func View[T any](b Input, at, n int) []T { return cast.SliceOrEmpty[T](b.r, at, n) }
+
+// InnerView is [View] for elements that are followed by the bytes of at least one
+// more. It needs no test for an empty array, which then points to a whole T within b.
+func InnerView[T any](b Input, at, n int) []T { return cast.SliceAt[T](b.r, at, n) }
+
+// At returns the address of the T at offset at, under the conditions of [View].
+// An inlined call that returns the value may leave a no-op in the code; this does not.
+func At[T any](b Input, at int) *T { return cast.At[T](b.r, at) }

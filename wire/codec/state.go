@@ -28,13 +28,16 @@ var defaults wire.Decoder
 // Quick reports whether a record that holds nothing but views can be decoded
 // without a State.
 func Quick(d *wire.Decoder) bool {
-	return Native && (d == nil || d.Align|d.MaxSize == 0 && !d.CopyStrings && !d.CheckUTF8)
+	return Native && (d == nil || d.Align|d.MaxSize|int(*textOptions(d)) == 0)
 }
 
 // Defaults reports whether d asks for nothing but an arena.
 func Defaults(d *wire.Decoder) bool {
-	return d == nil || d.Align|d.MaxSize|d.MaxMemory|d.MaxCount|d.MaxDepth == 0 && !d.CopyStrings && !d.CheckUTF8
+	return d == nil || d.Align|d.MaxSize|d.MaxMemory|d.MaxCount|d.MaxDepth|int(*textOptions(d)) == 0
 }
+
+// textOptions returns CopyStrings and CheckUTF8, which are neighbours, as one number.
+func textOptions(d *wire.Decoder) *uint16 { return cast.FirstField[uint16](&d.CopyStrings) }
 
 // BeginDefault is [State.Begin] where [Defaults] holds, small enough to inline.
 func (s *State) BeginDefault(b []byte, d *wire.Decoder) {
@@ -43,6 +46,17 @@ func (s *State) BeginDefault(b []byte, d *wire.Decoder) {
 	}
 	s.d, s.slabs, s.size = d, cast.FirstField[slab.Table](d.Arena), len(b)
 	s.memory, s.count = defaultMemory(len(b)), wire.DefaultMaxCount
+}
+
+// TryBegin is [State.BeginDefault] if [Defaults] holds, which it reports. As one
+// step, they take no branch.
+func (s *State) TryBegin(b []byte, d *wire.Decoder) bool {
+	if d == nil {
+		d = &defaults
+	}
+	s.d, s.slabs, s.size = d, cast.FirstField[slab.Table](d.Arena), len(b)
+	s.memory, s.count = defaultMemory(len(b)), wire.DefaultMaxCount
+	return d.Align|d.MaxSize|d.MaxMemory|d.MaxCount|d.MaxDepth|int(*textOptions(d)) == 0
 }
 
 func defaultMemory(size int) uint64 { return min(16<<20+32*uint64(size), math.MaxInt) }

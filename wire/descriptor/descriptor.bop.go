@@ -11,7 +11,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // TypeKind is the enum bebop.TypeKind.
 //
@@ -431,8 +431,7 @@ func (r *TypeDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 func (r *TypeDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -455,7 +454,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		return s.BadFrame("TypeDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = TypeDescriptor{}
 	for {
@@ -466,7 +465,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 				return s.ShortField("TypeDescriptor.kind", b, at, 2)
 			}
 			r.Kind.Value = TypeKind(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -484,7 +483,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if b.Lacks(at, 1) {
 				return s.ShortField("TypeDescriptor.array_element", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 3 {
@@ -502,7 +501,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if b.Lacks(at, 1) {
 				return s.ShortField("TypeDescriptor.fixed_array_element", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 4 {
@@ -511,7 +510,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 				return s.ShortField("TypeDescriptor.fixed_array_size", b, at, 5)
 			}
 			r.FixedArraySize.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 5 {
@@ -529,7 +528,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if b.Lacks(at, 1) {
 				return s.ShortField("TypeDescriptor.map_key", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 6 {
@@ -547,7 +546,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if b.Lacks(at, 1) {
 				return s.ShortField("TypeDescriptor.map_value", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 7 {
@@ -565,7 +564,7 @@ func (r *TypeDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("TypeDescriptor.defined_fqn", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -756,20 +755,18 @@ func (r *LiteralValue) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 // DecodeBebop implements [wire.Record].
 func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Kind.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
 			r.Kind.Value = LiteralKind(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Kind = wire.Opt[LiteralKind]{}
@@ -780,7 +777,7 @@ func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.BoolValue.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.BoolValue = wire.Opt[bool]{}
@@ -791,7 +788,7 @@ func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.IntValue.Value = int64(b.Uint64(at))
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.IntValue = wire.Opt[int64]{}
@@ -802,7 +799,7 @@ func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.FloatValue.Value = b.Float64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.FloatValue = wire.Opt[float64]{}
@@ -822,7 +819,7 @@ func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.StringValue = wire.Opt[string]{}
@@ -833,7 +830,7 @@ func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.UUIDValue.Value = *b.UUID(at)
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		} else {
 			r.UUIDValue = wire.Opt[wire.UUID]{}
@@ -853,7 +850,7 @@ func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.RawValue = wire.Opt[string]{}
@@ -869,7 +866,7 @@ func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 			}
 			r.BytesValue = codec.View[byte](b, at, int(n3))
 			at += int(n3)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.BytesValue = nil
@@ -883,7 +880,7 @@ func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if !r.TimestampValue.Value.Valid() {
 				goto full
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		} else {
 			r.TimestampValue = wire.Opt[wire.Timestamp]{}
@@ -897,15 +894,12 @@ func (r *LiteralValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if !r.DurationValue.Value.Valid() {
 				goto full
 			}
-			tag = b.Uint8(at + 12)
+			tag = *codec.At[byte](b, at+12)
 			at += 13
 		} else {
 			r.DurationValue = wire.Opt[wire.Duration]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
 			return nil
 		}
 	}
@@ -916,8 +910,7 @@ full:
 func (r *LiteralValue) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -940,7 +933,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		return s.BadFrame("LiteralValue", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = LiteralValue{}
 	for {
@@ -951,7 +944,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 				return s.ShortField("LiteralValue.kind", b, at, 2)
 			}
 			r.Kind.Value = LiteralKind(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -960,7 +953,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 				return s.ShortField("LiteralValue.bool_value", b, at, 2)
 			}
 			r.BoolValue.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -969,7 +962,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 				return s.ShortField("LiteralValue.int_value", b, at, 9)
 			}
 			r.IntValue.Value = int64(b.Uint64(at))
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 4 {
@@ -978,7 +971,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 				return s.ShortField("LiteralValue.float_value", b, at, 9)
 			}
 			r.FloatValue.Value = b.Float64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 5 {
@@ -996,7 +989,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			if b.Uint8(at) != 0 {
 				return s.Invalid("LiteralValue.string_value", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 6 {
@@ -1005,7 +998,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 				return s.ShortField("LiteralValue.uuid_value", b, at, 17)
 			}
 			r.UUIDValue.Value = *b.UUID(at)
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		}
 		if tag == 7 {
@@ -1023,7 +1016,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			if b.Uint8(at) != 0 {
 				return s.Invalid("LiteralValue.raw_value", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 8 {
@@ -1037,7 +1030,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			}
 			r.BytesValue = codec.View[byte](b, at, int(n3))
 			at += int(n3)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 9 {
@@ -1049,7 +1042,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			if !r.TimestampValue.Value.Valid() {
 				return s.Invalid("LiteralValue.timestamp_value", at, codec.BadTimestamp)
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		}
 		if tag == 10 {
@@ -1061,7 +1054,7 @@ func (r *LiteralValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			if !r.DurationValue.Value.Valid() {
 				return s.Invalid("LiteralValue.duration_value", at, codec.BadDuration)
 			}
-			tag = b.Uint8(at + 12)
+			tag = *codec.At[byte](b, at+12)
 			at += 13
 		}
 		if tag == 0 {
@@ -1135,8 +1128,7 @@ func (r *DecoratorArg) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 func (r *DecoratorArg) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1293,8 +1285,7 @@ func (r *DecoratorUsage) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 func (r *DecoratorUsage) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1317,7 +1308,7 @@ func (r *DecoratorUsage) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		return s.BadFrame("DecoratorUsage", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = DecoratorUsage{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -1341,7 +1332,7 @@ func (r *DecoratorUsage) decodeFields(s *codec.State, b codec.Input, at, depth i
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DecoratorUsage.fqn", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -1384,7 +1375,7 @@ func (r *DecoratorUsage) decodeFields(s *codec.State, b codec.Input, at, depth i
 			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorUsage.args", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 3 {
@@ -1427,7 +1418,7 @@ func (r *DecoratorUsage) decodeFields(s *codec.State, b codec.Input, at, depth i
 			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorUsage.export_data", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -1440,13 +1431,16 @@ func (r *DecoratorUsage) decodeFields(s *codec.State, b codec.Input, at, depth i
 }
 
 func bopDescriptor_decodeDecoratorUsage(list []DecoratorUsage, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("DecoratorUsage", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("DecoratorUsage", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.FQN.Set = true
@@ -1463,7 +1457,7 @@ func bopDescriptor_decodeDecoratorUsage(list []DecoratorUsage, s *codec.State, i
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DecoratorUsage.fqn", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.FQN = wire.Opt[string]{}
@@ -1508,7 +1502,7 @@ func bopDescriptor_decodeDecoratorUsage(list []DecoratorUsage, s *codec.State, i
 			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorUsage.args", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Args = nil
@@ -1553,7 +1547,7 @@ func bopDescriptor_decodeDecoratorUsage(list []DecoratorUsage, s *codec.State, i
 			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorUsage.export_data", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.ExportData = nil
@@ -1695,13 +1689,11 @@ func (r *FieldDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 // DecodeBebop implements [wire.Record].
 func (r *FieldDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Name.Set = true
 			if b.Lacks(at, 4) {
@@ -1717,7 +1709,7 @@ func (r *FieldDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -1737,28 +1729,24 @@ func (r *FieldDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Documentation = wire.Opt[string]{}
 		}
-		r.Type = nil
 		if tag == 4 {
 			r.Index.Set = true
 			if b.Lacks(at, 5) {
 				goto full
 			}
 			r.Index.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.Index = wire.Opt[uint32]{}
 		}
-		r.Decorators = nil
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Type, r.Decorators = nil, nil
 			return nil
 		}
 	}
@@ -1769,8 +1757,7 @@ full:
 func (r *FieldDescriptor) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1793,7 +1780,7 @@ func (r *FieldDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 		return s.BadFrame("FieldDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = FieldDescriptor{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -1817,7 +1804,7 @@ func (r *FieldDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("FieldDescriptor.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -1835,7 +1822,7 @@ func (r *FieldDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("FieldDescriptor.documentation", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -1853,7 +1840,7 @@ func (r *FieldDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth 
 			if b.Lacks(at, 1) {
 				return s.ShortField("FieldDescriptor.type", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 4 {
@@ -1862,7 +1849,7 @@ func (r *FieldDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth 
 				return s.ShortField("FieldDescriptor.index", b, at, 5)
 			}
 			r.Index.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 5 {
@@ -1888,7 +1875,7 @@ func (r *FieldDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth 
 			if b.Lacks(at, 1) {
 				return s.ShortField("FieldDescriptor.decorators", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -1901,13 +1888,16 @@ func (r *FieldDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth 
 }
 
 func bopDescriptor_decodeFieldDescriptor(list []FieldDescriptor, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("FieldDescriptor", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("FieldDescriptor", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.Name.Set = true
@@ -1924,7 +1914,7 @@ func bopDescriptor_decodeFieldDescriptor(list []FieldDescriptor, s *codec.State,
 			if b.Uint8(at) != 0 {
 				return s.Invalid("FieldDescriptor.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -1944,7 +1934,7 @@ func bopDescriptor_decodeFieldDescriptor(list []FieldDescriptor, s *codec.State,
 			if b.Uint8(at) != 0 {
 				return s.Invalid("FieldDescriptor.documentation", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Documentation = wire.Opt[string]{}
@@ -1964,7 +1954,7 @@ func bopDescriptor_decodeFieldDescriptor(list []FieldDescriptor, s *codec.State,
 			if b.Lacks(at, 1) {
 				return s.ShortField("FieldDescriptor.type", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Type = nil
@@ -1975,7 +1965,7 @@ func bopDescriptor_decodeFieldDescriptor(list []FieldDescriptor, s *codec.State,
 				return s.ShortField("FieldDescriptor.index", b, at, 5)
 			}
 			r.Index.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.Index = wire.Opt[uint32]{}
@@ -2003,7 +1993,7 @@ func bopDescriptor_decodeFieldDescriptor(list []FieldDescriptor, s *codec.State,
 			if b.Lacks(at, 1) {
 				return s.ShortField("FieldDescriptor.decorators", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Decorators = nil
@@ -2145,13 +2135,11 @@ func (r *EnumMemberDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 // DecodeBebop implements [wire.Record].
 func (r *EnumMemberDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Name.Set = true
 			if b.Lacks(at, 4) {
@@ -2167,7 +2155,7 @@ func (r *EnumMemberDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -2187,7 +2175,7 @@ func (r *EnumMemberDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Documentation = wire.Opt[string]{}
@@ -2198,12 +2186,11 @@ func (r *EnumMemberDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Value.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.Value = wire.Opt[uint64]{}
 		}
-		r.Decorators = nil
 		if tag == 5 {
 			r.ValueExpr.Set = true
 			if b.Lacks(at, 4) {
@@ -2219,15 +2206,13 @@ func (r *EnumMemberDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.ValueExpr = wire.Opt[string]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Decorators = nil
 			return nil
 		}
 	}
@@ -2238,8 +2223,7 @@ full:
 func (r *EnumMemberDescriptor) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2262,7 +2246,7 @@ func (r *EnumMemberDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		return s.BadFrame("EnumMemberDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = EnumMemberDescriptor{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -2286,7 +2270,7 @@ func (r *EnumMemberDescriptor) decodeFields(s *codec.State, b codec.Input, at, d
 			if b.Uint8(at) != 0 {
 				return s.Invalid("EnumMemberDescriptor.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -2304,7 +2288,7 @@ func (r *EnumMemberDescriptor) decodeFields(s *codec.State, b codec.Input, at, d
 			if b.Uint8(at) != 0 {
 				return s.Invalid("EnumMemberDescriptor.documentation", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -2313,7 +2297,7 @@ func (r *EnumMemberDescriptor) decodeFields(s *codec.State, b codec.Input, at, d
 				return s.ShortField("EnumMemberDescriptor.value", b, at, 9)
 			}
 			r.Value.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 4 {
@@ -2339,7 +2323,7 @@ func (r *EnumMemberDescriptor) decodeFields(s *codec.State, b codec.Input, at, d
 			if b.Lacks(at, 1) {
 				return s.ShortField("EnumMemberDescriptor.decorators", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 5 {
@@ -2357,7 +2341,7 @@ func (r *EnumMemberDescriptor) decodeFields(s *codec.State, b codec.Input, at, d
 			if b.Uint8(at) != 0 {
 				return s.Invalid("EnumMemberDescriptor.value_expr", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -2370,13 +2354,16 @@ func (r *EnumMemberDescriptor) decodeFields(s *codec.State, b codec.Input, at, d
 }
 
 func bopDescriptor_decodeEnumMemberDescriptor(list []EnumMemberDescriptor, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("EnumMemberDescriptor", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("EnumMemberDescriptor", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.Name.Set = true
@@ -2393,7 +2380,7 @@ func bopDescriptor_decodeEnumMemberDescriptor(list []EnumMemberDescriptor, s *co
 			if b.Uint8(at) != 0 {
 				return s.Invalid("EnumMemberDescriptor.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -2413,7 +2400,7 @@ func bopDescriptor_decodeEnumMemberDescriptor(list []EnumMemberDescriptor, s *co
 			if b.Uint8(at) != 0 {
 				return s.Invalid("EnumMemberDescriptor.documentation", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Documentation = wire.Opt[string]{}
@@ -2424,7 +2411,7 @@ func bopDescriptor_decodeEnumMemberDescriptor(list []EnumMemberDescriptor, s *co
 				return s.ShortField("EnumMemberDescriptor.value", b, at, 9)
 			}
 			r.Value.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.Value = wire.Opt[uint64]{}
@@ -2452,7 +2439,7 @@ func bopDescriptor_decodeEnumMemberDescriptor(list []EnumMemberDescriptor, s *co
 			if b.Lacks(at, 1) {
 				return s.ShortField("EnumMemberDescriptor.decorators", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Decorators = nil
@@ -2472,7 +2459,7 @@ func bopDescriptor_decodeEnumMemberDescriptor(list []EnumMemberDescriptor, s *co
 			if b.Uint8(at) != 0 {
 				return s.Invalid("EnumMemberDescriptor.value_expr", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.ValueExpr = wire.Opt[string]{}
@@ -2625,20 +2612,18 @@ func (r *UnionBranchDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte
 // DecodeBebop implements [wire.Record].
 func (r *UnionBranchDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Discriminator.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
 			r.Discriminator.Value = b.Uint8(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Discriminator = wire.Opt[byte]{}
@@ -2658,7 +2643,7 @@ func (r *UnionBranchDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error 
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Documentation = wire.Opt[string]{}
@@ -2678,7 +2663,7 @@ func (r *UnionBranchDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error 
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.InlineFQN = wire.Opt[string]{}
@@ -2698,7 +2683,7 @@ func (r *UnionBranchDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error 
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.TypeRefFQN = wire.Opt[string]{}
@@ -2718,16 +2703,13 @@ func (r *UnionBranchDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error 
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
 		}
-		r.Decorators = nil
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Decorators = nil
 			return nil
 		}
 	}
@@ -2738,8 +2720,7 @@ full:
 func (r *UnionBranchDescriptor) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2762,7 +2743,7 @@ func (r *UnionBranchDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at,
 		return s.BadFrame("UnionBranchDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = UnionBranchDescriptor{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -2777,7 +2758,7 @@ func (r *UnionBranchDescriptor) decodeFields(s *codec.State, b codec.Input, at, 
 				return s.ShortField("UnionBranchDescriptor.discriminator", b, at, 2)
 			}
 			r.Discriminator.Value = b.Uint8(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -2795,7 +2776,7 @@ func (r *UnionBranchDescriptor) decodeFields(s *codec.State, b codec.Input, at, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("UnionBranchDescriptor.documentation", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -2813,7 +2794,7 @@ func (r *UnionBranchDescriptor) decodeFields(s *codec.State, b codec.Input, at, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("UnionBranchDescriptor.inline_fqn", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 4 {
@@ -2831,7 +2812,7 @@ func (r *UnionBranchDescriptor) decodeFields(s *codec.State, b codec.Input, at, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("UnionBranchDescriptor.type_ref_fqn", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 5 {
@@ -2849,7 +2830,7 @@ func (r *UnionBranchDescriptor) decodeFields(s *codec.State, b codec.Input, at, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("UnionBranchDescriptor.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 6 {
@@ -2875,7 +2856,7 @@ func (r *UnionBranchDescriptor) decodeFields(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("UnionBranchDescriptor.decorators", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -2888,13 +2869,16 @@ func (r *UnionBranchDescriptor) decodeFields(s *codec.State, b codec.Input, at, 
 }
 
 func bopDescriptor_decodeUnionBranchDescriptor(list []UnionBranchDescriptor, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("UnionBranchDescriptor", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("UnionBranchDescriptor", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.Discriminator.Set = true
@@ -2902,7 +2886,7 @@ func bopDescriptor_decodeUnionBranchDescriptor(list []UnionBranchDescriptor, s *
 				return s.ShortField("UnionBranchDescriptor.discriminator", b, at, 2)
 			}
 			r.Discriminator.Value = b.Uint8(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Discriminator = wire.Opt[byte]{}
@@ -2922,7 +2906,7 @@ func bopDescriptor_decodeUnionBranchDescriptor(list []UnionBranchDescriptor, s *
 			if b.Uint8(at) != 0 {
 				return s.Invalid("UnionBranchDescriptor.documentation", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Documentation = wire.Opt[string]{}
@@ -2942,7 +2926,7 @@ func bopDescriptor_decodeUnionBranchDescriptor(list []UnionBranchDescriptor, s *
 			if b.Uint8(at) != 0 {
 				return s.Invalid("UnionBranchDescriptor.inline_fqn", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.InlineFQN = wire.Opt[string]{}
@@ -2962,7 +2946,7 @@ func bopDescriptor_decodeUnionBranchDescriptor(list []UnionBranchDescriptor, s *
 			if b.Uint8(at) != 0 {
 				return s.Invalid("UnionBranchDescriptor.type_ref_fqn", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.TypeRefFQN = wire.Opt[string]{}
@@ -2982,7 +2966,7 @@ func bopDescriptor_decodeUnionBranchDescriptor(list []UnionBranchDescriptor, s *
 			if b.Uint8(at) != 0 {
 				return s.Invalid("UnionBranchDescriptor.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -3010,7 +2994,7 @@ func bopDescriptor_decodeUnionBranchDescriptor(list []UnionBranchDescriptor, s *
 			if b.Lacks(at, 1) {
 				return s.ShortField("UnionBranchDescriptor.decorators", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Decorators = nil
@@ -3172,13 +3156,11 @@ func (r *MethodDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err
 // DecodeBebop implements [wire.Record].
 func (r *MethodDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Name.Set = true
 			if b.Lacks(at, 4) {
@@ -3194,7 +3176,7 @@ func (r *MethodDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -3214,20 +3196,18 @@ func (r *MethodDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Documentation = wire.Opt[string]{}
 		}
-		r.RequestType = nil
-		r.ResponseType = nil
 		if tag == 5 {
 			r.MethodType.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
 			r.MethodType.Value = MethodType(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.MethodType = wire.Opt[MethodType]{}
@@ -3238,16 +3218,13 @@ func (r *MethodDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.ID.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.ID = wire.Opt[uint32]{}
 		}
-		r.Decorators = nil
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.RequestType, r.ResponseType, r.Decorators = nil, nil, nil
 			return nil
 		}
 	}
@@ -3258,8 +3235,7 @@ full:
 func (r *MethodDescriptor) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3282,7 +3258,7 @@ func (r *MethodDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 		return s.BadFrame("MethodDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = MethodDescriptor{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -3306,7 +3282,7 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Uint8(at) != 0 {
 				return s.Invalid("MethodDescriptor.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -3324,7 +3300,7 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Uint8(at) != 0 {
 				return s.Invalid("MethodDescriptor.documentation", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -3342,7 +3318,7 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Lacks(at, 1) {
 				return s.ShortField("MethodDescriptor.request_type", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 4 {
@@ -3360,7 +3336,7 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Lacks(at, 1) {
 				return s.ShortField("MethodDescriptor.response_type", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 5 {
@@ -3369,7 +3345,7 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 				return s.ShortField("MethodDescriptor.method_type", b, at, 2)
 			}
 			r.MethodType.Value = MethodType(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 6 {
@@ -3378,7 +3354,7 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 				return s.ShortField("MethodDescriptor.id", b, at, 5)
 			}
 			r.ID.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 7 {
@@ -3404,7 +3380,7 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Lacks(at, 1) {
 				return s.ShortField("MethodDescriptor.decorators", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -3417,13 +3393,16 @@ func (r *MethodDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 }
 
 func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("MethodDescriptor", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("MethodDescriptor", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.Name.Set = true
@@ -3440,7 +3419,7 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 			if b.Uint8(at) != 0 {
 				return s.Invalid("MethodDescriptor.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -3460,7 +3439,7 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 			if b.Uint8(at) != 0 {
 				return s.Invalid("MethodDescriptor.documentation", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Documentation = wire.Opt[string]{}
@@ -3480,7 +3459,7 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 			if b.Lacks(at, 1) {
 				return s.ShortField("MethodDescriptor.request_type", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.RequestType = nil
@@ -3500,7 +3479,7 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 			if b.Lacks(at, 1) {
 				return s.ShortField("MethodDescriptor.response_type", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.ResponseType = nil
@@ -3511,7 +3490,7 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 				return s.ShortField("MethodDescriptor.method_type", b, at, 2)
 			}
 			r.MethodType.Value = MethodType(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.MethodType = wire.Opt[MethodType]{}
@@ -3522,7 +3501,7 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 				return s.ShortField("MethodDescriptor.id", b, at, 5)
 			}
 			r.ID.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.ID = wire.Opt[uint32]{}
@@ -3550,7 +3529,7 @@ func bopDescriptor_decodeMethodDescriptor(list []MethodDescriptor, s *codec.Stat
 			if b.Lacks(at, 1) {
 				return s.ShortField("MethodDescriptor.decorators", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Decorators = nil
@@ -3667,40 +3646,33 @@ func (r *EnumDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *EnumDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[TypeKind]
 		if tag == 1 {
-			r.BaseType.Set = true
+			v1.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
-			r.BaseType.Value = TypeKind(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			v1.Value = TypeKind(b.Uint8(at))
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.BaseType = wire.Opt[TypeKind]{}
 		}
-		r.Members = nil
+		var v2 wire.Opt[bool]
 		if tag == 3 {
-			r.IsFlags.Set = true
+			v2.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
-			r.IsFlags.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			v2.Value = b.Bool(at)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.IsFlags = wire.Opt[bool]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.BaseType, r.Members, r.IsFlags = v1, nil, v2
 			return nil
 		}
 	}
@@ -3711,8 +3683,7 @@ full:
 func (r *EnumDef) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3735,7 +3706,7 @@ func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		return s.BadFrame("EnumDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = EnumDef{}
 	for {
@@ -3746,7 +3717,7 @@ func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 				return s.ShortField("EnumDef.base_type", b, at, 2)
 			}
 			r.BaseType.Value = TypeKind(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -3772,7 +3743,7 @@ func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			if b.Lacks(at, 1) {
 				return s.ShortField("EnumDef.members", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 3 {
@@ -3781,7 +3752,7 @@ func (r *EnumDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 				return s.ShortField("EnumDef.is_flags", b, at, 2)
 			}
 			r.IsFlags.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -3891,40 +3862,33 @@ func (r *StructDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 // DecodeBebop implements [wire.Record].
 func (r *StructDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
-		r.Fields = nil
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[bool]
 		if tag == 2 {
-			r.IsMutable.Set = true
+			v1.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
-			r.IsMutable.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			v1.Value = b.Bool(at)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.IsMutable = wire.Opt[bool]{}
 		}
+		var v2 wire.Opt[uint32]
 		if tag == 3 {
-			r.FixedSize.Set = true
+			v2.Set = true
 			if b.Lacks(at, 5) {
 				goto full
 			}
-			r.FixedSize.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			v2.Value = b.Uint32(at)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
-		} else {
-			r.FixedSize = wire.Opt[uint32]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Fields, r.IsMutable, r.FixedSize = nil, v1, v2
 			return nil
 		}
 	}
@@ -3935,8 +3899,7 @@ full:
 func (r *StructDef) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3959,7 +3922,7 @@ func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		return s.BadFrame("StructDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = StructDef{}
 	for {
@@ -3987,7 +3950,7 @@ func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			if b.Lacks(at, 1) {
 				return s.ShortField("StructDef.fields", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 2 {
@@ -3996,7 +3959,7 @@ func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 				return s.ShortField("StructDef.is_mutable", b, at, 2)
 			}
 			r.IsMutable.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -4005,7 +3968,7 @@ func (r *StructDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 				return s.ShortField("StructDef.fixed_size", b, at, 5)
 			}
 			r.FixedSize.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 0 {
@@ -4095,8 +4058,7 @@ func (r *MessageDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 func (r *MessageDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4119,7 +4081,7 @@ func (r *MessageDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		return s.BadFrame("MessageDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = MessageDef{}
 	for {
@@ -4147,7 +4109,7 @@ func (r *MessageDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Lacks(at, 1) {
 				return s.ShortField("MessageDef.fields", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -4236,8 +4198,7 @@ func (r *UnionDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 func (r *UnionDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4260,7 +4221,7 @@ func (r *UnionDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		return s.BadFrame("UnionDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = UnionDef{}
 	for {
@@ -4288,7 +4249,7 @@ func (r *UnionDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Lacks(at, 1) {
 				return s.ShortField("UnionDef.branches", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -4378,8 +4339,7 @@ func (r *ServiceDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 func (r *ServiceDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4402,7 +4362,7 @@ func (r *ServiceDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		return s.BadFrame("ServiceDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = ServiceDef{}
 	for {
@@ -4430,7 +4390,7 @@ func (r *ServiceDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Lacks(at, 1) {
 				return s.ShortField("ServiceDef.methods", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -4524,8 +4484,7 @@ func (r *ConstDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 func (r *ConstDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4548,7 +4507,7 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		return s.BadFrame("ConstDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = ConstDef{}
 	for {
@@ -4568,7 +4527,7 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Lacks(at, 1) {
 				return s.ShortField("ConstDef.type", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 2 {
@@ -4586,7 +4545,7 @@ func (r *ConstDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Lacks(at, 1) {
 				return s.ShortField("ConstDef.value", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -4733,13 +4692,11 @@ func (r *DecoratorParamDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 // DecodeBebop implements [wire.Record].
 func (r *DecoratorParamDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Name.Set = true
 			if b.Lacks(at, 4) {
@@ -4755,7 +4712,7 @@ func (r *DecoratorParamDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -4775,7 +4732,7 @@ func (r *DecoratorParamDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Description = wire.Opt[string]{}
@@ -4786,7 +4743,7 @@ func (r *DecoratorParamDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Type.Value = TypeKind(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Type = wire.Opt[TypeKind]{}
@@ -4797,17 +4754,13 @@ func (r *DecoratorParamDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Required.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Required = wire.Opt[bool]{}
 		}
-		r.DefaultValue = nil
-		r.AllowedValues = nil
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.DefaultValue, r.AllowedValues = nil, nil
 			return nil
 		}
 	}
@@ -4818,8 +4771,7 @@ full:
 func (r *DecoratorParamDef) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4842,7 +4794,7 @@ func (r *DecoratorParamDef) DecodeBebopAt(s *codec.State, b codec.Input, at, dep
 		return s.BadFrame("DecoratorParamDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = DecoratorParamDef{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -4866,7 +4818,7 @@ func (r *DecoratorParamDef) decodeFields(s *codec.State, b codec.Input, at, dept
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DecoratorParamDef.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -4884,7 +4836,7 @@ func (r *DecoratorParamDef) decodeFields(s *codec.State, b codec.Input, at, dept
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DecoratorParamDef.description", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -4893,7 +4845,7 @@ func (r *DecoratorParamDef) decodeFields(s *codec.State, b codec.Input, at, dept
 				return s.ShortField("DecoratorParamDef.type", b, at, 2)
 			}
 			r.Type.Value = TypeKind(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 4 {
@@ -4902,7 +4854,7 @@ func (r *DecoratorParamDef) decodeFields(s *codec.State, b codec.Input, at, dept
 				return s.ShortField("DecoratorParamDef.required", b, at, 2)
 			}
 			r.Required.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 5 {
@@ -4920,7 +4872,7 @@ func (r *DecoratorParamDef) decodeFields(s *codec.State, b codec.Input, at, dept
 			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorParamDef.default_value", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 6 {
@@ -4949,7 +4901,7 @@ func (r *DecoratorParamDef) decodeFields(s *codec.State, b codec.Input, at, dept
 			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorParamDef.allowed_values", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -4962,13 +4914,16 @@ func (r *DecoratorParamDef) decodeFields(s *codec.State, b codec.Input, at, dept
 }
 
 func bopDescriptor_decodeDecoratorParamDef(list []DecoratorParamDef, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("DecoratorParamDef", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("DecoratorParamDef", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.Name.Set = true
@@ -4985,7 +4940,7 @@ func bopDescriptor_decodeDecoratorParamDef(list []DecoratorParamDef, s *codec.St
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DecoratorParamDef.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -5005,7 +4960,7 @@ func bopDescriptor_decodeDecoratorParamDef(list []DecoratorParamDef, s *codec.St
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DecoratorParamDef.description", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Description = wire.Opt[string]{}
@@ -5016,7 +4971,7 @@ func bopDescriptor_decodeDecoratorParamDef(list []DecoratorParamDef, s *codec.St
 				return s.ShortField("DecoratorParamDef.type", b, at, 2)
 			}
 			r.Type.Value = TypeKind(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Type = wire.Opt[TypeKind]{}
@@ -5027,7 +4982,7 @@ func bopDescriptor_decodeDecoratorParamDef(list []DecoratorParamDef, s *codec.St
 				return s.ShortField("DecoratorParamDef.required", b, at, 2)
 			}
 			r.Required.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Required = wire.Opt[bool]{}
@@ -5047,7 +5002,7 @@ func bopDescriptor_decodeDecoratorParamDef(list []DecoratorParamDef, s *codec.St
 			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorParamDef.default_value", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.DefaultValue = nil
@@ -5078,7 +5033,7 @@ func bopDescriptor_decodeDecoratorParamDef(list []DecoratorParamDef, s *codec.St
 			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorParamDef.allowed_values", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.AllowedValues = nil
@@ -5219,20 +5174,18 @@ func (r *DecoratorDef) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 // DecodeBebop implements [wire.Record].
 func (r *DecoratorDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Targets.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
 			r.Targets.Value = DecoratorTarget(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Targets = wire.Opt[DecoratorTarget]{}
@@ -5243,12 +5196,11 @@ func (r *DecoratorDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.AllowMultiple.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.AllowMultiple = wire.Opt[bool]{}
 		}
-		r.Params = nil
 		if tag == 4 {
 			r.ValidateSource.Set = true
 			if b.Lacks(at, 4) {
@@ -5264,7 +5216,7 @@ func (r *DecoratorDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.ValidateSource = wire.Opt[string]{}
@@ -5284,15 +5236,13 @@ func (r *DecoratorDef) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.ExportSource = wire.Opt[string]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Params = nil
 			return nil
 		}
 	}
@@ -5303,8 +5253,7 @@ full:
 func (r *DecoratorDef) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -5327,7 +5276,7 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		return s.BadFrame("DecoratorDef", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = DecoratorDef{}
 	for {
@@ -5338,7 +5287,7 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 				return s.ShortField("DecoratorDef.targets", b, at, 2)
 			}
 			r.Targets.Value = DecoratorTarget(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -5347,7 +5296,7 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 				return s.ShortField("DecoratorDef.allow_multiple", b, at, 2)
 			}
 			r.AllowMultiple.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -5373,7 +5322,7 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			if b.Lacks(at, 1) {
 				return s.ShortField("DecoratorDef.params", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 4 {
@@ -5391,7 +5340,7 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DecoratorDef.validate_source", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 5 {
@@ -5409,7 +5358,7 @@ func (r *DecoratorDef) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DecoratorDef.export_source", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -5661,8 +5610,7 @@ func (r *DefinitionDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 func (r *DefinitionDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -5685,7 +5633,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		return s.BadFrame("DefinitionDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = DefinitionDescriptor{}
 	for {
@@ -5696,7 +5644,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 				return s.ShortField("DefinitionDescriptor.kind", b, at, 2)
 			}
 			r.Kind.Value = DefinitionKind(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -5714,7 +5662,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DefinitionDescriptor.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -5732,7 +5680,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DefinitionDescriptor.fqn", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 4 {
@@ -5750,7 +5698,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("DefinitionDescriptor.documentation", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 5 {
@@ -5759,7 +5707,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 				return s.ShortField("DefinitionDescriptor.visibility", b, at, 2)
 			}
 			r.Visibility.Value = Visibility(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 6 {
@@ -5785,7 +5733,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.decorators", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 7 {
@@ -5814,7 +5762,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.nested", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 8 {
@@ -5832,7 +5780,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.enum_def", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 9 {
@@ -5850,7 +5798,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.struct_def", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 10 {
@@ -5868,7 +5816,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.message_def", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 11 {
@@ -5886,7 +5834,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.union_def", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 12 {
@@ -5904,7 +5852,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.service_def", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 13 {
@@ -5922,7 +5870,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.const_def", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 14 {
@@ -5940,7 +5888,7 @@ func (r *DefinitionDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("DefinitionDescriptor.decorator_def", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -6118,13 +6066,11 @@ func (r *Location) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 // DecodeBebop implements [wire.Record].
 func (r *Location) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			if b.Lacks(at, 4) {
 				goto full
@@ -6136,7 +6082,7 @@ func (r *Location) DecodeBebop(data []byte, d *wire.Decoder) error {
 			}
 			r.Path = codec.View[int32](b, at, int(n1))
 			at += int(n1 * 4)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Path = nil
@@ -6153,7 +6099,7 @@ func (r *Location) DecodeBebop(data []byte, d *wire.Decoder) error {
 					r.Span.Value[i2] = int32(b.Uint32(at + i2*4))
 				}
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		} else {
 			r.Span = wire.Opt[[4]int32]{}
@@ -6173,7 +6119,7 @@ func (r *Location) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.LeadingComments = wire.Opt[string]{}
@@ -6193,16 +6139,13 @@ func (r *Location) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.TrailingComments = wire.Opt[string]{}
 		}
-		r.DetachedComments = nil
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.DetachedComments = nil
 			return nil
 		}
 	}
@@ -6213,8 +6156,7 @@ full:
 func (r *Location) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -6237,7 +6179,7 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		return s.BadFrame("Location", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Location{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -6261,7 +6203,7 @@ func (r *Location) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 				return -1
 			}
 			at += int(n1 * 4)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 2 {
@@ -6276,7 +6218,7 @@ func (r *Location) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 					r.Span.Value[i2] = int32(b.Uint32(at + i2*4))
 				}
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		}
 		if tag == 3 {
@@ -6294,7 +6236,7 @@ func (r *Location) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Location.leading_comments", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 4 {
@@ -6312,7 +6254,7 @@ func (r *Location) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Location.trailing_comments", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 5 {
@@ -6351,7 +6293,7 @@ func (r *Location) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 			if b.Lacks(at, 1) {
 				return s.ShortField("Location.detached_comments", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -6364,13 +6306,16 @@ func (r *Location) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 }
 
 func bopDescriptor_decodeLocation(list []Location, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("Location", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("Location", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			if b.Lacks(at, 4) {
@@ -6387,7 +6332,7 @@ func bopDescriptor_decodeLocation(list []Location, s *codec.State, in codec.Inpu
 				return -1
 			}
 			at += int(n1 * 4)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Path = nil
@@ -6404,7 +6349,7 @@ func bopDescriptor_decodeLocation(list []Location, s *codec.State, in codec.Inpu
 					r.Span.Value[i2] = int32(b.Uint32(at + i2*4))
 				}
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		} else {
 			r.Span = wire.Opt[[4]int32]{}
@@ -6424,7 +6369,7 @@ func bopDescriptor_decodeLocation(list []Location, s *codec.State, in codec.Inpu
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Location.leading_comments", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.LeadingComments = wire.Opt[string]{}
@@ -6444,7 +6389,7 @@ func bopDescriptor_decodeLocation(list []Location, s *codec.State, in codec.Inpu
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Location.trailing_comments", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.TrailingComments = wire.Opt[string]{}
@@ -6485,7 +6430,7 @@ func bopDescriptor_decodeLocation(list []Location, s *codec.State, in codec.Inpu
 			if b.Lacks(at, 1) {
 				return s.ShortField("Location.detached_comments", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.DetachedComments = nil
@@ -6578,8 +6523,7 @@ func (r *SourceCodeInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 func (r *SourceCodeInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -6602,7 +6546,7 @@ func (r *SourceCodeInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 		return s.BadFrame("SourceCodeInfo", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = SourceCodeInfo{}
 	for {
@@ -6630,7 +6574,7 @@ func (r *SourceCodeInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth 
 			if b.Lacks(at, 1) {
 				return s.ShortField("SourceCodeInfo.locations", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -6787,13 +6731,11 @@ func (r *SchemaDescriptor) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err
 // DecodeBebop implements [wire.Record].
 func (r *SchemaDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Path.Set = true
 			if b.Lacks(at, 4) {
@@ -6809,7 +6751,7 @@ func (r *SchemaDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Path = wire.Opt[string]{}
@@ -6829,7 +6771,7 @@ func (r *SchemaDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Package = wire.Opt[string]{}
@@ -6840,18 +6782,13 @@ func (r *SchemaDescriptor) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Edition.Value = Edition(b.Uint32(at))
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.Edition = wire.Opt[Edition]{}
 		}
-		r.Imports = nil
-		r.Definitions = nil
-		r.SourceCodeInfo = nil
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Imports, r.Definitions, r.SourceCodeInfo = nil, nil, nil
 			return nil
 		}
 	}
@@ -6862,8 +6799,7 @@ full:
 func (r *SchemaDescriptor) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -6886,7 +6822,7 @@ func (r *SchemaDescriptor) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 		return s.BadFrame("SchemaDescriptor", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = SchemaDescriptor{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -6910,7 +6846,7 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Uint8(at) != 0 {
 				return s.Invalid("SchemaDescriptor.path", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -6928,7 +6864,7 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Uint8(at) != 0 {
 				return s.Invalid("SchemaDescriptor.package", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -6937,7 +6873,7 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 				return s.ShortField("SchemaDescriptor.edition", b, at, 5)
 			}
 			r.Edition.Value = Edition(b.Uint32(at))
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 4 {
@@ -6976,7 +6912,7 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Lacks(at, 1) {
 				return s.ShortField("SchemaDescriptor.imports", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 5 {
@@ -7005,7 +6941,7 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Lacks(at, 1) {
 				return s.ShortField("SchemaDescriptor.definitions", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 6 {
@@ -7023,7 +6959,7 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 			if b.Lacks(at, 1) {
 				return s.ShortField("SchemaDescriptor.source_code_info", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -7036,13 +6972,16 @@ func (r *SchemaDescriptor) decodeFields(s *codec.State, b codec.Input, at, depth
 }
 
 func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("SchemaDescriptor", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("SchemaDescriptor", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.Path.Set = true
@@ -7059,7 +6998,7 @@ func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.Stat
 			if b.Uint8(at) != 0 {
 				return s.Invalid("SchemaDescriptor.path", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Path = wire.Opt[string]{}
@@ -7079,7 +7018,7 @@ func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.Stat
 			if b.Uint8(at) != 0 {
 				return s.Invalid("SchemaDescriptor.package", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Package = wire.Opt[string]{}
@@ -7090,7 +7029,7 @@ func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.Stat
 				return s.ShortField("SchemaDescriptor.edition", b, at, 5)
 			}
 			r.Edition.Value = Edition(b.Uint32(at))
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.Edition = wire.Opt[Edition]{}
@@ -7131,7 +7070,7 @@ func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.Stat
 			if b.Lacks(at, 1) {
 				return s.ShortField("SchemaDescriptor.imports", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Imports = nil
@@ -7162,7 +7101,7 @@ func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.Stat
 			if b.Lacks(at, 1) {
 				return s.ShortField("SchemaDescriptor.definitions", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Definitions = nil
@@ -7182,7 +7121,7 @@ func bopDescriptor_decodeSchemaDescriptor(list []SchemaDescriptor, s *codec.Stat
 			if b.Lacks(at, 1) {
 				return s.ShortField("SchemaDescriptor.source_code_info", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.SourceCodeInfo = nil
@@ -7281,8 +7220,7 @@ func (r *DescriptorSet) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 func (r *DescriptorSet) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -7305,7 +7243,7 @@ func (r *DescriptorSet) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		return s.BadFrame("DescriptorSet", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = DescriptorSet{}
 	for {
@@ -7333,7 +7271,7 @@ func (r *DescriptorSet) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			if b.Lacks(at, 1) {
 				return s.ShortField("DescriptorSet.schemas", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {

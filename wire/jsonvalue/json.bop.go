@@ -11,7 +11,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // Null is the struct bebop.Null.
 //
@@ -55,8 +55,7 @@ func (r *Null) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Null) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -255,8 +254,7 @@ func (r *Value) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Value) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -279,7 +277,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		return s.BadFrame("Value", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	end := b.End()
 	switch tag {
@@ -299,7 +297,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			return s.BadFrame("Value.Bool", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			v2.Value.Set = true
@@ -307,7 +305,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				return s.ShortField("Value.Bool.value", b, at, 2)
 			}
 			v2.Value.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			v2.Value = wire.Opt[bool]{}
@@ -328,7 +326,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			return s.BadFrame("Value.Number", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			v4.Value.Set = true
@@ -336,7 +334,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				return s.ShortField("Value.Number.value", b, at, 9)
 			}
 			v4.Value.Value = b.Float64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			v4.Value = wire.Opt[float64]{}
@@ -357,7 +355,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			return s.BadFrame("Value.String", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			v6.Value.Set = true
@@ -374,7 +372,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Value.String.value", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			v6.Value = wire.Opt[string]{}
@@ -395,7 +393,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			return s.BadFrame("Value.List", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			if b.Lacks(at, 4) {
@@ -420,7 +418,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			if b.Lacks(at, 1) {
 				return s.ShortField("Value.List.values", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			v9.Values = nil
@@ -441,7 +439,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			return s.BadFrame("Value.Map", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			if b.Lacks(at, 4) {
@@ -483,7 +481,7 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			if b.Lacks(at, 1) {
 				return s.ShortField("Value.Map.fields", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			v14.Fields = nil
@@ -505,13 +503,16 @@ func (r *Value) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 }
 
 func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("Value", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("Value", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		end := b.End()
 		switch tag {
@@ -531,7 +532,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				return s.BadFrame("Value.Bool", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
-			tag := b.Uint8(at + 4)
+			tag := *codec.At[byte](b, at+4)
 			at += 5
 			if tag == 1 {
 				v2.Value.Set = true
@@ -539,7 +540,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 					return s.ShortField("Value.Bool.value", b, at, 2)
 				}
 				v2.Value.Value = b.Bool(at)
-				tag = b.Uint8(at + 1)
+				tag = *codec.At[byte](b, at+1)
 				at += 2
 			} else {
 				v2.Value = wire.Opt[bool]{}
@@ -560,7 +561,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				return s.BadFrame("Value.Number", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
-			tag := b.Uint8(at + 4)
+			tag := *codec.At[byte](b, at+4)
 			at += 5
 			if tag == 1 {
 				v4.Value.Set = true
@@ -568,7 +569,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 					return s.ShortField("Value.Number.value", b, at, 9)
 				}
 				v4.Value.Value = b.Float64(at)
-				tag = b.Uint8(at + 8)
+				tag = *codec.At[byte](b, at+8)
 				at += 9
 			} else {
 				v4.Value = wire.Opt[float64]{}
@@ -589,7 +590,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				return s.BadFrame("Value.String", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
-			tag := b.Uint8(at + 4)
+			tag := *codec.At[byte](b, at+4)
 			at += 5
 			if tag == 1 {
 				v6.Value.Set = true
@@ -606,7 +607,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				if b.Uint8(at) != 0 {
 					return s.Invalid("Value.String.value", at, codec.NoTerminator)
 				}
-				tag = b.Uint8(at + 1)
+				tag = *codec.At[byte](b, at+1)
 				at += 2
 			} else {
 				v6.Value = wire.Opt[string]{}
@@ -627,7 +628,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				return s.BadFrame("Value.List", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
-			tag := b.Uint8(at + 4)
+			tag := *codec.At[byte](b, at+4)
 			at += 5
 			if tag == 1 {
 				if b.Lacks(at, 4) {
@@ -652,7 +653,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				if b.Lacks(at, 1) {
 					return s.ShortField("Value.List.values", b, at, 1)
 				}
-				tag = b.Uint8(at)
+				tag = *codec.At[byte](b, at)
 				at += 1
 			} else {
 				v9.Values = nil
@@ -673,7 +674,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				return s.BadFrame("Value.Map", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
-			tag := b.Uint8(at + 4)
+			tag := *codec.At[byte](b, at+4)
 			at += 5
 			if tag == 1 {
 				if b.Lacks(at, 4) {
@@ -715,7 +716,7 @@ func bopJSON_decodeValue(list []Value, s *codec.State, in codec.Input, at, depth
 				if b.Lacks(at, 1) {
 					return s.ShortField("Value.Map.fields", b, at, 1)
 				}
-				tag = b.Uint8(at)
+				tag = *codec.At[byte](b, at)
 				at += 1
 			} else {
 				v14.Fields = nil
@@ -837,28 +838,23 @@ func (r *ValueBool) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 // DecodeBebop implements [wire.Record].
 func (r *ValueBool) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[bool]
 		if tag == 1 {
-			r.Value.Set = true
+			v1.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
-			r.Value.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			v1.Value = b.Bool(at)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Value = wire.Opt[bool]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Value = v1
 			return nil
 		}
 	}
@@ -869,8 +865,7 @@ full:
 func (r *ValueBool) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -893,7 +888,7 @@ func (r *ValueBool) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		return s.BadFrame("Value.Bool", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = ValueBool{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -908,7 +903,7 @@ func (r *ValueBool) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 				return s.ShortField("Value.Bool.value", b, at, 2)
 			}
 			r.Value.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -983,28 +978,23 @@ func (r *ValueNumber) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 // DecodeBebop implements [wire.Record].
 func (r *ValueNumber) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[float64]
 		if tag == 1 {
-			r.Value.Set = true
+			v1.Set = true
 			if b.Lacks(at, 9) {
 				goto full
 			}
-			r.Value.Value = b.Float64(at)
-			tag = b.Uint8(at + 8)
+			v1.Value = b.Float64(at)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
-		} else {
-			r.Value = wire.Opt[float64]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Value = v1
 			return nil
 		}
 	}
@@ -1015,8 +1005,7 @@ full:
 func (r *ValueNumber) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1039,7 +1028,7 @@ func (r *ValueNumber) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		return s.BadFrame("Value.Number", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = ValueNumber{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -1054,7 +1043,7 @@ func (r *ValueNumber) decodeFields(s *codec.State, b codec.Input, at, depth int,
 				return s.ShortField("Value.Number.value", b, at, 9)
 			}
 			r.Value.Value = b.Float64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 0 {
@@ -1131,37 +1120,32 @@ func (r *ValueString) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 // DecodeBebop implements [wire.Record].
 func (r *ValueString) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 1 {
-			r.Value.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1+2) {
+			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.Value.Value = b.Text(at, int(n1))
-			at += int(n1)
+			v1.Value = b.Text(at, int(n2))
+			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Value = wire.Opt[string]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Value = v1
 			return nil
 		}
 	}
@@ -1172,8 +1156,7 @@ full:
 func (r *ValueString) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1196,7 +1179,7 @@ func (r *ValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		return s.BadFrame("Value.String", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = ValueString{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -1220,7 +1203,7 @@ func (r *ValueString) decodeFields(s *codec.State, b codec.Input, at, depth int,
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Value.String.value", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -1306,8 +1289,7 @@ func (r *ValueList) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 func (r *ValueList) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1330,7 +1312,7 @@ func (r *ValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		return s.BadFrame("Value.List", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = ValueList{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -1362,7 +1344,7 @@ func (r *ValueList) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 			if b.Lacks(at, 1) {
 				return s.ShortField("Value.List.values", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -1456,8 +1438,7 @@ func (r *ValueMap) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 func (r *ValueMap) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1480,7 +1461,7 @@ func (r *ValueMap) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		return s.BadFrame("Value.Map", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = ValueMap{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -1529,7 +1510,7 @@ func (r *ValueMap) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 			if b.Lacks(at, 1) {
 				return s.ShortField("Value.Map.fields", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -1624,8 +1605,7 @@ func (r *Object) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Object) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1648,7 +1628,7 @@ func (r *Object) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		return s.BadFrame("Object", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Object{}
 	for {
@@ -1693,7 +1673,7 @@ func (r *Object) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			if b.Lacks(at, 1) {
 				return s.ShortField("Object.fields", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -1781,8 +1761,7 @@ func (r *List) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *List) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1805,7 +1784,7 @@ func (r *List) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 		return s.BadFrame("List", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = List{}
 	for {
@@ -1833,7 +1812,7 @@ func (r *List) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			if b.Lacks(at, 1) {
 				return s.ShortField("List.values", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {

@@ -12,7 +12,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // Version is the struct bebop.Version.
 //
@@ -71,26 +71,21 @@ func (r *Version) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Version) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 16) {
+		b := codec.NewInput(data)
+		if len(data) < 17 {
 			goto full
 		}
-		r.Major = int32(b.Uint32(at))
-		r.Minor = int32(b.Uint32(at + 4))
-		r.Patch = int32(b.Uint32(at + 8))
-		n1 := b.Count(at + 12)
-		at += 16
-		if b.Lacks(at, n1+1) {
-			goto full
-		}
-		r.Suffix = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
-			goto full
-		}
-		at += 1
-		if at == len(data) {
-			return nil
+		spare := uint64(len(data) - 17)
+		r.Major = int32(b.Uint32(0))
+		r.Minor = int32(b.Uint32(4))
+		r.Patch = int32(b.Uint32(8))
+		n1 := uint64(*codec.At[uint32](b, 12))
+		a2 := n1
+		if a2 == spare {
+			if !(*codec.At[byte](b, int(a2)+16) != 0) {
+				r.Suffix = b.Text(16, int(n1))
+				return nil
+			}
 		}
 	}
 full:
@@ -100,8 +95,7 @@ full:
 func (r *Version) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -290,8 +284,7 @@ func (r *CodeGeneratorRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 func (r *CodeGeneratorRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -314,7 +307,7 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		return s.BadFrame("CodeGeneratorRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = CodeGeneratorRequest{}
 	for {
@@ -355,7 +348,7 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("CodeGeneratorRequest.files_to_generate", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 2 {
@@ -373,7 +366,7 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("CodeGeneratorRequest.parameter", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -401,7 +394,7 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Version.suffix", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 4 {
@@ -430,7 +423,7 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("CodeGeneratorRequest.schemas", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 5 {
@@ -480,7 +473,7 @@ func (r *CodeGeneratorRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 			if b.Lacks(at, 1) {
 				return s.ShortField("CodeGeneratorRequest.host_options", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -660,20 +653,18 @@ func (r *Diagnostic) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 // DecodeBebop implements [wire.Record].
 func (r *Diagnostic) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Severity.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
 			r.Severity.Value = DiagnosticSeverity(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Severity = wire.Opt[DiagnosticSeverity]{}
@@ -693,7 +684,7 @@ func (r *Diagnostic) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Text = wire.Opt[string]{}
@@ -713,7 +704,7 @@ func (r *Diagnostic) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Hint = wire.Opt[string]{}
@@ -733,7 +724,7 @@ func (r *Diagnostic) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.File = wire.Opt[string]{}
@@ -750,15 +741,12 @@ func (r *Diagnostic) DecodeBebop(data []byte, d *wire.Decoder) error {
 					r.Span.Value[i4] = int32(b.Uint32(at + i4*4))
 				}
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		} else {
 			r.Span = wire.Opt[[4]int32]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
 			return nil
 		}
 	}
@@ -769,8 +757,7 @@ full:
 func (r *Diagnostic) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -793,7 +780,7 @@ func (r *Diagnostic) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		return s.BadFrame("Diagnostic", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Diagnostic{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -808,7 +795,7 @@ func (r *Diagnostic) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 				return s.ShortField("Diagnostic.severity", b, at, 2)
 			}
 			r.Severity.Value = DiagnosticSeverity(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -826,7 +813,7 @@ func (r *Diagnostic) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Diagnostic.text", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -844,7 +831,7 @@ func (r *Diagnostic) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Diagnostic.hint", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 4 {
@@ -862,7 +849,7 @@ func (r *Diagnostic) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Diagnostic.file", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 5 {
@@ -877,7 +864,7 @@ func (r *Diagnostic) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 					r.Span.Value[i4] = int32(b.Uint32(at + i4*4))
 				}
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		}
 		if tag == 0 {
@@ -890,13 +877,16 @@ func (r *Diagnostic) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 }
 
 func bopPlugin_decodeDiagnostic(list []Diagnostic, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("Diagnostic", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("Diagnostic", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.Severity.Set = true
@@ -904,7 +894,7 @@ func bopPlugin_decodeDiagnostic(list []Diagnostic, s *codec.State, in codec.Inpu
 				return s.ShortField("Diagnostic.severity", b, at, 2)
 			}
 			r.Severity.Value = DiagnosticSeverity(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Severity = wire.Opt[DiagnosticSeverity]{}
@@ -924,7 +914,7 @@ func bopPlugin_decodeDiagnostic(list []Diagnostic, s *codec.State, in codec.Inpu
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Diagnostic.text", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Text = wire.Opt[string]{}
@@ -944,7 +934,7 @@ func bopPlugin_decodeDiagnostic(list []Diagnostic, s *codec.State, in codec.Inpu
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Diagnostic.hint", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Hint = wire.Opt[string]{}
@@ -964,7 +954,7 @@ func bopPlugin_decodeDiagnostic(list []Diagnostic, s *codec.State, in codec.Inpu
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Diagnostic.file", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.File = wire.Opt[string]{}
@@ -981,7 +971,7 @@ func bopPlugin_decodeDiagnostic(list []Diagnostic, s *codec.State, in codec.Inpu
 					r.Span.Value[i4] = int32(b.Uint32(at + i4*4))
 				}
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		} else {
 			r.Span = wire.Opt[[4]int32]{}
@@ -1100,35 +1090,14 @@ func (r *GeneratedFile) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 // DecodeBebop implements [wire.Record].
 func (r *GeneratedFile) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 1 {
-			r.Name.Set = true
-			if b.Lacks(at, 4) {
-				goto full
-			}
-			n1 := b.Count(at)
-			at += 4
-			if b.Lacks(at, n1+2) {
-				goto full
-			}
-			r.Name.Value = b.Text(at, int(n1))
-			at += int(n1)
-			if b.Uint8(at) != 0 {
-				goto full
-			}
-			tag = b.Uint8(at + 1)
-			at += 2
-		} else {
-			r.Name = wire.Opt[string]{}
-		}
-		if tag == 2 {
-			r.InsertionPoint.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
@@ -1137,41 +1106,54 @@ func (r *GeneratedFile) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.InsertionPoint.Value = b.Text(at, int(n2))
+			v1.Value = b.Text(at, int(n2))
 			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.InsertionPoint = wire.Opt[string]{}
 		}
-		if tag == 3 {
-			r.Content.Set = true
+		var v3 wire.Opt[string]
+		if tag == 2 {
+			v3.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n3 := b.Count(at)
+			n4 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n3+2) {
+			if b.Lacks(at, n4+2) {
 				goto full
 			}
-			r.Content.Value = b.Text(at, int(n3))
-			at += int(n3)
+			v3.Value = b.Text(at, int(n4))
+			at += int(n4)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Content = wire.Opt[string]{}
 		}
-		r.GeneratedCodeInfo = nil
-		if tag != 0 {
-			goto full
+		var v5 wire.Opt[string]
+		if tag == 3 {
+			v5.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n6 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n6+2) {
+				goto full
+			}
+			v5.Value = b.Text(at, int(n6))
+			at += int(n6)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
 		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Name, r.InsertionPoint, r.Content, r.GeneratedCodeInfo = v1, v3, v5, nil
 			return nil
 		}
 	}
@@ -1182,8 +1164,7 @@ full:
 func (r *GeneratedFile) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1206,7 +1187,7 @@ func (r *GeneratedFile) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		return s.BadFrame("GeneratedFile", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = GeneratedFile{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -1230,7 +1211,7 @@ func (r *GeneratedFile) decodeFields(s *codec.State, b codec.Input, at, depth in
 			if b.Uint8(at) != 0 {
 				return s.Invalid("GeneratedFile.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -1248,7 +1229,7 @@ func (r *GeneratedFile) decodeFields(s *codec.State, b codec.Input, at, depth in
 			if b.Uint8(at) != 0 {
 				return s.Invalid("GeneratedFile.insertion_point", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -1266,7 +1247,7 @@ func (r *GeneratedFile) decodeFields(s *codec.State, b codec.Input, at, depth in
 			if b.Uint8(at) != 0 {
 				return s.Invalid("GeneratedFile.content", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 4 {
@@ -1284,7 +1265,7 @@ func (r *GeneratedFile) decodeFields(s *codec.State, b codec.Input, at, depth in
 			if b.Lacks(at, 1) {
 				return s.ShortField("GeneratedFile.generated_code_info", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -1297,13 +1278,16 @@ func (r *GeneratedFile) decodeFields(s *codec.State, b codec.Input, at, depth in
 }
 
 func bopPlugin_decodeGeneratedFile(list []GeneratedFile, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("GeneratedFile", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("GeneratedFile", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.Name.Set = true
@@ -1320,7 +1304,7 @@ func bopPlugin_decodeGeneratedFile(list []GeneratedFile, s *codec.State, in code
 			if b.Uint8(at) != 0 {
 				return s.Invalid("GeneratedFile.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -1340,7 +1324,7 @@ func bopPlugin_decodeGeneratedFile(list []GeneratedFile, s *codec.State, in code
 			if b.Uint8(at) != 0 {
 				return s.Invalid("GeneratedFile.insertion_point", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.InsertionPoint = wire.Opt[string]{}
@@ -1360,7 +1344,7 @@ func bopPlugin_decodeGeneratedFile(list []GeneratedFile, s *codec.State, in code
 			if b.Uint8(at) != 0 {
 				return s.Invalid("GeneratedFile.content", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Content = wire.Opt[string]{}
@@ -1380,7 +1364,7 @@ func bopPlugin_decodeGeneratedFile(list []GeneratedFile, s *codec.State, in code
 			if b.Lacks(at, 1) {
 				return s.ShortField("GeneratedFile.generated_code_info", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.GeneratedCodeInfo = nil
@@ -1504,8 +1488,7 @@ func (r *CodeGeneratorResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte
 func (r *CodeGeneratorResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1528,7 +1511,7 @@ func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at,
 		return s.BadFrame("CodeGeneratorResponse", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = CodeGeneratorResponse{}
 	for {
@@ -1548,7 +1531,7 @@ func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			if b.Uint8(at) != 0 {
 				return s.Invalid("CodeGeneratorResponse.error", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -1574,7 +1557,7 @@ func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			if b.Lacks(at, 1) {
 				return s.ShortField("CodeGeneratorResponse.files", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 3 {
@@ -1600,7 +1583,7 @@ func (r *CodeGeneratorResponse) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			if b.Lacks(at, 1) {
 				return s.ShortField("CodeGeneratorResponse.diagnostics", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {

@@ -11,7 +11,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // StatusCode is the enum bebop.StatusCode.
 //
@@ -189,27 +189,21 @@ func (r *FrameHeader) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 // DecodeBebop implements [wire.Record].
 func (r *FrameHeader) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 9) {
-			goto full
-		}
-		r.Length = b.Uint32(at)
-		r.Flags = FrameFlags(b.Uint8(at + 4))
-		r.StreamID = b.Uint32(at + 5)
-		at += 9
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 9 {
+			r.Length = b.Uint32(0)
+			r.Flags = FrameFlags(b.Uint8(4))
+			r.StreamID = b.Uint32(5)
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *FrameHeader) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -350,54 +344,46 @@ func (r *CallHeader) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 // DecodeBebop implements [wire.Record].
 func (r *CallHeader) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[uint32]
 		if tag == 1 {
-			r.MethodID.Set = true
+			v1.Set = true
 			if b.Lacks(at, 5) {
 				goto full
 			}
-			r.MethodID.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			v1.Value = b.Uint32(at)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
-		} else {
-			r.MethodID = wire.Opt[uint32]{}
 		}
+		var v2 wire.Opt[wire.Timestamp]
 		if tag == 2 {
-			r.Deadline.Set = true
+			v2.Set = true
 			if b.Lacks(at, 17) {
 				goto full
 			}
-			r.Deadline.Value = b.Timestamp(at)
-			if !r.Deadline.Value.Valid() {
+			v2.Value = b.Timestamp(at)
+			if !v2.Value.Valid() {
 				goto full
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
-		} else {
-			r.Deadline = wire.Opt[wire.Timestamp]{}
 		}
-		r.Metadata = nil
+		var v3 wire.Opt[uint64]
 		if tag == 4 {
-			r.Cursor.Set = true
+			v3.Set = true
 			if b.Lacks(at, 9) {
 				goto full
 			}
-			r.Cursor.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			v3.Value = b.Uint64(at)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
-		} else {
-			r.Cursor = wire.Opt[uint64]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.MethodID, r.Deadline, r.Metadata, r.Cursor = v1, v2, nil, v3
 			return nil
 		}
 	}
@@ -408,8 +394,7 @@ full:
 func (r *CallHeader) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -432,7 +417,7 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		return s.BadFrame("CallHeader", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = CallHeader{}
 	for {
@@ -443,7 +428,7 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 				return s.ShortField("CallHeader.method_id", b, at, 5)
 			}
 			r.MethodID.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 2 {
@@ -455,7 +440,7 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if !r.Deadline.Value.Valid() {
 				return s.Invalid("CallHeader.deadline", at, codec.BadTimestamp)
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		}
 		if tag == 3 {
@@ -505,7 +490,7 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Lacks(at, 1) {
 				return s.ShortField("CallHeader.metadata", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 4 {
@@ -514,7 +499,7 @@ func (r *CallHeader) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 				return s.ShortField("CallHeader.cursor", b, at, 9)
 			}
 			r.Cursor.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 0 {
@@ -632,49 +617,42 @@ func (r *RpcError) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 // DecodeBebop implements [wire.Record].
 func (r *RpcError) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[StatusCode]
 		if tag == 1 {
-			r.Code.Set = true
+			v1.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
-			r.Code.Value = StatusCode(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			v1.Value = StatusCode(b.Uint8(at))
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Code = wire.Opt[StatusCode]{}
 		}
+		var v2 wire.Opt[string]
 		if tag == 2 {
-			r.Detail.Set = true
+			v2.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n3 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1+2) {
+			if b.Lacks(at, n3+2) {
 				goto full
 			}
-			r.Detail.Value = b.Text(at, int(n1))
-			at += int(n1)
+			v2.Value = b.Text(at, int(n3))
+			at += int(n3)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Detail = wire.Opt[string]{}
 		}
-		r.Metadata = nil
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Code, r.Detail, r.Metadata = v1, v2, nil
 			return nil
 		}
 	}
@@ -685,8 +663,7 @@ full:
 func (r *RpcError) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -709,7 +686,7 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		return s.BadFrame("RpcError", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = RpcError{}
 	for {
@@ -720,7 +697,7 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 				return s.ShortField("RpcError.code", b, at, 2)
 			}
 			r.Code.Value = StatusCode(b.Uint8(at))
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -738,7 +715,7 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Uint8(at) != 0 {
 				return s.Invalid("RpcError.detail", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -788,7 +765,7 @@ func (r *RpcError) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Lacks(at, 1) {
 				return s.ShortField("RpcError.metadata", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -885,8 +862,7 @@ func (r *TrailingMetadata) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err
 func (r *TrailingMetadata) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -909,7 +885,7 @@ func (r *TrailingMetadata) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 		return s.BadFrame("TrailingMetadata", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = TrailingMetadata{}
 	for {
@@ -961,7 +937,7 @@ func (r *TrailingMetadata) DecodeBebopAt(s *codec.State, b codec.Input, at, dept
 			if b.Lacks(at, 1) {
 				return s.ShortField("TrailingMetadata.metadata", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -1046,45 +1022,36 @@ func (r *MethodInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 // DecodeBebop implements [wire.Record].
 func (r *MethodInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 20 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1+10) {
+		spare := uint64(len(data) - 20)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1
+		if a2 > spare {
 			goto full
 		}
-		r.Name = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
+		if *codec.At[byte](b, int(a2)+4) != 0 {
 			goto full
 		}
-		r.MethodID = b.Uint32(at + 1)
-		r.MethodType = MethodType(b.Uint8(at + 5))
-		n2 := b.Count(at + 6)
-		at += 10
-		if b.Lacks(at, n2+5) {
+		r.MethodID = b.Uint32(int(a2) + 5)
+		r.MethodType = MethodType(b.Uint8(int(a2) + 9))
+		n3 := uint64(*codec.At[uint32](b, int(a2)+10))
+		a4 := a2 + n3
+		if a4 > spare {
 			goto full
 		}
-		r.RequestTypeURL = b.Text(at, int(n2))
-		at += int(n2)
-		if b.Uint8(at) != 0 {
+		if *codec.At[byte](b, int(a4)+14) != 0 {
 			goto full
 		}
-		n3 := b.Count(at + 1)
-		at += 5
-		if b.Lacks(at, n3+1) {
-			goto full
-		}
-		r.ResponseTypeURL = b.Text(at, int(n3))
-		at += int(n3)
-		if b.Uint8(at) != 0 {
-			goto full
-		}
-		at += 1
-		if at == len(data) {
-			return nil
+		n5 := uint64(*codec.At[uint32](b, int(a4)+15))
+		a6 := a4 + n5
+		if a6 == spare {
+			if !(*codec.At[byte](b, int(a6)+19) != 0) {
+				r.Name, r.RequestTypeURL, r.ResponseTypeURL = b.Text(4, int(n1)), b.Text(int(a2)+14, int(n3)), b.Text(int(a4)+19, int(n5))
+				return nil
+			}
 		}
 	}
 full:
@@ -1094,8 +1061,7 @@ full:
 func (r *MethodInfo) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1236,8 +1202,7 @@ func (r *ServiceInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 func (r *ServiceInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1414,8 +1379,7 @@ func (r *DiscoveryResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 func (r *DiscoveryResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1588,22 +1552,18 @@ func (r *BatchCall) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 // DecodeBebop implements [wire.Record].
 func (r *BatchCall) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 12) {
+		b := codec.NewInput(data)
+		if len(data) < 16 {
 			goto full
 		}
-		r.CallID = int32(b.Uint32(at))
-		r.MethodID = b.Uint32(at + 4)
-		n1 := b.Count(at + 8)
-		at += 12
-		if b.Lacks(at, n1+4) {
-			goto full
-		}
-		r.Payload = codec.View[byte](b, at, int(n1))
-		at += int(n1)
-		r.InputFrom = int32(b.Uint32(at))
-		at += 4
-		if at == len(data) {
+		spare := uint64(len(data) - 16)
+		r.CallID = int32(b.Uint32(0))
+		r.MethodID = b.Uint32(4)
+		n1 := uint64(*codec.At[uint32](b, 8))
+		a2 := n1
+		if a2 == spare {
+			r.InputFrom = int32(b.Uint32(int(a2) + 12))
+			r.Payload = codec.InnerView[byte](b, 12, int(n1))
 			return nil
 		}
 	}
@@ -1614,8 +1574,7 @@ full:
 func (r *BatchCall) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1751,8 +1710,7 @@ func (r *BatchRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 func (r *BatchRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1955,8 +1913,7 @@ func (r *BatchSuccess) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 func (r *BatchSuccess) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2202,8 +2159,7 @@ func (r *BatchOutcome) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 func (r *BatchOutcome) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2226,7 +2182,7 @@ func (r *BatchOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		return s.BadFrame("BatchOutcome", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	end := b.End()
 	switch tag {
@@ -2408,8 +2364,7 @@ func (r *BatchResult) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 func (r *BatchResult) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2507,8 +2462,7 @@ func (r *BatchResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 func (r *BatchResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2696,20 +2650,18 @@ func (r *FutureDispatchRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte
 // DecodeBebop implements [wire.Record].
 func (r *FutureDispatchRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.MethodID.Set = true
 			if b.Lacks(at, 5) {
 				goto full
 			}
 			r.MethodID.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.MethodID = wire.Opt[uint32]{}
@@ -2725,7 +2677,7 @@ func (r *FutureDispatchRequest) DecodeBebop(data []byte, d *wire.Decoder) error 
 			}
 			r.Payload = codec.View[byte](b, at, int(n1))
 			at += int(n1)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Payload = nil
@@ -2736,12 +2688,11 @@ func (r *FutureDispatchRequest) DecodeBebop(data []byte, d *wire.Decoder) error 
 				goto full
 			}
 			r.IdempotencyKey.Value = *b.UUID(at)
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		} else {
 			r.IdempotencyKey = wire.Opt[wire.UUID]{}
 		}
-		r.Metadata = nil
 		if tag == 5 {
 			r.Deadline.Set = true
 			if b.Lacks(at, 17) {
@@ -2751,7 +2702,7 @@ func (r *FutureDispatchRequest) DecodeBebop(data []byte, d *wire.Decoder) error 
 			if !r.Deadline.Value.Valid() {
 				goto full
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		} else {
 			r.Deadline = wire.Opt[wire.Timestamp]{}
@@ -2762,15 +2713,13 @@ func (r *FutureDispatchRequest) DecodeBebop(data []byte, d *wire.Decoder) error 
 				goto full
 			}
 			r.DiscardResult.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.DiscardResult = wire.Opt[bool]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Metadata = nil
 			return nil
 		}
 	}
@@ -2781,8 +2730,7 @@ full:
 func (r *FutureDispatchRequest) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2805,7 +2753,7 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 		return s.BadFrame("FutureDispatchRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = FutureDispatchRequest{}
 	for {
@@ -2816,7 +2764,7 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 				return s.ShortField("FutureDispatchRequest.method_id", b, at, 5)
 			}
 			r.MethodID.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 2 {
@@ -2830,7 +2778,7 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			}
 			r.Payload = codec.View[byte](b, at, int(n1))
 			at += int(n1)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 3 {
@@ -2839,7 +2787,7 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 				return s.ShortField("FutureDispatchRequest.idempotency_key", b, at, 17)
 			}
 			r.IdempotencyKey.Value = *b.UUID(at)
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		}
 		if tag == 4 {
@@ -2889,7 +2837,7 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			if b.Lacks(at, 1) {
 				return s.ShortField("FutureDispatchRequest.metadata", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 5 {
@@ -2901,7 +2849,7 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 			if !r.Deadline.Value.Valid() {
 				return s.Invalid("FutureDispatchRequest.deadline", at, codec.BadTimestamp)
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		}
 		if tag == 6 {
@@ -2910,7 +2858,7 @@ func (r *FutureDispatchRequest) DecodeBebopAt(s *codec.State, b codec.Input, at,
 				return s.ShortField("FutureDispatchRequest.discard_result", b, at, 2)
 			}
 			r.DiscardResult.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -2980,25 +2928,19 @@ func (r *FutureHandle) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 // DecodeBebop implements [wire.Record].
 func (r *FutureHandle) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 16) {
-			goto full
-		}
-		r.ID = *b.UUID(at)
-		at += 16
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 16 {
+			r.ID = *b.UUID(0)
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *FutureHandle) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3098,33 +3040,28 @@ func (r *FutureResolveRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte,
 // DecodeBebop implements [wire.Record].
 func (r *FutureResolveRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 []wire.UUID
 		if tag == 1 {
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1*16+1) {
+			if b.Lacks(at, n2*16+1) {
 				goto full
 			}
-			r.IDs = codec.View[wire.UUID](b, at, int(n1))
-			at += int(n1 * 16)
-			tag = b.Uint8(at)
+			v1 = codec.View[wire.UUID](b, at, int(n2))
+			at += int(n2 * 16)
+			tag = *codec.At[byte](b, at)
 			at += 1
-		} else {
-			r.IDs = nil
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.IDs = v1
 			return nil
 		}
 	}
@@ -3135,8 +3072,7 @@ full:
 func (r *FutureResolveRequest) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3159,7 +3095,7 @@ func (r *FutureResolveRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 		return s.BadFrame("FutureResolveRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = FutureResolveRequest{}
 	for {
@@ -3189,7 +3125,7 @@ func (r *FutureResolveRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, 
 				}
 			}
 			at += int(n1 * 16)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -3276,8 +3212,7 @@ func (r *FutureSuccess) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 func (r *FutureSuccess) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3494,8 +3429,7 @@ func (r *FutureOutcome) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 func (r *FutureOutcome) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3518,7 +3452,7 @@ func (r *FutureOutcome) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		return s.BadFrame("FutureOutcome", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	end := b.End()
 	switch tag {
@@ -3679,8 +3613,7 @@ func (r *FutureResult) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 func (r *FutureResult) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3763,25 +3696,19 @@ func (r *FutureCancelRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, 
 // DecodeBebop implements [wire.Record].
 func (r *FutureCancelRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 16) {
-			goto full
-		}
-		r.ID = *b.UUID(at)
-		at += 16
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 16 {
+			r.ID = *b.UUID(0)
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *FutureCancelRequest) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}

@@ -14,7 +14,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // Name is the struct greeter.Name.
 //
@@ -64,23 +64,18 @@ func (r *Name) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Name) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 5 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1+1) {
-			goto full
-		}
-		r.Name = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
-			goto full
-		}
-		at += 1
-		if at == len(data) {
-			return nil
+		spare := uint64(len(data) - 5)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1
+		if a2 == spare {
+			if !(*codec.At[byte](b, int(a2)+4) != 0) {
+				r.Name = b.Text(4, int(n1))
+				return nil
+			}
 		}
 	}
 full:
@@ -90,8 +85,7 @@ full:
 func (r *Name) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -182,23 +176,18 @@ func (r *Greeting) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 // DecodeBebop implements [wire.Record].
 func (r *Greeting) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 5 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1+1) {
-			goto full
-		}
-		r.Text = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
-			goto full
-		}
-		at += 1
-		if at == len(data) {
-			return nil
+		spare := uint64(len(data) - 5)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1
+		if a2 == spare {
+			if !(*codec.At[byte](b, int(a2)+4) != 0) {
+				r.Text = b.Text(4, int(n1))
+				return nil
+			}
 		}
 	}
 full:
@@ -208,8 +197,7 @@ full:
 func (r *Greeting) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}

@@ -14,7 +14,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // Text is the struct search.Text.
 type Text struct {
@@ -62,23 +62,18 @@ func (r *Text) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Text) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 5 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1+1) {
-			goto full
-		}
-		r.Text = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
-			goto full
-		}
-		at += 1
-		if at == len(data) {
-			return nil
+		spare := uint64(len(data) - 5)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1
+		if a2 == spare {
+			if !(*codec.At[byte](b, int(a2)+4) != 0) {
+				r.Text = b.Text(4, int(n1))
+				return nil
+			}
 		}
 	}
 full:
@@ -88,8 +83,7 @@ full:
 func (r *Text) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -181,18 +175,15 @@ func (r *Embedding) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 // DecodeBebop implements [wire.Record].
 func (r *Embedding) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 4 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1*4) {
-			goto full
-		}
-		r.Values = codec.View[float32](b, at, int(n1))
-		at += int(n1 * 4)
-		if at == len(data) {
+		spare := uint64(len(data) - 4)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1 * 4
+		if a2 == spare {
+			r.Values = codec.View[float32](b, 4, int(n1))
 			return nil
 		}
 	}
@@ -203,8 +194,7 @@ full:
 func (r *Embedding) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -291,23 +281,18 @@ func (r *Hit) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Hit) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 5 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1+1) {
-			goto full
-		}
-		r.Title = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
-			goto full
-		}
-		at += 1
-		if at == len(data) {
-			return nil
+		spare := uint64(len(data) - 5)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1
+		if a2 == spare {
+			if !(*codec.At[byte](b, int(a2)+4) != 0) {
+				r.Title = b.Text(4, int(n1))
+				return nil
+			}
 		}
 	}
 full:
@@ -317,8 +302,7 @@ full:
 func (r *Hit) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}

@@ -11,7 +11,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // Person is the struct workloads.Person.
 //
@@ -73,35 +73,28 @@ func (r *Person) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Person) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 8) {
+		b := codec.NewInput(data)
+		if len(data) < 18 {
 			goto full
 		}
-		r.ID = int32(b.Uint32(at))
-		n1 := b.Count(at + 4)
-		at += 8
-		if b.Lacks(at, n1+5) {
+		spare := uint64(len(data) - 18)
+		r.ID = int32(b.Uint32(0))
+		n1 := uint64(*codec.At[uint32](b, 4))
+		a2 := n1
+		if a2 > spare {
 			goto full
 		}
-		r.Name = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
+		if *codec.At[byte](b, int(a2)+8) != 0 {
 			goto full
 		}
-		n2 := b.Count(at + 1)
-		at += 5
-		if b.Lacks(at, n2+5) {
-			goto full
-		}
-		r.Email = b.Text(at, int(n2))
-		at += int(n2)
-		if b.Uint8(at) != 0 {
-			goto full
-		}
-		r.Age = int32(b.Uint32(at + 1))
-		at += 5
-		if at == len(data) {
-			return nil
+		n3 := uint64(*codec.At[uint32](b, int(a2)+9))
+		a4 := a2 + n3
+		if a4 == spare {
+			if !(*codec.At[byte](b, int(a4)+13) != 0) {
+				r.Age = int32(b.Uint32(int(a4) + 14))
+				r.Name, r.Email = b.Text(8, int(n1)), b.Text(int(a2)+13, int(n3))
+				return nil
+			}
 		}
 	}
 full:
@@ -111,8 +104,7 @@ full:
 func (r *Person) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -236,30 +228,24 @@ func (r *Order) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Order) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 20) {
+		b := codec.NewInput(data)
+		if len(data) < 40 {
 			goto full
 		}
-		r.OrderID = int64(b.Uint64(at))
-		r.CustomerID = int64(b.Uint64(at + 8))
-		n1 := b.Count(at + 16)
-		at += 20
-		if b.Lacks(at, n1*8+4) {
+		spare := uint64(len(data) - 40)
+		r.OrderID = int64(b.Uint64(0))
+		r.CustomerID = int64(b.Uint64(8))
+		n1 := uint64(*codec.At[uint32](b, 16))
+		a2 := n1 * 8
+		if a2 > spare {
 			goto full
 		}
-		r.ItemIDs = codec.View[int64](b, at, int(n1))
-		at += int(n1 * 8)
-		n2 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n2*4+16) {
-			goto full
-		}
-		r.Quantities = codec.View[int32](b, at, int(n2))
-		at += int(n2 * 4)
-		r.Total = b.Float64(at)
-		r.Timestamp = int64(b.Uint64(at + 8))
-		at += 16
-		if at == len(data) {
+		n3 := uint64(*codec.At[uint32](b, int(a2)+20))
+		a4 := a2 + n3*4
+		if a4 == spare {
+			r.Total = b.Float64(int(a4) + 24)
+			r.Timestamp = int64(b.Uint64(int(a4) + 32))
+			r.ItemIDs, r.Quantities = codec.InnerView[int64](b, 20, int(n1)), codec.InnerView[int32](b, int(a2)+24, int(n3))
 			return nil
 		}
 	}
@@ -270,8 +256,7 @@ full:
 func (r *Order) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -390,40 +375,33 @@ func (r *Event) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Event) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 12) {
+		b := codec.NewInput(data)
+		if len(data) < 30 {
 			goto full
 		}
-		r.ID = int64(b.Uint64(at))
-		n1 := b.Count(at + 8)
-		at += 12
-		if b.Lacks(at, n1+5) {
+		spare := uint64(len(data) - 30)
+		r.ID = int64(b.Uint64(0))
+		n1 := uint64(*codec.At[uint32](b, 8))
+		a2 := n1
+		if a2 > spare {
 			goto full
 		}
-		r.Type = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
+		if *codec.At[byte](b, int(a2)+12) != 0 {
 			goto full
 		}
-		n2 := b.Count(at + 1)
-		at += 5
-		if b.Lacks(at, n2+13) {
+		n3 := uint64(*codec.At[uint32](b, int(a2)+13))
+		a4 := a2 + n3
+		if a4 > spare {
 			goto full
 		}
-		r.Source = b.Text(at, int(n2))
-		at += int(n2)
-		if b.Uint8(at) != 0 {
+		if *codec.At[byte](b, int(a4)+17) != 0 {
 			goto full
 		}
-		r.Timestamp = int64(b.Uint64(at + 1))
-		n3 := b.Count(at + 9)
-		at += 13
-		if b.Lacks(at, n3) {
-			goto full
-		}
-		r.Payload = codec.View[byte](b, at, int(n3))
-		at += int(n3)
-		if at == len(data) {
+		r.Timestamp = int64(b.Uint64(int(a4) + 18))
+		n5 := uint64(*codec.At[uint32](b, int(a4)+26))
+		a6 := a4 + n5
+		if a6 == spare {
+			r.Type, r.Source, r.Payload = b.Text(12, int(n1)), b.Text(int(a2)+17, int(n3)), codec.View[byte](b, int(a4)+30, int(n5))
 			return nil
 		}
 	}
@@ -434,8 +412,7 @@ full:
 func (r *Event) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -574,29 +551,23 @@ func (r *TreeNode) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 // DecodeBebop implements [wire.Record].
 func (r *TreeNode) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[int32]
 		if tag == 1 {
-			r.Value.Set = true
+			v1.Set = true
 			if b.Lacks(at, 5) {
 				goto full
 			}
-			r.Value.Value = int32(b.Uint32(at))
-			tag = b.Uint8(at + 4)
+			v1.Value = int32(b.Uint32(at))
+			tag = *codec.At[byte](b, at+4)
 			at += 5
-		} else {
-			r.Value = wire.Opt[int32]{}
 		}
-		r.Children = nil
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Value, r.Children = v1, nil
 			return nil
 		}
 	}
@@ -607,8 +578,7 @@ full:
 func (r *TreeNode) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -631,7 +601,7 @@ func (r *TreeNode) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		return s.BadFrame("TreeNode", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = TreeNode{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -646,7 +616,7 @@ func (r *TreeNode) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 				return s.ShortField("TreeNode.value", b, at, 5)
 			}
 			r.Value.Value = int32(b.Uint32(at))
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 2 {
@@ -672,7 +642,7 @@ func (r *TreeNode) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 			if b.Lacks(at, 1) {
 				return s.ShortField("TreeNode.children", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -685,13 +655,16 @@ func (r *TreeNode) decodeFields(s *codec.State, b codec.Input, at, depth int, ta
 }
 
 func bopWorkloads_decodeTreeNode(list []TreeNode, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("TreeNode", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("TreeNode", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.Value.Set = true
@@ -699,7 +672,7 @@ func bopWorkloads_decodeTreeNode(list []TreeNode, s *codec.State, in codec.Input
 				return s.ShortField("TreeNode.value", b, at, 5)
 			}
 			r.Value.Value = int32(b.Uint32(at))
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.Value = wire.Opt[int32]{}
@@ -727,7 +700,7 @@ func bopWorkloads_decodeTreeNode(list []TreeNode, s *codec.State, in codec.Input
 			if b.Lacks(at, 1) {
 				return s.ShortField("TreeNode.children", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Children = nil
@@ -918,8 +891,7 @@ func (r *JsonValue) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 func (r *JsonValue) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -942,7 +914,7 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		return s.BadFrame("JsonValue", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	end := b.End()
 	switch tag {
@@ -962,7 +934,7 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			return s.BadFrame("JsonValue.Bool", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			v2.Value.Set = true
@@ -970,7 +942,7 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 				return s.ShortField("JsonValue.Bool.value", b, at, 2)
 			}
 			v2.Value.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			v2.Value = wire.Opt[bool]{}
@@ -991,7 +963,7 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			return s.BadFrame("JsonValue.Number", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			v4.Value.Set = true
@@ -999,7 +971,7 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 				return s.ShortField("JsonValue.Number.value", b, at, 9)
 			}
 			v4.Value.Value = b.Float64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			v4.Value = wire.Opt[float64]{}
@@ -1020,7 +992,7 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			return s.BadFrame("JsonValue.String", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			v6.Value.Set = true
@@ -1037,7 +1009,7 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("JsonValue.String.value", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			v6.Value = wire.Opt[string]{}
@@ -1058,7 +1030,7 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			return s.BadFrame("JsonValue.List", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			if b.Lacks(at, 4) {
@@ -1083,7 +1055,7 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			if b.Lacks(at, 1) {
 				return s.ShortField("JsonValue.List.values", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			v9.Values = nil
@@ -1104,7 +1076,7 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			return s.BadFrame("JsonValue.Object", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			if b.Lacks(at, 4) {
@@ -1146,7 +1118,7 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 			if b.Lacks(at, 1) {
 				return s.ShortField("JsonValue.Object.fields", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			v14.Fields = nil
@@ -1168,13 +1140,16 @@ func (r *JsonValue) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 }
 
 func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("JsonValue", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("JsonValue", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		end := b.End()
 		switch tag {
@@ -1194,7 +1169,7 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				return s.BadFrame("JsonValue.Bool", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
-			tag := b.Uint8(at + 4)
+			tag := *codec.At[byte](b, at+4)
 			at += 5
 			if tag == 1 {
 				v2.Value.Set = true
@@ -1202,7 +1177,7 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 					return s.ShortField("JsonValue.Bool.value", b, at, 2)
 				}
 				v2.Value.Value = b.Bool(at)
-				tag = b.Uint8(at + 1)
+				tag = *codec.At[byte](b, at+1)
 				at += 2
 			} else {
 				v2.Value = wire.Opt[bool]{}
@@ -1223,7 +1198,7 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				return s.BadFrame("JsonValue.Number", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
-			tag := b.Uint8(at + 4)
+			tag := *codec.At[byte](b, at+4)
 			at += 5
 			if tag == 1 {
 				v4.Value.Set = true
@@ -1231,7 +1206,7 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 					return s.ShortField("JsonValue.Number.value", b, at, 9)
 				}
 				v4.Value.Value = b.Float64(at)
-				tag = b.Uint8(at + 8)
+				tag = *codec.At[byte](b, at+8)
 				at += 9
 			} else {
 				v4.Value = wire.Opt[float64]{}
@@ -1252,7 +1227,7 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				return s.BadFrame("JsonValue.String", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
-			tag := b.Uint8(at + 4)
+			tag := *codec.At[byte](b, at+4)
 			at += 5
 			if tag == 1 {
 				v6.Value.Set = true
@@ -1269,7 +1244,7 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				if b.Uint8(at) != 0 {
 					return s.Invalid("JsonValue.String.value", at, codec.NoTerminator)
 				}
-				tag = b.Uint8(at + 1)
+				tag = *codec.At[byte](b, at+1)
 				at += 2
 			} else {
 				v6.Value = wire.Opt[string]{}
@@ -1290,7 +1265,7 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				return s.BadFrame("JsonValue.List", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
-			tag := b.Uint8(at + 4)
+			tag := *codec.At[byte](b, at+4)
 			at += 5
 			if tag == 1 {
 				if b.Lacks(at, 4) {
@@ -1315,7 +1290,7 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				if b.Lacks(at, 1) {
 					return s.ShortField("JsonValue.List.values", b, at, 1)
 				}
-				tag = b.Uint8(at)
+				tag = *codec.At[byte](b, at)
 				at += 1
 			} else {
 				v9.Values = nil
@@ -1336,7 +1311,7 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				return s.BadFrame("JsonValue.Object", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
-			tag := b.Uint8(at + 4)
+			tag := *codec.At[byte](b, at+4)
 			at += 5
 			if tag == 1 {
 				if b.Lacks(at, 4) {
@@ -1378,7 +1353,7 @@ func bopWorkloads_decodeJsonValue(list []JsonValue, s *codec.State, in codec.Inp
 				if b.Lacks(at, 1) {
 					return s.ShortField("JsonValue.Object.fields", b, at, 1)
 				}
-				tag = b.Uint8(at)
+				tag = *codec.At[byte](b, at)
 				at += 1
 			} else {
 				v14.Fields = nil
@@ -1483,8 +1458,7 @@ func (r *JsonValueNull) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 func (r *JsonValueNull) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1567,28 +1541,23 @@ func (r *JsonValueBool) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 // DecodeBebop implements [wire.Record].
 func (r *JsonValueBool) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[bool]
 		if tag == 1 {
-			r.Value.Set = true
+			v1.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
-			r.Value.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			v1.Value = b.Bool(at)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Value = wire.Opt[bool]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Value = v1
 			return nil
 		}
 	}
@@ -1599,8 +1568,7 @@ full:
 func (r *JsonValueBool) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1623,7 +1591,7 @@ func (r *JsonValueBool) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		return s.BadFrame("JsonValue.Bool", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = JsonValueBool{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -1638,7 +1606,7 @@ func (r *JsonValueBool) decodeFields(s *codec.State, b codec.Input, at, depth in
 				return s.ShortField("JsonValue.Bool.value", b, at, 2)
 			}
 			r.Value.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -1711,28 +1679,23 @@ func (r *JsonValueNumber) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 // DecodeBebop implements [wire.Record].
 func (r *JsonValueNumber) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[float64]
 		if tag == 1 {
-			r.Value.Set = true
+			v1.Set = true
 			if b.Lacks(at, 9) {
 				goto full
 			}
-			r.Value.Value = b.Float64(at)
-			tag = b.Uint8(at + 8)
+			v1.Value = b.Float64(at)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
-		} else {
-			r.Value = wire.Opt[float64]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Value = v1
 			return nil
 		}
 	}
@@ -1743,8 +1706,7 @@ full:
 func (r *JsonValueNumber) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1767,7 +1729,7 @@ func (r *JsonValueNumber) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 		return s.BadFrame("JsonValue.Number", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = JsonValueNumber{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -1782,7 +1744,7 @@ func (r *JsonValueNumber) decodeFields(s *codec.State, b codec.Input, at, depth 
 				return s.ShortField("JsonValue.Number.value", b, at, 9)
 			}
 			r.Value.Value = b.Float64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 0 {
@@ -1857,37 +1819,32 @@ func (r *JsonValueString) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 // DecodeBebop implements [wire.Record].
 func (r *JsonValueString) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 1 {
-			r.Value.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1+2) {
+			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.Value.Value = b.Text(at, int(n1))
-			at += int(n1)
+			v1.Value = b.Text(at, int(n2))
+			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Value = wire.Opt[string]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Value = v1
 			return nil
 		}
 	}
@@ -1898,8 +1855,7 @@ full:
 func (r *JsonValueString) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1922,7 +1878,7 @@ func (r *JsonValueString) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 		return s.BadFrame("JsonValue.String", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = JsonValueString{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -1946,7 +1902,7 @@ func (r *JsonValueString) decodeFields(s *codec.State, b codec.Input, at, depth 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("JsonValue.String.value", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -2030,8 +1986,7 @@ func (r *JsonValueList) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 func (r *JsonValueList) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2054,7 +2009,7 @@ func (r *JsonValueList) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		return s.BadFrame("JsonValue.List", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = JsonValueList{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -2086,7 +2041,7 @@ func (r *JsonValueList) decodeFields(s *codec.State, b codec.Input, at, depth in
 			if b.Lacks(at, 1) {
 				return s.ShortField("JsonValue.List.values", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -2178,8 +2133,7 @@ func (r *JsonValueObject) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 func (r *JsonValueObject) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2202,7 +2156,7 @@ func (r *JsonValueObject) DecodeBebopAt(s *codec.State, b codec.Input, at, depth
 		return s.BadFrame("JsonValue.Object", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = JsonValueObject{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -2251,7 +2205,7 @@ func (r *JsonValueObject) decodeFields(s *codec.State, b codec.Input, at, depth 
 			if b.Lacks(at, 1) {
 				return s.ShortField("JsonValue.Object.fields", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -2369,35 +2323,14 @@ func (r *Document) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 // DecodeBebop implements [wire.Record].
 func (r *Document) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 1 {
-			r.Title.Set = true
-			if b.Lacks(at, 4) {
-				goto full
-			}
-			n1 := b.Count(at)
-			at += 4
-			if b.Lacks(at, n1+2) {
-				goto full
-			}
-			r.Title.Value = b.Text(at, int(n1))
-			at += int(n1)
-			if b.Uint8(at) != 0 {
-				goto full
-			}
-			tag = b.Uint8(at + 1)
-			at += 2
-		} else {
-			r.Title = wire.Opt[string]{}
-		}
-		if tag == 2 {
-			r.Body.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
@@ -2406,21 +2339,35 @@ func (r *Document) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.Body.Value = b.Text(at, int(n2))
+			v1.Value = b.Text(at, int(n2))
 			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Body = wire.Opt[string]{}
 		}
-		r.Metadata = nil
-		if tag != 0 {
-			goto full
+		var v3 wire.Opt[string]
+		if tag == 2 {
+			v3.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4+2) {
+				goto full
+			}
+			v3.Value = b.Text(at, int(n4))
+			at += int(n4)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
 		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Title, r.Body, r.Metadata = v1, v3, nil
 			return nil
 		}
 	}
@@ -2431,8 +2378,7 @@ full:
 func (r *Document) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2455,7 +2401,7 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		return s.BadFrame("Document", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Document{}
 	for {
@@ -2475,7 +2421,7 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Document.title", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -2493,7 +2439,7 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Document.body", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -2536,7 +2482,7 @@ func (r *Document) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Lacks(at, 1) {
 				return s.ShortField("Document.metadata", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -2640,27 +2586,21 @@ func (r *TextSpan) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 // DecodeBebop implements [wire.Record].
 func (r *TextSpan) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 9) {
-			goto full
-		}
-		r.Start = b.Uint32(at)
-		r.Len = b.Uint32(at + 4)
-		r.Kind = ChunkKind(b.Uint8(at + 8))
-		at += 9
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 9 {
+			r.Start = b.Uint32(0)
+			r.Len = b.Uint32(4)
+			r.Kind = ChunkKind(b.Uint8(8))
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *TextSpan) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2753,8 +2693,7 @@ func (r *ChunkedText) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 func (r *ChunkedText) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2870,19 +2809,16 @@ func (r *EmbeddingBF16) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 // DecodeBebop implements [wire.Record].
 func (r *EmbeddingBF16) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 20) {
+		b := codec.NewInput(data)
+		if len(data) < 20 {
 			goto full
 		}
-		r.ID = *b.UUID(at)
-		n1 := b.Count(at + 16)
-		at += 20
-		if b.Lacks(at, n1*2) {
-			goto full
-		}
-		r.Vector = codec.View[wire.BFloat16](b, at, int(n1))
-		at += int(n1 * 2)
-		if at == len(data) {
+		spare := uint64(len(data) - 20)
+		r.ID = *b.UUID(0)
+		n1 := uint64(*codec.At[uint32](b, 16))
+		a2 := n1 * 2
+		if a2 == spare {
+			r.Vector = codec.View[wire.BFloat16](b, 20, int(n1))
 			return nil
 		}
 	}
@@ -2893,8 +2829,7 @@ full:
 func (r *EmbeddingBF16) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2991,19 +2926,16 @@ func (r *EmbeddingF32) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 // DecodeBebop implements [wire.Record].
 func (r *EmbeddingF32) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 20) {
+		b := codec.NewInput(data)
+		if len(data) < 20 {
 			goto full
 		}
-		r.ID = *b.UUID(at)
-		n1 := b.Count(at + 16)
-		at += 20
-		if b.Lacks(at, n1*4) {
-			goto full
-		}
-		r.Vector = codec.View[float32](b, at, int(n1))
-		at += int(n1 * 4)
-		if at == len(data) {
+		spare := uint64(len(data) - 20)
+		r.ID = *b.UUID(0)
+		n1 := uint64(*codec.At[uint32](b, 16))
+		a2 := n1 * 4
+		if a2 == spare {
+			r.Vector = codec.View[float32](b, 20, int(n1))
 			return nil
 		}
 	}
@@ -3014,8 +2946,7 @@ full:
 func (r *EmbeddingF32) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3141,8 +3072,7 @@ func (r *EmbeddingBatch) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 func (r *EmbeddingBatch) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3291,25 +3221,20 @@ func (r *TokenLogprob) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 // DecodeBebop implements [wire.Record].
 func (r *TokenLogprob) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 13 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1+9) {
-			goto full
-		}
-		r.Token = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
-			goto full
-		}
-		r.TokenID = b.Uint32(at + 1)
-		r.Logprob = b.Float32(at + 5)
-		at += 9
-		if at == len(data) {
-			return nil
+		spare := uint64(len(data) - 13)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1
+		if a2 == spare {
+			if !(*codec.At[byte](b, int(a2)+4) != 0) {
+				r.TokenID = b.Uint32(int(a2) + 5)
+				r.Logprob = b.Float32(int(a2) + 9)
+				r.Token = b.Text(4, int(n1))
+				return nil
+			}
 		}
 	}
 full:
@@ -3319,8 +3244,7 @@ full:
 func (r *TokenLogprob) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3427,8 +3351,7 @@ func (r *TokenAlternatives) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 func (r *TokenAlternatives) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3585,8 +3508,7 @@ func (r *LLMStreamChunk) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 func (r *LLMStreamChunk) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3800,48 +3722,38 @@ func (r *TensorShard) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 // DecodeBebop implements [wire.Record].
 func (r *TensorShard) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 34 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1+5) {
+		spare := uint64(len(data) - 34)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1
+		if a2 > spare {
 			goto full
 		}
-		r.Name = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
+		if *codec.At[byte](b, int(a2)+4) != 0 {
 			goto full
 		}
-		n2 := b.Count(at + 1)
-		at += 5
-		if b.Lacks(at, n2*4+4) {
+		n3 := uint64(*codec.At[uint32](b, int(a2)+5))
+		a4 := a2 + n3*4
+		if a4 > spare {
 			goto full
 		}
-		r.Shape = codec.View[uint32](b, at, int(n2))
-		at += int(n2 * 4)
-		n3 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n3+5) {
+		n5 := uint64(*codec.At[uint32](b, int(a4)+9))
+		a6 := a4 + n5
+		if a6 > spare {
 			goto full
 		}
-		r.Dtype = b.Text(at, int(n3))
-		at += int(n3)
-		if b.Uint8(at) != 0 {
+		if *codec.At[byte](b, int(a6)+13) != 0 {
 			goto full
 		}
-		n4 := b.Count(at + 1)
-		at += 5
-		if b.Lacks(at, n4*2+16) {
-			goto full
-		}
-		r.Data = codec.View[wire.BFloat16](b, at, int(n4))
-		at += int(n4 * 2)
-		r.Offset = b.Uint64(at)
-		r.TotalElements = b.Uint64(at + 8)
-		at += 16
-		if at == len(data) {
+		n7 := uint64(*codec.At[uint32](b, int(a6)+14))
+		a8 := a6 + n7*2
+		if a8 == spare {
+			r.Offset = b.Uint64(int(a8) + 18)
+			r.TotalElements = b.Uint64(int(a8) + 26)
+			r.Name, r.Shape, r.Dtype, r.Data = b.Text(4, int(n1)), codec.InnerView[uint32](b, int(a2)+9, int(n3)), b.Text(int(a4)+13, int(n5)), codec.InnerView[wire.BFloat16](b, int(a6)+18, int(n7))
 			return nil
 		}
 	}
@@ -3852,8 +3764,7 @@ full:
 func (r *TensorShard) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3989,33 +3900,25 @@ func (r *InferenceTiming) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err 
 // DecodeBebop implements [wire.Record].
 func (r *InferenceTiming) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 28) {
-			goto full
-		}
-		r.QueueTime = b.Duration(at)
-		if !r.QueueTime.Valid() {
-			goto full
-		}
-		r.InferenceTime = b.Duration(at + 12)
-		if !r.InferenceTime.Valid() {
-			goto full
-		}
-		r.TokensPerSecond = b.Float32(at + 24)
-		at += 28
-		if at == len(data) {
-			return nil
+		b := codec.NewInput(data)
+		if len(data) == 28 {
+			r.QueueTime = b.Duration(0)
+			if !(!r.QueueTime.Valid()) {
+				r.InferenceTime = b.Duration(12)
+				if !(!r.InferenceTime.Valid()) {
+					r.TokensPerSecond = b.Float32(24)
+					return nil
+				}
+			}
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *InferenceTiming) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4143,8 +4046,7 @@ func (r *InferenceResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, er
 func (r *InferenceResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}

@@ -1,23 +1,19 @@
 package gogen
 
-import (
-	"fmt"
-	"slices"
-)
+import "fmt"
 
 // decoder prints the body of one decoding function.
 type decoder struct {
 	*printer
-	// quick marks the copy of a simple record's decoder that needs no State.
-	// On any failure it leaves the work, and the error, to the full one.
-	quick bool
-	level int // the messages and unions that this function has entered
+	quick         *quickPath // nil in the full decoder
+	level         int        // the messages and unions that this function has entered
+	checkedLevels int        // the levels for which it has tested the depth beforehand
 }
 
 func (p *printer) decode(d *def) {
 	p.function(d, "implements [wire.Record].", "DecodeBebop(data []byte, d *wire.Decoder) error")
 	p.quickDecode(d)
-	p.line("var s codec.State\nvar at int\nif codec.Defaults(d) {\ns.BeginDefault(data, d)")
+	p.line("var s codec.State\nvar at int\nif s.TryBegin(data, d) {")
 	p.line("if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {\nreturn nil\n}")
 	p.line("} else {\nb, depth := s.Begin(data, d)")
 	p.line("if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {\nr.DetachBebop(&s)\n}")
@@ -46,47 +42,14 @@ func (p *printer) decode(d *def) {
 	}
 }
 
-// quickDecode prints a first attempt at a record that may hold only views, and
-// opens the function that it falls back on.
-func (p *printer) quickDecode(d *def) {
-	views := 0
-	for _, f := range d.fields {
-		if p.isView(d, f) {
-			views++
-		}
-	}
-	if d.typ.least() == 0 || views == 0 || views < len(d.fields) && (d.IsStruct() || 2*views < len(d.fields)) {
-		return
-	}
-	p.line("if codec.Quick(d) {\nb, at := codec.NewInput(data), 0")
-	if quick := (decoder{printer: p, quick: true}); d.IsStruct() {
-		quick.reads(quick.readFields(d, "r"))
-	} else {
-		quick.firstPass(d, "r")
-	}
-	p.line("if at == len(data) {\nreturn nil\n}\n}\nfull:\nreturn r.decodeBebop(data, d)\n}\n")
-	p.function(d, "", "decodeBebop(data []byte, d *wire.Decoder) error")
-}
-
-// isView reports whether decoding a field of d needs neither memory nor a call.
-func (p *printer) isView(d *def, f *member) bool {
-	switch t := f.typ; {
-	case d.IsMessage() && (f.Deprecated || t.presence() == byPointer):
-		return false
-	case t.IsRecord() && t.def.inlinedIn(p.file):
-		return !slices.ContainsFunc(t.def.fields, func(f *member) bool { return !p.isView(t.def, f) })
-	default:
-		return t.flatIn(p.file) || t.IsString() || t.IsArray() && t.elem.nativeIn(p.file)
-	}
-}
-
 // decodeList prints the decoder of a whole array of a small message or union,
 // which saves a call for each element.
 func (p *printer) decodeList(d *def) {
 	p.temps = 0
 	p.line("func %s(list []%s, s *codec.State, in codec.Input, at, depth int) int {", p.listDecoder(d), d.goName)
+	p.line("if depth == 0 && len(list) > 0 {\nreturn s.BadFrame(%q, in, at, 0)\n}", d.Label())
 	p.line("for i := range list {\nr, b := &list[i], in")
-	if full := (decoder{printer: p}); d.IsUnion() {
+	if full := (decoder{printer: p, checkedLevels: 1}); d.IsUnion() {
 		full.union(d)
 		p.line("at = end")
 	} else {
@@ -100,8 +63,8 @@ func (p *printer) listDecoder(d *def) string { return p.file.prefix + "_decode" 
 
 // failIf prints a test, and the State's method that reports its error.
 func (p decoder) failIf(test, format string, args ...any) {
-	if p.quick {
-		p.line("if %s {\ngoto full\n}", test)
+	if p.quick != nil {
+		p.giveUpIf(test)
 	} else {
 		p.line("if %s {\nreturn %s\n}", test, fmt.Sprintf(format, args...))
 	}

@@ -21,14 +21,14 @@ func (p decoder) depth() string {
 // for what lies inside.
 func (p decoder) enter(d *def) decoder {
 	test := fmt.Sprintf("b.Lacks(at, %d) || b.Count(at) == 0 || b.Lacks(at+%d, b.Count(at))", frameSize, countSize)
-	if !p.quick { // the quick decoder succeeds only if the end marker is the last byte
+	if p.level >= p.checkedLevels {
 		test = fmt.Sprintf("depth == %d || %s", p.level, test)
-		if d.IsMessage() {
-			test += " || b.Unended(at)"
-		}
+	}
+	if d.IsMessage() {
+		test += " || b.Unended(at)"
 	}
 	p.failIf(test, "s.BadFrame(%q, b, at, %s)", d.Label(), p.depth())
-	p.line("b = b.Upto(at + %d + int(b.Count(at)))\ntag := b.Uint8(at + %[1]d)\nat += %d", countSize, frameSize)
+	p.line("b = b.Upto(at + %d + int(b.Count(at)))\ntag := *codec.At[byte](b, at+%[1]d)\nat += %d", countSize, frameSize)
 	p.level++
 	return p
 }
@@ -45,7 +45,7 @@ func (p decoder) message(d *def) {
 	}
 	p.line("for {\nstart := at")
 	for _, f := range d.fields {
-		p.field(d, f, "r")
+		p.field(d, f, "r."+f.goName)
 		p.line("}")
 	}
 	p.line("if tag == 0 {\nreturn b.End()\n}")
@@ -56,30 +56,30 @@ func (p decoder) message(d *def) {
 func (p decoder) firstPass(d *def, x string) {
 	p = p.enter(d)
 	for _, f := range d.fields {
-		zero := x + "." + f.goName + " = nil"
-		if f.typ.presence() == byOpt {
-			zero = fmt.Sprintf("%s.%s = %s{}", x, f.goName, p.fieldType(d, f))
-		}
-		if f.Deprecated || p.quick && !p.isView(d, f) {
-			p.line("%s", zero)
+		if f.Deprecated {
+			p.line("%s.%s = %s", x, f.goName, p.absent(d, f))
 			continue
 		}
-		p.field(d, f, x)
-		p.line("} else {\n%s\n}", zero)
+		p.field(d, f, x+"."+f.goName)
+		p.line("} else {\n%s.%s = %s\n}", x, f.goName, p.absent(d, f))
 	}
-	if p.quick {
-		p.failIf("tag != 0", "")
-	} else {
-		p.failIf(fmt.Sprintf("tag != 0 && %s.decodeFields(s, b, at, %s, tag) < 0", x, p.depth()), "-1")
-	}
+	p.failIf(fmt.Sprintf("tag != 0 && %s.decodeFields(s, b, at, %s, tag) < 0", x, p.depth()), "-1")
 }
 
-// field opens the test for a field of the message x, and reads it and the next tag.
+// absent returns the value of a message's field that is not there.
+func (p decoder) absent(d *def, f *member) string {
+	if f.typ.presence() == byOpt {
+		return p.fieldType(d, f) + "{}"
+	}
+	return "nil"
+}
+
+// field opens the test for a message's field, and reads it into x, and then the next tag.
 func (p decoder) field(d *def, f *member, x string) {
 	p.line("if tag == %d {", f.Number)
 	where := place{d, f.Name}
-	next := read{size: 1, where: where, isTag: true, load: func(at position) { p.line("tag = b.Uint8(%s)", at) }}
-	p.reads(append(p.readValue(f.typ, p.target(d, f, x+"."+f.goName), where), next))
+	next := read{size: 1, where: where, isTag: true, load: func(at position) { p.line("tag = *codec.At[byte](b, %s)", at) }}
+	p.reads(append(p.readValue(f.typ, p.target(d, f, x), where), next))
 }
 
 // target prepares the message's field x, and returns the expression to decode into.

@@ -33,7 +33,7 @@ type printer struct {
 }
 
 // localName matches the variables of generated functions, which would hide an import.
-var localName = regexp.MustCompile(`^([a-z]\d*|at|borrowed|client|ctx|data|depth|end|err|impl|in|list|ok|opts|req|server|size|start|stream|tag|text)$`)
+var localName = regexp.MustCompile(`^([a-z]\d*|at|borrowed|client|ctx|data|depth|end|err|impl|in|list|ok|opts|req|server|size|spare|start|stream|tag|text)$`)
 
 func render(f *file) (string, error) {
 	p := &printer{file: f, imports: map[string]string{}, pools: map[string]string{},
@@ -92,7 +92,7 @@ func (p *printer) header() {
 	p.insertionPoint("imports")
 	if p.imports[codecPackage] != "" {
 		p.line("// This fails to compile if the file needs another version of tensorbop.")
-		p.line("const _ = codec.Version1\n")
+		p.line("const _ = codec.Version2\n")
 	}
 }
 
@@ -252,5 +252,5 @@ func (at position) String() string     { return plus(at.base, at.offset) }
 
 // element returns the position of the element i of an array that starts here.
 func (at position) element(i string, size int) position {
-	return position{at.base + " + " + times(i, size), at.offset}
+	return position{strings.TrimPrefix(at.base+" + "+times(i, size), " + "), at.offset}
 }

@@ -115,13 +115,13 @@ func (p decoder) readArray(t *typ, x, n string, where place) read {
 			p.failIf(fmt.Sprintf("!s.Empties(%s, %s, at)", n, where.quoted()), "-1")
 			p.line("%s = make(%s, %s) // takes no memory", x, p.goType(t), n)
 		}}
-	case flat || t.IsArray() && t.elem.nativeIn(p.file) && p.quick:
+	case flat || t.IsArray() && t.elem.nativeIn(p.file) && p.quick != nil:
 		return read{where: where, bytes: bytes, take: func() { p.flatArray(t, x, n, where) }}
 	}
 	return read{walk: func() {
 		p.need([]read{{where: where}}, bytes)
 		if t.IsArray() && t.elem.nativeIn(p.file) {
-			p.line("if codec.Native {\n%s\nat += int(%s)\n} else {", p.view(t, x, n), bytes)
+			p.line("if codec.Native {\n%s = %s\nat += int(%s)\n} else {", x, p.view(t, n), bytes)
 			defer p.line("}")
 		}
 		v := p.makeSlice(t, x, n, where)
@@ -137,26 +137,26 @@ func (p decoder) readArray(t *typ, x, n string, where place) read {
 	}}
 }
 
-func (p decoder) view(t *typ, x, n string) string {
-	return fmt.Sprintf("%s = codec.View[%s](b, at, int(%s))", x, p.goType(t.elem), n)
+func (p decoder) view(t *typ, n string) string {
+	return fmt.Sprintf("codec.View[%s](b, at, int(%s))", p.goType(t.elem), n)
 }
 
 // flatArray reads elements of constant size, whose bytes have been checked.
 func (p decoder) flatArray(t *typ, x, n string, where place) {
 	switch {
 	case t.IsMap():
-	case p.quick || t.elem.IsNumber() && t.elem.least() == 1:
-		p.line("%s", p.view(t, x, n))
+	case p.quick != nil || t.elem.IsNumber() && t.elem.least() == 1:
+		p.line("%s = %s", x, p.view(t, n))
 		return
 	case t.elem.IsBool():
 		p.failIf(fmt.Sprintf("%s = codec.Bools(s, b, at, int(%s), %s); %[1]s == nil", x, n, where.quoted()), "-1")
 		return
 	case t.elem.IsNumber():
-		p.line("if codec.Native {\n%s\n} else if %s = codec.Numbers[%s](s, b, at, int(%s), %s); %[2]s == nil {\nreturn -1\n}",
-			p.view(t, x, n), x, p.goType(t.elem), n, where.quoted())
+		p.line("if codec.Native {\n%s = %s\n} else if %[1]s = codec.Numbers[%[3]s](s, b, at, int(%s), %s); %[1]s == nil {\nreturn -1\n}",
+			x, p.view(t, n), p.goType(t.elem), n, where.quoted())
 		return
 	case t.elem.nativeIn(p.file):
-		p.line("if codec.Native {\n%s\n} else {", p.view(t, x, n))
+		p.line("if codec.Native {\n%s = %s\n} else {", x, p.view(t, n))
 		defer p.line("}")
 	}
 	v := p.makeSlice(t, x, n, where)

@@ -14,7 +14,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // Lowest is the constant sample.LOWEST.
 const Lowest int8 = -128
@@ -140,8 +140,7 @@ func (r *Nothing) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Nothing) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -214,8 +213,7 @@ func (r *Blank) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Blank) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -238,7 +236,7 @@ func (r *Blank) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		return s.BadFrame("Blank", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Blank{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -257,13 +255,16 @@ func (r *Blank) decodeFields(s *codec.State, b codec.Input, at, depth int, tag u
 }
 
 func bopSample_decodeBlank(list []Blank, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("Blank", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("Blank", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
 			return -1
@@ -334,8 +335,7 @@ func (r *Blanks) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Blanks) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -430,26 +430,20 @@ func (r *Coord) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Coord) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 8) {
-			goto full
-		}
-		r.X = b.Float32(at)
-		r.Y = b.Float32(at + 4)
-		at += 8
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 8 {
+			r.X = b.Float32(0)
+			r.Y = b.Float32(4)
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *Coord) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -561,49 +555,42 @@ func (r *Location) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 // DecodeBebop implements [wire.Record].
 func (r *Location) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 1 {
-			r.Name.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1+2) {
+			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.Name.Value = b.Text(at, int(n1))
-			at += int(n1)
+			v1.Value = b.Text(at, int(n2))
+			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Name = wire.Opt[string]{}
 		}
-		r.Pos = nil
+		var v3 wire.Opt[float32]
 		if tag == 3 {
-			r.Alt.Set = true
+			v3.Set = true
 			if b.Lacks(at, 5) {
 				goto full
 			}
-			r.Alt.Value = b.Float32(at)
-			tag = b.Uint8(at + 4)
+			v3.Value = b.Float32(at)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
-		} else {
-			r.Alt = wire.Opt[float32]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Name, r.Pos, r.Alt = v1, nil, v3
 			return nil
 		}
 	}
@@ -614,8 +601,7 @@ full:
 func (r *Location) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -638,7 +624,7 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		return s.BadFrame("Location", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Location{}
 	for {
@@ -658,7 +644,7 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Location.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -675,7 +661,7 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			}
 			v2.X = b.Float32(at)
 			v2.Y = b.Float32(at + 4)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 3 {
@@ -684,7 +670,7 @@ func (r *Location) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 				return s.ShortField("Location.alt", b, at, 5)
 			}
 			r.Alt.Value = b.Float32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 0 {
@@ -865,8 +851,7 @@ func (r *Shape) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Shape) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -889,7 +874,7 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		return s.BadFrame("Shape", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	end := b.End()
 	switch tag {
@@ -932,7 +917,7 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			return s.BadFrame("Shape.Blob", b, at, depth-1)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			if b.Lacks(at, 4) {
@@ -949,7 +934,7 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				return -1
 			}
 			at += int(n7 * 4)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			v5.Data = nil
@@ -1002,13 +987,16 @@ func (r *Shape) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 }
 
 func bopSample_decodeShape(list []Shape, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("Shape", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("Shape", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		end := b.End()
 		switch tag {
@@ -1051,7 +1039,7 @@ func bopSample_decodeShape(list []Shape, s *codec.State, in codec.Input, at, dep
 				return s.BadFrame("Shape.Blob", b, at, depth-1)
 			}
 			b = b.Upto(at + 4 + int(b.Count(at)))
-			tag := b.Uint8(at + 4)
+			tag := *codec.At[byte](b, at+4)
 			at += 5
 			if tag == 1 {
 				if b.Lacks(at, 4) {
@@ -1068,7 +1056,7 @@ func bopSample_decodeShape(list []Shape, s *codec.State, in codec.Input, at, dep
 					return -1
 				}
 				at += int(n7 * 4)
-				tag = b.Uint8(at)
+				tag = *codec.At[byte](b, at)
 				at += 1
 			} else {
 				v5.Data = nil
@@ -1203,25 +1191,19 @@ func (r *ShapeCircle) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 // DecodeBebop implements [wire.Record].
 func (r *ShapeCircle) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
-			goto full
-		}
-		r.Radius = b.Float32(at)
-		at += 4
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 4 {
+			r.Radius = b.Float32(0)
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *ShapeCircle) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1314,33 +1296,28 @@ func (r *ShapeBlob) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 // DecodeBebop implements [wire.Record].
 func (r *ShapeBlob) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 []float32
 		if tag == 1 {
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1*4+1) {
+			if b.Lacks(at, n2*4+1) {
 				goto full
 			}
-			r.Data = codec.View[float32](b, at, int(n1))
-			at += int(n1 * 4)
-			tag = b.Uint8(at)
+			v1 = codec.View[float32](b, at, int(n2))
+			at += int(n2 * 4)
+			tag = *codec.At[byte](b, at)
 			at += 1
-		} else {
-			r.Data = nil
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Data = v1
 			return nil
 		}
 	}
@@ -1351,8 +1328,7 @@ full:
 func (r *ShapeBlob) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1375,7 +1351,7 @@ func (r *ShapeBlob) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		return s.BadFrame("Shape.Blob", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = ShapeBlob{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -1399,7 +1375,7 @@ func (r *ShapeBlob) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 				return -1
 			}
 			at += int(n1 * 4)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -1473,8 +1449,7 @@ func (r *ShapeInner) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 func (r *ShapeInner) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1616,48 +1591,41 @@ func (r *Scalars) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Scalars) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 83) {
+		b := codec.NewInput(data)
+		if len(data) < 130 {
 			goto full
 		}
-		r.Flag = b.Bool(at)
-		r.U8 = b.Uint8(at + 1)
-		r.I8 = int8(b.Uint8(at + 2))
-		r.I16 = int16(b.Uint16(at + 3))
-		r.U16 = b.Uint16(at + 5)
-		r.I32 = int32(b.Uint32(at + 7))
-		r.U32 = b.Uint32(at + 11)
-		r.I64 = int64(b.Uint64(at + 15))
-		r.U64 = b.Uint64(at + 23)
-		r.I128 = b.Int128(at + 31)
-		r.U128 = b.Uint128(at + 47)
-		r.F16 = wire.Float16(b.Uint16(at + 63))
-		r.Bf16 = wire.BFloat16(b.Uint16(at + 65))
-		r.F32 = b.Float32(at + 67)
-		r.F64 = b.Float64(at + 71)
-		n1 := b.Count(at + 79)
-		at += 83
-		if b.Lacks(at, n1+47) {
-			goto full
-		}
-		r.Text = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
-			goto full
-		}
-		r.ID = *b.UUID(at + 1)
-		r.When = b.Timestamp(at + 17)
-		if !r.When.Valid() {
-			goto full
-		}
-		r.Span = b.Duration(at + 33)
-		if !r.Span.Valid() {
-			goto full
-		}
-		r.Level = Level(b.Uint16(at + 45))
-		at += 47
-		if at == len(data) {
-			return nil
+		spare := uint64(len(data) - 130)
+		r.Flag = b.Bool(0)
+		r.U8 = b.Uint8(1)
+		r.I8 = int8(b.Uint8(2))
+		r.I16 = int16(b.Uint16(3))
+		r.U16 = b.Uint16(5)
+		r.I32 = int32(b.Uint32(7))
+		r.U32 = b.Uint32(11)
+		r.I64 = int64(b.Uint64(15))
+		r.U64 = b.Uint64(23)
+		r.I128 = b.Int128(31)
+		r.U128 = b.Uint128(47)
+		r.F16 = wire.Float16(b.Uint16(63))
+		r.Bf16 = wire.BFloat16(b.Uint16(65))
+		r.F32 = b.Float32(67)
+		r.F64 = b.Float64(71)
+		n1 := uint64(*codec.At[uint32](b, 79))
+		a2 := n1
+		if a2 == spare {
+			if !(*codec.At[byte](b, int(a2)+83) != 0) {
+				r.ID = *b.UUID(int(a2) + 84)
+				r.When = b.Timestamp(int(a2) + 100)
+				if !(!r.When.Valid()) {
+					r.Span = b.Duration(int(a2) + 116)
+					if !(!r.Span.Valid()) {
+						r.Level = Level(b.Uint16(int(a2) + 128))
+						r.Text = b.Text(83, int(n1))
+						return nil
+					}
+				}
+			}
 		}
 	}
 full:
@@ -1667,8 +1635,7 @@ full:
 func (r *Scalars) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1798,26 +1765,21 @@ func (r *Halves) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Halves) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) {
+		b := codec.NewInput(data)
+		if len(data) < 9 {
 			goto full
 		}
-		r.Pad = b.Uint8(at)
-		n1 := b.Count(at + 1)
-		at += 5
-		if b.Lacks(at, n1*2+4) {
+		spare := uint64(len(data) - 9)
+		r.Pad = b.Uint8(0)
+		n1 := uint64(*codec.At[uint32](b, 1))
+		a2 := n1 * 2
+		if a2 > spare {
 			goto full
 		}
-		r.Brain = codec.View[wire.BFloat16](b, at, int(n1))
-		at += int(n1 * 2)
-		n2 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n2*2) {
-			goto full
-		}
-		r.Half = codec.View[wire.Float16](b, at, int(n2))
-		at += int(n2 * 2)
-		if at == len(data) {
+		n3 := uint64(*codec.At[uint32](b, int(a2)+5))
+		a4 := a2 + n3*2
+		if a4 == spare {
+			r.Brain, r.Half = codec.InnerView[wire.BFloat16](b, 5, int(n1)), codec.View[wire.Float16](b, int(a2)+9, int(n3))
 			return nil
 		}
 	}
@@ -1828,8 +1790,7 @@ full:
 func (r *Halves) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2090,8 +2051,7 @@ func (r *Arrays) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Arrays) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2496,8 +2456,7 @@ func (r *Sandwich) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 func (r *Sandwich) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2694,8 +2653,7 @@ func (r *Node) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Node) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2718,7 +2676,7 @@ func (r *Node) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 		return s.BadFrame("Node", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Node{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -2742,7 +2700,7 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 			if b.Lacks(at, 1) {
 				return s.ShortField("Node.next", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 2 {
@@ -2768,7 +2726,7 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 			if b.Lacks(at, 1) {
 				return s.ShortField("Node.children", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 3 {
@@ -2789,7 +2747,7 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 			if b.Lacks(at, 1) {
 				return s.ShortField("Node.pair", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 4 {
@@ -2807,7 +2765,7 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 			if b.Lacks(at, 1) {
 				return s.ShortField("Node.shape", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 5 {
@@ -2825,7 +2783,7 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 				return -1
 			}
 			at += int(n12 * 8)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 6 {
@@ -2843,7 +2801,7 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 			if b.Lacks(at, 1) {
 				return s.ShortField("Node.extra", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 7 {
@@ -2867,7 +2825,7 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 			if b.Lacks(at, 1) {
 				return s.ShortField("Node.labels", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -2880,13 +2838,16 @@ func (r *Node) decodeFields(s *codec.State, b codec.Input, at, depth int, tag ui
 }
 
 func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("Node", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("Node", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			var m2 codec.Memory
@@ -2903,7 +2864,7 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 			if b.Lacks(at, 1) {
 				return s.ShortField("Node.next", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Next = nil
@@ -2931,7 +2892,7 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 			if b.Lacks(at, 1) {
 				return s.ShortField("Node.children", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Children = nil
@@ -2954,7 +2915,7 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 			if b.Lacks(at, 1) {
 				return s.ShortField("Node.pair", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Pair = nil
@@ -2974,7 +2935,7 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 			if b.Lacks(at, 1) {
 				return s.ShortField("Node.shape", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Shape = nil
@@ -2994,7 +2955,7 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 				return -1
 			}
 			at += int(n12 * 8)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Weights = nil
@@ -3014,7 +2975,7 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 			if b.Lacks(at, 1) {
 				return s.ShortField("Node.extra", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Extra = nil
@@ -3040,7 +3001,7 @@ func bopSample_decodeNode(list []Node, s *codec.State, in codec.Input, at, depth
 			if b.Lacks(at, 1) {
 				return s.ShortField("Node.labels", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Labels = wire.Opt[[2]string]{}
@@ -3142,34 +3103,29 @@ func (r *Bulky) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Bulky) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[[1024]uint64]
 		if tag == 1 {
-			r.Block.Set = true
+			v1.Set = true
 			if b.Lacks(at, 8193) {
 				goto full
 			}
 			if codec.Native {
-				copy(r.Block.Value[:], codec.View[uint64](b, at, 1024))
+				copy(v1.Value[:], codec.View[uint64](b, at, 1024))
 			} else {
-				for i1 := range r.Block.Value {
-					r.Block.Value[i1] = b.Uint64(at + i1*8)
+				for i2 := range v1.Value {
+					v1.Value[i2] = b.Uint64(at + i2*8)
 				}
 			}
-			tag = b.Uint8(at + 8192)
+			tag = *codec.At[byte](b, at+8192)
 			at += 8193
-		} else {
-			r.Block = wire.Opt[[1024]uint64]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Block = v1
 			return nil
 		}
 	}
@@ -3180,8 +3136,7 @@ full:
 func (r *Bulky) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3204,7 +3159,7 @@ func (r *Bulky) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		return s.BadFrame("Bulky", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Bulky{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -3225,7 +3180,7 @@ func (r *Bulky) decodeFields(s *codec.State, b codec.Input, at, depth int, tag u
 					r.Block.Value[i1] = b.Uint64(at + i1*8)
 				}
 			}
-			tag = b.Uint8(at + 8192)
+			tag = *codec.At[byte](b, at+8192)
 			at += 8193
 		}
 		if tag == 0 {
@@ -3238,13 +3193,16 @@ func (r *Bulky) decodeFields(s *codec.State, b codec.Input, at, depth int, tag u
 }
 
 func bopSample_decodeBulky(list []Bulky, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("Bulky", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("Bulky", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.Block.Set = true
@@ -3258,7 +3216,7 @@ func bopSample_decodeBulky(list []Bulky, s *codec.State, in codec.Input, at, dep
 					r.Block.Value[i1] = b.Uint64(at + i1*8)
 				}
 			}
-			tag = b.Uint8(at + 8192)
+			tag = *codec.At[byte](b, at+8192)
 			at += 8193
 		} else {
 			r.Block = wire.Opt[[1024]uint64]{}
@@ -3330,8 +3288,7 @@ func (r *Bulk) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Bulk) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3428,25 +3385,19 @@ func (r *Switch) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Switch) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 1) {
-			goto full
-		}
-		r.On = b.Bool(at)
-		at += 1
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 1 {
+			r.On = b.Bool(0)
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *Switch) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3528,8 +3479,7 @@ func (r *Switches) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 func (r *Switches) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3659,8 +3609,7 @@ func (r *Retired) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Retired) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3683,7 +3632,7 @@ func (r *Retired) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		return s.BadFrame("Retired", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Retired{}
 	for {
@@ -3703,7 +3652,7 @@ func (r *Retired) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			if b.Lacks(at, 1) {
 				return s.ShortField("Retired.next", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 2 {
@@ -3718,7 +3667,7 @@ func (r *Retired) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 					r.Block.Value[i3] = b.Uint64(at + i3*8)
 				}
 			}
-			tag = b.Uint8(at + 65536)
+			tag = *codec.At[byte](b, at+65536)
 			at += 65537
 		}
 		if tag == 3 {
@@ -3742,7 +3691,7 @@ func (r *Retired) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 					v7.Y = b.Float32(at + i6*8 + 4)
 				}
 			}
-			tag = b.Uint8(at + 16)
+			tag = *codec.At[byte](b, at+16)
 			at += 17
 		}
 		if tag == 4 {
@@ -3751,7 +3700,7 @@ func (r *Retired) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			if b.Lacks(at, 1) {
 				return s.ShortField("Retired.nothing", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 5 {
@@ -3760,7 +3709,7 @@ func (r *Retired) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 				return s.ShortField("Retired.kept", b, at, 2)
 			}
 			r.Kept.Value = b.Uint8(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -3836,21 +3785,17 @@ func (r *Row) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Row) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 8) {
+		b := codec.NewInput(data)
+		if len(data) < 9 {
 			goto full
 		}
-		r.ID = b.Uint32(at)
-		n1 := b.Count(at + 4)
-		at += 8
-		if b.Lacks(at, n1*4+1) {
-			goto full
-		}
-		r.Vector = codec.View[float32](b, at, int(n1))
-		at += int(n1 * 4)
-		r.Weight = b.Uint8(at)
-		at += 1
-		if at == len(data) {
+		spare := uint64(len(data) - 9)
+		r.ID = b.Uint32(0)
+		n1 := uint64(*codec.At[uint32](b, 4))
+		a2 := n1 * 4
+		if a2 == spare {
+			r.Weight = b.Uint8(int(a2) + 8)
+			r.Vector = codec.View[float32](b, 8, int(n1))
 			return nil
 		}
 	}
@@ -3861,8 +3806,7 @@ full:
 func (r *Row) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3989,8 +3933,7 @@ func (r *Table) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *Table) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4139,19 +4082,16 @@ func (r *Swatch) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Swatch) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 8) {
+		b := codec.NewInput(data)
+		if len(data) < 8 {
 			goto full
 		}
-		r.ID = b.Uint32(at)
-		n1 := b.Count(at + 4)
-		at += 8
-		if b.Lacks(at, n1) {
-			goto full
-		}
-		r.Pixels = codec.View[byte](b, at, int(n1))
-		at += int(n1)
-		if at == len(data) {
+		spare := uint64(len(data) - 8)
+		r.ID = b.Uint32(0)
+		n1 := uint64(*codec.At[uint32](b, 4))
+		a2 := n1
+		if a2 == spare {
+			r.Pixels = codec.View[byte](b, 8, int(n1))
 			return nil
 		}
 	}
@@ -4162,8 +4102,7 @@ full:
 func (r *Swatch) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4270,8 +4209,7 @@ func (r *Swatches) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 func (r *Swatches) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4459,50 +4397,42 @@ func (r *UserV3) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *UserV3) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 1 {
-			r.FullName.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1+2) {
+			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.FullName.Value = b.Text(at, int(n1))
-			at += int(n1)
+			v1.Value = b.Text(at, int(n2))
+			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.FullName = wire.Opt[string]{}
 		}
-		r.Age = wire.Opt[int32]{}
+		var v3 wire.Opt[LevelV2]
 		if tag == 3 {
-			r.Level.Set = true
+			v3.Set = true
 			if b.Lacks(at, 3) {
 				goto full
 			}
-			r.Level.Value = LevelV2(b.Uint16(at))
-			tag = b.Uint8(at + 2)
+			v3.Value = LevelV2(b.Uint16(at))
+			tag = *codec.At[byte](b, at+2)
 			at += 3
-		} else {
-			r.Level = wire.Opt[LevelV2]{}
 		}
-		r.Tags = nil
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.FullName, r.Age, r.Level, r.Tags = v1, wire.Opt[int32]{}, v3, nil
 			return nil
 		}
 	}
@@ -4513,8 +4443,7 @@ full:
 func (r *UserV3) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4537,7 +4466,7 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		return s.BadFrame("UserV3", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = UserV3{}
 	for {
@@ -4557,7 +4486,7 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			if b.Uint8(at) != 0 {
 				return s.Invalid("UserV3.full_name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -4567,7 +4496,7 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 				return s.ShortField("UserV3.age", b, at, 5)
 			}
 			v2 = int32(b.Uint32(at))
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 3 {
@@ -4576,7 +4505,7 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 				return s.ShortField("UserV3.level", b, at, 3)
 			}
 			r.Level.Value = LevelV2(b.Uint16(at))
-			tag = b.Uint8(at + 2)
+			tag = *codec.At[byte](b, at+2)
 			at += 3
 		}
 		if tag == 4 {
@@ -4615,7 +4544,7 @@ func (r *UserV3) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			if b.Lacks(at, 1) {
 				return s.ShortField("UserV3.tags", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -4762,8 +4691,7 @@ func (r *Everything) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 func (r *Everything) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -5005,59 +4933,52 @@ func (r *UserV1) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *UserV1) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 1 {
-			r.Name.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1+2) {
+			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.Name.Value = b.Text(at, int(n1))
-			at += int(n1)
+			v1.Value = b.Text(at, int(n2))
+			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Name = wire.Opt[string]{}
 		}
+		var v3 wire.Opt[int32]
 		if tag == 2 {
-			r.Age.Set = true
+			v3.Set = true
 			if b.Lacks(at, 5) {
 				goto full
 			}
-			r.Age.Value = int32(b.Uint32(at))
-			tag = b.Uint8(at + 4)
+			v3.Value = int32(b.Uint32(at))
+			tag = *codec.At[byte](b, at+4)
 			at += 5
-		} else {
-			r.Age = wire.Opt[int32]{}
 		}
+		var v4 wire.Opt[Level]
 		if tag == 3 {
-			r.Level.Set = true
+			v4.Set = true
 			if b.Lacks(at, 3) {
 				goto full
 			}
-			r.Level.Value = Level(b.Uint16(at))
-			tag = b.Uint8(at + 2)
+			v4.Value = Level(b.Uint16(at))
+			tag = *codec.At[byte](b, at+2)
 			at += 3
-		} else {
-			r.Level = wire.Opt[Level]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Name, r.Age, r.Level = v1, v3, v4
 			return nil
 		}
 	}
@@ -5068,8 +4989,7 @@ full:
 func (r *UserV1) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -5092,7 +5012,7 @@ func (r *UserV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		return s.BadFrame("UserV1", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = UserV1{}
 	for {
@@ -5112,7 +5032,7 @@ func (r *UserV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			if b.Uint8(at) != 0 {
 				return s.Invalid("UserV1.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -5121,7 +5041,7 @@ func (r *UserV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 				return s.ShortField("UserV1.age", b, at, 5)
 			}
 			r.Age.Value = int32(b.Uint32(at))
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 3 {
@@ -5130,7 +5050,7 @@ func (r *UserV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 				return s.ShortField("UserV1.level", b, at, 3)
 			}
 			r.Level.Value = Level(b.Uint16(at))
-			tag = b.Uint8(at + 2)
+			tag = *codec.At[byte](b, at+2)
 			at += 3
 		}
 		if tag == 0 {
@@ -5246,60 +5166,52 @@ func (r *UserV2) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *UserV2) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 1 {
-			r.FullName.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1+2) {
+			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.FullName.Value = b.Text(at, int(n1))
-			at += int(n1)
+			v1.Value = b.Text(at, int(n2))
+			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.FullName = wire.Opt[string]{}
 		}
+		var v3 wire.Opt[int32]
 		if tag == 2 {
-			r.Age.Set = true
+			v3.Set = true
 			if b.Lacks(at, 5) {
 				goto full
 			}
-			r.Age.Value = int32(b.Uint32(at))
-			tag = b.Uint8(at + 4)
+			v3.Value = int32(b.Uint32(at))
+			tag = *codec.At[byte](b, at+4)
 			at += 5
-		} else {
-			r.Age = wire.Opt[int32]{}
 		}
+		var v4 wire.Opt[LevelV2]
 		if tag == 3 {
-			r.Level.Set = true
+			v4.Set = true
 			if b.Lacks(at, 3) {
 				goto full
 			}
-			r.Level.Value = LevelV2(b.Uint16(at))
-			tag = b.Uint8(at + 2)
+			v4.Value = LevelV2(b.Uint16(at))
+			tag = *codec.At[byte](b, at+2)
 			at += 3
-		} else {
-			r.Level = wire.Opt[LevelV2]{}
 		}
-		r.Tags = nil
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.FullName, r.Age, r.Level, r.Tags = v1, v3, v4, nil
 			return nil
 		}
 	}
@@ -5310,8 +5222,7 @@ full:
 func (r *UserV2) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -5334,7 +5245,7 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 		return s.BadFrame("UserV2", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = UserV2{}
 	for {
@@ -5354,7 +5265,7 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			if b.Uint8(at) != 0 {
 				return s.Invalid("UserV2.full_name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -5363,7 +5274,7 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 				return s.ShortField("UserV2.age", b, at, 5)
 			}
 			r.Age.Value = int32(b.Uint32(at))
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 3 {
@@ -5372,7 +5283,7 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 				return s.ShortField("UserV2.level", b, at, 3)
 			}
 			r.Level.Value = LevelV2(b.Uint16(at))
-			tag = b.Uint8(at + 2)
+			tag = *codec.At[byte](b, at+2)
 			at += 3
 		}
 		if tag == 4 {
@@ -5411,7 +5322,7 @@ func (r *UserV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int
 			if b.Lacks(at, 1) {
 				return s.ShortField("UserV2.tags", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -5531,8 +5442,7 @@ func (r *EventV1) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *EventV1) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -5555,7 +5465,7 @@ func (r *EventV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		return s.BadFrame("EventV1", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	end := b.End()
 	switch tag {
@@ -5585,13 +5495,16 @@ func (r *EventV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 }
 
 func bopSample_decodeEventV1(list []EventV1, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("EventV1", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("EventV1", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		end := b.End()
 		switch tag {
@@ -5753,8 +5666,7 @@ func (r *EventV2) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *EventV2) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -5777,7 +5689,7 @@ func (r *EventV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		return s.BadFrame("EventV2", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	end := b.End()
 	switch tag {
@@ -5830,13 +5742,16 @@ func (r *EventV2) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 }
 
 func bopSample_decodeEventV2(list []EventV2, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("EventV2", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
 			return s.BadFrame("EventV2", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		end := b.End()
 		switch tag {
@@ -5958,23 +5873,18 @@ func (r *EventV2Left) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 // DecodeBebop implements [wire.Record].
 func (r *EventV2Left) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 5 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1+1) {
-			goto full
-		}
-		r.Reason = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
-			goto full
-		}
-		at += 1
-		if at == len(data) {
-			return nil
+		spare := uint64(len(data) - 5)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1
+		if a2 == spare {
+			if !(*codec.At[byte](b, int(a2)+4) != 0) {
+				r.Reason = b.Text(4, int(n1))
+				return nil
+			}
 		}
 	}
 full:
@@ -5984,8 +5894,7 @@ full:
 func (r *EventV2Left) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -6085,8 +5994,7 @@ func (r *LogV1) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *LogV1) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -6199,8 +6107,7 @@ func (r *LogV2) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 func (r *LogV2) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}

@@ -14,7 +14,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // Count is the struct bench.Count.
 //
@@ -62,25 +62,19 @@ func (r *Count) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Count) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 8) {
-			goto full
-		}
-		r.N = b.Uint64(at)
-		at += 8
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 8 {
+			r.N = b.Uint64(0)
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *Count) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -166,19 +160,16 @@ func (r *Embedding) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 // DecodeBebop implements [wire.Record].
 func (r *Embedding) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 20) {
+		b := codec.NewInput(data)
+		if len(data) < 20 {
 			goto full
 		}
-		r.ID = *b.UUID(at)
-		n1 := b.Count(at + 16)
-		at += 20
-		if b.Lacks(at, n1*2) {
-			goto full
-		}
-		r.Vector = codec.View[wire.BFloat16](b, at, int(n1))
-		at += int(n1 * 2)
-		if at == len(data) {
+		spare := uint64(len(data) - 20)
+		r.ID = *b.UUID(0)
+		n1 := uint64(*codec.At[uint32](b, 16))
+		a2 := n1 * 2
+		if a2 == spare {
+			r.Vector = codec.View[wire.BFloat16](b, 20, int(n1))
 			return nil
 		}
 	}
@@ -189,8 +180,7 @@ full:
 func (r *Embedding) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}

@@ -14,7 +14,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // Selection is the message tensorbop.Selection.
 //
@@ -145,13 +145,11 @@ func (r *Selection) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 // DecodeBebop implements [wire.Record].
 func (r *Selection) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Name.Set = true
 			if b.Lacks(at, 4) {
@@ -167,7 +165,7 @@ func (r *Selection) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -187,7 +185,7 @@ func (r *Selection) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Match = wire.Opt[string]{}
@@ -198,7 +196,7 @@ func (r *Selection) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Dim.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.Dim = wire.Opt[uint32]{}
@@ -209,7 +207,7 @@ func (r *Selection) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Start.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.Start = wire.Opt[uint64]{}
@@ -220,7 +218,7 @@ func (r *Selection) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Stop.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.Stop = wire.Opt[uint64]{}
@@ -231,7 +229,7 @@ func (r *Selection) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Rank.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.Rank = wire.Opt[uint32]{}
@@ -242,15 +240,12 @@ func (r *Selection) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Ranks.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.Ranks = wire.Opt[uint32]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
 			return nil
 		}
 	}
@@ -261,8 +256,7 @@ full:
 func (r *Selection) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -285,7 +279,7 @@ func (r *Selection) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) 
 		return s.BadFrame("Selection", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Selection{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -309,7 +303,7 @@ func (r *Selection) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Selection.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -327,7 +321,7 @@ func (r *Selection) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Selection.match", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -336,7 +330,7 @@ func (r *Selection) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 				return s.ShortField("Selection.dim", b, at, 5)
 			}
 			r.Dim.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 4 {
@@ -345,7 +339,7 @@ func (r *Selection) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 				return s.ShortField("Selection.start", b, at, 9)
 			}
 			r.Start.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 5 {
@@ -354,7 +348,7 @@ func (r *Selection) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 				return s.ShortField("Selection.stop", b, at, 9)
 			}
 			r.Stop.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 6 {
@@ -363,7 +357,7 @@ func (r *Selection) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 				return s.ShortField("Selection.rank", b, at, 5)
 			}
 			r.Rank.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 7 {
@@ -372,7 +366,7 @@ func (r *Selection) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 				return s.ShortField("Selection.ranks", b, at, 5)
 			}
 			r.Ranks.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 0 {
@@ -385,13 +379,16 @@ func (r *Selection) decodeFields(s *codec.State, b codec.Input, at, depth int, t
 }
 
 func bopTensorstore_decodeSelection(list []Selection, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("Selection", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("Selection", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.Name.Set = true
@@ -408,7 +405,7 @@ func bopTensorstore_decodeSelection(list []Selection, s *codec.State, in codec.I
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Selection.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -428,7 +425,7 @@ func bopTensorstore_decodeSelection(list []Selection, s *codec.State, in codec.I
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Selection.match", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Match = wire.Opt[string]{}
@@ -439,7 +436,7 @@ func bopTensorstore_decodeSelection(list []Selection, s *codec.State, in codec.I
 				return s.ShortField("Selection.dim", b, at, 5)
 			}
 			r.Dim.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.Dim = wire.Opt[uint32]{}
@@ -450,7 +447,7 @@ func bopTensorstore_decodeSelection(list []Selection, s *codec.State, in codec.I
 				return s.ShortField("Selection.start", b, at, 9)
 			}
 			r.Start.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.Start = wire.Opt[uint64]{}
@@ -461,7 +458,7 @@ func bopTensorstore_decodeSelection(list []Selection, s *codec.State, in codec.I
 				return s.ShortField("Selection.stop", b, at, 9)
 			}
 			r.Stop.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.Stop = wire.Opt[uint64]{}
@@ -472,7 +469,7 @@ func bopTensorstore_decodeSelection(list []Selection, s *codec.State, in codec.I
 				return s.ShortField("Selection.rank", b, at, 5)
 			}
 			r.Rank.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.Rank = wire.Opt[uint32]{}
@@ -483,7 +480,7 @@ func bopTensorstore_decodeSelection(list []Selection, s *codec.State, in codec.I
 				return s.ShortField("Selection.ranks", b, at, 5)
 			}
 			r.Ranks.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.Ranks = wire.Opt[uint32]{}
@@ -626,13 +623,11 @@ func (r *TensorInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 // DecodeBebop implements [wire.Record].
 func (r *TensorInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Name.Set = true
 			if b.Lacks(at, 4) {
@@ -648,7 +643,7 @@ func (r *TensorInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -668,7 +663,7 @@ func (r *TensorInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Dtype = wire.Opt[string]{}
@@ -684,7 +679,7 @@ func (r *TensorInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 			}
 			r.Shape = codec.View[int64](b, at, int(n3))
 			at += int(n3 * 8)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Shape = nil
@@ -704,7 +699,7 @@ func (r *TensorInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Keys = wire.Opt[string]{}
@@ -715,7 +710,7 @@ func (r *TensorInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.FirstRow.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.FirstRow = wire.Opt[uint64]{}
@@ -726,15 +721,12 @@ func (r *TensorInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.KeylessRows.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.KeylessRows = wire.Opt[uint64]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
 			return nil
 		}
 	}
@@ -745,8 +737,7 @@ full:
 func (r *TensorInfo) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -769,7 +760,7 @@ func (r *TensorInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		return s.BadFrame("TensorInfo", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = TensorInfo{}
 	return r.decodeFields(s, b, at, depth-1, tag)
@@ -793,7 +784,7 @@ func (r *TensorInfo) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("TensorInfo.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -811,7 +802,7 @@ func (r *TensorInfo) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("TensorInfo.dtype", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -829,7 +820,7 @@ func (r *TensorInfo) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 				return -1
 			}
 			at += int(n3 * 8)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 4 {
@@ -847,7 +838,7 @@ func (r *TensorInfo) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 			if b.Uint8(at) != 0 {
 				return s.Invalid("TensorInfo.keys", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 5 {
@@ -856,7 +847,7 @@ func (r *TensorInfo) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 				return s.ShortField("TensorInfo.first_row", b, at, 9)
 			}
 			r.FirstRow.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 6 {
@@ -865,7 +856,7 @@ func (r *TensorInfo) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 				return s.ShortField("TensorInfo.keyless_rows", b, at, 9)
 			}
 			r.KeylessRows.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 0 {
@@ -878,13 +869,16 @@ func (r *TensorInfo) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 }
 
 func bopTensorstore_decodeTensorInfo(list []TensorInfo, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("TensorInfo", in, at, 0)
+	}
 	for i := range list {
 		r, b := &list[i], in
-		if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
 			return s.BadFrame("TensorInfo", b, at, depth)
 		}
 		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
+		tag := *codec.At[byte](b, at+4)
 		at += 5
 		if tag == 1 {
 			r.Name.Set = true
@@ -901,7 +895,7 @@ func bopTensorstore_decodeTensorInfo(list []TensorInfo, s *codec.State, in codec
 			if b.Uint8(at) != 0 {
 				return s.Invalid("TensorInfo.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -921,7 +915,7 @@ func bopTensorstore_decodeTensorInfo(list []TensorInfo, s *codec.State, in codec
 			if b.Uint8(at) != 0 {
 				return s.Invalid("TensorInfo.dtype", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Dtype = wire.Opt[string]{}
@@ -941,7 +935,7 @@ func bopTensorstore_decodeTensorInfo(list []TensorInfo, s *codec.State, in codec
 				return -1
 			}
 			at += int(n3 * 8)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Shape = nil
@@ -961,7 +955,7 @@ func bopTensorstore_decodeTensorInfo(list []TensorInfo, s *codec.State, in codec
 			if b.Uint8(at) != 0 {
 				return s.Invalid("TensorInfo.keys", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Keys = wire.Opt[string]{}
@@ -972,7 +966,7 @@ func bopTensorstore_decodeTensorInfo(list []TensorInfo, s *codec.State, in codec
 				return s.ShortField("TensorInfo.first_row", b, at, 9)
 			}
 			r.FirstRow.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.FirstRow = wire.Opt[uint64]{}
@@ -983,7 +977,7 @@ func bopTensorstore_decodeTensorInfo(list []TensorInfo, s *codec.State, in codec
 				return s.ShortField("TensorInfo.keyless_rows", b, at, 9)
 			}
 			r.KeylessRows.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.KeylessRows = wire.Opt[uint64]{}
@@ -1107,60 +1101,52 @@ func (r *ListRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 // DecodeBebop implements [wire.Record].
 func (r *ListRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
-		r.Tensors = nil
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 2 {
-			r.Dtype.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1+2) {
+			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.Dtype.Value = b.Text(at, int(n1))
-			at += int(n1)
+			v1.Value = b.Text(at, int(n2))
+			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Dtype = wire.Opt[string]{}
 		}
+		var v3 wire.Opt[bool]
 		if tag == 3 {
-			r.Version.Set = true
+			v3.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
-			r.Version.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			v3.Value = b.Bool(at)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Version = wire.Opt[bool]{}
 		}
+		var v4 wire.Opt[bool]
 		if tag == 4 {
-			r.Checksums.Set = true
+			v4.Set = true
 			if b.Lacks(at, 2) {
 				goto full
 			}
-			r.Checksums.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			v4.Value = b.Bool(at)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Checksums = wire.Opt[bool]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Tensors, r.Dtype, r.Version, r.Checksums = nil, v1, v3, v4
 			return nil
 		}
 	}
@@ -1171,8 +1157,7 @@ full:
 func (r *ListRequest) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1195,7 +1180,7 @@ func (r *ListRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		return s.BadFrame("ListRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = ListRequest{}
 	for {
@@ -1223,7 +1208,7 @@ func (r *ListRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Lacks(at, 1) {
 				return s.ShortField("ListRequest.tensors", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 2 {
@@ -1241,7 +1226,7 @@ func (r *ListRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Uint8(at) != 0 {
 				return s.Invalid("ListRequest.dtype", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -1250,7 +1235,7 @@ func (r *ListRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("ListRequest.version", b, at, 2)
 			}
 			r.Version.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 4 {
@@ -1259,7 +1244,7 @@ func (r *ListRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("ListRequest.checksums", b, at, 2)
 			}
 			r.Checksums.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -1423,26 +1408,22 @@ func (r *Listing) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Listing) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Checksum.Set = true
 			if b.Lacks(at, 9) {
 				goto full
 			}
 			r.Checksum.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.Checksum = wire.Opt[uint64]{}
 		}
-		r.Tensors = nil
-		r.Metadata = nil
 		if tag == 4 {
 			r.Version.Set = true
 			if b.Lacks(at, 4) {
@@ -1458,7 +1439,7 @@ func (r *Listing) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Version = wire.Opt[string]{}
@@ -1469,7 +1450,7 @@ func (r *Listing) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.LastFrame.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.LastFrame = wire.Opt[uint64]{}
@@ -1489,15 +1470,13 @@ func (r *Listing) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Instance = wire.Opt[string]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Tensors, r.Metadata = nil, nil
 			return nil
 		}
 	}
@@ -1508,8 +1487,7 @@ full:
 func (r *Listing) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1532,7 +1510,7 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 		return s.BadFrame("Listing", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Listing{}
 	for {
@@ -1543,7 +1521,7 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 				return s.ShortField("Listing.checksum", b, at, 9)
 			}
 			r.Checksum.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 2 {
@@ -1569,7 +1547,7 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			if b.Lacks(at, 1) {
 				return s.ShortField("Listing.tensors", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 3 {
@@ -1619,7 +1597,7 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			if b.Lacks(at, 1) {
 				return s.ShortField("Listing.metadata", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 4 {
@@ -1637,7 +1615,7 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Listing.version", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 5 {
@@ -1646,7 +1624,7 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 				return s.ShortField("Listing.last_frame", b, at, 9)
 			}
 			r.LastFrame.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 6 {
@@ -1664,7 +1642,7 @@ func (r *Listing) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) in
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Listing.instance", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -1877,14 +1855,11 @@ func (r *PullRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 // DecodeBebop implements [wire.Record].
 func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
-		r.Tensors = nil
+		tag, at := b.Uint8(4), 5
 		if tag == 2 {
 			r.Dtype.Set = true
 			if b.Lacks(at, 4) {
@@ -1900,7 +1875,7 @@ func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Dtype = wire.Opt[string]{}
@@ -1911,7 +1886,7 @@ func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.ShardSize.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.ShardSize = wire.Opt[uint32]{}
@@ -1922,7 +1897,7 @@ func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Checksums.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Checksums = wire.Opt[bool]{}
@@ -1942,7 +1917,7 @@ func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Version = wire.Opt[string]{}
@@ -1953,7 +1928,7 @@ func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.LocalVersion.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.LocalVersion = wire.Opt[bool]{}
@@ -1964,7 +1939,7 @@ func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.LastFrame.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.LastFrame = wire.Opt[uint64]{}
@@ -1975,7 +1950,7 @@ func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Overflows.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Overflows = wire.Opt[bool]{}
@@ -1986,7 +1961,7 @@ func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Split.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Split = wire.Opt[bool]{}
@@ -1997,7 +1972,7 @@ func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Sendfile.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Sendfile = wire.Opt[bool]{}
@@ -2017,15 +1992,13 @@ func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Instance = wire.Opt[string]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Tensors = nil
 			return nil
 		}
 	}
@@ -2036,8 +2009,7 @@ full:
 func (r *PullRequest) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2060,7 +2032,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		return s.BadFrame("PullRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = PullRequest{}
 	for {
@@ -2088,7 +2060,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Lacks(at, 1) {
 				return s.ShortField("PullRequest.tensors", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 2 {
@@ -2106,7 +2078,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Uint8(at) != 0 {
 				return s.Invalid("PullRequest.dtype", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -2115,7 +2087,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("PullRequest.shard_size", b, at, 5)
 			}
 			r.ShardSize.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 4 {
@@ -2124,7 +2096,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("PullRequest.checksums", b, at, 2)
 			}
 			r.Checksums.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 5 {
@@ -2142,7 +2114,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Uint8(at) != 0 {
 				return s.Invalid("PullRequest.version", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 6 {
@@ -2151,7 +2123,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("PullRequest.local_version", b, at, 2)
 			}
 			r.LocalVersion.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 7 {
@@ -2160,7 +2132,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("PullRequest.last_frame", b, at, 9)
 			}
 			r.LastFrame.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 8 {
@@ -2169,7 +2141,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("PullRequest.overflows", b, at, 2)
 			}
 			r.Overflows.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 9 {
@@ -2178,7 +2150,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("PullRequest.split", b, at, 2)
 			}
 			r.Split.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 10 {
@@ -2187,7 +2159,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("PullRequest.sendfile", b, at, 2)
 			}
 			r.Sendfile.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 11 {
@@ -2205,7 +2177,7 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Uint8(at) != 0 {
 				return s.Invalid("PullRequest.instance", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -2287,8 +2259,7 @@ func (r *PullHeader) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 func (r *PullHeader) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2390,23 +2361,20 @@ func (r *Shard) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Shard) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 27) {
+		b := codec.NewInput(data)
+		if len(data) < 27 {
 			goto full
 		}
-		r.Tensor = b.Uint32(at)
-		r.Offset = b.Uint64(at + 4)
-		r.Checksum = b.Uint64(at + 12)
-		r.Flags = b.Uint8(at + 20)
-		r.Reserved = b.Uint16(at + 21)
-		n1 := b.Count(at + 23)
-		at += 27
-		if b.Lacks(at, n1) {
-			goto full
-		}
-		r.Data = codec.View[byte](b, at, int(n1))
-		at += int(n1)
-		if at == len(data) {
+		spare := uint64(len(data) - 27)
+		r.Tensor = b.Uint32(0)
+		r.Offset = b.Uint64(4)
+		r.Checksum = b.Uint64(12)
+		r.Flags = b.Uint8(20)
+		r.Reserved = b.Uint16(21)
+		n1 := uint64(*codec.At[uint32](b, 23))
+		a2 := n1
+		if a2 == spare {
+			r.Data = codec.View[byte](b, 27, int(n1))
 			return nil
 		}
 	}
@@ -2417,8 +2385,7 @@ full:
 func (r *Shard) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2590,8 +2557,7 @@ func (r *PullResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 func (r *PullResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2614,7 +2580,7 @@ func (r *PullResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		return s.BadFrame("PullResponse", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	end := b.End()
 	switch tag {
@@ -2789,35 +2755,14 @@ func (r *KeysRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 // DecodeBebop implements [wire.Record].
 func (r *KeysRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 1 {
-			r.Tensor.Set = true
-			if b.Lacks(at, 4) {
-				goto full
-			}
-			n1 := b.Count(at)
-			at += 4
-			if b.Lacks(at, n1+2) {
-				goto full
-			}
-			r.Tensor.Value = b.Text(at, int(n1))
-			at += int(n1)
-			if b.Uint8(at) != 0 {
-				goto full
-			}
-			tag = b.Uint8(at + 1)
-			at += 2
-		} else {
-			r.Tensor = wire.Opt[string]{}
-		}
-		if tag == 2 {
-			r.Version.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
@@ -2826,42 +2771,55 @@ func (r *KeysRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.Version.Value = b.Text(at, int(n2))
+			v1.Value = b.Text(at, int(n2))
 			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Version = wire.Opt[string]{}
 		}
+		var v3 wire.Opt[string]
+		if tag == 2 {
+			v3.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4+2) {
+				goto full
+			}
+			v3.Value = b.Text(at, int(n4))
+			at += int(n4)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		}
+		var v5 wire.Opt[uint64]
 		if tag == 3 {
-			r.Start.Set = true
+			v5.Set = true
 			if b.Lacks(at, 9) {
 				goto full
 			}
-			r.Start.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			v5.Value = b.Uint64(at)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
-		} else {
-			r.Start = wire.Opt[uint64]{}
 		}
+		var v6 wire.Opt[uint64]
 		if tag == 4 {
-			r.Stop.Set = true
+			v6.Set = true
 			if b.Lacks(at, 9) {
 				goto full
 			}
-			r.Stop.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			v6.Value = b.Uint64(at)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
-		} else {
-			r.Stop = wire.Opt[uint64]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Tensor, r.Version, r.Start, r.Stop = v1, v3, v5, v6
 			return nil
 		}
 	}
@@ -2872,8 +2830,7 @@ full:
 func (r *KeysRequest) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -2896,7 +2853,7 @@ func (r *KeysRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		return s.BadFrame("KeysRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = KeysRequest{}
 	for {
@@ -2916,7 +2873,7 @@ func (r *KeysRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Uint8(at) != 0 {
 				return s.Invalid("KeysRequest.tensor", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -2934,7 +2891,7 @@ func (r *KeysRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Uint8(at) != 0 {
 				return s.Invalid("KeysRequest.version", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 3 {
@@ -2943,7 +2900,7 @@ func (r *KeysRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("KeysRequest.start", b, at, 9)
 			}
 			r.Start.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 4 {
@@ -2952,7 +2909,7 @@ func (r *KeysRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("KeysRequest.stop", b, at, 9)
 			}
 			r.Stop.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 0 {
@@ -3035,8 +2992,7 @@ func (r *KeyBatch) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 func (r *KeyBatch) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3250,13 +3206,11 @@ func (r *GatherRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err er
 // DecodeBebop implements [wire.Record].
 func (r *GatherRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Tensor.Set = true
 			if b.Lacks(at, 4) {
@@ -3272,7 +3226,7 @@ func (r *GatherRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Tensor = wire.Opt[string]{}
@@ -3288,12 +3242,11 @@ func (r *GatherRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			}
 			r.Rows = codec.View[int64](b, at, int(n2))
 			at += int(n2 * 8)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Rows = nil
 		}
-		r.Keys = nil
 		if tag == 4 {
 			if b.Lacks(at, 4) {
 				goto full
@@ -3305,7 +3258,7 @@ func (r *GatherRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			}
 			r.IDs = codec.View[uint64](b, at, int(n3))
 			at += int(n3 * 8)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.IDs = nil
@@ -3325,7 +3278,7 @@ func (r *GatherRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Dtype = wire.Opt[string]{}
@@ -3336,7 +3289,7 @@ func (r *GatherRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Checksums.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Checksums = wire.Opt[bool]{}
@@ -3356,15 +3309,13 @@ func (r *GatherRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Version = wire.Opt[string]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Keys = nil
 			return nil
 		}
 	}
@@ -3375,8 +3326,7 @@ full:
 func (r *GatherRequest) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3399,7 +3349,7 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 		return s.BadFrame("GatherRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = GatherRequest{}
 	for {
@@ -3419,7 +3369,7 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			if b.Uint8(at) != 0 {
 				return s.Invalid("GatherRequest.tensor", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -3437,7 +3387,7 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 				return -1
 			}
 			at += int(n2 * 8)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 3 {
@@ -3476,7 +3426,7 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			if b.Lacks(at, 1) {
 				return s.ShortField("GatherRequest.keys", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 4 {
@@ -3494,7 +3444,7 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 				return -1
 			}
 			at += int(n8 * 8)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 5 {
@@ -3512,7 +3462,7 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			if b.Uint8(at) != 0 {
 				return s.Invalid("GatherRequest.dtype", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 6 {
@@ -3521,7 +3471,7 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 				return s.ShortField("GatherRequest.checksums", b, at, 2)
 			}
 			r.Checksums.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 7 {
@@ -3539,7 +3489,7 @@ func (r *GatherRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth i
 			if b.Uint8(at) != 0 {
 				return s.Invalid("GatherRequest.version", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -3657,69 +3607,62 @@ func (r *RowsInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) 
 // DecodeBebop implements [wire.Record].
 func (r *RowsInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 1 {
-			r.Dtype.Set = true
-			if b.Lacks(at, 4) {
-				goto full
-			}
-			n1 := b.Count(at)
-			at += 4
-			if b.Lacks(at, n1+2) {
-				goto full
-			}
-			r.Dtype.Value = b.Text(at, int(n1))
-			at += int(n1)
-			if b.Uint8(at) != 0 {
-				goto full
-			}
-			tag = b.Uint8(at + 1)
-			at += 2
-		} else {
-			r.Dtype = wire.Opt[string]{}
-		}
-		if tag == 2 {
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
 			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n2*8+1) {
+			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.RowShape = codec.View[int64](b, at, int(n2))
-			at += int(n2 * 8)
-			tag = b.Uint8(at)
-			at += 1
-		} else {
-			r.RowShape = nil
+			v1.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
 		}
+		var v3 []int64
+		if tag == 2 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4*8+1) {
+				goto full
+			}
+			v3 = codec.View[int64](b, at, int(n4))
+			at += int(n4 * 8)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		var v5 []uint32
 		if tag == 3 {
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n3 := b.Count(at)
+			n6 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n3*4+1) {
+			if b.Lacks(at, n6*4+1) {
 				goto full
 			}
-			r.Missing = codec.View[uint32](b, at, int(n3))
-			at += int(n3 * 4)
-			tag = b.Uint8(at)
+			v5 = codec.View[uint32](b, at, int(n6))
+			at += int(n6 * 4)
+			tag = *codec.At[byte](b, at)
 			at += 1
-		} else {
-			r.Missing = nil
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Dtype, r.RowShape, r.Missing = v1, v3, v5
 			return nil
 		}
 	}
@@ -3730,8 +3673,7 @@ full:
 func (r *RowsInfo) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -3754,7 +3696,7 @@ func (r *RowsInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 		return s.BadFrame("RowsInfo", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = RowsInfo{}
 	for {
@@ -3774,7 +3716,7 @@ func (r *RowsInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 			if b.Uint8(at) != 0 {
 				return s.Invalid("RowsInfo.dtype", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -3792,7 +3734,7 @@ func (r *RowsInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 				return -1
 			}
 			at += int(n2 * 8)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 3 {
@@ -3810,7 +3752,7 @@ func (r *RowsInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) i
 				return -1
 			}
 			at += int(n3 * 4)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -3890,8 +3832,7 @@ func (r *GatherResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err e
 func (r *GatherResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4014,38 +3955,32 @@ func (r *MapRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 // DecodeBebop implements [wire.Record].
 func (r *MapRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
-		r.Tensors = nil
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 2 {
-			r.Dtype.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1+2) {
+			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.Dtype.Value = b.Text(at, int(n1))
-			at += int(n1)
+			v1.Value = b.Text(at, int(n2))
+			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Dtype = wire.Opt[string]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Tensors, r.Dtype = nil, v1
 			return nil
 		}
 	}
@@ -4056,8 +3991,7 @@ full:
 func (r *MapRequest) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4080,7 +4014,7 @@ func (r *MapRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 		return s.BadFrame("MapRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = MapRequest{}
 	for {
@@ -4108,7 +4042,7 @@ func (r *MapRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Lacks(at, 1) {
 				return s.ShortField("MapRequest.tensors", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 2 {
@@ -4126,7 +4060,7 @@ func (r *MapRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int)
 			if b.Uint8(at) != 0 {
 				return s.Invalid("MapRequest.dtype", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {
@@ -4196,26 +4130,20 @@ func (r *Place) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Place) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 12) {
-			goto full
-		}
-		r.File = b.Uint32(at)
-		r.Offset = b.Uint64(at + 4)
-		at += 12
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 12 {
+			r.File = b.Uint32(0)
+			r.Offset = b.Uint64(4)
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *Place) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4298,26 +4226,20 @@ func (r *FileStamp) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 // DecodeBebop implements [wire.Record].
 func (r *FileStamp) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 16) {
-			goto full
-		}
-		r.Size = int64(b.Uint64(at))
-		r.Modified = int64(b.Uint64(at + 8))
-		at += 16
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 16 {
+			r.Size = int64(b.Uint64(0))
+			r.Modified = int64(b.Uint64(8))
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *FileStamp) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4450,8 +4372,7 @@ func (r *MapResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 func (r *MapResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4474,7 +4395,7 @@ func (r *MapResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		return s.BadFrame("MapResponse", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = MapResponse{}
 	for {
@@ -4494,7 +4415,7 @@ func (r *MapResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Lacks(at, 1) {
 				return s.ShortField("MapResponse.listing", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 2 {
@@ -4520,7 +4441,7 @@ func (r *MapResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				v7.Offset = b.Uint64(at + i6*12 + 4)
 			}
 			at += int(n3 * 12)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 3 {
@@ -4550,7 +4471,7 @@ func (r *MapResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				}
 			}
 			at += int(n8 * 16)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -4677,13 +4598,11 @@ func (r *PushRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 // DecodeBebop implements [wire.Record].
 func (r *PushRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.Name.Set = true
 			if b.Lacks(at, 4) {
@@ -4699,7 +4618,7 @@ func (r *PushRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Name = wire.Opt[string]{}
@@ -4710,7 +4629,7 @@ func (r *PushRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Size.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.Size = wire.Opt[uint64]{}
@@ -4721,7 +4640,7 @@ func (r *PushRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Replace.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		} else {
 			r.Replace = wire.Opt[bool]{}
@@ -4732,7 +4651,7 @@ func (r *PushRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.Checksum.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.Checksum = wire.Opt[uint64]{}
@@ -4748,15 +4667,12 @@ func (r *PushRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			}
 			r.Data = codec.View[byte](b, at, int(n2))
 			at += int(n2)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Data = nil
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
 			return nil
 		}
 	}
@@ -4767,8 +4683,7 @@ full:
 func (r *PushRequest) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4791,7 +4706,7 @@ func (r *PushRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		return s.BadFrame("PushRequest", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = PushRequest{}
 	for {
@@ -4811,7 +4726,7 @@ func (r *PushRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Uint8(at) != 0 {
 				return s.Invalid("PushRequest.name", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 2 {
@@ -4820,7 +4735,7 @@ func (r *PushRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("PushRequest.size", b, at, 9)
 			}
 			r.Size.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 3 {
@@ -4829,7 +4744,7 @@ func (r *PushRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("PushRequest.replace", b, at, 2)
 			}
 			r.Replace.Value = b.Bool(at)
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 4 {
@@ -4838,7 +4753,7 @@ func (r *PushRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("PushRequest.checksum", b, at, 9)
 			}
 			r.Checksum.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 5 {
@@ -4852,7 +4767,7 @@ func (r *PushRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			}
 			r.Data = codec.View[byte](b, at, int(n2))
 			at += int(n2)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 0 {
@@ -4932,37 +4847,32 @@ func (r *PushResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 // DecodeBebop implements [wire.Record].
 func (r *PushResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 1 {
-			r.NotServed.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1+2) {
+			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.NotServed.Value = b.Text(at, int(n1))
-			at += int(n1)
+			v1.Value = b.Text(at, int(n2))
+			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.NotServed = wire.Opt[string]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.NotServed = v1
 			return nil
 		}
 	}
@@ -4973,8 +4883,7 @@ full:
 func (r *PushResponse) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -4997,7 +4906,7 @@ func (r *PushResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 		return s.BadFrame("PushResponse", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = PushResponse{}
 	for {
@@ -5017,7 +4926,7 @@ func (r *PushResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth in
 			if b.Uint8(at) != 0 {
 				return s.Invalid("PushResponse.not_served", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {

@@ -11,7 +11,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // Event is the struct sample.Event.
 //
@@ -73,30 +73,24 @@ func (r *Event) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Event) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 17 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1+5) {
+		spare := uint64(len(data) - 17)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1
+		if a2 > spare {
 			goto full
 		}
-		r.User = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
+		if *codec.At[byte](b, int(a2)+4) != 0 {
 			goto full
 		}
-		n2 := b.Count(at + 1)
-		at += 5
-		if b.Lacks(at, n2*4+8) {
-			goto full
-		}
-		r.Embedding = codec.View[float32](b, at, int(n2))
-		at += int(n2 * 4)
-		r.Time = int64(b.Uint64(at))
-		at += 8
-		if at == len(data) {
+		n3 := uint64(*codec.At[uint32](b, int(a2)+5))
+		a4 := a2 + n3*4
+		if a4 == spare {
+			r.Time = int64(b.Uint64(int(a4) + 9))
+			r.User, r.Embedding = b.Text(4, int(n1)), codec.InnerView[float32](b, int(a2)+9, int(n3))
 			return nil
 		}
 	}
@@ -107,8 +101,7 @@ full:
 func (r *Event) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -221,37 +214,32 @@ func (r *Note) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Note) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
 		if tag == 1 {
-			r.Text.Set = true
+			v1.Set = true
 			if b.Lacks(at, 4) {
 				goto full
 			}
-			n1 := b.Count(at)
+			n2 := b.Count(at)
 			at += 4
-			if b.Lacks(at, n1+2) {
+			if b.Lacks(at, n2+2) {
 				goto full
 			}
-			r.Text.Value = b.Text(at, int(n1))
-			at += int(n1)
+			v1.Value = b.Text(at, int(n2))
+			at += int(n2)
 			if b.Uint8(at) != 0 {
 				goto full
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
-		} else {
-			r.Text = wire.Opt[string]{}
 		}
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Text = v1
 			return nil
 		}
 	}
@@ -262,8 +250,7 @@ full:
 func (r *Note) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -286,7 +273,7 @@ func (r *Note) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 		return s.BadFrame("Note", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Note{}
 	for {
@@ -306,7 +293,7 @@ func (r *Note) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
 			if b.Uint8(at) != 0 {
 				return s.Invalid("Note.text", at, codec.NoTerminator)
 			}
-			tag = b.Uint8(at + 1)
+			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
 		if tag == 0 {

@@ -11,7 +11,7 @@ import (
 // @@bebopc_insertion_point(imports)
 
 // This fails to compile if the file needs another version of tensorbop.
-const _ = codec.Version1
+const _ = codec.Version2
 
 // Header is the struct tensorbop.file.Header.
 //
@@ -80,36 +80,30 @@ func (r *Header) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Header) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 40) {
-			goto full
-		}
-		if codec.Native {
-			copy(r.Magic[:], codec.View[byte](b, at, 8))
-		} else {
-			for i1 := range r.Magic {
-				r.Magic[i1] = b.Uint8(at + i1)
+		b := codec.NewInput(data)
+		if len(data) == 40 {
+			if codec.Native {
+				copy(r.Magic[:], codec.View[byte](b, 0, 8))
+			} else {
+				for i1 := range r.Magic {
+					r.Magic[i1] = b.Uint8(i1)
+				}
 			}
-		}
-		r.Version = b.Uint32(at + 8)
-		r.IndexSize = b.Uint32(at + 12)
-		r.FileSize = b.Uint64(at + 16)
-		r.IndexChecksum = b.Uint64(at + 24)
-		r.Checksum = b.Uint64(at + 32)
-		at += 40
-		if at == len(data) {
+			r.Version = b.Uint32(8)
+			r.IndexSize = b.Uint32(12)
+			r.FileSize = b.Uint64(16)
+			r.IndexChecksum = b.Uint64(24)
+			r.Checksum = b.Uint64(32)
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *Header) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -199,26 +193,20 @@ func (r *Span) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Span) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 16) {
-			goto full
-		}
-		r.Offset = b.Uint64(at)
-		r.Size = b.Uint64(at + 8)
-		at += 16
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 16 {
+			r.Offset = b.Uint64(0)
+			r.Size = b.Uint64(8)
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *Span) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -312,32 +300,26 @@ func (r *KeysEntry) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error)
 // DecodeBebop implements [wire.Record].
 func (r *KeysEntry) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 57) {
-			goto full
-		}
-		r.Kind = b.Uint8(at)
-		r.Seed = b.Uint64(at + 1)
-		r.Column.Offset = b.Uint64(at + 9)
-		r.Column.Size = b.Uint64(at + 17)
-		r.Offsets.Offset = b.Uint64(at + 25)
-		r.Offsets.Size = b.Uint64(at + 33)
-		r.Slots.Offset = b.Uint64(at + 41)
-		r.Slots.Size = b.Uint64(at + 49)
-		at += 57
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 57 {
+			r.Kind = b.Uint8(0)
+			r.Seed = b.Uint64(1)
+			r.Column.Offset = b.Uint64(9)
+			r.Column.Size = b.Uint64(17)
+			r.Offsets.Offset = b.Uint64(25)
+			r.Offsets.Size = b.Uint64(33)
+			r.Slots.Offset = b.Uint64(41)
+			r.Slots.Size = b.Uint64(49)
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *KeysEntry) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -452,49 +434,41 @@ func (r *TensorEntry) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 // DecodeBebop implements [wire.Record].
 func (r *TensorEntry) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 87 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1+5) {
+		spare := uint64(len(data) - 87)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1
+		if a2 > spare {
 			goto full
 		}
-		r.Name = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
+		if *codec.At[byte](b, int(a2)+4) != 0 {
 			goto full
 		}
-		n2 := b.Count(at + 1)
-		at += 5
-		if b.Lacks(at, n2+5) {
+		n3 := uint64(*codec.At[uint32](b, int(a2)+5))
+		a4 := a2 + n3
+		if a4 > spare {
 			goto full
 		}
-		r.Dtype = b.Text(at, int(n2))
-		at += int(n2)
-		if b.Uint8(at) != 0 {
+		if *codec.At[byte](b, int(a4)+9) != 0 {
 			goto full
 		}
-		n3 := b.Count(at + 1)
-		at += 5
-		if b.Lacks(at, n3*8+73) {
-			goto full
-		}
-		r.Shape = codec.View[int64](b, at, int(n3))
-		at += int(n3 * 8)
-		r.Data.Offset = b.Uint64(at)
-		r.Data.Size = b.Uint64(at + 8)
-		r.Keys.Kind = b.Uint8(at + 16)
-		r.Keys.Seed = b.Uint64(at + 17)
-		r.Keys.Column.Offset = b.Uint64(at + 25)
-		r.Keys.Column.Size = b.Uint64(at + 33)
-		r.Keys.Offsets.Offset = b.Uint64(at + 41)
-		r.Keys.Offsets.Size = b.Uint64(at + 49)
-		r.Keys.Slots.Offset = b.Uint64(at + 57)
-		r.Keys.Slots.Size = b.Uint64(at + 65)
-		at += 73
-		if at == len(data) {
+		n5 := uint64(*codec.At[uint32](b, int(a4)+10))
+		a6 := a4 + n5*8
+		if a6 == spare {
+			r.Data.Offset = b.Uint64(int(a6) + 14)
+			r.Data.Size = b.Uint64(int(a6) + 22)
+			r.Keys.Kind = b.Uint8(int(a6) + 30)
+			r.Keys.Seed = b.Uint64(int(a6) + 31)
+			r.Keys.Column.Offset = b.Uint64(int(a6) + 39)
+			r.Keys.Column.Size = b.Uint64(int(a6) + 47)
+			r.Keys.Offsets.Offset = b.Uint64(int(a6) + 55)
+			r.Keys.Offsets.Size = b.Uint64(int(a6) + 63)
+			r.Keys.Slots.Offset = b.Uint64(int(a6) + 71)
+			r.Keys.Slots.Size = b.Uint64(int(a6) + 79)
+			r.Name, r.Dtype, r.Shape = b.Text(4, int(n1)), b.Text(int(a2)+9, int(n3)), codec.InnerView[int64](b, int(a4)+14, int(n5))
 			return nil
 		}
 	}
@@ -505,8 +479,7 @@ full:
 func (r *TensorEntry) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -651,36 +624,31 @@ func (r *RecordsEntry) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err err
 // DecodeBebop implements [wire.Record].
 func (r *RecordsEntry) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 4) {
+		b := codec.NewInput(data)
+		if len(data) < 102 {
 			goto full
 		}
-		n1 := b.Count(at)
-		at += 4
-		if b.Lacks(at, n1+98) {
-			goto full
-		}
-		r.TypeName = b.Text(at, int(n1))
-		at += int(n1)
-		if b.Uint8(at) != 0 {
-			goto full
-		}
-		r.Count = b.Uint64(at + 1)
-		r.Frames.Offset = b.Uint64(at + 9)
-		r.Frames.Size = b.Uint64(at + 17)
-		r.Offsets.Offset = b.Uint64(at + 25)
-		r.Offsets.Size = b.Uint64(at + 33)
-		r.Keys.Kind = b.Uint8(at + 41)
-		r.Keys.Seed = b.Uint64(at + 42)
-		r.Keys.Column.Offset = b.Uint64(at + 50)
-		r.Keys.Column.Size = b.Uint64(at + 58)
-		r.Keys.Offsets.Offset = b.Uint64(at + 66)
-		r.Keys.Offsets.Size = b.Uint64(at + 74)
-		r.Keys.Slots.Offset = b.Uint64(at + 82)
-		r.Keys.Slots.Size = b.Uint64(at + 90)
-		at += 98
-		if at == len(data) {
-			return nil
+		spare := uint64(len(data) - 102)
+		n1 := uint64(*codec.At[uint32](b, 0))
+		a2 := n1
+		if a2 == spare {
+			if !(*codec.At[byte](b, int(a2)+4) != 0) {
+				r.Count = b.Uint64(int(a2) + 5)
+				r.Frames.Offset = b.Uint64(int(a2) + 13)
+				r.Frames.Size = b.Uint64(int(a2) + 21)
+				r.Offsets.Offset = b.Uint64(int(a2) + 29)
+				r.Offsets.Size = b.Uint64(int(a2) + 37)
+				r.Keys.Kind = b.Uint8(int(a2) + 45)
+				r.Keys.Seed = b.Uint64(int(a2) + 46)
+				r.Keys.Column.Offset = b.Uint64(int(a2) + 54)
+				r.Keys.Column.Size = b.Uint64(int(a2) + 62)
+				r.Keys.Offsets.Offset = b.Uint64(int(a2) + 70)
+				r.Keys.Offsets.Size = b.Uint64(int(a2) + 78)
+				r.Keys.Slots.Offset = b.Uint64(int(a2) + 86)
+				r.Keys.Slots.Size = b.Uint64(int(a2) + 94)
+				r.TypeName = b.Text(4, int(n1))
+				return nil
+			}
 		}
 	}
 full:
@@ -690,8 +658,7 @@ full:
 func (r *RecordsEntry) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -930,20 +897,18 @@ func (r *Index) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Index) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
 			goto full
 		}
-		b = b.Upto(at + 4 + int(b.Count(at)))
-		tag := b.Uint8(at + 4)
-		at += 5
+		tag, at := b.Uint8(4), 5
 		if tag == 1 {
 			r.BlockSize.Set = true
 			if b.Lacks(at, 5) {
 				goto full
 			}
 			r.BlockSize.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		} else {
 			r.BlockSize = wire.Opt[uint32]{}
@@ -954,7 +919,7 @@ func (r *Index) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.TableOffset.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.TableOffset = wire.Opt[uint64]{}
@@ -965,7 +930,7 @@ func (r *Index) DecodeBebop(data []byte, d *wire.Decoder) error {
 				goto full
 			}
 			r.TableChecksum.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		} else {
 			r.TableChecksum = wire.Opt[uint64]{}
@@ -981,18 +946,13 @@ func (r *Index) DecodeBebop(data []byte, d *wire.Decoder) error {
 			}
 			r.Digest = codec.View[byte](b, at, int(n1))
 			at += int(n1)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		} else {
 			r.Digest = nil
 		}
-		r.Metadata = nil
-		r.Tensors = nil
-		r.Records = nil
-		if tag != 0 {
-			goto full
-		}
-		if at == len(data) {
+		if tag == 0 && at == len(data) {
+			r.Metadata, r.Tensors, r.Records = nil, nil, nil
 			return nil
 		}
 	}
@@ -1003,8 +963,7 @@ full:
 func (r *Index) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
@@ -1027,7 +986,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 		return s.BadFrame("Index", b, at, depth)
 	}
 	b = b.Upto(at + 4 + int(b.Count(at)))
-	tag := b.Uint8(at + 4)
+	tag := *codec.At[byte](b, at+4)
 	at += 5
 	*r = Index{}
 	for {
@@ -1038,7 +997,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				return s.ShortField("Index.block_size", b, at, 5)
 			}
 			r.BlockSize.Value = b.Uint32(at)
-			tag = b.Uint8(at + 4)
+			tag = *codec.At[byte](b, at+4)
 			at += 5
 		}
 		if tag == 2 {
@@ -1047,7 +1006,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				return s.ShortField("Index.table_offset", b, at, 9)
 			}
 			r.TableOffset.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 3 {
@@ -1056,7 +1015,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 				return s.ShortField("Index.table_checksum", b, at, 9)
 			}
 			r.TableChecksum.Value = b.Uint64(at)
-			tag = b.Uint8(at + 8)
+			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
 		if tag == 4 {
@@ -1070,7 +1029,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			}
 			r.Digest = codec.View[byte](b, at, int(n1))
 			at += int(n1)
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 5 {
@@ -1120,7 +1079,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			if b.Lacks(at, 1) {
 				return s.ShortField("Index.metadata", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 6 {
@@ -1191,7 +1150,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			if b.Lacks(at, 1) {
 				return s.ShortField("Index.tensors", b, at, 1)
 			}
-			tag = b.Uint8(at)
+			tag = *codec.At[byte](b, at)
 			at += 1
 		}
 		if tag == 7 {
@@ -1229,7 +1188,7 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			v17.Keys.Offsets.Size = b.Uint64(at + 74)
 			v17.Keys.Slots.Offset = b.Uint64(at + 82)
 			v17.Keys.Slots.Size = b.Uint64(at + 90)
-			tag = b.Uint8(at + 98)
+			tag = *codec.At[byte](b, at+98)
 			at += 99
 		}
 		if tag == 0 {
@@ -1310,27 +1269,21 @@ func (r *Frame) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 // DecodeBebop implements [wire.Record].
 func (r *Frame) DecodeBebop(data []byte, d *wire.Decoder) error {
 	if codec.Quick(d) {
-		b, at := codec.NewInput(data), 0
-		if b.Lacks(at, 16) {
-			goto full
-		}
-		r.Checksum = b.Uint64(at)
-		r.Size = b.Uint32(at + 8)
-		r.Padding = b.Uint32(at + 12)
-		at += 16
-		if at == len(data) {
+		b := codec.NewInput(data)
+		if len(data) == 16 {
+			r.Checksum = b.Uint64(0)
+			r.Size = b.Uint32(8)
+			r.Padding = b.Uint32(12)
 			return nil
 		}
 	}
-full:
 	return r.decodeBebop(data, d)
 }
 
 func (r *Frame) decodeBebop(data []byte, d *wire.Decoder) error {
 	var s codec.State
 	var at int
-	if codec.Defaults(d) {
-		s.BeginDefault(data, d)
+	if s.TryBegin(data, d) {
 		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
 			return nil
 		}
