@@ -158,7 +158,7 @@ func startSoak(t *testing.T, path string) *soak {
 	t.Cleanup(func() { _ = s.service.Close() })
 	require.NoError(t, publish(s.service, path, 0))
 	for via, transport := range transports {
-		server := conformance.NewServer(soakHandler, rpc.WithInterceptors(identify))
+		server := conformance.NewServer(soakHandler, rpc.WithInterceptors(identify), rpc.WithIdleTimeout(s.idleTimeout()+time.Second))
 		soakBlock.Register(server, func(ctx context.Context, _ *rpc.Raw) (*rpc.Raw, error) {
 			<-ctx.Done()
 			return nil, ctx.Err()
@@ -180,6 +180,10 @@ func startSoak(t *testing.T, path string) *soak {
 	}
 	return s
 }
+
+// idleTimeout is short, because net/http keeps the memory of a broken HTTP/2 connection
+// for that long, at both ends. It is too long to end a silent connection within the bound.
+func (s *soak) idleTimeout() time.Duration { return s.deadAfter + soakSlack + time.Second }
 
 func (s *soak) addRoute(r *route) {
 	s.routes = append(s.routes, r)
@@ -207,9 +211,7 @@ func (s *soak) run(t *testing.T) {
 	ctx, stop := context.WithCancel(t.Context())
 	var workers, faults sync.WaitGroup
 	for _, r := range s.routes {
-		// net/http keeps the memory of a broken HTTP/2 connection until its idle timeout, so that
-		// is short, but not so short that it ends a silent connection within the bound.
-		client, err := rpc.Dial(r.url, append(r.options, rpc.WithDialer(r.sockets.dial), rpc.WithIdleTimeout(s.deadAfter+soakSlack+time.Second))...)
+		client, err := rpc.Dial(r.url, append(r.options, rpc.WithDialer(r.sockets.dial), rpc.WithIdleTimeout(s.idleTimeout()))...)
 		require.NoError(t, err)
 		defer client.Close()
 		for worker := range r.workers {
