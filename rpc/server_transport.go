@@ -2,6 +2,7 @@ package rpc
 
 import (
 	"context"
+	"net"
 	"sync"
 	"time"
 
@@ -75,15 +76,37 @@ func (f *transportCarrier) Read(p []byte) (int, error) {
 }
 
 func (f *transportCarrier) Write(p []byte) (int, error) {
+	f.beginWrite()
+	defer f.endWrite()
+	return f.Response.Write(p)
+}
+
+func (f *transportCarrier) Direct() bool {
+	_, ok := f.Response.(seam.BuffersWriter)
+	return ok
+}
+
+func (f *transportCarrier) WriteBuffers(pieces *net.Buffers) error {
+	f.beginWrite()
+	defer f.endWrite()
+	return f.Response.(seam.BuffersWriter).WriteBuffers(*pieces)
+}
+
+func (f *transportCarrier) beginWrite() {
 	if f.writeDeadline == nil {
-		return f.Response.Write(p)
+		return
 	}
 	_ = f.writeDeadline.SetWriteDeadline(seam.Limits{Write: f.config.writeTimeout}.WriteDeadline(f.call.header.Deadline))
 	if cause := f.call.cause.Load(); cause != nil && cause != errCallEnded {
 		_ = f.writeDeadline.SetWriteDeadline(after(closeGrace))
 	}
-	defer f.writeDeadline.SetWriteDeadline(time.Time{}) //nolint:errcheck // on HTTP/2 a deadline fires even with no write under way
-	return f.Response.Write(p)
+}
+
+// endWrite lifts the deadline, which on HTTP/2 would fire even with no write under way.
+func (f *transportCarrier) endWrite() {
+	if f.writeDeadline != nil {
+		_ = f.writeDeadline.SetWriteDeadline(time.Time{})
+	}
 }
 
 // after returns the deadline of a timeout, for which 0 is no limit.

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/http/httptrace"
 	"sync"
+	"sync/atomic"
 
 	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc"
@@ -29,10 +30,12 @@ type call struct {
 	bare     []byte         // the body, if it is one record
 	pipe     *io.PipeWriter // or else the writing end of a body of frames
 
-	mu   sync.Mutex
-	conn *clientConn // until Close gives it back
+	mu     sync.Mutex
+	conn   *clientConn // until Close gives it back
+	closed bool
 
 	progress
+	batching atomic.Pointer[socket] // the socket that holds its writes back for this request
 	begin    sync.Once
 	begun    chan struct{} // the request is on its way
 	answered chan struct{} // response or err is set
@@ -40,7 +43,8 @@ type call struct {
 	err      error
 
 	web.StallReader
-	frames io.Reader // those of the response
+	frames  io.Reader   // those of the response
+	drained atomic.Bool // its body has been read to the end
 }
 
 func (c *call) open(ctx context.Context) error {
@@ -124,14 +128,27 @@ func (c *call) connect() error {
 
 func (c *call) roundTrip() {
 	defer close(c.answered)
+	if conn, ok := c.via.(*clientConn); ok && conn.multiplexed && c.pipe == nil && len(c.bare) <= smallRequest {
+		conn.socket.pending.Add(1)
+		conn.socket.writers.Add(1)
+		c.batching.Store(conn.socket)
+		defer func() {
+			if conn.socket.pending.Add(-1); c.batching.Swap(nil) != nil { // the request was cut short
+				conn.socket.writers.Add(-1)
+			}
+		}()
+	}
 	response, err := c.via.RoundTrip(c.request.WithContext(httptrace.WithClientTrace(c.ctx, c.trace())))
 	if err != nil {
 		c.err = c.failure(err)
 		return
 	}
 	c.remote.Answered()
-	c.response = response
-	context.AfterFunc(c.ctx, func() { _ = response.Body.Close() })
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.response = response; c.closed {
+		go response.Body.Close()
+	}
 }
 
 func (c *call) Write(p []byte) (int, error) {
@@ -193,10 +210,25 @@ func (c *call) read(p []byte) (int, error) {
 	return n, liveness.Explain(err)
 }
 
+// A responseBody reads the body of a call's response, and notes its end.
+type responseBody call
+
+func (b *responseBody) Read(p []byte) (int, error) {
+	n, err := b.response.Body.Read(p)
+	if errors.Is(err, io.EOF) {
+		b.drained.Store(true)
+	}
+	return n, err
+}
+
 func (c *call) Close() error {
 	c.cancel()
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	// Closing a body can block, and one of the pool's that has ended holds nothing.
+	if c.closed = true; c.response != nil && (c.pool == nil || !c.drained.Load()) {
+		go c.response.Body.Close()
+	}
 	if c.conn != nil {
 		c.pool.release(c.conn)
 		c.conn = nil

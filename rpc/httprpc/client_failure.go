@@ -36,7 +36,12 @@ func (c *call) trace() *httptrace.ClientTrace {
 	if c.pipe != nil {
 		return &httptrace.ClientTrace{WroteHeaders: func() { c.wroteHeaders.Store(true) }}
 	}
-	return &httptrace.ClientTrace{WroteRequest: func(info httptrace.WroteRequestInfo) { c.wroteAll.Store(info.Err == nil) }}
+	return &httptrace.ClientTrace{WroteRequest: func(info httptrace.WroteRequestInfo) {
+		c.wroteAll.Store(info.Err == nil)
+		if s := c.batching.Swap(nil); s != nil {
+			s.wrote()
+		}
+	}}
 }
 
 // holdBody keeps a bare request back until the server asks for it. If the

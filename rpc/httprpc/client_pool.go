@@ -69,14 +69,16 @@ type dial struct {
 type clientConn struct {
 	*http.ClientConn
 	pool        *pool
+	socket      *socket      // nil for http://
 	multiplexed bool         // it speaks HTTP/2
 	answered    atomic.Bool  // a response has come on it
 	streamed    atomic.Int64 // the bytes that its calls have sent as streams
 
 	// The pool's mutex guards these.
-	calls  int
-	lane   lane // of the calls
-	expiry *time.Timer
+	calls     int
+	lane      lane // of the calls
+	idleSince time.Time
+	expiry    *time.Timer // runs at least while it is idle
 }
 
 func newPool(remote *web.Remote, scheme string) *pool {
@@ -84,7 +86,9 @@ func newPool(remote *web.Remote, scheme string) *pool {
 	protocols.SetHTTP1(scheme != "h2c")
 	protocols.SetHTTP2(scheme == "https")
 	protocols.SetUnencryptedHTTP2(scheme == "h2c")
-	return &pool{remote: remote, scheme: scheme, transport: remote.Transport(protocols), noSharing: scheme == "http"}
+	transport := remote.Transport(protocols)
+	transport.DialContext = dialSocket(transport.DialContext)
+	return &pool{remote: remote, scheme: scheme, transport: transport, noSharing: scheme == "http"}
 }
 
 // acquire returns a connection that is reserved for one request.
@@ -173,21 +177,25 @@ func (p *pool) release(conn *clientConn) {
 	if p.idle++; conn.exclusive() {
 		p.open = append(p.open, conn)
 	}
-	switch idle := p.remote.Idle; {
+	switch conn.idleSince = time.Now(); {
 	case p.closed || p.idle > p.remote.Connections || conn.Available() == 0:
 		p.discard(conn)
-	case idle == 0:
-	case conn.expiry == nil:
-		conn.expiry = time.AfterFunc(idle, func() { p.expire(conn) })
-	default:
-		conn.expiry.Reset(idle)
+	case conn.expiry == nil && p.remote.Idle > 0:
+		conn.expiry = time.AfterFunc(p.remote.Idle, func() { p.expire(conn) })
 	}
 }
 
+// expire closes conn if it has been idle for too long. The timer is not touched for
+// each call, since that can wake a thread.
 func (p *pool) expire(conn *clientConn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if conn.calls == 0 && slices.Contains(p.open, conn) {
+	switch left := p.remote.Idle - time.Since(conn.idleSince); {
+	case conn.calls > 0 || !slices.Contains(p.open, conn):
+		conn.expiry = nil
+	case left > 0:
+		conn.expiry.Reset(left)
+	default:
 		p.discard(conn)
 	}
 }

@@ -1,11 +1,11 @@
 package httprpc
 
 import (
-	"bufio"
 	"bytes"
 	"errors"
 	"io"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/tensorbop/tensorbop/rpc"
@@ -25,12 +25,12 @@ func (c *call) framesOf(resp *http.Response) (io.Reader, error) {
 	case kind != contentType(c.method) || !ok:
 		return nil, c.remote.UnexpectedResponse(resp)
 	case kind == typeStream:
-		return &responseFrames{call: c, body: bufio.NewReader(resp.Body), single: c.method.Type == rpc.TypeClientStream}, nil
+		return &responseFrames{call: c, body: rewindable{Reader: (*responseBody)(c)}, single: c.method.Type == rpc.TypeClientStream}, nil
 	}
-	bare := &bareBody{body: resp.Body, length: resp.ContentLength, limit: c.remote.MessageSize, side: "client"}
+	bare := &bareBody{body: (*responseBody)(c), length: resp.ContentLength, limit: c.remote.MessageSize, side: "client"}
 	if bare.length < 0 { // it is read before its frame begins, and with that the stall timeout
 		timed := new(web.StallReader)
-		timed.Init(resp.Body.Read, c.cancel, c.remote.Stall)
+		timed.Init(bare.body.Read, c.cancel, c.remote.Stall)
 		timed.Expect(true)
 		bare.body = timed
 	}
@@ -65,7 +65,7 @@ func lastFrame(h http.Header) ([]byte, error) {
 // and brings the HTTP trailers, which stand in for a missing TRAILER frame.
 type responseFrames struct {
 	call   *call
-	body   *bufio.Reader
+	body   rewindable
 	single bool // a message is due, so an empty last frame is one
 
 	pending []byte // to be read before the body
@@ -79,8 +79,13 @@ func (s *responseFrames) Read(p []byte) (n int, err error) {
 	if s.err != nil {
 		return 0, s.err
 	}
+	if len(s.pending) == 0 && s.last == 0 {
+		if n, s.err = s.readMessages(p); n > 0 || s.err != nil {
+			return n, s.err
+		}
+	}
 	// After the first bytes, it goes on only while that needs no wait.
-	for n < len(p) && err == nil && (n == 0 || len(s.pending) > 0 || s.body.Buffered() >= frame.HeaderSize) {
+	for n < len(p) && err == nil && (n == 0 || len(s.pending) > 0 || len(s.body.unread) >= frame.HeaderSize) {
 		var got int
 		switch {
 		case len(s.pending) > 0:
@@ -102,9 +107,29 @@ func (s *responseFrames) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
+// readMessages reads straight into p, as far as the frames need no change. It puts
+// back all from a header that is cut, malformed or that of the last frame.
+func (s *responseFrames) readMessages(p []byte) (int, error) {
+	n, err := s.body.Read(p)
+	for at := 0; ; {
+		passed := min(s.left, int64(n-at))
+		if at, s.left = at+int(passed), s.left-passed; at == n {
+			return n, err
+		}
+		if n-at >= frame.HeaderSize {
+			if h, err := frame.Parse(p[at:n]); err == nil && !h.Has(frame.End) {
+				at, s.left, s.single = at+frame.HeaderSize, h.Rest(), false
+				continue
+			}
+		}
+		s.body.putBack(p[at:n])
+		return at, nil
+	}
+}
+
 // next reads a frame's header.
 func (s *responseFrames) next() error {
-	if _, err := io.ReadFull(s.body, s.room[:]); err != nil {
+	if _, err := io.ReadFull(&s.body, s.room[:]); err != nil {
 		return err
 	}
 	h, err := frame.Parse(s.room[:])
@@ -134,7 +159,7 @@ func (s *responseFrames) end() error {
 	var trailer http.Header
 	if resp := s.call.response; !resp.Close {
 		timer := time.AfterFunc(seam.Grace, s.call.cancel)
-		if _, err := s.body.ReadByte(); errors.Is(err, io.EOF) {
+		if _, err := io.ReadFull(&s.body, make([]byte, 1)); errors.Is(err, io.EOF) {
 			trailer = resp.Trailer
 		}
 		timer.Stop()
@@ -146,3 +171,27 @@ func (s *responseFrames) end() error {
 	s.pending = append(s.pending, last...)
 	return err
 }
+
+// A rewindable is a body to which bytes that were read can be returned.
+type rewindable struct {
+	io.Reader
+	unread []byte
+	err    error // comes after unread
+}
+
+func (r *rewindable) Read(p []byte) (n int, err error) {
+	if len(r.unread) > 0 {
+		n = copy(p, r.unread)
+		r.unread = r.unread[n:]
+		return n, nil
+	}
+	if r.err == nil {
+		n, r.err = r.Reader.Read(p)
+	}
+	if n > 0 {
+		return n, nil
+	}
+	return 0, r.err
+}
+
+func (r *rewindable) putBack(b []byte) { r.unread = slices.Concat(b, r.unread) }

@@ -58,6 +58,9 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		h.upgrade.ServeHTTP(w, r)
 		return
 	}
+	if r.ProtoMajor == 2 {
+		growStack(0)
+	}
 	ctx, cancel := context.WithCancel(context.WithoutCancel(r.Context()))
 	defer cancel()
 	x := newExchange(w, r, h.server, h.limits)
@@ -79,6 +82,17 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		}
 	})()
 	seam.Of(h.server).Serve(ctx, h.accept(x))
+}
+
+// growStack grows the goroutine's stack in one step, while it is shallow. HTTP/2
+// starts a goroutine for each request, and growing its stack twice deep within a call
+// took a sixth of the server's time.
+//
+//go:noinline
+func growStack(i int) byte {
+	var room [8 << 10]byte
+	room[i] = 1
+	return room[len(room)-1-i]
 }
 
 // accept turns a request into a call.

@@ -70,10 +70,10 @@ type connLimiter struct {
 
 func (g *connLimiter) enter(ctx context.Context, conn net.Conn) context.Context {
 	if own := asServerConn(conn); own != nil {
-		ctx = context.WithValue(ctx, connKey{}, own)
 		own.tracked.Store(true)
 	}
 	liveness.Watch(conn)
+	ctx = context.WithValue(ctx, connKey{}, &connInfo{conn: conn})
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.open[conn] = g.admitted < g.limit; g.open[conn] {

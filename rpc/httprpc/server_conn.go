@@ -35,6 +35,8 @@ type serverConn struct {
 	http2    atomic.Bool // the client speaks HTTP/2, where GOAWAY is the goodbye
 	closing  atomic.Bool
 	close    sync.Once
+
+	http2Buffers
 }
 
 // The phases of a serverConn.
@@ -43,8 +45,6 @@ const (
 	waiting              // no request has come, or one that net/http is sure to drop
 	parsed               // net/http has a request, which it drops if Shutdown has begun
 )
-
-type connKey struct{}
 
 // A secureConn is a serverConn over TLS. Its method gives requests their TLS field.
 type secureConn struct{ *serverConn }
@@ -83,8 +83,8 @@ func (c *serverConn) change(state http.ConnState) {
 // claim reports whether a handler may run r, which it may unless the connection
 // is closing, and its client may be told that it did not.
 func claim(r *http.Request) bool {
-	c, ok := r.Context().Value(connKey{}).(*serverConn)
-	if !ok {
+	c := asServerConn(connInfoOf(r).conn)
+	if c == nil {
 		return true
 	}
 	c.phase.Store(busy)
@@ -92,6 +92,9 @@ func claim(r *http.Request) bool {
 }
 
 func (c *serverConn) Read(p []byte) (int, error) {
+	if c.http2.Load() {
+		return c.readBuffered(p)
+	}
 	c.phase.CompareAndSwap(parsed, busy) // net/http reads on only for a handler
 	n, err := c.Conn.Read(p)
 	if n == 0 || c.received.Load() {
@@ -139,6 +142,9 @@ func closeWrite(conn net.Conn) error {
 }
 
 func (c *serverConn) Write(p []byte) (int, error) {
+	if c.http2.Load() {
+		return c.writeJoined(p)
+	}
 	c.phase.Store(busy)
 	return c.Conn.Write(p)
 }

@@ -31,6 +31,8 @@ type exchange struct {
 	drained       atomic.Bool  // the body has been read to its end
 	interrupted   atomic.Bool
 	started       bool // the response's header is written
+	deferred      bool // the whole response fits net/http's buffer, so Write cannot block
+	continued     bool // more follows at once, so Write need not flush
 }
 
 func newExchange(w http.ResponseWriter, r *http.Request, server *rpc.Server, limits seam.Limits) *exchange {
@@ -90,11 +92,14 @@ func (x *exchange) start(status int) {
 	x.started = true
 }
 
-// Write passes p on at once.
+// Write passes p on at once, unless more follows or the handler's return will.
 func (x *exchange) Write(p []byte) (int, error) {
+	if x.deferred {
+		return x.w.Write(p)
+	}
 	return x.writes.Do(func() (int, error) {
 		n, err := x.w.Write(p)
-		if err == nil {
+		if err == nil && !x.continued {
 			if err = x.control.Flush(); errors.Is(err, http.ErrNotSupported) {
 				err = nil
 			}

@@ -25,6 +25,8 @@ type unaryResponse struct {
 
 func (u *unaryResponse) Write(p []byte) (int, error) { return len(p), u.splitter.Split(p, u.take) }
 
+func (u *unaryResponse) WriteBuffers(pieces [][]byte) error { return u.writePieces(u, pieces) }
+
 func (u *unaryResponse) take(p web.Piece) error {
 	switch h := p.Header; {
 	case h.Has(frame.Error|frame.Trailer) || h.Has(frame.End) && u.message != nil:
@@ -55,6 +57,9 @@ func (u *unaryResponse) begin(status int, body frame.Header) {
 		out.Set(headerEncoding, u.encoding)
 	}
 	u.start(status)
+	if body.Length <= smallResponse {
+		u.flushOnReturn()
+	}
 }
 
 // end writes the response, once the frame that ends the call is whole.
@@ -92,7 +97,7 @@ func (u *unaryResponse) status(code rpc.Code) int {
 // writeAll writes b in pieces, each with a write timeout of its own.
 func (u *unaryResponse) writeAll(b []byte) error {
 	for {
-		n := min(len(b), 256<<10)
+		n := min(len(b), u.writeSize())
 		if _, err := u.exchange.Write(b[:n]); err != nil || n == len(b) {
 			return err
 		}
@@ -131,6 +136,8 @@ func (s *streamResponse) Write(p []byte) (int, error) {
 	}
 	return s.exchange.Write(p)
 }
+
+func (s *streamResponse) WriteBuffers(pieces [][]byte) error { return s.writePieces(s, pieces) }
 
 func (s *streamResponse) take(p web.Piece) error {
 	if !p.Header.Has(frame.Trailer) {

@@ -119,6 +119,9 @@ func TestDeadConnectionIsLeft(t *testing.T) {
 	var all sync.WaitGroup
 	for name, test := range cases {
 		for _, scheme := range webSchemes {
+			if strings.HasPrefix(name, "a pool") && strings.HasPrefix(scheme, "ws") {
+				continue // each call has a new connection
+			}
 			all.Go(func() { t.Run(name+"/"+scheme, func(t *testing.T) { test(t, newSite(t, scheme)) }) })
 		}
 	}

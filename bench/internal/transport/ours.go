@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"context"
 	"net"
+	"os"
 
 	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/bench/internal/congestion"
 	"github.com/tensorbop/tensorbop/bench/internal/transport/service"
 	"github.com/tensorbop/tensorbop/internal/cast"
 	"github.com/tensorbop/tensorbop/rpc"
@@ -39,6 +41,15 @@ func (o ours) serve(j *job, l listener) error {
 		return httprpc.NewServer(server).Serve(l)
 	}
 	return server.Serve(j.secure(l))
+}
+
+// listenHTTP listens as "tensorbop serve" does, with the group's congestion control.
+func listenHTTP() (listener, error) {
+	l, err := httprpc.Listen("http://127.0.0.1:0", nil)
+	if err != nil {
+		return nil, err
+	}
+	return l, congestion.SetInChild(os.Getpid())
 }
 
 type embedder struct{ job *job }

@@ -28,7 +28,11 @@ var serverCommand = harness.Child("transport", func(args []string) error {
 	if _, err := j.open(); err != nil {
 		return err
 	}
-	l, err := listen()
+	open := listen
+	if strings.HasPrefix(args[0], "tensorbop-http") {
+		open = listenHTTP
+	}
+	l, err := open()
 	if err != nil {
 		return err
 	}

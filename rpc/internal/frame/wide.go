@@ -32,7 +32,7 @@ func getWide() *Buffer {
 		slot := &wides.slots[i]
 		b := slot.buffer.Value()
 		if b == nil {
-			b = &Buffer{B: make([]byte, 0, wideSize), taken: &slot.taken}
+			b = &Buffer{B: make([]byte, 0, wideSize+directSize), taken: &slot.taken} // room for a shard with its head
 			slot.buffer = weak.Make(b)
 		} else if slot.taken {
 			continue
@@ -41,6 +41,17 @@ func getWide() *Buffer {
 		return b
 	}
 	return nil
+}
+
+// GetScratch returns an empty buffer through which to copy up to n bytes at a time.
+// While all wide buffers are taken, it may hold fewer.
+func GetScratch(n int) *Buffer {
+	if n > 2*pieceSize {
+		if b := getWide(); b != nil {
+			return b
+		}
+	}
+	return GetBuffer(min(n, 2*pieceSize))
 }
 
 // isWide reports whether b, which may be nil, is from getWide.

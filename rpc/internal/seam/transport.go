@@ -35,6 +35,13 @@ type Incoming struct {
 	Refuse error
 }
 
+// A BuffersWriter is a Response that takes large frames as they lie in memory. The
+// first piece cannot fault. The others may, so only the calling goroutine, which is
+// guarded, or the kernel may read them. It renews its write deadline as it goes.
+type BuffersWriter interface {
+	WriteBuffers(pieces [][]byte) error
+}
+
 // Limits are the settings that a transport must apply itself. A duration of 0
 // is no limit.
 type Limits struct {

@@ -72,9 +72,9 @@ func (r *Remote) dial(ctx context.Context, network, address string) (net.Conn, e
 func (r *Remote) Transport(protocols *http.Protocols) *http.Transport {
 	t := &http.Transport{
 		Protocols: protocols, DialContext: r.dial, TLSClientConfig: r.TLS.Clone(),
-		TLSHandshakeTimeout: r.Stall, IdleConnTimeout: r.Idle, ExpectContinueTimeout: time.Second,
+		TLSHandshakeTimeout: r.Stall, ExpectContinueTimeout: time.Second,
 		MaxResponseHeaderBytes: int64(HeaderLimit(r.Limits)), DisableCompression: true,
-		HTTP2: &http.HTTP2Config{MaxReadFrameSize: 256 << 10},
+		HTTP2: &http.HTTP2Config{MaxReadFrameSize: 2 << 20},
 	}
 	if !protocols.UnencryptedHTTP2() {
 		t.Proxy = http.ProxyFromEnvironment

@@ -67,16 +67,16 @@ func (d *Deadline) Aborted() bool {
 }
 
 // Do runs op, and returns [os.ErrDeadlineExceeded] if it was aborted.
-func (d *Deadline) Do(op func() (int, error)) (int, error) {
+func (d *Deadline) Do(op func() (int, error)) (n int, err error) {
+	defer func() { // also if op faults
+		if d.enter(false) {
+			err = os.ErrDeadlineExceeded
+		}
+	}()
 	if d.enter(true) {
-		d.enter(false)
-		return 0, os.ErrDeadlineExceeded
+		return 0, nil
 	}
-	n, err := op()
-	if d.enter(false) {
-		err = os.ErrDeadlineExceeded
-	}
-	return n, err
+	return op()
 }
 
 func (d *Deadline) enter(active bool) (aborted bool) {

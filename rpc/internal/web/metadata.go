@@ -101,6 +101,9 @@ func Metadata(md map[string]string, h http.Header) (map[string]string, error) {
 		}
 	}
 	for name, values := range h {
+		if strings.HasPrefix(name, "Content-") { // the commonest reserved ones, spared a copy in lower case
+			continue
+		}
 		if key := strings.ToLower(name); !isReserved(key) && len(values) > 0 {
 			set(key, strings.Join(values, ", "))
 		}
