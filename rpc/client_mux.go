@@ -2,7 +2,6 @@ package rpc
 
 import (
 	"errors"
-	"math"
 	"os"
 	"slices"
 	"sync"
@@ -23,7 +22,7 @@ const (
 	muxRetryAfter = time.Minute
 )
 
-// A muxSet is a client's multiplexed connections. Its mutex also guards their calls, lastID and retired.
+// A muxSet is a client's multiplexed connections. Its mutex also guards their calls and retired.
 type muxSet struct {
 	mu      sync.Mutex
 	open    []*clientMux // those that take new calls
@@ -45,8 +44,7 @@ type muxDial struct {
 type clientMux struct {
 	set     *muxSet
 	conn    *clientConn
-	calls   map[uint32]*clientCall
-	lastID  uint32
+	calls   callTable
 	retired bool
 	scratch *frame.Buffer // the frame being read; swapped with its call's empty reply buffer to spare a copy
 }
@@ -67,9 +65,7 @@ func (s *muxSet) join(c *clientCall) (*clientMux, uint32, *Error) {
 	for dialed := (*clientMux)(nil); ; {
 		s.mu.Lock()
 		for _, m := range s.open {
-			if len(m.calls) < maxShared && m.lastID < math.MaxUint32 {
-				id := (m.lastID + 1) | 1
-				m.lastID, m.calls[id] = id, c
+			if id, ok := m.calls.add(c); ok {
 				s.mu.Unlock()
 				return m, id, nil
 			}
@@ -111,7 +107,7 @@ func (s *muxSet) dial(client *Client, dial *muxDial) {
 			client.scheme.confirm()
 		}
 		if answer.ended && answer.status == nil {
-			m = &clientMux{set: s, conn: conn, calls: map[uint32]*clientCall{}}
+			m = &clientMux{set: s, conn: conn}
 			client.persistent.Store(true)
 		} else if conn.close(); answer.status != nil && answer.status.notRun {
 			status = answer.status
@@ -159,7 +155,7 @@ func (c *clientCall) exchangeShared(request wire.Record, size int) (shared bool,
 			return true, m.cancel(c, id, contextStatus(c.ctx))
 		}
 	}
-	if status != nil {
+	if m.conn.w.Arrive(); status != nil {
 		c.reply = c.reply.Keep()
 		c.unsent = status.Code == Unavailable && !status.remote && m.conn.w.Dropped(c.out.end)
 	}
@@ -170,11 +166,14 @@ func (c *clientCall) exchangeShared(request wire.Record, size int) (shared bool,
 // leave removes the call from the connection, and reports whether it was still waiting.
 func (m *clientMux) leave(c *clientCall, id uint32) bool {
 	m.set.mu.Lock()
-	_, waiting := m.calls[id]
-	delete(m.calls, id)
+	waiting := m.calls.get(id) != nil
+	if waiting {
+		m.calls.remove(id)
+	}
 	m.set.mu.Unlock()
 	if !waiting {
 		<-c.replied //nolint:errcheck // the call has been given up
+		m.conn.w.Arrive()
 	}
 	c.reply = c.reply.Keep()
 	return waiting
@@ -206,10 +205,19 @@ func (m *clientMux) fail(status *Error) {
 	m.conn.close()
 	m.set.mu.Lock()
 	defer m.set.mu.Unlock()
-	for id, c := range m.calls {
-		delete(m.calls, id)
-		c.replied <- status
+	for _, slot := range m.calls.slots {
+		if slot.call != nil {
+			m.calls.remove(slot.id)
+			m.wake(slot.call, status)
+		}
 	}
+}
+
+// wake ends a call's wait. Its caller is likely to make another call at once, so
+// the requests of other callers wait for that one, and share its write.
+func (m *clientMux) wake(c *clientCall, status *Error) {
+	m.conn.w.Expect()
+	c.replied <- status
 }
 
 // read hands out replies until the connection ends, and returns why it did.
@@ -231,16 +239,33 @@ func (m *clientMux) read() *Error {
 		if err == nil {
 			err = m.collect(h)
 		}
+		if err == nil {
+			err = m.collectReady()
+		}
 		if err != nil {
 			return config.readStatus(err)
 		}
 	}
 }
 
+// collectReady collects the frames that have been read ahead.
+func (m *clientMux) collectReady() (err error) {
+	r, w := &m.conn.r, m.conn.w
+	w.Expect()
+	defer w.Arrive()
+	for err == nil && r.Ready() {
+		var h frame.Header
+		if h, err = r.Next(); err == nil {
+			err = m.collect(h)
+		}
+	}
+	return err
+}
+
 func (m *clientMux) retireIfIdle() bool {
 	m.set.mu.Lock()
 	defer m.set.mu.Unlock()
-	if len(m.calls) > 0 {
+	if m.calls.count > 0 {
 		return false
 	}
 	m.retireLocked()
@@ -271,7 +296,7 @@ func (m *clientMux) collect(h frame.Header) error {
 		return errStreamID(h.Stream)
 	}
 	m.set.mu.Lock()
-	c := m.calls[h.Stream]
+	c := m.calls.get(h.Stream)
 	if c == nil {
 		m.set.mu.Unlock()
 		return nil
@@ -284,11 +309,11 @@ func (m *clientMux) collect(h frame.Header) error {
 	c.replies++
 	whole := h.Has(frame.End) || status != nil || c.replies == 2 // a second message is an error
 	if whole {
-		delete(m.calls, h.Stream)
+		m.calls.remove(h.Stream)
 	}
 	m.set.mu.Unlock()
 	if whole {
-		c.replied <- status
+		m.wake(c, status)
 	}
 	return nil
 }

@@ -140,7 +140,9 @@ func (s *stream) receive(take responseReader) error {
 		if s.in.status == nil {
 			s.failures = 0
 			s.client.scheme.confirm()
-			s.last.Store(s.in.cursor)
+			if s.last.Load() != s.in.cursor { // a store costs far more
+				s.last.Store(s.in.cursor)
+			}
 			return err
 		}
 		if status := s.restart(s.in.status); status != nil {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/internal/cast"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
 	"github.com/tensorbop/tensorbop/rpc/internal/link"
 )
@@ -106,10 +107,26 @@ func (p *Payload) end(w wait) {
 // payload over trusted bytes it first waits for an eighth of it, so that a
 // length alone cannot claim much memory.
 func (p *Payload) all(a *arena.Arena, trusted int) ([]byte, error) {
+	if p.r != nil {
+		return p.allArriving(a, trusted)
+	}
+	plain := p.plain
+	p.plain = nil
+	if a == nil {
+		b := make([]byte, heapSize(len(plain))) // followed by copy, it clears only the padding
+		copy(b, plain)
+		return b[:len(plain):len(plain)], nil
+	}
+	b, err := allocate(a, len(plain))
+	copy(b, plain)
+	return b, err
+}
+
+func (p *Payload) allArriving(a *arena.Arena, trusted int) ([]byte, error) {
 	const chunkSize = 64 << 10
 	size := p.Len()
 	var chunks []*frame.Buffer
-	if size > trusted && p.r != nil {
+	if size > trusted {
 		var room [128]*frame.Buffer
 		for chunks = room[:0]; len(chunks)*chunkSize < size/8 && p.err == nil; {
 			chunk := frame.GetBuffer(chunkSize)
@@ -136,10 +153,15 @@ func (p *Payload) all(a *arena.Arena, trusted int) ([]byte, error) {
 	return b, err
 }
 
+// heapSize rounds size up to a multiple of 16, since the heap aligns such a block to 16 bytes.
+func heapSize(size int) int { return (size + 15) &^ 15 }
+
 func allocate(a *arena.Arena, size int) ([]byte, error) {
+	if a == nil && frame.IsLarge(size) {
+		return cast.Uncleared(size, 16), nil // the caller fills it, or drops it
+	}
 	if a == nil {
-		// The heap aligns a block to 16 bytes if its size is a multiple of 16.
-		return make([]byte, (size+15)&^15)[:size:size], nil
+		return make([]byte, heapSize(size))[:size:size], nil
 	}
 	b, err := a.Alloc(size, 0)
 	if err != nil {

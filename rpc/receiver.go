@@ -122,10 +122,12 @@ func (r *receiver) next() error {
 	if h.Stream != 0 {
 		return r.lost(errStreamID(h.Stream))
 	}
+	if r.head = h; h.Length > 0 && !h.Has(frame.Error|frame.Trailer|frame.Compressed) && int64(h.Length) <= int64(r.config.maxMessage) {
+		return nil // the usual message
+	}
 	if status := r.config.tooLarge(h); status != nil {
 		return r.fail(status)
 	}
-	r.head = h
 	if h.Has(frame.Error|frame.Trailer) || h.Has(frame.End) && h.Length == 0 && (!r.single || r.messages > 0) {
 		return r.last()
 	}
@@ -183,14 +185,17 @@ func (c *config) parseEnd(h frame.Header, body []byte, codec Compressor) (Metada
 // read passes the message that next has found to f, and then reads past it. The
 // side goes on after an error of f.
 func (r *receiver) read(f func(*Payload) error) error {
-	r.payload = Payload{r: r.r, stall: r.config.stall}
-	if r.head.Has(frame.Compressed) {
-		plain, err := r.decompress()
-		if err != nil {
+	var cursor uint64
+	var whole bool // the frame has been read ahead to its end, as most small ones have
+	var plain *frame.Buffer
+	if p := &r.payload; r.head.Has(frame.Compressed) {
+		var err error
+		if plain, err = r.decompress(); err != nil {
 			return err
 		}
-		defer plain.Free()
-		r.payload = Payload{plain: plain.B}
+		p.plain = plain.B
+	} else if p.plain, cursor, whole = r.r.Take(); !whole {
+		p.r, p.stall = r.r, r.config.stall
 	}
 	r.broken = true // if f panics, the rest of its message must not pass for frames
 	result := f(&r.payload)
@@ -198,14 +203,16 @@ func (r *receiver) read(f func(*Payload) error) error {
 	if result == io.EOF { //nolint:errorlint // the message's end must not pass for the stream's
 		result = io.ErrUnexpectedEOF
 	}
-	err := r.payload.err
-	r.payload = Payload{}
-	var cursor uint64
-	if r.r.Resume(); err == nil {
-		cursor, err = r.r.Finish()
-	}
-	if err != nil {
-		return r.lost(err)
+	if r.payload.plain = nil; !whole {
+		plain.Free()
+		err := r.payload.err
+		r.payload = Payload{}
+		if r.r.Resume(); err == nil {
+			cursor, err = r.r.Finish()
+		}
+		if err != nil {
+			return r.lost(err)
+		}
 	}
 	r.ended, r.noCursor = r.head.Has(frame.End), !r.head.Has(frame.Cursor)
 	if !r.noCursor {

@@ -29,25 +29,36 @@ func (s *sender) message(m wire.Record, size int, flags frame.Flags, cursor uint
 	if uint(size) > wire.MaxRecordSize {
 		return newError(ResourceExhausted, "a message of %d bytes does not fit in a frame: send it as a stream", size)
 	}
-	f := frame.Frame{Record: m, Size: size, Flags: flags, Stream: s.stream, Cursor: cursor}
+	var f frame.Frame // set field by field, which is quicker than copying a literal
+	f.Record, f.Size, f.Flags, f.Stream, f.Cursor = m, size, flags, s.stream, cursor
 	if s.codec != nil && size >= minCompress {
-		plain, packed := frame.GetBuffer(size), frame.GetBuffer(size)
-		defer plain.Free()
-		defer packed.Free()
-		err := encode(plain, m)
-		if err != nil {
-			return err
-		}
-		if packed.B, err = s.codec.Compress(packed.B, plain.B); err != nil {
-			return newError(Internal, "cannot compress a message with %s: %w", s.codec.Name(), err)
-		}
-		if s.packed = plain.B; len(packed.B) < len(plain.B) {
-			s.packed, f.Flags = packed.B, flags|frame.Compressed
-		}
-		defer func() { s.packed = nil }()
-		f.Record, f.Size = &s.packed, len(s.packed)
+		return s.writeCompressed(&f, when)
 	}
-	if err := s.w.Write(&f, when); err != nil {
+	return s.write(&f, when)
+}
+
+// writeCompressed writes f compressed, unless that would not shrink it.
+func (s *sender) writeCompressed(f *frame.Frame, when frame.When) error {
+	plain, packed := frame.GetBuffer(f.Size), frame.GetBuffer(f.Size)
+	defer plain.Free()
+	defer packed.Free()
+	err := encode(plain, f.Record)
+	if err != nil {
+		return err
+	}
+	if packed.B, err = s.codec.Compress(packed.B, plain.B); err != nil {
+		return newError(Internal, "cannot compress a message with %s: %w", s.codec.Name(), err)
+	}
+	if s.packed = plain.B; len(packed.B) < len(plain.B) {
+		s.packed, f.Flags = packed.B, f.Flags|frame.Compressed
+	}
+	defer func() { s.packed = nil }()
+	f.Record, f.Size = &s.packed, len(s.packed)
+	return s.write(f, when)
+}
+
+func (s *sender) write(f *frame.Frame, when frame.When) error {
+	if err := s.w.Write(f, when); err != nil {
 		if e, ok := errors.AsType[*frame.EncodeError](err); ok {
 			return cannotEncode(e.Err)
 		}

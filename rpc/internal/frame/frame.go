@@ -64,12 +64,18 @@ func (h Header) Rest() int64 {
 // Parse decodes the header at the start of b, which has HeaderSize bytes or more.
 func Parse(b []byte) (Header, error) {
 	_ = b[HeaderSize-1]
-	h := Header{binary.LittleEndian.Uint32(b), Flags(b[4]) & known, binary.LittleEndian.Uint32(b[5:])}
-	if h.Has(Error | Trailer) {
-		if last := h.Flags & (End | Error | Trailer); last != End|Error && last != End|Trailer {
-			return h, fmt.Errorf("%w: flags %#02x: ERROR and TRAILER each need END_STREAM, and exclude each other",
-				ErrMalformed, b[4])
-		}
+	flags := Flags(b[4]) & known
+	var err error
+	if flags&(Error|Trailer) != 0 {
+		err = checkLast(b[4])
 	}
-	return h, nil
+	return Header{binary.LittleEndian.Uint32(b), flags, binary.LittleEndian.Uint32(b[5:])}, err
+}
+
+// checkLast checks the flags of a frame that has Error or Trailer.
+func checkLast(flags byte) error {
+	if last := Flags(flags) & (End | Error | Trailer); last != End|Error && last != End|Trailer {
+		return fmt.Errorf("%w: flags %#02x: ERROR and TRAILER each need END_STREAM, and exclude each other", ErrMalformed, flags)
+	}
+	return nil
 }

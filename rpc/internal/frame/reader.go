@@ -166,8 +166,10 @@ func (r *Reader) CallHeader(limit int) ([]byte, error) {
 // Next reads the header of the next frame, once Finish has ended the last. It
 // returns io.EOF if the source ends before the header's first byte.
 func (r *Reader) Next() (Header, error) {
-	if err := r.start(HeaderSize); err != nil {
-		return Header{}, err
+	if !r.Ready() {
+		if err := r.start(HeaderSize); err != nil {
+			return Header{}, err
+		}
 	}
 	h, err := Parse(r.data)
 	r.data = r.data[HeaderSize:]
@@ -176,6 +178,24 @@ func (r *Reader) Next() (Header, error) {
 		r.ahead = minAhead
 	}
 	return h, err
+}
+
+// Take ends the current frame if all of it has been read ahead, and returns the rest
+// of its payload, which stays valid until the next call of a method of r. Otherwise
+// it does nothing. The cursor is as for Finish.
+func (r *Reader) Take() (payload []byte, cursor uint64, ok bool) {
+	data, size := r.data, r.left
+	if r.cursor {
+		size += CursorSize
+	}
+	if size > int64(len(data)) {
+		return nil, 0, false
+	}
+	if payload = data[:r.left:r.left]; r.cursor {
+		cursor = binary.LittleEndian.Uint64(data[r.left:])
+	}
+	r.data, r.left, r.cursor = data[size:], 0, false
+	return payload, cursor, true
 }
 
 // Left returns the number of unread bytes in the current payload.
@@ -263,15 +283,16 @@ func (r *Reader) Payload(b *Buffer) (*Buffer, error) {
 
 // Copy appends the rest of the frame whose header Next just returned to b, which
 // may be nil, as a whole frame of stream 0.
-func (r *Reader) Copy(b *Buffer, h Header) (*Buffer, error) {
+func (r *Reader) Copy(b *Buffer, h Header) (_ *Buffer, err error) {
 	h.Stream = 0
 	b = b.Grow(int(min(h.Rest(), maxAhead)) + HeaderSize)
 	b.B = h.Append(b.B)
-	b, err := r.Payload(b)
-	if err != nil {
-		return b, err
+	payload, cursor, whole := r.Take()
+	if whole {
+		b = b.Append(payload)
+	} else if b, err = r.Payload(b); err == nil {
+		cursor, err = r.Finish()
 	}
-	cursor, err := r.Finish()
 	if h.Has(Cursor) {
 		b = b.Grow(CursorSize)
 		b.B = binary.LittleEndian.AppendUint64(b.B, cursor)

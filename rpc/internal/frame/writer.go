@@ -88,7 +88,8 @@ type Writer struct {
 	pieces  [][]byte
 	vector  net.Buffers
 
-	full atomic.Bool
+	full     atomic.Bool
+	expected atomic.Int32 // see Expect
 
 	mu              sync.Mutex
 	queue           *Buffer
@@ -170,13 +171,16 @@ func (w *Writer) enqueue(f *Frame, when When) (flush bool, err error) {
 func (w *Writer) scheduleFlush(when When, first bool) bool {
 	full := len(w.queue.Bytes()) >= flushSize-directSize
 	if full {
-		w.full.Store(true)
+		if !w.full.Load() { // a store costs far more
+			w.full.Store(true)
+		}
 		full = !w.queue.isWide() || len(w.queue.B) >= wideSize-directSize
 	}
 	switch {
 	case when == Hold:
 	case when == Now, when != NoWait && full:
 		return true
+	case when == NoWait && w.expected.Load() > 0: // the last Arrive schedules it
 	case when == Burst && first && time.Since(w.lastWrite) > burstGap:
 		return true
 	case when == Burst && w.sustained:
@@ -186,6 +190,21 @@ func (w *Writer) scheduleFlush(when When, first bool) bool {
 		go w.drain()
 	}
 	return false
+}
+
+// Expect tells that a goroutine is ready to run and may soon write. NoWait frames
+// short of earlyFrames wait for it, so it must call Arrive before it can block.
+func (w *Writer) Expect() { w.expected.Add(1) }
+
+// Arrive undoes one Expect.
+func (w *Writer) Arrive() {
+	if w.expected.Add(-1) == 0 {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		if w.queue != nil {
+			w.scheduleFlush(NoWait, false)
+		}
+	}
 }
 
 // Full reports whether the queue is due to be written, even if that means waiting.
