@@ -121,7 +121,9 @@ func TestClientRefusesABrokenServer(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			server := listenRaw(t)
 			done := begin(t, connect(t, server.url, rpc.WithStallTimeout(300*time.Millisecond)), "")
-			server.accept().send(c.reply)
+			p := server.accept()
+			require.NoError(t, server.l.Close()) // so that the probe of the port's scheme need not time out
+			p.send(c.reply)
 			requireCode(t, c.code, await(t, done).err)
 		})
 	}

@@ -18,8 +18,8 @@ const (
 	// A client that has never had an answer probes the port after this long, and a
 	// probe's result stands for as long.
 	probeAfter = time.Second
-	// How long each connection of a probe may take.
-	probeTimeout = 2 * time.Second
+	// How long a probe may take, with all its connections.
+	probeTimeout = 3 * time.Second
 	// A call that goes on trying probes after this many failed attempts.
 	probeAfterFailures = 6
 )
@@ -142,23 +142,25 @@ var protocolNames = map[string]string{
 // findScheme returns the scheme that suits the port, or "" if it cannot tell. It
 // tries the URL's own first, so that a server which is merely slow logs nothing.
 func (c *Client) findScheme() string {
+	ctx, cancel := context.WithTimeout(c.life, probeTimeout)
+	defer cancel()
 	var plain string
 	if c.tls == nil {
 		// nginx answers in plain HTTP on an HTTPS port too.
-		if plain = c.probeOnce(false, pingProbe); plain != "" && plain != "http" {
+		if plain = c.probeOnce(ctx, false, pingProbe); plain != "" && plain != "http" {
 			return plain
 		}
 	}
-	if found := c.probeOnce(true, pingProbe); found != "" {
+	if found := c.probeOnce(ctx, true, pingProbe); found != "" {
 		return found
 	}
 	if c.tls != nil {
-		plain = c.probeOnce(false, pingProbe)
+		plain = c.probeOnce(ctx, false, pingProbe)
 	}
 	if plain != "" {
 		return plain
 	}
-	return c.probeOnce(false, http2Probe)
+	return c.probeOnce(ctx, false, http2Probe)
 }
 
 const (
@@ -171,9 +173,7 @@ const (
 )
 
 // probeOnce sends a request on a new connection, and names the scheme of the answer.
-func (c *Client) probeOnce(secure bool, request string) string {
-	ctx, cancel := context.WithTimeout(c.life, probeTimeout)
-	defer cancel()
+func (c *Client) probeOnce(ctx context.Context, secure bool, request string) string {
 	socket, err := c.dialer.DialContext(ctx, c.network, c.address)
 	if err != nil {
 		return ""
@@ -237,8 +237,9 @@ func (c *clientCall) explainByScheme(status *Error) *Error {
 	if status.remote || client.scheme.confirmed.Load() || !client.scheme.reached.Load() {
 		return status
 	}
-	if status.Code != Unavailable && !errors.Is(status, frame.ErrMalformed) && !c.in.broken {
-		return status // the connection is not at fault
+	// The greeting of another protocol reads as a malformed frame, or as a huge one.
+	if status.Code != Unavailable && !errors.Is(status, frame.ErrMalformed) && (status.Code != ResourceExhausted || !c.in.broken) {
+		return status
 	}
 	return cmp.Or(client.checkScheme(c.ctx), status)
 }

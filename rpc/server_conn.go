@@ -52,7 +52,7 @@ type serverConn struct {
 // ServeConn serves conn until it ends, and closes it. [Server.Serve] does this
 // for each connection that it accepts.
 func (s *Server) ServeConn(conn net.Conn) {
-	liveness.Watch(conn)
+	defer liveness.Watch(conn)()
 	c := &serverConn{server: s, link: link.New(conn)}
 	c.link.StallTimeout, c.link.WriteTimeout = s.config.stall, s.config.writeTimeout
 	c.r.Reset(nil, c.link)

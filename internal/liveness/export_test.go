@@ -10,3 +10,6 @@ func ProbeOften(conn net.Conn) {
 	raw, _ := socketOf(conn).SyscallConn()
 	probeOften(raw, time.Second)
 }
+
+// Checker returns the periodic check of a watch on conn.
+func Checker(conn net.Conn) func() { return startWatch(conn, nil).check }

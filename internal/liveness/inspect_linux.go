@@ -5,6 +5,7 @@ import (
 	"sync"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -22,6 +23,21 @@ type inspector struct {
 
 	heard     time.Time // when the peer last showed that it gets our packets
 	repeating bool      // since then it has only repeated data that we have
+
+	read   func(fd uintptr) // readCounters, bound once, so that a look allocates nothing
+	info   unix.TCPInfo
+	unread int // the bytes in the receive queue
+	err    error
+}
+
+func (s *inspector) readCounters(fd uintptr) {
+	size := uint32(unix.SizeofTCPInfo) // unix.GetsockoptTCPInfo would allocate
+	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, fd, unix.IPPROTO_TCP, unix.TCP_INFO,
+		uintptr(unsafe.Pointer(&s.info)), uintptr(unsafe.Pointer(&size)), 0)
+	if errno != 0 {
+		s.err = errno
+	}
+	s.unread, _ = unix.IoctlGetInt(int(fd), unix.SIOCINQ)
 }
 
 // inspect returns how long the peer has been silent, and whether it owes an
@@ -30,15 +46,13 @@ type inspector struct {
 func (s *inspector) inspect(raw syscall.RawConn) (silent time.Duration, unanswered bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	var info *unix.TCPInfo
-	var unread int
-	closed := raw.Control(func(fd uintptr) {
-		info, err = unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO)
-		unread, _ = unix.IoctlGetInt(int(fd), unix.SIOCINQ)
-	})
-	if err = cmp.Or(closed, err); err != nil {
-		return 0, false, err
+	if s.read == nil {
+		s.read = s.readCounters
 	}
+	if closed := raw.Control(s.read); closed != nil || s.err != nil {
+		return 0, false, cmp.Or(closed, s.err)
+	}
+	info, unread := &s.info, s.unread
 	const tick = 10 * time.Millisecond // the kernel's times are this coarse at most
 	now, progress := time.Now(), info.Bytes_acked+info.Bytes_received
 	packet := now.Add(-time.Duration(min(info.Last_ack_recv, info.Last_data_recv)) * time.Millisecond)

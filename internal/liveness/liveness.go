@@ -19,6 +19,7 @@ package liveness
 import (
 	"errors"
 	"fmt"
+	"math"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -48,8 +49,8 @@ func currentLimit() time.Duration {
 
 // Watch closes conn, which a server has accepted, if its peer vanishes. It looks
 // beneath TLS, and does nothing for a connection that is not TCP. The watch needs
-// no goroutine, and ends by itself once conn is closed.
-func Watch(conn net.Conn) { startWatch(conn, nil) }
+// no goroutine, and ends by itself soon after conn is closed; stop ends it at once.
+func Watch(conn net.Conn) (stop func()) { return startWatch(conn, nil).stop }
 
 // Explain adds the likely cause to an error of a watched connection that its
 // owner has not closed. Other errors are returned as they are.
@@ -90,13 +91,14 @@ type watch struct {
 	socket socket
 	raw    syscall.RawConn
 	limit  time.Duration
-	group  *group // nil on a server
+	group  *group      // nil on a server
+	timer  *time.Timer // runs check; nil where the system has no counters
 }
 
-func startWatch(conn net.Conn, g *group) {
+func startWatch(conn net.Conn, g *group) *watch {
 	w := &watch{socket: socketOf(conn), limit: currentLimit(), group: g}
 	if w.socket == nil {
-		return
+		return w
 	}
 	idle := (w.limit * 2 / 5).Truncate(time.Second)
 	_ = w.socket.SetKeepAliveConfig(net.KeepAliveConfig{
@@ -104,16 +106,24 @@ func startWatch(conn net.Conn, g *group) {
 	})
 	var err error
 	if w.raw, err = w.socket.SyscallConn(); err != nil {
-		return
+		return w
 	}
 	if _, _, err := w.inspect(w.raw); err != nil {
-		return
+		return w
 	}
 	if g != nil {
 		probeOften(w.raw, w.limit/4)
 		g.add(w)
 	}
-	time.AfterFunc(w.limit/checksPerLimit, w.check)
+	w.timer = time.AfterFunc(math.MaxInt64, w.check) // not due until w.timer is set, since check uses it
+	w.timer.Reset(w.limit / checksPerLimit)
+	return w
+}
+
+func (w *watch) stop() {
+	if w.timer != nil {
+		w.timer.Stop()
+	}
 }
 
 // check closes the connection if it is dead, and else schedules the next check.
@@ -127,7 +137,7 @@ func (w *watch) check() {
 		w.group.closeSilent() // first, so that the owner's next attempt cannot pick a dead one
 		w.close()
 	default:
-		time.AfterFunc(min(max(w.limit-silent, w.limit/20), w.limit/checksPerLimit), w.check)
+		w.timer.Reset(min(max(w.limit-silent, w.limit/20), w.limit/checksPerLimit))
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/internal/checked"
 	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/internal/testing/silence"
 )
@@ -146,4 +147,12 @@ func TestDialPassesSilentAddresses(t *testing.T) {
 	defer cancel()
 	_, err = new(liveness.Dialer).DialContext(ctx, "tcp", "model.test:"+port)
 	require.ErrorContains(t, err, "timeout")
+}
+
+func TestACheckAllocatesNothing(t *testing.T) {
+	if !silence.Supported || checked.Enabled {
+		t.Skip("only Linux checks, and checked builds allocate")
+	}
+	client, _ := connect(t, new(liveness.Dialer), listen(t))
+	require.Zero(t, testing.AllocsPerRun(100, liveness.Checker(client)))
 }
