@@ -135,8 +135,8 @@ func GatherKeys[K Key](t *Table, dst []byte, to tensor.DType, keys []K, found []
 // gatherFound gathers the rows that exist, which have been asked for already, and
 // zeroes the places of the rest.
 func (t *Table) gatherFound(dst []byte, to tensor.DType, size int, rows []int64) error {
-	if to == t.tensor.DType && size <= maxShortRow && t.data.Lent() && !overlaps(dst, t.data.Data) {
-		return t.copyShortRows(dst, size, rows)
+	if t.rowSize <= maxShortRow && t.data.Lent() && !overlaps(dst, t.data.Data) {
+		return t.gatherShortRows(dst, to, size, rows)
 	}
 	for len(rows) > 0 {
 		n := asm.CheckRows(rows, math.MaxInt64)
@@ -156,32 +156,31 @@ func (t *Table) gatherFound(dst []byte, to tensor.DType, size int, rows []int64)
 	return nil
 }
 
-// maxShortRow is the longest row that copyShortRows takes: one that asm.PrefetchRows
-// fetches whole.
+// maxShortRow is the longest row that asm.PrefetchRows fetches whole.
 const maxShortRow = 512
 
-// copyShortRows is gatherFound where a row's copy costs less than calls around it would.
-func (t *Table) copyShortRows(dst []byte, size int, rows []int64) error {
-	present := rows
+// gatherShortRows is gatherFound for rows that are on their way to the cache.
+func (t *Table) gatherShortRows(dst []byte, to tensor.DType, size int, rows []int64) (err error) {
+	stored, present := int(t.rowSize), rows
 	if asm.CheckRows(rows, math.MaxInt64) >= 0 {
 		var buf [keyindex.Batch]int64
 		present = slices.DeleteFunc(append(buf[:0], rows...), func(row int64) bool { return row == Missing })
 	}
-	vm.PrefaultRows(t.data.Data, size, present)
-	for _, row := range rows {
-		if at := int(row) * size; row == Missing {
-			clear(dst[:size])
-		} else {
-			if size > 0 && !t.data.Passed(at, size) {
-				if err := t.data.Check(at, size); err != nil {
-					return err
-				}
-			}
-			copy(dst, t.data.Data[at:at+size])
-		}
-		dst = dst[size:]
+	vm.PrefaultRows(t.data.Data, stored, present)
+	if err := t.data.CheckEach(cast.Unsigned(present), stored, stored); err != nil {
+		return err
 	}
-	return nil
+	for i := 0; i < len(rows) && err == nil; i, dst = i+1, dst[size:] {
+		switch at := int(rows[i]) * stored; {
+		case rows[i] == Missing:
+			clear(dst[:size])
+		case to == t.tensor.DType:
+			copy(dst, t.data.Data[at:at+stored])
+		default:
+			err = tensor.Convert(dst[:size], to, t.data.Data[at:at+stored], t.tensor.DType)
+		}
+	}
+	return err
 }
 
 func overlaps(a, b []byte) bool {

@@ -63,6 +63,13 @@ func (r *Records) offset(n uint64) (uint64, error) {
 
 // At returns the record whose frame starts at an offset, and where the next does.
 func (r *Records) At(at uint64) (record []byte, next uint64, err error) {
+	// A scan of a mapping mostly meets records whose blocks have passed.
+	if frames := r.Frames.Data; at < uint64(len(frames)) && uint64(len(frames))-at >= FrameSize {
+		frame := readFrame(frames[at:])
+		if next = at + frame.extent(); next <= uint64(len(frames)) && r.Frames.Passed(int(at), int(next-at)) {
+			return frames[next-uint64(frame.Size) : next : next], next, nil
+		}
+	}
 	framed, frame, err := r.framed(at)
 	if err != nil {
 		return nil, 0, err
