@@ -199,7 +199,8 @@ func indexColumns(columns []column, titled bool) (n int) {
 	holdsKeys := func(c column) bool {
 		return c.distinct && (c.isText() || c.fractions == 0 && keyTitle.MatchString(c.title))
 	}
-	for ; n < len(columns)-2; n++ {
+	const most = 4 // pandas adds one each time that it reads a table and saves it again
+	for ; n < min(len(columns)-2, most); n++ {
 		c := columns[n]
 		numbered := c.counting && (titled || c.filled > 1) || titled && c.whole == c.filled && indexTitle.MatchString(c.title)
 		named := titled && indexTitle.MatchString(c.title) && slices.ContainsFunc(columns[n+1:], func(c column) bool { return keyTitle.MatchString(c.title) && c.isText() && c.title != "label" })
