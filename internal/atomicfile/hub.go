@@ -28,7 +28,7 @@ func (blobError) Unwrap() error { return fs.ErrPermission }
 // blob of the Hugging Face cache. A repository whose folder was renamed is
 // recognized by its layout.
 func isBlob(dir, name string) bool {
-	parent, folder := filepath.Split(strings.TrimRight(dir, "/"+separator))
+	parent, folder := filepath.Split(strings.TrimRight(filepath.FromSlash(dir), separator))
 	if folder != "blobs" {
 		return false
 	}

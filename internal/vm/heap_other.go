@@ -2,5 +2,8 @@
 
 package vm
 
-// AdviseHugeHeap does nothing: only Linux takes such advice.
-func AdviseHugeHeap([]byte) {}
+// BeginHugeFill does nothing: only Linux takes advice on huge pages.
+func BeginHugeFill([]byte) {}
+
+// EndHugeFill does nothing either.
+func EndHugeFill([]byte) {}

@@ -46,6 +46,8 @@ func (c *Client) pull(ctx context.Context, config *config) (*Model, error) {
 		if err := sink.supply(config.destination); err != nil {
 			return nil, err
 		}
+	} else if config.arena == nil {
+		defer sink.endHugeFill()
 	}
 	if err := p.spread(sink); err != nil {
 		return nil, err
@@ -141,11 +143,20 @@ func (s *memorySink) memoryOf(i int) (data []byte, err error) {
 	if t.Data, err = allocate(s.arena, size); err != nil {
 		return nil, fmt.Errorf("tensor %q: %w", t.Name, err)
 	}
+	if s.arena == nil {
+		vm.BeginHugeFill(t.Data)
+	}
 	for _, shard := range s.early[i] {
 		copy(t.Data[shard.Offset:], shard.Data)
 	}
 	delete(s.early, i)
 	return t.Data, nil
+}
+
+func (s *memorySink) endHugeFill() {
+	for _, t := range s.model.Tensors {
+		vm.EndHugeFill(t.Data)
+	}
 }
 
 // allocate returns aligned memory from a, or from the heap if a is nil. Its content is
@@ -157,7 +168,5 @@ func allocate(a *arena.Arena, size int64) ([]byte, error) {
 	case a != nil:
 		return a.Alloc(int(size), 0)
 	}
-	b := cast.Uncleared(int(size), heapAlign)
-	vm.AdviseHugeHeap(b)
-	return b, nil
+	return cast.Uncleared(int(size), heapAlign), nil
 }
