@@ -208,7 +208,8 @@ func (c *Call) write(m wire.Record, flags frame.Flags, cursor uint64, when frame
 		return status
 	}
 	status := writeStatus(err)
-	if c.abort(status); c.cause.Load() != errCallEnded {
+	// After a fault net/http cancels the request, which must not hide the cause.
+	if c.abort(status); c.cause.Load() != errCallEnded && !isFault(err) {
 		return c.cause.Load()
 	}
 	return status

@@ -49,6 +49,8 @@ type pool struct {
 	remote    *web.Remote
 	scheme    string // "http", "https" or "h2c"
 	transport *http.Transport
+	life      context.Context // ends with close
+	end       context.CancelFunc
 	lastClose atomic.Pointer[time.Time] // of the last response that closed its connection
 
 	mu        sync.Mutex
@@ -56,7 +58,6 @@ type pool struct {
 	idle      int           // how many of them carry none
 	dials     [lanes]*dial
 	noSharing bool // the server speaks only HTTP/1.1, so each call dials for itself
-	closed    bool
 }
 
 // A dial is a connection in the making, which the calls of a lane wait for.
@@ -88,7 +89,9 @@ func newPool(remote *web.Remote, scheme string) *pool {
 	protocols.SetUnencryptedHTTP2(scheme == "h2c")
 	transport := remote.Transport(protocols)
 	transport.DialContext = dialSocket(transport.DialContext)
-	return &pool{remote: remote, scheme: scheme, transport: transport, noSharing: scheme == "http"}
+	p := &pool{remote: remote, scheme: scheme, transport: transport, noSharing: scheme == "http"}
+	p.life, p.end = context.WithCancel(context.Background())
+	return p
 }
 
 // acquire returns a connection that is reserved for one request.
@@ -146,24 +149,54 @@ func (p *pool) reserve(l lane) *clientConn {
 func (c *clientConn) exclusive() bool { return !c.multiplexed || c.lane == uploadLane }
 
 // add makes a connection for a call, and lets the calls that wait for d share it.
+// If the call gives up, the dial goes on for later ones: their deadlines may all be
+// shorter than a handshake.
 func (p *pool) add(ctx context.Context, l lane, d *dial) (*clientConn, error) {
-	conn, err := p.connect(ctx)
+	type result struct {
+		conn *clientConn
+		err  error
+	}
+	dialed := make(chan result)
+	go func() {
+		dialCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+		defer cancel()
+		defer context.AfterFunc(p.life, cancel)()
+		conn, err := p.connect(dialCtx)
+		if err == nil {
+			p.admit(conn, l)
+		}
+		select {
+		case dialed <- result{conn, err}:
+		case <-ctx.Done():
+			if err == nil {
+				conn.Release()
+				p.release(conn)
+			}
+		}
+	}()
+	defer func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		if close(d.done); p.dials[l] == d {
+			p.dials[l] = nil
+		}
+	}()
+	select {
+	case r := <-dialed:
+		d.err = r.err
+		return r.conn, r.err
+	case <-ctx.Done():
+		return nil, ctx.Err() // which is no concern of the other calls
+	}
+}
+
+// admit takes a new connection, with its first call, into the pool.
+func (p *pool) admit(conn *clientConn, l lane) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	defer close(d.done)
-	if p.dials[l] == d {
-		p.dials[l] = nil
-	}
-	if err != nil {
-		if deadline, ok := ctx.Deadline(); ctx.Err() == nil && (!ok || time.Now().Before(deadline)) {
-			d.err = err // and not the end of this caller's time, which is no concern of the others
-		}
-		return nil, err
-	}
 	if conn.calls, conn.lane, p.noSharing = 1, l, !conn.multiplexed; !conn.exclusive() {
 		p.open = append(p.open, conn)
 	}
-	return conn, nil
 }
 
 // release ends a call's use of conn.
@@ -178,7 +211,7 @@ func (p *pool) release(conn *clientConn) {
 		p.open = append(p.open, conn)
 	}
 	switch conn.idleSince = time.Now(); {
-	case p.closed || p.idle > p.remote.Connections || conn.Available() == 0:
+	case p.life.Err() != nil || p.idle > p.remote.Connections || conn.Available() == 0:
 		p.discard(conn)
 	case conn.expiry == nil && p.remote.Idle > 0:
 		conn.expiry = time.AfterFunc(p.remote.Idle, func() { p.expire(conn) })
@@ -213,7 +246,7 @@ func (p *pool) discard(conn *clientConn) {
 func (p *pool) close() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.closed = true
+	p.end()
 	for _, conn := range slices.Clone(p.open) {
 		if conn.calls == 0 {
 			p.discard(conn)

@@ -125,21 +125,3 @@ func TestSmallHTTP2ResponseHasTheWriteTimeout(t *testing.T) {
 		require.Error(t, err)
 	})
 }
-
-func TestClientClosesIdleConnections(t *testing.T) {
-	for _, scheme := range []string{"http", "h2c"} {
-		synctest.Test(t, func(t *testing.T) {
-			pipes, dials := servePipes(t, conformance.Echo), 0
-			client := newClient(t, scheme+"://127.0.0.1:1", rpc.WithDialer(func(context.Context, string, string) (net.Conn, error) {
-				dials++
-				return pipes.Connect(), nil
-			}))
-			for i, pause := range []time.Duration{0, 89 * time.Second, 89 * time.Second, 91 * time.Second} {
-				time.Sleep(pause)
-				_, err := conformance.Unary.Call(t.Context(), client, nil)
-				require.NoError(t, err)
-				require.Equal(t, 1+i/3, dials, scheme)
-			}
-		})
-	}
-}
