@@ -127,16 +127,17 @@ func (c *Conn) ReadTwo(a, b []byte) (n int, err error) {
 	if c.InputDue && n == 0 && !c.records.hasInput() {
 		c.spin()
 	}
-	switch c.InputDue = false; {
+	switch {
 	case n > 0:
 	case c.OnFile != nil:
+		c.unmute()
 		n, err = c.readFiles(a)
 	case c.direct:
 		n, err = c.readv(a, b)
 	default:
 		n, err = c.conn.Read(a)
 	}
-	c.credit -= n
+	c.credit, c.InputDue = c.credit-n, false
 
 	c.mu.Lock()
 	c.reading = false
@@ -157,6 +158,7 @@ func (c *Conn) Watch() (gone bool) {
 		return c.hungUp()
 	}
 	c.watching, c.deadlineOff = true, true
+	c.unmute()
 	if postpone(&c.readDeadline, 0) {
 		_ = c.conn.SetReadDeadline(time.Time{})
 	}

@@ -1,6 +1,7 @@
 package link
 
 import (
+	"net"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -9,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/tensorbop/tensorbop/internal/checked"
 	"github.com/tensorbop/tensorbop/internal/vm"
 )
 
@@ -16,6 +18,13 @@ const (
 	// Putting a thread to sleep and waking it takes about this long, and as much
 	// processor time, above all in a virtual machine.
 	spinTime = 60 * time.Microsecond
+	// A large message takes longer to make and to use, so each byte of the last
+	// exchange adds to the time, up to maxSpinTime.
+	spinPerByte = 4 * time.Nanosecond
+	maxSpinTime = 200 * time.Microsecond
+	// Less input than this wakes nobody while a socket is muted. More would make the
+	// kernel resize the default receive buffer.
+	mutedLowWater = 40 << 10
 	// The most waits that go without spinning after it has failed.
 	maxSkip = 255
 )
@@ -31,36 +40,90 @@ var (
 // A spinner polls for input that is due sooner than a sleep would be over. Each
 // failure doubles the number of waits that it sits out, so that a distant or
 // busy peer costs next to nothing.
-type spinner struct{ skip, penalty int }
+type spinner struct {
+	skip, penalty int
+	sharing       sharing
+}
+
+// until calls arrived until it reports true, or it is not worth waiting so. moved is
+// the size of the last exchange.
+func (s *spinner) until(moved int, arrived func() bool) bool {
+	if s.skip > 0 {
+		s.skip--
+		return false
+	}
+	if !canSpin() || !spinning.CompareAndSwap(false, true) {
+		return false
+	}
+	defer spinning.Store(false)
+	limit := min(spinTime+time.Duration(moved)*spinPerByte, maxSpinTime)
+	start := time.Now()
+	for yields, waited := 0, time.Duration(0); waited < limit; yields, waited = yields+1, time.Since(start) {
+		if arrived() {
+			if s.penalty /= 2; s.sharing.shouldMove(yields == 1 && waited > peerRanTime) {
+				changeThread()
+			}
+			return true
+		}
+		yield() // the peer may be waiting for this very CPU
+	}
+	s.skip, s.penalty = s.penalty, min(2*s.penalty+1, maxSkip)
+	return false
+}
 
 // await returns once fd is readable, or it is not worth waiting so.
 func (s *spinner) await(fd uintptr) {
-	if s.skip > 0 {
-		s.skip--
-		return
-	}
-	if !canSpin() || !spinning.CompareAndSwap(false, true) {
-		return
-	}
-	defer spinning.Store(false)
 	poll, now := unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}, unix.Timespec{}
-	for start := time.Now(); time.Since(start) < spinTime; {
-		if n, _, _ := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&poll)), 1, uintptr(unsafe.Pointer(&now)), 0, 0, 0); n == 1 {
-			s.penalty /= 2
-			return
-		}
-	}
-	s.skip, s.penalty = s.penalty, min(2*s.penalty+1, maxSkip)
+	s.until(0, func() bool {
+		n, _, _ := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&poll)), 1, uintptr(unsafe.Pointer(&now)), 0, 0, 0)
+		return n == 1
+	})
 }
 
-// spin waits briefly for input on the socket, also beneath TLS.
+// spin waits briefly for input that readv will not read, as that beneath TLS.
 func (c *Conn) spin() {
 	s := &c.sys
-	if c.raw == nil {
+	if c.raw == nil || c.direct && c.OnFile == nil && !checked.Enabled {
 		return
 	}
 	if s.spin == nil {
 		s.spin = func(fd uintptr) { s.spinner.await(fd) }
 	}
 	_ = c.raw.Control(s.spin)
+}
+
+// readBeforeSleep follows a read of readv that found nothing. It repeats that read
+// if input is due soon, and leaves the socket able to wake a sleeper if none comes.
+//
+// Input also wakes the runtime's thread that idles in epoll_wait, which costs the
+// sender as much as the send and takes a processor from one of the two. So once
+// polling has worked, the socket is muted: its SO_RCVLOWAT is raised, which a read
+// that does not block ignores. The end of the connection still wakes the poller.
+func (c *Conn) readBeforeSleep(fd uintptr) {
+	s, soon := &c.sys, c.InputDue
+	c.InputDue = false
+	if soon && s.spinner.until(s.in.moved+int(s.written.Load()), func() bool { return s.in.once(unix.SYS_READV, fd) }) {
+		if _, tcp := c.under.(*net.TCPConn); tcp && !s.muted {
+			s.mute(fd)
+		}
+	} else if s.muted {
+		s.unmute(fd)
+		s.in.once(unix.SYS_READV, fd) // not every kernel signals input that came while the socket was muted
+	}
+}
+
+func (s *sys) mute(fd uintptr) {
+	s.muted = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVLOWAT, mutedLowWater) == nil
+}
+
+func (s *sys) unmute(fd uintptr) {
+	s.muted = false
+	_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVLOWAT, 1) // it fails only on a closed socket
+}
+
+// unmute must come before any wait for input other than that of readv.
+func (c *Conn) unmute() {
+	if c.sys.muted {
+		_ = c.raw.Control(c.sys.unmute)
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"sync/atomic"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -26,16 +27,20 @@ type sys struct {
 	pending bool
 	spin    func(fd uintptr)
 	spinner spinner
+	muted   bool         // see readBeforeSleep
+	written atomic.Int32 // the bytes of the last write
 }
 
 // A transfer is a readv or a writev.
 type transfer struct {
-	try    func(fd uintptr) bool
-	vector []unix.Iovec
-	size   int
-	n      int
-	errno  unix.Errno
-	noWait bool // EAGAIN is an error
+	try         func(fd uintptr) bool
+	beforeSleep func(fd uintptr) // may try again; nil for a write
+	moved       int              // by the last transfer
+	vector      []unix.Iovec
+	size        int
+	n           int
+	errno       unix.Errno
+	noWait      bool // EAGAIN is an error
 }
 
 func (t *transfer) add(b []byte) {
@@ -46,18 +51,26 @@ func (t *transfer) add(b []byte) {
 	}
 }
 
+// once makes the system call, and reports whether it is done and need not wait.
+func (t *transfer) once(trap, fd uintptr) bool {
+	for t.errno = unix.EINTR; t.errno == unix.EINTR; {
+		var n uintptr
+		if t.size <= maxRawCall {
+			n, _, t.errno = unix.RawSyscall(trap, fd, uintptr(unsafe.Pointer(&t.vector[0])), uintptr(len(t.vector)))
+		} else {
+			n, _, t.errno = unix.Syscall(trap, fd, uintptr(unsafe.Pointer(&t.vector[0])), uintptr(len(t.vector)))
+		}
+		t.n = int(n)
+	}
+	return t.errno != unix.EAGAIN
+}
+
 // run makes one system call that moves something, through a method of RawConn.
 func (t *transfer) run(trap uintptr, name string, wait func(func(uintptr) bool) error) (int, error) {
 	if t.try == nil {
 		t.try = func(fd uintptr) bool {
-			for t.errno = unix.EINTR; t.errno == unix.EINTR; {
-				var n uintptr
-				if t.size <= maxRawCall {
-					n, _, t.errno = unix.RawSyscall(trap, fd, uintptr(unsafe.Pointer(&t.vector[0])), uintptr(len(t.vector)))
-				} else {
-					n, _, t.errno = unix.Syscall(trap, fd, uintptr(unsafe.Pointer(&t.vector[0])), uintptr(len(t.vector)))
-				}
-				t.n = int(n)
+			if !t.once(trap, fd) && t.beforeSleep != nil {
+				t.beforeSleep(fd)
 			}
 			return t.errno != unix.EAGAIN || t.noWait
 		}
@@ -70,6 +83,7 @@ func (t *transfer) run(trap uintptr, name string, wait func(func(uintptr) bool) 
 	if t.errno != 0 {
 		return 0, os.NewSyscallError(name, t.errno)
 	}
+	t.moved = t.n
 	return t.n, nil
 }
 
@@ -79,6 +93,9 @@ func (c *Conn) readv(a, b []byte) (int, error) {
 	t := &c.sys.in
 	if checked.Enabled {
 		return c.conn.Read(a)
+	}
+	if t.beforeSleep == nil {
+		t.beforeSleep = c.readBeforeSleep
 	}
 	t.add(a)
 	t.add(b)
@@ -116,6 +133,7 @@ func (c *Conn) writev(v *net.Buffers) (total int64, err error) {
 		var n int
 		if t.size > 0 {
 			n, err = t.run(unix.SYS_WRITEV, "write", c.raw.Write)
+			c.sys.written.Store(int32(n))
 		}
 		for total += int64(n); len(*v) > 0 && n >= len((*v)[0]); *v = (*v)[1:] {
 			n -= len((*v)[0])
@@ -149,7 +167,11 @@ func (c *Conn) State() State {
 	}
 	s := &c.sys
 	if s.poll == nil {
-		s.poll = func(fd uintptr) { s.pending = ready(fd, unix.POLLIN) }
+		s.poll = func(fd uintptr) { // poll would overlook input on a muted socket
+			var next byte
+			_, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(&next)), 1, unix.MSG_PEEK, 0, 0)
+			s.pending = errno != unix.EAGAIN
+		}
 	}
 	if c.raw.Control(s.poll) != nil || s.pending || c.records.hasInput() {
 		return Unusable

@@ -16,6 +16,8 @@ func (c *Conn) spin() {}
 
 func (c *Conn) writeFromSource(v *net.Buffers, _ *FileRange) (int64, error) { return c.writev(v) }
 
+func (c *Conn) unmute() {}
+
 func (c *Conn) hungUp() bool { return false }
 
 // State checks a connection that nobody is using.
