@@ -247,7 +247,10 @@ func (c *clientCall) unary(request wire.Record, take responseReader, exclusive b
 		}
 		if !shared {
 			if status = c.request(request, size); status == nil && c.conn.link != nil {
-				c.conn.link.InputDue = lone
+				if c.conn.link.InputDue = lone; lone && c.arena == nil {
+					c.in.prepared = &c.conn.nextReply
+					c.in.prepared.prepare()
+				}
 			}
 		}
 		if status == nil {

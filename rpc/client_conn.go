@@ -31,6 +31,8 @@ type clientConn struct {
 	w      *frame.Writer
 	once   sync.Once
 
+	nextReply replyBuffer
+
 	idleSince time.Time
 	needsPing bool // its last call failed in a way after which a server may close
 	silent    bool // a ping went unanswered for pingTimeout

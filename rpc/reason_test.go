@@ -12,12 +12,12 @@ import (
 	"github.com/tensorbop/tensorbop/rpc/batch"
 )
 
-// failWith returns a client of a server whose only method fails as handle does.
-func failWith(t *testing.T, method *rpc.UnaryMethod[rpc.Raw, rpc.Raw], handle func(context.Context) error) *rpc.Client {
+// serveOffered returns a client of a server with batches and the method offered.
+func serveOffered(t *testing.T, handle func(context.Context, *rpc.Raw) (*rpc.Raw, error)) *rpc.Client {
 	server := rpc.NewServer()
 	t.Cleanup(func() { server.Close() })
 	batch.Register(server)
-	method.Register(server, func(ctx context.Context, _ *rpc.Raw) (*rpc.Raw, error) { return nil, handle(ctx) })
+	offered.Register(server, handle)
 	l, err := rpc.Listen("tcp://127.0.0.1:0", nil)
 	require.NoError(t, err)
 	go server.Serve(l) //nolint:errcheck // it ends with the test
@@ -34,15 +34,12 @@ var (
 
 func TestAHandlerPassesOnReasonsButNotThoseOfOneHop(t *testing.T) {
 	const banned rpc.Reason = "users.banned"
-	back := failWith(t, offered, func(context.Context) error { return fmt.Errorf("ada: %w", banned) })
+	back := serveOffered(t, func(context.Context, *rpc.Raw) (*rpc.Raw, error) { return nil, fmt.Errorf("ada: %w", banned) })
 	_, err := notOffered.Call(t.Context(), back, nil)
 	require.ErrorIs(t, err, rpc.ErrNoMethod)
 
 	for _, method := range []*rpc.UnaryMethod[rpc.Raw, rpc.Raw]{offered, notOffered} {
-		front := failWith(t, offered, func(ctx context.Context) error {
-			_, err := method.Call(ctx, back, nil)
-			return err
-		})
+		front := serveOffered(t, func(ctx context.Context, _ *rpc.Raw) (*rpc.Raw, error) { return method.Call(ctx, back, nil) })
 		_, direct := offered.Call(t.Context(), front, nil)
 		var calls batch.Batch
 		result := batch.Call(&calls, offered, nil)

@@ -18,13 +18,14 @@ import (
 // A receiver reads one side of a call: the requests on a server, or the responses
 // on a client.
 type receiver struct {
-	config  *config
-	method  *Method // on a client
-	r       *frame.Reader
-	codec   Compressor
-	decoder wire.Decoder // its Arena holds the messages
-	payload Payload
-	head    frame.Header // of the message that next has found
+	config   *config
+	method   *Method // on a client
+	r        *frame.Reader
+	codec    Compressor
+	decoder  wire.Decoder // its Arena holds the messages
+	payload  Payload
+	prepared *replyBuffer // nil but for a lone unary call
+	head     frame.Header // of the message that next has found
 
 	single   bool   // exactly one message is due
 	reuse    bool   // the arena is reset before each message
@@ -252,8 +253,13 @@ func (r *receiver) recycle() {
 }
 
 // decode reads p into a buffer of its own, and makes m a view of that.
-func (r *receiver) decode(p *Payload, m wire.Record) error {
-	b, err := p.all(r.decoder.Arena, r.config.trusted)
+func (r *receiver) decode(p *Payload, m wire.Record) (err error) {
+	b := r.prepared.take(p.Len())
+	if b != nil {
+		_, err = p.Read(b)
+	} else {
+		b, err = p.all(r.decoder.Arena, r.config.trusted)
+	}
 	if err != nil {
 		return err
 	}

@@ -63,14 +63,23 @@ const (
 
 // newConfig applies the options of the named call, which can honour those in can.
 func newConfig(call string, can use, opts []Option) (*config, error) {
-	c := &config{retry: defaultRetry}
+	c := new(config)
+	if err := c.init(call, can, opts); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// init is newConfig for a zero config.
+func (c *config) init(call string, can use, opts []Option) error {
+	c.retry = defaultRetry
+	if len(opts) == 0 {
+		return nil
+	}
 	for _, opt := range opts {
 		opt(c)
 	}
-	if err := cmp.Or(c.err, c.check(call, can)); err != nil {
-		return nil, failed(err)
-	}
-	return c, nil
+	return failed(cmp.Or(c.err, c.check(call, can)))
 }
 
 // needs refuses an option whose argument is nil.

@@ -139,20 +139,32 @@ func (c *config) gatherOptions() []rpc.CallOption {
 	return append(slices.Clip(c.call), rpc.WithArena(c.arena))
 }
 
+// A gatherCall is the memory of a Gather that its result does not refer to.
+type gatherCall struct {
+	config  config
+	request msg.GatherRequest
+}
+
+var gatherCalls = sync.Pool{New: func() any { return new(gatherCall) }}
+
 // Gather fetches rows. A row number outside the tensor is an error; a key that no
 // row has is not.
 func (c *Client) Gather(ctx context.Context, q Query, opts ...Option) (rows Rows, err error) {
-	config, err := newConfig("Gather", useVersion|useArena, opts)
-	if err != nil {
+	call := gatherCalls.Get().(*gatherCall)
+	defer func() {
+		*call = gatherCall{}
+		gatherCalls.Put(call)
+	}()
+	config, req := &call.config, &call.request
+	if err := config.init("Gather", useVersion|useArena, opts); err != nil {
 		return Rows{}, err
 	}
-	var req msg.GatherRequest
-	expected, err := q.prepare(&req, config)
+	expected, err := q.prepare(req, config)
 	if err != nil {
 		return Rows{}, failed(err)
 	}
 	err = c.tryReplicas(ctx, func(ctx context.Context, conn *rpc.Client) error {
-		res, err := gatherMethod.Call(ctx, conn, &req, config.gatherOptions()...)
+		res, err := gatherMethod.Call(ctx, conn, req, config.gatherOptions()...)
 		if err == nil {
 			rows, err = expected.check(res, config)
 		}
