@@ -28,3 +28,17 @@ func TestMovesAreRareWhileSharingLastsAndAbsentWithoutIt(t *testing.T) {
 func TestChangingThreadAllocatesNothing(t *testing.T) {
 	require.Zero(t, testing.AllocsPerRun(100, changeThread))
 }
+
+func TestSpinningStopsWhileYieldsLoseTimeSlices(t *testing.T) {
+	var s spinner
+	s.fail(lostSliceTime)
+	require.Zero(t, s.skip, "one loss may be a hiccup")
+	for range 4 {
+		s.penalty = 0 // as the spins that succeed in between leave it
+		s.fail(lostSliceTime)
+	}
+	require.Equal(t, maxLossSkip, s.skip)
+	s.penalty, s.lossRecent = 0, 0
+	s.fail(lostSliceTime)
+	require.Zero(t, s.skip, "old losses are forgotten")
+}

@@ -27,6 +27,16 @@ const (
 	mutedLowWater = 40 << 10
 	// The most waits that go without spinning after it has failed.
 	maxSkip = 255
+	// After this many quick answers in a row, a late one is taken for a hiccup and
+	// gets maxSpinTime, since one sleep tends to make the peer's spin fail too.
+	steadyStreak = 16
+
+	// A yield that lasts this long has lost a time slice to a busy thread, where a
+	// sleeper would have been woken at once. If that recurs within lossWindow spins,
+	// the machine is taken to be full, and up to maxLossSkip waits go without spinning.
+	lostSliceTime = time.Millisecond
+	lossWindow    = 256
+	maxLossSkip   = 4096
 )
 
 var (
@@ -42,7 +52,11 @@ var (
 // busy peer costs next to nothing.
 type spinner struct {
 	skip, penalty int
+	streak        int // of quick answers, up to steadyStreak
 	sharing       sharing
+
+	lossSkip   int // the penalty for the next lost time slice
+	lossRecent int // the spins for which the last loss still counts
 }
 
 // until calls arrived until it reports true, or it is not worth waiting so. moved is
@@ -56,19 +70,40 @@ func (s *spinner) until(moved int, arrived func() bool) bool {
 		return false
 	}
 	defer spinning.Store(false)
-	limit := min(spinTime+time.Duration(moved)*spinPerByte, maxSpinTime)
-	start := time.Now()
-	for yields, waited := 0, time.Duration(0); waited < limit; yields, waited = yields+1, time.Since(start) {
+	quick := min(spinTime+time.Duration(moved)*spinPerByte, maxSpinTime)
+	limit, streak := quick, s.streak
+	if s.streak, s.lossRecent = 0, max(s.lossRecent-1, 0); streak == steadyStreak {
+		limit = maxSpinTime
+	}
+	start, waited := time.Now(), time.Duration(0)
+	for yields := 0; waited < limit; yields++ {
 		if arrived() {
-			if s.penalty /= 2; s.sharing.shouldMove(yields == 1 && waited > peerRanTime) {
+			if s.penalty /= 2; waited < quick {
+				s.streak = min(streak+1, steadyStreak)
+			}
+			if s.sharing.shouldMove(yields == 1 && waited > peerRanTime) {
 				changeThread()
 			}
 			return true
 		}
 		yield() // the peer may be waiting for this very CPU
+		waited = time.Since(start)
 	}
-	s.skip, s.penalty = s.penalty, min(2*s.penalty+1, maxSkip)
+	s.fail(waited)
 	return false
+}
+
+// fail decides how many waits go without spinning after a spin that ended empty.
+func (s *spinner) fail(waited time.Duration) {
+	s.skip, s.penalty = s.penalty, min(2*s.penalty+1, maxSkip)
+	if waited < lostSliceTime {
+		return
+	}
+	if s.lossRecent == 0 {
+		s.lossSkip = 0
+	}
+	s.skip = max(s.skip, s.lossSkip)
+	s.lossSkip, s.lossRecent = min(max(4*s.lossSkip, 64), maxLossSkip), lossWindow
 }
 
 // await returns once fd is readable, or it is not worth waiting so.
