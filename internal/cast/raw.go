@@ -49,13 +49,11 @@ func SliceOrEmpty[T any](r Region, at, n int) []T {
 	if checked.Enabled {
 		r.check(at, n*SizeOf[T]())
 	}
-	// Only in this order does the choice compile to a conditional move. An address
-	// past r is dropped before any call, so the collector never follows it.
-	first := unsafe.Add(r.base, at)
-	if n == 0 {
-		first = unsafe.Pointer(&nowhere)
+	base := r.base
+	if n == 0 { // conditional moves, since the arithmetic comes afterwards
+		base, at = unsafe.Pointer(&nowhere), 0
 	}
-	return *(*[]T)(unsafe.Pointer(&sliceHeader{first, n, n}))
+	return *(*[]T)(unsafe.Pointer(&sliceHeader{unsafe.Add(base, at), n, n}))
 }
 
 // StringAt returns the n bytes at offset at as a string. They must lie within
