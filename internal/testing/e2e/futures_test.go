@@ -105,3 +105,35 @@ func TestTheFutureOfAKilledReplicaEnds(t *testing.T) {
 	require.Equal(t, rpc.Unavailable, rpc.CodeOf(err), "%v", err)
 	require.ErrorContains(t, err, "the server that ran the future is gone")
 }
+
+func TestReleasedReplicasShareARedisWithOurs(t *testing.T) {
+	redis, model := testredis.Start(t), writeWeights(t, []byte{7, 8})
+	replica := func(command string) *rpc.Client {
+		return futureClient(t, listening(t, exec.Command(command, "serve", model, "--listen", "tcp://127.0.0.1:0", "--redis", "unix://"+redis.Socket)))
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
+	defer cancel()
+	list, all := rpc.NewUnaryMethod[rpc.Raw, rpc.Raw]("TensorStore", "List", methodid.Of("/TensorStore/List"), "", ""), &rpc.Raw{1, 0, 0, 0, 0}
+	old := replica(released(t, "tensorbop"))
+	earlier, err := future.Dispatch(ctx, old, list, all)
+	require.NoError(t, err)
+	want, err := earlier.Wait(ctx)
+	require.NoError(t, err)
+
+	ours := replica(tensorbop(t))
+	got, err := future.Resume(ours, list, earlier.ID()).Wait(ctx)
+	require.NoError(t, err)
+	require.Equal(t, want, got, "what the release stored before ours started")
+
+	for _, pair := range [][2]*rpc.Client{{old, ours}, {ours, old}} {
+		key := future.WithKey(wire.NewUUID())
+		f, err := future.Dispatch(ctx, pair[0], list, all, key)
+		require.NoError(t, err)
+		got, err := future.Resume(pair[1], list, f.ID()).Wait(ctx)
+		require.NoError(t, err)
+		require.Contains(t, string(*got), "weights")
+		repeat, err := future.Dispatch(ctx, pair[1], list, all, key)
+		require.NoError(t, err)
+		require.Equal(t, f.ID(), repeat.ID())
+	}
+}

@@ -63,7 +63,8 @@ func StartCluster(t testing.TB, key string) *Set {
 	s.await("a replica", func() bool { return s.replica.ClusterReplicate(ctx, id).Err() == nil })
 	for _, n := range nodes {
 		s.await("the cluster", func() bool {
-			return strings.Contains(n.ClusterInfo(ctx).Val(), "cluster_state:ok") && len(n.ClusterSlaves(ctx, id).Val()) == 1
+			replicas, _ := n.Do(ctx, "CLUSTER", "REPLICAS", id).Slice()
+			return strings.Contains(n.ClusterInfo(ctx).Val(), "cluster_state:ok") && len(replicas) == 1
 		})
 	}
 	return s
