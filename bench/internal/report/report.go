@@ -1,6 +1,7 @@
 // Package report rewrites the tables and charts of docs/performance.md from a
 // run's results. A group's part of that page lies between the lines
-// "<!-- bench GROUP -->" and "<!-- end -->", and the rest is left as it is.
+// "<!-- bench GROUP -->" and "<!-- end -->", and the rest is left as it is. The
+// part "summary" is rewritten by a run that has all of its figures.
 package report
 
 import (
@@ -63,19 +64,35 @@ func Write(docs string, results []harness.Result, caption string) error {
 	page := string(content)
 	for _, group := range split(results, func(r harness.Result) string { return r.Group }) {
 		name := group[0].Group
-		marker := "<!-- bench " + name + " -->\n"
-		before, rest, _ := strings.Cut(page, marker)
-		_, after, found := strings.Cut(rest, endMarker)
-		if !found {
-			return fmt.Errorf("%s has no part for the group %s", path, name)
+		before, after, err := aroundPart(page, name)
+		if err != nil {
+			return err
 		}
 		part, err := section(docs, name, split(group, func(r harness.Result) string { return r.Workload }))
 		if err != nil {
 			return err
 		}
-		page = before + marker + part + "\n" + caption + "\n" + endMarker + after
+		page = before + part + "\n" + caption + "\n" + after
+	}
+	if part, ok := summary(results); ok {
+		before, after, err := aroundPart(page, "summary")
+		if err != nil {
+			return err
+		}
+		page = before + part + after
 	}
 	return os.WriteFile(path, []byte(page), 0o644)
+}
+
+// aroundPart returns what precedes and what follows a part of the page, with its markers.
+func aroundPart(page, name string) (before, after string, err error) {
+	marker := "<!-- bench " + name + " -->\n"
+	before, rest, _ := strings.Cut(page, marker)
+	_, after, found := strings.Cut(rest, endMarker)
+	if !found {
+		return "", "", fmt.Errorf("performance.md has no part for the group %s", name)
+	}
+	return before + marker, endMarker + after, nil
 }
 
 // split divides results into runs with the same key.
