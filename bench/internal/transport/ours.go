@@ -40,7 +40,7 @@ func (o ours) serve(j *job, l listener) error {
 	if o.scheme != "" {
 		return httprpc.NewServer(server).Serve(l)
 	}
-	return server.Serve(j.secure(l))
+	return server.Serve(l)
 }
 
 // listenHTTP listens as "tensorbop serve" does, with the group's congestion control.

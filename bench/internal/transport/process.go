@@ -31,6 +31,8 @@ var serverCommand = harness.Child("transport", func(args []string) error {
 	open := listen
 	if strings.HasPrefix(args[0], "tensorbop-http") {
 		open = listenHTTP
+	} else if j.TLS && args[0] == "tensorbop" {
+		open = func() (listener, error) { return listenTLS(&j) }
 	}
 	l, err := open()
 	if err != nil {
