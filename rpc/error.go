@@ -98,7 +98,7 @@ func (e *Error) Unwrap() error { return e.cause }
 // [context.DeadlineExceeded] by code, since either side of a call may be the first to
 // notice them.
 func (e *Error) Is(target error) bool {
-	if r, ok := target.(Reason); ok { //nolint:errorlint // a target is not unwrapped
+	if r, ok := target.(Reason); ok {
 		return e.hasReason(r)
 	}
 	return target == context.Canceled && e.Code == Cancelled ||

@@ -19,6 +19,11 @@ type (
 	statusCodec       struct{}
 )
 
+// The linter does not see that seam.Of uses the embedded fields, so they are named here.
+var _ = func(s *Server, c *Client, l *Listener, e *Error) []any {
+	return []any{&s.serverSeam, &c.clientSeam, &l.listenerSeam, &e.errorSeam, serverInternals{}, clientInternals{}, listenerInternals{}, statusCodec{}}
+}
+
 // Limits returns the settings that a transport must apply itself.
 func (i *serverInternals) Limits() seam.Limits {
 	config := &i.server.config

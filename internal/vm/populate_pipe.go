@@ -27,8 +27,8 @@ func populateThroughPipe(b []byte) {
 	if err != nil {
 		return
 	}
-	defer unix.Close(pipe[0]) //nolint:errcheck // nothing in it matters
-	defer unix.Close(pipe[1]) //nolint:errcheck // likewise
+	defer unix.Close(pipe[0])
+	defer unix.Close(pipe[1])
 
 	// The vector holds plain addresses: b is not on the Go heap, and must not be made to escape there.
 	var vector [batch]struct{ base, length uintptr }

@@ -26,6 +26,9 @@ type Batch struct {
 
 type batchSeam = seam.Internals[state]
 
+// The linter does not see that seam.Of uses the embedded field, so it is named here.
+var _ = Batch{}.batchSeam
+
 // A state is a batch's calls and results. Package future uses its exported methods.
 type state struct {
 	calls    []rpcmsg.BatchCall

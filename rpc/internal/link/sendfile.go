@@ -57,7 +57,7 @@ func (c *Conn) InFile(p []byte) (bool, error) {
 	}
 	var last [1]byte
 	_, err := source.File.ReadAt(last[:], offset+int64(len(p))-1)
-	if err == io.EOF { //nolint:errorlint // ReadAt returns it bare
+	if err == io.EOF {
 		err = mmap.ErrFault
 	}
 	return true, err
