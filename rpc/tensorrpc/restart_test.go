@@ -4,6 +4,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -163,9 +164,18 @@ func TestADamagedManifestServesNothingAndLosesNothing(t *testing.T) {
 }
 
 func TestACrashDuringAPushServesTheOldCatalogueOrTheNew(t *testing.T) {
-	s := startPushSite(t, t.TempDir())
 	crashes := make(chan string, 4) // copies of the folder, as a crash would leave it
-	hook := *tensorrpc.AfterFolderWrite
+	folder, hook := t.TempDir(), *tensorrpc.AfterFolderWrite
+	var pushing atomic.Bool
+	*tensorrpc.AfterFolderWrite = func() {
+		if pushing.Load() {
+			dir := t.TempDir()
+			assert.NoError(t, os.CopyFS(dir, os.DirFS(folder)))
+			crashes <- dir
+		}
+	}
+	t.Cleanup(func() { *tensorrpc.AfterFolderWrite = hook })
+	s := startPushSite(t, folder)
 	for _, p := range []struct{ name, mark, tensor, want string }{
 		{"m", "A", "x", "A: x=A"},
 		{"n", "B", "x", "A: x=A"},
@@ -175,13 +185,9 @@ func TestACrashDuringAPushServesTheOldCatalogueOrTheNew(t *testing.T) {
 		{"o", "F", "z", "C: x=E y=C z=F"},
 	} {
 		before := s.serves()
-		*tensorrpc.AfterFolderWrite = func() {
-			dir := t.TempDir()
-			assert.NoError(t, os.CopyFS(dir, os.DirFS(s.dir)))
-			crashes <- dir
-		}
+		pushing.Store(true)
 		_, err := s.push(p.name, p.mark, p.tensor)
-		*tensorrpc.AfterFolderWrite = hook
+		pushing.Store(false)
 		require.NoError(t, err)
 		require.NotEmpty(t, crashes)
 		for len(crashes) > 0 {
