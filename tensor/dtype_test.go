@@ -97,7 +97,7 @@ except Exception as e:
 `
 	out, err := exec.Command(testenv.Python(t), "-c", script).Output()
 	require.NoError(t, err)
-	seen := map[tensor.DType]bool{tensor.C128: true}
+	seen := map[tensor.DType]bool{tensor.C128: true, tensor.Q2_0: true} // numpy has the first, and ggml itself the second
 	for line := range strings.Lines(string(out)) {
 		name, block, inGGUF := strings.Cut(strings.TrimSpace(line), " ")
 		d, err := tensor.ParseDType(name)
