@@ -42,28 +42,30 @@ func (w *Writer) writeLarge(f *Frame) error {
 	}))
 }
 
-// A fileGatherer sends some pieces from their file, and checks those itself.
-type fileGatherer interface {
-	InFile(piece []byte) (bool, error)
+// A socketGatherer leaves the reading of some memory to the kernel.
+type socketGatherer interface {
+	// ToPrefault returns the end of the piece that it may read without being
+	// preemptible, or nothing for a piece that it sends from a file and checks itself.
+	ToPrefault(piece []byte) ([]byte, error)
 }
 
 // touch brings in the pages of each piece, since neither a short write nor a copy
 // can be preempted, and reads its last byte. That finds a file that was truncated
 // under its mapping before half a frame is out, while the peer can still be told.
 func (w *Writer) touch(pieces [][]byte) error {
-	files, _ := w.gather.(fileGatherer)
-	return mmap.Guard(func() error {
+	socket, _ := w.gather.(socketGatherer)
+	return mmap.Guard(func() (err error) {
 		var sum byte
 		for _, p := range pieces {
-			if files != nil {
-				if inFile, err := files.InFile(p); err != nil {
+			if socket != nil {
+				if p, err = socket.ToPrefault(p); err != nil {
 					return err
-				} else if inFile {
-					continue
 				}
 			}
-			vm.Prefault(p)
-			sum += p[len(p)-1]
+			if len(p) > 0 {
+				vm.Prefault(p)
+				sum += p[len(p)-1]
+			}
 		}
 		runtime.KeepAlive(sum)
 		return nil

@@ -15,6 +15,12 @@ import (
 	"time"
 )
 
+// A socket never blocks, so a call that moves at most this many bytes is short. On
+// Linux it is made as a raw system call, which spares waking the scheduler's monitor
+// thread and handing the processor to another thread. Such a call cannot be
+// preempted, so whoever writes mapped memory first calls vm.Prefault.
+const maxRawCall = 256 << 10
+
 // Stride is the progress, in bytes, that earns a peer a new timeout.
 const Stride = 64 << 10
 

@@ -44,9 +44,22 @@ func (c *Conn) currentSource() FileRange {
 	return c.source
 }
 
-// InFile reports whether WriteBuffers will send p from a file, without reading its
+// ToPrefault returns the end of p whose pages must be in memory before WriteBuffers.
+// A plain socket takes all but the last maxRawCall bytes in system calls that may wait
+// for a page, and a piece of the source is not read from memory at all.
+func (c *Conn) ToPrefault(p []byte) ([]byte, error) {
+	if inFile, err := c.inFile(p); inFile {
+		return nil, err
+	}
+	if c.direct {
+		p = p[max(len(p)-maxRawCall, 0):]
+	}
+	return p, nil
+}
+
+// inFile reports whether WriteBuffers will send p from a file, without reading its
 // memory. It returns [mmap.ErrFault] if the file no longer holds the end of p.
-func (c *Conn) InFile(p []byte) (bool, error) {
+func (c *Conn) inFile(p []byte) (bool, error) {
 	if len(p) < minSendfile {
 		return false, nil
 	}

@@ -12,12 +12,6 @@ import (
 	"github.com/tensorbop/tensorbop/internal/checked"
 )
 
-// A socket never blocks, so a call that moves at most this many bytes is short. It
-// is made as a raw system call, which spares waking the scheduler's monitor thread
-// and handing the processor to another thread. Such a call
-// cannot be preempted, so whoever writes mapped memory first calls vm.Prefault.
-const maxRawCall = 256 << 10
-
 // sys holds the callbacks of RawConn with their arguments and results, so that
 // a call allocates nothing.
 type sys struct {
