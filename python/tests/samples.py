@@ -1,5 +1,6 @@
 """Sample tensors, and files of them that are written without tensorbop."""
 
+import enum
 import json
 import math
 import uuid
@@ -20,7 +21,9 @@ PLAIN = {
 BITS = {"F4": 4, "F6_E2M3": 6, "F6_E3M2": 6}
 # The gguf package counts the two float16 scales of a Q8_1 block as float32, which ggml does not.
 gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType.Q8_1] = (32, 36)
-QUANTIZED = [kind for kind, (elements, _) in gguf.GGML_QUANT_SIZES.items() if elements > 1]
+# The package also lacks ggml's type 42.
+gguf.GGML_QUANT_SIZES[enum.IntEnum("Later", {"Q2_0": 42}).Q2_0] = (64, 18)
+QUANTIZED = {kind.name: kind for kind, (elements, _) in gguf.GGML_QUANT_SIZES.items() if elements > 1}
 METADATA = {"größe": "大", "empty": "", "a": "1"}
 
 WORDS = ["cat", "New York", "東京", "\u00e9", "e\u0301", "🙂", "ключ", "مفتاح", "7", "x" * 5000]
@@ -58,7 +61,7 @@ def _samples():
         yield f"{name}/matrix", Sample(name, (5, 8), noise(np.uint8, (5, bits)))
         yield f"{name}/empty", Sample(name, (0, 8), noise(np.uint8, (0, bits)))
         yield f"{name}/odd", Sample(name, (8, 3), noise(np.uint8, (3 * bits,)))
-    for kind in QUANTIZED:
+    for kind in QUANTIZED.values():
         elements, size = gguf.GGML_QUANT_SIZES[kind]
         yield f"{kind.name}/matrix", Sample(kind.name, (5, 2 * elements), noise(np.uint8, (5, 2 * size)))
     yield "重み.é🙂", Sample("F32", (2,), np.float32([1, 2]))
@@ -83,7 +86,7 @@ def write_samples(folder):
             }
             data += array.tobytes()
         else:
-            blocks.add_tensor(name, array, raw_dtype=gguf.GGMLQuantizationType[dtype])
+            blocks.add_tensor(name, array, raw_dtype=QUANTIZED[dtype])
     text = json.dumps(header).encode()
     paths[0].write_bytes(len(text).to_bytes(8, "little") + text + data)
     np.savez(paths[1], **wide)
