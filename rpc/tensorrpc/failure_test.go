@@ -102,12 +102,12 @@ func TestAnyFlippedByteGivesRightDataOrAnError(t *testing.T) {
 	require.NoError(t, s.LoadTensors(source, map[string]string{"k": "v"}))
 	want, err := source[0].Slice(1, 3)
 	require.NoError(t, err)
-	pull := func(p *proxy, patience time.Duration) error {
+	pull := func(p *proxy, waitLimit time.Duration) error {
 		conn, err := rpc.Dial(p.url, rpc.WithBackoff(rpc.Backoff{Attempts: 1}))
 		require.NoError(t, err)
 		defer conn.Close()
 		ctx, cancel := context.WithCancel(t.Context())
-		defer time.AfterFunc(patience, cancel).Stop() // a longer length leaves a side waiting
+		defer time.AfterFunc(waitLimit, cancel).Stop() // a longer length leaves a side waiting
 		model, err := tensorrpc.NewClient(conn).Pull(ctx, tensorrpc.WithChecksums(), tensorrpc.WithShardSize(8),
 			tensorrpc.WithSlice("a", 0, 1, 3), tensorrpc.WithMatch("[b]"))
 		if err == nil {

@@ -17,8 +17,8 @@ import (
 	"github.com/tensorbop/tensorbop/rpc"
 )
 
-// patience bounds a wait that only a bug makes long.
-const patience = 30 * time.Second
+// waitLimit bounds a wait that only a bug makes long.
+const waitLimit = 30 * time.Second
 
 // A Transport is a way for calls to reach a server.
 type Transport struct {
@@ -46,7 +46,7 @@ func Run(t *testing.T, transport Transport) {
 				t.Run(kind.String(), func(t *testing.T) {
 					before := goleak.IgnoreCurrent()
 					t.Cleanup(func() { awaitGoroutines(t, before) })
-					ctx, cancel := context.WithTimeout(t.Context(), 2*patience)
+					ctx, cancel := context.WithTimeout(t.Context(), 2*waitLimit)
 					defer cancel()
 					c.run(ctx, &fixture{T: t, transport: transport, kind: kind})
 				})
@@ -57,7 +57,7 @@ func Run(t *testing.T, transport Transport) {
 
 func awaitGoroutines(t *testing.T, before goleak.Option) {
 	err := goleak.Find(before)
-	for start := time.Now(); err != nil && time.Since(start) < patience/3; {
+	for start := time.Now(); err != nil && time.Since(start) < waitLimit/3; {
 		err = goleak.Find(before)
 	}
 	require.NoError(t, err)
@@ -122,7 +122,7 @@ func await[T any](f *fixture, c <-chan T) (value T) {
 	f.Helper()
 	select {
 	case value = <-c:
-	case <-time.After(patience):
+	case <-time.After(waitLimit):
 		f.Fatal("waited in vain")
 	}
 	return value
