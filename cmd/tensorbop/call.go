@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -108,12 +109,9 @@ func declaredMethods(schemas []descriptor.SchemaDescriptor) (methods []*rpc.Meth
 
 // exchange makes the call, from JSON to JSON.
 func (c *callCommand) exchange(ctx context.Context, e *env, conn *rpc.Client, m *rpc.Method, schemas []descriptor.SchemaDescriptor) error {
-	requests, err := schema.NewCodec(schemas, m.Request)
-	if err != nil {
-		return fmt.Errorf("%w (name its .bop file with --schema)", err)
-	}
-	responses, err := schema.NewCodec(schemas, m.Response)
-	if err != nil {
+	requests, requestErr := schema.NewCodec(schemas, m.Request)
+	responses, responseErr := schema.NewCodec(schemas, m.Response)
+	if err := cmp.Or(requestErr, responseErr); err != nil {
 		return fmt.Errorf("%w (name its .bop file with --schema)", err)
 	}
 	input := json.NewDecoder(strings.NewReader(c.Request))
@@ -144,7 +142,7 @@ func (c *callCommand) exchange(ctx context.Context, e *env, conn *rpc.Client, m 
 			return err
 		},
 	}
-	err = call.run(ctx)
+	err := call.run(ctx)
 	for _, key := range slices.Sorted(maps.Keys(trailer)) {
 		fmt.Fprintf(e.stderr, "%s: %s\n", printable(key), printable(trailer[key]))
 	}

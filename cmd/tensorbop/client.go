@@ -39,7 +39,7 @@ func (f *clientFlags) context(e *env) (context.Context, context.CancelFunc) {
 
 func (f *clientFlags) dial(url string) (*rpc.Client, error) {
 	opts := []rpc.ClientOption{rpc.WithMaxMessageSize(f.MaxMessageSize.int())}
-	var files credentialFiles
+	files := credentialFiles{}
 	tokens, err := files.tokens(f.TokenFile)
 	if err != nil {
 		return nil, err
@@ -88,39 +88,23 @@ func urlHint(text string) string {
 	return fmt.Sprintf("; for a server, write tcp://%[1]s, or http://%[1]s if it listens for HTTP", net.JoinHostPort(cmp.Or(host, "localhost"), port))
 }
 
-// A storeClient is a TensorStore client that owns its connections.
-type storeClient struct {
-	*tensorrpc.Client
-	conns []*rpc.Client
-}
-
-func (c *storeClient) Close() error {
-	for _, conn := range c.conns {
-		conn.Close()
-	}
-	return nil
-}
-
-// dialStore returns a client of one server, or of several replicas.
-func (f *clientFlags) dialStore(urls ...string) (*storeClient, error) {
-	conns := make([]*rpc.Client, len(urls))
-	for i, url := range urls {
-		var err error
-		if conns[i], err = f.dial(url); err != nil {
-			return nil, err // none has connected yet
+// useStore runs work with a client of one server, or of several replicas.
+func (f *clientFlags) useStore(e *env, urls []string, work func(context.Context, *tensorrpc.Client) error) error {
+	var conns []*rpc.Client
+	for _, url := range urls {
+		conn, err := f.dial(url)
+		if err != nil {
+			return err
 		}
+		defer conn.Close()
+		conns = append(conns, conn)
 	}
-	return &storeClient{tensorrpc.NewClient(conns[0], conns[1:]...), conns}, nil
-}
-
-// transfer runs work with a client of the servers, and the options that show its progress and warnings.
-func (f *clientFlags) transfer(e *env, label string, urls []string, work func(context.Context, *tensorrpc.Client, []tensorrpc.Option) error) error {
-	client, err := f.dialStore(urls...)
-	if err != nil {
-		return err
-	}
-	defer client.Close()
 	ctx, cancel := f.context(e)
 	defer cancel()
-	return work(ctx, client.Client, []tensorrpc.Option{tensorrpc.WithProgress(e.progress(label)), tensorrpc.WithWarnings(e.warn)})
+	return work(ctx, tensorrpc.NewClient(conns[0], conns[1:]...))
+}
+
+// transferOptions show the progress and the warnings of a transfer.
+func (e *env) transferOptions(label string) []tensorrpc.Option {
+	return []tensorrpc.Option{tensorrpc.WithProgress(e.progress(label)), tensorrpc.WithWarnings(e.warn)}
 }

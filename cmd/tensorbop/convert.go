@@ -37,7 +37,7 @@ func (c *convertCommand) Run(e *env, parsed *kong.Context) error {
 	if c.Keys == "" && c.Padded {
 		return usagef("--padded is given without --keys")
 	}
-	opts := append(slices.Concat(c.limits(), c.layout()), store.WithProgress(e.progress("converting")), store.WithWarnings(e.warn))
+	opts := append(slices.Concat(c.limits(), c.layout()), store.WithDType(c.DType), store.WithProgress(e.progress("converting")), store.WithWarnings(e.warn))
 	in, err := c.open(e, c.In)
 	if err != nil {
 		return err
@@ -54,9 +54,6 @@ func (c *convertCommand) Run(e *env, parsed *kong.Context) error {
 		opts = append(opts, store.WithFilter(func(name string) bool {
 			return slices.ContainsFunc(c.Match, func(pattern string) bool { return glob.Match(pattern, name) })
 		}))
-	}
-	if c.DType != 0 {
-		opts = append(opts, store.WithDType(c.DType))
 	}
 	if c.Padded {
 		opts = append(opts, store.WithPaddedRows())

@@ -16,28 +16,24 @@ const tokenVariable = "TENSORBOP_TOKEN"
 // token is a line of a token file: the secret, and optionally after a space who holds it.
 type token struct{ secret, identity string }
 
-// credentialFiles reads tokens, certificates and keys. Its zero value is ready to use.
-type credentialFiles struct {
-	piped map[string][]byte // what came from each pipe, which cannot be read a second time
-}
+// credentialFiles reads tokens, certificates and keys. It holds what came from each
+// pipe, which cannot be read a second time.
+type credentialFiles map[string][]byte
 
-func (f *credentialFiles) read(path string) ([]byte, error) {
-	if content, ok := f.piped[path]; ok {
+func (f credentialFiles) read(path string) ([]byte, error) {
+	if content, ok := f[path]; ok {
 		return content, nil
 	}
 	content, err := os.ReadFile(path)
 	if info, _ := os.Stat(path); err == nil && info != nil && !info.Mode().IsRegular() {
-		if f.piped == nil {
-			f.piped = map[string][]byte{}
-		}
-		f.piped[path] = content
+		f[path] = content
 	}
 	return content, err
 }
 
 // tokens reads the tokens of a file or, without one, of the environment.
 // A source that is named but empty is an error, so that a mistake cannot turn authentication off.
-func (f *credentialFiles) tokens(path string) ([]token, error) {
+func (f credentialFiles) tokens(path string) ([]token, error) {
 	source := tokenVariable
 	text, named := os.LookupEnv(tokenVariable)
 	if path != "" {
@@ -65,7 +61,7 @@ func (f *credentialFiles) tokens(path string) ([]token, error) {
 }
 
 // tlsConfig returns a configuration with the certificate, and the authorities of a PEM file. Each may be left out.
-func (f *credentialFiles) tlsConfig(certFile, keyFile, authorityFile string) (*tls.Config, *x509.CertPool, error) {
+func (f credentialFiles) tlsConfig(certFile, keyFile, authorityFile string) (*tls.Config, *x509.CertPool, error) {
 	config := &tls.Config{}
 	if certFile != "" {
 		certPEM, certErr := f.read(certFile)

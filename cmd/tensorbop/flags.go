@@ -91,17 +91,16 @@ type fileFlags struct {
 // options are for opening a file.
 func (f *fileFlags) options(e *env) []store.Option {
 	opts := append(f.limits(), store.WithWarnings(e.warn))
-	var mapping []mmap.Option
 	if f.MaxDecodedSize != nil {
-		mapping = append(mapping, mmap.WithMaxReadSize(int64(*f.MaxDecodedSize)))
+		opts = append(opts, store.WithMmapOptions(mmap.WithMaxReadSize(int64(*f.MaxDecodedSize))))
 	}
 	if f.NoMmap {
-		mapping = append(mapping, mmap.WithMode(mmap.ModeRead))
+		opts = append(opts, store.WithMmapOptions(mmap.WithMode(mmap.ModeRead)))
 	}
 	for _, d := range f.VoidDType {
 		opts = append(opts, store.WithVoidDType(d))
 	}
-	return append(opts, store.WithMmapOptions(mapping...))
+	return opts
 }
 
 // limits are for writing a file too.

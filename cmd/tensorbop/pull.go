@@ -27,17 +27,15 @@ func (c *pullCommand) Run(e *env) error {
 	if err := c.check(c.Out); err != nil {
 		return err
 	}
-	var pulled *tensorrpc.Listing
 	start := time.Now()
-	err := c.transfer(e, "pulling", c.URLs, func(ctx context.Context, client *tensorrpc.Client, opts []tensorrpc.Option) (err error) {
-		pulled, err = client.PullFile(ctx, c.Out, append(opts, c.options()...)...)
+	return c.useStore(e, c.URLs, func(ctx context.Context, client *tensorrpc.Client) error {
+		pulled, err := client.PullFile(ctx, c.Out, append(e.transferOptions("pulling"), c.options()...)...)
+		if err != nil {
+			return err
+		}
+		_, err = fmt.Fprintf(e.stdout, "%s: %s, in %v\n", c.Out, summary(pulled.Tensors), time.Since(start).Round(time.Millisecond))
 		return err
 	})
-	if err != nil {
-		return err
-	}
-	_, err = fmt.Fprintf(e.stdout, "%s: %s, in %v\n", c.Out, summary(pulled.Tensors), time.Since(start).Round(time.Millisecond))
-	return err
 }
 
 func (c *pullCommand) options() []tensorrpc.Option {

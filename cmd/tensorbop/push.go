@@ -22,21 +22,20 @@ func (*pushCommand) Help() string {
 }
 
 func (c *pushCommand) Run(e *env) error {
-	name, served := cmp.Or(c.Name, filepath.Base(c.File)), false
-	err := c.transfer(e, "pushing", []string{c.URL}, func(ctx context.Context, client *tensorrpc.Client, opts []tensorrpc.Option) (err error) {
-		if c.Replace {
-			opts = append(opts, tensorrpc.WithReplace())
+	name, opts := cmp.Or(c.Name, filepath.Base(c.File)), e.transferOptions("pushing")
+	if c.Replace {
+		opts = append(opts, tensorrpc.WithReplace())
+	}
+	return c.useStore(e, []string{c.URL}, func(ctx context.Context, client *tensorrpc.Client) error {
+		served, err := client.Push(ctx, c.File, name, opts...)
+		if err != nil {
+			return err
 		}
-		served, err = client.Push(ctx, c.File, name, opts...)
+		result := "stored and served"
+		if !served {
+			result = "stored, but not served"
+		}
+		_, err = fmt.Fprintf(e.stdout, "%s: %s\n", name, result)
 		return err
 	})
-	if err != nil {
-		return err
-	}
-	result := "stored and served"
-	if !served {
-		result = "stored, but not served"
-	}
-	_, err = fmt.Fprintf(e.stdout, "%s: %s\n", name, result)
-	return err
 }

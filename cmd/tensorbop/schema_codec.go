@@ -36,10 +36,7 @@ func (a *recordArgs) open(e *env) (*schema.Codec, []byte, error) {
 		return nil, nil, err
 	}
 	limit := cmp.Or(int64(a.MaxSize), math.MaxInt64-1)
-	input, err := readInput(e, a.File, limit)
-	if errors.Is(err, errTooLarge) {
-		err = a.blame(fmt.Errorf("larger than %d bytes; raise --max-size", limit))
-	}
+	input, err := readInput(e, a.File, limit, a.blame(fmt.Errorf("larger than %d bytes; raise --max-size", limit)))
 	return codec, input, err
 }
 

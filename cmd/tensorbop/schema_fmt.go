@@ -28,10 +28,8 @@ func (c *fmtCommand) Run(e *env) (result error) {
 }
 
 func (c *fmtCommand) format(e *env, path string) error {
-	text, err := readInput(e, path, maxSchemaSize)
-	if errors.Is(err, errTooLarge) {
-		return fmt.Errorf("%s: the file is larger than the limit of %d MiB; split it, and import the parts", path, maxSchemaSize>>20)
-	}
+	tooLarge := fmt.Errorf("%s: the file is larger than the limit of %d MiB; split it, and import the parts", path, maxSchemaSize>>20)
+	text, err := readInput(e, path, maxSchemaSize, tooLarge)
 	if err != nil {
 		return err
 	}

@@ -2,16 +2,13 @@ package main
 
 import (
 	"bytes"
-	"errors"
 	"io"
 	"math"
 	"os"
 )
 
-var errTooLarge = errors.New("the input is too large")
-
-// readInput reads a file, or standard input for "-". It fails with errTooLarge for more than limit bytes.
-func readInput(e *env, path string, limit int64) ([]byte, error) {
+// readInput reads a file, or standard input for "-". It fails with tooLarge for more than limit bytes.
+func readInput(e *env, path string, limit int64, tooLarge error) ([]byte, error) {
 	limit = min(limit, math.MaxInt-bytes.MinRead)
 	var data bytes.Buffer
 	in := e.stdin
@@ -23,7 +20,7 @@ func readInput(e *env, path string, limit int64) ([]byte, error) {
 		defer f.Close()
 		if info, err := f.Stat(); err == nil && info.Mode().IsRegular() {
 			if info.Size() > limit {
-				return nil, errTooLarge
+				return nil, tooLarge
 			}
 			data = *bytes.NewBuffer(make([]byte, 0, info.Size()+bytes.MinRead))
 		}
@@ -31,7 +28,7 @@ func readInput(e *env, path string, limit int64) ([]byte, error) {
 	}
 	n, err := data.ReadFrom(io.LimitReader(in, limit+1))
 	if n > limit {
-		return nil, errTooLarge
+		return nil, tooLarge
 	}
 	return data.Bytes(), err
 }

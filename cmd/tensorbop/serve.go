@@ -61,8 +61,8 @@ func (c *serveCommand) Run(e *env) error {
 	}
 	log := c.logger(e)
 
-	var a access
-	first, err := c.readCredentials(&a.files)
+	a := access{files: credentialFiles{}}
+	first, err := c.readCredentials(a.files)
 	if err != nil {
 		return err
 	}
@@ -112,7 +112,7 @@ func (c *serveCommand) Run(e *env) error {
 
 // reload reads again all that was read at the start. If it fails, nothing has changed.
 func (c *serveCommand) reload(e *env, service *tensorrpc.Service, a *access) error {
-	renewed, err := c.readCredentials(&a.files)
+	renewed, err := c.readCredentials(a.files)
 	if err != nil {
 		return err
 	}

@@ -21,7 +21,7 @@ type access struct {
 }
 
 // readCredentials reads the tokens, the certificate and the clients' authorities.
-func (c *serveCommand) readCredentials(files *credentialFiles) (*credentials, error) {
+func (c *serveCommand) readCredentials(files credentialFiles) (*credentials, error) {
 	tokens, err := files.tokens(c.TokenFile)
 	if err != nil {
 		return nil, err

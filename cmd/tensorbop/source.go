@@ -25,33 +25,27 @@ type source struct {
 
 // use opens the source for as long as work runs.
 func (a *sourceArg) use(e *env, work func(context.Context, source) error) error {
-	var src source
-	if schemeOf(a.Source) == "" {
-		f, err := a.open(e, a.Source)
-		if err != nil {
-			return err
-		}
-		defer f.Close()
-		set, err := catalog.New(e.ctx, catalog.Parts{Files: []*store.File{f}})
-		if err != nil {
-			return err
-		}
-		defer set.Release()
-		src = source{Catalog: set, file: f}
-	} else {
+	if schemeOf(a.Source) != "" {
 		if len(a.VoidDType) > 0 {
 			return usagef("--void-dtype is for files: give it to the server at %s", a.Source)
 		}
-		client, err := a.dialStore(a.Source)
-		if err != nil {
-			return err
-		}
-		defer client.Close()
-		src = source{Catalog: remote.Catalog{Client: client.Client}, client: client.Client}
+		return a.useStore(e, []string{a.Source}, func(ctx context.Context, client *tensorrpc.Client) error {
+			return work(ctx, source{Catalog: remote.Catalog{Client: client}, client: client})
+		})
 	}
+	f, err := a.open(e, a.Source)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	set, err := catalog.New(e.ctx, catalog.Parts{Files: []*store.File{f}})
+	if err != nil {
+		return err
+	}
+	defer set.Release()
 	ctx, cancel := a.context(e)
 	defer cancel()
-	return work(ctx, src)
+	return work(ctx, source{Catalog: set, file: f})
 }
 
 // stream reads every tensor in one pass.

@@ -7,6 +7,7 @@
 package atomicfile
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"io"
@@ -167,11 +168,8 @@ func (f *File) copyOut() error {
 	if err != nil {
 		return err
 	}
-	if _, err := io.Copy(out, f.File); err != nil {
-		out.Close()
-		return err
-	}
-	return out.Close()
+	_, err = io.Copy(out, f.File)
+	return cmp.Or(err, out.Close())
 }
 
 // Abort drops the content and leaves the path as it was. After Commit or Abort

@@ -56,11 +56,9 @@ func Convert(ctx context.Context, path string, src *File, opts ...Option) error 
 	}
 	defer w.Abort()
 	job := conversion{ctx: ctx, config: c}
-	if err := job.run(w, tables); err != nil {
-		// A source that changed is the cause of whatever else went wrong.
-		return errors.Join(src.Unchanged(), err)
-	}
-	if err := src.Unchanged(); err != nil {
+	err = job.run(w, tables)
+	// A source that changed is the cause of whatever else went wrong.
+	if err := errors.Join(src.Unchanged(), err); err != nil {
 		return err
 	}
 	return explainRepeat(w.Commit(), c)

@@ -78,7 +78,8 @@ func (c Catalog) Read(ctx context.Context, name string, dst []byte, offset int64
 	}
 	var start int64 // of the slice, in the tensor's bytes
 	if t := l.Tensors[0]; len(t.Shape) > 0 {
-		units := gcd(t.Shape[0], size/blockSize(t.DType)) // the most equal runs of rows that split no block
+		_, blockSize := t.DType.Block()
+		units := gcd(t.Shape[0], size/int64(blockSize)) // the most equal runs of rows that split no block
 		rows, bytes := t.Shape[0]/units, size/units
 		choice, start = tensorrpc.WithSlice(name, 0, offset/bytes*rows, (end+bytes-1)/bytes*rows), offset/bytes*bytes
 	}
@@ -98,11 +99,6 @@ func (c Catalog) Read(ctx context.Context, name string, dst []byte, offset int64
 		return fmt.Errorf("%w: tensor %q shrank while it was read", tensorrpc.ErrChanged, name)
 	}
 	return nil
-}
-
-func blockSize(d tensor.DType) int64 {
-	_, size := d.Block()
-	return int64(size)
 }
 
 func gcd(a, b int64) int64 {

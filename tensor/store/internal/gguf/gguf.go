@@ -7,6 +7,7 @@ package gguf
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
@@ -103,10 +104,7 @@ func (f *file) describeTensor() error {
 		f.fail("unknown ggml type %d", kind)
 	}
 	size, err := t.DType.Size(t.Shape)
-	if f.err != nil {
-		err = f.err
-	}
-	if err != nil {
+	if err := cmp.Or(f.err, err); err != nil {
 		return fmt.Errorf("tensor %.200q: %w", t.Name, err)
 	}
 	f.Tensors = append(f.Tensors, format.Extent{Tensor: t, Size: size})

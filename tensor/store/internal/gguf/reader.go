@@ -1,12 +1,12 @@
 package gguf
 
 import (
-	"encoding/binary"
 	"fmt"
 	"math/bits"
 
 	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/recode"
 )
 
 // A reader takes values from the header. It keeps its first error, and gives
@@ -74,15 +74,7 @@ func (r *reader) readMore(n int64) bool {
 }
 
 // uint reads a number of 1 to 8 bytes.
-func (r *reader) uint(size int) uint64 {
-	var word [8]byte
-	if r.bigEndian {
-		copy(word[8-size:], r.bytes(uint64(size)))
-		return binary.BigEndian.Uint64(word[:])
-	}
-	copy(word[:], r.bytes(uint64(size)))
-	return binary.LittleEndian.Uint64(word[:])
-}
+func (r *reader) uint(size int) uint64 { return recode.Word(r.bytes(uint64(size)), r.bigEndian) }
 
 func (r *reader) count() uint64 { return r.uint(r.countSize) }
 

@@ -2,7 +2,6 @@ package npy
 
 import (
 	"bytes"
-	"encoding/binary"
 	"fmt"
 	"iter"
 	"regexp"
@@ -12,6 +11,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/recode"
 )
 
 // keyDescr matches the dtypes of integers, bytes and Unicode strings.
@@ -68,7 +68,7 @@ func keyText(item []byte, kind byte, bigEndian bool) string {
 	case 'U':
 		var text []byte
 		for unit := range slices.Chunk(item, 4) {
-			if c := rune(word(unit, bigEndian)); utf8.ValidRune(c) {
+			if c := rune(recode.Word(unit, bigEndian)); utf8.ValidRune(c) {
 				text = utf8.AppendRune(text, c)
 			} else {
 				text = append(text, 0xFF)
@@ -77,16 +77,7 @@ func keyText(item []byte, kind byte, bigEndian bool) string {
 		return strings.TrimRight(string(text), "\x00")
 	case 'i':
 		unused := 64 - 8*len(item)
-		return strconv.FormatInt(int64(word(item, bigEndian))<<unused>>unused, 10)
+		return strconv.FormatInt(int64(recode.Word(item, bigEndian))<<unused>>unused, 10)
 	}
-	return strconv.FormatUint(word(item, bigEndian), 10)
-}
-
-// word reads a number of 1 to 8 bytes.
-func word(b []byte, bigEndian bool) uint64 {
-	var wide [8]byte
-	if copy(wide[:], b); bigEndian {
-		slices.Reverse(wide[:len(b)])
-	}
-	return binary.LittleEndian.Uint64(wide[:])
+	return strconv.FormatUint(recode.Word(item, bigEndian), 10)
 }

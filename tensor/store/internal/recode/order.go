@@ -21,6 +21,15 @@ func WordSize(d tensor.DType) int {
 	}
 }
 
+// Word reads a number of up to 8 bytes. No bytes give 0.
+func Word(b []byte, bigEndian bool) uint64 {
+	var wide [8]byte
+	if copy(wide[:], b); bigEndian {
+		slices.Reverse(wide[:len(b)])
+	}
+	return binary.LittleEndian.Uint64(wide[:])
+}
+
 // Swap copies src to dst, which may be the same bytes, reversing each word of
 // 2, 4 or 8 bytes.
 func Swap(dst, src []byte, word int) {

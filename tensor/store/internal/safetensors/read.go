@@ -109,45 +109,37 @@ func parseMetadata(object []byte) (map[string]string, error) {
 	})
 }
 
-// fields are the members of a tensor's entry. It may have others.
-type fields struct {
-	dtype          string
-	shape, offsets []byte
-}
-
-func parseFields(object []byte) (f fields, err error) {
+// parseEntry reads a tensor's entry, which may have other members too.
+func parseEntry(object []byte) (e format.Extent, err error) {
 	if object[0] != '{' {
-		return f, errors.New("want an object with dtype, shape and data_offsets")
+		return e, errors.New("want an object with dtype, shape and data_offsets")
 	}
+	var dtype string
+	var shape, span []byte
 	err = eachMember(object, func(name string, value []byte) error {
 		switch name {
 		case "dtype":
-			f.dtype, _ = unquote(value)
+			dtype, _ = unquote(value)
 		case "shape":
-			f.shape = value
+			shape = value
 		case "data_offsets":
-			f.offsets = value
+			span = value
 		}
 		return nil
 	})
-	return f, err
-}
-
-func parseEntry(object []byte) (e format.Extent, err error) {
-	f, err := parseFields(object)
 	if err != nil {
 		return e, err
 	}
-	if e.DType, err = tensor.ParseDType(f.dtype); err != nil {
+	if e.DType, err = tensor.ParseDType(dtype); err != nil {
 		return e, err
 	}
 	if !holds(e.DType) {
 		return e, fmt.Errorf("safetensors has no dtype %s", e.DType)
 	}
-	if e.Shape, err = parseCounts(f.shape, format.MaxRank); err != nil {
+	if e.Shape, err = parseCounts(shape, format.MaxRank); err != nil {
 		return e, fmt.Errorf("shape: %w", err)
 	}
-	offsets, err := parseCounts(f.offsets, 2)
+	offsets, err := parseCounts(span, 2)
 	if err != nil || len(offsets) != 2 {
 		return e, errors.New("data_offsets: want two whole numbers, neither negative")
 	}

@@ -83,7 +83,7 @@ type valueReader struct {
 	pointLine, commaLine int // the first with each decimal mark
 	firstComma           string
 	commaIsDecimal       bool
-	missing, missingLine int
+	missing              flaws
 }
 
 // appendFields appends each field of values as a little-endian float32.
@@ -123,7 +123,7 @@ func (r *valueReader) appendValue(b []byte, field string, n int) ([]byte, error)
 
 func (r *valueReader) parse(text string) (float32, error) {
 	if isMissing(text) {
-		r.missing, r.missingLine = r.missing+1, cmp.Or(r.missingLine, r.line)
+		r.missing.add(text, r.line)
 		return float32(math.NaN()), nil
 	}
 	comma := strings.IndexByte(text, ',')

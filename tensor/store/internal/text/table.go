@@ -64,19 +64,19 @@ type table struct {
 	keys   []string
 	lineOf map[string]int
 
-	repeats, cuts, garbled, spaced oddKeys
+	repeats, cuts, garbled, spaced flaws
 	nonASCII                       int // keys that show the file to be UTF-8
 }
 
-// oddKeys counts the keys that have some flaw, and keeps the first.
-type oddKeys struct {
+// flaws counts the keys or values that have some flaw, and keeps the first.
+type flaws struct {
 	count, line int
 	first       string
 }
 
-func (k *oddKeys) add(key string, line int) {
-	if k.count++; k.count == 1 {
-		k.first, k.line = strings.Clone(key), line
+func (f *flaws) add(text string, line int) {
+	if f.count++; f.count == 1 {
+		f.first, f.line = strings.Clone(text), line
 	}
 }
 
@@ -202,32 +202,25 @@ func (t *table) mendKey(key string) string {
 	return string(mended)
 }
 
-// warnf reports the first of count places that have a flaw.
-func (t *table) warnf(line, count int, text string, args ...any) {
-	text = fmt.Sprintf("%s %d: %s", t.unit, line, fmt.Sprintf(text, args...))
-	if count > 1 {
-		text += fmt.Sprintf(" (and %d more like it)", count-1)
+// warnf reports the first of the places that have a flaw, if there are any.
+func (t *table) warnf(f flaws, text string, args ...any) {
+	if f.count == 0 {
+		return
+	}
+	text = fmt.Sprintf("%s %d: %s", t.unit, f.line, fmt.Sprintf(text, args...))
+	if f.count > 1 {
+		text += fmt.Sprintf(" (and %d more like it)", f.count-1)
 	}
 	t.warnings = append(t.warnings, text)
 }
 
 func (t *table) contents() *format.Contents {
 	const escaped = `its stray bytes are written as \xNN`
-	if k := t.repeats; k.count > 0 {
-		t.warnf(k.line, k.count, "the key %.200q repeats %s %d: left out the later row", k.first, t.unit, t.lineOf[k.first])
-	}
-	if k := t.cuts; k.count > 0 {
-		t.warnf(k.line, k.count, "the key %.200q ends in mid-character, as word2vec cuts long words, or is in a legacy code page: %s", k.first, escaped)
-	}
-	if k := t.garbled; k.count > 0 {
-		t.warnf(k.line, k.count, "the key %.200q is not valid UTF-8: %s", k.first, escaped)
-	}
-	if k := t.spaced; k.count > 0 {
-		t.warnf(k.line, k.count, "kept the spaces around the key %.200q", k.first)
-	}
-	if t.missing > 0 {
-		t.warnf(t.missingLine, t.missing, "read a missing value as NaN")
-	}
+	t.warnf(t.repeats, "the key %.200q repeats %s %d: left out the later row", t.repeats.first, t.unit, t.lineOf[t.repeats.first])
+	t.warnf(t.cuts, "the key %.200q ends in mid-character, as word2vec cuts long words, or is in a legacy code page: %s", t.cuts.first, escaped)
+	t.warnf(t.garbled, "the key %.200q is not valid UTF-8: %s", t.garbled.first, escaped)
+	t.warnf(t.spaced, "kept the spaces around the key %.200q", t.spaced.first)
+	t.warnf(t.missing, "read a missing value as NaN")
 	e := format.Extent{Tensor: tensor.Tensor{Name: t.options.Name, DType: tensor.F32, Shape: tensor.Shape{int64(t.kept), int64(t.columns)}, Data: t.values}}
 	if !t.keyless {
 		e.Keys = t.keys

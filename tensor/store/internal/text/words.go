@@ -1,7 +1,6 @@
 package text
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -69,8 +68,7 @@ type wordReader struct {
 	tabbed   bool
 	indented bool // a row has had blanks before its key
 	// A key is doubtful if the numbers in it may be values of a row that is too long.
-	doubtful, doubtfulLine int
-	firstDoubtful          string
+	doubtful flaws
 }
 
 func readWords(t *table, data []byte, l *layout) error {
@@ -84,12 +82,10 @@ func readWords(t *table, data []byte, l *layout) error {
 	if err := eachLine(data, t.options, l.firstLine, r.add); err != nil {
 		return err
 	}
-	if r.doubtful == t.rows && t.rows > 0 {
-		return atLine(r.doubtfulLine, fmt.Errorf("the row of %.60q, like every row, has more values than the %d that line %d sets", fields(r.firstDoubtful)[0], t.columns, t.columnsLine))
+	if r.doubtful.count == t.rows && t.rows > 0 {
+		return atLine(r.doubtful.line, fmt.Errorf("the row of %.60q, like every row, has more values than the %d that line %d sets", fields(r.doubtful.first)[0], t.columns, t.columnsLine))
 	}
-	if r.doubtful > 0 {
-		t.warnf(r.doubtfulLine, r.doubtful, "took %.60q as a key, since line %d sets %d values to a row", r.firstDoubtful, t.columnsLine, t.columns)
-	}
+	t.warnf(r.doubtful, "took %.60q as a key, since line %d sets %d values to a row", r.doubtful.first, t.columnsLine, t.columns)
 	if t.headerLine == 0 {
 		if err := r.checkKeyed(); err != nil {
 			return err
@@ -165,10 +161,7 @@ func (r *wordReader) cutByWidth(in *lines) (key, values string, ok bool) {
 	if fractional && !slices.ContainsFunc(fields(key)[1:], isFraction) {
 		return key, values, true
 	}
-	if r.doubtful++; r.doubtful == 1 {
-		r.firstDoubtful = strings.Clone(key)
-	}
-	r.doubtfulLine = cmp.Or(r.doubtfulLine, in.number)
+	r.doubtful.add(key, in.number)
 	return key, values, r.headerLine != 0
 }
 
