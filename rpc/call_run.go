@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -100,10 +101,7 @@ func (c *Call) check(refuse *Error) *Error {
 func (c *Call) handle() (status *Error) {
 	defer func() {
 		if p := recover(); p != nil {
-			logger := c.server.config.logger
-			if logger == nil {
-				logger = slog.Default()
-			}
+			logger := cmp.Or(c.server.config.logger, slog.Default())
 			logger.Error("rpc handler panicked", "method", c.Method().String(), "panic", p, "stack", string(debug.Stack()))
 			status = &Error{Code: Internal, Detail: "the handler panicked"}
 		}

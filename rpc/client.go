@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -37,11 +38,10 @@ type Client struct {
 	muxes      muxSet
 	calls      sync.Pool // not global, as a channel must stay in its testing/synctest bubble
 
-	mu           sync.Mutex
-	conns        map[*clientConn]struct{} // all that are open
-	idle         []*clientConn            // the oldest first
-	sweepTimer   *time.Timer              // runs while idle is not empty
-	sweepPending bool
+	mu         sync.Mutex
+	conns      map[*clientConn]struct{} // all that are open
+	idle       []*clientConn            // the oldest first
+	sweepTimer *time.Timer              // runs while idle is not empty; nil unless a sweep is due
 }
 
 // Dial returns a client of "tcp://host:port", "tls://host:port" or
@@ -88,12 +88,8 @@ func Dial(url string, opts ...ClientOption) (*Client, error) {
 		return nil, err
 	}
 	if u.Scheme == "tls" {
-		if c.tls = c.config.tls.Clone(); c.tls == nil {
-			c.tls = new(tls.Config)
-		}
-		if c.tls.ServerName == "" {
-			c.tls.ServerName = u.Hostname()
-		}
+		c.tls = cmp.Or(c.config.tls.Clone(), new(tls.Config))
+		c.tls.ServerName = cmp.Or(c.tls.ServerName, u.Hostname())
 	} else if c.config.tls != nil && c.transport == nil {
 		return nil, fmt.Errorf("rpc: TLS is configured, but %s would not use it: call tls://host:port", c.url)
 	}
@@ -144,7 +140,7 @@ func (c *Client) dial(ctx context.Context) (*clientConn, *Error) {
 	if _, wrong := c.scheme.recent(); wrong != nil {
 		return nil, wrong
 	}
-	ctx, cancel := withTimeout(ctx, c.config.stall)
+	ctx, cancel := seam.WithTimeout(ctx, c.config.stall)
 	defer cancel()
 	defer context.AfterFunc(c.life, cancel)()
 	socket, err := c.dialer.DialContext(ctx, c.network, c.address)

@@ -200,8 +200,8 @@ func (c *clientConn) release() {
 }
 
 func (c *Client) sweepIn(d time.Duration) {
-	if !c.sweepPending && c.config.idle > 0 {
-		c.sweepPending, c.sweepTimer = true, time.AfterFunc(d, c.sweep)
+	if c.sweepTimer == nil && c.config.idle > 0 {
+		c.sweepTimer = time.AfterFunc(d, c.sweep)
 	}
 }
 
@@ -213,7 +213,7 @@ func (c *Client) sweep() {
 		n++
 	}
 	expired := slices.Clone(c.idle[:n])
-	if c.idle, c.sweepPending = slices.Delete(c.idle, 0, n), false; len(c.idle) > 0 {
+	if c.idle, c.sweepTimer = slices.Delete(c.idle, 0, n), nil; len(c.idle) > 0 {
 		c.sweepIn(c.config.idle - time.Since(c.idle[0].idleSince))
 	}
 	c.mu.Unlock()

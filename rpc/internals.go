@@ -55,10 +55,11 @@ func (h *hold) stop(at stage) {
 	}
 }
 
-// Record returns the status that a call with this error sends.
-func (statusCodec) Record(err error) rpcmsg.RpcError {
+// Record returns the status that a call with this error sends. notRun adds the mark
+// which says that no handler saw the call.
+func (statusCodec) Record(err error, notRun bool) rpcmsg.RpcError {
 	status := statusOf(err)
-	return *status.record(status.Metadata, false)
+	return *status.record(status.Metadata, notRun)
 }
 
 // Remote returns a received status as an *Error that keeps none of record.

@@ -97,7 +97,7 @@ func (c *serverConn) identify(conn net.Conn) bool {
 	if c.server.at() != serving {
 		return false
 	}
-	ctx, cancel := withTimeout(context.Background(), c.server.config.stall)
+	ctx, cancel := seam.WithTimeout(context.Background(), c.server.config.stall)
 	defer cancel()
 	if err := secure.HandshakeContext(ctx); err != nil {
 		if !isBareConnect(secure, err) {
@@ -119,14 +119,6 @@ func isBareConnect(secure *tls.Conn, err error) bool {
 	op, _ := errors.AsType[*net.OpError](err)
 	return secure.ConnectionState().Version == 0 &&
 		(errors.Is(err, io.EOF) || errors.Is(err, context.DeadlineExceeded) || op != nil && op.Op == "read")
-}
-
-// withTimeout is [context.WithTimeout], with 0 as no limit.
-func withTimeout(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
-	if d == 0 {
-		return context.WithCancel(ctx)
-	}
-	return context.WithTimeout(ctx, d)
 }
 
 // serveCall serves the next call, and reports whether another may follow.

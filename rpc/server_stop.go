@@ -6,6 +6,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 )
 
 // A stage is how far a server has come in stopping.
@@ -46,12 +48,7 @@ func (s *Server) remove(t task) {
 }
 
 func (s *Server) checkStopped() {
-	if len(s.tasks) > 0 || s.at() == serving {
-		return
-	}
-	select {
-	case <-s.stopped:
-	default:
+	if len(s.tasks) == 0 && s.at() != serving && !seam.IsClosed(s.stopped) {
 		close(s.stopped)
 	}
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/internal/methodid"
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 )
 
 // CheckMethod is Health/Check. Its request and response are empty. It succeeds if the
@@ -42,10 +43,8 @@ func Register(server *rpc.Server, checks ...func(context.Context) error) *Probes
 }
 
 func (p *Probes) ready(ctx context.Context) error {
-	select {
-	case <-p.server.Stopping():
+	if seam.IsClosed(p.server.Stopping()) {
 		return errors.New("not ready: the server is shutting down")
-	default:
 	}
 	for _, check := range p.checks {
 		if err := check(ctx); err != nil {

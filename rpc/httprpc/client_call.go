@@ -13,6 +13,7 @@ import (
 	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/rpc/internal/web"
 )
 
@@ -88,15 +89,12 @@ func (c *call) send() error {
 	go c.roundTrip()
 	select {
 	case <-c.begun:
-		return nil
 	case <-c.answered:
+		if !seam.IsClosed(c.begun) {
+			return c.err
+		}
 	}
-	select {
-	case <-c.begun:
-		return nil
-	default:
-		return c.err
-	}
+	return nil
 }
 
 // connect takes a connection from the pool.

@@ -159,21 +159,16 @@ func (h *handler) bareRequest(x *exchange, header *seam.Header) *bareRequest {
 	body.progress = x.renewReadDeadline
 	if name := encodingOf(x.r.Header); name != "" {
 		body.flags |= frame.Compressed
+		if header.Metadata == nil {
+			header.Metadata = map[string]string{}
+		}
 		if header.Metadata[web.KeyEncoding] == "" {
 			// Only a caller that speaks of the protocol's codecs gets a compressed answer.
-			header.Metadata = withEntry(header.Metadata, web.KeyAccept, "identity")
+			header.Metadata[web.KeyAccept] = "identity"
 		}
-		header.Metadata = withEntry(header.Metadata, web.KeyEncoding, name)
+		header.Metadata[web.KeyEncoding] = name
 	}
 	return &bareRequest{body, x}
-}
-
-func withEntry(md map[string]string, key, value string) map[string]string {
-	if md == nil {
-		md = map[string]string{}
-	}
-	md[key] = value
-	return md
 }
 
 // cors adds the headers that let a page read the response, and reports whether

@@ -85,7 +85,7 @@ func (x *exchange) start(status int) {
 	x.w.Header().Set("X-Content-Type-Options", "nosniff")
 	// What is left of a body must never pass for a request, and the next call to a
 	// server that is stopping should go to another. HTTP/2 sends this as GOAWAY.
-	if x.r.ProtoMajor == 1 && (!x.drained.Load() || x.reads.Aborted()) || web.CheckConnectionLimit(x.r) != nil || web.Stopping(x.server) {
+	if x.r.ProtoMajor == 1 && (!x.drained.Load() || x.reads.Aborted()) || web.CheckConnectionLimit(x.r) != nil || seam.IsClosed(x.server.Stopping()) {
 		x.w.Header().Set("Connection", "close")
 	}
 	x.w.WriteHeader(status)

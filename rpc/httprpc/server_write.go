@@ -7,7 +7,7 @@ import (
 	"reflect"
 
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
-	"github.com/tensorbop/tensorbop/rpc/internal/web"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 )
 
 const (
@@ -103,7 +103,7 @@ func (x *exchange) flushOnReturn() {
 	if !ok || x.r.ProtoMajor != 2 || info.conn == nil {
 		return
 	}
-	if x.interrupted.Load() || x.r.Context().Err() != nil || web.Stopping(x.server) {
+	if x.interrupted.Load() || x.r.Context().Err() != nil || seam.IsClosed(x.server.Stopping()) {
 		return // the connection may be closed before that
 	}
 	if own, ok := info.conn.(*serverConn); ok {

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/wire"
 )
@@ -44,7 +45,7 @@ func (p *pull) confirm(m *Model) error {
 	}()
 	defer func() { cancel(); <-answered }()
 	for _, s := range shards {
-		if isClosed(answered) && verdict == nil {
+		if seam.IsClosed(answered) && verdict == nil {
 			return nil
 		}
 		if err := p.ctx.Err(); err != nil {

@@ -3,9 +3,7 @@ package tensorrpc
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"math"
-	"slices"
 
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/selection"
@@ -41,7 +39,7 @@ func text(s string) wire.Opt[string] { return wire.Opt[string]{Value: s, Set: s 
 func encodeListing(items []selection.Item, metadata map[string]string, version string) *msg.Listing {
 	l := &msg.Listing{
 		Tensors: make([]msg.TensorInfo, len(items)), Version: text(version),
-		Metadata: make(wire.Map[string, string], 0, len(metadata)),
+		Metadata: append(wire.Map[string, string]{}, wire.MapOf(metadata)...), // present even if empty
 	}
 	for i := range items {
 		it := &items[i]
@@ -54,9 +52,6 @@ func encodeListing(items []selection.Item, metadata map[string]string, version s
 			keyless := min(it.Shape[0], it.FirstRow+it.Shape[0]-it.Entry.Table.Keys().Len())
 			l.Tensors[i].KeylessRows = wire.Opt[uint64]{Value: uint64(keyless), Set: keyless > 0}
 		}
-	}
-	for _, key := range slices.Sorted(maps.Keys(metadata)) {
-		l.Metadata = append(l.Metadata, wire.Entry[string, string]{Key: key, Value: metadata[key]})
 	}
 	return l
 }

@@ -2,7 +2,6 @@ package tensorrpc
 
 import (
 	"errors"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -103,9 +102,7 @@ func leadsTo(path, target string) bool {
 }
 
 func sameFile(a, b string) bool {
-	var infos [2]fs.FileInfo
-	for i, path := range []string{a, b} {
-		infos[i], _ = os.Stat(path) // SameFile is false for nil
-	}
-	return os.SameFile(infos[0], infos[1])
+	infoA, _ := os.Stat(a) // SameFile is false for nil
+	infoB, _ := os.Stat(b)
+	return os.SameFile(infoA, infoB)
 }

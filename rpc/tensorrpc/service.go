@@ -13,6 +13,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
@@ -95,16 +96,12 @@ func (s *Service) Reload() error {
 
 func (s *Service) load(paths []string) error {
 	var files []*store.File
-	defer func() {
-		for _, f := range files {
-			f.Close() // the catalogue holds references of its own
-		}
-	}()
 	for _, path := range paths {
 		f, err := store.Open(path, append(slices.Clip(s.config.open), store.WithSiblings(paths...))...)
 		if err != nil {
 			return err
 		}
+		defer f.Close() // the catalogue holds a reference of its own
 		files = append(files, f)
 		if err := onlyTensors(path, f); err != nil && s.config.warn != nil {
 			s.config.warn(err.Error())
@@ -143,16 +140,7 @@ func (s *Service) replace(c *catalog.Set) {
 	s.mu.Unlock()
 	if old != nil {
 		old.Release()
-		s.retired = slices.DeleteFunc(append(s.retired, old.Done()), isClosed)
-	}
-}
-
-func isClosed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
+		s.retired = slices.DeleteFunc(append(s.retired, old.Done()), seam.IsClosed)
 	}
 }
 

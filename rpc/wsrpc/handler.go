@@ -64,7 +64,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case forbidden != nil:
 		http.Error(w, forbidden.Error(), http.StatusForbidden)
 		return
-	case web.Stopping(h.server): // refused here, even a call that streams its requests is tried again
+	case seam.IsClosed(h.server.Stopping()): // refused here, even a call that streams its requests is tried again
 		http.Error(w, "the server is shutting down", http.StatusServiceUnavailable)
 		return
 	case web.CrossOrigin(r) && !h.origins.Allow(r.Header.Get("Origin")):

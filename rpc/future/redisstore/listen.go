@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/tensorbop/tensorbop/internal/backoff"
 )
 
 const (
@@ -29,9 +31,7 @@ func (s *Store) listen(ctx context.Context, subscribed chan<- error) {
 	}
 	for ctx.Err() == nil {
 		report(s.receive(ctx, func() { report(nil) }))
-		select {
-		case <-ctx.Done():
-		case <-time.After(resubscribeDelay):
+		if backoff.Sleep(ctx, nil, resubscribeDelay) {
 			s.findMaster()
 		}
 	}
@@ -66,12 +66,7 @@ func (s *Store) receive(ctx context.Context, confirmed func()) error {
 // pingUntilDone closes pubsub when ctx ends, which interrupts a Receive.
 func pingUntilDone(ctx context.Context, pubsub *redis.PubSub) {
 	defer pubsub.Close()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pingInterval):
-			_ = pubsub.Ping(ctx) // a failure shows in Receive, or as silence
-		}
+	for backoff.Sleep(ctx, nil, pingInterval) {
+		_ = pubsub.Ping(ctx) // a failure shows in Receive, or as silence
 	}
 }

@@ -25,7 +25,7 @@ const (
 var statusCodec = seam.Of(new(rpc.Error))
 
 // StatusRecord returns the status that a call with this error sends.
-func StatusRecord(err error) rpcmsg.RpcError { return statusCodec.Record(err) }
+func StatusRecord(err error) rpcmsg.RpcError { return statusCodec.Record(err, false) }
 
 // RemoteStatus returns a received status as an *rpc.Error that keeps none of record.
 func RemoteStatus(record *rpcmsg.RpcError) error { return statusCodec.Remote(record) }

@@ -54,10 +54,7 @@ func (r *Remote) Address() string {
 
 // WithStallTimeout bounds ctx by the time that a server has for a handshake.
 func (r *Remote) WithStallTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
-	if r.Stall == 0 {
-		return context.WithCancel(ctx)
-	}
-	return context.WithTimeout(ctx, r.Stall)
+	return seam.WithTimeout(ctx, r.Stall)
 }
 
 func (r *Remote) dial(ctx context.Context, network, address string) (net.Conn, error) {

@@ -13,9 +13,6 @@ const (
 	KeyAccept   = "bebop-accept-encoding"
 )
 
-// keyNotRun, in the metadata of an error, says that no handler saw the call.
-const keyNotRun = "bebop-not-run"
-
 // packedHeader holds, as a URL's query does, the entries that cannot be headers.
 const packedHeader = "Bebop-Metadata"
 

@@ -39,13 +39,3 @@ func CheckConnectionLimit(r *http.Request) error {
 	}
 	return rpc.Errorf(rpc.ResourceExhausted, TooManyConnections)
 }
-
-// Stopping reports whether the server has begun to shut down.
-func Stopping(server *rpc.Server) bool {
-	select {
-	case <-server.Stopping():
-		return true
-	default:
-		return false
-	}
-}

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"net/http"
@@ -8,7 +9,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
-	"github.com/tensorbop/tensorbop/rpc/internal/inner"
+	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -26,10 +27,7 @@ var statuses = map[rpc.Code]int{
 
 // Status returns the HTTP status of a unary call that failed with code.
 func Status(code rpc.Code) int {
-	if status, ok := statuses[code]; ok {
-		return status
-	}
-	return http.StatusInternalServerError
+	return cmp.Or(statuses[code], http.StatusInternalServerError)
 }
 
 func codeOf(status int) rpc.Code {
@@ -76,10 +74,7 @@ func (r *Remote) UnexpectedResponse(resp *http.Response) error {
 // ErrorRecord returns err as an encoded RpcError, for a call that a transport
 // refuses by itself. An UNAVAILABLE one tells the client that it may try again.
 func ErrorRecord(err error) []byte {
-	status := inner.StatusRecord(err)
-	if rpc.CodeOf(err) == rpc.Unavailable {
-		status.Metadata = append(status.Metadata, wire.Entry[string, string]{Key: keyNotRun, Value: "1"})
-	}
+	status := seam.Of(new(rpc.Error)).Record(err, rpc.CodeOf(err) == rpc.Unavailable)
 	record, _ := wire.Append(nil, &status) // only a record of 4 GiB fails
 	return record
 }

@@ -65,18 +65,11 @@ func narrow(x float64, kind descriptor.TypeKind) float {
 		return float{kind, uint64(math.Float32bits(float32(x)))}
 	}
 	// Rounding to odd on the way keeps an inexact value from looking like a tie.
-	near := float32(x)
-	bits := math.Float32bits(near)
-	if math.Abs(float64(near)) > math.Abs(x) {
-		bits--
-	}
-	if float64(near) != x {
-		bits |= 1
-	}
+	odd := model.RoundToOdd(x)
 	if kind == descriptor.TypeKindFloat16 {
-		return float{kind, uint64(wire.NewFloat16(math.Float32frombits(bits)))}
+		return float{kind, uint64(wire.NewFloat16(odd))}
 	}
-	return float{kind, uint64(wire.NewBFloat16(math.Float32frombits(bits)))}
+	return float{kind, uint64(wire.NewBFloat16(odd))}
 }
 
 func (f float) appendJSON(b []byte) []byte {

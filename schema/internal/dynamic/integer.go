@@ -37,11 +37,7 @@ func toInteger(v any, kind descriptor.TypeKind) (wire.Uint128, error) {
 	if least, most := model.Range(kind); n.Cmp(least) < 0 || n.Cmp(most) > 0 {
 		return wire.Uint128{}, misfit(v, kind)
 	}
-	word := func(shift uint) uint64 {
-		w := new(big.Int).Rsh(n, shift)
-		return w.And(w, new(big.Int).SetUint64(math.MaxUint64)).Uint64()
-	}
-	return wire.Uint128{Lo: word(0), Hi: word(64)}, nil
+	return wire.Uint128{Lo: model.LowBits(n), Hi: model.LowBits(new(big.Int).Rsh(n, 64))}, nil
 }
 
 func smallInteger(v any) (int64, bool) {

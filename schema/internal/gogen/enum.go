@@ -74,9 +74,9 @@ func (p *printer) literal(t *typ, v *descriptor.LiteralValue) (expr string, isCo
 	case descriptor.TypeKindString:
 		return strconv.Quote(v.StringValue.Value), true, nil
 	case descriptor.TypeKindFloat16:
-		return fmt.Sprintf("%#04x // %g", uint16(wire.NewFloat16(roundToOdd(number))), number), true, nil
+		return fmt.Sprintf("%#04x // %g", uint16(wire.NewFloat16(model.RoundToOdd(number))), number), true, nil
 	case descriptor.TypeKindBfloat16:
-		return fmt.Sprintf("%#04x // %g", uint16(wire.NewBFloat16(roundToOdd(number))), number), true, nil
+		return fmt.Sprintf("%#04x // %g", uint16(wire.NewBFloat16(model.RoundToOdd(number))), number), true, nil
 	case descriptor.TypeKindFloat32, descriptor.TypeKindFloat64:
 		expr, isConst = p.float(t.least(), number)
 		return expr, isConst, nil
@@ -128,17 +128,4 @@ func (p *printer) float(size int, v float64) (expr string, isConst bool) {
 		expr = "float32(" + expr + ")"
 	}
 	return expr, false
-}
-
-// roundToOdd narrows v so that narrowing the result again rounds only once.
-func roundToOdd(v float64) float32 {
-	f := float32(v)
-	if float64(f) == v || math.IsNaN(v) {
-		return f
-	}
-	bits := math.Float32bits(f)
-	if math.Abs(float64(f)) > math.Abs(v) {
-		bits--
-	}
-	return math.Float32frombits(bits | 1)
 }

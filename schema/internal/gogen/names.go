@@ -98,6 +98,7 @@ func name(files []*file) {
 	for _, f := range files {
 		if f.pkg.names == nil {
 			f.pkg.names = scope{}
+			f.pkg.owners = map[string]string{}
 		}
 		f.prefix = f.pkg.names.claim("bop" + camel(stem(f.Path), false))
 		defs := slices.Clone(f.defs)
@@ -145,9 +146,6 @@ func (d *def) nameItself() {
 		d.goName = exported(camel(d.file.Desc.Package.Value, false) + d.goName)
 	}
 	d.goName = pkg.names.claim(d.goName)
-	if pkg.owners == nil {
-		pkg.owners = map[string]string{}
-	}
 	pkg.owners[d.goName] = d.file.Desc.Package.Value
 }
 

@@ -2,7 +2,6 @@
 package output
 
 import (
-	"bytes"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -99,5 +98,5 @@ func holds(path, content string) bool {
 		return false
 	}
 	old, err := os.ReadFile(path)
-	return err == nil && bytes.Equal(old, []byte(content))
+	return err == nil && string(old) == content
 }

@@ -51,8 +51,7 @@ func (m *machine) openLibraries() {
 	for _, library := range sortedKeys(permitted) {
 		table := m.G.Global
 		if library != "" {
-			table = m.CreateTable(0, len(permitted[library]))
-			m.SetGlobal(library, table)
+			table = m.library(library)
 		}
 		for i, name := range permitted[library] {
 			table.RawSetString(name, m.charged(originals()[library][i], costs[name]))
