@@ -30,9 +30,10 @@ type exchange struct {
 	bare          *bareRequest // the body, if it is one record
 	drained       atomic.Bool  // the body has been read to its end
 	interrupted   atomic.Bool
-	started       bool // the response's header is written
-	deferred      bool // the whole response fits net/http's buffer, so Write cannot block
-	continued     bool // more follows at once, so Write need not flush
+	cut           atomic.Bool // a write stopped part way, so the response must not end as if whole
+	started       bool        // the response's header is written
+	deferred      bool        // the whole response fits net/http's buffer, so Write cannot block
+	continued     bool        // more follows at once, so Write need not flush
 }
 
 func newExchange(w http.ResponseWriter, r *http.Request, server *rpc.Server, limits seam.Limits) *exchange {
@@ -133,7 +134,7 @@ func (x *exchange) finish() {
 	if !x.drained.Load() && !x.reads.Aborted() {
 		_ = x.control.SetReadDeadline(end)
 	}
-	if x.limits.Stall > 0 && !x.writes.Aborted() {
+	if x.limits.Stall > 0 && !x.writes.Aborted() && !x.cut.Load() {
 		_ = x.control.SetWriteDeadline(time.Now().Add(x.limits.Stall))
 	}
 }

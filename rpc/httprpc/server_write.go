@@ -37,7 +37,8 @@ func (x *exchange) writePieces(dst io.Writer, pieces [][]byte) error {
 	var scratch *frame.Buffer
 	defer func() {
 		if scratch.Free(); direct && left > 0 {
-			x.writes.Abort() // a fault may have left net/http in the middle of a chunk
+			x.cut.Store(true) // a fault may have left net/http in the middle of a chunk
+			x.writes.Abort()
 		}
 	}()
 	write := func(b []byte) error {
