@@ -12,6 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/internal/checked"
 	"github.com/tensorbop/tensorbop/internal/testing/conformance"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/httprpc"
@@ -48,7 +49,9 @@ func TestAStrangersRequestIsNotHeld(t *testing.T) {
 				before := allocated()
 				_, err := conformance.Unary.Call(t.Context(), client, &request)
 				require.Equal(t, rpc.Unauthenticated, rpc.CodeOf(err), "%v", err)
-				require.Less(t, allocated()-before, budget)
+				if !checked.Enabled { // under the race detector, a sync.Pool drops the client's buffers at random
+					require.Less(t, allocated()-before, budget)
+				}
 
 				part := request[:200_000]
 				echoed, err := conformance.Unary.Call(t.Context(), client, &part, rpc.WithMetadata(rpc.Metadata{"authorization": "Bearer right"}))
