@@ -96,7 +96,8 @@ func measure(t *testing.T) (r resources) {
 		var size, resident, shared int64
 		_, err = fmt.Sscan(string(statm), &size, &resident, &shared)
 		require.NoError(t, err)
-		r.resident = (resident - shared) * int64(os.Getpagesize())
+		// The runtime sizes its records of the heap for the peak, and never gives them back.
+		r.resident = (resident-shared)*int64(os.Getpagesize()) - int64(m.GCSys+m.MSpanSys+m.BuckHashSys)
 	}
 	return r
 }
