@@ -35,7 +35,7 @@ var layers = map[string]layer{
 	"rpc":    {below: []string{"wire", "mmap"}},
 
 	"tensor/dlpack": {below: []string{"tensor"}},
-	"tensor/store":  {below: []string{"tensor", "mmap"}, libraries: []string{"github.com/zeebo/xxh3", "github.com/klauspost/compress", "golang.org/x/text"}},
+	"tensor/store":  {below: []string{"tensor", "mmap"}, libraries: []string{"github.com/cespare/xxhash/v2", "github.com/zeebo/xxh3", "github.com/klauspost/compress", "golang.org/x/text"}},
 	"schema":        {below: []string{"wire"}, libraries: []string{"github.com/yuin/gopher-lua", "golang.org/x/text"}},
 
 	"rpc/batch":    {below: []string{"rpc"}, libraries: []string{"golang.org/x/sync"}},

@@ -40,3 +40,8 @@ func renameNew(from, to string) error {
 	}
 	return os.Link(from, to)
 }
+
+// exchange swaps two folders in one step, if the file system can.
+func exchange(a, b string) error {
+	return unix.Renameat2(unix.AT_FDCWD, a, unix.AT_FDCWD, b, unix.RENAME_EXCHANGE)
+}

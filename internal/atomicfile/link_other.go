@@ -14,3 +14,5 @@ func linkUnnamed(*os.File, string) error { return errors.ErrUnsupported }
 
 // renameNew gives a file the name to unless that is taken, and leaves from in place.
 func renameNew(from, to string) error { return os.Link(from, to) }
+
+func exchange(string, string) error { return errors.ErrUnsupported }
