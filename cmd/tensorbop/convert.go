@@ -25,7 +25,7 @@ func (*convertCommand) Help() string {
 }
 
 func (c *convertCommand) Run(e *env, parsed *kong.Context) error {
-	if schemeOf(c.In) != "" {
+	if isServer(c.In) {
 		return usagef("convert reads files: to fetch from %s, use pull", c.In)
 	}
 	if err := c.check(c.Out); err != nil {

@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"os"
 	"strings"
+
+	"github.com/tensorbop/tensorbop/internal/folder"
 )
 
 // tokenVariable holds a bearer token when no file is given. A flag would show it to other users of the machine.
@@ -93,13 +95,7 @@ func usesTLS(url string) bool {
 }
 
 // schemeOf returns a URL's scheme, or "" for the name of a file.
-func schemeOf(source string) string {
-	scheme, _, ok := strings.Cut(source, "://")
-	if !ok || strings.ContainsAny(scheme, `/\.`) {
-		return ""
-	}
-	return strings.ToLower(scheme)
-}
+func schemeOf(source string) string { return folder.SchemeOf(source) }
 
 // holder names who bears t. An unnamed token is named by its hash, which is the same on every replica.
 func (t token) holder() string {

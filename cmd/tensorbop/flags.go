@@ -1,11 +1,7 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"reflect"
 	"slices"
 	"strconv"
@@ -14,6 +10,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/tensorbop/tensorbop/internal/glob"
+	"github.com/tensorbop/tensorbop/internal/storeseam"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
@@ -90,7 +87,7 @@ type fileFlags struct {
 
 // options are for opening a file.
 func (f *fileFlags) options(e *env) []store.Option {
-	opts := append(f.limits(), store.WithWarnings(e.warn))
+	opts := append(f.limits(), store.WithWarnings(e.warn), storeseam.WithSources[store.Option](e.ctx))
 	if f.MaxDecodedSize != nil {
 		opts = append(opts, store.WithMmapOptions(mmap.WithMaxReadSize(int64(*f.MaxDecodedSize))))
 	}
@@ -115,30 +112,6 @@ func (f *fileFlags) limits() (opts []store.Option) {
 		opts = append(opts, store.WithMaxTensors(*f.MaxTensors))
 	}
 	return opts
-}
-
-// open opens a tensor file, or standard input for "-".
-func (f *fileFlags) open(e *env, path string) (*store.File, error) {
-	if stdin, ok := e.stdin.(*os.File); ok && path == "-" {
-		return store.FromFile(stdin, f.options(e)...)
-	}
-	file, err := store.Open(path, f.options(e)...)
-	if err != nil {
-		err = fmt.Errorf("%w%s", err, cmp.Or(folderHint(path), urlHint(path)))
-	}
-	return file, err
-}
-
-// folderHint names the file to open in place of a model's folder, if path is one.
-func folderHint(path string) string {
-	entries, _ := fs.Glob(os.DirFS(path), "*.safetensors.index.json")
-	if len(entries) == 0 {
-		entries, _ = fs.Glob(os.DirFS(path), "*.safetensors")
-	}
-	if len(entries) == 0 {
-		return ""
-	}
-	return "; name a file in it, such as " + filepath.Join(path, entries[0])
 }
 
 const defaultAlign = 64

@@ -2,9 +2,12 @@ package main
 
 import (
 	"context"
+	"fmt"
+	"os"
 
 	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/internal/catalog/remote"
+	"github.com/tensorbop/tensorbop/internal/folder"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -23,9 +26,26 @@ type source struct {
 	client *tensorrpc.Client // nil for a file
 }
 
+// isServer tells a Bebop server's URL from every other SOURCE.
+func isServer(source string) bool { return schemeOf(source) != "" && !folder.IsRemote(source) }
+
+// open opens any SOURCE but a server: a file, a folder, the URL of either, or
+// standard input for "-".
+func (f *fileFlags) open(e *env, source string, opts ...store.Option) (*store.File, error) {
+	opts = append(f.options(e), opts...)
+	if stdin, ok := e.stdin.(*os.File); ok && source == "-" {
+		return store.FromFile(stdin, opts...)
+	}
+	file, err := store.Open(source, opts...)
+	if err != nil {
+		return nil, fmt.Errorf("%w%s", err, urlHint(source))
+	}
+	return file, nil
+}
+
 // use opens the source for as long as work runs.
 func (a *sourceArg) use(e *env, work func(context.Context, source) error) error {
-	if schemeOf(a.Source) != "" {
+	if isServer(a.Source) {
 		if len(a.VoidDType) > 0 {
 			return usagef("--void-dtype is for files: give it to the server at %s", a.Source)
 		}

@@ -17,7 +17,7 @@ func (*verifyCommand) Help() string {
 }
 
 func (c *verifyCommand) Run(e *env) error {
-	if schemeOf(c.File) != "" {
+	if isServer(c.File) {
 		return usagef("verify reads files: to read all that %s serves, use ls --sha256", c.File)
 	}
 	f, err := c.open(e, c.File)

@@ -5,6 +5,7 @@ package source
 import (
 	"context"
 	"fmt"
+	"io"
 
 	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/mmap"
@@ -27,6 +28,17 @@ type Lender interface {
 	// Bytes returns the whole file, read-only and valid until Close. Reading it may
 	// fault, so do that within [mmap.Guard].
 	Bytes() []byte
+}
+
+// A Remote is a source across a network. Every read is of the version that was opened,
+// so its Stamp is that version and costs no request.
+type Remote interface {
+	Source
+	// OpenRange streams a range, with one request unless that has to be repeated.
+	OpenRange(ctx context.Context, offset, size int64) (io.ReadCloser, error)
+	// Identity names the object, without any secret, and its version. Together they
+	// determine the bytes.
+	Identity() (object, version string)
 }
 
 // An Opener opens the source at a path: a file's, or that of a shard beside its index.

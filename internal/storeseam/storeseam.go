@@ -6,6 +6,7 @@ package storeseam
 import (
 	"context"
 
+	"github.com/tensorbop/tensorbop/internal/folder"
 	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor"
 )
@@ -37,19 +38,37 @@ func (h *Handle[T]) seam() Tensor[T] { return h.tensor }
 func Of[T interface{ seam() Tensor[T] }](table T) Tensor[T] { return table.seam() }
 
 // Options is embedded in the configuration that a store.Option changes.
-type Options struct {
-	ctx  context.Context
-	open source.Opener
+type Options struct{ opening Opening }
+
+// Opening says where store.Open gets its files.
+type Opening struct {
+	// Context bounds opening, and every later read that has no context of its own.
+	Context context.Context
+	// Open, if set, opens each file and shard.
+	Open source.Opener
+	// Sources lets the path be a URL, and the first part of a split GGUF model stand for
+	// the whole.
+	Sources  bool
+	Settings folder.Settings
 }
 
-func (o *Options) options() *Options { return o }
+func (o *Options) options() *Opening { return &o.opening }
 
-// WithOpener makes store.Open get each file and shard from open. The context bounds
-// opening, and every later read that has no context of its own. Call it as
+// OpeningOf returns what the options of this package have set.
+func OpeningOf(o *Options) *Opening { return &o.opening }
+
+// WithOpener makes store.Open get each file and shard from open. Call it as
 // WithOpener[store.Option].
-func WithOpener[O ~func(C), C interface{ options() *Options }](ctx context.Context, open source.Opener) O {
-	return func(c C) { *c.options() = Options{ctx, open} }
+func WithOpener[O ~func(C), C interface{ options() *Opening }](ctx context.Context, open source.Opener) O {
+	return func(c C) { c.options().Context, c.options().Open = ctx, open }
 }
 
-// Opener returns what [WithOpener] was given, or nils.
-func Opener(o *Options) (context.Context, source.Opener) { return o.ctx, o.open }
+// WithSources sets [Opening.Sources]. For store.Create, ctx bounds an upload.
+func WithSources[O ~func(C), C interface{ options() *Opening }](ctx context.Context) O {
+	return func(c C) { c.options().Context, c.options().Sources = ctx, true }
+}
+
+// WithSettings changes how remote files are read.
+func WithSettings[O ~func(C), C interface{ options() *Opening }](change func(*folder.Settings)) O {
+	return func(c C) { change(&c.options().Settings) }
+}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 
+	"github.com/tensorbop/tensorbop/internal/folder"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
@@ -33,6 +34,9 @@ type config struct {
 	seamOptions
 	task task
 	err  error // of the first option that is refused
+
+	dir   folder.Folder // of the remote file being opened
+	whole bool          // the first part of a split model stands for all
 
 	read      format.Options
 	mapping   []mmap.Option

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/tensorbop/tensorbop/internal/folder"
 	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
@@ -17,7 +19,8 @@ import (
 
 // File is an open tensor file, or a sharded model. It is safe for concurrent use.
 type File struct {
-	name     string
+	name     string // of the file itself, fit for printing
+	given    string // the path or URL that Open was given
 	format   Format
 	sources  []*source.Reader // the file, and then any shards
 	tables   []*Table
@@ -53,8 +56,8 @@ func (i Info) Size() int64 {
 	return size
 }
 
-// Name returns the path by which the file was opened.
-func (f *File) Name() string { return f.name }
+// Name returns the path by which the file was opened, or its URL without a query.
+func (f *File) Name() string { return cmp.Or(folder.Redact(f.given), f.name) }
 
 // Format returns the file's format.
 func (f *File) Format() Format { return f.format }

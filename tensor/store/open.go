@@ -10,7 +10,6 @@ import (
 	"sync"
 
 	"github.com/tensorbop/tensorbop/internal/source"
-	"github.com/tensorbop/tensorbop/internal/storeseam"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
@@ -20,16 +19,20 @@ import (
 
 // Open opens a tensor file, whose format it tells by content. For a sharded
 // safetensors model, open its .index.json: one shard opens alone, with a warning.
+//
+// A folder stands for its index, or else for its one model; with several, the error
+// lists them. Package remote opens URLs.
 func Open(path string, opts ...Option) (*File, error) {
 	c, err := newConfig(opening, opts)
 	if err != nil {
 		return nil, err
 	}
-	in, err := c.openSource(path)
+	f, err := c.open(path)
 	if err != nil {
 		return nil, err
 	}
-	return load(path, in, c)
+	f.given = path
+	return f, nil
 }
 
 // FromFile is [Open] for a file that is open already, such as a descriptor
@@ -47,19 +50,6 @@ func FromFile(file *os.File, opts ...Option) (*File, error) {
 		return nil, err
 	}
 	return load(file.Name(), in, c)
-}
-
-// openSource opens a file or a shard.
-func (c *config) openSource(path string) (*source.Reader, error) {
-	ctx, open := storeseam.Opener(&c.seamOptions)
-	if open == nil {
-		return readerOf(mmap.Open(path, c.mapping...))
-	}
-	s, err := open(ctx, path)
-	if err != nil {
-		return nil, err
-	}
-	return source.NewReader(ctx, s)
 }
 
 func readerOf(m *mmap.Mapping, err error) (*source.Reader, error) {
@@ -85,7 +75,7 @@ func load(path string, in *source.Reader, c *config) (*File, error) {
 		f.Close()
 		return nil, inFile(path, err)
 	}
-	if limits := c.read; f.model == nil && !c.alone && in.Mapping != nil && (f.format == Safetensors || f.splitCount() > 1) {
+	if limits := c.read; f.model == nil && !c.alone && c.dir == nil && in.Mapping != nil && (f.format == Safetensors || f.splitCount() > 1) {
 		f.model = sync.OnceValue(func() model { return f.findModel(limits) })
 	}
 	f.warnIfPart(c)
@@ -104,7 +94,9 @@ func (f *File) parse(in *source.Reader, c *config) error {
 	case r.format == Tbop:
 		err = f.parseTbop(in, c)
 	default:
-		err = f.parsePlain(r, in, c)
+		if err = f.parsePlain(r, in, c); err == nil {
+			return f.joinSplit(c)
+		}
 	}
 	return format.Malformed(err)
 }

@@ -76,7 +76,7 @@ func (f *File) splitCount() int {
 	if f.format != GGUF {
 		return 0
 	}
-	count, _ := strconv.Atoi(f.metadata["split.count"])
+	count, _ := strconv.Atoi(f.metadata[splitCountKey])
 	return count
 }
 

@@ -5,11 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"path/filepath"
+	"os"
 	"slices"
 	"strings"
 
 	"github.com/tensorbop/tensorbop/internal/source"
+	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/safetensors"
 )
@@ -29,19 +30,27 @@ func (f *File) parseShards(index *source.Reader, c *config) error {
 	if err != nil {
 		return format.Malformed(err)
 	}
-	whole := model{f.name, shardPaths(f.name, placements), f.name}
-	f.model = func() model { return whole }
-	f.expect(len(placements))
-	var shards []*shard
+	var names []string
 	byName := map[string]*shard{}
 	for _, p := range placements {
-		s := byName[p.Shard]
-		if s == nil {
-			if s, err = f.openShard(p.Shard, c); err != nil {
-				return fmt.Errorf("shard %q: %w", p.Shard, err)
-			}
-			shards, byName[p.Shard] = append(shards, s), s
+		if byName[p.Shard] == nil {
+			names, byName[p.Shard] = append(names, p.Shard), &shard{name: p.Shard, unused: map[string]format.Extent{}}
 		}
+	}
+	whole := model{f.name, c.pathsBeside(f.name, slices.Sorted(slices.Values(names))), f.name}
+	f.model = func() model { return whole }
+	parts, err := f.openParts("shard", names, c, readShard)
+	if err := cmp.Or(stillAt(f.name, index, c), err); err != nil {
+		return err
+	}
+	shards := make([]*shard, len(parts))
+	for i, part := range parts {
+		shards[i] = byName[names[i]]
+		f.takeShard(shards[i], part)
+	}
+	f.expect(len(placements))
+	for _, p := range placements {
+		s := byName[p.Shard]
 		t, ok := s.unused[p.Tensor]
 		if !ok {
 			return format.Malformed(fmt.Errorf("shard %q lacks tensor %q, which the index puts there", p.Shard, p.Tensor))
@@ -73,32 +82,42 @@ func someNames(names []string) string {
 	return strings.Join(quoted, ", ")
 }
 
-// openShard opens a shard and merges its metadata, where the first value stands.
-func (f *File) openShard(name string, c *config) (*shard, error) {
-	in, err := c.openSource(filepath.Join(filepath.Dir(f.name), name))
-	if err != nil {
-		return nil, err
+// stillAt returns an error if a local index has been replaced while its shards were
+// opened, as they may then be of two models.
+func stillAt(path string, index *source.Reader, c *config) error {
+	if c.dir != nil || index.Mapping == nil || index.Mapping.File() == nil {
+		return nil
 	}
-	f.sources = append(f.sources, in)
+	opened, err := index.Mapping.File().Stat()
+	if err != nil {
+		return err
+	}
+	if current, err := os.Stat(path); err != nil || !os.SameFile(opened, current) {
+		return fmt.Errorf("%w: the model was replaced while it was being opened", mmap.ErrChanged)
+	}
+	return nil
+}
+
+func readShard(in *source.Reader, o format.Options) (*format.Contents, error) {
 	head, err := in.Head(magicSize)
 	if err == nil && !safetensors.Detect(head) {
 		err = cmp.Or(foreignFormat(head), errors.New("not a safetensors file"))
 	}
 	if err != nil {
-		return nil, format.Malformed(err)
+		return nil, err
 	}
-	contents, err := safetensors.Read(in, c.read)
-	if err != nil {
-		return nil, format.Malformed(err)
-	}
-	for key, value := range contents.Metadata {
+	return safetensors.Read(in, o)
+}
+
+// takeShard lists a shard's tensors, and merges its metadata, where the first value stands.
+func (f *File) takeShard(s *shard, p part) {
+	for key, value := range p.Metadata {
 		if _, taken := f.metadata[key]; !taken {
 			f.metadata[key] = value
 		}
 	}
-	s := &shard{name, in, map[string]format.Extent{}}
-	for _, t := range contents.Tensors {
+	s.in = p.in
+	for _, t := range p.Tensors {
 		s.unused[t.Name] = t
 	}
-	return s, nil
 }
