@@ -38,6 +38,9 @@ var layers = map[string]layer{
 	"tensor/store":  {below: []string{"tensor", "mmap"}, libraries: []string{"github.com/cespare/xxhash/v2", "github.com/zeebo/xxh3", "github.com/klauspost/compress", "golang.org/x/text"}},
 	"schema":        {below: []string{"wire"}, libraries: []string{"github.com/yuin/gopher-lua", "golang.org/x/text"}},
 
+	"tensor/remote":    {below: []string{"tensor/store"}, libraries: []string{"golang.org/x/sync"}},
+	"tensor/remote/s3": {below: []string{"tensor/remote"}, libraries: []string{"github.com/aws/"}},
+
 	"rpc/batch":    {below: []string{"rpc"}, libraries: []string{"golang.org/x/sync"}},
 	"rpc/future":   {below: []string{"rpc/batch"}},
 	"rpc/health":   {below: []string{"rpc"}},
@@ -121,6 +124,9 @@ func TestEachPackageLinksOnlyItsLayersAndLibraries(t *testing.T) {
 					continue
 				}
 				linked := d.module
+				if strings.HasPrefix(linked, "github.com/aws/") { // the SDK is some twenty modules
+					linked = "github.com/aws/"
+				}
 				if inside, ours := strings.CutPrefix(dep, module); ours {
 					linked = layerOf(inside)
 				}

@@ -9,6 +9,8 @@ import (
 	"github.com/tensorbop/tensorbop/internal/catalog/remote"
 	"github.com/tensorbop/tensorbop/internal/folder"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
+	_ "github.com/tensorbop/tensorbop/tensor/remote"    // http(s):// and hf://
+	_ "github.com/tensorbop/tensorbop/tensor/remote/s3" // s3://
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 

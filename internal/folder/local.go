@@ -64,8 +64,8 @@ func (l local) Open(_ context.Context, name string) (source.Source, error) {
 	return source.Mapped{Mapping: m}, nil
 }
 
-// stampOf depends only on the content, as a bucket's ETag does.
-func stampOf(data []byte) string { return fmt.Sprintf("%x", sha256.Sum256(data)) }
+// StampOf returns a stamp that depends only on the content, as a bucket's ETag does.
+func StampOf(data []byte) string { return fmt.Sprintf("%x", sha256.Sum256(data)) }
 
 func (l local) Read(_ context.Context, name string, limit int64) ([]byte, string, error) {
 	f, err := os.Open(l.Location(name))
@@ -77,7 +77,7 @@ func (l local) Read(_ context.Context, name string, limit int64) ([]byte, string
 	if err != nil {
 		return nil, "", fmt.Errorf("%s: %w", f.Name(), err)
 	}
-	return data, stampOf(data), nil
+	return data, StampOf(data), nil
 }
 
 func (l local) makeParent(name string) error {
@@ -130,7 +130,7 @@ func (l local) Swap(ctx context.Context, name string, data []byte, stamp string)
 	defer held.Close()
 	current := ""
 	if old, err := os.ReadFile(path); err == nil {
-		current = stampOf(old)
+		current = StampOf(old)
 	} else if !errors.Is(err, fs.ErrNotExist) {
 		return "", err
 	}
@@ -145,7 +145,7 @@ func (l local) Swap(ctx context.Context, name string, data []byte, stamp string)
 	if err := f.Commit(); err != nil {
 		return "", err
 	}
-	return stampOf(data), nil
+	return StampOf(data), nil
 }
 
 func (l local) Delete(_ context.Context, name string) error {

@@ -4,11 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
 	"path"
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/tensorbop/tensorbop/internal/source"
 )
@@ -18,8 +18,11 @@ type Settings struct {
 	// Ranges is how many ranges one long read has in flight, and RangeSize their size.
 	Ranges    int
 	RangeSize int64
-	// Client, if set, makes the requests.
-	Client *http.Client
+	// Client, if set, is the *http.Client for web servers, and Bucket the *s3.Client.
+	// This package links neither type.
+	Client, Bucket any
+	// TimeUnit, if set, stands for a second in the waits between attempts.
+	TimeUnit time.Duration
 	// Wrap, if set, takes over each remote source that package store opens.
 	Wrap func(location string, s source.Source) source.Source
 }

@@ -41,6 +41,17 @@ type Remote interface {
 	Identity() (object, version string)
 }
 
+// A NamedError is an error that says which remote object it is about.
+type NamedError struct {
+	Name string
+	Err  error
+}
+
+func (e *NamedError) Error() string { return e.Name + ": " + e.Err.Error() }
+
+// Unwrap returns e.Err.
+func (e *NamedError) Unwrap() error { return e.Err }
+
 // An Opener opens the source at a path: a file's, or that of a shard beside its index.
 type Opener func(ctx context.Context, path string) (Source, error)
 

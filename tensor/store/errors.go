@@ -2,7 +2,9 @@ package store
 
 import (
 	"errors"
+	"strings"
 
+	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
 )
@@ -62,7 +64,13 @@ func inFile(name string, err error) error {
 	return &fileError{name, err}
 }
 
-func (e *fileError) Error() string { return e.name + ": " + e.err.Error() }
+func (e *fileError) Error() string {
+	text := e.err.Error()
+	if named, ok := errors.AsType[*source.NamedError](e.err); ok && strings.HasPrefix(text, named.Name+": ") {
+		return text // it names the object, which is the file or one of its shards
+	}
+	return e.name + ": " + text
+}
 
 func (e *fileError) Unwrap() error { return e.err }
 
