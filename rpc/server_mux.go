@@ -6,6 +6,7 @@ import (
 	"os"
 	"runtime"
 	"sync"
+	"time"
 
 	"github.com/tensorbop/tensorbop/rpc/internal/frame"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
@@ -20,20 +21,35 @@ type serverMux struct {
 	streams map[uint32]*muxStream // the streams that either side has yet to end
 	spare   []*muxStream          // ended streams, which only the reader reuses
 	workers workerPool
+	quick   quickCalls
 	closed  bool // the reader has ended
 	running int
-	changed sync.Cond // signals that running is 0, or that a call was admitted or has ended
+	changed sync.Cond // signals that a call was admitted or has ended, or that closed is set
 }
 
 // multiplex serves the rest of the connection, and returns false.
 func (c *serverConn) multiplex() bool {
 	m := &serverMux{conn: c, streams: map[uint32]*muxStream{}}
-	m.changed.L = &m.mu
+	m.changed.L, m.quick.epoch = &m.mu, time.Now()
 	c.mu.Lock()
 	c.mux = m
 	c.mu.Unlock()
 	c.link.WaitTimeout = c.server.config.idle
-	status := m.read()
+	m.readToEnd()
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for !m.closed {
+		m.changed.Wait()
+	}
+	return false
+}
+
+// readToEnd reads the connection and then ends it, unless another reader takes over.
+func (m *serverMux) readToEnd() {
+	c, status := m.conn, m.read()
+	if status == nil {
+		return
+	}
 	m.startQueued()
 
 	m.mu.Lock()
@@ -57,15 +73,16 @@ func (c *serverConn) multiplex() bool {
 	}
 	m.closed = true
 	m.workers.stopIdle()
-	return false
+	m.changed.Broadcast()
 }
 
-// read hands out frames until the connection must end, and returns why.
+// read hands out frames until the connection must end, and returns why. It returns
+// nil if another reader has taken over.
 func (m *serverMux) read() *Error {
 	r, server := &m.conn.r, m.conn.server
 	for {
-		if !r.Ready() {
-			m.beforeWait()
+		if !r.Ready() && !m.beforeWait() {
+			return nil
 		}
 		var h frame.Header
 		err := r.Wait()
@@ -95,12 +112,21 @@ func (m *serverMux) read() *Error {
 
 // beforeWait runs before the reader waits for input. All calls that came together
 // start together, on this processor, which has their requests in its cache. If
-// that leaves the server idle, their callers' next requests are due soon.
-func (m *serverMux) beforeWait() {
+// that leaves the server idle, their callers' next requests are due soon. It reports
+// whether this goroutine is still the reader.
+func (m *serverMux) beforeWait() bool {
+	ran, replaced := m.runQuick()
+	if replaced {
+		return false
+	}
 	if m.startQueued() {
 		runtime.Gosched()
+		ran = true
+	}
+	if ran {
 		m.conn.link.InputDue = m.conn.server.running.Load() == 0
 	}
+	return true
 }
 
 func (m *serverMux) dispatch(h frame.Header) (err error) {

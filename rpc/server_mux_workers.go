@@ -67,20 +67,39 @@ func (m *serverMux) work() {
 // step runs the next queued call, or else writes the finished replies, and reports
 // whether there was any such work. It releases mu meanwhile.
 func (m *serverMux) step() bool {
-	c := &m.workers
-	if c.started < len(c.jobs) {
-		s := c.jobs[c.started]
-		if c.started++; c.started > len(c.jobs)/2 && (c.started == len(c.jobs) || c.started > maxShared) {
-			c.jobs, c.started = append(c.jobs[:0], c.jobs[c.started:]...), 0
-		}
-		m.wakeWorker()
-		m.serve(s)
-		return true
+	if m.workers.next() == nil {
+		return m.writeReplies()
 	}
-	if !c.unwritten {
+	s := m.workers.take()
+	m.wakeWorker()
+	m.serve(s, m.quick.now())
+	return true
+}
+
+// next returns the first queued call, or nil.
+func (c *workerPool) next() *muxStream {
+	if c.started == len(c.jobs) {
+		return nil
+	}
+	return c.jobs[c.started]
+}
+
+// take removes the first queued call.
+func (c *workerPool) take() *muxStream {
+	s := c.jobs[c.started]
+	if c.started++; c.started > len(c.jobs)/2 && (c.started == len(c.jobs) || c.started > maxShared) {
+		c.jobs, c.started = append(c.jobs[:0], c.jobs[c.started:]...), 0
+	}
+	return s
+}
+
+// writeReplies writes the finished replies, and reports whether there were any. It
+// releases mu meanwhile.
+func (m *serverMux) writeReplies() bool {
+	if !m.workers.unwritten {
 		return false
 	}
-	c.unwritten = false
+	m.workers.unwritten = false
 	m.mu.Unlock()
 	m.conn.w.Push() // a failure ends the connection
 	m.mu.Lock()
@@ -97,8 +116,9 @@ func (c *workerPool) stopIdle() {
 	c.idle, c.idleTimer = c.idle[:0], nil
 }
 
-// serve runs a call. It releases mu meanwhile.
-func (m *serverMux) serve(s *muxStream) {
+// serve runs a call, and releases mu meanwhile. It takes and returns the time by
+// the clock of m.quick.
+func (m *serverMux) serve(s *muxStream, start time.Duration) (end time.Duration) {
 	call, first := s.begin(), s.queue // usually the whole request
 	s.queue = nil
 	m.mu.Unlock()
@@ -113,6 +133,7 @@ func (m *serverMux) serve(s *muxStream) {
 	call.inMu.Unlock()
 
 	m.mu.Lock()
+	end = m.quick.record(s.header.Method, start)
 	s.queue.Free()
 	if s.call, s.live, s.queue = nil, false, first.Keep(); s.closed {
 		m.remove(s)
@@ -123,4 +144,5 @@ func (m *serverMux) serve(s *muxStream) {
 	if m.running--; m.running == 0 && m.conn.server.at() != serving {
 		m.conn.link.Interrupt(closeGrace)
 	}
+	return end
 }
