@@ -64,7 +64,7 @@ func (c *config) offer() Metadata {
 // withOwnCodec returns md with the client's codec in place of any other, such as
 // that of a caller whose metadata a handler forwards.
 func (c *clientConfig) withOwnCodec(md Metadata) Metadata {
-	if md[keyEncoding] == c.metadata[keyEncoding] && md[keyAccept] == c.metadata[keyAccept] {
+	if len(md)+len(c.metadata) == 0 || md[keyEncoding] == c.metadata[keyEncoding] && md[keyAccept] == c.metadata[keyAccept] {
 		return md
 	}
 	md = maps.Clone(md)

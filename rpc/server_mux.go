@@ -18,8 +18,8 @@ type serverMux struct {
 	scratch *frame.Buffer // the reader fills it, and swaps it with a stream's empty queue
 
 	mu      sync.Mutex
-	streams map[uint32]*muxStream // the streams that either side has yet to end
-	spare   []*muxStream          // ended streams, which only the reader reuses
+	streams streamTable  // the streams that either side has yet to end
+	spare   []*muxStream // ended streams, which only the reader reuses
 	workers workerPool
 	quick   quickCalls
 	closed  bool // the reader has ended
@@ -29,7 +29,7 @@ type serverMux struct {
 
 // multiplex serves the rest of the connection, and returns false.
 func (c *serverConn) multiplex() bool {
-	m := &serverMux{conn: c, streams: map[uint32]*muxStream{}}
+	m := &serverMux{conn: c}
 	m.changed.L, m.quick.epoch = &m.mu, time.Now()
 	c.mu.Lock()
 	c.mux = m
@@ -53,10 +53,8 @@ func (m *serverMux) readToEnd() {
 	m.startQueued()
 
 	m.mu.Lock()
-	for _, s := range m.streams {
-		if s.live {
-			s.begin().abort(errPeerGone)
-		}
+	for s := range m.streams.live() {
+		s.begin().abort(errPeerGone)
 	}
 	if m.running > 0 {
 		c.link.Interrupt(closeGrace)
@@ -136,7 +134,7 @@ func (m *serverMux) dispatch(h frame.Header) (err error) {
 	r := &m.conn.r
 	m.scratch = m.scratch.Keep()
 	m.mu.Lock()
-	s := m.streams[h.Stream]
+	s := m.streams.get(h.Stream)
 	listening := s != nil && s.live && !s.dropping && s.mayQueue(h)
 	m.mu.Unlock()
 	if s == nil && !h.Has(frame.Error|frame.Trailer) {
@@ -164,9 +162,9 @@ func (m *serverMux) open(h frame.Header) error {
 		return err
 	}
 	m.mu.Lock()
-	if len(m.streams)/2 >= config.maxConnCalls+16 {
+	if open := m.streams.count; open/2 >= config.maxConnCalls+16 {
 		m.mu.Unlock()
-		return newError(ResourceExhausted, "the client has left %d calls open (see rpc.WithMaxCallsPerConnection)", len(m.streams))
+		return newError(ResourceExhausted, "the client has left %d calls open (see rpc.WithMaxCallsPerConnection)", open)
 	}
 	s := m.add(h.Stream)
 	switch {
@@ -201,15 +199,13 @@ func (m *serverMux) add(id uint32) (s *muxStream) {
 		s = new(muxStream)
 	}
 	*s = muxStream{mux: m, id: id, queue: s.queue}
-	m.streams[id] = s
+	m.streams.add(s)
 	return s
 }
 
 func (m *serverMux) remove(s *muxStream) {
-	if m.streams[s.id] == s {
-		if delete(m.streams, s.id); len(m.spare) < maxShared {
-			m.spare = append(m.spare, s)
-		}
+	if m.streams.remove(s) && len(m.spare) < maxShared {
+		m.spare = append(m.spare, s)
 	}
 }
 
@@ -231,10 +227,8 @@ func (m *serverMux) readHeader(h frame.Header) (header seam.Header, bad *Error, 
 func (m *serverMux) stop(at stage) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for _, s := range m.streams {
-		if s.live {
-			s.begin().stop(at)
-		}
+	for s := range m.streams.live() {
+		s.begin().stop(at)
 	}
 	if m.running == 0 && at == draining {
 		m.conn.interrupt()

@@ -49,10 +49,15 @@ func (t *transfer) add(b []byte) {
 func (t *transfer) once(trap, fd uintptr) bool {
 	for t.errno = unix.EINTR; t.errno == unix.EINTR; {
 		var n uintptr
-		if t.size <= maxRawCall {
-			n, _, t.errno = unix.RawSyscall(trap, fd, uintptr(unsafe.Pointer(&t.vector[0])), uintptr(len(t.vector)))
-		} else {
-			n, _, t.errno = unix.Syscall(trap, fd, uintptr(unsafe.Pointer(&t.vector[0])), uintptr(len(t.vector)))
+		switch first := &t.vector[0]; {
+		case t.size > maxRawCall:
+			n, _, t.errno = unix.Syscall(trap, fd, uintptr(unsafe.Pointer(first)), uintptr(len(t.vector)))
+		case len(t.vector) > 1:
+			n, _, t.errno = unix.RawSyscall(trap, fd, uintptr(unsafe.Pointer(first)), uintptr(len(t.vector)))
+		case trap == unix.SYS_READV: // the socket's own calls bypass the file layer
+			n, _, t.errno = unix.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(first.Base)), uintptr(t.size), 0, 0, 0)
+		default:
+			n, _, t.errno = unix.RawSyscall6(unix.SYS_SENDTO, fd, uintptr(unsafe.Pointer(first.Base)), uintptr(t.size), 0, 0, 0)
 		}
 		t.n = int(n)
 	}
