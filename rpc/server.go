@@ -12,6 +12,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/backoff"
+	"github.com/tensorbop/tensorbop/rpc/internal/link"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/wire"
 )
@@ -118,8 +119,12 @@ func (s *Server) Serve(l net.Listener) error {
 		delete(s.listeners, &l)
 		s.mu.Unlock()
 	}()
+	accepting := l
+	if ours, ok := l.(*Listener); ok {
+		accepting = link.Batched(ours.Listener)
+	}
 	for failures := 0; s.at() == serving; {
-		conn, err := l.Accept()
+		conn, err := accepting.Accept()
 		if err == nil {
 			failures = 0
 			go s.ServeConn(conn)

@@ -6,10 +6,11 @@ import "time"
 // connection itself runs the methods that have proved quick. If such a call blocks
 // after all, a timer starts a new reader, and the method goes back to the workers.
 
+// A method earns the time by which a call is shorter than quickTime, and loses the
+// time by which it is longer. It is quick while it has earned over quickCredit.
+var quickTime = 5 * time.Microsecond
+
 const (
-	// A method earns the time by which a call is shorter than quickTime, and loses
-	// the time by which it is longer. It is quick while it has over quickCredit.
-	quickTime   = 5 * time.Microsecond
 	quickCredit = time.Millisecond
 	maxCredit   = 4 * time.Millisecond
 	maxDebt     = 100 * time.Millisecond

@@ -7,8 +7,6 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
-
-	"github.com/tensorbop/tensorbop/internal/checked"
 )
 
 func runsInTheReader() bool {
@@ -20,7 +18,7 @@ func runsInTheReader() bool {
 func blockInTheReader(t *testing.T, call func(string) error, blocked <-chan struct{}) <-chan error {
 	t.Helper()
 	for range 200 {
-		for range 1000 {
+		for range 100 {
 			require.NoError(t, call("quick"))
 		}
 		done := make(chan error, 1)
@@ -37,9 +35,6 @@ func blockInTheReader(t *testing.T, call func(string) error, blocked <-chan stru
 }
 
 func TestAQuickMethodThatBlocksHoldsUpNothing(t *testing.T) {
-	if checked.Enabled {
-		t.Skip("no call is quick in a checked build")
-	}
 	for _, ending := range []string{"release", "disconnect"} {
 		t.Run(ending, func(t *testing.T) {
 			s := newServer()

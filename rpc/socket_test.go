@@ -3,6 +3,7 @@ package rpc_test
 import (
 	"context"
 	"crypto/tls"
+	"net"
 	"os"
 	"path/filepath"
 	"testing"
@@ -143,4 +144,17 @@ func TestBadURLs(t *testing.T) {
 	require.ErrorContains(t, err, "call httprpc.Listen")
 	_, err = rpc.Dial("wss://127.0.0.1:1")
 	require.ErrorContains(t, err, "import the package rpc/wsrpc")
+}
+
+func TestAcceptGivesTLSOverAPlainSocket(t *testing.T) {
+	l, err := rpc.Listen("tls://127.0.0.1:0", testcert.New(t, "server").Server())
+	require.NoError(t, err)
+	defer l.Close()
+	client, err := net.Dial("tcp", l.Addr().String())
+	require.NoError(t, err)
+	defer client.Close()
+	conn, err := l.Accept()
+	require.NoError(t, err)
+	defer conn.Close()
+	require.IsType(t, (*net.TCPConn)(nil), conn.(*tls.Conn).NetConn())
 }

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/rpc/internal/link"
 	"github.com/tensorbop/tensorbop/rpc/internal/seam"
 	"github.com/tensorbop/tensorbop/rpc/internal/web"
 )
@@ -121,7 +122,7 @@ func (l *listener) shakeHands(limits seam.Limits) {
 	defer close(l.ready)
 	defer handshakes.Wait()
 	for {
-		conn, err := l.Listener.Accept()
+		conn, err := link.Batched(l.Listener).Accept()
 		switch {
 		case errors.Is(err, net.ErrClosed):
 			return

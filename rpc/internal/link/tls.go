@@ -49,9 +49,24 @@ func ForTLS(conn net.Conn) net.Conn {
 	return &recordSocket{Conn: conn, plain: New(conn)}
 }
 
-// NewTLSListener is tls.NewListener, over [ForTLS].
+// NewTLSListener is tls.NewListener, with a faster form that [Batched] returns.
 func NewTLSListener(l net.Listener, config *tls.Config) net.Listener {
-	return tls.NewListener(recordListener{l}, config)
+	return &tlsListener{tls.NewListener(l, config), tls.NewListener(recordListener{l}, config)}
+}
+
+type tlsListener struct {
+	net.Listener
+	batched net.Listener
+}
+
+// Batched returns the form of a listener from [NewTLSListener] whose connections are
+// over [ForTLS], and any other listener as it is. Only our own servers use that form:
+// a caller of Accept may expect a *net.TCPConn beneath TLS.
+func Batched(l net.Listener) net.Listener {
+	if secure, ok := l.(*tlsListener); ok {
+		return secure.batched
+	}
+	return l
 }
 
 type recordListener struct{ net.Listener }

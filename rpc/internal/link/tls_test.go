@@ -26,7 +26,7 @@ func securePair(t *testing.T) (ours, theirs *tls.Conn) {
 	defer l.Close()
 	socket, err := net.Dial("tcp", l.Addr().String())
 	require.NoError(t, err)
-	accepted, err := NewTLSListener(l, cert.Server()).Accept()
+	accepted, err := Batched(NewTLSListener(l, cert.Server())).Accept()
 	require.NoError(t, err)
 	config := cert.Client()
 	config.ServerName = "127.0.0.1"
