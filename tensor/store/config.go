@@ -19,6 +19,7 @@ const (
 	scanning
 	writing
 	converting
+	tabling
 )
 
 var taskNames = map[task]string{
@@ -26,6 +27,7 @@ var taskNames = map[task]string{
 	scanning:   "a Scanner",
 	writing:    "writing a new file",
 	converting: "Convert",
+	tabling:    "CreateTable",
 }
 
 const defaultAlign = 64
@@ -50,6 +52,8 @@ type config struct {
 	metadata map[string]string
 	align    int
 	alignSet bool
+
+	lastRepeat bool
 
 	dtype    tensor.DType
 	filter   func(name string) bool

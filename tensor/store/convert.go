@@ -13,11 +13,12 @@ import (
 // convertChunk is how many of the source's bytes Convert handles at a time.
 const convertChunk = 4 << 20
 
-// Convert writes the tensors, keys and metadata of src to a new file at path, as
+// Convert writes the tensors, keys, nulls and metadata of src to a new file at path, as
 // [Create] does, in bounded memory. It checks src's checksums on the way, and
 // that src has not changed before it commits. The path may be that of src, but
 // not that of another part of src's model: that error matches fs.ErrExist. A
-// file of records is refused with an error that matches errors.ErrUnsupported.
+// file of records is refused with an error that matches errors.ErrUnsupported, and so
+// are nulls in a format that cannot hold them.
 //
 // [WithDType], [WithFilter] and [WithKeyFile] change what is written. What the
 // new format cannot hold besides the tensors is left out, with a warning. There is
@@ -124,17 +125,24 @@ func (j *conversion) run(w *Writer, tables []*Table) error {
 		}
 	}
 	for _, t := range tables {
-		j.total += t.data.Size
+		if j.total += t.data.Size; t.nulls != nil {
+			j.total += t.nulls.data.Size
+		}
 	}
 	for i, t := range tables {
 		out, t := w.tensors[i], tableSeam{t}.WithContext(j.ctx)
-		if out.keys != nil && j.config.keyFile == "" {
+		if out.keys != nil && out.keysFrom == nil && j.config.keyFile == "" {
 			if err := j.copyKeys(out, t.keys); err != nil {
 				return err
 			}
 		}
-		if err := j.copyData(out, t); err != nil {
+		if err := j.copyData(out, t.Stored()); err != nil {
 			return err
+		}
+		if t.nulls != nil {
+			if err := j.copyData(out.nulls, t.nulls); err != nil {
+				return err
+			}
 		}
 	}
 	return j.ctx.Err()

@@ -205,7 +205,8 @@ func TestAnIndexThatLies(t *testing.T) {
 
 // resealBody is reseal for a file whose body has changed too.
 func resealBody(t *testing.T, data []byte) []byte {
-	index, body := readIndex(t, data), 40+len(encodedIndex(data))
+	index, body := new(tbop.IndexV1), 40+len(encodedIndex(data))
+	require.NoError(t, wire.Unmarshal(bytes.Clone(encodedIndex(data)), index))
 	end := index.TableOffset.Value
 	table := blocksum.Append(data[end:end], data[:end], body, int(index.BlockSize.Value))
 	old := binary.LittleEndian.AppendUint64(nil, index.TableChecksum.Value)

@@ -26,6 +26,9 @@ var (
 	// ErrKey reports a key of the wrong kind, one that is invalid or repeated,
 	// or keys used with a tensor that has none.
 	ErrKey = errors.New("bad key")
+	// ErrNull reports a null that a call cannot tell from a value, or that a format
+	// cannot hold.
+	ErrNull = errors.New("null value")
 	// ErrNoRecords reports a file that holds tensors, not records.
 	ErrNoRecords = tbop.ErrNoRecords
 	// ErrRecordType reports a record of another type than the file's.

@@ -47,6 +47,11 @@ type Info struct {
 	Shape tensor.Shape
 	// Keys is the kind of key that the rows have, if any.
 	Keys KeyKind
+	// KeyGroup, unless 0, is the same for the tensors that share one key index: the
+	// columns of a table.
+	KeyGroup int
+	// Nulls says that the tensor has a bitmap of the rows that are null.
+	Nulls bool
 }
 
 // Size returns the tensor's size in bytes, or 0 if its dtype or shape is
@@ -85,7 +90,8 @@ func (f *File) Tensors() []Info {
 // That and its Shape are shared: change neither.
 //
 // It counts as touching every byte, so under [CheckOnTouch] the first call reads
-// the whole tensor: use [File.Table] to pay only for the rows needed.
+// the whole tensor: use [File.Table] to pay only for the rows needed. A tensor
+// with a null is an error that matches [ErrNull].
 func (f *File) Tensor(name string) (tensor.Tensor, error) {
 	t, err := f.Table(name)
 	if err != nil {

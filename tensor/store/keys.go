@@ -3,6 +3,7 @@ package store
 import (
 	"encoding/binary"
 	"fmt"
+	"math"
 	"strconv"
 	"strings"
 
@@ -22,11 +23,12 @@ const (
 	StringKeys
 	Uint64Keys
 	UUIDKeys
+	Int64Keys
 )
 
-var keyKindNames = [...]string{NoKeys: "none", StringKeys: "string", Uint64Keys: "uint64", UUIDKeys: "uuid"}
+var keyKindNames = [...]string{NoKeys: "none", StringKeys: "string", Uint64Keys: "uint64", UUIDKeys: "uuid", Int64Keys: "int64"}
 
-// String returns "none", "string", "uint64" or "uuid".
+// String returns "none", "string", "uint64", "uuid" or "int64".
 func (k KeyKind) String() string {
 	if k.check() != nil {
 		return fmt.Sprintf("KeyKind(%d)", uint8(k))
@@ -57,12 +59,18 @@ func (k *KeyKind) UnmarshalText(text []byte) error {
 			return nil
 		}
 	}
-	return fmt.Errorf("store: %w: the kind %q is not string, uint64 or uuid", ErrKey, text)
+	return fmt.Errorf("store: %w: the kind %q is not string, uint64, int64 or uuid", ErrKey, text)
 }
 
-// Key lists the Go types of keys. A string serves for every [KeyKind]: a uint64
+// Key lists the Go types of keys. A string serves for every [KeyKind]: an integer
 // key is then written in decimal, and a UUID in its usual form with hyphens.
 type Key interface{ string | uint64 | wire.UUID }
+
+// TableKey is [Key] with int64. Either type of integer serves for both [Uint64Keys]
+// and [Int64Keys], by its value: no row has a key that its kind cannot hold.
+type TableKey interface {
+	string | uint64 | int64 | wire.UUID
+}
 
 // Keys is the key index of a [Table] or of [Records]: a distinct key for each
 // row, except the last rows of a padded table. [Find], [FindAll] and [KeyAt] read
@@ -91,21 +99,33 @@ func (k *Keys) Len() int64 {
 var errNoKeys = fmt.Errorf("store: %w: the rows have no keys", ErrKey)
 
 // KeyAt returns the key of a row. A string is a copy, which outlives the file.
-func KeyAt[K Key](k *Keys, row int64) (key K, err error) {
+func KeyAt[K Key](k *Keys, row int64) (K, error) {
+	var key [1]K
+	err := ReadKeys(k, key[:], row)
+	return key[0], err
+}
+
+// ReadKeys fills dst with the keys of the rows from first on. Strings are copies,
+// which outlive the file.
+func ReadKeys[K TableKey](k *Keys, dst []K, first int64) error {
 	if k == nil {
-		return key, errNoKeys
+		return errNoKeys
 	}
-	err = k.file.read(func() error {
-		if uint64(row) >= k.index.Count {
-			return fmt.Errorf("%w: key %d of %d", tensor.ErrRange, row, k.index.Count)
+	return k.file.read(func() error {
+		if count := k.index.Count; uint64(first) > count {
+			return fmt.Errorf("%w: key %d of %d", tensor.ErrRange, first, count)
+		} else if uint64(len(dst)) > count-uint64(first) {
+			return fmt.Errorf("%w: key %d of %d", tensor.ErrRange, count, count)
 		}
-		raw, err := k.index.Key(uint64(row))
-		if err != nil {
-			return err
+		run, err := k.index.Run(uint64(first), uint64(len(dst)))
+		for i := 0; i < len(dst) && err == nil; i++ {
+			var raw string
+			if raw, err = run.Next(); err == nil {
+				err = decodeKey(&dst[i], k.Kind(), raw)
+			}
 		}
-		return decodeKey(&key, k.Kind(), raw)
+		return err
 	})
-	return key, err
 }
 
 // rawKey has room for a key of fixed size, as the index holds it.
@@ -121,8 +141,9 @@ func (b *rawKey) setUUID(key wire.UUID) string {
 	return cast.String(b[:])
 }
 
-// encodeKey returns a key as the index holds it, which may be a view of buf.
-func encodeKey[K Key](buf *rawKey, kind KeyKind, key K) (string, error) {
+// encodeKey returns a key as the index holds it, which may be a view of buf. An
+// integer keeps its bits: see [outOfKind].
+func encodeKey[K TableKey](buf *rawKey, kind KeyKind, key K) (string, error) {
 	switch key := any(key).(type) {
 	case string:
 		if kind == StringKeys {
@@ -130,8 +151,12 @@ func encodeKey[K Key](buf *rawKey, kind KeyKind, key K) (string, error) {
 		}
 		return parseKey(buf, kind, key)
 	case uint64:
-		if kind == Uint64Keys {
+		if kind.integer() {
 			return buf.setUint64(key), nil
+		}
+	case int64:
+		if kind.integer() {
+			return buf.setUint64(uint64(key)), nil
 		}
 	case wire.UUID:
 		if kind == UUIDKeys {
@@ -141,12 +166,30 @@ func encodeKey[K Key](buf *rawKey, kind KeyKind, key K) (string, error) {
 	return "", errKeyType[K](kind)
 }
 
+func (k KeyKind) integer() bool { return keyindex.Kind(k).Integer() }
+
+// outOfKind reports whether key is an integer that keys of the other signedness cannot equal.
+func outOfKind[K TableKey](kind KeyKind, key K) bool {
+	switch key := any(key).(type) {
+	case uint64:
+		return kind == Int64Keys && key > math.MaxInt64
+	case int64:
+		return kind == Uint64Keys && key < 0
+	}
+	return false
+}
+
 func parseKey(buf *rawKey, kind KeyKind, text string) (string, error) {
 	switch kind {
 	case Uint64Keys:
 		if n, err := strconv.ParseUint(text, 10, 64); err == nil {
 			return buf.setUint64(n), nil
 		}
+	case Int64Keys:
+		if n, err := strconv.ParseInt(text, 10, 64); err == nil {
+			return buf.setUint64(uint64(n)), nil
+		}
+		return "", fmt.Errorf("%w: %.80q is not an int64", ErrKey, text)
 	case UUIDKeys:
 		if id, err := wire.ParseUUID(text); err == nil {
 			return buf.setUUID(id), nil
@@ -155,14 +198,19 @@ func parseKey(buf *rawKey, kind KeyKind, text string) (string, error) {
 	return "", fmt.Errorf("%w: %.80q is not a %s", ErrKey, text, kind)
 }
 
-func decodeKey[K Key](key *K, kind KeyKind, raw string) error {
+func decodeKey[K TableKey](key *K, kind KeyKind, raw string) error {
 	switch key := any(key).(type) {
 	case *string:
 		*key = keyText(kind, raw)
 		return nil
 	case *uint64:
-		if kind == Uint64Keys {
+		if kind == Uint64Keys || kind == Int64Keys && raw[7] < 0x80 {
 			*key = binary.LittleEndian.Uint64(cast.StringBytes(raw))
+			return nil
+		}
+	case *int64:
+		if kind == Int64Keys || kind == Uint64Keys && raw[7] < 0x80 {
+			*key = int64(binary.LittleEndian.Uint64(cast.StringBytes(raw)))
 			return nil
 		}
 	case *wire.UUID:
@@ -179,13 +227,15 @@ func keyText(kind KeyKind, raw string) string {
 	switch kind {
 	case Uint64Keys:
 		return strconv.FormatUint(binary.LittleEndian.Uint64(cast.StringBytes(raw)), 10)
+	case Int64Keys:
+		return strconv.FormatInt(int64(binary.LittleEndian.Uint64(cast.StringBytes(raw))), 10)
 	case UUIDKeys:
 		return wire.UUID(cast.StringBytes(raw)).String()
 	}
 	return strings.Clone(raw)
 }
 
-func errKeyType[K Key](kind KeyKind) error {
+func errKeyType[K TableKey](kind KeyKind) error {
 	var zero K
 	return fmt.Errorf("%w: the keys are of kind %s, not %T", ErrKey, kind, zero)
 }

@@ -32,7 +32,7 @@ func Find[K Key](k *Keys, key K) (row int64, found bool, err error) {
 func findOne[K Key](k *Keys, key K) (int64, error) {
 	var buf rawKey
 	raw, err := encodeKey(&buf, k.Kind(), key)
-	if err != nil {
+	if err != nil || outOfKind(k.Kind(), key) {
 		return Missing, err
 	}
 	row, err := k.index.FindOne(raw)
@@ -41,7 +41,10 @@ func findOne[K Key](k *Keys, key K) (int64, error) {
 
 // FindAll sets rows[i] to the row with keys[i], or to [Missing]. It overlaps the
 // cache misses of different keys, and so is several times faster than [Find].
-func FindAll[K Key](k *Keys, rows []int64, keys []K) error {
+func FindAll[K Key](k *Keys, rows []int64, keys []K) error { return FindRows(k, rows, keys) }
+
+// FindRows is [FindAll] for keys that may be of type int64.
+func FindRows[K TableKey](k *Keys, rows []int64, keys []K) error {
 	if k == nil {
 		return errNoKeys
 	}
@@ -58,7 +61,7 @@ func FindAll[K Key](k *Keys, rows []int64, keys []K) error {
 	})
 }
 
-func findBatch[K Key](k *Keys, rows []int64, keys []K, table keyindex.Rows) (err error) {
+func findBatch[K TableKey](k *Keys, rows []int64, keys []K, table keyindex.Rows) (err error) {
 	kind := k.Kind()
 	if raw, ok := any(keys).([]string); ok && kind == StringKeys {
 		return k.index.Find(cast.Unsigned(rows), raw, table)
@@ -72,11 +75,19 @@ func findBatch[K Key](k *Keys, rows []int64, keys []K, table keyindex.Rows) (err
 			return err
 		}
 	}
-	return k.index.Find(cast.Unsigned(rows), raw[:len(keys)], table)
+	err = k.index.Find(cast.Unsigned(rows), raw[:len(keys)], table)
+	if _, signed := any(keys).([]int64); signed != (kind == Int64Keys) {
+		for i, key := range keys {
+			if outOfKind(kind, key) {
+				rows[i] = Missing
+			}
+		}
+	}
+	return err
 }
 
 // Lookup returns the row with a key, if there is one, as [Table.Row] does: a
-// read-only view, valid until the file is closed.
+// read-only view, valid until the file is closed. A null is an error that matches [ErrNull].
 func Lookup[K Key](t *Table, key K) (row tensor.Tensor, found bool, err error) {
 	if t.keys == nil {
 		return row, false, t.errNoKeys()
@@ -98,7 +109,8 @@ func Lookup[K Key](t *Table, key K) (row tensor.Tensor, found bool, err error) {
 //
 // If found is nil, a key that no row has is an error that matches [ErrNoKey].
 // Otherwise found[i] is set to whether keys[i] has a row, and the place of a
-// missing row is zeroed. After an error dst and found may be partly written.
+// missing row is zeroed. A null is an error that matches [ErrNull]: [LookupColumns]
+// reports nulls. After an error dst and found may be partly written.
 func GatherKeys[K Key](t *Table, dst []byte, to tensor.DType, keys []K, found []bool) error {
 	if t.keys == nil {
 		return t.errNoKeys()
@@ -123,6 +135,9 @@ func GatherKeys[K Key](t *Table, dst []byte, to tensor.DType, keys []K, found []
 				}
 			} else if i := asm.CheckRows(rows, math.MaxInt64); i >= 0 {
 				return errNoKey(t, keys[at+i])
+			}
+			if err := t.readNulls(nil, rows); err != nil {
+				return err
 			}
 			if err := t.gatherFound(dst[at*size:], to, size, rows); err != nil {
 				return err
@@ -164,7 +179,7 @@ func (t *Table) gatherShortRows(dst []byte, to tensor.DType, size int, rows []in
 	stored, present := int(t.rowSize), rows
 	if asm.CheckRows(rows, math.MaxInt64) >= 0 {
 		var buf [keyindex.Batch]int64
-		present = slices.DeleteFunc(append(buf[:0], rows...), func(row int64) bool { return row == Missing })
+		present = presentRows(&buf, rows)
 	}
 	vm.PrefaultRows(t.data.Data, stored, present)
 	if err := t.data.CheckEach(cast.Unsigned(present), stored, stored); err != nil {
@@ -183,6 +198,11 @@ func (t *Table) gatherShortRows(dst []byte, to tensor.DType, size int, rows []in
 	return err
 }
 
+// presentRows returns the rows that are not [Missing], in buf.
+func presentRows(buf *[keyindex.Batch]int64, rows []int64) []int64 {
+	return slices.DeleteFunc(append(buf[:0], rows...), func(row int64) bool { return row == Missing })
+}
+
 func overlaps(a, b []byte) bool {
 	return cast.Addr(a)-cast.Addr(b) < uintptr(len(b)) || cast.Addr(b)-cast.Addr(a) < uintptr(len(a))
 }
@@ -191,7 +211,10 @@ func (t *Table) errNoKeys() error {
 	return fmt.Errorf("%s: %w: the rows of tensor %q have no keys", t.file.name, ErrKey, t.tensor.Name)
 }
 
-func errNoKey[K Key](t *Table, key K) error {
+func errNoKey[K TableKey](t *Table, key K) error {
+	if outOfKind(t.keys.Kind(), key) {
+		return fmt.Errorf("tensor %q: %w: \"%v\"", t.tensor.Name, ErrNoKey, key)
+	}
 	var buf rawKey
 	raw, _ := encodeKey(&buf, t.keys.Kind(), key) // the search has encoded it once
 	return fmt.Errorf("tensor %q: %w: %.200q", t.tensor.Name, ErrNoKey, keyText(t.keys.Kind(), raw))

@@ -105,7 +105,7 @@ func WithWarnings(warn func(text string)) Option { return func(c *config) { c.wa
 // WithMetadata adds to the metadata of a .tbop or safetensors file being written
 // or converted to.
 func WithMetadata(metadata map[string]string) Option {
-	return only(writing|converting, "WithMetadata", func(c *config) {
+	return only(writing|converting|tabling, "WithMetadata", func(c *config) {
 		if c.metadata == nil {
 			c.metadata = map[string]string{}
 		}
@@ -117,7 +117,13 @@ func WithMetadata(metadata map[string]string) Option {
 // written or converted to: a power of two from 64, the default, to 2 MiB. Direct
 // I/O wants 4096.
 func WithAlign(bytes int) Option {
-	return only(writing|converting, "WithAlign", func(c *config) { c.align, c.alignSet = bytes, true })
+	return only(writing|converting|tabling, "WithAlign", func(c *config) { c.align, c.alignSet = bytes, true })
+}
+
+// WithLastRepeat makes a table from [CreateTable] keep the last row of a repeated key,
+// which is otherwise an error.
+func WithLastRepeat() Option {
+	return only(tabling, "WithLastRepeat", func(c *config) { c.lastRepeat = true })
 }
 
 // WithDType makes [Convert] write the float tensors as d, and the others as they are.

@@ -49,5 +49,8 @@ func (s tableSeam) WithContext(ctx context.Context) *Table {
 		index.Column.In, index.Offsets.In, index.Slots.In = t.data.In, t.data.In, t.data.In
 		t.keys = &Keys{t.file, &index}
 	}
+	if t.nulls != nil {
+		t.setNulls(tableSeam{t.nulls}.WithContext(ctx))
+	}
 	return &t
 }

@@ -22,6 +22,9 @@ const prefetchBytes = 32 << 10
 // Table reads parts of one tensor, checking their checksums first. Its rows are
 // the slices along the first dimension. It is safe for concurrent use, and its
 // lookups do not allocate. Views are read-only, and valid until the file is closed.
+//
+// A null is never read as a value: a call that meets one gives an error that matches
+// [ErrNull]. [LookupColumns] and [GatherColumns] report nulls instead.
 type Table struct {
 	seamHandle
 	file    *File
@@ -31,6 +34,9 @@ type Table struct {
 	rowSize int64
 	rowErr  error // why the tensor has no whole rows
 	keys    *Keys
+	group   int    // see Info.KeyGroup
+	nulls   *Table // the null bitmap, if there is one
+	stored  *Table // the table without that bitmap
 }
 
 func newTable(f *File, t tensor.Tensor, data blocksum.Region) *Table {
@@ -54,7 +60,10 @@ func (t *Table) setKeys(index *keyindex.Index) error {
 
 // Info describes the tensor. The result is the caller's, and outlives the file.
 func (t *Table) Info() Info {
-	return Info{t.tensor.Name, t.tensor.DType, slices.Clone(t.tensor.Shape), t.keys.Kind()}
+	return Info{
+		Name: t.tensor.Name, DType: t.tensor.DType, Shape: slices.Clone(t.tensor.Shape),
+		Keys: t.keys.Kind(), KeyGroup: t.group, Nulls: t.nulls != nil,
+	}
 }
 
 // Rows returns the number of rows, which is 0 for a scalar.
@@ -63,7 +72,8 @@ func (t *Table) Rows() int64 { return t.tensor.Rows() }
 // RowSize returns the bytes that a row takes as dtype d.
 func (t *Table) RowSize(d tensor.DType) (int64, error) { return t.tensor.RowSize(d) }
 
-// Keys returns the rows' keys, or nil if they have none.
+// Keys returns the rows' keys, or nil if they have none. The columns of a table
+// return the same.
 func (t *Table) Keys() *Keys { return t.keys }
 
 // Location returns the file and offset at which the tensor's bytes lie, if they
@@ -84,7 +94,14 @@ func (t *Table) Bytes(offset, size int64) (b []byte, err error) {
 	if err := t.checkRange(offset, size); err != nil {
 		return nil, err
 	}
-	if err := t.file.read(func() error { b, err = t.data.View(offset, size); return err }); err != nil {
+	err = t.file.read(func() error {
+		if err := t.refuseNullsIn(offset, size); err != nil {
+			return err
+		}
+		b, err = t.data.View(offset, size)
+		return err
+	})
+	if err != nil {
 		return nil, err
 	}
 	return b, nil
@@ -118,6 +135,11 @@ func (t *Table) row(row int64) (tensor.Tensor, error) {
 	if row < 0 || row >= t.Rows() {
 		return tensor.Tensor{}, t.errRowRange(row)
 	}
+	if t.nulls != nil {
+		if err := t.readNulls(nil, []int64{row}); err != nil {
+			return tensor.Tensor{}, err
+		}
+	}
 	data, err := t.data.View(row*t.rowSize, t.rowSize)
 	if err != nil {
 		return tensor.Tensor{}, err
@@ -135,7 +157,12 @@ func (t *Table) errRowRange(row int64) error {
 // to, which is the tensor's own for no conversion. It follows the rules of
 // [tensor.Gather].
 func (t *Table) Gather(dst []byte, to tensor.DType, rows []int64) error {
-	return t.file.read(func() error { return t.gather(dst, to, rows) })
+	return t.file.read(func() error {
+		if err := t.readNulls(nil, rows); err != nil {
+			return err
+		}
+		return t.gather(dst, to, rows)
+	})
 }
 
 func (t *Table) gather(dst []byte, to tensor.DType, rows []int64) error {

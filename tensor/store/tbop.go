@@ -28,10 +28,8 @@ func (f *File) parseTbop(in *source.Reader, c *config) (err error) {
 	f.format, f.metadata, f.digest = Tbop, index.Metadata.ToMap(), (*Digest)(index.Digest)
 	f.verify = f.verifyTbop
 	f.expect(len(index.Tensors))
-	for i := range index.Tensors {
-		if err := f.addEntry(&index.Tensors[i]); err != nil {
-			return err
-		}
+	if err := f.addEntries(index); err != nil {
+		return err
 	}
 	if e := index.Records; e != nil {
 		f.records = &Records{file: f, typeName: e.TypeName, frames: f.tbop.Records()}
@@ -46,23 +44,58 @@ func (f *File) parseTbop(in *source.Reader, c *config) (err error) {
 	return nil
 }
 
-func (f *File) addEntry(e *tbop.TensorEntry) error {
+// addEntries lists the tensors. Those with equal entries for their keys form a group.
+func (f *File) addEntries(index *tbop.Index) error {
+	owners, groups := map[tbop.KeysEntry]*Table{}, 0
+	for i := range index.Tensors {
+		e := &index.Tensors[i]
+		t, err := f.addEntry(e)
+		if err != nil {
+			return err
+		}
+		if owner := owners[e.Keys]; owner != nil {
+			if t.Rows() != owner.Rows() {
+				return fmt.Errorf("tensors %q and %q share their keys, but have %d and %d rows", owner.tensor.Name, e.Name, owner.Rows(), t.Rows())
+			}
+			if owner.group == 0 {
+				groups++
+				owner.group = groups
+			}
+			t.keys, t.group = owner.keys, owner.group
+		} else if t.keys != nil {
+			owners[e.Keys] = t
+		}
+		if bitmap := index.NullsOf(i); bitmap.Size > 0 {
+			if err := t.addBitmap(f.tbop.Region(bitmap)); err != nil {
+				return fmt.Errorf("tensor %q: %w", e.Name, err)
+			}
+		}
+	}
+	for _, t := range f.tables {
+		if t.stored != nil {
+			t.stored.group = t.group
+		}
+	}
+	return nil
+}
+
+func (f *File) addEntry(e *tbop.TensorEntry) (*Table, error) {
 	t, err := f.tbop.Tensor(e)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	table, err := f.add(t, f.tbop.Region(e.Data))
 	if err != nil {
-		return err
+		return nil, err
 	}
 	keys, err := f.tbop.Keys(&e.Keys, f.tbop.KeyCount(&e.Keys, uint64(t.Rows())))
 	if err != nil {
-		return fmt.Errorf("tensor %q: %w", t.Name, err)
+		return nil, fmt.Errorf("tensor %q: %w", t.Name, err)
 	}
 	if keys == nil {
-		return nil
+		return table, nil
 	}
-	return table.setKeys(keys)
+	return table, table.setKeys(keys)
 }
 
 // verifyTbop checks the checksums, and then that the parts agree with each other.
@@ -70,7 +103,12 @@ func (f *File) verifyTbop() error {
 	if err := f.tbop.CheckAll(); err != nil {
 		return err
 	}
+	verified := map[*Keys]bool{}
 	for _, t := range f.tables {
+		if verified[t.keys] {
+			continue
+		}
+		verified[t.keys] = true
 		if err := t.keys.verify(); err != nil {
 			return fmt.Errorf("tensor %q: %w", t.tensor.Name, err)
 		}
@@ -109,6 +147,12 @@ func (w *Writer) layOutTbop(declared []format.Declared, c *config) error {
 	columns := make([]*keyindex.Column, len(w.tensors))
 	for i, t := range w.tensors {
 		t.offset, columns[i] = builder.Offset(i), t.keys
+		if t.keysFrom != nil {
+			columns[i] = t.keysFrom.keys
+		}
+		if t.nulls != nil {
+			t.nulls.offset = builder.NullsOffset(i)
+		}
 	}
 	w.finish = func() error {
 		err := builder.Finish(w.out.File, columns)

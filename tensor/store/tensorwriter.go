@@ -23,7 +23,14 @@ type TensorWriter struct {
 	written coverage.Set
 	keys    *keyindex.Column
 	padded  bool // the last rows may stay without keys
+
+	keysFrom *TensorWriter // the first tensor of the key group, if this is a later one
+	nulls    *TensorWriter
 }
+
+// Nulls returns the writer of the tensor's null bitmap, or nil unless the tensor has
+// rows and was declared with nulls. [Table.Nulls] describes the bytes.
+func (t *TensorWriter) Nulls() *TensorWriter { return t.nulls }
 
 // WriteAt writes p at an offset in the tensor, with one system call. Writing
 // bytes again replaces them. It does not keep p.
@@ -83,7 +90,13 @@ func (t *tensorFile) WriteAt(p []byte, offset int64) (int, error) {
 // tensor must have been declared with keys. It does not keep them in memory, so
 // a repeated key is found by [Writer.Commit], which builds the index in 27 bytes
 // of memory a key. After an error, the keys before the bad one have been added.
-func AddKeys[K Key](t *TensorWriter, keys ...K) error {
+//
+// The tensors of a key group take the keys of the first. The others need none, and
+// any that they are given must be the same.
+func AddKeys[K Key](t *TensorWriter, keys ...K) error { return AddTableKeys(t, keys...) }
+
+// AddTableKeys is [AddKeys] for keys that may be of type int64.
+func AddTableKeys[K TableKey](t *TensorWriter, keys ...K) error {
 	return t.draft.write(func() error {
 		if t.keys == nil {
 			return fmt.Errorf("%w: tensor %q was declared without keys", ErrKey, t.declared.Name)
@@ -117,8 +130,11 @@ func (t *TensorWriter) AllowPadding() {
 }
 
 // newKey is encodeKey for a key that is to be stored.
-func newKey[K Key](buf *rawKey, kind KeyKind, key K) (string, error) {
+func newKey[K TableKey](buf *rawKey, kind KeyKind, key K) (string, error) {
 	raw, err := encodeKey(buf, kind, key)
+	if outOfKind(kind, key) {
+		return "", fmt.Errorf("%w: %v is out of the range of %s", ErrKey, key, kind)
+	}
 	if err == nil && kind == StringKeys {
 		if err := keyindex.CheckString(raw); err != nil {
 			return "", fmt.Errorf("%w: %w", ErrKey, err)
@@ -138,8 +154,32 @@ func (t *TensorWriter) complete() error {
 	if start, end := t.written.Gap(d.Size); start < end {
 		return fmt.Errorf("%w: bytes %d to %d of tensor %q have not been written", ErrIncomplete, start, end-1, d.Name)
 	}
+	if t.nulls != nil {
+		if err := t.nulls.complete(); err != nil {
+			return err
+		}
+	}
+	if t.keysFrom != nil {
+		return t.checkSharedKeys()
+	}
 	if t.keys != nil && !t.padded && t.keys.Count != uint64(d.Shape[0]) {
 		return fmt.Errorf("%w: tensor %q has %d keys for its %d rows", ErrIncomplete, d.Name, t.keys.Count, d.Shape[0])
 	}
 	return nil
+}
+
+// checkSharedKeys compares any keys that a tensor was given with those that it shares.
+func (t *TensorWriter) checkSharedKeys() error {
+	if t.keys.Count == 0 {
+		return nil
+	}
+	own, err := t.keys.Sum()
+	if err != nil {
+		return err
+	}
+	shared, err := t.keysFrom.keys.Sum()
+	if err == nil && own != shared {
+		err = fmt.Errorf("%w: tensor %q shares the keys of %q, but was given others", ErrKey, t.declared.Name, t.keysFrom.declared.Name)
+	}
+	return err
 }

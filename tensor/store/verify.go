@@ -7,7 +7,7 @@ import (
 )
 
 // Digest identifies what a file holds: its metadata, the names, dtypes, shapes,
-// bytes and keys of its tensors, and its records and their keys. Equal content has
+// bytes, nulls and keys of its tensors, and its records and their keys. Equal content has
 // an equal digest in any format, alignment and order of tensors. It is an
 // XXH3-128, which is no defence against forgery.
 type Digest [16]byte
@@ -55,10 +55,20 @@ func (f *File) readWhole(fn func() error) error {
 // computeDigest reads every tensor. Records may be nil.
 func (f *File) computeDigest(records *digest.Item) (sum Digest, err error) {
 	items := make([]digest.Item, len(f.tables))
+	keyed := map[*Keys]*digest.Item{}
 	for i, t := range f.tables {
 		items[i] = digest.Item{Name: t.tensor.Name, Type: t.tensor.DType.String(), Shape: t.tensor.Shape}
-		if items[i].Data, err = digest.OfRegion(&t.data); err == nil {
-			err = t.keys.addTo(&items[i])
+		if first := keyed[t.keys]; first != nil {
+			items[i].KeyKind, items[i].KeyColumn = first.KeyKind, first.KeyColumn
+		} else {
+			keyed[t.keys], err = &items[i], t.keys.addTo(&items[i])
+		}
+		if err == nil {
+			items[i].Data, err = digest.OfRegion(&t.data)
+		}
+		if err == nil && t.nulls != nil {
+			items[i].Nulls = new(digest.Sum)
+			*items[i].Nulls, err = digest.OfRegion(&t.nulls.data)
 		}
 		if err != nil {
 			return sum, err

@@ -51,7 +51,7 @@ func Write(path string, tensors []tensor.Tensor, opts ...Option) error {
 
 // Create starts a file in the format that its extension names: .tbop,
 // .safetensors, or .npy, which holds one tensor and no metadata. Only .tbop holds
-// keys. Defer [Writer.Abort], and end with [Writer.Commit].
+// keys and nulls. Defer [Writer.Abort], and end with [Writer.Commit].
 func Create(path string, tensors []Info, opts ...Option) (*Writer, error) {
 	c, err := newConfig(writing, opts)
 	if err != nil {
@@ -73,7 +73,13 @@ func create(path string, tensors []Info, c *config) (*Writer, error) {
 	w.path, w.discard = path, w.discardKeys
 	for i, d := range declared {
 		t := &TensorWriter{draft: &w.draft, declared: d, keys: newColumn(tensors[i].Keys, path)}
+		if d.NullsSize > 0 {
+			t.nulls = &TensorWriter{draft: &w.draft, declared: format.Declared{Name: nullsName(d.Name), DType: tensor.U8, Size: d.NullsSize}}
+		}
 		w.tensors, w.byName[d.Name] = append(w.tensors, t), t
+	}
+	if err := w.groupKeys(tensors); err != nil {
+		return nil, inFile(path, err)
 	}
 	if err := w.layOut(kind, declared, c); err != nil {
 		return nil, inFile(path, err)
@@ -82,6 +88,24 @@ func create(path string, tensors []Info, c *config) (*Writer, error) {
 		return nil, err
 	}
 	return w, nil
+}
+
+// groupKeys makes each tensor of a key group take its keys from the first.
+func (w *Writer) groupKeys(tensors []Info) error {
+	firsts := map[int]int{}
+	for i, t := range tensors {
+		first, ok := firsts[t.KeyGroup]
+		switch {
+		case t.KeyGroup == 0 || t.Keys == NoKeys:
+		case !ok:
+			firsts[t.KeyGroup] = i
+		case t.Keys != tensors[first].Keys || t.Shape[0] != tensors[first].Shape[0]:
+			return fmt.Errorf("%w: tensors %q and %q cannot share keys: they differ in their number of rows or their kind of key", ErrKey, tensors[first].Name, t.Name)
+		default:
+			w.tensors[i].keysFrom = w.tensors[first]
+		}
+	}
+	return nil
 }
 
 // layOut gives each tensor its offset, and sets finish.
@@ -138,7 +162,13 @@ func declare(kind Format, tensors []Info, c *config) ([]format.Declared, error) 
 			return nil, fmt.Errorf("tensor %q: %w", t.Name, err)
 		}
 		declared[i] = format.Declared{Name: strings.Clone(t.Name), DType: t.DType, Shape: slices.Clone(t.Shape), Size: size}
-		seen[t.Name], total = true, total+size
+		if t.Nulls {
+			declared[i].NullsSize = bitmapSize(t.Shape[0])
+		}
+		if total += size + declared[i].NullsSize; total > maxFileSize {
+			return nil, fmt.Errorf("tensor %q: %w: the file would be over 2^60 bytes", t.Name, ErrLimit)
+		}
+		seen[t.Name] = true
 	}
 	return declared, nil
 }
@@ -161,6 +191,14 @@ func newColumn(kind KeyKind, path string) *keyindex.Column {
 }
 
 func checkInfo(kind Format, t Info) (size int64, err error) {
+	if t.Nulls {
+		if kind != Tbop {
+			return 0, fmt.Errorf("%w: %w: %s cannot hold nulls; a .tbop file can", errors.ErrUnsupported, ErrNull, kind)
+		}
+		if _, err := (tensor.Tensor{Name: t.Name, DType: t.DType, Shape: t.Shape}).RowSize(t.DType); err != nil {
+			return 0, fmt.Errorf("nulls need rows: %w", err)
+		}
+	}
 	switch {
 	case !utf8.ValidString(t.Name):
 		return 0, errors.New("the name is not UTF-8")

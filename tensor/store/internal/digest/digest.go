@@ -58,7 +58,11 @@ type Item struct {
 	Data       Sum
 	KeyKind    uint8
 	KeyColumn  Sum
+	Nulls      *Sum // of the null bitmap, if there is one
 }
+
+// hasNulls is added to the kind of key of an item that has a null bitmap.
+const hasNulls = 128
 
 // Content returns the digest of a file. It sorts tensors. Records may be nil.
 func Content(metadata map[string]string, tensors []Item, records *Item) Sum {
@@ -82,7 +86,11 @@ func (it Item) appendTo(b []byte) []byte {
 	for _, dim := range it.Shape {
 		b = binary.LittleEndian.AppendUint64(b, uint64(dim))
 	}
-	return append(append(append(b, it.Data[:]...), it.KeyKind), it.KeyColumn[:]...)
+	b = append(b, it.Data[:]...)
+	if it.Nulls == nil {
+		return append(append(b, it.KeyKind), it.KeyColumn[:]...)
+	}
+	return append(append(append(b, it.KeyKind+hasNulls), it.KeyColumn[:]...), it.Nulls[:]...)
 }
 
 func appendCount(b []byte, n int) []byte { return binary.LittleEndian.AppendUint32(b, uint32(n)) }

@@ -100,4 +100,6 @@ type Declared struct {
 	DType tensor.DType
 	Shape tensor.Shape
 	Size  int64
+	// NullsSize is the size of the tensor's null bitmap, or 0 if it has none.
+	NullsSize int64
 }

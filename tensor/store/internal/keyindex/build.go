@@ -47,12 +47,19 @@ func AppendKey(column []byte, kind Kind, key string) []byte {
 // Build returns the slots for a column of count keys, and for string keys writes
 // the offsets. The slots, 27 bytes a key, are all that it holds in memory.
 func Build(kind Kind, column *io.SectionReader, count, seed uint64, offsets io.Writer) ([]byte, error) {
+	b := builder{kind: kind, column: column}
+	err := b.build(count, seed, offsets)
+	return b.slots, err
+}
+
+func (b *builder) build(count, seed uint64, offsets io.Writer) error {
+	kind, column := b.kind, b.column
 	// At 2.4 keys to a bucket of 4, nine keys in ten are in their home bucket.
 	size := (count*5/12 + 1) * BucketSize
 	if count > MaxKeys || size > math.MaxInt {
-		return nil, fmt.Errorf("%d keys are too many for one index", count)
+		return fmt.Errorf("%d keys are too many for one index", count)
 	}
-	b := builder{kind: kind, column: column, slots: make([]byte, size)}
+	b.slots = make([]byte, size)
 	in := bufio.NewReaderSize(io.NewSectionReader(column, 0, column.Size()), int(min(column.Size(), 2*MaxKeySize)))
 	var (
 		at      uint64
@@ -66,11 +73,11 @@ func Build(kind Kind, column *io.SectionReader, count, seed uint64, offsets io.W
 		for i := range n {
 			encoded, key, err := kind.peek(in)
 			if err != nil {
-				return nil, err
+				return err
 			}
 			batch[i] = newKey{hash: xxh3.HashSeed(key, seed), word: at, size: len(encoded)}
 			switch kind {
-			case Uint64:
+			case Uint64, Int64:
 				batch[i].word = le.Uint64(key)
 			case String:
 				starts = le.AppendUint64(starts, at)
@@ -81,15 +88,15 @@ func Build(kind Kind, column *io.SectionReader, count, seed uint64, offsets io.W
 		}
 		asm.PrefetchRows(b.slots, BucketSize, cast.Signed(buckets[:n]))
 		if _, err := offsets.Write(starts); err != nil {
-			return nil, err
+			return err
 		}
 		for i, key := range batch[:n] {
 			if err := b.insert(key, first+uint64(i)); err != nil {
-				return nil, err
+				return err
 			}
 		}
 	}
-	return b.slots, nil
+	return nil
 }
 
 // peek returns the next key of a column, with and without its framing.
@@ -109,8 +116,10 @@ func (k Kind) peek(in *bufio.Reader) (encoded, key []byte, err error) {
 
 type builder struct {
 	kind   Kind
-	column io.ReaderAt
+	column *io.SectionReader
 	slots  []byte
+	// replaced, unless nil, gets a bit for each row whose key comes again, which is then no error.
+	replaced []byte
 }
 
 // newKey is a key on its way into a slot.
@@ -132,6 +141,11 @@ func (b *builder) insert(key newKey, row uint64) error {
 		if (entry^key.hash<<rowBits)>>rowBits == 0 {
 			if raw, same, err := b.compare(le.Uint64(slot), key); err != nil {
 				return err
+			} else if same && b.replaced != nil {
+				earlier := entry&rowMask - 1
+				b.replaced[earlier/8] |= 1 << (earlier % 8)
+				le.PutUint64(slot[8:], key.hash<<rowBits|(row+1))
+				return nil
 			} else if same {
 				return &RepeatError{string(raw), entry&rowMask - 1, row}
 			}
@@ -146,7 +160,7 @@ func (b *builder) insert(key newKey, row uint64) error {
 // compare returns a key's bytes, and whether a slot's word stands for the same.
 // The word's key comes earlier in the column, so neither read runs off its end.
 func (b *builder) compare(word uint64, key newKey) (raw []byte, same bool, err error) {
-	if b.kind == Uint64 {
+	if b.kind.Integer() {
 		return le.AppendUint64(nil, key.word), word == key.word, nil
 	}
 	raw, other := make([]byte, key.size), make([]byte, key.size)

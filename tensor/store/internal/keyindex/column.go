@@ -1,7 +1,12 @@
 package keyindex
 
 import (
+	"bufio"
 	"io"
+	"math/rand/v2"
+	"slices"
+
+	"github.com/zeebo/xxh3"
 
 	"github.com/tensorbop/tensorbop/tensor/store/internal/spool"
 )
@@ -28,8 +33,56 @@ func (c *Column) Add(key string) error {
 	return err
 }
 
+// AddEncoded appends count keys that are encoded as a column holds them.
+func (c *Column) AddEncoded(keys []byte, count int) error {
+	c.Count += uint64(count)
+	_, err := c.spool.Write(keys)
+	return err
+}
+
+// DropRepeats keeps only the last of each repeated key. It returns a bitmap of the rows
+// that it has dropped, or nil if there are none.
+func (c *Column) DropRepeats() (dropped []byte, err error) {
+	column, err := c.Reader()
+	if err != nil {
+		return nil, err
+	}
+	b := builder{kind: c.Kind, column: column, replaced: make([]byte, (c.Count+7)/8)}
+	if err := b.build(c.Count, rand.Uint64(), io.Discard); err != nil {
+		return nil, err
+	}
+	if dropped = b.replaced; !slices.ContainsFunc(dropped, func(bits byte) bool { return bits != 0 }) {
+		return nil, nil
+	}
+	all := *c
+	defer all.Close()
+	*c = *NewColumn(all.Kind, all.spool.Dir)
+	in := bufio.NewReaderSize(column, 2*MaxKeySize)
+	for row := range all.Count {
+		encoded, _, err := c.Kind.peek(in)
+		if err == nil && dropped[row/8]>>(row%8)&1 == 0 {
+			err = c.AddEncoded(encoded, 1)
+		}
+		if err != nil {
+			return nil, err
+		}
+		_, _ = in.Discard(len(encoded)) // cannot fail after the Peek
+	}
+	return dropped, nil
+}
+
 // Reader returns the column's bytes.
 func (c *Column) Reader() (*io.SectionReader, error) { return c.spool.Reader() }
+
+// Sum returns a hash of the keys.
+func (c *Column) Sum() (xxh3.Uint128, error) {
+	var hash xxh3.Hasher
+	in, err := c.Reader()
+	if err == nil {
+		_, err = io.Copy(&hash, in)
+	}
+	return hash.Sum128(), err
+}
 
 // Close discards the keys. A nil column has none.
 func (c *Column) Close() {

@@ -50,7 +50,7 @@ func (x *Index) search(key string, hash uint64) (uint64, error) {
 }
 
 func (x *Index) matches(word uint64, key string) (bool, error) {
-	if x.Kind == Uint64 {
+	if x.Kind.Integer() {
 		return word == le.Uint64(cast.StringBytes(key)), nil
 	}
 	stored, err := x.keyAt(word)
@@ -90,7 +90,7 @@ func (x *Index) Find(rows []uint64, keys []string, table Rows) (err error) {
 	if len(keys) <= rowBurst { // too few for the comparisons to hide the rows' misses
 		asm.PrefetchRows(table.Data, table.RowSize, cast.Signed(rows))
 	}
-	if x.Kind != Uint64 {
+	if !x.Kind.Integer() {
 		x.touchKeys(&words, keys)
 	}
 	for i, key := range keys {
@@ -111,7 +111,7 @@ func (x *Index) Find(rows []uint64, keys []string, table Rows) (err error) {
 func (x *Index) confirm(word uint64, key string) bool {
 	column, size := x.Column.Data, uint64(len(key))
 	switch {
-	case x.Kind == Uint64:
+	case x.Kind.Integer():
 		return word == le.Uint64(cast.StringBytes(key))
 	case word > uint64(len(column)) || size+lengthSize > uint64(len(column))-word:
 		return false

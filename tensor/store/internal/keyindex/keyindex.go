@@ -29,6 +29,7 @@ const (
 	String
 	Uint64
 	UUID
+	Int64
 )
 
 const (
@@ -41,7 +42,7 @@ const (
 	// BucketSize is the size of a bucket, and the alignment of the slots.
 	BucketSize = 64
 
-	// A slot is two uint64: the word, which is a uint64 key itself or else the
+	// A slot is two uint64: the word, which is an integer key itself or else the
 	// key's offset in the column, and the entry, which is zero in an empty slot
 	// and otherwise the hash's low 24 bits above the row plus one.
 	slotSize = 16
@@ -60,13 +61,16 @@ var le = binary.LittleEndian
 // Width returns the size of a key, or 0 where that varies.
 func (k Kind) Width() int {
 	switch k {
-	case Uint64:
+	case Uint64, Int64:
 		return 8
 	case UUID:
 		return 16
 	}
 	return 0
 }
+
+// Integer reports whether a key is 8 bytes, which a slot holds itself.
+func (k Kind) Integer() bool { return k == Uint64 || k == Int64 }
 
 // Index is a key index. It may read mapped memory, so callers guard against faults.
 type Index struct {
@@ -78,7 +82,7 @@ type Index struct {
 
 // Validate checks the sizes of the parts, which the other methods rely on.
 func (x *Index) Validate() error {
-	if x.Kind == None || x.Kind > UUID {
+	if x.Kind == None || x.Kind > Int64 {
 		return fmt.Errorf("%w: keys of unknown kind %d, perhaps of a later release", errors.ErrUnsupported, x.Kind)
 	}
 	slots := uint64(x.Slots.Size)

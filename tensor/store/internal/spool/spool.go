@@ -31,19 +31,27 @@ func (s *Spool) Write(p []byte) (int, error) {
 }
 
 func (s *Spool) spill() error {
+	_, err := s.writeOut(s.pending)
+	if err == nil {
+		s.pending = s.pending[:0]
+	}
+	return err
+}
+
+// writeOut appends p to the file, and returns its offset there.
+func (s *Spool) writeOut(p []byte) (offset int64, err error) {
 	if s.file == nil {
 		file, err := os.CreateTemp(s.Dir, ".spool-*")
 		if err != nil {
-			return err
+			return 0, err
 		}
 		s.file, s.linked = file, os.Remove(file.Name()) != nil
 	}
-	if _, err := s.file.WriteAt(s.pending, s.spilled); err != nil {
-		return err
+	if _, err := s.file.WriteAt(p, s.spilled); err != nil {
+		return 0, err
 	}
-	s.spilled += int64(len(s.pending))
-	s.pending = s.pending[:0]
-	return nil
+	s.spilled += int64(len(p))
+	return s.spilled - int64(len(p)), nil
 }
 
 // Reader returns what has been written. It is good until the next Write or Close.

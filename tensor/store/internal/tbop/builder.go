@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 
 	"github.com/zeebo/xxh3"
 
@@ -21,6 +22,9 @@ const (
 
 	// readSize is how much is read back at a time: it stays in cache for both hashes.
 	readSize = 256 << 10
+
+	// partitionKey is in the metadata of a file that holds one partition of a table.
+	partitionKey = "tensorbop.partition"
 )
 
 // Builder lays out a new file and, once its tensors or records are in place,
@@ -54,6 +58,12 @@ func NewBuilder(tensors []format.Declared, records *RecordsEntry, metadata map[s
 	for _, t := range tensors {
 		b.index.Tensors = append(b.index.Tensors, TensorEntry{Name: t.Name, Dtype: t.DType.String(), Shape: t.Shape})
 	}
+	if slices.ContainsFunc(tensors, func(t format.Declared) bool { return t.NullsSize > 0 }) {
+		b.version, b.index.Nulls = versionTables, make([]Span, len(tensors))
+	}
+	if _, ok := metadata[partitionKey]; ok {
+		b.version = versionTables
+	}
 	size := int64(b.index.SizeBebop())
 	if limit := min(o.MaxHeader, wire.MaxRecordSize); size > limit {
 		return nil, format.LimitError("the index's size", uint64(size), limit, "WithMaxHeaderSize")
@@ -62,6 +72,9 @@ func NewBuilder(tensors []format.Declared, records *RecordsEntry, metadata map[s
 	b.end = b.bodyOffset
 	for i, t := range tensors {
 		b.index.Tensors[i].Data = b.reserve(t.Size, b.align)
+	}
+	for i := range b.index.Nulls {
+		b.index.Nulls[i] = b.reserve(tensors[i].NullsSize, minAlign)
 	}
 	return b, nil
 }
@@ -81,34 +94,41 @@ func alignUp(n, align int64) int64 { return (n + align - 1) &^ (align - 1) }
 // Offset returns where tensor i goes.
 func (b *Builder) Offset(i int) int64 { return int64(b.index.Tensors[i].Data.Offset) }
 
+// NullsOffset returns where the null bitmap of tensor i goes.
+func (b *Builder) NullsOffset(i int) int64 { return int64(b.index.NullsOf(i).Offset) }
+
 // Finish completes a file whose tensors or frames have been written. It takes
 // the keys of each tensor and then those of the records, nil where there are none.
-// A repeated key gives a [*KeysError].
+// Tensors that are given the same column share their keys. A repeated key gives
+// a [*KeysError].
 func (b *Builder) Finish(out *os.File, columns []*keyindex.Column) error {
 	var (
 		items []digest.Item
-		data  []Span
 		keys  []*KeysEntry
 	)
 	for i := range b.index.Tensors {
 		t := &b.index.Tensors[i]
-		items, data, keys = append(items, digest.Item{Name: t.Name, Type: t.Dtype, Shape: t.Shape}), append(data, t.Data), append(keys, &t.Keys)
+		items, keys = append(items, digest.Item{Name: t.Name, Type: t.Dtype, Shape: t.Shape}), append(keys, &t.Keys)
 	}
 	if r := b.index.Records; r != nil {
 		items, keys = append(items, digest.Item{Type: r.TypeName, Shape: []int64{int64(r.Count)}, Data: b.recordsSum}), append(keys, &r.Keys)
 	}
+	written := map[*keyindex.Column]int{}
 	for i, column := range columns {
 		items[i].KeyColumn = digest.Of(nil)
-		if column != nil {
+		if first, shared := written[column]; shared {
+			b.version, *keys[i] = versionTables, *keys[first]
+			items[i].KeyKind, items[i].KeyColumn = items[first].KeyKind, items[first].KeyColumn
+		} else if column != nil {
 			if err := b.writeKeys(out, column, keys[i], &items[i]); err != nil {
 				return &KeysError{i, err}
 			}
-			if column.Count < uint64(items[i].Shape[0]) {
-				b.version = versionPadded
+			if written[column] = i; column.Count < uint64(items[i].Shape[0]) || column.Kind == keyindex.Int64 {
+				b.version = versionTables
 			}
 		}
 	}
-	fileSize, err := b.writeTable(out, data, items)
+	fileSize, err := b.writeTable(out, b.spansToSum(items))
 	if err != nil {
 		return err
 	}
@@ -119,6 +139,26 @@ func (b *Builder) Finish(out *os.File, columns []*keyindex.Column) error {
 	sum := digest.Content(b.index.Metadata.ToMap(), items[:len(b.index.Tensors)], records)
 	b.index.Digest = sum[:]
 	return b.writeHead(out, fileSize)
+}
+
+// A summedSpan is a span, and the place for its sum.
+type summedSpan struct {
+	Span
+	sum *digest.Sum
+}
+
+// spansToSum returns the tensors and their null bitmaps, with the places of their sums in items.
+func (b *Builder) spansToSum(items []digest.Item) (spans []summedSpan) {
+	for i, t := range b.index.Tensors {
+		spans = append(spans, summedSpan{t.Data, &items[i].Data})
+	}
+	for i, s := range b.index.Nulls {
+		if s.Size > 0 {
+			items[i].Nulls = new(digest.Sum)
+			spans = append(spans, summedSpan{s, items[i].Nulls})
+		}
+	}
+	return spans
 }
 
 // KeysError says which column could not be written.
@@ -171,16 +211,16 @@ func writerAt(out *os.File, s Span) *chunked.Writer {
 }
 
 // writeTable reads the body back, since it may have been written in any order,
-// and appends its checksums. On the way it sets the Data of items[i] to the sum of
-// spans[i]; the spans that are not empty ascend.
-func (b *Builder) writeTable(out *os.File, spans []Span, items []digest.Item) (fileSize int64, err error) {
+// and appends its checksums. On the way it sums the spans, of which those that are
+// not empty ascend.
+func (b *Builder) writeTable(out *os.File, spans []summedSpan) (fileSize int64, err error) {
 	end := alignUp(b.end, blocksum.SumSize)
 	table := Span{Offset: uint64(end), Size: uint64(blocksum.Count(end, blockSize)) * blocksum.SumSize}
 	if err := out.Truncate(end); err != nil {
 		return 0, err
 	}
 	w, tableHash := writerAt(out, table), xxh3.New()
-	hasher := spanHasher{spans: spans, items: items, hash: xxh3.New()}
+	hasher := spanHasher{spans: spans, hash: xxh3.New()}
 	buf := make([]byte, min(end, readSize))
 	var sums []byte
 	for at := int64(0); at < end; at += int64(len(buf)) {
@@ -212,8 +252,7 @@ func (b *Builder) writeHead(out *os.File, fileSize int64) error {
 
 // spanHasher sums spans of a file that it is fed from start to end.
 type spanHasher struct {
-	spans []Span
-	items []digest.Item
+	spans []summedSpan
 	hash  *xxh3.Hasher
 }
 
@@ -227,8 +266,8 @@ func (h *spanHasher) feed(chunk []byte, at uint64) {
 		if s.Offset+s.Size > end {
 			return
 		}
-		h.items[0].Data = h.hash.Sum128().Bytes()
+		*s.sum = h.hash.Sum128().Bytes()
 		h.hash.Reset()
-		h.spans, h.items = h.spans[1:], h.items[1:]
+		h.spans = h.spans[1:]
 	}
 }

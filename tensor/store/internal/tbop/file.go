@@ -134,7 +134,7 @@ func (f *File) Tensor(e *TensorEntry) (tensor.Tensor, error) {
 
 // KeyCount returns how many of a tensor's rows have keys.
 func (f *File) KeyCount(e *KeysEntry, rows uint64) uint64 {
-	if f.version < versionPadded {
+	if f.version < versionTables {
 		return rows
 	}
 	if width := uint64(keyindex.Kind(e.Kind).Width()); width > 0 {
@@ -147,6 +147,9 @@ func (f *File) KeyCount(e *KeysEntry, rows uint64) uint64 {
 func (f *File) Keys(e *KeysEntry, count uint64) (*keyindex.Index, error) {
 	if keyindex.Kind(e.Kind) == keyindex.None {
 		return nil, nil
+	}
+	if keyindex.Kind(e.Kind) == keyindex.Int64 && f.version < versionTables {
+		return nil, fmt.Errorf("%w: keys of unknown kind %d in format version %d", errors.ErrUnsupported, e.Kind, f.version)
 	}
 	x := &keyindex.Index{
 		Kind: keyindex.Kind(e.Kind), Count: count, Seed: e.Seed,

@@ -27,7 +27,7 @@ const (
 
 	// A file is written in the lowest version that can express it.
 	versionFirst  = 1
-	versionPadded = 2 // a tensor's last rows may have no keys
+	versionTables = 2 // rows without keys, int64 keys, shared keys, nulls and partitions
 
 	// A random lookup checks whole blocks, so a block is no more than the page
 	// that the lookup reads from disk anyway.
@@ -66,8 +66,8 @@ func parseHeader(data []byte, o format.Options) (h Header, err error) {
 	switch {
 	case string(h.Magic[:]) != magic || h.Checksum != xxh3.Hash(data[:HeaderSize-checksumSize]):
 		return h, mismatch(0, HeaderSize, "the header")
-	case h.Version < versionFirst || h.Version > versionPadded:
-		return h, fmt.Errorf("%w: the file is of format version %d, and this release reads up to version %d", errors.ErrUnsupported, h.Version, versionPadded)
+	case h.Version < versionFirst || h.Version > versionTables:
+		return h, fmt.Errorf("%w: the file is of format version %d, and this release reads up to version %d", errors.ErrUnsupported, h.Version, versionTables)
 	case int64(h.IndexSize) > o.MaxHeader:
 		return h, format.LimitError("the index's size", uint64(h.IndexSize), o.MaxHeader, "WithMaxHeaderSize")
 	case h.FileSize > 1<<62 || h.bodyOffset() > h.FileSize:

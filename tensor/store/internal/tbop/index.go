@@ -20,9 +20,8 @@ func parseIndex(encoded []byte, h *Header, o format.Options) (*Index, error) {
 	if xxh3.Hash(encoded) != h.IndexChecksum {
 		return nil, mismatch(HeaderSize, int64(len(encoded)), "the index")
 	}
-	x := new(Index)
-	decoder := wire.Decoder{CheckUTF8: true, Align: 8}
-	if err := decoder.Decode(encoded, x); err != nil {
+	x, err := decodeIndex(encoded, h.Version)
+	if err != nil {
 		return nil, fmt.Errorf("the index: %w", err)
 	}
 	if len(x.Tensors) > o.MaxTensors {
@@ -32,6 +31,28 @@ func parseIndex(encoded []byte, h *Header, o format.Options) (*Index, error) {
 		return nil, fmt.Errorf("the index: %w", err)
 	}
 	return x, nil
+}
+
+func decodeIndex(encoded []byte, version uint32) (*Index, error) {
+	decoder := wire.Decoder{CheckUTF8: true, Align: 8}
+	if version > versionFirst {
+		x := new(Index)
+		return x, decoder.Decode(encoded, x)
+	}
+	var x IndexV1
+	err := decoder.Decode(encoded, &x)
+	return &Index{
+		BlockSize: x.BlockSize, TableOffset: x.TableOffset, TableChecksum: x.TableChecksum,
+		Digest: x.Digest, Metadata: x.Metadata, Tensors: x.Tensors, Records: x.Records,
+	}, err
+}
+
+// NullsOf returns the null bitmap of tensor i, which is empty if it has none.
+func (x *Index) NullsOf(i int) Span {
+	if len(x.Nulls) == 0 {
+		return Span{}
+	}
+	return x.Nulls[i]
 }
 
 // validate checks that every span lies in the body, and none in another.
@@ -45,11 +66,13 @@ func (x *Index) validate(h *Header) error {
 		return fmt.Errorf("a checksum table at %d does not end with the file, at %d", end, h.FileSize)
 	case len(x.Digest) != digestSize || !x.TableChecksum.Set:
 		return errors.New("the digest or the table's checksum is missing")
+	case len(x.Nulls) > 0 && len(x.Nulls) != len(x.Tensors):
+		return fmt.Errorf("%d null bitmaps for %d tensors", len(x.Nulls), len(x.Tensors))
 	}
 	if r := x.Records; r != nil && (r.Count > r.Frames.Size/FrameSize || r.Offsets.Size != r.Count*offsetSize) {
 		return fmt.Errorf("%d bytes of frames and %d of offsets do not suit %d records", r.Frames.Size, r.Offsets.Size, r.Count)
 	}
-	parts := x.parts()
+	parts := x.parts(h.Version >= versionTables)
 	offsets, sizes := make([]uint64, len(parts)), make([]uint64, len(parts))
 	for i, p := range parts {
 		offsets[i], sizes[i] = p.Offset, p.Size
@@ -81,8 +104,9 @@ func (p part) String() string {
 	return fmt.Sprintf("%stensor %q", p.role, p.tensor.Name)
 }
 
-// parts returns the spans that are not empty, in the order of their offsets.
-func (x *Index) parts() []part {
+// parts returns the spans that are not empty, in the order of their offsets. If
+// keys can be shared, those of equal entries are listed once.
+func (x *Index) parts(shared bool) []part {
 	parts := make([]part, 0, len(x.Tensors)+8)
 	add := func(t *TensorEntry, role string, spans ...Span) {
 		for _, s := range spans {
@@ -92,10 +116,17 @@ func (x *Index) parts() []part {
 		}
 	}
 	const keys = "the keys of "
+	listed := map[KeysEntry]bool{}
 	for i := range x.Tensors {
 		t := &x.Tensors[i]
 		add(t, "", t.Data)
-		add(t, keys, t.Keys.Column, t.Keys.Offsets, t.Keys.Slots)
+		add(t, "the nulls of ", x.NullsOf(i))
+		if !listed[t.Keys] {
+			add(t, keys, t.Keys.Column, t.Keys.Offsets, t.Keys.Slots)
+		}
+		if shared && t.Keys.Kind != 0 {
+			listed[t.Keys] = true
+		}
 	}
 	if r := x.Records; r != nil {
 		add(nil, "", r.Frames)
@@ -109,7 +140,7 @@ func (x *Index) parts() []part {
 // describe names what lies in a range of the body.
 func (x *Index) describe(offset, size uint64) string {
 	var names []string
-	for _, p := range x.parts() {
+	for _, p := range x.parts(true) {
 		first, end := max(offset, p.Offset), min(offset+size, p.Offset+p.Size)
 		if first >= end {
 			continue

@@ -240,7 +240,8 @@ func (r *Span) DetachBebop(s *codec.State) {
 
 // KeysEntry is the struct tensorbop.file.KeysEntry.
 //
-// A key for each row or record, and a hash table over them.
+// A key for each row or record, and a hash table over them. Tensors with equal
+// entries share their keys.
 type KeysEntry struct {
 	Seed uint64
 	// The keys in row order.
@@ -248,7 +249,7 @@ type KeysEntry struct {
 	// For string keys, a uint64 for each: where it starts in column.
 	Offsets Span
 	Slots   Span
-	// 0 none, 1 string, 2 uint64, 3 uuid.
+	// 0 none, 1 string, 2 uint64, 3 uuid, 4 int64.
 	Kind byte
 }
 
@@ -723,6 +724,8 @@ type Index struct {
 	Metadata      wire.Map[string, string]
 	Tensors       []TensorEntry
 	Records       *RecordsEntry
+	// The null bitmap of each tensor, empty where it has none. Absent if none has one.
+	Nulls []Span
 	// The bytes that one checksum covers: a power of two.
 	BlockSize wire.Opt[uint32]
 }
@@ -779,6 +782,9 @@ func (r *Index) SizeBebop() int {
 	}
 	if r.Records != nil {
 		n += r.Records.SizeBebop() + 1
+	}
+	if r.Nulls != nil {
+		n += len(r.Nulls)*16 + 5
 	}
 	return n
 }
@@ -889,6 +895,23 @@ func (r *Index) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
 		codec.PutUint64(b, a14+87, r.Records.Keys.Slots.Offset)
 		codec.PutUint64(b, a14+95, r.Records.Keys.Slots.Size)
 	}
+	if r.Nulls != nil {
+		a15 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a15, 8)
+		codec.PutUint32(b, a15+1, uint32(len(r.Nulls)))
+		if codec.Native {
+			b = e.AppendBytes(b, codec.Bytes(r.Nulls))
+		} else {
+			a16 := len(b)
+			b = codec.Extend(b, len(r.Nulls)*16)
+			for i17 := range r.Nulls {
+				v18 := &r.Nulls[i17]
+				codec.PutUint64(b, a16+i17*16, v18.Offset)
+				codec.PutUint64(b, a16+i17*16+8, v18.Size)
+			}
+		}
+	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
 	return b, nil
@@ -950,6 +973,22 @@ func (r *Index) DecodeBebop(data []byte, d *wire.Decoder) error {
 			at += 1
 		} else {
 			r.Digest = nil
+		}
+		if tag == 8 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2*16+1) {
+				goto full
+			}
+			r.Nulls = codec.View[Span](b, at, int(n2))
+			at += int(n2 * 16)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		} else {
+			r.Nulls = nil
 		}
 		if tag == 0 && at == len(data) {
 			r.Metadata, r.Tensors, r.Records = nil, nil, nil
@@ -1191,6 +1230,36 @@ func (r *Index) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int 
 			tag = *codec.At[byte](b, at+98)
 			at += 99
 		}
+		if tag == 8 {
+			if b.Lacks(at, 4) {
+				return s.Short("Index.nulls", b, at, 4)
+			}
+			n20 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n20*16+1) {
+				return s.ShortField("Index.nulls", b, at, n20*16+1)
+			}
+			if codec.Native {
+				r.Nulls = codec.View[Span](b, at, int(n20))
+			} else {
+				var m22 codec.Memory
+				if k, size := bopTbop_3.Index(), codec.Size[Span](n20); s.Allows(n20) && s.Ready(k, size) {
+					m22 = s.Take(k, size)
+				} else if m22 = codec.Make[Span](s, &bopTbop_3, n20, "Index.nulls", at); m22.IsNil() {
+					return -1
+				}
+				v21 := codec.Slice[Span](m22, n20)
+				r.Nulls = v21
+				for i23 := range v21 {
+					v24 := &v21[i23]
+					v24.Offset = b.Uint64(at + i23*16)
+					v24.Size = b.Uint64(at + i23*16 + 8)
+				}
+			}
+			at += int(n20 * 16)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
 		if tag == 0 {
 			return b.End()
 		}
@@ -1207,6 +1276,512 @@ func (r *Index) DetachBebop(s *codec.State) {
 	for i1 := range r.Metadata {
 		r.Metadata[i1].Key = s.Text(r.Metadata[i1].Key, "Index.metadata")
 		r.Metadata[i1].Value = s.Text(r.Metadata[i1].Value, "Index.metadata")
+	}
+	r.Tensors = codec.Owned(s, r.Tensors)
+	for i2 := range r.Tensors {
+		r.Tensors[i2].DetachBebop(s)
+	}
+	if r.Records = codec.OwnedPointer(s, r.Records); r.Records != nil {
+		r.Records.DetachBebop(s)
+	}
+	r.Nulls = codec.Aligned(s, r.Nulls, "Index.nulls")
+}
+
+// IndexV1 is the message tensorbop.file.IndexV1.
+//
+// An Index in version 1, whose later tags may hold anything.
+type IndexV1 struct {
+	TableOffset   wire.Opt[uint64]
+	TableChecksum wire.Opt[uint64]
+	Digest        []byte
+	Metadata      wire.Map[string, string]
+	Tensors       []TensorEntry
+	Records       *RecordsEntry
+	BlockSize     wire.Opt[uint32]
+}
+
+// BebopName returns the type's full name in its schema.
+func (*IndexV1) BebopName() string { return "tensorbop.file.IndexV1" }
+
+// BebopDescriptor returns an encoded DescriptorSet that defines the type.
+func (*IndexV1) BebopDescriptor() []byte { return []byte(bopTbop_descriptor) }
+
+// Clone returns a copy of r that shares no memory with r, its input or an arena.
+func (r *IndexV1) Clone() *IndexV1 { return codec.Clone(r) }
+
+// MarshalBinary returns the encoding of r.
+func (r *IndexV1) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
+
+// AppendBinary appends the encoding of r to b.
+func (r *IndexV1) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
+
+// UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
+func (r *IndexV1) UnmarshalBinary(b []byte) error {
+	return r.DecodeBebop(append([]byte(nil), b...), nil)
+}
+
+// SizeBebop implements [wire.Record].
+func (r *IndexV1) SizeBebop() int {
+	n := 5
+	if r.BlockSize.Set {
+		n += 5
+	}
+	if r.TableOffset.Set {
+		n += 9
+	}
+	if r.TableChecksum.Set {
+		n += 9
+	}
+	if r.Digest != nil {
+		n += len(r.Digest) + 5
+	}
+	if r.Metadata != nil {
+		n += 5
+		for i2 := range r.Metadata {
+			n += len(r.Metadata[i2].Key) + len(r.Metadata[i2].Value) + 10
+		}
+	}
+	if r.Tensors != nil {
+		n += 5
+		for i3 := range r.Tensors {
+			n += r.Tensors[i3].SizeBebop()
+		}
+	}
+	if r.Records != nil {
+		n += r.Records.SizeBebop() + 1
+	}
+	return n
+}
+
+// EncodeBebop implements [wire.Record].
+func (r *IndexV1) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
+	start, borrowed := len(b), e.Borrowed()
+	b = codec.Extend(b, 4)
+	if r.BlockSize.Set {
+		a1 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a1, 1)
+		codec.PutUint32(b, a1+1, r.BlockSize.Value)
+	}
+	if r.TableOffset.Set {
+		a2 := len(b)
+		b = codec.Extend(b, 9)
+		codec.PutUint8(b, a2, 2)
+		codec.PutUint64(b, a2+1, r.TableOffset.Value)
+	}
+	if r.TableChecksum.Set {
+		a3 := len(b)
+		b = codec.Extend(b, 9)
+		codec.PutUint8(b, a3, 3)
+		codec.PutUint64(b, a3+1, r.TableChecksum.Value)
+	}
+	if r.Digest != nil {
+		a4 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a4, 4)
+		codec.PutUint32(b, a4+1, uint32(len(r.Digest)))
+		b = e.AppendBytes(b, codec.Bytes(r.Digest))
+	}
+	if r.Metadata != nil {
+		a5 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a5, 5)
+		codec.PutUint32(b, a5+1, uint32(len(r.Metadata)))
+		for i6 := range r.Metadata {
+			v7 := &r.Metadata[i6]
+			a8 := len(b)
+			b = codec.Extend(b, len(v7.Key)+len(v7.Value)+10)
+			codec.PutUint32(b, a8, uint32(len(v7.Key)))
+			codec.PutUint8(b, a8+4+len(v7.Key), 0)
+			codec.PutText(b, a8+4, v7.Key)
+			a8 += len(v7.Key)
+			codec.PutUint32(b, a8+5, uint32(len(v7.Value)))
+			codec.PutUint8(b, a8+9+len(v7.Value), 0)
+			codec.PutText(b, a8+9, v7.Value)
+		}
+	}
+	if r.Tensors != nil {
+		a9 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a9, 6)
+		codec.PutUint32(b, a9+1, uint32(len(r.Tensors)))
+		for i10 := range r.Tensors {
+			v11 := &r.Tensors[i10]
+			a12 := len(b)
+			b = codec.Extend(b, len(v11.Name)+len(v11.Dtype)+14)
+			codec.PutUint32(b, a12, uint32(len(v11.Name)))
+			codec.PutUint8(b, a12+4+len(v11.Name), 0)
+			codec.PutText(b, a12+4, v11.Name)
+			a12 += len(v11.Name)
+			codec.PutUint32(b, a12+5, uint32(len(v11.Dtype)))
+			codec.PutUint8(b, a12+9+len(v11.Dtype), 0)
+			codec.PutText(b, a12+9, v11.Dtype)
+			a12 += len(v11.Dtype)
+			codec.PutUint32(b, a12+10, uint32(len(v11.Shape)))
+			if codec.LittleEndian {
+				b = e.AppendBytes(b, codec.Bytes(v11.Shape))
+			} else {
+				b = codec.AppendSwapped(b, v11.Shape)
+			}
+			a13 := len(b)
+			b = codec.Extend(b, 73)
+			codec.PutUint64(b, a13, v11.Data.Offset)
+			codec.PutUint64(b, a13+8, v11.Data.Size)
+			codec.PutUint8(b, a13+16, v11.Keys.Kind)
+			codec.PutUint64(b, a13+17, v11.Keys.Seed)
+			codec.PutUint64(b, a13+25, v11.Keys.Column.Offset)
+			codec.PutUint64(b, a13+33, v11.Keys.Column.Size)
+			codec.PutUint64(b, a13+41, v11.Keys.Offsets.Offset)
+			codec.PutUint64(b, a13+49, v11.Keys.Offsets.Size)
+			codec.PutUint64(b, a13+57, v11.Keys.Slots.Offset)
+			codec.PutUint64(b, a13+65, v11.Keys.Slots.Size)
+		}
+	}
+	if r.Records != nil {
+		a14 := len(b)
+		b = codec.Extend(b, len(r.Records.TypeName)+103)
+		codec.PutUint8(b, a14, 7)
+		codec.PutUint32(b, a14+1, uint32(len(r.Records.TypeName)))
+		codec.PutUint8(b, a14+5+len(r.Records.TypeName), 0)
+		codec.PutText(b, a14+5, r.Records.TypeName)
+		a14 += len(r.Records.TypeName)
+		codec.PutUint64(b, a14+6, r.Records.Count)
+		codec.PutUint64(b, a14+14, r.Records.Frames.Offset)
+		codec.PutUint64(b, a14+22, r.Records.Frames.Size)
+		codec.PutUint64(b, a14+30, r.Records.Offsets.Offset)
+		codec.PutUint64(b, a14+38, r.Records.Offsets.Size)
+		codec.PutUint8(b, a14+46, r.Records.Keys.Kind)
+		codec.PutUint64(b, a14+47, r.Records.Keys.Seed)
+		codec.PutUint64(b, a14+55, r.Records.Keys.Column.Offset)
+		codec.PutUint64(b, a14+63, r.Records.Keys.Column.Size)
+		codec.PutUint64(b, a14+71, r.Records.Keys.Offsets.Offset)
+		codec.PutUint64(b, a14+79, r.Records.Keys.Offsets.Size)
+		codec.PutUint64(b, a14+87, r.Records.Keys.Slots.Offset)
+		codec.PutUint64(b, a14+95, r.Records.Keys.Slots.Size)
+	}
+	b = append(b, 0)
+	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
+	return b, nil
+}
+
+// DecodeBebop implements [wire.Record].
+func (r *IndexV1) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
+			goto full
+		}
+		tag, at := b.Uint8(4), 5
+		if tag == 1 {
+			r.BlockSize.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.BlockSize.Value = b.Uint32(at)
+			tag = *codec.At[byte](b, at+4)
+			at += 5
+		} else {
+			r.BlockSize = wire.Opt[uint32]{}
+		}
+		if tag == 2 {
+			r.TableOffset.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.TableOffset.Value = b.Uint64(at)
+			tag = *codec.At[byte](b, at+8)
+			at += 9
+		} else {
+			r.TableOffset = wire.Opt[uint64]{}
+		}
+		if tag == 3 {
+			r.TableChecksum.Set = true
+			if b.Lacks(at, 9) {
+				goto full
+			}
+			r.TableChecksum.Value = b.Uint64(at)
+			tag = *codec.At[byte](b, at+8)
+			at += 9
+		} else {
+			r.TableChecksum = wire.Opt[uint64]{}
+		}
+		if tag == 4 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+1) {
+				goto full
+			}
+			r.Digest = codec.View[byte](b, at, int(n1))
+			at += int(n1)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		} else {
+			r.Digest = nil
+		}
+		if tag == 0 && at == len(data) {
+			r.Metadata, r.Tensors, r.Records = nil, nil, nil
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *IndexV1) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if s.TryBegin(data, d) {
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = IndexV1{} // may hold leftovers of the arena
+	return s.End("IndexV1", at)
+}
+
+// DecodeBebopAt is for generated code.
+func (r *IndexV1) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		return s.BadFrame("IndexV1", b, at, depth)
+	}
+	b = b.Upto(at + 4 + int(b.Count(at)))
+	tag := *codec.At[byte](b, at+4)
+	at += 5
+	*r = IndexV1{}
+	for {
+		start := at
+		if tag == 1 {
+			r.BlockSize.Set = true
+			if b.Lacks(at, 5) {
+				return s.ShortField("IndexV1.block_size", b, at, 5)
+			}
+			r.BlockSize.Value = b.Uint32(at)
+			tag = *codec.At[byte](b, at+4)
+			at += 5
+		}
+		if tag == 2 {
+			r.TableOffset.Set = true
+			if b.Lacks(at, 9) {
+				return s.ShortField("IndexV1.table_offset", b, at, 9)
+			}
+			r.TableOffset.Value = b.Uint64(at)
+			tag = *codec.At[byte](b, at+8)
+			at += 9
+		}
+		if tag == 3 {
+			r.TableChecksum.Set = true
+			if b.Lacks(at, 9) {
+				return s.ShortField("IndexV1.table_checksum", b, at, 9)
+			}
+			r.TableChecksum.Value = b.Uint64(at)
+			tag = *codec.At[byte](b, at+8)
+			at += 9
+		}
+		if tag == 4 {
+			if b.Lacks(at, 4) {
+				return s.Short("IndexV1.digest", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+1) {
+				return s.ShortField("IndexV1.digest", b, at, n1+1)
+			}
+			r.Digest = codec.View[byte](b, at, int(n1))
+			at += int(n1)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 5 {
+			if b.Lacks(at, 4) {
+				return s.Short("IndexV1.metadata", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2*10) {
+				return s.Short("IndexV1.metadata", b, at, n2*10)
+			}
+			var m4 codec.Memory
+			if k, size := bopTbop_0.Index(), codec.Size[wire.Entry[string, string]](n2); s.Allows(n2) && s.Ready(k, size) {
+				m4 = s.Take(k, size)
+			} else if m4 = codec.Make[wire.Entry[string, string]](s, &bopTbop_0, n2, "IndexV1.metadata", at); m4.IsNil() {
+				return -1
+			}
+			v3 := codec.Slice[wire.Entry[string, string]](m4, n2)
+			r.Metadata = v3
+			for i5 := range v3 {
+				v6 := &v3[i5]
+				if b.Lacks(at, 4) {
+					return s.Short("IndexV1.metadata", b, at, 4)
+				}
+				n7 := b.Count(at)
+				at += 4
+				if b.Lacks(at, n7+5) {
+					return s.Short("IndexV1.metadata", b, at, n7+5)
+				}
+				v6.Key = b.Text(at, int(n7))
+				at += int(n7)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("IndexV1.metadata", at, codec.NoTerminator)
+				}
+				n8 := b.Count(at + 1)
+				at += 5
+				if b.Lacks(at, n8+1) {
+					return s.Short("IndexV1.metadata", b, at, n8+1)
+				}
+				v6.Value = b.Text(at, int(n8))
+				at += int(n8)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("IndexV1.metadata", at, codec.NoTerminator)
+				}
+				at += 1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("IndexV1.metadata", b, at, 1)
+			}
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 6 {
+			if b.Lacks(at, 4) {
+				return s.Short("IndexV1.tensors", b, at, 4)
+			}
+			n9 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n9*87) {
+				return s.Short("IndexV1.tensors", b, at, n9*87)
+			}
+			var m11 codec.Memory
+			if k, size := bopTbop_1.Index(), codec.Size[TensorEntry](n9); s.Allows(n9) && s.Ready(k, size) {
+				m11 = s.Take(k, size)
+			} else if m11 = codec.Make[TensorEntry](s, &bopTbop_1, n9, "IndexV1.tensors", at); m11.IsNil() {
+				return -1
+			}
+			v10 := codec.Slice[TensorEntry](m11, n9)
+			r.Tensors = v10
+			for i12 := range v10 {
+				v13 := &v10[i12]
+				if b.Lacks(at, 4) {
+					return s.Short("TensorEntry.name", b, at, 4)
+				}
+				n14 := b.Count(at)
+				at += 4
+				if b.Lacks(at, n14+5) {
+					return s.Short("TensorEntry.name..dtype", b, at, n14+5)
+				}
+				v13.Name = b.Text(at, int(n14))
+				at += int(n14)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("TensorEntry.name", at, codec.NoTerminator)
+				}
+				n15 := b.Count(at + 1)
+				at += 5
+				if b.Lacks(at, n15+5) {
+					return s.Short("TensorEntry.dtype..shape", b, at, n15+5)
+				}
+				v13.Dtype = b.Text(at, int(n15))
+				at += int(n15)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("TensorEntry.dtype", at, codec.NoTerminator)
+				}
+				n16 := b.Count(at + 1)
+				at += 5
+				if b.Lacks(at, n16*8+73) {
+					return s.Short("TensorEntry.shape..keys", b, at, n16*8+73)
+				}
+				if codec.Native {
+					v13.Shape = codec.View[int64](b, at, int(n16))
+				} else if v13.Shape = codec.Numbers[int64](s, b, at, int(n16), "TensorEntry.shape"); v13.Shape == nil {
+					return -1
+				}
+				at += int(n16 * 8)
+				v13.Data.Offset = b.Uint64(at)
+				v13.Data.Size = b.Uint64(at + 8)
+				v13.Keys.Kind = b.Uint8(at + 16)
+				v13.Keys.Seed = b.Uint64(at + 17)
+				v13.Keys.Column.Offset = b.Uint64(at + 25)
+				v13.Keys.Column.Size = b.Uint64(at + 33)
+				v13.Keys.Offsets.Offset = b.Uint64(at + 41)
+				v13.Keys.Offsets.Size = b.Uint64(at + 49)
+				v13.Keys.Slots.Offset = b.Uint64(at + 57)
+				v13.Keys.Slots.Size = b.Uint64(at + 65)
+				at += 73
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("IndexV1.tensors", b, at, 1)
+			}
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 7 {
+			var m18 codec.Memory
+			if k, size := bopTbop_2.Index(), codec.Size[RecordsEntry](1); s.Ready(k, size) {
+				m18 = s.Take(k, size)
+			} else if m18 = codec.Make[RecordsEntry](s, &bopTbop_2, 1, "IndexV1.records", at); m18.IsNil() {
+				return -1
+			}
+			v17 := &codec.Slice[RecordsEntry](m18, 1)[0]
+			r.Records = v17
+			if b.Lacks(at, 4) {
+				return s.Short("RecordsEntry.type_name", b, at, 4)
+			}
+			n19 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n19+99) {
+				return s.ShortField("RecordsEntry.type_name", b, at, n19+99)
+			}
+			v17.TypeName = b.Text(at, int(n19))
+			at += int(n19)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("RecordsEntry.type_name", at, codec.NoTerminator)
+			}
+			v17.Count = b.Uint64(at + 1)
+			v17.Frames.Offset = b.Uint64(at + 9)
+			v17.Frames.Size = b.Uint64(at + 17)
+			v17.Offsets.Offset = b.Uint64(at + 25)
+			v17.Offsets.Size = b.Uint64(at + 33)
+			v17.Keys.Kind = b.Uint8(at + 41)
+			v17.Keys.Seed = b.Uint64(at + 42)
+			v17.Keys.Column.Offset = b.Uint64(at + 50)
+			v17.Keys.Column.Size = b.Uint64(at + 58)
+			v17.Keys.Offsets.Offset = b.Uint64(at + 66)
+			v17.Keys.Offsets.Size = b.Uint64(at + 74)
+			v17.Keys.Slots.Offset = b.Uint64(at + 82)
+			v17.Keys.Slots.Size = b.Uint64(at + 90)
+			tag = *codec.At[byte](b, at+98)
+			at += 99
+		}
+		if tag == 0 {
+			return b.End()
+		}
+		if at == start {
+			return s.SkipMessage("IndexV1", b, at-1)
+		}
+	}
+}
+
+// DetachBebop is for generated code.
+func (r *IndexV1) DetachBebop(s *codec.State) {
+	r.Digest = codec.Aligned(s, r.Digest, "IndexV1.digest")
+	r.Metadata = codec.Owned(s, r.Metadata)
+	for i1 := range r.Metadata {
+		r.Metadata[i1].Key = s.Text(r.Metadata[i1].Key, "IndexV1.metadata")
+		r.Metadata[i1].Value = s.Text(r.Metadata[i1].Value, "IndexV1.metadata")
 	}
 	r.Tensors = codec.Owned(s, r.Tensors)
 	for i2 := range r.Tensors {
@@ -1318,11 +1893,12 @@ func (r *Frame) DetachBebop(s *codec.State) {
 
 var (
 	bopTbop_2 codec.Pool // of RecordsEntry
+	bopTbop_3 codec.Pool // of Span
 	bopTbop_1 codec.Pool // of TensorEntry
 	bopTbop_0 codec.Pool // of wire.Entry[string, string]
 )
 
-const bopTbop_descriptor = "k\v\x00\x00\x01\x01\x00\x00\x00a\v\x00\x00\x01\b\x00\x00\x00tbop.bop\x00\x02\x0e\x00\x00\x00tensorbop.file\x00\x03\xe8\x03\x00\x00\x05\a\x00\x00\x00\xd2\x01\x00\x00\x01\x02\x02\x06\x00\x00\x00Header\x00\x03\x15\x00\x00\x00tensorbop.file.Header\x00\x04=\x00\x00\x00The first 40 bytes of a file, in every version of the format.\x00\x05\x00\t^\x01\x00\x00\x01\x06\x00\x00\x00C\x00\x00\x00\x01\x05\x00\x00\x00magic\x00\x02\x17\x00\x00\x0089 54 42 4F 50 0D 0A 1A\x00\x03\x10\x00\x00\x00\x01\x15\x03\x03\x00\x00\x00\x01\x02\x00\x04\b\x00\x00\x00\x00\x04\x00\x00\x00\x00\x00\x1b\x00\x00\x00\x01\a\x00\x00\x00version\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\\\x00\x00\x00\x01\n\x00\x00\x00index_size\x00\x028\x00\x00\x00The Index follows the header, and takes this many bytes.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00file_size\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x0e\x00\x00\x00index_checksum\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00@\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x1e\x00\x00\x00Covers the 32 bytes before it.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03(\x00\x00\x00\x00\x00\x8e\x00\x00\x00\x01\x02\x02\x04\x00\x00\x00Span\x00\x03\x13\x00\x00\x00tensorbop.file.Span\x00\x04\x14\x00\x00\x00A range of the file.\x00\x05\x00\tG\x00\x00\x00\x01\x02\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00offset\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00size\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x10\x00\x00\x00\x00\x00\xe9\x01\x00\x00\x01\x02\x02\t\x00\x00\x00KeysEntry\x00\x03\x18\x00\x00\x00tensorbop.file.KeysEntry\x00\x049\x00\x00\x00A key for each row or record, and a hash table over them.\x00\x05\x00\ts\x01\x00\x00\x01\x05\x00\x00\x00A\x00\x00\x00\x01\x04\x00\x00\x00kind\x00\x02#\x00\x00\x000 none, 1 string, 2 uint64, 3 uuid.\x00\x03\x03\x00\x00\x00\x01\x02\x00\x04\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00seed\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00O\x00\x00\x00\x01\x06\x00\x00\x00column\x00\x02\x16\x00\x00\x00The keys in row order.\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x04\x00\x00\x00\x00\x00x\x00\x00\x00\x01\a\x00\x00\x00offsets\x00\x02>\x00\x00\x00For string keys, a uint64 for each: where it starts in column.\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x04\x00\x00\x00\x00\x002\x00\x00\x00\x01\x05\x00\x00\x00slots\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x039\x00\x00\x00\x00\x00>\x01\x00\x00\x01\x02\x02\v\x00\x00\x00TensorEntry\x00\x03\x1a\x00\x00\x00tensorbop.file.TensorEntry\x00\x04#\x00\x00\x00A tensor: little-endian, row-major.\x00\x05\x00\t\xda\x00\x00\x00\x01\x05\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00!\x00\x00\x00\x01\x05\x00\x00\x00shape\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x00\x00\x00\x00\x001\x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x04\x00\x00\x00\x00\x006\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x03!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.file.KeysEntry\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xf1\x01\x00\x00\x01\x02\x02\f\x00\x00\x00RecordsEntry\x00\x03\x1b\x00\x00\x00tensorbop.file.RecordsEntry\x00\x04(\x00\x00\x00A sequence of records of one Bebop type.\x00\x05\x00\t\x86\x01\x00\x00\x01\x05\x00\x00\x008\x00\x00\x00\x01\t\x00\x00\x00type_name\x00\x02\x15\x00\x00\x00The type's full name.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00count\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00i\x00\x00\x00\x01\x06\x00\x00\x00frames\x00\x020\x00\x00\x00For each record a Frame, padding and the record.\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x04\x00\x00\x00\x00\x00u\x00\x00\x00\x01\a\x00\x00\x00offsets\x00\x02;\x00\x00\x00For each record a uint64: where its Frame starts in frames.\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x04\x00\x00\x00\x00\x006\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x03!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.file.KeysEntry\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00K\x02\x00\x00\x01\x03\x02\x05\x00\x00\x00Index\x00\x03\x14\x00\x00\x00tensorbop.file.Index\x00\x04N\x00\x00\x00Says what a file holds and where. Later tags may add what a reader can ignore.\x00\x05\x00\n\xc8\x01\x00\x00\x01\a\x00\x00\x00W\x00\x00\x00\x01\n\x00\x00\x00block_size\x00\x023\x00\x00\x00The bytes that one checksum covers: a power of two.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x01\x00\x00\x00\x00`\x00\x00\x00\x01\f\x00\x00\x00table_offset\x00\x02:\x00\x00\x00Where the body ends and the table of its checksums starts.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x02\x00\x00\x00\x00\"\x00\x00\x00\x01\x0e\x00\x00\x00table_checksum\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x03\x00\x00\x00\x00\"\x00\x00\x00\x01\x06\x00\x00\x00digest\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x04\x00\x00\x00\x00,\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x05\x00\x00\x00\x00C\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03+\x00\x00\x00\x01\x14\x02#\x00\x00\x00\x01\x17\a\x1a\x00\x00\x00tensorbop.file.TensorEntry\x00\x00\x00\x04\x06\x00\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00records\x00\x03$\x00\x00\x00\x01\x17\a\x1b\x00\x00\x00tensorbop.file.RecordsEntry\x00\x00\x04\a\x00\x00\x00\x00\x00\x00U\x01\x00\x00\x01\x02\x02\x05\x00\x00\x00Frame\x00\x03\x14\x00\x00\x00tensorbop.file.Frame\x00\x04H\x00\x00\x00Precedes a record, so that a stream can be read and checked in one pass.\x00\x05\x00\t\xd8\x00\x00\x00\x01\x03\x00\x00\x00Q\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02/\x00\x00\x00The record's checksum, exclusive-or its number.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00size\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00padding\x00\x025\x00\x00\x00The number of zero bytes between this and the record.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x10\x00\x00\x00\x00\x00\x00\x00"
+const bopTbop_descriptor = "\xfb\r\x00\x00\x01\x01\x00\x00\x00\xf1\r\x00\x00\x01\b\x00\x00\x00tbop.bop\x00\x02\x0e\x00\x00\x00tensorbop.file\x00\x03\xe8\x03\x00\x00\x05\b\x00\x00\x00\xd2\x01\x00\x00\x01\x02\x02\x06\x00\x00\x00Header\x00\x03\x15\x00\x00\x00tensorbop.file.Header\x00\x04=\x00\x00\x00The first 40 bytes of a file, in every version of the format.\x00\x05\x00\t^\x01\x00\x00\x01\x06\x00\x00\x00C\x00\x00\x00\x01\x05\x00\x00\x00magic\x00\x02\x17\x00\x00\x0089 54 42 4F 50 0D 0A 1A\x00\x03\x10\x00\x00\x00\x01\x15\x03\x03\x00\x00\x00\x01\x02\x00\x04\b\x00\x00\x00\x00\x04\x00\x00\x00\x00\x00\x1b\x00\x00\x00\x01\a\x00\x00\x00version\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\\\x00\x00\x00\x01\n\x00\x00\x00index_size\x00\x028\x00\x00\x00The Index follows the header, and takes this many bytes.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00file_size\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\"\x00\x00\x00\x01\x0e\x00\x00\x00index_checksum\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00@\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x1e\x00\x00\x00Covers the 32 bytes before it.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03(\x00\x00\x00\x00\x00\x8e\x00\x00\x00\x01\x02\x02\x04\x00\x00\x00Span\x00\x03\x13\x00\x00\x00tensorbop.file.Span\x00\x04\x14\x00\x00\x00A range of the file.\x00\x05\x00\tG\x00\x00\x00\x01\x02\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00offset\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00size\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x10\x00\x00\x00\x00\x00\x1f\x02\x00\x00\x01\x02\x02\t\x00\x00\x00KeysEntry\x00\x03\x18\x00\x00\x00tensorbop.file.KeysEntry\x00\x04f\x00\x00\x00A key for each row or record, and a hash table over them. Tensors with equal\nentries share their keys.\x00\x05\x00\t|\x01\x00\x00\x01\x05\x00\x00\x00J\x00\x00\x00\x01\x04\x00\x00\x00kind\x00\x02,\x00\x00\x000 none, 1 string, 2 uint64, 3 uuid, 4 int64.\x00\x03\x03\x00\x00\x00\x01\x02\x00\x04\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00seed\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00O\x00\x00\x00\x01\x06\x00\x00\x00column\x00\x02\x16\x00\x00\x00The keys in row order.\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x04\x00\x00\x00\x00\x00x\x00\x00\x00\x01\a\x00\x00\x00offsets\x00\x02>\x00\x00\x00For string keys, a uint64 for each: where it starts in column.\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x04\x00\x00\x00\x00\x002\x00\x00\x00\x01\x05\x00\x00\x00slots\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x039\x00\x00\x00\x00\x00>\x01\x00\x00\x01\x02\x02\v\x00\x00\x00TensorEntry\x00\x03\x1a\x00\x00\x00tensorbop.file.TensorEntry\x00\x04#\x00\x00\x00A tensor: little-endian, row-major.\x00\x05\x00\t\xda\x00\x00\x00\x01\x05\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00!\x00\x00\x00\x01\x05\x00\x00\x00shape\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x00\x00\x00\x00\x001\x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x04\x00\x00\x00\x00\x006\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x03!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.file.KeysEntry\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xf1\x01\x00\x00\x01\x02\x02\f\x00\x00\x00RecordsEntry\x00\x03\x1b\x00\x00\x00tensorbop.file.RecordsEntry\x00\x04(\x00\x00\x00A sequence of records of one Bebop type.\x00\x05\x00\t\x86\x01\x00\x00\x01\x05\x00\x00\x008\x00\x00\x00\x01\t\x00\x00\x00type_name\x00\x02\x15\x00\x00\x00The type's full name.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x00\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00count\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00i\x00\x00\x00\x01\x06\x00\x00\x00frames\x00\x020\x00\x00\x00For each record a Frame, padding and the record.\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x04\x00\x00\x00\x00\x00u\x00\x00\x00\x01\a\x00\x00\x00offsets\x00\x02;\x00\x00\x00For each record a uint64: where its Frame starts in frames.\x00\x03\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x04\x00\x00\x00\x00\x006\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x03!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.file.KeysEntry\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xdf\x02\x00\x00\x01\x03\x02\x05\x00\x00\x00Index\x00\x03\x14\x00\x00\x00tensorbop.file.Index\x00\x04N\x00\x00\x00Says what a file holds and where. Later tags may add what a reader can ignore.\x00\x05\x00\n\\\x02\x00\x00\x01\b\x00\x00\x00W\x00\x00\x00\x01\n\x00\x00\x00block_size\x00\x023\x00\x00\x00The bytes that one checksum covers: a power of two.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x01\x00\x00\x00\x00`\x00\x00\x00\x01\f\x00\x00\x00table_offset\x00\x02:\x00\x00\x00Where the body ends and the table of its checksums starts.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x02\x00\x00\x00\x00\"\x00\x00\x00\x01\x0e\x00\x00\x00table_checksum\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x03\x00\x00\x00\x00\"\x00\x00\x00\x01\x06\x00\x00\x00digest\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x04\x00\x00\x00\x00,\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x05\x00\x00\x00\x00C\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03+\x00\x00\x00\x01\x14\x02#\x00\x00\x00\x01\x17\a\x1a\x00\x00\x00tensorbop.file.TensorEntry\x00\x00\x00\x04\x06\x00\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00records\x00\x03$\x00\x00\x00\x01\x17\a\x1b\x00\x00\x00tensorbop.file.RecordsEntry\x00\x00\x04\a\x00\x00\x00\x00\x90\x00\x00\x00\x01\x05\x00\x00\x00nulls\x00\x02P\x00\x00\x00The null bitmap of each tensor, empty where it has none. Absent if none has one.\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.file.Span\x00\x00\x00\x04\b\x00\x00\x00\x00\x00\x00\xc2\x01\x00\x00\x01\x03\x02\a\x00\x00\x00IndexV1\x00\x03\x16\x00\x00\x00tensorbop.file.IndexV1\x00\x04:\x00\x00\x00An Index in version 1, whose later tags may hold anything.\x00\x05\x00\nO\x01\x00\x00\x01\a\x00\x00\x00\x1e\x00\x00\x00\x01\n\x00\x00\x00block_size\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x01\x00\x00\x00\x00 \x00\x00\x00\x01\f\x00\x00\x00table_offset\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x02\x00\x00\x00\x00\"\x00\x00\x00\x01\x0e\x00\x00\x00table_checksum\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x03\x00\x00\x00\x00\"\x00\x00\x00\x01\x06\x00\x00\x00digest\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x04\x00\x00\x00\x00,\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x05\x00\x00\x00\x00C\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03+\x00\x00\x00\x01\x14\x02#\x00\x00\x00\x01\x17\a\x1a\x00\x00\x00tensorbop.file.TensorEntry\x00\x00\x00\x04\x06\x00\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00records\x00\x03$\x00\x00\x00\x01\x17\a\x1b\x00\x00\x00tensorbop.file.RecordsEntry\x00\x00\x04\a\x00\x00\x00\x00\x00\x00U\x01\x00\x00\x01\x02\x02\x05\x00\x00\x00Frame\x00\x03\x14\x00\x00\x00tensorbop.file.Frame\x00\x04H\x00\x00\x00Precedes a record, so that a stream can be read and checked in one pass.\x00\x05\x00\t\xd8\x00\x00\x00\x01\x03\x00\x00\x00Q\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02/\x00\x00\x00The record's checksum, exclusive-or its number.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00size\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00padding\x00\x025\x00\x00\x00The number of zero bytes between this and the record.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x10\x00\x00\x00\x00\x00\x00\x00"
 
 // @@bebop_insertion_point(eof)
 // @@bebopc_insertion_point(eof)
