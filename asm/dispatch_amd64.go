@@ -122,3 +122,14 @@ func skipBools(b []byte) int {
 		return 0
 	}
 }
+
+func markDiff(masks []uint64, lines []uint32, a, b []byte) int {
+	switch Current() {
+	case AVX512:
+		return markDiffAVX512(masks, lines, a, b)
+	case AVX2:
+		return markDiffAVX2(masks, lines, a, b)
+	default:
+		return markDiffGo(masks, lines, a, b)
+	}
+}

@@ -67,3 +67,10 @@ func skipBools(b []byte) int {
 	}
 	return skipBoolsNEON(b)
 }
+
+func markDiff(masks []uint64, lines []uint32, a, b []byte) int {
+	if Current() != NEON {
+		return markDiffGo(masks, lines, a, b)
+	}
+	return markDiffNEON(masks, lines, a, b)
+}

@@ -15,3 +15,5 @@ func skipStride([]byte, int, int, uint32) int { return 0 }
 func skipBools([]byte) int                    { return 0 }
 
 func prefetchRows([]byte, int, int, []uint64) {}
+
+func markDiff(masks []uint64, lines []uint32, a, b []byte) int { return markDiffGo(masks, lines, a, b) }

@@ -1,6 +1,6 @@
 // Package asm holds the kernels that work on many values at once: float
-// conversions and bounds checks. Go cannot inline assembly, so a single check
-// is faster written in Go.
+// conversions, bounds checks and comparison. Go cannot inline assembly, so a
+// single check is faster written in Go.
 //
 // Each kernel exists for every [Path]: AVX-512, AVX2 with F16C, NEON and pure
 // Go. All give the same bits. The fastest path that the CPU has is chosen at

@@ -41,6 +41,7 @@ func TestAFaultInAKernelCanBeRecovered(t *testing.T) {
 			func() { asm.CheckSpans(numbers, numbers, 1) },
 			func() { asm.CheckStride(bad, 8, 100, 0) },
 			func() { asm.CheckBools(bad) },
+			func() { asm.Diff(make([]uint32, 2048), good, bad, 2) },
 		} {
 			require.ErrorIs(t, mmap.Guard(func() error { kernel(); return nil }), mmap.ErrFault, "kernel %d", i)
 		}

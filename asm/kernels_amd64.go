@@ -54,3 +54,9 @@ func skipStrideAVX512(b []byte, stride int, n int, want uint32) int
 
 //go:noescape
 func prefetchRows(table []byte, rowBytes int, span int, rows []uint64)
+
+//go:noescape
+func markDiffAVX2(masks []uint64, lines []uint32, a []byte, b []byte) int
+
+//go:noescape
+func markDiffAVX512(masks []uint64, lines []uint32, a []byte, b []byte) int

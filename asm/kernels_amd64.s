@@ -2250,3 +2250,76 @@ line:
 
 exit104:
 	RET
+
+// func markDiffAVX2(masks []uint64, lines []uint32, a []byte, b []byte) int
+// Requires: AVX, AVX2, MMX+
+TEXT ·markDiffAVX2(SB), NOSPLIT, $0-104
+	MOVQ masks_base+0(FP), AX
+	MOVQ lines_base+24(FP), CX
+	MOVQ a_base+48(FP), DX
+	MOVQ b_base+72(FP), BX
+	XORL SI, SI
+	XORL DI, DI
+	MOVQ a_len+56(FP), R8
+	LEAQ -64(R8), R8
+	CMPQ SI, R8
+	JG   exit106
+
+loop105:
+	PREFETCHT0 1024(DX)(SI*1)
+	PREFETCHT0 1024(BX)(SI*1)
+	VMOVUPS    (DX)(SI*1), Y0
+	VPCMPEQB   (BX)(SI*1), Y0, Y0
+	VPMOVMSKB  Y0, R9
+	VMOVUPS    32(DX)(SI*1), Y0
+	VPCMPEQB   32(BX)(SI*1), Y0, Y0
+	VPMOVMSKB  Y0, R10
+	SHLQ       $0x20, R10
+	ORQ        R10, R9
+	NOTQ       R9
+	MOVQ       R9, (AX)(DI*8)
+	MOVL       SI, (CX)(DI*4)
+	NEGQ       R9
+	ADCQ       $0x00, DI
+	ADDQ       $0x00000040, SI
+	CMPQ       SI, R8
+	JLE        loop105
+
+exit106:
+	MOVQ DI, ret+96(FP)
+	VZEROUPPER
+	RET
+
+// func markDiffAVX512(masks []uint64, lines []uint32, a []byte, b []byte) int
+// Requires: AVX, AVX512BW, AVX512F, MMX+
+TEXT ·markDiffAVX512(SB), NOSPLIT, $0-104
+	MOVQ masks_base+0(FP), AX
+	MOVQ lines_base+24(FP), CX
+	MOVQ a_base+48(FP), DX
+	MOVQ b_base+72(FP), BX
+	XORL SI, SI
+	XORL DI, DI
+	MOVQ a_len+56(FP), R8
+	LEAQ -64(R8), R8
+	CMPQ SI, R8
+	JG   exit108
+
+loop107:
+	PREFETCHT0 1024(DX)(SI*1)
+	PREFETCHT0 1024(BX)(SI*1)
+	VMOVUPS    (DX)(SI*1), Z0
+	VPCMPEQB   (BX)(SI*1), Z0, K1
+	KMOVQ      K1, R9
+	NOTQ       R9
+	MOVQ       R9, (AX)(DI*8)
+	MOVL       SI, (CX)(DI*4)
+	NEGQ       R9
+	ADCQ       $0x00, DI
+	ADDQ       $0x00000040, SI
+	CMPQ       SI, R8
+	JLE        loop107
+
+exit108:
+	MOVQ DI, ret+96(FP)
+	VZEROUPPER
+	RET

@@ -28,3 +28,6 @@ func skipBoolsNEON(b []byte) int
 
 //go:noescape
 func prefetchRows(table []byte, rowBytes, span int, rows []uint64)
+
+//go:noescape
+func markDiffNEON(masks []uint64, lines []uint32, a, b []byte) int

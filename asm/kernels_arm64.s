@@ -295,3 +295,47 @@ line:
 
 done:
 	RET
+
+// SAME leaves in each byte of x its bit of V16 if the byte equals that of y.
+#define SAME(x, y) \
+	VCMEQ x.B16, y.B16, x.B16 \
+	VAND  V16.B16, x.B16, x.B16
+
+// func markDiffNEON(masks []uint64, lines []uint32, a, b []byte) int
+TEXT ·markDiffNEON(SB), NOSPLIT, $0-104
+	MOVD masks_base+0(FP), R5
+	MOVD lines_base+24(FP), R6
+	MOVD a_base+48(FP), R0
+	MOVD a_len+56(FP), R2
+	MOVD b_base+72(FP), R1
+	MOVD $0x8040201008040201, R4
+	VDUP R4, V16.D2
+	MOVD ZR, R3
+	MOVD ZR, R7
+
+loop:
+	TAKE(64)
+	VLD1.P 64(R0), [V0.B16, V1.B16, V2.B16, V3.B16]
+	VLD1.P 64(R1), [V4.B16, V5.B16, V6.B16, V7.B16]
+	SAME(V0, V4)
+	SAME(V1, V5)
+	SAME(V2, V6)
+	SAME(V3, V7)
+
+	// Three rounds of pairwise sums pack each eight bytes into one.
+	VADDP V1.B16, V0.B16, V0.B16
+	VADDP V3.B16, V2.B16, V2.B16
+	VADDP V2.B16, V0.B16, V0.B16
+	VADDP V0.B16, V0.B16, V0.B16
+	VMOV  V0.D[0], R4
+	MVN   R4, R4
+	MOVD  R4, (R5)(R3<<3)
+	MOVW  R7, (R6)(R3<<2)
+	CMP   $0, R4
+	CINC  NE, R3, R3
+	ADD   $64, R7
+	B     loop
+
+done:
+	MOVD R3, ret+96(FP)
+	RET

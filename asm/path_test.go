@@ -99,6 +99,7 @@ func TestArgumentsStayOnTheStack(t *testing.T) {
 				rows   [64]int64
 				spans  [64]uint64
 				b      [64]byte
+				found  [64]uint32
 			)
 			asm.F32ToBF16(narrow[:], wide[:])
 			asm.F32ToF16(narrow[:], wide[:])
@@ -108,6 +109,7 @@ func TestArgumentsStayOnTheStack(t *testing.T) {
 			asm.CheckSpans(spans[:], spans[:], 1)
 			asm.CheckStride(b[:], 1, 32, 0)
 			asm.CheckBools(b[:])
+			asm.Diff(found[:], b[:], b[:], 1)
 			asm.PrefetchRows(b[:], 1, rows[:])
 		}))
 	})

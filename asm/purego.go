@@ -97,3 +97,25 @@ func checkBoolsGo(b []byte) int {
 	}
 	return -1
 }
+
+// markDiffGo takes whole lines. For each that differs it notes the mask and the offset.
+func markDiffGo(masks []uint64, lines []uint32, a, b []byte) (marked int) {
+	const (
+		low7   = math.MaxUint64 / 0xFF * 0x7F
+		gather = 0x0002_0408_1020_4081 // moves the top bit of each byte into the top byte
+	)
+	for at := 0; at < len(a); at += lineSize {
+		x, y := (*[lineSize]byte)(a[at:]), (*[lineSize]byte)(b[at:])
+		if *x == *y {
+			continue
+		}
+		var mask uint64
+		for i := 0; i < lineSize; i += 8 {
+			d := binary.LittleEndian.Uint64(x[i:]) ^ binary.LittleEndian.Uint64(y[i:])
+			mask |= (d&low7 + low7 | d) &^ low7 * gather >> 56 << i
+		}
+		masks[marked], lines[marked] = mask, uint32(at)
+		marked++
+	}
+	return marked
+}

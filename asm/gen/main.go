@@ -31,6 +31,8 @@ func main() {
 		set.checks()
 	}
 	prefetchRows()
+	avx2.markDiff()
+	avx512.markDiff()
 	Generate()
 }
 
