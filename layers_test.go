@@ -36,6 +36,7 @@ var layers = map[string]layer{
 
 	"tensor/dlpack": {below: []string{"tensor"}},
 	"tensor/store":  {below: []string{"tensor", "mmap"}, libraries: []string{"github.com/cespare/xxhash/v2", "github.com/zeebo/xxh3", "github.com/klauspost/compress", "golang.org/x/text"}},
+	"tensor/patch":  {below: []string{"tensor/store"}},
 	"schema":        {below: []string{"wire"}, libraries: []string{"github.com/yuin/gopher-lua", "golang.org/x/text"}},
 
 	"tensor/remote":    {below: []string{"tensor/store"}, libraries: []string{"golang.org/x/sync"}},
