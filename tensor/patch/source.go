@@ -137,8 +137,8 @@ func (f *file) read(ctx context.Context, w *worker, p part, offset int64, buffer
 		}
 		return buffer, err
 	}
-	if _, lent := storeseam.Of(t).Unchecked(); lent && t.Nulls() == nil { // Bytes refuses null rows
-		view, err := t.Bytes(offset, int64(len(buffer)))
+	if _, lent := storeseam.Of(t).Unchecked(); lent {
+		view, err := t.Stored().Bytes(offset, int64(len(buffer)))
 		vm.Prefault(view)
 		return view, err
 	}
