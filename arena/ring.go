@@ -104,6 +104,18 @@ func (r *Ring) Acquire(ctx context.Context) (Slot, error) {
 	}
 }
 
+// TryAcquire returns a free slot without waiting. It reports false if there is none, or
+// the ring is closed.
+func (r *Ring) TryAcquire() (Slot, bool) {
+	select {
+	case <-r.vacant:
+		s, err := r.take()
+		return s, err == nil
+	default:
+		return Slot{}, false
+	}
+}
+
 func (r *Ring) take() (Slot, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

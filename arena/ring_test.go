@@ -144,3 +144,17 @@ func TestWrongRingsAreRefused(t *testing.T) {
 	_, err = arena.NewRing(2, 4096, arena.WithAlign(48))
 	require.ErrorContains(t, err, "power of two")
 }
+
+func TestTryAcquireDoesNotWait(t *testing.T) {
+	r, err := arena.NewRing(1, 64)
+	require.NoError(t, err)
+	slot, ok := r.TryAcquire()
+	require.True(t, ok)
+	require.Len(t, slot.Bytes(), 64)
+	_, ok = r.TryAcquire()
+	require.False(t, ok, "the only slot is held")
+	require.NoError(t, slot.Release())
+	require.NoError(t, r.Close())
+	_, ok = r.TryAcquire()
+	require.False(t, ok, "the ring is closed")
+}

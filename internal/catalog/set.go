@@ -46,6 +46,7 @@ type Set struct {
 	byName map[string]*Entry
 	sorted func() []*Entry
 	paths  func() []string
+	origin func() string
 	refs   atomic.Int64
 	done   chan struct{}
 
@@ -63,7 +64,7 @@ func New(ctx context.Context, parts Parts) (*Set, error) {
 	s.sorted = sync.OnceValue(func() []*Entry {
 		return slices.SortedFunc(slices.Values(s.Entries), func(a, b *Entry) int { return strings.Compare(a.Name, b.Name) })
 	})
-	s.paths = sync.OnceValue(s.findPaths)
+	s.paths, s.origin = sync.OnceValue(s.findPaths), sync.OnceValue(s.findOrigin)
 	if err := s.fill(ctx, parts.Files); err != nil {
 		s.Release()
 		return nil, err

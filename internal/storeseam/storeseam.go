@@ -7,6 +7,7 @@ import (
 	"context"
 
 	"github.com/tensorbop/tensorbop/internal/folder"
+	"github.com/tensorbop/tensorbop/internal/readplan"
 	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor"
 )
@@ -24,6 +25,11 @@ type Tensor[T any] interface {
 	// WithContext returns the table with its reads, and those of its keys, ending
 	// with ctx. For lent bytes that is the table itself, and allocates nothing.
 	WithContext(ctx context.Context) T
+	// Place returns where the checked bytes of a tensor that is not lent are read, and
+	// within which limits. The caller holds the file open.
+	Place() (readplan.Place, *readplan.Limits)
+	// Identity is that of the remote file or shard that holds the tensor, or empty strings.
+	Identity() (object, version string)
 }
 
 // Handle is embedded in store.Table.

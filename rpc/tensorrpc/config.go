@@ -139,7 +139,12 @@ func (c *config) checkSize(size, fallback int64) error {
 }
 
 // memoryLimit is the default limit on tensors that are pulled into memory.
-func memoryLimit() int64 { return int64(min(cmp.Or(vm.Memory(), 16<<30), math.MaxInt)) }
+func (c *config) memoryLimit() int64 {
+	if c.destination != nil {
+		return math.MaxInt64
+	}
+	return int64(min(cmp.Or(vm.Memory(), 16<<30), math.MaxInt))
+}
 
 func (c *config) warnf(format string, args ...any) {
 	if c.warn != nil {

@@ -31,24 +31,17 @@ func (c *Client) Pull(ctx context.Context, opts ...Option) (*Model, error) {
 }
 
 func (c *Client) pull(ctx context.Context, config *config) (*Model, error) {
-	limit := memoryLimit()
-	if config.destination != nil {
-		limit = math.MaxInt64
-	}
 	config.split, config.confirms = c.canSplit(), true
-	p, err := c.begin(ctx, config, limit)
+	p, err := c.begin(ctx, config, config.memoryLimit())
 	if err != nil {
 		return nil, err
 	}
 	defer p.close()
-	sink := &memorySink{model: newModel(p.listing), infos: p.listing.Tensors, arena: config.arena, early: map[int][]Shard{}}
-	if config.destination != nil {
-		if err := sink.supply(config.destination); err != nil {
-			return nil, err
-		}
-	} else if config.arena == nil {
-		defer sink.endHugeFill()
+	sink, err := newMemorySink(p.listing, config)
+	if err != nil {
+		return nil, err
 	}
+	defer sink.close()
 	if err := p.spread(sink); err != nil {
 		return nil, err
 	}
@@ -73,10 +66,21 @@ type memorySink struct {
 	model *Model
 	infos []store.Info
 	arena *arena.Arena
+	heap  bool // the memory is neither the arena's nor a destination
 
 	placed   int // the tensors before this one have their place in the arena
 	received int64
 	early    map[int][]Shard // by tensor: those that came before it had memory
+}
+
+// newMemorySink returns a sink, which the caller closes.
+func newMemorySink(l *Listing, config *config) (*memorySink, error) {
+	s := &memorySink{model: newModel(l), infos: l.Tensors, arena: config.arena, early: map[int][]Shard{}}
+	if config.destination != nil {
+		return s, s.supply(config.destination)
+	}
+	s.heap = config.arena == nil
+	return s, nil
 }
 
 func (s *memorySink) supply(destination func(store.Info) ([]byte, error)) error {
@@ -153,9 +157,9 @@ func (s *memorySink) memoryOf(i int) (data []byte, err error) {
 	return t.Data, nil
 }
 
-func (s *memorySink) endHugeFill() {
-	for _, t := range s.model.Tensors {
-		vm.EndHugeFill(t.Data)
+func (s *memorySink) close() {
+	for i := 0; s.heap && i < len(s.model.Tensors); i++ {
+		vm.EndHugeFill(s.model.Tensors[i].Data)
 	}
 }
 

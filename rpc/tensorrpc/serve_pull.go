@@ -31,7 +31,7 @@ func (h handlers) List(ctx context.Context, req *msg.ListRequest) (listing *msg.
 		}
 		var version string
 		if req.Version.Value {
-			if version, err = c.Version(ctx); err != nil {
+			if version, err = c.ServedVersion(ctx); err != nil {
 				return err
 			}
 		}
@@ -57,11 +57,16 @@ func addListingChecksum(l *msg.Listing, req *msg.ListRequest) error {
 
 // checkVersion returns the catalogue's version, which must be want if that is given.
 func checkVersion(ctx context.Context, c *catalog.Set, want string, local bool) (version string, err error) {
-	version = c.LocalVersion
-	if want == "" && !local || want != "" && !catalog.IsLocal(want) {
-		if version, err = c.Version(ctx); err != nil {
-			return "", err
-		}
+	switch {
+	case want == "" && local || catalog.IsLocal(want):
+		version = c.LocalVersion
+	case want == "" || catalog.IsOrigin(want):
+		version, err = c.ServedVersion(ctx)
+	default: // a replica or an earlier pull may know remote files by their digest
+		version, err = c.Version(ctx)
+	}
+	if err != nil {
+		return "", err
 	}
 	if want != "" && want != version {
 		return "", rpc.Errorf(rpc.FailedPrecondition, "the catalogue has changed: its version is %s, not %.80s", version, want)
@@ -85,7 +90,7 @@ func (h handlers) Pull(ctx context.Context, req *msg.PullRequest, stream *rpc.Se
 			cursor := rpc.CallFrom(ctx).Cursor()
 			s.offerSplit(req, cursor, 2*int(h.pulls.Add(1)) <= runtime.GOMAXPROCS(0) && h.splits)
 			s.allowSendfile(ctx, c, req, cursor)
-			err = s.send(c, cursor, cmp.Or(s.lastFrame, req.LastFrame).Or(1<<62))
+			err = s.send(ctx, c, cursor, cmp.Or(s.lastFrame, req.LastFrame).Or(1<<62))
 		}
 		return preferChange(err, func() error { return selection.Unchanged(items) })
 	})
@@ -107,6 +112,7 @@ type sender struct {
 	instance  wire.Opt[string] // set if the client is to confirm shards
 	files     seam.FileSender  // nil unless shards may leave by sendfile
 
+	ahead     *selection.Shards // nil unless a file is remote
 	frame     msg.PullResponse
 	shard     msg.PullResponseShard
 	scratch   *[]byte // for shards that are converted or pieced together
@@ -136,7 +142,7 @@ func (s *sender) prepare(ctx context.Context, c *catalog.Set, req *msg.PullReque
 }
 
 // send sends the frames after cursor, up to the one numbered last.
-func (s *sender) send(c *catalog.Set, cursor, last uint64) error {
+func (s *sender) send(ctx context.Context, c *catalog.Set, cursor, last uint64) error {
 	sent, frames := shard.Frames(cursor), s.layout.Count+1
 	if cursor != 0 && shard.Tag(cursor) != shard.Tag(s.tag) {
 		return rpc.Errorf(rpc.FailedPrecondition,
@@ -153,6 +159,10 @@ func (s *sender) send(c *catalog.Set, cursor, last uint64) error {
 		sent++
 	}
 	defer func() { putBuffer(s.scratch) }()
+	if sent < frames && selection.Remote(s.items) {
+		s.ahead = selection.NewPlan(s.items, s.warnings).Shards(ctx, s.layout, sent-1, frames-1, nil)
+		defer s.ahead.Close()
+	}
 	s.frame.Branch = &s.shard
 	return mmap.Guard(func() error {
 		for ; sent < frames; sent++ {
@@ -178,6 +188,9 @@ func (s *sender) sendHeader(c *catalog.Set) (err error) {
 
 // load makes s.shard the shard at span, as a view of the source if it can.
 func (s *sender) load(span shard.Span) error {
+	if s.ahead != nil {
+		return s.loadRemote(span)
+	}
 	it, size := &s.items[span.Tensor], int64(span.Size)
 	if err := it.Check(span.Offset, size); err != nil {
 		return err
@@ -210,6 +223,21 @@ func (s *sender) load(span shard.Span) error {
 			return s.fromFile(it.Entry, at)
 		}
 	}
+	return s.seal(span)
+}
+
+// loadRemote is load for shards that are read ahead.
+func (s *sender) loadRemote(span shard.Span) error {
+	data, flags, err := s.ahead.Next(span)
+	if err != nil {
+		return err
+	}
+	s.shard.Shard = msg.Shard{Tensor: uint32(span.Tensor), Offset: uint64(span.Offset), Data: data, Flags: uint8(flags)}
+	return s.seal(span)
+}
+
+// seal gives s.shard its checksum, and from time to time checks that its file is unchanged.
+func (s *sender) seal(span shard.Span) error {
 	if s.checksums {
 		s.shard.Checksum = shardChecksum(s.shard.Data, s.shard.Flags)
 	}
@@ -217,7 +245,7 @@ func (s *sender) load(span shard.Span) error {
 	// so each shard that matches its checksum is right even if the call never ends.
 	if s.unchecked += span.Size; s.checksums || s.unchecked >= shard.DefaultSize {
 		s.unchecked = 0
-		return it.Entry.Unchanged()
+		return s.items[span.Tensor].Entry.Unchanged()
 	}
 	return nil
 }

@@ -162,14 +162,15 @@ func (s *Service) Drain(ctx context.Context) error {
 
 // Version returns a digest of the catalogue's content. A .tbop file stores its
 // share; other files are read once. The first Pull would wait for that, so a server
-// may call Version in the background as it starts.
+// may call Version in the background as it starts. Remote files are not read for it:
+// their version is a hash of their names and of the versions that their store gives them.
 func (s *Service) Version(ctx context.Context) (string, error) {
 	c, err := s.acquire()
 	if err != nil {
 		return "", err
 	}
 	defer c.Release()
-	return c.Version(ctx)
+	return c.ServedVersion(ctx)
 }
 
 // Close makes further calls fail with [rpc.Unavailable]. Running ones finish, and

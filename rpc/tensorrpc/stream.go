@@ -34,6 +34,7 @@ type Stream struct {
 	listing *Listing
 	layout  *shard.Layout
 	source  source
+	ahead   *readAhead // reads in place of source, unless nil
 
 	buffer []byte
 	next   int64
@@ -91,8 +92,10 @@ func (s *Stream) Receive() (Shard, error) {
 	}
 	span := s.layout.At(s.next)
 	out := Shard{Tensor: span.Tensor, Offset: span.Offset}
-	err := s.place(&out, span.Size)
-	if err == nil {
+	var err error
+	if s.ahead != nil {
+		err = s.receiveAhead(&out, span)
+	} else if err = s.place(&out, span.Size); err == nil {
 		err = s.source.read(s.next, span, out.Data)
 	}
 	if err != nil {
@@ -150,7 +153,9 @@ func (s *Stream) Close() error {
 
 func (s *Stream) end(err error) error {
 	if s.err == nil {
-		s.err = err
+		if s.err = err; s.ahead != nil {
+			s.ahead.close()
+		}
 		s.source.close()
 	}
 	return s.err

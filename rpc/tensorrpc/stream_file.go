@@ -2,11 +2,8 @@ package tensorrpc
 
 import (
 	"context"
-	"maps"
 	"math"
-	"slices"
 
-	"github.com/tensorbop/tensorbop/internal/catalog"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/direct"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/selection"
@@ -14,50 +11,38 @@ import (
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
-// StreamFile is [Client.Stream] for a local file, so that one loader serves for
+// StreamFile is [Client.Stream] for an open file, so that one loader serves for
 // both. It takes [WithDirectIO], and the same options but for [WithVersion]. The
 // stream holds a reference to f, checks a .tbop's checksums on the way, and has no
 // version.
+//
+// A remote file is read ahead, in many ranges at once and within [store.WithReadAhead].
+// The ranges land in the ring's slots as far as it has free ones, and are otherwise copied
+// there in their turn. So such a stream holds slots until it ends, and needs a ring of its own.
 func StreamFile(ctx context.Context, f *store.File, opts ...Option) (*Stream, error) {
 	config, err := newConfig("StreamFile", useChoice|useMaxSize|useArena|useRing, opts)
 	if err != nil {
 		return nil, err
 	}
-	c, err := catalog.New(ctx, catalog.Parts{Files: []*store.File{f}})
+	p, err := choose(ctx, f, config, math.MaxInt64)
 	if err != nil {
 		return nil, failed(err)
 	}
-	source := &fileSource{ctx: ctx, catalog: c, config: config}
+	source := &fileSource{filePull: p}
 	source.fetch = source.fetchDirect
-	s := &Stream{ctx: ctx, config: config, source: source}
-	if source.items, err = selection.Select(ctx, c, config.selections, config.dtype, nil); err == nil {
-		err = s.describe(source.items, c.Metadata)
-	}
-	if err != nil {
+	s := &Stream{ctx: ctx, config: config, listing: p.listing, source: source}
+	if s.layout, err = shard.New(s.listing.Tensors, config.shardLimit()); err != nil {
 		return nil, s.end(failed(err))
 	}
-	config.warnUnconverted(s.listing)
-	config.report(0, s.layout.Bytes)
+	if config.report(0, s.layout.Bytes); s.layout.Count > 0 && selection.Remote(p.items) {
+		s.startReadAhead(selection.NewPlan(p.items, config.watchesConversion()))
+	}
 	return s, nil
-}
-
-func (s *Stream) describe(items []selection.Item, metadata map[string]string) (err error) {
-	s.listing = &Listing{Tensors: selection.Infos(items), Metadata: maps.Clone(metadata)}
-	for i, t := range s.listing.Tensors {
-		s.listing.Tensors[i].Shape = slices.Clone(t.Shape)
-	}
-	if s.layout, err = shard.New(s.listing.Tensors, s.config.shardLimit()); err != nil {
-		return err
-	}
-	return s.config.checkSize(s.layout.Bytes, math.MaxInt64)
 }
 
 // A fileSource reads a file's mapping, or the disk under it.
 type fileSource struct {
-	ctx     context.Context
-	catalog *catalog.Set
-	config  *config
-	items   []selection.Item
+	*filePull
 
 	disk   direct.Reader
 	fetch  selection.Fetch // s.fetchDirect, bound once
@@ -133,5 +118,5 @@ func (s *fileSource) finish() error { return selection.Unchanged(s.items) }
 
 func (s *fileSource) close() {
 	s.disk.Close()
-	s.catalog.Release()
+	s.filePull.close()
 }

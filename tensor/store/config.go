@@ -6,6 +6,7 @@ import (
 	"math"
 
 	"github.com/tensorbop/tensorbop/internal/folder"
+	"github.com/tensorbop/tensorbop/internal/readplan"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
@@ -41,6 +42,7 @@ type config struct {
 	whole bool          // the first part of a split model stands for all
 
 	read      format.Options
+	transfers *readplan.Limits
 	mapping   []mmap.Option
 	advice    mmap.Advice
 	checks    Checks
@@ -68,6 +70,7 @@ func newConfig(t task, opts []Option) (*config, error) {
 	c := &config{
 		task:      t,
 		read:      format.Options{MaxHeader: 100 << 20, MaxTensors: 1 << 20, MaxDecoded: 16 << 30},
+		transfers: readplan.NewLimits(),
 		maxRecord: 256 << 20,
 		align:     defaultAlign,
 	}

@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/tensorbop/tensorbop/internal/folder"
+	"github.com/tensorbop/tensorbop/internal/readplan"
 	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
@@ -30,6 +31,8 @@ type File struct {
 	verify   func() error // of the format's own checksums, if it has any
 	records  *Records
 	model    func() model // nil for a file that cannot be part of one, or has no path
+
+	transfers *readplan.Limits // of the tensors that are not lent
 
 	digestMu sync.Mutex
 	digest   *Digest

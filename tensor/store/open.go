@@ -61,7 +61,7 @@ func readerOf(m *mmap.Mapping, err error) (*source.Reader, error) {
 
 // load takes over in, and reads its header or index.
 func load(path string, in *source.Reader, c *config) (*File, error) {
-	f := &File{name: path, sources: []*source.Reader{in}}
+	f := &File{name: path, sources: []*source.Reader{in}, transfers: c.transfers}
 	f.refs.Store(1)
 	base := filepath.Base(path)
 	c.read.Name = strings.ToValidUTF8(strings.TrimSuffix(base, filepath.Ext(base)), "\uFFFD")
