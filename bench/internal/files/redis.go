@@ -23,26 +23,37 @@ type redisServer struct {
 	*servers.Server
 	client *redis.Client
 	keys   []string
+	// Every value has valueSize bytes, and so starts with valuePrefix in a reply.
+	valueSize   int
+	valuePrefix string
 
 	conn    net.Conn
 	in      *bufio.Reader
 	request []byte
 }
 
-// loadRedis starts and fills a server.
-func loadRedis[K store.Key](env *harness.Env, rows int, scheme keyScheme[K]) (*redisServer, error) {
+func startRedis(env *harness.Env, valueSize int) (*redisServer, error) {
 	server, err := servers.Redis(env)
 	if err != nil {
 		return nil, err
 	}
 	s := &redisServer{Server: server, client: redis.NewClient(&redis.Options{Addr: server.Address})}
+	s.valueSize, s.valuePrefix = valueSize, "$"+strconv.Itoa(valueSize)+"\r\n"
 	env.Cleanup(func() { s.client.Close() })
 	if s.conn, err = net.Dial("tcp", server.Address); err != nil {
 		return nil, err
 	}
 	env.Cleanup(func() { s.conn.Close() })
 	s.in = bufio.NewReaderSize(s.conn, 256<<10)
+	return s, nil
+}
 
+// loadRedis starts and fills a server.
+func loadRedis[K store.Key](env *harness.Env, rows int, scheme keyScheme[K]) (*redisServer, error) {
+	s, err := startRedis(env, rowSize)
+	if err != nil {
+		return nil, err
+	}
 	const perCommand = 1000
 	var text, item []byte
 	for first := 0; first < rows; first += perCommand {
@@ -74,12 +85,10 @@ func (s *redisServer) fetch(dst []byte, keys [][]byte) error {
 		if !ok {
 			return fmt.Errorf("no key %q", keys[i])
 		}
-		copy(dst[i*rowSize:], row)
+		copy(dst[i*s.valueSize:], row)
 	}
 	return err
 }
-
-var rowPrefix = "$" + strconv.Itoa(rowSize) + "\r\n"
 
 func (s *redisServer) fetchBare(dst []byte, keys [][]byte) error {
 	s.begin("MGET", len(keys))
@@ -90,10 +99,10 @@ func (s *redisServer) fetchBare(dst []byte, keys [][]byte) error {
 		return err
 	}
 	for i := range keys {
-		if line, err := s.in.ReadSlice('\n'); string(line) != rowPrefix {
+		if line, err := s.in.ReadSlice('\n'); string(line) != s.valuePrefix {
 			return errors.Join(fmt.Errorf("the reply for key %q is %q", keys[i], line), err)
 		}
-		if _, err := io.ReadFull(s.in, dst[i*rowSize:][:rowSize]); err != nil {
+		if _, err := io.ReadFull(s.in, dst[i*s.valueSize:][:s.valueSize]); err != nil {
 			return err
 		}
 		if _, err := s.in.Discard(len("\r\n")); err != nil {
@@ -118,6 +127,10 @@ func (s *redisServer) send(kind byte) error {
 	if _, err := s.conn.Write(s.request); err != nil {
 		return err
 	}
+	return s.reply(kind)
+}
+
+func (s *redisServer) reply(kind byte) error {
 	line, err := s.in.ReadSlice('\n')
 	if err == nil && line[0] != kind {
 		err = fmt.Errorf("redis replied %q", line)

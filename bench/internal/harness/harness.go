@@ -5,6 +5,7 @@ package harness
 
 import (
 	"os"
+	"slices"
 	"time"
 )
 
@@ -33,6 +34,10 @@ type Workload struct {
 	Bytes int64
 	// Setup makes the data and the contenders. It runs only if the workload is selected.
 	Setup func(*Env) ([]Contender, error)
+	// Samples, unless zero, is the exact number of samples, for operations that are too slow
+	// to warm up or cannot be repeated. Each has Ops operations, or one if that is zero. The
+	// first samples are taken in the order of the contenders.
+	Samples, Ops int
 }
 
 // Env serves one workload's Setup.
@@ -43,6 +48,14 @@ type Env struct {
 
 // Cleanup has f called when the workload ends, also after a failure, last in first out.
 func (e *Env) Cleanup(f func()) { e.cleanups = append(e.cleanups, f) }
+
+// Close runs the cleanups. A contender calls it on an Env of its own, for what must end
+// before the workload does.
+func (e *Env) Close() {
+	for _, f := range slices.Backward(e.cleanups) {
+		f()
+	}
+}
 
 // TempDir returns a new folder, which is removed when the workload ends.
 func (e *Env) TempDir() (string, error) {

@@ -32,11 +32,7 @@ func Measure(g Group, w Workload, config Config) ([]Result, error) {
 	defer runtime.KeepAlive(ballast)
 
 	env := &Env{Config: config}
-	defer func() {
-		for _, f := range slices.Backward(env.cleanups) {
-			f()
-		}
-	}()
+	defer env.Close()
 	contenders, err := w.Setup(env)
 	if err != nil {
 		return nil, err
@@ -45,6 +41,9 @@ func Measure(g Group, w Workload, config Config) ([]Result, error) {
 	for _, c := range contenders {
 		if config.Wants(c.Name) {
 			e := &entry{Contender: c}
+			if w.Samples > 0 {
+				e.n = cmp.Or(w.Ops, 1)
+			}
 			if err := e.prepare(cmp.Or(g.Sample, defaultSample)); err != nil {
 				return nil, fmt.Errorf("%s: %w", c.Name, err)
 			}
@@ -55,7 +54,7 @@ func Measure(g Group, w Workload, config Config) ([]Result, error) {
 	if config.Quick {
 		rounds = quickRounds
 	}
-	rounds *= cmp.Or(g.Turns, 1)
+	rounds = cmp.Or(w.Samples, rounds*cmp.Or(g.Turns, 1))
 	for round := range rounds {
 		for i := range entries {
 			e := entries[(i+round)%len(entries)] // each takes a turn at going first
@@ -77,13 +76,20 @@ func Measure(g Group, w Workload, config Config) ([]Result, error) {
 	return results, nil
 }
 
-// prepare checks the contender, then warms it while finding how many operations fill a sample.
+// prepare checks the contender. Unless n is set, it then warms the contender while finding
+// how many operations fill a sample.
 func (e *entry) prepare(sample time.Duration) error {
 	if e.Check == nil {
 		return errors.New("no Check: an unchecked result is not timed")
 	}
 	if err := e.Check(); err != nil {
 		return fmt.Errorf("wrong result: %w", err)
+	}
+	if e.Start != nil {
+		defer e.Start()
+	}
+	if e.n > 0 {
+		return nil
 	}
 	if _, err := e.time(1); err != nil {
 		return err
@@ -95,13 +101,9 @@ func (e *entry) prepare(sample time.Duration) error {
 		}
 		if took >= sample/4 {
 			e.n = max(1, int(float64(e.n)*float64(sample)/float64(took)))
-			break
+			return nil
 		}
 	}
-	if e.Start != nil {
-		e.Start()
-	}
-	return nil
 }
 
 func (e *entry) time(n int) (time.Duration, error) {

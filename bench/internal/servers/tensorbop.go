@@ -15,15 +15,23 @@ const commandVariable = "TENSORBOP_BENCH_COMMAND"
 // Tensorbop starts "tensorbop serve" on a file, with default options, and over TLS
 // if given a certificate.
 func Tensorbop(env *harness.Env, path string, cert *Certificate) (*Server, error) {
-	command, err := buildCommand(env)
+	command, err := Command(env)
 	if err != nil {
 		return nil, err
 	}
-	args := []string{"serve", path, "--listen", "tcp://127.0.0.1:0"}
-	if cert != nil {
-		args = []string{"serve", path, "--listen", "tls://127.0.0.1:0", "--tls-cert", cert.File, "--tls-key", cert.KeyFile}
+	if cert == nil {
+		return Serve(env, command, path)
 	}
-	s, url, err := start(env, exec.Command(command, args...), "listening on ")
+	return serve(env, exec.Command(command, "serve", path, "--listen", "tls://127.0.0.1:0", "--tls-cert", cert.File, "--tls-key", cert.KeyFile))
+}
+
+// Serve starts "serve" of a built command over TCP.
+func Serve(env *harness.Env, command string, args ...string) (*Server, error) {
+	return serve(env, exec.Command(command, append([]string{"serve", "--listen", "tcp://127.0.0.1:0"}, args...)...))
+}
+
+func serve(env *harness.Env, cmd *exec.Cmd) (*Server, error) {
+	s, url, err := start(env, cmd, "listening on ")
 	if err != nil {
 		return nil, err
 	}
@@ -31,7 +39,8 @@ func Tensorbop(env *harness.Env, path string, cert *Certificate) (*Server, error
 	return s, nil
 }
 
-func buildCommand(env *harness.Env) (string, error) {
+// Command returns the path of the tensorbop command, which it builds if need be.
+func Command(env *harness.Env) (string, error) {
 	if command := os.Getenv(commandVariable); command != "" {
 		return command, nil
 	}
