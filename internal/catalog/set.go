@@ -34,13 +34,15 @@ type Parts struct {
 }
 
 // A Set joins files, other catalogues and tensors in memory into one immutable
-// [Catalog]. It keeps its files open until its last reference is released.
+// [Catalog]. It joins the partitions of each table, and keeps its files open until its last reference is released.
 type Set struct {
 	// Entries are in the order of the parts, and of the tensors in each.
 	Entries  []*Entry
 	Metadata map[string]string
 	// LocalVersion is random, and so is no other set's.
 	LocalVersion string
+	// Partitioned lists the tables that are split into partitions.
+	Partitioned []*Partitioned
 
 	parts  Parts
 	byName map[string]*Entry
@@ -73,11 +75,21 @@ func New(ctx context.Context, parts Parts) (*Set, error) {
 }
 
 func (s *Set) fill(ctx context.Context, files []*store.File) error {
+	files, joined, err := joinPartitions(files)
+	for _, f := range joined {
+		defer f.Close() // the set retains it
+	}
+	if err != nil {
+		return err
+	}
 	for _, f := range files {
 		if !f.Retain() {
 			return fmt.Errorf("%s: %w", f.Name(), fs.ErrClosed)
 		}
 		s.parts.Files = append(s.parts.Files, f)
+		if p := describePartitions(f); p != nil {
+			s.Partitioned = append(s.Partitioned, p)
+		}
 		s.addMetadata(f.Metadata())
 		for _, info := range f.Tensors() {
 			t, err := f.Table(info.Name)
@@ -163,6 +175,9 @@ func (s *Set) findPaths() []string {
 	paths := map[string]bool{}
 	for _, f := range s.parts.Files {
 		paths[f.Name()] = true
+		for _, part := range f.Partitions() {
+			paths[part.Name()] = true
+		}
 	}
 	for _, e := range s.Entries {
 		if e.Table == nil {

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/tensorbop/tensorbop/internal/partition"
 )
 
 // The names that transformers gives a model's index, and a model of one file.
@@ -26,7 +28,12 @@ type Kind struct {
 }
 
 // kinds are tried in order, after an index and before a lone model.
-var kinds = []Kind{}
+var kinds = []Kind{
+	{Partitions, func(names []string) bool { return slices.ContainsFunc(names, partition.IsFileName) }},
+}
+
+// Partitions names the kind of a folder that holds the partitions of a table.
+const Partitions = "partitioned table"
 
 // A KindError reports a folder that does not open as one file. Whoever can read that
 // kind of folder looks for this error.

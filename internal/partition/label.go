@@ -11,6 +11,10 @@ const (
 	BuildKey = "tensorbop.build"
 )
 
+// HeldKey is the metadata entry in which a table that has only some of its partitions
+// lists them, for people to read.
+const HeldKey = "tensorbop.held"
+
 // BuildSize is the length of a build's name.
 const BuildSize = 32
 

@@ -13,6 +13,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/wire"
 )
 
 // Max is the most partitions that a table has.
@@ -50,6 +51,23 @@ func OfInteger(key uint64, count int) int {
 	return scale(h, count) // XXH64's last step changes only the low half, which scale drops
 }
 
+// OfText is [Of] for a key as text, in a table whose kind of key has the given name. It
+// reports false for text that is no key of that kind.
+func OfText(text, kind string, count int) (index int, ok bool) {
+	switch kind {
+	case "int64":
+		n, err := strconv.ParseInt(text, 10, 64)
+		return OfInteger(uint64(n), count), err == nil
+	case "uint64":
+		n, err := strconv.ParseUint(text, 10, 64)
+		return OfInteger(n, count), err == nil
+	case "uuid":
+		id, err := wire.ParseUUID(text)
+		return Of(cast.String(id[:]), count), err == nil
+	}
+	return Of(text, count), kind == "string"
+}
+
 func scale(hash uint64, count int) int { return int(hash >> 32 * uint64(count) >> 32) }
 
 // CheckCount returns an error unless a table can have count partitions.
@@ -67,6 +85,12 @@ func FileName(index, count int) string { return fmt.Sprintf("part-%05d-of-%05d.t
 func ParseFileName(name string) (index, count int, ok bool) {
 	index, count, ok = parsePair(strings.TrimSuffix(strings.TrimPrefix(name, "part-"), ".tbop"), "-of-")
 	return index, count, ok && name == FileName(index, count)
+}
+
+// IsFileName reports whether name is one that [FileName] gives.
+func IsFileName(name string) bool {
+	_, _, ok := ParseFileName(name)
+	return ok
 }
 
 func parsePair(text, separator string) (index, count int, ok bool) {

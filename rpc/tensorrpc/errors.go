@@ -53,6 +53,7 @@ var causes = []cause{
 	{mmap.ErrFault, rpc.DataLoss, "tensor.fault"},
 	{store.ErrCorrupt, rpc.DataLoss, "tensor.corrupt"},
 	{store.ErrNoTensor, rpc.NotFound, "tensor.no-tensor"},
+	{store.ErrNotHeld, rpc.OutOfRange, "tensor.not-held"},
 	{tensor.ErrRange, rpc.OutOfRange, "tensor.range"},
 	{store.ErrLimit, rpc.ResourceExhausted, "tensor.limit"},
 	{syscall.ENOSPC, rpc.ResourceExhausted, "tensor.no-space"},

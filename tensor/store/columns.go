@@ -169,6 +169,9 @@ func checkColumns(columns []*Table, dst []Values, n int) error {
 // gatherBatch writes rows to the places from at on in dst. Those of the first column
 // have been asked for, and each later column's arrive while the one before is copied.
 func gatherBatch(columns []*Table, dst []Values, at int, rows []int64) error {
+	if columns[0].joined != nil {
+		return gatherJoined(columns, dst, at, rows)
+	}
 	for i, t := range columns {
 		if i+1 < len(columns) {
 			next := columns[i+1]

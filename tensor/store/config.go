@@ -48,6 +48,7 @@ type config struct {
 	checks    Checks
 	alone     bool // the file has no path, beside which others could be opened
 	siblings  []string
+	held      []int // the partitions to open; nil means all
 	warn      func(string)
 	maxRecord int64
 
@@ -55,6 +56,7 @@ type config struct {
 	align    int
 	alignSet bool
 
+	partitions int
 	lastRepeat bool
 
 	dtype    tensor.DType

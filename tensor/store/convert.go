@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 
+	"github.com/tensorbop/tensorbop/internal/partition"
 	"github.com/tensorbop/tensorbop/internal/retype"
 	"github.com/tensorbop/tensorbop/tensor"
 )
@@ -46,6 +47,9 @@ func Convert(ctx context.Context, path string, src *File, opts ...Option) error 
 	}
 	if kind != Npy {
 		metadata := src.Metadata()
+		if kind != Tbop || c.keyFile != "" { // the result has none of the partition's keys
+			partition.Unlabel(metadata)
+		}
 		maps.Copy(metadata, c.metadata)
 		c.metadata = metadata
 	} else if len(src.metadata) > 0 {
@@ -151,19 +155,8 @@ func (j *conversion) run(w *Writer, tables []*Table) error {
 func (j *conversion) copyKeys(out *TensorWriter, keys *Keys) error {
 	out.AllowPadding()
 	return keys.file.read(func() error {
-		index, err := keys.index.InMemory()
-		if err != nil {
-			return err
-		}
-		for row := range index.Count {
-			if row%4096 == 0 && j.ctx.Err() != nil {
-				return j.ctx.Err()
-			}
-			raw, err := index.Key(row)
-			if err == nil {
-				err = out.keys.Add(raw)
-			}
-			if err != nil {
+		for _, index := range keys.indexes() {
+			if err := eachKey(j.ctx, index, out.keys.Add); err != nil {
 				return err
 			}
 		}

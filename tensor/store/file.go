@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/tensorbop/tensorbop/internal/folder"
+	"github.com/tensorbop/tensorbop/internal/partition"
 	"github.com/tensorbop/tensorbop/internal/readplan"
 	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/mmap"
@@ -32,7 +33,9 @@ type File struct {
 	records  *Records
 	model    func() model // nil for a file that cannot be part of one, or has no path
 
-	transfers *readplan.Limits // of the tensors that are not lent
+	transfers  *readplan.Limits // of the tensors that are not lent
+	label      partition.Label  // zero unless the file is one partition of a table
+	partitions []*File          // nil unless it joins them
 
 	digestMu sync.Mutex
 	digest   *Digest

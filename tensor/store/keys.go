@@ -1,6 +1,8 @@
 package store
 
 import (
+	"cmp"
+	"context"
 	"encoding/binary"
 	"fmt"
 	"math"
@@ -77,7 +79,8 @@ type TableKey interface {
 // it, from any number of goroutines. A nil *Keys stands for no keys.
 type Keys struct {
 	file  *File
-	index *keyindex.Index
+	index *keyindex.Index // of joined partitions, only its Kind and Count
+	split *split          // nil unless the table is partitioned
 }
 
 // Kind returns the type of the keys.
@@ -117,15 +120,41 @@ func ReadKeys[K TableKey](k *Keys, dst []K, first int64) error {
 		} else if uint64(len(dst)) > count-uint64(first) {
 			return fmt.Errorf("%w: key %d of %d", tensor.ErrRange, count, count)
 		}
-		run, err := k.index.Run(uint64(first), uint64(len(dst)))
-		for i := 0; i < len(dst) && err == nil; i++ {
+		if k.split != nil {
+			return readJoinedKeys(k.split, dst, first)
+		}
+		return readKeyRun(k.index, dst, first)
+	})
+}
+
+func readKeyRun[K TableKey](index *keyindex.Index, dst []K, first int64) error {
+	run, err := index.Run(uint64(first), uint64(len(dst)))
+	for i := 0; i < len(dst) && err == nil; i++ {
+		var raw string
+		if raw, err = run.Next(); err == nil {
+			err = decodeKey(&dst[i], KeyKind(index.Kind), raw)
+		}
+	}
+	return err
+}
+
+// eachKey visits the keys of an index in the order of its rows, in bounded memory.
+func eachKey(ctx context.Context, index *keyindex.Index, visit func(raw string) error) error {
+	const step = 1 << 16
+	for first := uint64(0); first < index.Count; first += step {
+		n := min(step, index.Count-first)
+		run, err := index.Run(first, n)
+		for ; n > 0 && err == nil; n-- {
 			var raw string
 			if raw, err = run.Next(); err == nil {
-				err = decodeKey(&dst[i], k.Kind(), raw)
+				err = visit(raw)
 			}
 		}
-		return err
-	})
+		if err := cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // rawKey has room for a key of fixed size, as the index holds it.

@@ -37,10 +37,10 @@ func (c *config) open(location string) (*File, error) {
 	if err == nil {
 		return load(location, in, c)
 	}
-	if info, statErr := os.Stat(location); statErr != nil || !info.IsDir() {
-		return nil, err
+	if info, statErr := os.Stat(location); statErr == nil && info.IsDir() {
+		return c.openLocalFolder(location, info)
 	}
-	return c.openFolder(folder.Local(location))
+	return nil, err
 }
 
 func (c *config) openRemote(url string) (*File, error) {
@@ -69,6 +69,9 @@ func (c *config) openRemote(url string) (*File, error) {
 // openFolder opens what a folder stands for.
 func (c *config) openFolder(dir folder.Folder) (*File, error) {
 	name, err := folder.Resolve(c.context(), dir)
+	if kind, ok := errors.AsType[*folder.KindError](err); ok && kind.Kind == folder.Partitions {
+		return c.openPartitions(dir, kind.Names)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -35,6 +35,9 @@ func findOne[K Key](k *Keys, key K) (int64, error) {
 	if err != nil || outOfKind(k.Kind(), key) {
 		return Missing, err
 	}
+	if k.split != nil {
+		return k.split.findOne(raw)
+	}
 	row, err := k.index.FindOne(raw)
 	return int64(row), err
 }
@@ -64,7 +67,7 @@ func FindRows[K TableKey](k *Keys, rows []int64, keys []K) error {
 func findBatch[K TableKey](k *Keys, rows []int64, keys []K, table keyindex.Rows) (err error) {
 	kind := k.Kind()
 	if raw, ok := any(keys).([]string); ok && kind == StringKeys {
-		return k.index.Find(cast.Unsigned(rows), raw, table)
+		return k.find(cast.Unsigned(rows), raw, table)
 	}
 	var (
 		bufs [keyindex.Batch]rawKey
@@ -75,7 +78,7 @@ func findBatch[K TableKey](k *Keys, rows []int64, keys []K, table keyindex.Rows)
 			return err
 		}
 	}
-	err = k.index.Find(cast.Unsigned(rows), raw[:len(keys)], table)
+	err = k.find(cast.Unsigned(rows), raw[:len(keys)], table)
 	if _, signed := any(keys).([]int64); signed != (kind == Int64Keys) {
 		for i, key := range keys {
 			if outOfKind(kind, key) {
@@ -150,6 +153,9 @@ func GatherKeys[K Key](t *Table, dst []byte, to tensor.DType, keys []K, found []
 // gatherFound gathers the rows that exist, which have been asked for already, and
 // zeroes the places of the rest.
 func (t *Table) gatherFound(dst []byte, to tensor.DType, size int, rows []int64) error {
+	if t.joined != nil {
+		return t.gatherJoinedColumn(dst, to, rows)
+	}
 	if t.rowSize <= maxShortRow && t.data.Lent() && !overlaps(dst, t.data.Data) {
 		return t.gatherShortRows(dst, to, size, rows)
 	}

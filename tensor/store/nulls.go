@@ -58,6 +58,9 @@ func (t *Table) readNulls(nulls []bool, rows []int64) error {
 		clear(nulls)
 		return nil
 	}
+	if t.joined != nil {
+		return t.readJoinedNulls(nulls, rows)
+	}
 	bitmap, count := &t.nulls.data, uint64(t.Rows())
 	bits, start := bitmap.Data, int64(0)
 	lent := bitmap.Lent()

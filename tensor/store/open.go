@@ -20,7 +20,7 @@ import (
 // Open opens a tensor file, whose format it tells by content. For a sharded
 // safetensors model, open its .index.json: one shard opens alone, with a warning.
 //
-// A folder stands for its index, or else for its one model; with several, the error
+// A folder stands for its index, its partitions, or else its one model; with several, the error
 // lists them. Package remote opens URLs.
 func Open(path string, opts ...Option) (*File, error) {
 	c, err := newConfig(opening, opts)

@@ -39,15 +39,18 @@ func (s tableSeam) Unchanged(ctx context.Context) error {
 }
 
 func (s tableSeam) WithContext(ctx context.Context) *Table {
-	if s.t.data.In.Lent != nil {
+	if s.t.data.In.Lent != nil || s.t.joined != nil && s.t.joined.lent {
 		return s.t
 	}
 	t := *s.t
 	t.seamHandle, t.data.In = storeseam.NewHandle[*Table](tableSeam{&t}), t.data.In.WithContext(ctx)
-	if t.keys != nil {
+	if t.joined != nil {
+		t.joined = t.joined.withContext(ctx)
+		t.keys = &Keys{t.file, t.keys.index, t.joined.split}
+	} else if t.keys != nil {
 		index := *t.keys.index
 		index.Column.In, index.Offsets.In, index.Slots.In = t.data.In, t.data.In, t.data.In
-		t.keys = &Keys{t.file, &index}
+		t.keys = &Keys{t.file, &index, t.keys.split.withIndex(&index)}
 	}
 	if t.nulls != nil {
 		t.setNulls(tableSeam{t.nulls}.WithContext(ctx))

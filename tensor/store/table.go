@@ -34,9 +34,10 @@ type Table struct {
 	rowSize int64
 	rowErr  error // why the tensor has no whole rows
 	keys    *Keys
-	group   int    // see Info.KeyGroup
-	nulls   *Table // the null bitmap, if there is one
-	stored  *Table // the table without that bitmap
+	group   int           // see Info.KeyGroup
+	nulls   *Table        // the null bitmap, if there is one
+	stored  *Table        // the table without that bitmap
+	joined  *joinedColumn // nil unless the rows lie in several files
 }
 
 func newTable(f *File, t tensor.Tensor, data blocksum.Region) *Table {
@@ -140,6 +141,9 @@ func (t *Table) row(row int64) (tensor.Tensor, error) {
 			return tensor.Tensor{}, err
 		}
 	}
+	if t.joined != nil {
+		return t.joinedRow(row)
+	}
 	data, err := t.data.View(row*t.rowSize, t.rowSize)
 	if err != nil {
 		return tensor.Tensor{}, err
@@ -171,6 +175,9 @@ func (t *Table) gather(dst []byte, to tensor.DType, rows []int64) error {
 	}
 	if i := asm.CheckRows(rows, t.Rows()); i >= 0 {
 		return t.errRowRange(rows[i])
+	}
+	if t.joined != nil {
+		return t.gatherJoinedColumn(dst, to, rows)
 	}
 	if !t.data.Lent() {
 		return t.fetchRows(dst, to, rows)

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/partition"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
@@ -37,7 +38,8 @@ type TableWriter struct {
 	keys    *keyindex.Column
 	spool   spool.Spool
 	columns []spooledColumn
-	err     error // why the writer is finished
+	split   *splitWriter // nil unless the rows go to partitions
+	err     error        // why the writer is finished
 }
 
 // RepeatedKeyError reports two rows of a table with one key. It matches [ErrKey].
@@ -57,19 +59,23 @@ func (e *RepeatedKeyError) Error() string {
 func (e *RepeatedKeyError) Unwrap() error { return ErrKey }
 
 // CreateTable starts a table with keys of the given kind. It takes [WithMetadata],
-// [WithAlign] and [WithLastRepeat]. Defer [TableWriter.Abort], add rows with
+// [WithAlign], [WithLastRepeat] and [WithPartitions]. Defer [TableWriter.Abort], add rows with
 // [AppendRows], and end with [TableWriter.Commit].
 func CreateTable(path string, keys KeyKind, columns []Column, opts ...Option) (*TableWriter, error) {
 	c, err := newConfig(tabling, opts)
 	if err != nil {
 		return nil, err
 	}
+	if _, ok := c.metadata[partition.IndexKey]; ok {
+		return nil, fmt.Errorf("%s: %w: one partition cannot be written without the others, so the metadata cannot have %s", path, errors.ErrUnsupported, partition.IndexKey)
+	}
+	delete(c.metadata, partition.BuildKey)
 	return createTable(path, keys, columns, c)
 }
 
 func createTable(path string, keys KeyKind, columns []Column, c *config) (*TableWriter, error) {
 	switch kind, _ := FormatOf(path); {
-	case kind != Tbop:
+	case kind != Tbop && c.partitions == 0:
 		return nil, fmt.Errorf("%s: %w: only a .tbop file holds a table", path, errors.ErrUnsupported)
 	case keys == NoKeys:
 		return nil, fmt.Errorf("%s: %w: a table needs a kind of key", path, ErrKey)
@@ -89,7 +95,11 @@ func createTable(path string, keys KeyKind, columns []Column, c *config) (*Table
 	for i, d := range declared {
 		w.columns[i].rowSize = d.Size
 	}
-	if _, err := os.Stat(dir); err != nil {
+	if c.partitions > 0 {
+		if err := w.startPartitions(columns); err != nil {
+			return nil, err
+		}
+	} else if _, err := os.Stat(dir); err != nil {
 		return nil, inFile(path, err)
 	}
 	return w, nil
@@ -123,6 +133,9 @@ func AppendRows[K TableKey](w *TableWriter, keys []K, values []Values) error {
 		return inFile(w.path, err)
 	}
 	err := mmap.Guard(func() error { // the rows may be views of another file
+		if w.split != nil {
+			return deal(w, keys, values)
+		}
 		scratch := scratchBuffers.Get().(*[scratchSize]byte)
 		defer scratchBuffers.Put(scratch)
 		for i := range w.columns {
@@ -206,6 +219,9 @@ func (w *TableWriter) Commit() error {
 		return inFile(w.path, w.err)
 	}
 	defer w.Abort()
+	if w.split != nil {
+		return w.commitPartitions()
+	}
 	err := w.commit()
 	if repeat, ok := errors.AsType[*keyindex.RepeatError](err); ok {
 		return inFile(w.path, &RepeatedKeyError{Key: repeat.Key, First: int64(repeat.First), Second: int64(repeat.Second)})
@@ -257,5 +273,6 @@ func (w *TableWriter) end(why error) {
 		w.err, w.columns = why, nil
 		w.spool.Close()
 		w.keys.Close()
+		w.split.abort()
 	}
 }

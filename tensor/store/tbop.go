@@ -31,6 +31,9 @@ func (f *File) parseTbop(in *source.Reader, c *config) (err error) {
 	if err := f.addEntries(index); err != nil {
 		return err
 	}
+	if err := f.readLabel(); err != nil {
+		return err
+	}
 	if e := index.Records; e != nil {
 		f.records = &Records{file: f, typeName: e.TypeName, frames: f.tbop.Records()}
 		keys, err := f.tbop.Keys(&e.Keys, e.Count)
@@ -135,7 +138,10 @@ func (k *Keys) verify() error {
 	if k == nil {
 		return nil
 	}
-	return k.index.Verify()
+	if err := k.index.Verify(); err != nil || k.split == nil {
+		return err
+	}
+	return k.split.verify()
 }
 
 // layOutTbop is layOut for a .tbop file.
