@@ -11,8 +11,8 @@ import (
 )
 
 type convertCommand struct {
-	In  string `arg:"" help:"A tensor file in any format: .tbop, safetensors (or its index), npy, npz, GGUF, word2vec, or embeddings as text or CSV. - is standard input."`
-	Out string `arg:"" help:"The file to write: .tbop, .safetensors or .npy."`
+	In  string `arg:"" help:"A tensor file in any format: .tbop, safetensors (or its index), npy, npz, GGUF, word2vec, or embeddings as text or CSV. Also a model's folder, an s3://, hf:// or http(s):// URL, or - for standard input."`
+	Out string `arg:"" help:"The file to write: .tbop, .safetensors or .npy, or DIR/ for safetensors shards with an index. It may be an s3:// URL."`
 	outputFlags
 	Keys    string        `placeholder:"FILE" help:"Key the rows by this file: a key on each line, a vocab.json, a tokenizer.json, or an npy of ids. Needs a .tbop to write."`
 	KeyKind store.KeyKind `default:"string" placeholder:"KIND" help:"What those keys are: string, uint64 or uuid. The default is uint64 for an npy of integers, and otherwise string."`

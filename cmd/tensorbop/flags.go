@@ -9,6 +9,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"github.com/tensorbop/tensorbop/internal/folder"
 	"github.com/tensorbop/tensorbop/internal/glob"
 	"github.com/tensorbop/tensorbop/internal/storeseam"
 	"github.com/tensorbop/tensorbop/mmap"
@@ -23,6 +24,7 @@ var flagsOfOptions = []string{
 	"mmap.WithMaxReadSize", "--max-decoded-size",
 	"store.WithMaxDecodedSize", "--max-decoded-size",
 	"store.WithMaxHeaderSize", "--max-header-size",
+	"store.WithMaxShardSize", "--max-shard-size",
 	"store.WithMaxTensors", "--max-tensors",
 	"store.WithPaddedRows", "--padded",
 	"store.WithVoidDType", "--void-dtype",
@@ -121,14 +123,19 @@ type outputFlags struct {
 	DType tensor.DType `name:"dtype" placeholder:"T" help:"Convert the float tensors to this dtype, such as BF16, float16 or F8_E4M3. Others, and the scales of quantized weights, stay as they are."`
 	Match []string     `sep:"none" placeholder:"GLOB" help:"Take only the tensors whose whole name matches. May be repeated."`
 	Align size         `default:"64" placeholder:"SIZE" help:"Start each tensor of a .tbop file at a multiple of this (default 64; 4KiB suits direct I/O)."`
+
+	MaxShardSize *size `placeholder:"SIZE" help:"The most bytes of tensors in each shard, for an output that ends in / (default 5GB)."`
 }
 
 // layout returns the options that place the tensors of the file to write.
-func (f *outputFlags) layout() []store.Option {
-	if f.Align == defaultAlign {
-		return nil
+func (f *outputFlags) layout() (opts []store.Option) {
+	if f.Align != defaultAlign {
+		opts = append(opts, store.WithAlign(f.Align.int()))
 	}
-	return []store.Option{store.WithAlign(f.Align.int())}
+	if f.MaxShardSize != nil {
+		opts = append(opts, store.WithMaxShardSize(int64(*f.MaxShardSize)))
+	}
+	return opts
 }
 
 // check finds what is wrong with the flags and the output's name, before any work is done.
@@ -139,6 +146,9 @@ func (f *outputFlags) check(path string) error {
 	}
 	if f.Align != defaultAlign && format != store.Tbop {
 		return usagef("--align needs a .tbop to write: %s has a layout of its own", format)
+	}
+	if f.MaxShardSize != nil && !folder.NamesFolder(path) {
+		return usagef("--max-shard-size needs a folder to write: end the output's name with /")
 	}
 	if f.DType != 0 && !f.DType.IsFloat() {
 		floats := slices.DeleteFunc(tensor.DTypes(), func(d tensor.DType) bool { return !d.IsFloat() })

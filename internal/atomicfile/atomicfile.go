@@ -150,6 +150,9 @@ func (f *File) publish(replace bool) error {
 	return syncDir(f.target.dir)
 }
 
+// SyncDir makes the renames in a folder durable.
+func SyncDir(dir string) error { return syncDir(dir) }
+
 // link names an unnamed file. Its count of links is part of the file, not of the
 // folder, and was 0 at the last sync.
 func (f *File) link(path string) error {

@@ -55,6 +55,7 @@ type config struct {
 	metadata map[string]string
 	align    int
 	alignSet bool
+	maxShard int64 // 0 unless it is set
 
 	partitions int
 	lastRepeat bool

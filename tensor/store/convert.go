@@ -55,11 +55,15 @@ func Convert(ctx context.Context, path string, src *File, opts ...Option) error 
 	} else if len(src.metadata) > 0 {
 		c.warnf(path, "left out the metadata, which npy cannot hold")
 	}
+	c.seam().Context = ctx
 	w, err := create(path, infos, c)
 	if err != nil {
 		return err
 	}
 	defer w.Abort()
+	if w.out.Streamed {
+		sortByOffset(w.tensors, tables)
+	}
 	job := conversion{ctx: ctx, config: c}
 	err = job.run(w, tables)
 	// A source that changed is the cause of whatever else went wrong.

@@ -1,11 +1,16 @@
 package store
 
 import (
+	"cmp"
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
+	"slices"
 
 	"github.com/tensorbop/tensorbop/internal/atomicfile"
+	"github.com/tensorbop/tensorbop/internal/folder"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/output"
 )
 
 // checkOutput refuses to convert src over another file of its own model. A shell's
@@ -14,6 +19,9 @@ func checkOutput(path string, src *File) error {
 	parts := src.Parts()
 	if len(parts) == 0 {
 		return nil
+	}
+	if folder.NamesFolder(path) {
+		return checkFolderOutput(path, src, parts)
 	}
 	if src.model().index != src.name && sameFile(path, src.name) { // one shard may be converted in place
 		return nil
@@ -24,6 +32,32 @@ func checkOutput(path string, src *File) error {
 		}
 	}
 	return nil
+}
+
+// checkFolderOutput refuses to replace a model by one of its shards.
+func checkFolderOutput(dir string, src *File, parts []string) error {
+	if src.model().index == src.name {
+		return nil
+	}
+	for _, part := range parts {
+		if name := filepath.Base(part); output.Replaces(name) && sameFile(dir+name, part) {
+			return &fs.PathError{Op: "create", Path: dir + name, Err: partError{src.name}}
+		}
+	}
+	return nil
+}
+
+// sortByOffset puts the tensors in the order of their bytes in the output, and their
+// sources likewise.
+func sortByOffset(tensors []*TensorWriter, sources []*Table) {
+	sourceOf := make(map[*TensorWriter]*Table, len(tensors))
+	for i, t := range tensors {
+		sourceOf[t] = sources[i]
+	}
+	slices.SortStableFunc(tensors, func(a, b *TensorWriter) int { return cmp.Compare(a.offset, b.offset) })
+	for i, t := range tensors {
+		sources[i] = sourceOf[t]
+	}
 }
 
 type partError struct{ source string }

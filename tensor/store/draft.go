@@ -7,13 +7,13 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/tensorbop/tensorbop/internal/atomicfile"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/output"
 )
 
 // draft is a file being written, which ends in either a commit or an abort.
 type draft struct {
 	path string
-	out  *atomicfile.File
+	out  *output.Output
 	// discard frees what the writer holds besides out.
 	discard func()
 

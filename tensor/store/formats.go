@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/tensorbop/tensorbop/internal/folder"
 	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/gguf"
@@ -85,11 +86,18 @@ var layouts = map[Format]func(tensors []format.Declared, metadata map[string]str
 	Npy:         npy.Layout,
 }
 
-// FormatOf returns the format in which a file of this name is written.
+// FormatOf returns the format in which a file of this name is written. For a name that
+// ends in a slash, a folder of shards, that is [Safetensors].
 func FormatOf(path string) (Format, error) {
+	switch scheme := folder.SchemeOf(path); {
+	case scheme != "" && scheme != "s3":
+		return "", fmt.Errorf("%s: an output is a path or an s3:// URL: %w", folder.Redact(path), errors.ErrUnsupported)
+	case folder.NamesFolder(path):
+		return Safetensors, nil
+	}
 	f := Format(strings.ToLower(strings.TrimPrefix(filepath.Ext(path), ".")))
 	if f != Tbop && layouts[f] == nil {
-		return "", fmt.Errorf("%s: the extension must be .tbop, .safetensors or .npy: %w", path, errors.ErrUnsupported)
+		return "", fmt.Errorf("%s: the extension must be .tbop, .safetensors or .npy, or the name must end in / for a folder of shards: %w", path, errors.ErrUnsupported)
 	}
 	return f, nil
 }

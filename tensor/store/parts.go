@@ -169,7 +169,7 @@ func (f *File) warnIfPart(c *config) {
 		c.warnf(f.name, "this is one of the %d files of a split model, %s: they are %s to %s", count, rest, m.shards[0], filepath.Base(m.shards[count-1]))
 	case count > 0:
 		c.warnf(f.name, "by its name this is one of the %d files of a sharded model, %s: no index beside it, such as %s, lists it", count, rest, usualIndex)
-	case f.splitCount() > 1:
+	case f.splitCount() > 1 && (c.dir == nil || len(c.siblings) < f.splitCount()):
 		c.warnf(f.name, "this is one of the %d files of a split model, %s", f.splitCount(), rest)
 	}
 }

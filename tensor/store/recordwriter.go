@@ -3,12 +3,11 @@ package store
 import (
 	"errors"
 	"fmt"
-	"path/filepath"
 	"sync"
 
-	"github.com/tensorbop/tensorbop/internal/atomicfile"
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/output"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/tbop"
 	"github.com/tensorbop/tensorbop/wire"
 )
@@ -44,10 +43,10 @@ func CreateRecords(path string, like wire.NamedRecord, keys KeyKind, opts ...Opt
 	if w.builder, err = tbop.NewBuilder(nil, &tbop.RecordsEntry{TypeName: w.typeName}, c.metadata, c.align, c.read); err != nil {
 		return nil, inFile(path, err)
 	}
-	if w.out, err = atomicfile.Create(path); err != nil {
+	if w.out, err = c.createFile(path); err != nil {
 		return nil, err
 	}
-	w.frames, w.keys = w.builder.Frames(w.out.File, filepath.Dir(path)), newColumn(keys, path)
+	w.frames, w.keys = w.builder.Frames(w.out.File, output.ScratchDir(path)), newColumn(keys, path)
 	w.path, w.discard = path, func() {
 		w.frames.Close()
 		w.keys.Close()

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -14,6 +13,7 @@ import (
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/output"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/spool"
 )
 
@@ -82,7 +82,7 @@ func createTable(path string, keys KeyKind, columns []Column, c *config) (*Table
 	case len(columns) == 0:
 		return nil, fmt.Errorf("%s: %w: a table needs a column", path, ErrNoTensor)
 	}
-	dir := filepath.Dir(path)
+	dir := output.ScratchDir(path)
 	w := &TableWriter{path: path, config: c, spool: spool.Spool{Dir: dir}, keys: newColumn(keys, path)}
 	for _, column := range columns {
 		column.Name, column.RowShape = strings.Clone(column.Name), slices.Clone(column.RowShape)

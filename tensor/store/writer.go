@@ -3,16 +3,16 @@ package store
 import (
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"strings"
 	"unicode/utf8"
 
-	"github.com/tensorbop/tensorbop/internal/atomicfile"
+	"github.com/tensorbop/tensorbop/internal/folder"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/npy"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/output"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/safetensors"
 )
 
@@ -24,7 +24,9 @@ type Writer struct {
 	tensors []*TensorWriter
 	byName  map[string]*TensorWriter
 	// finish writes all but the tensors.
-	finish func() error
+	finish  func() error
+	headers []outputHeader
+	shards  []output.Shard // nil for a single file
 }
 
 // Write writes a file of tensors that are in memory, as [Create] does.
@@ -52,6 +54,11 @@ func Write(path string, tensors []tensor.Tensor, opts ...Option) error {
 // Create starts a file in the format that its extension names: .tbop,
 // .safetensors, or .npy, which holds one tensor and no metadata. Only .tbop holds
 // keys and nulls. Defer [Writer.Abort], and end with [Writer.Commit].
+//
+// A path that ends in a slash is a folder of safetensors shards with their index, as
+// transformers writes it: see [WithMaxShardSize]. It replaces a model that is there, and
+// keeps the other files. Once package remote/s3 is imported, the path may be an s3:// URL.
+// The bytes then wait in the system's temporary folder, and Commit uploads them.
 func Create(path string, tensors []Info, opts ...Option) (*Writer, error) {
 	c, err := newConfig(writing, opts)
 	if err != nil {
@@ -84,7 +91,7 @@ func create(path string, tensors []Info, c *config) (*Writer, error) {
 	if err := w.layOut(kind, declared, c); err != nil {
 		return nil, inFile(path, err)
 	}
-	if w.out, err = atomicfile.Create(path); err != nil {
+	if err := w.start(path, kind, c); err != nil {
 		return nil, err
 	}
 	return w, nil
@@ -110,11 +117,17 @@ func (w *Writer) groupKeys(tensors []Info) error {
 
 // layOut gives each tensor its offset, and sets finish.
 func (w *Writer) layOut(kind Format, declared []format.Declared, c *config) error {
+	if err := checkSharding(w.path, c); err != nil {
+		return err
+	}
 	if kind == Tbop {
 		return w.layOutTbop(declared, c)
 	}
 	if c.alignSet {
 		return fmt.Errorf("%w: WithAlign needs a .tbop file: %s has a layout of its own", errors.ErrUnsupported, kind)
+	}
+	if folder.NamesFolder(w.path) {
+		return w.layOutShards(declared, c)
 	}
 	header, offsets, err := layouts[kind](declared, c.metadata, c.read)
 	if err != nil {
@@ -129,10 +142,7 @@ func (w *Writer) layOut(kind Format, declared []format.Declared, c *config) erro
 			c.warnf(w.path, "numpy has no %s, so the array is stored as untyped bytes", d)
 		}
 	}
-	w.finish = func() error {
-		_, err := w.out.WriteAt(header, 0)
-		return err
-	}
+	w.headers, w.finish = []outputHeader{{0, header}}, w.writeHeaders
 	return nil
 }
 
@@ -187,7 +197,7 @@ func newColumn(kind KeyKind, path string) *keyindex.Column {
 	if kind == NoKeys {
 		return nil
 	}
-	return keyindex.NewColumn(keyindex.Kind(kind), filepath.Dir(path))
+	return keyindex.NewColumn(keyindex.Kind(kind), output.ScratchDir(path))
 }
 
 func checkInfo(kind Format, t Info) (size int64, err error) {

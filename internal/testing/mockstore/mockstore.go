@@ -31,10 +31,11 @@ const Bucket = tests3.Bucket
 // A Fault answers a request in place of the store, which it can call as next.
 type Fault func(w http.ResponseWriter, r *http.Request, next http.Handler)
 
-// A Server ends with its test. It is safe for concurrent use.
+// A Server is safe for concurrent use.
 type Server struct {
 	tests3.Endpoint
 
+	server         *httptest.Server
 	sent, requests atomic.Int64
 	fault          atomic.Pointer[Fault]
 
@@ -54,10 +55,23 @@ func newObject(data []byte) object {
 	return object{data, fmt.Sprintf(`"%x"`, md5.Sum(data)), time.Now()}
 }
 
-// Start starts an empty store.
+// Start starts an empty store that ends with the test.
 func Start(t testing.TB) *Server {
+	s := New()
+	t.Cleanup(s.Close)
+	return s
+}
+
+// Close ends the server.
+func (s *Server) Close() {
+	s.server.CloseClientConnections()
+	s.server.Close()
+}
+
+// New starts an empty store.
+func New() *Server {
 	s := &Server{objects: map[string]object{}, uploads: map[string]map[int]object{}}
-	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	s.server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		s.requests.Add(1)
 		if fault := s.fault.Load(); fault != nil && *fault != nil {
 			(*fault)(counted{w, &s.sent}, r, http.HandlerFunc(s.serve))
@@ -65,8 +79,7 @@ func Start(t testing.TB) *Server {
 			s.serve(counted{w, &s.sent}, r)
 		}
 	}))
-	t.Cleanup(func() { server.CloseClientConnections(); server.Close() })
-	s.URL = server.URL
+	s.URL = s.server.URL
 	return s
 }
 

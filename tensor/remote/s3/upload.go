@@ -92,7 +92,8 @@ func (u *upload) Write(p []byte) (n int, err error) {
 	return n, u.failure
 }
 
-func (u *upload) start() error {
+// Start begins the multipart upload, and so shows whether the bucket allows it.
+func (u *upload) Start() error {
 	return u.b.do(u.ctx, u.key, shortAttempt, func(ctx context.Context, option func(*awss3.Options)) error {
 		out, err := u.b.client.CreateMultipartUpload(ctx, &awss3.CreateMultipartUploadInput{Bucket: &u.b.name, Key: &u.key}, option)
 		if err == nil {
@@ -108,7 +109,7 @@ func (u *upload) sendPart() error {
 		return fmt.Errorf("%s: too large for the %d parts of an upload: write shards", u.b.Location(u.key), maxParts)
 	}
 	if u.id == nil {
-		if err := u.start(); err != nil {
+		if err := u.Start(); err != nil {
 			return err
 		}
 	}

@@ -1,0 +1,129 @@
+package output
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tensorbop/tensorbop/internal/folder"
+)
+
+type remoteShards struct {
+	*shardSet
+	ctx     context.Context
+	cancel  context.CancelFunc
+	keep    func() bool // stops the caller's context from ending ctx
+	dir     folder.Folder
+	objects []*object
+}
+
+// switchWait bounds the last steps of a commit, which an interrupt does not stop.
+const switchWait = 10 * time.Minute
+
+func createRemoteShards(url string, set *shardSet, o Options) (_ Sink, err error) {
+	s := &remoteShards{shardSet: set}
+	if s.dir, err = o.Settings.At(o.Context, url); err != nil {
+		return nil, err
+	}
+	s.ctx, s.cancel = context.WithCancel(context.WithoutCancel(o.Context))
+	s.keep = context.AfterFunc(o.Context, s.cancel)
+	o.Context = s.ctx
+	for i, name := range s.names {
+		u, err := o.createRemote(s.dir, name, i == 0)
+		if err != nil {
+			return nil, errors.Join(err, s.Abort())
+		}
+		s.files, s.objects = append(s.files, u), append(s.objects, u)
+	}
+	if _, err := oldFiles(s.ctx, s.dir); err != nil { // Commit will need that
+		return nil, errors.Join(err, s.Abort())
+	}
+	return s, nil
+}
+
+// WriteAt frees the memory of a shard that has had its last byte.
+func (s *remoteShards) WriteAt(p []byte, offset int64) (int, error) {
+	n, err := s.shardSet.WriteAt(p, offset)
+	if i := s.find(offset); n > 0 && err == nil && s.objects[i].spool == nil && offset+int64(n) == s.ends[i] {
+		err = s.objects[i].flush()
+	}
+	return n, err
+}
+
+func (s *remoteShards) Abort() error {
+	s.keep()
+	s.cancel()
+	return s.shardSet.Abort()
+}
+
+// Commit uploads every byte before any object appears. The old model stays until the new
+// index replaces its own, unless shards of both have one name: a bucket cannot rename, so
+// the old model then goes first.
+func (s *remoteShards) Commit() error {
+	for _, u := range s.objects {
+		if err := u.flush(); err != nil {
+			return err
+		}
+	}
+	old, err := oldFiles(s.ctx, s.dir)
+	if err != nil {
+		return err
+	}
+	if !s.keep() {
+		return context.Canceled
+	}
+	defer time.AfterFunc(switchWait, s.cancel).Stop()
+	last := len(s.names) - 1
+	if slices.ContainsFunc(old, func(name string) bool { return slices.Contains(s.names[:last], name) }) {
+		if err := s.delete(old); err != nil {
+			return err
+		}
+		old = nil
+	}
+	if err := together(s.objects[:last], (*object).Commit); err != nil {
+		return errors.Join(err, s.delete(s.names[:last]))
+	}
+	if err := s.objects[last].Commit(); err != nil {
+		if errors.Is(err, fs.ErrPermission) { // otherwise the index may have arrived, and needs its shards
+			err = errors.Join(err, s.delete(s.names[:last]))
+		}
+		return err
+	}
+	if err := s.delete(slices.DeleteFunc(old, func(name string) bool { return name == s.names[last] })); err != nil {
+		return fmt.Errorf("the model is written, but files of the old one remain: %w", err)
+	}
+	return nil
+}
+
+// delete removes the first object, which may be an index, before the others.
+func (s *remoteShards) delete(names []string) error {
+	if len(names) == 0 {
+		return nil
+	}
+	if err := s.dir.Delete(s.ctx, names[0]); err != nil {
+		return err
+	}
+	return together(names[1:], func(name string) error { return s.dir.Delete(s.ctx, name) })
+}
+
+func together[T any](items []T, do func(T) error) error {
+	const atOnce = 16
+	var (
+		errs    = make([]error, len(items))
+		workers sync.WaitGroup
+	)
+	for first := range min(atOnce, len(items)) {
+		workers.Go(func() {
+			for i := first; i < len(items); i += atOnce {
+				errs[i] = do(items[i])
+			}
+		})
+	}
+	workers.Wait()
+	return cmp.Or(errs...)
+}
