@@ -150,7 +150,8 @@ func TestADashIsStandardInput(t *testing.T) {
 
 func TestAWrongNameGetsAHint(t *testing.T) {
 	model := smallModel(t)
-	require.Contains(t, fail(t, exitFailure, "ls", filepath.Dir(model)), "such as "+model)
+	require.NoError(t, os.WriteFile(filepath.Join(filepath.Dir(model), "other.tbop"), nil, 0o600))
+	require.Contains(t, fail(t, exitFailure, "ls", filepath.Dir(model)), `name one of them: "`+filepath.Base(model))
 	require.Contains(t, fail(t, exitFailure, "get", textFile(t, "glove.6B.txt", "a 0.5\n"), "glove", "--rows", "0"), `one tensor is "glove.6B"`)
 }
 
