@@ -24,6 +24,8 @@ type commands struct {
 	Get     getCommand     `cmd:"" group:"Tensors" help:"Print rows of a tensor, by number or by key."`
 	Convert convertCommand `cmd:"" group:"Tensors" help:"Write a tensor file in another format or dtype."`
 	Verify  verifyCommand  `cmd:"" group:"Tensors" help:"Check a file's structure and checksums."`
+	Diff    diffCommand    `cmd:"" group:"Tensors" help:"Compare two versions of a model or a table, and write the patch between them."`
+	Patch   patchCommand   `cmd:"" group:"Tensors" help:"Apply a patch to the version that it was made from."`
 	Serve   serveCommand   `cmd:"" group:"Tensors" help:"Serve tensor files."`
 	Pull    pullCommand    `cmd:"" group:"Tensors" help:"Download a server's tensors to a file."`
 	Push    pushCommand    `cmd:"" group:"Tensors" help:"Upload a tensor file to a server that allows it."`
