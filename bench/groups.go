@@ -5,6 +5,7 @@ import (
 	"github.com/tensorbop/tensorbop/bench/internal/files"
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
 	"github.com/tensorbop/tensorbop/bench/internal/kernels"
+	"github.com/tensorbop/tensorbop/bench/internal/patches"
 	"github.com/tensorbop/tensorbop/bench/internal/pipeline"
 	"github.com/tensorbop/tensorbop/bench/internal/transport"
 )
@@ -30,5 +31,6 @@ func groups() []harness.Group {
 
 		// Files.
 		files.Store(),
+		patches.Group(),
 	}
 }
