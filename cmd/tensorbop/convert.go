@@ -15,7 +15,7 @@ type convertCommand struct {
 	Out string `arg:"" help:"The file to write: .tbop, .safetensors or .npy, or DIR/ for safetensors shards with an index. It may be an s3:// URL."`
 	outputFlags
 	Keys    string        `placeholder:"FILE" help:"Key the rows by this file: a key on each line, a vocab.json, a tokenizer.json, or an npy of ids. Needs a .tbop to write."`
-	KeyKind store.KeyKind `default:"string" placeholder:"KIND" help:"What those keys are: string, uint64 or uuid. The default is uint64 for an npy of integers, and otherwise string."`
+	KeyKind store.KeyKind `default:"string" placeholder:"KIND" help:"What those keys are: string, uint64, int64 or uuid. The default is uint64 for an npy of integers, and otherwise string."`
 	Padded  bool          `help:"Allow fewer keys than rows, and leave the last rows without keys."`
 	fileFlags
 }

@@ -1,12 +1,12 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/catalog"
@@ -18,18 +18,19 @@ const maxPrinted = 1_000_000_000
 
 type getCommand struct {
 	sourceArg
-	Tensor string   `arg:"" help:"The tensor's name."`
+	Tensor []string `arg:"" optional:"" help:"The tensor's name, or those of several columns of a table. The default is all of its columns."`
 	Rows   []string `xor:"which" placeholder:"N" help:"The rows' numbers, from 0, as in 0,5,9."`
 	Keys   []string `xor:"which" placeholder:"KEY" help:"The rows' keys. Write a comma in a key as \\,."`
-	JSON   bool     `name:"json" help:"Print an array with one array of numbers a row, and null for a missing key."`
+	JSON   bool     `name:"json" help:"Print an array with an array of numbers for each row, or an object of them for several columns, and null for a missing key or a null."`
 }
 
 func (*getCommand) Help() string {
-	return "Prints a line for each row: its number or key, a colon, and its values in row-major order."
+	return "Prints a line for each row: its number or key, a colon, and its values in row-major order. " +
+		"With several columns, each is printed as its name, = and its values."
 }
 
 func (c *getCommand) Run(e *env) error {
-	query, labels := catalog.Query{Tensor: c.Tensor, Keys: c.Keys, MaxSize: maxPrinted}, slices.Concat(c.Rows, c.Keys)
+	query, labels := catalog.LookupQuery{Columns: c.Tensor, Keys: c.Keys, MaxSize: maxPrinted}, slices.Concat(c.Rows, c.Keys)
 	if len(labels) == 0 {
 		return usagef("name the rows with --rows or --keys")
 	}
@@ -41,7 +42,7 @@ func (c *getCommand) Run(e *env) error {
 		query.Rows = append(query.Rows, int64(row))
 	}
 	return c.use(e, func(ctx context.Context, src source) error {
-		rows, err := src.Gather(ctx, query, arena.New())
+		found, err := lookUp(ctx, src.Catalog, query)
 		switch size, tooLarge := errors.AsType[catalog.SizeError](err); {
 		case tooLarge:
 			return fmt.Errorf("each of those rows holds %s, and at most %s are printed: ask for fewer", byteSize(size.RowSize), byteSize(maxPrinted))
@@ -50,8 +51,37 @@ func (c *getCommand) Run(e *env) error {
 		case err != nil:
 			return err
 		}
-		return c.print(e, labels, rows)
+		return c.print(e, labels, found)
 	})
+}
+
+// lookUp asks for one tensor by Gather, which a server of any release has, unless a
+// row is null.
+func lookUp(ctx context.Context, src catalog.Catalog, q catalog.LookupQuery) (catalog.Found, error) {
+	tables, hasTables := src.(catalog.Tables)
+	if len(q.Columns) == 1 {
+		name := q.Columns[0]
+		rows, err := src.Gather(ctx, catalog.Query{Tensor: name, Rows: q.Rows, Keys: q.Keys, MaxSize: q.MaxSize}, arena.New())
+		if errors.Is(err, store.ErrNoTensor) && strings.Contains(name, ",") {
+			q.Columns = strings.Split(name, ",")
+		} else if !errors.Is(err, store.ErrNull) {
+			return catalog.Found{Columns: []catalog.Column{{Name: name, DType: rows.DType, Data: rows.Data}}, Missing: rows.Missing}, err
+		}
+	}
+	if !hasTables {
+		return catalog.Found{}, fmt.Errorf("%w: this source looks up one tensor at a time", errors.ErrUnsupported)
+	}
+	return tables.Lookup(ctx, q, arena.New())
+}
+
+// joinNegativeKeys turns "--keys -5" into "--keys=-5", lest -5 be taken for a flag.
+func joinNegativeKeys(args []string) []string {
+	for i := 1; i < len(args); i++ {
+		if arg := args[i]; args[i-1] == "--keys" && len(arg) > 1 && arg[0] == '-' && '0' <= arg[1] && arg[1] <= '9' {
+			args = slices.Concat(args[:i-1], []string{"--keys=" + arg}, args[i+1:])
+		}
+	}
+	return args
 }
 
 // nameHint helps with a wrong name, above all where the format stores none.
@@ -60,45 +90,4 @@ func nameHint(tensors []store.Info) string {
 		return fmt.Sprintf("; its one tensor is %q", tensors[0].Name)
 	}
 	return `; "tensorbop ls" lists them`
-}
-
-func (c *getCommand) print(e *env, labels []string, rows catalog.Rows) error {
-	data, width, spell, err := spellable(rows.DType, rows.Data, c.JSON)
-	if err != nil {
-		return fmt.Errorf("tensor %q: %w", c.Tensor, err)
-	}
-	out := bufio.NewWriter(e.stdout)
-	rowSize := len(data) / len(labels)
-	numbers := func(row int, separator byte) {
-		for at := 0; at < rowSize; at += width {
-			text := out.AvailableBuffer()
-			if at > 0 {
-				text = append(text, separator)
-			}
-			_, _ = out.Write(spell(text, data[row*rowSize+at:][:width])) // Flush reports it
-		}
-	}
-	lead := "["
-	for i, label := range labels {
-		_, missing := slices.BinarySearch(rows.Missing, uint32(i))
-		switch {
-		case c.JSON && missing:
-			fmt.Fprint(out, lead, "null")
-		case c.JSON:
-			fmt.Fprint(out, lead, "[")
-			numbers(i, ',')
-			fmt.Fprint(out, "]")
-		case missing:
-			fmt.Fprintf(out, "%s: no such key\n", printable(label))
-		default:
-			fmt.Fprintf(out, "%s: ", printable(label))
-			numbers(i, ' ')
-			fmt.Fprintln(out)
-		}
-		lead = ",\n "
-	}
-	if c.JSON {
-		fmt.Fprintln(out, "]")
-	}
-	return out.Flush()
 }

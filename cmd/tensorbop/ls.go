@@ -35,12 +35,14 @@ type catalogue struct {
 }
 
 type listedTensor struct {
-	Name   string        `json:"name"`
-	DType  tensor.DType  `json:"dtype"`
-	Shape  []int64       `json:"shape"`
-	Bytes  int64         `json:"bytes"`
-	SHA256 string        `json:"sha256,omitempty"`
-	Keys   store.KeyKind `json:"keys,omitempty"`
+	Name     string        `json:"name"`
+	DType    tensor.DType  `json:"dtype"`
+	Shape    []int64       `json:"shape"`
+	Bytes    int64         `json:"bytes"`
+	SHA256   string        `json:"sha256,omitempty"`
+	Keys     store.KeyKind `json:"keys,omitempty"`
+	KeyGroup int           `json:"key_group,omitempty"`
+	Nulls    bool          `json:"nulls,omitempty"`
 }
 
 type listedRecords struct {
@@ -56,7 +58,7 @@ func (c *lsCommand) Run(e *env) error {
 		}
 		all := catalogue{Metadata: listing.Metadata, Version: listing.Version, Tensors: make([]listedTensor, len(listing.Tensors))}
 		for i, t := range listing.Tensors {
-			all.Tensors[i] = listedTensor{t.Name, t.DType, append([]int64{}, t.Shape...), t.Size(), sums[i], t.Keys}
+			all.Tensors[i] = listedTensor{t.Name, t.DType, append([]int64{}, t.Shape...), t.Size(), sums[i], t.Keys, t.KeyGroup, t.Nulls}
 		}
 		if src.file != nil {
 			if records, err := src.file.Records(); err == nil {
@@ -142,6 +144,12 @@ func (c *catalogue) print(out io.Writer, total string) error {
 		}
 		if t.Keys != store.NoKeys {
 			fmt.Fprintf(w, "\t%v keys", t.Keys)
+		}
+		if t.KeyGroup != 0 {
+			fmt.Fprint(w, ", shared")
+		}
+		if t.Nulls {
+			fmt.Fprint(w, "\thas nulls")
 		}
 		fmt.Fprintln(w)
 	}

@@ -92,7 +92,7 @@ func run(e *env, args []string) int {
 	}
 	answered := false // by --help or --version
 	parser := newParser(kong.Writers(e.stdout, e.stderr), kong.Exit(func(int) { answered = true }))
-	command, err := parser.Parse(spellGeneratorFlags(args))
+	command, err := parser.Parse(spellGeneratorFlags(joinNegativeKeys(args)))
 	if answered {
 		return 0
 	}

@@ -70,8 +70,9 @@ func (a *sourceArg) use(e *env, work func(context.Context, source) error) error 
 	return work(ctx, source{Catalog: set, file: f})
 }
 
-// stream reads every tensor in one pass.
+// stream reads every tensor in one pass, as it is stored.
 func (s source) stream(ctx context.Context, opts ...tensorrpc.Option) (*tensorrpc.Stream, error) {
+	opts = append(opts, tensorrpc.WithNullsAsZeros())
 	if s.file != nil {
 		return tensorrpc.StreamFile(ctx, s.file, opts...)
 	}

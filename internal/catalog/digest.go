@@ -9,7 +9,7 @@ import (
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
-// Digest returns an XXH3-128 of the tensor's dtype, shape, bytes and keys. It does not
+// Digest returns an XXH3-128 of the tensor's dtype, shape, bytes, keys and nulls. It does not
 // depend on the tensor's name, or on where and in which format the tensor is kept. The
 // first call reads the tensor.
 func (e *Entry) Digest(ctx context.Context) (store.Digest, error) {
@@ -27,6 +27,9 @@ func (e *Entry) Digest(ctx context.Context) (store.Digest, error) {
 		_, _ = hash.Write(buffer)
 	}
 	if err := e.hashKeys(ctx, hash); err != nil {
+		return store.Digest{}, err
+	}
+	if err := e.hashNulls(ctx, hash); err != nil {
 		return store.Digest{}, err
 	}
 	if err := e.Unchanged(); err != nil {
@@ -49,5 +52,18 @@ func (e *Entry) hashKeys(ctx context.Context, hash *xxh3.Hasher) error {
 			err = ctx.Err()
 		}
 	}
+	return err
+}
+
+func (e *Entry) hashNulls(ctx context.Context, hash *xxh3.Hasher) error {
+	if !e.hasNulls {
+		return nil
+	}
+	bitmap, err := e.NullBitmap()
+	if err != nil {
+		return err
+	}
+	digest, err := bitmap.Digest(ctx)
+	fmt.Fprintf(hash, "nulls %s", digest)
 	return err
 }

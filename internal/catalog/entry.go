@@ -21,6 +21,11 @@ type Entry struct {
 	tensor.Tensor
 	Lent bool
 	Keys store.KeyKind
+	// KeyGroup, unless 0, is the same for the entries of the set that share their keys.
+	KeyGroup int
+	// Nulls is the null bitmap, as [store.Table.Nulls] describes it, of a tensor in a file
+	// that has one. Data and Read give the stored bytes, with zeros for each null.
+	Nulls *Entry
 	// Index is the entry's place in the set.
 	Index int
 	// Checksums are those of shards that have been sent from the entry's file.
@@ -29,13 +34,34 @@ type Entry struct {
 	File  *store.File
 	Table *store.Table
 
-	other  Catalog // holds the tensor, unless a file or memory does
-	digest atomic.Pointer[store.Digest]
+	other    Catalog // holds the tensor, unless a file or memory does
+	hasNulls bool
+	digest   atomic.Pointer[store.Digest]
+}
+
+// fileEntry returns the entry of a tensor, or a null bitmap, in f.
+func fileEntry(f *store.File, t *store.Table, info store.Info) *Entry {
+	e := &Entry{Keys: info.Keys, KeyGroup: info.KeyGroup, hasNulls: info.Nulls, File: f, Table: t}
+	if e.Tensor, e.Lent = storeseam.Of(t).Unchecked(); info.Nulls {
+		e.Nulls = fileEntry(f, t.Nulls(), store.Info{})
+	}
+	return e
+}
+
+// NullBitmap returns the Nulls of a tensor that has nulls, which only a file can list.
+func (e *Entry) NullBitmap() (*Entry, error) {
+	switch {
+	case !e.hasNulls:
+		return nil, fmt.Errorf("%w: tensor %q has no nulls", ErrRequest, e.Name)
+	case e.Nulls == nil:
+		return nil, fmt.Errorf("%w: the nulls of tensor %q can be looked up, but not listed", errors.ErrUnsupported, e.Name)
+	}
+	return e.Nulls, nil
 }
 
 // Info describes the tensor. The shape is the entry's own.
 func (e *Entry) Info() store.Info {
-	return store.Info{Name: e.Name, DType: e.DType, Shape: e.Shape, Keys: e.Keys}
+	return store.Info{Name: e.Name, DType: e.DType, Shape: e.Shape, Keys: e.Keys, KeyGroup: e.KeyGroup, Nulls: e.hasNulls}
 }
 
 // Read is [Catalog.Read] for this tensor.

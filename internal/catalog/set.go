@@ -14,7 +14,6 @@ import (
 	"sync/atomic"
 
 	"github.com/tensorbop/tensorbop/arena"
-	"github.com/tensorbop/tensorbop/internal/storeseam"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -82,6 +81,7 @@ func (s *Set) fill(ctx context.Context, files []*store.File) error {
 	if err != nil {
 		return err
 	}
+	groups := keyGroups{}
 	for _, f := range files {
 		if !f.Retain() {
 			return fmt.Errorf("%s: %w", f.Name(), fs.ErrClosed)
@@ -94,19 +94,22 @@ func (s *Set) fill(ctx context.Context, files []*store.File) error {
 		for _, info := range f.Tensors() {
 			t, err := f.Table(info.Name)
 			if err == nil {
-				unchecked, lent := storeseam.Of(t).Unchecked()
-				err = s.add(&Entry{Tensor: unchecked, Lent: lent, Keys: info.Keys, File: f, Table: t})
+				info.KeyGroup = groups.number(f, info.KeyGroup)
+				err = s.add(fileEntry(f, t, info))
 			}
 			if err != nil {
 				return err
 			}
 		}
 	}
-	for _, other := range s.parts.Others {
+	for part, other := range s.parts.Others {
 		l, err := other.List(ctx)
 		for i := 0; err == nil && i < len(l.Tensors); i++ {
 			t := l.Tensors[i]
-			err = s.add(&Entry{Tensor: tensor.Tensor{Name: t.Name, DType: t.DType, Shape: t.Shape}, Keys: t.Keys, other: other})
+			err = s.add(&Entry{
+				Tensor: tensor.Tensor{Name: t.Name, DType: t.DType, Shape: t.Shape},
+				Keys:   t.Keys, KeyGroup: groups.number(part, t.KeyGroup), hasNulls: t.Nulls, other: other,
+			})
 		}
 		if err != nil {
 			return err

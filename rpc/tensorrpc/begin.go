@@ -54,7 +54,7 @@ func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pu
 		Tensors: config.selections, Dtype: text(config.dtype), Version: text(config.version),
 		ShardSize: wire.Some(uint32(config.shardLimit())), Checksums: wire.Some(config.checksums),
 		LocalVersion: wire.Some(config.localVersion && len(c.servers) == 1), Overflows: wire.Some(config.watchesConversion()),
-		Split: onlyIf(config.split), Sendfile: onlyIf(config.checksums || config.confirms),
+		Split: onlyIf(config.split), Sendfile: onlyIf(config.checksums || config.confirms), Nulls: onlyIf(config.nulls),
 	}}
 	p.ctx, p.cancel = context.WithCancel(ctx)
 	for _, s := range c.servers {

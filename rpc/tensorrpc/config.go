@@ -21,6 +21,7 @@ type config struct {
 	selections []msg.Selection
 	listed     bool // WithNames or WithMatch was given, if only with an empty list
 	dtype      string
+	nulls      bool // tensors with nulls may be sent, as they are stored
 
 	shardSize    int
 	checksums    bool

@@ -19,7 +19,7 @@ import (
 
 // The kinds of error that a [Client] returns, for [errors.Is]. A tensor that the
 // server lacks matches [store.ErrNoTensor], a range outside one [tensor.ErrRange], a
-// bad key [store.ErrKey], and a conversion that does not exist
+// bad key [store.ErrKey], a null that the call cannot report [store.ErrNull], and a conversion that does not exist
 // [errors.ErrUnsupported]. A status from the server is an [*rpc.Error] besides.
 var (
 	// ErrChanged reports that a served file was written to, that the catalogue was
@@ -62,6 +62,7 @@ var causes = []cause{
 	{catalog.ErrRequest, rpc.InvalidArgument, "tensor.request"},
 	{store.ErrFormat, rpc.InvalidArgument, "tensor.format"},
 	{store.ErrKey, rpc.InvalidArgument, "tensor.key"},
+	{store.ErrNull, rpc.InvalidArgument, "tensor.null"},
 	{tensor.ErrDType, rpc.InvalidArgument, "tensor.dtype"},
 	{tensor.ErrShape, rpc.InvalidArgument, "tensor.shape"},
 	{errors.ErrUnsupported, rpc.InvalidArgument, "tensor.unsupported"},

@@ -23,7 +23,7 @@ type Query struct {
 	Rows []int64
 	// Keys serve for every kind of key, as in [store.Key].
 	Keys []string
-	// IDs are keys of the kind [store.Uint64Keys].
+	// IDs are keys of the kind [store.Uint64Keys] or [store.Int64Keys].
 	IDs []uint64
 	// DType is the dtype of the result. Zero means the tensor's own.
 	DType tensor.DType
@@ -109,16 +109,26 @@ func (e expectation) check(res *answer, c *config) (rows Rows, err error) {
 	if int64(res.Count) != t.Shape[0] || e.dtype != 0 && t.DType != e.dtype {
 		return Rows{}, corruptf("%d rows of tensor %q were asked for, and %d of %s came", e.count, e.name, res.Count, t.DType)
 	}
-	missing, err := makeSlice[int](c.arena, len(res.Info.Missing))
+	missing, err := positions(c.arena, res.Info.Missing, res.Count, e.keyed, "missing keys")
 	if err != nil {
 		return Rows{}, err
 	}
-	for i, at := range res.Info.Missing {
-		if missing[i] = int(at); !e.keyed || at >= res.Count || i > 0 && missing[i] <= missing[i-1] {
-			return Rows{}, corruptf("the server's list of missing keys is impossible")
+	return Rows{t, missing}, nil
+}
+
+// positions checks a server's list of places among count rows, which must be empty
+// unless it is possible.
+func positions(a *arena.Arena, list []uint32, count uint32, possible bool, what string) ([]int, error) {
+	places, err := makeSlice[int](a, len(list))
+	if err != nil {
+		return nil, err
+	}
+	for i, at := range list {
+		if places[i] = int(at); !possible || at >= count || i > 0 && places[i] <= places[i-1] {
+			return nil, corruptf("the server's list of %s is impossible", what)
 		}
 	}
-	return Rows{t, missing}, nil
+	return places, nil
 }
 
 // makeSlice takes a slice from a, or from the heap if a is nil.
@@ -148,7 +158,7 @@ type gatherCall struct {
 var gatherCalls = sync.Pool{New: func() any { return new(gatherCall) }}
 
 // Gather fetches rows. A row number outside the tensor is an error; a key that no
-// row has is not.
+// row has is not. A null is an error that matches [store.ErrNull]: see [Client.Lookup].
 func (c *Client) Gather(ctx context.Context, q Query, opts ...Option) (rows Rows, err error) {
 	call := gatherCalls.Get().(*gatherCall)
 	defer func() {

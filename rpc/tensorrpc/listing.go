@@ -41,12 +41,17 @@ func encodeListing(items []selection.Item, metadata map[string]string, version s
 		Tensors: make([]msg.TensorInfo, len(items)), Version: text(version),
 		Metadata: append(wire.Map[string, string]{}, wire.MapOf(metadata)...), // present even if empty
 	}
+	groups := map[int]uint32{} // numbered afresh, so that replicas agree whatever the order of their files
 	for i := range items {
 		it := &items[i]
+		if it.KeyGroup != 0 && groups[it.KeyGroup] == 0 {
+			groups[it.KeyGroup] = uint32(len(groups) + 1)
+		}
 		l.Tensors[i] = msg.TensorInfo{
 			Name: wire.Some(it.Name), Dtype: wire.Some(it.DType.String()), Shape: append([]int64{}, it.Shape...),
 			Keys:     wire.Opt[string]{Value: it.Keys.String(), Set: it.Keys != store.NoKeys},
 			FirstRow: wire.Opt[uint64]{Value: uint64(it.FirstRow), Set: it.FirstRow != 0},
+			Nulls:    onlyIf(it.Nulls), KeyGroup: wire.Opt[uint32]{Value: groups[it.KeyGroup], Set: it.KeyGroup != 0},
 		}
 		if it.Keys != store.NoKeys && it.Entry.Table != nil {
 			keyless := min(it.Shape[0], it.FirstRow+it.Shape[0]-it.Entry.Table.Keys().Len())
@@ -87,7 +92,7 @@ func decodeListing(m *msg.Listing) (*Listing, error) {
 }
 
 func decodeInfo(t *msg.TensorInfo) (info store.Info, size int64, err error) {
-	info = store.Info{Name: t.Name.Value, Shape: append(tensor.Shape{}, t.Shape...)}
+	info = store.Info{Name: t.Name.Value, Shape: append(tensor.Shape{}, t.Shape...), KeyGroup: int(t.KeyGroup.Value), Nulls: t.Nulls.Value}
 	if info.DType, err = tensor.ParseDType(t.Dtype.Value); err != nil {
 		return info, 0, errUnknown("dtype", t.Dtype.Value)
 	}
@@ -96,6 +101,9 @@ func decodeInfo(t *msg.TensorInfo) (info store.Info, size int64, err error) {
 	}
 	if info.Keys != store.NoKeys && len(info.Shape) == 0 {
 		return info, 0, fmt.Errorf("%w: a scalar has no rows to have keys", store.ErrKey)
+	}
+	if info.Nulls && len(info.Shape) == 0 {
+		return info, 0, fmt.Errorf("%w: a scalar has no rows to be null", tensor.ErrShape)
 	}
 	if keyless := t.KeylessRows.Value; keyless > 0 && (info.Keys == store.NoKeys || keyless > uint64(info.Shape[0])) {
 		return info, 0, fmt.Errorf("%w: it cannot have %d rows without keys", store.ErrKey, keyless)

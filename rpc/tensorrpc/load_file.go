@@ -61,6 +61,9 @@ func choose(ctx context.Context, f *store.File, config *config, fallback int64) 
 		}
 		err = config.checkSize(p.listing.Size(), fallback)
 	}
+	if err == nil && !config.nulls {
+		err = refuseNulls(p.items)
+	}
 	if err != nil {
 		p.close()
 		return nil, err

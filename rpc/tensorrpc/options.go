@@ -104,6 +104,11 @@ func WithShardSize(bytes int) Option {
 	}
 }
 
+// WithNullsAsZeros lets a pull into memory, or a stream, take tensors that have nulls,
+// with zeros in their places. Without it such a tensor is an error that matches
+// [store.ErrNull]. [Client.PullFile] and [Client.Lookup] keep nulls, and ignore it.
+func WithNullsAsZeros() Option { return func(c *config) { c.nulls = true } }
+
 // WithChecksums has the server send an XXH3 of each shard, which is checked where
 // the bytes have landed. A shard that fails is asked for again, twice at most.
 // A pull from several replicas always does this. Gathered rows are checked too,

@@ -15,7 +15,7 @@ import (
 
 // PullFile fetches tensors into a file, in the format that its extension names as
 // for [store.Create], and returns what it wrote. The file gets the catalogue's
-// metadata and, if it is a .tbop, the rows' keys. It appears only once it is
+// metadata and, if it is a .tbop, the rows' keys and nulls. It appears only once it is
 // complete and synced: after an error the path is as it was. The pull takes one
 // shard of memory for each replica.
 func (c *Client) PullFile(ctx context.Context, path string, opts ...Option) (*Listing, error) {
@@ -32,12 +32,14 @@ func (c *Client) pullFile(ctx context.Context, path string, config *config) (*Li
 	if err != nil {
 		return nil, err
 	}
+	config.nulls = true // store.Create refuses them in a format that cannot hold them
 	p, err := c.begin(ctx, config, math.MaxInt64)
 	if err != nil {
 		return nil, err
 	}
 	defer p.close()
 	infos := p.listing.Tensors
+	p.listing.splitKeyGroups()
 	for i := range infos {
 		if infos[i].Keys != store.NoKeys && format != store.Tbop {
 			config.warnf("%s: left out the keys of tensor %q, which %s cannot hold", path, infos[i].Name, format)
@@ -55,12 +57,18 @@ func (c *Client) pullFile(ctx context.Context, path string, config *config) (*Li
 		return nil, err
 	}
 	defer w.Abort()
-	sink := make(fileSink, len(infos))
+	sink, keyed := make(fileSink, len(infos)), map[int]bool{}
 	for i, info := range infos {
 		if sink[i], err = w.Tensor(info.Name); err != nil {
 			return nil, err
 		}
-		if err := p.copyKeys(sink[i], i); err != nil {
+		if info.KeyGroup == 0 || !keyed[info.KeyGroup] {
+			keyed[info.KeyGroup], err = true, p.copyKeys(sink[i], i)
+		}
+		if err == nil {
+			err = p.copyNulls(sink[i].Nulls(), i)
+		}
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -81,12 +81,17 @@ func (h handlers) gather(ctx context.Context, res *msg.GatherResponse, a *arena.
 		}
 	}
 	rows, err := e.Gather(ctx, q, a)
-	if _, tooLarge := errors.AsType[catalog.SizeError](err); tooLarge {
-		return rpc.Errorf(rpc.ResourceExhausted, "%v (ask for fewer, or raise it with tensorrpc.WithMaxGatherSize on the server)", err)
-	}
 	*res = msg.GatherResponse{
 		Count: uint32(q.Count()), Data: rows.Data,
 		Info: msg.RowsInfo{Dtype: wire.Some(rows.DType.String()), RowShape: rows.RowShape, Missing: rows.Missing},
+	}
+	return explainSize(err)
+}
+
+// explainSize says which limit to raise, if err is of a query for too much.
+func explainSize(err error) error {
+	if _, tooLarge := errors.AsType[catalog.SizeError](err); tooLarge {
+		return rpc.Errorf(rpc.ResourceExhausted, "%v (ask for fewer, or raise it with tensorrpc.WithMaxGatherSize on the server)", err)
 	}
 	return err
 }

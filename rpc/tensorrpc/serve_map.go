@@ -62,6 +62,9 @@ func (o *handOver) place(it *selection.Item) (msg.Place, error) {
 	if size == 0 {
 		return msg.Place{}, nil
 	}
+	if it.Nulls { // a pull refuses it, unless the caller takes zeros for nulls
+		return msg.Place{}, rpc.Errorf(rpc.Unimplemented, "tensor %q has nulls, which are not handed over", it.Name)
+	}
 	var file *os.File
 	var start int64
 	at, ok := it.Contiguous(0, size)

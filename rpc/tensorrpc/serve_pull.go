@@ -80,6 +80,9 @@ func (h handlers) Pull(ctx context.Context, req *msg.PullRequest, stream *rpc.Se
 		if err == nil {
 			err = selection.Unchanged(items)
 		}
+		if err == nil && !req.Nulls.Value {
+			err = refuseNulls(items)
+		}
 		if err != nil {
 			return err
 		}

@@ -52,7 +52,7 @@ func WithAccess(allow func(ctx context.Context, name string) bool) ServiceOption
 	return func(c *serviceConfig) { c.access = allow }
 }
 
-// WithMaxGatherSize limits the bytes of the rows in one Gather. The default is
+// WithMaxGatherSize limits the bytes of the rows in one Gather or Lookup. The default is
 // 60 MiB; 0 means no limit but that of a record, 4 GiB. Past 64 MiB, clients need
 // [rpc.WithMaxMessageSize] too.
 func WithMaxGatherSize(bytes int) ServiceOption {

@@ -4,6 +4,7 @@ package remote
 import (
 	"context"
 	"fmt"
+	"math"
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/catalog"
@@ -54,11 +55,33 @@ func (c Catalog) Gather(ctx context.Context, q catalog.Query, a *arena.Arena) (c
 	if err != nil {
 		return catalog.Rows{}, err
 	}
-	rows := catalog.Rows{DType: got.DType, RowShape: got.Shape[1:], Data: got.Data}
-	for _, at := range got.Missing {
-		rows.Missing = append(rows.Missing, uint32(at))
+	return catalog.Rows{DType: got.DType, RowShape: got.Shape[1:], Data: got.Data, Missing: positions(got.Missing)}, nil
+}
+
+// Lookup implements [catalog.Tables].
+func (c Catalog) Lookup(ctx context.Context, q catalog.LookupQuery, a *arena.Arena) (catalog.Found, error) {
+	query := tensorrpc.LookupQuery{Columns: q.Columns, Keys: q.Keys, IDs: q.IDs, SignedIDs: q.SignedIDs, Rows: q.Rows, DType: q.DType}
+	got, err := c.Client.Lookup(ctx, query, c.options(tensorrpc.WithArena(a))...)
+	if err != nil {
+		return catalog.Found{}, err
 	}
-	return rows, nil
+	columns := make([]catalog.Column, len(got.Columns))
+	for i, column := range got.Columns {
+		columns[i] = catalog.Column{Name: column.Name, DType: column.DType, RowShape: column.Shape[1:], Nulls: positions(column.Nulls)}
+	}
+	found, err := catalog.NewFound(a, columns, q.Count(), math.MaxInt)
+	for i := range found.Columns {
+		copy(found.Columns[i].Data, got.Columns[i].Data)
+	}
+	found.Missing = positions(got.Missing)
+	return found, err
+}
+
+func positions(list []int) (narrow []uint32) {
+	for _, at := range list {
+		narrow = append(narrow, uint32(at))
+	}
+	return narrow
 }
 
 // Read implements [catalog.Catalog]. A server sends slices, not ranges of bytes, so
@@ -83,7 +106,7 @@ func (c Catalog) Read(ctx context.Context, name string, dst []byte, offset int64
 		rows, bytes := t.Shape[0]/units, size/units
 		choice, start = tensorrpc.WithSlice(name, 0, offset/bytes*rows, (end+bytes-1)/bytes*rows), offset/bytes*bytes
 	}
-	stream, err := c.Client.Stream(ctx, c.options(choice)...)
+	stream, err := c.Client.Stream(ctx, c.options(choice, tensorrpc.WithNullsAsZeros())...)
 	if err != nil {
 		return err
 	}

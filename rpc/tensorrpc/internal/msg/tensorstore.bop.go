@@ -507,12 +507,16 @@ type TensorInfo struct {
 	// As safetensors or GGUF spell it: "BF16", "Q4_K".
 	Dtype wire.Opt[string]
 	Shape []int64
-	// The kind of the rows' keys, if they have any: "string", "uint64" or "uuid".
+	// The kind of the rows' keys, if they have any: "string", "uint64", "int64" or "uuid".
 	Keys wire.Opt[string]
 	// The stored row that is row 0 of this slice, if that is not 0.
 	FirstRow wire.Opt[uint64]
 	// How many of the last rows have no keys, as in a padded table, if any.
 	KeylessRows wire.Opt[uint64]
+	// The same number, above 0, for the tensors that share their keys: the columns of a table.
+	KeyGroup wire.Opt[uint32]
+	// Set if the stored tensor has nulls, which Nulls lists.
+	Nulls wire.Opt[bool]
 }
 
 // BebopName returns the type's full name in its schema.
@@ -560,6 +564,12 @@ func (r *TensorInfo) SizeBebop() int {
 	}
 	if r.KeylessRows.Set {
 		n += 9
+	}
+	if r.Nulls.Set {
+		n += 2
+	}
+	if r.KeyGroup.Set {
+		n += 5
 	}
 	return n
 }
@@ -614,6 +624,18 @@ func (r *TensorInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error
 		b = codec.Extend(b, 9)
 		codec.PutUint8(b, a6, 6)
 		codec.PutUint64(b, a6+1, r.KeylessRows.Value)
+	}
+	if r.Nulls.Set {
+		a7 := len(b)
+		b = codec.Extend(b, 2)
+		codec.PutUint8(b, a7, 7)
+		codec.PutBool(b, a7+1, r.Nulls.Value)
+	}
+	if r.KeyGroup.Set {
+		a8 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a8, 8)
+		codec.PutUint32(b, a8+1, r.KeyGroup.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -725,6 +747,28 @@ func (r *TensorInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
 			at += 9
 		} else {
 			r.KeylessRows = wire.Opt[uint64]{}
+		}
+		if tag == 7 {
+			r.Nulls.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Nulls.Value = b.Bool(at)
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		} else {
+			r.Nulls = wire.Opt[bool]{}
+		}
+		if tag == 8 {
+			r.KeyGroup.Set = true
+			if b.Lacks(at, 5) {
+				goto full
+			}
+			r.KeyGroup.Value = b.Uint32(at)
+			tag = *codec.At[byte](b, at+4)
+			at += 5
+		} else {
+			r.KeyGroup = wire.Opt[uint32]{}
 		}
 		if tag == 0 && at == len(data) {
 			return nil
@@ -859,6 +903,24 @@ func (r *TensorInfo) decodeFields(s *codec.State, b codec.Input, at, depth int, 
 			tag = *codec.At[byte](b, at+8)
 			at += 9
 		}
+		if tag == 7 {
+			r.Nulls.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("TensorInfo.nulls", b, at, 2)
+			}
+			r.Nulls.Value = b.Bool(at)
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		}
+		if tag == 8 {
+			r.KeyGroup.Set = true
+			if b.Lacks(at, 5) {
+				return s.ShortField("TensorInfo.key_group", b, at, 5)
+			}
+			r.KeyGroup.Value = b.Uint32(at)
+			tag = *codec.At[byte](b, at+4)
+			at += 5
+		}
 		if tag == 0 {
 			return b.End()
 		}
@@ -981,6 +1043,28 @@ func bopTensorstore_decodeTensorInfo(list []TensorInfo, s *codec.State, in codec
 			at += 9
 		} else {
 			r.KeylessRows = wire.Opt[uint64]{}
+		}
+		if tag == 7 {
+			r.Nulls.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("TensorInfo.nulls", b, at, 2)
+			}
+			r.Nulls.Value = b.Bool(at)
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		} else {
+			r.Nulls = wire.Opt[bool]{}
+		}
+		if tag == 8 {
+			r.KeyGroup.Set = true
+			if b.Lacks(at, 5) {
+				return s.ShortField("TensorInfo.key_group", b, at, 5)
+			}
+			r.KeyGroup.Value = b.Uint32(at)
+			tag = *codec.At[byte](b, at+4)
+			at += 5
+		} else {
+			r.KeyGroup = wire.Opt[uint32]{}
 		}
 		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
 			return -1
@@ -1696,6 +1780,8 @@ type PullRequest struct {
 	// Lets the server use sendfile. Without checksums, the client must then confirm each
 	// shard whose checksum is not 0.
 	Sendfile wire.Opt[bool]
+	// Lets the server send tensors that have nulls, with zeros in their places.
+	Nulls wire.Opt[bool]
 }
 
 // BebopName returns the type's full name in its schema.
@@ -1761,6 +1847,9 @@ func (r *PullRequest) SizeBebop() int {
 	}
 	if r.Instance.Set {
 		n += len(r.Instance.Value) + 6
+	}
+	if r.Nulls.Set {
+		n += 2
 	}
 	return n
 }
@@ -1846,6 +1935,12 @@ func (r *PullRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err erro
 		codec.PutUint32(b, a13+1, uint32(len(r.Instance.Value)))
 		codec.PutUint8(b, a13+5+len(r.Instance.Value), 0)
 		codec.PutText(b, a13+5, r.Instance.Value)
+	}
+	if r.Nulls.Set {
+		a14 := len(b)
+		b = codec.Extend(b, 2)
+		codec.PutUint8(b, a14, 12)
+		codec.PutBool(b, a14+1, r.Nulls.Value)
 	}
 	b = append(b, 0)
 	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
@@ -1996,6 +2091,17 @@ func (r *PullRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
 			at += 2
 		} else {
 			r.Instance = wire.Opt[string]{}
+		}
+		if tag == 12 {
+			r.Nulls.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Nulls.Value = b.Bool(at)
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		} else {
+			r.Nulls = wire.Opt[bool]{}
 		}
 		if tag == 0 && at == len(data) {
 			r.Tensors = nil
@@ -2177,6 +2283,15 @@ func (r *PullRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 			if b.Uint8(at) != 0 {
 				return s.Invalid("PullRequest.instance", at, codec.NoTerminator)
 			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		}
+		if tag == 12 {
+			r.Nulls.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("PullRequest.nulls", b, at, 2)
+			}
+			r.Nulls.Value = b.Bool(at)
 			tag = *codec.At[byte](b, at+1)
 			at += 2
 		}
@@ -2662,12 +2777,12 @@ func (r *PullResponse) DetachBebop(s *codec.State) {
 
 // KeysRequest is the message tensorbop.KeysRequest.
 //
-// The request of Keys.
+// The request of Keys and of Nulls.
 type KeysRequest struct {
 	Tensor wire.Opt[string]
 	// The call fails unless the catalogue has this version.
 	Version wire.Opt[string]
-	// The rows from start up to but not including stop. The default is all that have keys.
+	// The rows from start up to but not including stop. The default is all, or for Keys all that have keys.
 	Start wire.Opt[uint64]
 	Stop  wire.Opt[uint64]
 }
@@ -3064,7 +3179,7 @@ type GatherRequest struct {
 	Rows   []int64
 	// Keys of any kind, as text.
 	Keys []string
-	// Keys of the kind uint64.
+	// Keys of the kind uint64 or int64.
 	IDs []uint64
 	// The dtype of the result. The default is the tensor's.
 	Dtype wire.Opt[string]
@@ -3875,6 +3990,1364 @@ func (r *GatherResponse) DetachBebop(s *codec.State) {
 	r.Info.DetachBebop(s)
 }
 
+// NullBatch is the struct tensorbop.NullBatch.
+//
+// Says which of some consecutive rows are null. Each batch but the last covers a multiple of 8 rows.
+type NullBatch struct {
+	// The XXH3-64 of the rest of this struct's bytes, seeded with that of the tensor's name.
+	Checksum uint64
+	FirstRow uint64
+	// Row first_row + i is null if bit i % 8 of byte i / 8 is 1, counting from the lowest.
+	Bits []byte
+}
+
+// BebopName returns the type's full name in its schema.
+func (*NullBatch) BebopName() string { return "tensorbop.NullBatch" }
+
+// BebopDescriptor returns an encoded DescriptorSet that defines the type.
+func (*NullBatch) BebopDescriptor() []byte { return []byte(bopTensorstore_descriptor) }
+
+// Clone returns a copy of r that shares no memory with r, its input or an arena.
+func (r *NullBatch) Clone() *NullBatch { return codec.Clone(r) }
+
+// MarshalBinary returns the encoding of r.
+func (r *NullBatch) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
+
+// AppendBinary appends the encoding of r to b.
+func (r *NullBatch) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
+
+// UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
+func (r *NullBatch) UnmarshalBinary(b []byte) error {
+	return r.DecodeBebop(append([]byte(nil), b...), nil)
+}
+
+// SizeBebop implements [wire.Record].
+func (r *NullBatch) SizeBebop() int {
+	return len(r.Bits) + 20
+}
+
+// EncodeBebop implements [wire.Record].
+func (r *NullBatch) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
+	a1 := len(b)
+	b = codec.Extend(b, 20)
+	codec.PutUint64(b, a1, r.Checksum)
+	codec.PutUint64(b, a1+8, r.FirstRow)
+	codec.PutUint32(b, a1+16, uint32(len(r.Bits)))
+	b = e.AppendBytes(b, codec.Bytes(r.Bits))
+	return b, nil
+}
+
+// DecodeBebop implements [wire.Record].
+func (r *NullBatch) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b := codec.NewInput(data)
+		if len(data) < 20 {
+			goto full
+		}
+		spare := uint64(len(data) - 20)
+		r.Checksum = b.Uint64(0)
+		r.FirstRow = b.Uint64(8)
+		n1 := uint64(*codec.At[uint32](b, 16))
+		a2 := n1
+		if a2 == spare {
+			r.Bits = codec.View[byte](b, 20, int(n1))
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *NullBatch) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if s.TryBegin(data, d) {
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = NullBatch{} // may hold leftovers of the arena
+	return s.End("NullBatch", at)
+}
+
+// DecodeBebopAt is for generated code.
+func (r *NullBatch) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
+	if b.Lacks(at, 20) {
+		return s.Short("NullBatch.checksum..bits", b, at, 20)
+	}
+	r.Checksum = b.Uint64(at)
+	r.FirstRow = b.Uint64(at + 8)
+	n1 := b.Count(at + 16)
+	at += 20
+	if b.Lacks(at, n1) {
+		return s.Short("NullBatch.bits", b, at, n1)
+	}
+	r.Bits = codec.View[byte](b, at, int(n1))
+	at += int(n1)
+	return at
+}
+
+// DetachBebop is for generated code.
+func (r *NullBatch) DetachBebop(s *codec.State) {
+	r.Bits = codec.Aligned(s, r.Bits, "NullBatch.bits")
+}
+
+// LookupRequest is the message tensorbop.LookupRequest.
+//
+// Asks for rows of several columns of one table, by one of keys, ids, signed_ids and rows.
+type LookupRequest struct {
+	// Distinct tensors that share their keys. The default is every tensor that has keys.
+	Columns []string
+	// Keys of any kind, as text.
+	Keys []string
+	// Keys of the kind uint64 or int64, which are compared by value.
+	IDs       []uint64
+	SignedIDs []int64
+	Rows      []int64
+	// The dtype in which float columns are sent.
+	Dtype wire.Opt[string]
+	// The call fails unless the catalogue has this version.
+	Version wire.Opt[string]
+	// Asks for the response's checksum.
+	Checksums wire.Opt[bool]
+}
+
+// BebopName returns the type's full name in its schema.
+func (*LookupRequest) BebopName() string { return "tensorbop.LookupRequest" }
+
+// BebopDescriptor returns an encoded DescriptorSet that defines the type.
+func (*LookupRequest) BebopDescriptor() []byte { return []byte(bopTensorstore_descriptor) }
+
+// Clone returns a copy of r that shares no memory with r, its input or an arena.
+func (r *LookupRequest) Clone() *LookupRequest { return codec.Clone(r) }
+
+// MarshalBinary returns the encoding of r.
+func (r *LookupRequest) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
+
+// AppendBinary appends the encoding of r to b.
+func (r *LookupRequest) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
+
+// UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
+func (r *LookupRequest) UnmarshalBinary(b []byte) error {
+	return r.DecodeBebop(append([]byte(nil), b...), nil)
+}
+
+// SizeBebop implements [wire.Record].
+func (r *LookupRequest) SizeBebop() int {
+	n := 5
+	if r.Columns != nil {
+		n += 5
+		for i1 := range r.Columns {
+			n += len(r.Columns[i1]) + 5
+		}
+	}
+	if r.Keys != nil {
+		n += 5
+		for i2 := range r.Keys {
+			n += len(r.Keys[i2]) + 5
+		}
+	}
+	if r.IDs != nil {
+		n += len(r.IDs)*8 + 5
+	}
+	if r.SignedIDs != nil {
+		n += len(r.SignedIDs)*8 + 5
+	}
+	if r.Rows != nil {
+		n += len(r.Rows)*8 + 5
+	}
+	if r.Dtype.Set {
+		n += len(r.Dtype.Value) + 6
+	}
+	if r.Checksums.Set {
+		n += 2
+	}
+	if r.Version.Set {
+		n += len(r.Version.Value) + 6
+	}
+	return n
+}
+
+// EncodeBebop implements [wire.Record].
+func (r *LookupRequest) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
+	start, borrowed := len(b), e.Borrowed()
+	b = codec.Extend(b, 4)
+	if r.Columns != nil {
+		a1 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a1, 1)
+		codec.PutUint32(b, a1+1, uint32(len(r.Columns)))
+		for i2 := range r.Columns {
+			a3 := len(b)
+			b = codec.Extend(b, len(r.Columns[i2])+5)
+			codec.PutUint32(b, a3, uint32(len(r.Columns[i2])))
+			codec.PutUint8(b, a3+4+len(r.Columns[i2]), 0)
+			codec.PutText(b, a3+4, r.Columns[i2])
+		}
+	}
+	if r.Keys != nil {
+		a4 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a4, 2)
+		codec.PutUint32(b, a4+1, uint32(len(r.Keys)))
+		for i5 := range r.Keys {
+			a6 := len(b)
+			b = codec.Extend(b, len(r.Keys[i5])+5)
+			codec.PutUint32(b, a6, uint32(len(r.Keys[i5])))
+			codec.PutUint8(b, a6+4+len(r.Keys[i5]), 0)
+			codec.PutText(b, a6+4, r.Keys[i5])
+		}
+	}
+	if r.IDs != nil {
+		a7 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a7, 3)
+		codec.PutUint32(b, a7+1, uint32(len(r.IDs)))
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.IDs))
+		} else {
+			b = codec.AppendSwapped(b, r.IDs)
+		}
+	}
+	if r.SignedIDs != nil {
+		a8 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a8, 4)
+		codec.PutUint32(b, a8+1, uint32(len(r.SignedIDs)))
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.SignedIDs))
+		} else {
+			b = codec.AppendSwapped(b, r.SignedIDs)
+		}
+	}
+	if r.Rows != nil {
+		a9 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a9, 5)
+		codec.PutUint32(b, a9+1, uint32(len(r.Rows)))
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.Rows))
+		} else {
+			b = codec.AppendSwapped(b, r.Rows)
+		}
+	}
+	if r.Dtype.Set {
+		a10 := len(b)
+		b = codec.Extend(b, len(r.Dtype.Value)+6)
+		codec.PutUint8(b, a10, 6)
+		codec.PutUint32(b, a10+1, uint32(len(r.Dtype.Value)))
+		codec.PutUint8(b, a10+5+len(r.Dtype.Value), 0)
+		codec.PutText(b, a10+5, r.Dtype.Value)
+	}
+	if r.Checksums.Set {
+		a11 := len(b)
+		b = codec.Extend(b, 2)
+		codec.PutUint8(b, a11, 7)
+		codec.PutBool(b, a11+1, r.Checksums.Value)
+	}
+	if r.Version.Set {
+		a12 := len(b)
+		b = codec.Extend(b, len(r.Version.Value)+6)
+		codec.PutUint8(b, a12, 8)
+		codec.PutUint32(b, a12+1, uint32(len(r.Version.Value)))
+		codec.PutUint8(b, a12+5+len(r.Version.Value), 0)
+		codec.PutText(b, a12+5, r.Version.Value)
+	}
+	b = append(b, 0)
+	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
+	return b, nil
+}
+
+// DecodeBebop implements [wire.Record].
+func (r *LookupRequest) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
+			goto full
+		}
+		tag, at := b.Uint8(4), 5
+		if tag == 3 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1*8+1) {
+				goto full
+			}
+			r.IDs = codec.View[uint64](b, at, int(n1))
+			at += int(n1 * 8)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		} else {
+			r.IDs = nil
+		}
+		if tag == 4 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2*8+1) {
+				goto full
+			}
+			r.SignedIDs = codec.View[int64](b, at, int(n2))
+			at += int(n2 * 8)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		} else {
+			r.SignedIDs = nil
+		}
+		if tag == 5 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3*8+1) {
+				goto full
+			}
+			r.Rows = codec.View[int64](b, at, int(n3))
+			at += int(n3 * 8)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		} else {
+			r.Rows = nil
+		}
+		if tag == 6 {
+			r.Dtype.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4+2) {
+				goto full
+			}
+			r.Dtype.Value = b.Text(at, int(n4))
+			at += int(n4)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		} else {
+			r.Dtype = wire.Opt[string]{}
+		}
+		if tag == 7 {
+			r.Checksums.Set = true
+			if b.Lacks(at, 2) {
+				goto full
+			}
+			r.Checksums.Value = b.Bool(at)
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		} else {
+			r.Checksums = wire.Opt[bool]{}
+		}
+		if tag == 8 {
+			r.Version.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n5 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n5+2) {
+				goto full
+			}
+			r.Version.Value = b.Text(at, int(n5))
+			at += int(n5)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		} else {
+			r.Version = wire.Opt[string]{}
+		}
+		if tag == 0 && at == len(data) {
+			r.Columns, r.Keys = nil, nil
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *LookupRequest) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if s.TryBegin(data, d) {
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = LookupRequest{} // may hold leftovers of the arena
+	return s.End("LookupRequest", at)
+}
+
+// DecodeBebopAt is for generated code.
+func (r *LookupRequest) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		return s.BadFrame("LookupRequest", b, at, depth)
+	}
+	b = b.Upto(at + 4 + int(b.Count(at)))
+	tag := *codec.At[byte](b, at+4)
+	at += 5
+	*r = LookupRequest{}
+	for {
+		start := at
+		if tag == 1 {
+			if b.Lacks(at, 4) {
+				return s.Short("LookupRequest.columns", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1*5) {
+				return s.Short("LookupRequest.columns", b, at, n1*5)
+			}
+			var m3 codec.Memory
+			if k, size := bopTensorstore_6.Index(), codec.Size[string](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[string](s, &bopTensorstore_6, n1, "LookupRequest.columns", at); m3.IsNil() {
+				return -1
+			}
+			v2 := codec.Slice[string](m3, n1)
+			r.Columns = v2
+			for i4 := range v2 {
+				if b.Lacks(at, 4) {
+					return s.Short("LookupRequest.columns", b, at, 4)
+				}
+				n5 := b.Count(at)
+				at += 4
+				if b.Lacks(at, n5+1) {
+					return s.Short("LookupRequest.columns", b, at, n5+1)
+				}
+				v2[i4] = b.Text(at, int(n5))
+				at += int(n5)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("LookupRequest.columns", at, codec.NoTerminator)
+				}
+				at += 1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("LookupRequest.columns", b, at, 1)
+			}
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 2 {
+			if b.Lacks(at, 4) {
+				return s.Short("LookupRequest.keys", b, at, 4)
+			}
+			n6 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n6*5) {
+				return s.Short("LookupRequest.keys", b, at, n6*5)
+			}
+			var m8 codec.Memory
+			if k, size := bopTensorstore_6.Index(), codec.Size[string](n6); s.Allows(n6) && s.Ready(k, size) {
+				m8 = s.Take(k, size)
+			} else if m8 = codec.Make[string](s, &bopTensorstore_6, n6, "LookupRequest.keys", at); m8.IsNil() {
+				return -1
+			}
+			v7 := codec.Slice[string](m8, n6)
+			r.Keys = v7
+			for i9 := range v7 {
+				if b.Lacks(at, 4) {
+					return s.Short("LookupRequest.keys", b, at, 4)
+				}
+				n10 := b.Count(at)
+				at += 4
+				if b.Lacks(at, n10+1) {
+					return s.Short("LookupRequest.keys", b, at, n10+1)
+				}
+				v7[i9] = b.Text(at, int(n10))
+				at += int(n10)
+				if b.Uint8(at) != 0 {
+					return s.Invalid("LookupRequest.keys", at, codec.NoTerminator)
+				}
+				at += 1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("LookupRequest.keys", b, at, 1)
+			}
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 3 {
+			if b.Lacks(at, 4) {
+				return s.Short("LookupRequest.ids", b, at, 4)
+			}
+			n11 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n11*8+1) {
+				return s.ShortField("LookupRequest.ids", b, at, n11*8+1)
+			}
+			if codec.Native {
+				r.IDs = codec.View[uint64](b, at, int(n11))
+			} else if r.IDs = codec.Numbers[uint64](s, b, at, int(n11), "LookupRequest.ids"); r.IDs == nil {
+				return -1
+			}
+			at += int(n11 * 8)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 4 {
+			if b.Lacks(at, 4) {
+				return s.Short("LookupRequest.signed_ids", b, at, 4)
+			}
+			n12 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n12*8+1) {
+				return s.ShortField("LookupRequest.signed_ids", b, at, n12*8+1)
+			}
+			if codec.Native {
+				r.SignedIDs = codec.View[int64](b, at, int(n12))
+			} else if r.SignedIDs = codec.Numbers[int64](s, b, at, int(n12), "LookupRequest.signed_ids"); r.SignedIDs == nil {
+				return -1
+			}
+			at += int(n12 * 8)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 5 {
+			if b.Lacks(at, 4) {
+				return s.Short("LookupRequest.rows", b, at, 4)
+			}
+			n13 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n13*8+1) {
+				return s.ShortField("LookupRequest.rows", b, at, n13*8+1)
+			}
+			if codec.Native {
+				r.Rows = codec.View[int64](b, at, int(n13))
+			} else if r.Rows = codec.Numbers[int64](s, b, at, int(n13), "LookupRequest.rows"); r.Rows == nil {
+				return -1
+			}
+			at += int(n13 * 8)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 6 {
+			r.Dtype.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("LookupRequest.dtype", b, at, 4)
+			}
+			n14 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n14+2) {
+				return s.ShortField("LookupRequest.dtype", b, at, n14+2)
+			}
+			r.Dtype.Value = b.Text(at, int(n14))
+			at += int(n14)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("LookupRequest.dtype", at, codec.NoTerminator)
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		}
+		if tag == 7 {
+			r.Checksums.Set = true
+			if b.Lacks(at, 2) {
+				return s.ShortField("LookupRequest.checksums", b, at, 2)
+			}
+			r.Checksums.Value = b.Bool(at)
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		}
+		if tag == 8 {
+			r.Version.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("LookupRequest.version", b, at, 4)
+			}
+			n15 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n15+2) {
+				return s.ShortField("LookupRequest.version", b, at, n15+2)
+			}
+			r.Version.Value = b.Text(at, int(n15))
+			at += int(n15)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("LookupRequest.version", at, codec.NoTerminator)
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		}
+		if tag == 0 {
+			return b.End()
+		}
+		if at == start {
+			return s.SkipMessage("LookupRequest", b, at-1)
+		}
+	}
+}
+
+// DetachBebop is for generated code.
+func (r *LookupRequest) DetachBebop(s *codec.State) {
+	r.Columns = codec.Owned(s, r.Columns)
+	for i1 := range r.Columns {
+		r.Columns[i1] = s.Text(r.Columns[i1], "LookupRequest.columns")
+	}
+	r.Keys = codec.Owned(s, r.Keys)
+	for i2 := range r.Keys {
+		r.Keys[i2] = s.Text(r.Keys[i2], "LookupRequest.keys")
+	}
+	r.IDs = codec.Aligned(s, r.IDs, "LookupRequest.ids")
+	r.SignedIDs = codec.Aligned(s, r.SignedIDs, "LookupRequest.signed_ids")
+	r.Rows = codec.Aligned(s, r.Rows, "LookupRequest.rows")
+	r.Dtype.Value = s.Text(r.Dtype.Value, "LookupRequest.dtype")
+	r.Version.Value = s.Text(r.Version.Value, "LookupRequest.version")
+}
+
+// ColumnInfo is the message tensorbop.ColumnInfo.
+//
+// Describes the rows of one column in a LookupResponse.
+type ColumnInfo struct {
+	Name  wire.Opt[string]
+	Dtype wire.Opt[string]
+	// The shape of one row.
+	RowShape []int64
+	// The positions, ascending, of the rows that exist and are null. They are zeros.
+	Nulls []uint32
+}
+
+// BebopName returns the type's full name in its schema.
+func (*ColumnInfo) BebopName() string { return "tensorbop.ColumnInfo" }
+
+// BebopDescriptor returns an encoded DescriptorSet that defines the type.
+func (*ColumnInfo) BebopDescriptor() []byte { return []byte(bopTensorstore_descriptor) }
+
+// Clone returns a copy of r that shares no memory with r, its input or an arena.
+func (r *ColumnInfo) Clone() *ColumnInfo { return codec.Clone(r) }
+
+// MarshalBinary returns the encoding of r.
+func (r *ColumnInfo) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
+
+// AppendBinary appends the encoding of r to b.
+func (r *ColumnInfo) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
+
+// UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
+func (r *ColumnInfo) UnmarshalBinary(b []byte) error {
+	return r.DecodeBebop(append([]byte(nil), b...), nil)
+}
+
+// SizeBebop implements [wire.Record].
+func (r *ColumnInfo) SizeBebop() int {
+	n := 5
+	if r.Name.Set {
+		n += len(r.Name.Value) + 6
+	}
+	if r.Dtype.Set {
+		n += len(r.Dtype.Value) + 6
+	}
+	if r.RowShape != nil {
+		n += len(r.RowShape)*8 + 5
+	}
+	if r.Nulls != nil {
+		n += len(r.Nulls)*4 + 5
+	}
+	return n
+}
+
+// EncodeBebop implements [wire.Record].
+func (r *ColumnInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
+	start, borrowed := len(b), e.Borrowed()
+	b = codec.Extend(b, 4)
+	if r.Name.Set {
+		a1 := len(b)
+		b = codec.Extend(b, len(r.Name.Value)+6)
+		codec.PutUint8(b, a1, 1)
+		codec.PutUint32(b, a1+1, uint32(len(r.Name.Value)))
+		codec.PutUint8(b, a1+5+len(r.Name.Value), 0)
+		codec.PutText(b, a1+5, r.Name.Value)
+	}
+	if r.Dtype.Set {
+		a2 := len(b)
+		b = codec.Extend(b, len(r.Dtype.Value)+6)
+		codec.PutUint8(b, a2, 2)
+		codec.PutUint32(b, a2+1, uint32(len(r.Dtype.Value)))
+		codec.PutUint8(b, a2+5+len(r.Dtype.Value), 0)
+		codec.PutText(b, a2+5, r.Dtype.Value)
+	}
+	if r.RowShape != nil {
+		a3 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a3, 3)
+		codec.PutUint32(b, a3+1, uint32(len(r.RowShape)))
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.RowShape))
+		} else {
+			b = codec.AppendSwapped(b, r.RowShape)
+		}
+	}
+	if r.Nulls != nil {
+		a4 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a4, 4)
+		codec.PutUint32(b, a4+1, uint32(len(r.Nulls)))
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.Nulls))
+		} else {
+			b = codec.AppendSwapped(b, r.Nulls)
+		}
+	}
+	b = append(b, 0)
+	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
+	return b, nil
+}
+
+// DecodeBebop implements [wire.Record].
+func (r *ColumnInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
+			goto full
+		}
+		tag, at := b.Uint8(4), 5
+		var v1 wire.Opt[string]
+		if tag == 1 {
+			v1.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				goto full
+			}
+			v1.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		}
+		var v3 wire.Opt[string]
+		if tag == 2 {
+			v3.Set = true
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4+2) {
+				goto full
+			}
+			v3.Value = b.Text(at, int(n4))
+			at += int(n4)
+			if b.Uint8(at) != 0 {
+				goto full
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		}
+		var v5 []int64
+		if tag == 3 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n6 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n6*8+1) {
+				goto full
+			}
+			v5 = codec.View[int64](b, at, int(n6))
+			at += int(n6 * 8)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		var v7 []uint32
+		if tag == 4 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n8 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n8*4+1) {
+				goto full
+			}
+			v7 = codec.View[uint32](b, at, int(n8))
+			at += int(n8 * 4)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 0 && at == len(data) {
+			r.Name, r.Dtype, r.RowShape, r.Nulls = v1, v3, v5, v7
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *ColumnInfo) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if s.TryBegin(data, d) {
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = ColumnInfo{} // may hold leftovers of the arena
+	return s.End("ColumnInfo", at)
+}
+
+// DecodeBebopAt is for generated code.
+func (r *ColumnInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		return s.BadFrame("ColumnInfo", b, at, depth)
+	}
+	b = b.Upto(at + 4 + int(b.Count(at)))
+	tag := *codec.At[byte](b, at+4)
+	at += 5
+	*r = ColumnInfo{}
+	return r.decodeFields(s, b, at, depth-1, tag)
+}
+
+func (r *ColumnInfo) decodeFields(s *codec.State, b codec.Input, at, depth int, tag uint8) int {
+	for {
+		start := at
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("ColumnInfo.name", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("ColumnInfo.name", b, at, n1+2)
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("ColumnInfo.name", at, codec.NoTerminator)
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		}
+		if tag == 2 {
+			r.Dtype.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("ColumnInfo.dtype", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				return s.ShortField("ColumnInfo.dtype", b, at, n2+2)
+			}
+			r.Dtype.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("ColumnInfo.dtype", at, codec.NoTerminator)
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		}
+		if tag == 3 {
+			if b.Lacks(at, 4) {
+				return s.Short("ColumnInfo.row_shape", b, at, 4)
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3*8+1) {
+				return s.ShortField("ColumnInfo.row_shape", b, at, n3*8+1)
+			}
+			if codec.Native {
+				r.RowShape = codec.View[int64](b, at, int(n3))
+			} else if r.RowShape = codec.Numbers[int64](s, b, at, int(n3), "ColumnInfo.row_shape"); r.RowShape == nil {
+				return -1
+			}
+			at += int(n3 * 8)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 4 {
+			if b.Lacks(at, 4) {
+				return s.Short("ColumnInfo.nulls", b, at, 4)
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4*4+1) {
+				return s.ShortField("ColumnInfo.nulls", b, at, n4*4+1)
+			}
+			if codec.Native {
+				r.Nulls = codec.View[uint32](b, at, int(n4))
+			} else if r.Nulls = codec.Numbers[uint32](s, b, at, int(n4), "ColumnInfo.nulls"); r.Nulls == nil {
+				return -1
+			}
+			at += int(n4 * 4)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 0 {
+			return b.End()
+		}
+		if at == start {
+			return s.SkipMessage("ColumnInfo", b, at-1)
+		}
+	}
+}
+
+func bopTensorstore_decodeColumnInfo(list []ColumnInfo, s *codec.State, in codec.Input, at, depth int) int {
+	if depth == 0 && len(list) > 0 {
+		return s.BadFrame("ColumnInfo", in, at, 0)
+	}
+	for i := range list {
+		r, b := &list[i], in
+		if b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+			return s.BadFrame("ColumnInfo", b, at, depth)
+		}
+		b = b.Upto(at + 4 + int(b.Count(at)))
+		tag := *codec.At[byte](b, at+4)
+		at += 5
+		if tag == 1 {
+			r.Name.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("ColumnInfo.name", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1+2) {
+				return s.ShortField("ColumnInfo.name", b, at, n1+2)
+			}
+			r.Name.Value = b.Text(at, int(n1))
+			at += int(n1)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("ColumnInfo.name", at, codec.NoTerminator)
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		} else {
+			r.Name = wire.Opt[string]{}
+		}
+		if tag == 2 {
+			r.Dtype.Set = true
+			if b.Lacks(at, 4) {
+				return s.Short("ColumnInfo.dtype", b, at, 4)
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2+2) {
+				return s.ShortField("ColumnInfo.dtype", b, at, n2+2)
+			}
+			r.Dtype.Value = b.Text(at, int(n2))
+			at += int(n2)
+			if b.Uint8(at) != 0 {
+				return s.Invalid("ColumnInfo.dtype", at, codec.NoTerminator)
+			}
+			tag = *codec.At[byte](b, at+1)
+			at += 2
+		} else {
+			r.Dtype = wire.Opt[string]{}
+		}
+		if tag == 3 {
+			if b.Lacks(at, 4) {
+				return s.Short("ColumnInfo.row_shape", b, at, 4)
+			}
+			n3 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n3*8+1) {
+				return s.ShortField("ColumnInfo.row_shape", b, at, n3*8+1)
+			}
+			if codec.Native {
+				r.RowShape = codec.View[int64](b, at, int(n3))
+			} else if r.RowShape = codec.Numbers[int64](s, b, at, int(n3), "ColumnInfo.row_shape"); r.RowShape == nil {
+				return -1
+			}
+			at += int(n3 * 8)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		} else {
+			r.RowShape = nil
+		}
+		if tag == 4 {
+			if b.Lacks(at, 4) {
+				return s.Short("ColumnInfo.nulls", b, at, 4)
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4*4+1) {
+				return s.ShortField("ColumnInfo.nulls", b, at, n4*4+1)
+			}
+			if codec.Native {
+				r.Nulls = codec.View[uint32](b, at, int(n4))
+			} else if r.Nulls = codec.Numbers[uint32](s, b, at, int(n4), "ColumnInfo.nulls"); r.Nulls == nil {
+				return -1
+			}
+			at += int(n4 * 4)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		} else {
+			r.Nulls = nil
+		}
+		if tag != 0 && r.decodeFields(s, b, at, depth-1, tag) < 0 {
+			return -1
+		}
+		at = b.End()
+	}
+	return at
+}
+
+// DetachBebop is for generated code.
+func (r *ColumnInfo) DetachBebop(s *codec.State) {
+	r.Name.Value = s.Text(r.Name.Value, "ColumnInfo.name")
+	r.Dtype.Value = s.Text(r.Dtype.Value, "ColumnInfo.dtype")
+	r.RowShape = codec.Aligned(s, r.RowShape, "ColumnInfo.row_shape")
+	r.Nulls = codec.Aligned(s, r.Nulls, "ColumnInfo.nulls")
+}
+
+// ColumnsInfo is the message tensorbop.ColumnsInfo.
+//
+// Describes the data of a LookupResponse.
+type ColumnsInfo struct {
+	Columns []ColumnInfo
+	// The positions, ascending, of the keys that no row has. They are zeros in every column.
+	Missing []uint32
+}
+
+// BebopName returns the type's full name in its schema.
+func (*ColumnsInfo) BebopName() string { return "tensorbop.ColumnsInfo" }
+
+// BebopDescriptor returns an encoded DescriptorSet that defines the type.
+func (*ColumnsInfo) BebopDescriptor() []byte { return []byte(bopTensorstore_descriptor) }
+
+// Clone returns a copy of r that shares no memory with r, its input or an arena.
+func (r *ColumnsInfo) Clone() *ColumnsInfo { return codec.Clone(r) }
+
+// MarshalBinary returns the encoding of r.
+func (r *ColumnsInfo) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
+
+// AppendBinary appends the encoding of r to b.
+func (r *ColumnsInfo) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
+
+// UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
+func (r *ColumnsInfo) UnmarshalBinary(b []byte) error {
+	return r.DecodeBebop(append([]byte(nil), b...), nil)
+}
+
+// SizeBebop implements [wire.Record].
+func (r *ColumnsInfo) SizeBebop() int {
+	n := 5
+	if r.Columns != nil {
+		n += 5
+		for i1 := range r.Columns {
+			n += r.Columns[i1].SizeBebop()
+		}
+	}
+	if r.Missing != nil {
+		n += len(r.Missing)*4 + 5
+	}
+	return n
+}
+
+// EncodeBebop implements [wire.Record].
+func (r *ColumnsInfo) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
+	start, borrowed := len(b), e.Borrowed()
+	b = codec.Extend(b, 4)
+	if r.Columns != nil {
+		a1 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a1, 1)
+		codec.PutUint32(b, a1+1, uint32(len(r.Columns)))
+		for i2 := range r.Columns {
+			v3 := &r.Columns[i2]
+			if b, err = v3.EncodeBebop(b, e); err != nil {
+				return b, err
+			}
+		}
+	}
+	if r.Missing != nil {
+		a4 := len(b)
+		b = codec.Extend(b, 5)
+		codec.PutUint8(b, a4, 2)
+		codec.PutUint32(b, a4+1, uint32(len(r.Missing)))
+		if codec.LittleEndian {
+			b = e.AppendBytes(b, codec.Bytes(r.Missing))
+		} else {
+			b = codec.AppendSwapped(b, r.Missing)
+		}
+	}
+	b = append(b, 0)
+	codec.PutUint32(b, start, uint32(len(b)-start-4+e.Borrowed()-borrowed))
+	return b, nil
+}
+
+// DecodeBebop implements [wire.Record].
+func (r *ColumnsInfo) DecodeBebop(data []byte, d *wire.Decoder) error {
+	if codec.Quick(d) {
+		b := codec.NewInput(data)
+		if b.Lacks(0, 5) || b.Count(0)+4 != uint64(len(data)) {
+			goto full
+		}
+		tag, at := b.Uint8(4), 5
+		var v1 []uint32
+		if tag == 2 {
+			if b.Lacks(at, 4) {
+				goto full
+			}
+			n2 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n2*4+1) {
+				goto full
+			}
+			v1 = codec.View[uint32](b, at, int(n2))
+			at += int(n2 * 4)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 0 && at == len(data) {
+			r.Columns, r.Missing = nil, v1
+			return nil
+		}
+	}
+full:
+	return r.decodeBebop(data, d)
+}
+
+func (r *ColumnsInfo) decodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if s.TryBegin(data, d) {
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = ColumnsInfo{} // may hold leftovers of the arena
+	return s.End("ColumnsInfo", at)
+}
+
+// DecodeBebopAt is for generated code.
+func (r *ColumnsInfo) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
+	if depth == 0 || b.Lacks(at, 5) || b.Count(at) == 0 || b.Lacks(at+4, b.Count(at)) || b.Unended(at) {
+		return s.BadFrame("ColumnsInfo", b, at, depth)
+	}
+	b = b.Upto(at + 4 + int(b.Count(at)))
+	tag := *codec.At[byte](b, at+4)
+	at += 5
+	*r = ColumnsInfo{}
+	for {
+		start := at
+		if tag == 1 {
+			if b.Lacks(at, 4) {
+				return s.Short("ColumnsInfo.columns", b, at, 4)
+			}
+			n1 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n1*5) {
+				return s.Short("ColumnsInfo.columns", b, at, n1*5)
+			}
+			var m3 codec.Memory
+			if k, size := bopTensorstore_7.Index(), codec.Size[ColumnInfo](n1); s.Allows(n1) && s.Ready(k, size) {
+				m3 = s.Take(k, size)
+			} else if m3 = codec.Make[ColumnInfo](s, &bopTensorstore_7, n1, "ColumnsInfo.columns", at); m3.IsNil() {
+				return -1
+			}
+			v2 := codec.Slice[ColumnInfo](m3, n1)
+			r.Columns = v2
+			if at = bopTensorstore_decodeColumnInfo(v2, s, b, at, depth-1); at < 0 {
+				return -1
+			}
+			if b.Lacks(at, 1) {
+				return s.ShortField("ColumnsInfo.columns", b, at, 1)
+			}
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 2 {
+			if b.Lacks(at, 4) {
+				return s.Short("ColumnsInfo.missing", b, at, 4)
+			}
+			n4 := b.Count(at)
+			at += 4
+			if b.Lacks(at, n4*4+1) {
+				return s.ShortField("ColumnsInfo.missing", b, at, n4*4+1)
+			}
+			if codec.Native {
+				r.Missing = codec.View[uint32](b, at, int(n4))
+			} else if r.Missing = codec.Numbers[uint32](s, b, at, int(n4), "ColumnsInfo.missing"); r.Missing == nil {
+				return -1
+			}
+			at += int(n4 * 4)
+			tag = *codec.At[byte](b, at)
+			at += 1
+		}
+		if tag == 0 {
+			return b.End()
+		}
+		if at == start {
+			return s.SkipMessage("ColumnsInfo", b, at-1)
+		}
+	}
+}
+
+// DetachBebop is for generated code.
+func (r *ColumnsInfo) DetachBebop(s *codec.State) {
+	r.Columns = codec.Owned(s, r.Columns)
+	for i1 := range r.Columns {
+		r.Columns[i1].DetachBebop(s)
+	}
+	r.Missing = codec.Aligned(s, r.Missing, "ColumnsInfo.missing")
+}
+
+// LookupResponse is the struct tensorbop.LookupResponse.
+//
+// The rows of each column, in the order asked for. The data starts 16 bytes into the record.
+type LookupResponse struct {
+	// 0 unless asked for. The XXH3-64 of data, seeded with that of the bytes of info,
+	// which is seeded with that of a LookupRequest of only this call's fields 1 to 6.
+	Checksum uint64
+	// One column after another, each padded with zeros to a multiple of 16 bytes.
+	Data []byte
+	Info ColumnsInfo
+	// The number of rows.
+	Count uint32
+}
+
+// BebopName returns the type's full name in its schema.
+func (*LookupResponse) BebopName() string { return "tensorbop.LookupResponse" }
+
+// BebopDescriptor returns an encoded DescriptorSet that defines the type.
+func (*LookupResponse) BebopDescriptor() []byte { return []byte(bopTensorstore_descriptor) }
+
+// Clone returns a copy of r that shares no memory with r, its input or an arena.
+func (r *LookupResponse) Clone() *LookupResponse { return codec.Clone(r) }
+
+// MarshalBinary returns the encoding of r.
+func (r *LookupResponse) MarshalBinary() ([]byte, error) { return wire.Marshal(r) }
+
+// AppendBinary appends the encoding of r to b.
+func (r *LookupResponse) AppendBinary(b []byte) ([]byte, error) {
+	if out, err := r.EncodeBebop(b, nil); err == nil && codec.Fits(b, out) {
+		return out, nil
+	}
+	return wire.Append(b, r) // for the error
+}
+
+// UnmarshalBinary decodes a copy of b, so that r keeps no view of b.
+func (r *LookupResponse) UnmarshalBinary(b []byte) error {
+	return r.DecodeBebop(append([]byte(nil), b...), nil)
+}
+
+// SizeBebop implements [wire.Record].
+func (r *LookupResponse) SizeBebop() int {
+	return len(r.Data) + r.Info.SizeBebop() + 16
+}
+
+// EncodeBebop implements [wire.Record].
+func (r *LookupResponse) EncodeBebop(b []byte, e *wire.Encoder) (_ []byte, err error) {
+	a1 := len(b)
+	b = codec.Extend(b, 16)
+	codec.PutUint64(b, a1, r.Checksum)
+	codec.PutUint32(b, a1+8, r.Count)
+	codec.PutUint32(b, a1+12, uint32(len(r.Data)))
+	b = e.AppendBytes(b, codec.Bytes(r.Data))
+	if b, err = r.Info.EncodeBebop(b, e); err != nil {
+		return b, err
+	}
+	return b, nil
+}
+
+// DecodeBebop implements [wire.Record].
+func (r *LookupResponse) DecodeBebop(data []byte, d *wire.Decoder) error {
+	var s codec.State
+	var at int
+	if s.TryBegin(data, d) {
+		if at = r.DecodeBebopAt(&s, codec.NewInput(data), 0, wire.DefaultMaxDepth); at == len(data) {
+			return nil
+		}
+	} else {
+		b, depth := s.Begin(data, d)
+		if at = r.DecodeBebopAt(&s, b, 0, depth); s.Detaches(at) {
+			r.DetachBebop(&s)
+		}
+		if s.Succeeded(at) {
+			return nil
+		}
+	}
+	*r = LookupResponse{} // may hold leftovers of the arena
+	return s.End("LookupResponse", at)
+}
+
+// DecodeBebopAt is for generated code.
+func (r *LookupResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int) int {
+	if b.Lacks(at, 16) {
+		return s.Short("LookupResponse.checksum..data", b, at, 16)
+	}
+	r.Checksum = b.Uint64(at)
+	r.Count = b.Uint32(at + 8)
+	n1 := b.Count(at + 12)
+	at += 16
+	if b.Lacks(at, n1) {
+		return s.Short("LookupResponse.data", b, at, n1)
+	}
+	r.Data = codec.View[byte](b, at, int(n1))
+	at += int(n1)
+	if at = r.Info.DecodeBebopAt(s, b, at, depth); at < 0 {
+		return -1
+	}
+	return at
+}
+
+// DetachBebop is for generated code.
+func (r *LookupResponse) DetachBebop(s *codec.State) {
+	r.Data = codec.Aligned(s, r.Data, "LookupResponse.data")
+	r.Info.DetachBebop(s)
+}
+
 // MapRequest is the message tensorbop.MapRequest.
 //
 // The request of Map. The empty one means everything.
@@ -4402,9 +5875,9 @@ func (r *MapResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 		start := at
 		if tag == 1 {
 			var m2 codec.Memory
-			if k, size := bopTensorstore_7.Index(), codec.Size[Listing](1); s.Ready(k, size) {
+			if k, size := bopTensorstore_8.Index(), codec.Size[Listing](1); s.Ready(k, size) {
 				m2 = s.Take(k, size)
-			} else if m2 = codec.Make[Listing](s, &bopTensorstore_7, 1, "MapResponse.listing", at); m2.IsNil() {
+			} else if m2 = codec.Make[Listing](s, &bopTensorstore_8, 1, "MapResponse.listing", at); m2.IsNil() {
 				return -1
 			}
 			v1 := &codec.Slice[Listing](m2, 1)[0]
@@ -4428,9 +5901,9 @@ func (r *MapResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				return s.ShortField("MapResponse.places", b, at, n3*12+1)
 			}
 			var m5 codec.Memory
-			if k, size := bopTensorstore_8.Index(), codec.Size[Place](n3); s.Allows(n3) && s.Ready(k, size) {
+			if k, size := bopTensorstore_9.Index(), codec.Size[Place](n3); s.Allows(n3) && s.Ready(k, size) {
 				m5 = s.Take(k, size)
-			} else if m5 = codec.Make[Place](s, &bopTensorstore_8, n3, "MapResponse.places", at); m5.IsNil() {
+			} else if m5 = codec.Make[Place](s, &bopTensorstore_9, n3, "MapResponse.places", at); m5.IsNil() {
 				return -1
 			}
 			v4 := codec.Slice[Place](m5, n3)
@@ -4457,9 +5930,9 @@ func (r *MapResponse) DecodeBebopAt(s *codec.State, b codec.Input, at, depth int
 				r.Files = codec.View[FileStamp](b, at, int(n8))
 			} else {
 				var m10 codec.Memory
-				if k, size := bopTensorstore_9.Index(), codec.Size[FileStamp](n8); s.Allows(n8) && s.Ready(k, size) {
+				if k, size := bopTensorstore_10.Index(), codec.Size[FileStamp](n8); s.Allows(n8) && s.Ready(k, size) {
 					m10 = s.Take(k, size)
-				} else if m10 = codec.Make[FileStamp](s, &bopTensorstore_9, n8, "MapResponse.files", at); m10.IsNil() {
+				} else if m10 = codec.Make[FileStamp](s, &bopTensorstore_10, n8, "MapResponse.files", at); m10.IsNil() {
 					return -1
 				}
 				v9 := codec.Slice[FileStamp](m10, n8)
@@ -4948,8 +6421,10 @@ var (
 	TensorStoreListMethod         = rpc.NewUnaryMethod[ListRequest, Listing]("TensorStore", "List", 0xe453d4c6, "tensorbop.ListRequest", "tensorbop.Listing")
 	TensorStorePullMethod         = rpc.NewServerStreamMethod[PullRequest, PullResponse]("TensorStore", "Pull", 0x44147f8a, "tensorbop.PullRequest", "tensorbop.PullResponse")
 	TensorStoreKeysMethod         = rpc.NewServerStreamMethod[KeysRequest, KeyBatch]("TensorStore", "Keys", 0x3b3b074b, "tensorbop.KeysRequest", "tensorbop.KeyBatch")
+	TensorStoreNullsMethod        = rpc.NewServerStreamMethod[KeysRequest, NullBatch]("TensorStore", "Nulls", 0x969b8bfb, "tensorbop.KeysRequest", "tensorbop.NullBatch")
 	TensorStoreGatherMethod       = rpc.NewUnaryMethod[GatherRequest, GatherResponse]("TensorStore", "Gather", 0xbfd074e7, "tensorbop.GatherRequest", "tensorbop.GatherResponse")
 	TensorStoreGatherStreamMethod = rpc.NewDuplexMethod[GatherRequest, GatherResponse]("TensorStore", "GatherStream", 0x2fadca49, "tensorbop.GatherRequest", "tensorbop.GatherResponse")
+	TensorStoreLookupMethod       = rpc.NewUnaryMethod[LookupRequest, LookupResponse]("TensorStore", "Lookup", 0x5e9e8176, "tensorbop.LookupRequest", "tensorbop.LookupResponse")
 	TensorStoreMapMethod          = rpc.NewServerStreamMethod[MapRequest, MapResponse]("TensorStore", "Map", 0x9eac1d9a, "tensorbop.MapRequest", "tensorbop.MapResponse")
 	TensorStorePushMethod         = rpc.NewClientStreamMethod[PushRequest, PushResponse]("TensorStore", "Push", 0x77f3767b, "tensorbop.PushRequest", "tensorbop.PushResponse")
 )
@@ -4989,9 +6464,18 @@ func (c *TensorStoreClient) Keys(ctx context.Context, req *KeysRequest, opts ...
 	return TensorStoreKeysMethod.Call(ctx, c.client, req, opts...)
 }
 
+// Nulls calls TensorStore/Nulls.
+//
+// Sends which of a tensor's rows are null. Every frame has a cursor.
+//
+//go:noinline
+func (c *TensorStoreClient) Nulls(ctx context.Context, req *KeysRequest, opts ...rpc.CallOption) (*rpc.ServerStreamCall[NullBatch], error) {
+	return TensorStoreNullsMethod.Call(ctx, c.client, req, opts...)
+}
+
 // Gather calls TensorStore/Gather.
 //
-// Returns rows by number or by key.
+// Returns rows by number or by key. A null among them is an error.
 //
 //go:noinline
 func (c *TensorStoreClient) Gather(ctx context.Context, req *GatherRequest, opts ...rpc.CallOption) (*GatherResponse, error) {
@@ -5005,6 +6489,15 @@ func (c *TensorStoreClient) Gather(ctx context.Context, req *GatherRequest, opts
 //go:noinline
 func (c *TensorStoreClient) GatherStream(ctx context.Context, opts ...rpc.CallOption) (*rpc.DuplexCall[GatherRequest, GatherResponse], error) {
 	return TensorStoreGatherStreamMethod.Call(ctx, c.client, opts...)
+}
+
+// Lookup calls TensorStore/Lookup.
+//
+// Returns rows of several columns of a table, and says which are missing or null.
+//
+//go:noinline
+func (c *TensorStoreClient) Lookup(ctx context.Context, req *LookupRequest, opts ...rpc.CallOption) (*LookupResponse, error) {
+	return TensorStoreLookupMethod.Call(ctx, c.client, req, opts...)
 }
 
 // Map calls TensorStore/Map.
@@ -5036,10 +6529,14 @@ type TensorStoreServer interface {
 	Pull(ctx context.Context, req *PullRequest, stream *rpc.ServerStream[PullResponse]) error
 	// Sends the keys of a tensor's rows. Every frame has a cursor.
 	Keys(ctx context.Context, req *KeysRequest, stream *rpc.ServerStream[KeyBatch]) error
-	// Returns rows by number or by key.
+	// Sends which of a tensor's rows are null. Every frame has a cursor.
+	Nulls(ctx context.Context, req *KeysRequest, stream *rpc.ServerStream[NullBatch]) error
+	// Returns rows by number or by key. A null among them is an error.
 	Gather(ctx context.Context, req *GatherRequest) (*GatherResponse, error)
 	// Answers each request as Gather does, in order.
 	GatherStream(ctx context.Context, stream *rpc.DuplexStream[GatherRequest, GatherResponse]) error
+	// Returns rows of several columns of a table, and says which are missing or null.
+	Lookup(ctx context.Context, req *LookupRequest) (*LookupResponse, error)
 	// Hands over the files that hold the tensors, on a Unix socket.
 	Map(ctx context.Context, req *MapRequest, stream *rpc.ServerStream[MapResponse]) error
 	// Stores a tensor file in the server's folder.
@@ -5051,8 +6548,10 @@ func RegisterTensorStoreServer(server *rpc.Server, impl TensorStoreServer, opts 
 	TensorStoreListMethod.Register(server, impl.List, opts...)
 	TensorStorePullMethod.Register(server, impl.Pull, opts...)
 	TensorStoreKeysMethod.Register(server, impl.Keys, opts...)
+	TensorStoreNullsMethod.Register(server, impl.Nulls, opts...)
 	TensorStoreGatherMethod.Register(server, impl.Gather, opts...)
 	TensorStoreGatherStreamMethod.Register(server, impl.GatherStream, opts...)
+	TensorStoreLookupMethod.Register(server, impl.Lookup, opts...)
 	TensorStoreMapMethod.Register(server, impl.Map, opts...)
 	TensorStorePushMethod.Register(server, impl.Push, opts...)
 }
@@ -5075,6 +6574,11 @@ func (UnimplementedTensorStoreServer) Keys(ctx context.Context, req *KeysRequest
 	return TensorStoreKeysMethod.Unimplemented()
 }
 
+// Nulls fails with the status UNIMPLEMENTED.
+func (UnimplementedTensorStoreServer) Nulls(ctx context.Context, req *KeysRequest, stream *rpc.ServerStream[NullBatch]) error {
+	return TensorStoreNullsMethod.Unimplemented()
+}
+
 // Gather fails with the status UNIMPLEMENTED.
 func (UnimplementedTensorStoreServer) Gather(ctx context.Context, req *GatherRequest) (*GatherResponse, error) {
 	return nil, TensorStoreGatherMethod.Unimplemented()
@@ -5083,6 +6587,11 @@ func (UnimplementedTensorStoreServer) Gather(ctx context.Context, req *GatherReq
 // GatherStream fails with the status UNIMPLEMENTED.
 func (UnimplementedTensorStoreServer) GatherStream(ctx context.Context, stream *rpc.DuplexStream[GatherRequest, GatherResponse]) error {
 	return TensorStoreGatherStreamMethod.Unimplemented()
+}
+
+// Lookup fails with the status UNIMPLEMENTED.
+func (UnimplementedTensorStoreServer) Lookup(ctx context.Context, req *LookupRequest) (*LookupResponse, error) {
+	return nil, TensorStoreLookupMethod.Unimplemented()
 }
 
 // Map fails with the status UNIMPLEMENTED.
@@ -5096,19 +6605,20 @@ func (UnimplementedTensorStoreServer) Push(ctx context.Context, stream *rpc.Clie
 }
 
 var (
-	bopTensorstore_9 codec.Pool // of FileStamp
-	bopTensorstore_7 codec.Pool // of Listing
-	bopTensorstore_8 codec.Pool // of Place
-	bopTensorstore_3 codec.Pool // of PullResponseHeader
-	bopTensorstore_4 codec.Pool // of PullResponseShard
-	bopTensorstore_5 codec.Pool // of PullResponseUnknown
-	bopTensorstore_0 codec.Pool // of Selection
-	bopTensorstore_1 codec.Pool // of TensorInfo
-	bopTensorstore_6 codec.Pool // of string
-	bopTensorstore_2 codec.Pool // of wire.Entry[string, string]
+	bopTensorstore_7  codec.Pool // of ColumnInfo
+	bopTensorstore_10 codec.Pool // of FileStamp
+	bopTensorstore_8  codec.Pool // of Listing
+	bopTensorstore_9  codec.Pool // of Place
+	bopTensorstore_3  codec.Pool // of PullResponseHeader
+	bopTensorstore_4  codec.Pool // of PullResponseShard
+	bopTensorstore_5  codec.Pool // of PullResponseUnknown
+	bopTensorstore_0  codec.Pool // of Selection
+	bopTensorstore_1  codec.Pool // of TensorInfo
+	bopTensorstore_6  codec.Pool // of string
+	bopTensorstore_2  codec.Pool // of wire.Entry[string, string]
 )
 
-const bopTensorstore_descriptor = "\r(\x00\x00\x01\x01\x00\x00\x00\x03(\x00\x00\x01\x0f\x00\x00\x00tensorstore.bop\x00\x02\t\x00\x00\x00tensorbop\x00\x03\xe8\x03\x00\x00\x05\x14\x00\x00\x00\xcd\x02\x00\x00\x01\x03\x02\t\x00\x00\x00Selection\x00\x03\x13\x00\x00\x00tensorbop.Selection\x00\x04C\x00\x00\x00Chooses tensors by name or by glob, and optionally a slice of each.\x00\x05\x00\nR\x02\x00\x00\x01\a\x00\x00\x00O\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x021\x00\x00\x00One tensor. Exactly one of name and match is set.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00f\x00\x00\x00\x01\x05\x00\x00\x00match\x00\x02G\x00\x00\x00Every tensor whose name matches this glob, in the order of their names.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00P\x00\x00\x00\x01\x03\x00\x00\x00dim\x00\x023\x00\x00\x00The dimension to slice. The default is 0, the rows.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x03\x00\x00\x00\x00N\x00\x00\x00\x01\x05\x00\x00\x00start\x00\x02/\x00\x00\x00The first index of the slice. The default is 0.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00]\x00\x00\x00\x01\x04\x00\x00\x00stop\x00\x02?\x00\x00\x00The index after the slice. The default is the dimension's size.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x05\x00\x00\x00\x00g\x00\x00\x00\x01\x04\x00\x00\x00rank\x00\x02I\x00\x00\x00In place of start and stop: part number rank of ranks nearly equal parts.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x06\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00ranks\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\a\x00\x00\x00\x00\x00\x00N\x02\x00\x00\x01\x03\x02\n\x00\x00\x00TensorInfo\x00\x03\x14\x00\x00\x00tensorbop.TensorInfo\x00\x04:\x00\x00\x00A tensor as it will be sent: after slicing and conversion.\x00\x05\x00\n\xda\x01\x00\x00\x01\x06\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00O\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x020\x00\x00\x00As safetensors or GGUF spell it: \"BF16\", \"Q4_K\".\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00!\x00\x00\x00\x01\x05\x00\x00\x00shape\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x03\x00\x00\x00\x00i\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x02K\x00\x00\x00The kind of the rows' keys, if they have any: \"string\", \"uint64\" or \"uuid\".\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x04\x00\x00\x00\x00`\x00\x00\x00\x01\t\x00\x00\x00first_row\x00\x02=\x00\x00\x00The stored row that is row 0 of this slice, if that is not 0.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x05\x00\x00\x00\x00k\x00\x00\x00\x01\f\x00\x00\x00keyless_rows\x00\x02E\x00\x00\x00How many of the last rows have no keys, as in a padded table, if any.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x06\x00\x00\x00\x00\x00\x00\xaf\x01\x00\x00\x01\x03\x02\v\x00\x00\x00ListRequest\x00\x03\x15\x00\x00\x00tensorbop.ListRequest\x00\x044\x00\x00\x00The request of List. The empty one means everything.\x00\x05\x00\n?\x01\x00\x00\x01\x04\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.Selection\x00\x00\x00\x04\x01\x00\x00\x00\x00N\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x02/\x00\x00\x00The dtype in which float tensors are described.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00\\\x00\x00\x00\x01\a\x00\x00\x00version\x00\x02;\x00\x00\x00Asks for the version, which may take a pass over the files.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x03\x00\x00\x00\x00C\x00\x00\x00\x01\t\x00\x00\x00checksums\x00\x02 \x00\x00\x00Asks for the listing's checksum.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x04\x00\x00\x00\x00\x00\x00\xcf\x02\x00\x00\x01\x03\x02\a\x00\x00\x00Listing\x00\x03\x11\x00\x00\x00tensorbop.Listing\x00\x04\x12\x00\x00\x00Describes tensors.\x00\x05\x00\n\x89\x02\x00\x00\x01\x06\x00\x00\x00\xb1\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x8f\x00\x00\x00In an answer to List that asked for it: the XXH3-64 of the rest of this\nmessage's bytes, seeded as a PullHeader's request_checksum is computed.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x01\x00\x00\x00\x00=\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03%\x00\x00\x00\x01\x14\x02\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00tensorbop.TensorInfo\x00\x00\x00\x04\x02\x00\x00\x00\x00,\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x03\x00\x00\x00\x00O\x00\x00\x00\x01\a\x00\x00\x00version\x00\x02.\x00\x00\x00Identifies the content of the whole catalogue.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x04\x00\x00\x00\x00s\x00\x00\x00\x01\n\x00\x00\x00last_frame\x00\x02O\x00\x00\x00In the header of a Pull that the server has split: the last frame of this call.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x05\x00\x00\x00\x00\x8f\x00\x00\x00\x01\b\x00\x00\x00instance\x00\x02m\x00\x00\x00In the header of a Pull whose shards may need confirming: the local version of the\ncatalogue that sends them.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x06\x00\x00\x00\x00\x00\x00\b\x05\x00\x00\x01\x03\x02\v\x00\x00\x00PullRequest\x00\x03\x15\x00\x00\x00tensorbop.PullRequest\x00\x044\x00\x00\x00The request of Pull. The empty one means everything.\x00\x05\x00\n\x98\x04\x00\x00\x01\v\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.Selection\x00\x00\x00\x04\x01\x00\x00\x00\x00r\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x02S\x00\x00\x00The dtype in which float tensors are sent, but for the scales of quantized weights.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00i\x00\x00\x00\x01\n\x00\x00\x00shard_size\x00\x02E\x00\x00\x00The most bytes in a shard. The default is 1 MiB, and the most 16 MiB.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x03\x00\x00\x00\x00E\x00\x00\x00\x01\t\x00\x00\x00checksums\x00\x02\"\x00\x00\x00Asks for a checksum in each shard.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x04\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00version\x00\x025\x00\x00\x00The call fails unless the catalogue has this version.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x05\x00\x00\x00\x00\x8d\x00\x00\x00\x01\r\x00\x00\x00local_version\x00\x02f\x00\x00\x00Asks for a version that takes no time to compute, and holds only until the\nserver reloads or restarts.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x06\x00\x00\x00\x00j\x00\x00\x00\x01\n\x00\x00\x00last_frame\x00\x02F\x00\x00\x00The stream ends after the frame of this number. The header is frame 1.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\a\x00\x00\x00\x00>\x00\x00\x00\x01\t\x00\x00\x00overflows\x00\x02\x1b\x00\x00\x00Asks for the shards' flags.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\b\x00\x00\x00\x00u\x00\x00\x00\x01\x05\x00\x00\x00split\x00\x02V\x00\x00\x00Lets the server end the call early, for the client to fetch the rest at the same time.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\t\x00\x00\x00\x00\x93\x00\x00\x00\x01\b\x00\x00\x00sendfile\x00\x02q\x00\x00\x00Lets the server use sendfile. Without checksums, the client must then confirm each\nshard whose checksum is not 0.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\n\x00\x00\x00\x00w\x00\x00\x00\x01\b\x00\x00\x00instance\x00\x02U\x00\x00\x00The header's instance, in a later call. Any other catalogue sends nothing to confirm.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\v\x00\x00\x00\x00\x00\x00\x87\x01\x00\x00\x01\x02\x02\n\x00\x00\x00PullHeader\x00\x03\x14\x00\x00\x00tensorbop.PullHeader\x00\x04\x1a\x00\x00\x00The first frame of a Pull.\x00\x05\x00\t3\x01\x00\x00\x01\x04\x00\x00\x00Q\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02/\x00\x00\x00The XXH3-64 of the rest of this struct's bytes.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00u\x00\x00\x00\x01\x10\x00\x00\x00request_checksum\x00\x02K\x00\x00\x00The XXH3-64 of a PullRequest that holds only this call's tensors and dtype.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x1e\x00\x00\x00\x01\n\x00\x00\x00shard_size\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x002\x00\x00\x00\x01\a\x00\x00\x00listing\x00\x03\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00tensorbop.Listing\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x15\x03\x00\x00\x01\x02\x02\x05\x00\x00\x00Shard\x00\x03\x0f\x00\x00\x00tensorbop.Shard\x00\x04s\x00\x00\x00A run of one tensor's bytes, which are little-endian and row-major. The data\nstarts 32 bytes into the PullResponse.\x00\x05\x00\tr\x02\x00\x00\x01\x06\x00\x00\x00C\x00\x00\x00\x01\x06\x00\x00\x00tensor\x00\x02#\x00\x00\x00An index into the header's listing.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00H\x00\x00\x00\x01\x06\x00\x00\x00offset\x00\x02(\x00\x00\x00Where data starts in the tensor's bytes.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x91\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02o\x00\x00\x00The XXH3-64 of data, seeded with flags, or 0 if checksums were not asked for\nand the shard needs no confirming.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\xd8\x00\x00\x00\x01\x05\x00\x00\x00flags\x00\x02\xb9\x00\x00\x001: conversion made a value in data infinite or NaN. In a tensor's last shard, 2: it made\nthe tensor all zeros; 4: these are quantized weights, still unscaled. Readers ignore other bits.\x00\x03\x03\x00\x00\x00\x01\x02\x00\x04\x00\x00\x00\x00\x009\x00\x00\x00\x01\b\x00\x00\x00reserved\x00\x02\x17\x00\x00\x00Sent as 0, and ignored.\x00\x03\x03\x00\x00\x00\x01\x05\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xaa\x00\x00\x00\x01\x04\x02\f\x00\x00\x00PullResponse\x00\x03\x16\x00\x00\x00tensorbop.PullResponse\x00\x04\x12\x00\x00\x00A frame of a Pull.\x00\x05\x00\vZ\x00\x00\x00\x01\x02\x00\x00\x00)\x00\x00\x00\x01\x01\x04\x14\x00\x00\x00tensorbop.PullHeader\x00\x05\x06\x00\x00\x00Header\x00\x00#\x00\x00\x00\x01\x02\x04\x0f\x00\x00\x00tensorbop.Shard\x00\x05\x05\x00\x00\x00Shard\x00\x00\x00\x00a\x01\x00\x00\x01\x03\x02\v\x00\x00\x00KeysRequest\x00\x03\x15\x00\x00\x00tensorbop.KeysRequest\x00\x04\x14\x00\x00\x00The request of Keys.\x00\x05\x00\n\x11\x01\x00\x00\x01\x04\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00tensor\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00version\x00\x025\x00\x00\x00The call fails unless the catalogue has this version.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00s\x00\x00\x00\x01\x05\x00\x00\x00start\x00\x02T\x00\x00\x00The rows from start up to but not including stop. The default is all that have keys.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x03\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00stop\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00\x00\x00*\x01\x00\x00\x01\x02\x02\b\x00\x00\x00KeyBatch\x00\x03\x12\x00\x00\x00tensorbop.KeyBatch\x00\x04&\x00\x00\x00The keys of consecutive rows, as text.\x00\x05\x00\t\xce\x00\x00\x00\x01\x03\x00\x00\x00x\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02V\x00\x00\x00The XXH3-64 of the rest of this struct's bytes, seeded with that of the tensor's name.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00first_row\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00A\x02\x00\x00\x01\x03\x02\r\x00\x00\x00GatherRequest\x00\x03\x17\x00\x00\x00tensorbop.GatherRequest\x00\x04:\x00\x00\x00Asks for rows of one tensor, by one of rows, keys and ids.\x00\x05\x00\n\xc7\x01\x00\x00\x01\a\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00tensor\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00rows\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x02\x00\x00\x00\x00@\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x02\x1a\x00\x00\x00Keys of any kind, as text.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x03\x00\x00\x00\x00=\x00\x00\x00\x01\x03\x00\x00\x00ids\x00\x02\x18\x00\x00\x00Keys of the kind uint64.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\t\x00\x00\x04\x04\x00\x00\x00\x00T\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x025\x00\x00\x00The dtype of the result. The default is the tensor's.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x05\x00\x00\x00\x00D\x00\x00\x00\x01\t\x00\x00\x00checksums\x00\x02!\x00\x00\x00Asks for the response's checksum.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x06\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00version\x00\x025\x00\x00\x00The call fails unless the catalogue has this version.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\a\x00\x00\x00\x00\x00\x00.\x01\x00\x00\x01\x03\x02\b\x00\x00\x00RowsInfo\x00\x03\x12\x00\x00\x00tensorbop.RowsInfo\x00\x04\x18\x00\x00\x00Describes gathered rows.\x00\x05\x00\n\xe0\x00\x00\x00\x01\x03\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00@\x00\x00\x00\x01\t\x00\x00\x00row_shape\x00\x02\x15\x00\x00\x00The shape of one row.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x02\x00\x00\x00\x00u\x00\x00\x00\x01\a\x00\x00\x00missing\x00\x02L\x00\x00\x00The positions, ascending, of the keys that no row has. Their rows are zeros.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\a\x00\x00\x04\x03\x00\x00\x00\x00\x00\x00\xe8\x01\x00\x00\x01\x02\x02\x0e\x00\x00\x00GatherResponse\x00\x03\x18\x00\x00\x00tensorbop.GatherResponse\x00\x04F\x00\x00\x00Rows in the order asked for. The data starts 16 bytes into the record.\x00\x05\x00\t`\x01\x00\x00\x01\x04\x00\x00\x00\xc1\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x9f\x00\x00\x000 unless asked for. The XXH3-64 of data, seeded with that of the bytes of info,\nwhich is seeded with that of a GatherRequest of only this call's fields 1 to 5.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x002\x00\x00\x00\x01\x05\x00\x00\x00count\x00\x02\x13\x00\x00\x00The number of rows.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x000\x00\x00\x00\x01\x04\x00\x00\x00info\x00\x03\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00tensorbop.RowsInfo\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xd0\x00\x00\x00\x01\x03\x02\n\x00\x00\x00MapRequest\x00\x03\x14\x00\x00\x00tensorbop.MapRequest\x00\x043\x00\x00\x00The request of Map. The empty one means everything.\x00\x05\x00\nc\x00\x00\x00\x01\x02\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.Selection\x00\x00\x00\x04\x01\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00\x00\x00\xc3\x00\x00\x00\x01\x02\x02\x05\x00\x00\x00Place\x00\x03\x0f\x00\x00\x00tensorbop.Place\x00\x04\x1b\x00\x00\x00Where a tensor's bytes lie.\x00\x05\x00\tx\x00\x00\x00\x01\x02\x00\x00\x00I\x00\x00\x00\x01\x04\x00\x00\x00file\x00\x02+\x00\x00\x00Counts the descriptors of the call, from 0.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00offset\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\f\x00\x00\x00\x00\x00\xe8\x00\x00\x00\x01\x02\x02\t\x00\x00\x00FileStamp\x00\x03\x13\x00\x00\x00tensorbop.FileStamp\x00\x040\x00\x00\x00A file as it was when the server read its index.\x00\x05\x00\t\x80\x00\x00\x00\x01\x02\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00size\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00S\x00\x00\x00\x01\b\x00\x00\x00modified\x00\x021\x00\x00\x00The modification time, in nanoseconds since 1970.\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x10\x00\x00\x00\x00\x00\xca\x01\x00\x00\x01\x03\x02\v\x00\x00\x00MapResponse\x00\x03\x15\x00\x00\x00tensorbop.MapResponse\x00\x04k\x00\x00\x00A frame of Map. The first has these fields; each later one has none, and comes\nwith a read-only descriptor.\x00\x05\x00\n#\x01\x00\x00\x01\x03\x00\x00\x002\x00\x00\x00\x01\a\x00\x00\x00listing\x00\x03\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00tensorbop.Listing\x00\x00\x04\x01\x00\x00\x00\x00\x7f\x00\x00\x00\x01\x06\x00\x00\x00places\x00\x02B\x00\x00\x00One for each tensor. That of a tensor without bytes means nothing.\x00\x03 \x00\x00\x00\x01\x14\x02\x18\x00\x00\x00\x01\x17\a\x0f\x00\x00\x00tensorbop.Place\x00\x00\x00\x04\x02\x00\x00\x00\x00`\x00\x00\x00\x01\x05\x00\x00\x00files\x00\x02 \x00\x00\x00One for each frame that follows.\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.FileStamp\x00\x00\x00\x04\x03\x00\x00\x00\x00\x00\x00/\x02\x00\x00\x01\x03\x02\v\x00\x00\x00PushRequest\x00\x03\x15\x00\x00\x00tensorbop.PushRequest\x00\x04]\x00\x00\x00A frame of Push. The first has name, size, replace and checksum; the others the file's bytes.\x00\x05\x00\n\x96\x01\x00\x00\x01\x05\x00\x00\x00E\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x02'\x00\x00\x00The file's name in the server's folder.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00size\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x02\x00\x00\x00\x00K\x00\x00\x00\x01\a\x00\x00\x00replace\x00\x02*\x00\x00\x00Allows a file of that name to be replaced.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x03\x00\x00\x00\x00\xb4\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x92\x00\x00\x00The XXH3-64 of data, with its offset in the file as the seed. In the first\nframe that of name, with the seed 1 if replace is true and otherwise 0.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x05\x00\x00\x00\x00\x00\x00\xe1\x00\x00\x00\x01\x03\x02\f\x00\x00\x00PushResponse\x00\x03\x16\x00\x00\x00tensorbop.PushResponse\x00\x04/\x00\x00\x00Says that a pushed file is complete and synced.\x00\x05\x00\nt\x00\x00\x00\x01\x01\x00\x00\x00j\x00\x00\x00\x01\n\x00\x00\x00not_served\x00\x02F\x00\x00\x00Why the file's tensors did not join the catalogue. Absent if they did.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x00\x00f\x04\x00\x00\x01\x05\x02\v\x00\x00\x00TensorStore\x00\x03\x15\x00\x00\x00tensorbop.TensorStore\x00\x04\x1e\x00\x00\x00Serves a catalogue of tensors.\x00\x05\x00\f\f\x04\x00\x00\x01\a\x00\x00\x00l\x00\x00\x00\x01\x04\x00\x00\x00List\x00\x02\x12\x00\x00\x00Describes tensors.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.ListRequest\x00\x00\x04\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00tensorbop.Listing\x00\x00\x05\x01\x06\xc6\xd4S\xe4\x00\xa4\x00\x00\x00\x01\x04\x00\x00\x00Pull\x00\x02E\x00\x00\x00Sends a header and then the tensors' bytes. Every frame has a cursor.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.PullRequest\x00\x00\x04\x1f\x00\x00\x00\x01\x17\a\x16\x00\x00\x00tensorbop.PullResponse\x00\x00\x05\x02\x06\x8a\x7f\x14D\x00\x97\x00\x00\x00\x01\x04\x00\x00\x00Keys\x00\x02<\x00\x00\x00Sends the keys of a tensor's rows. Every frame has a cursor.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.KeysRequest\x00\x00\x04\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00tensorbop.KeyBatch\x00\x00\x05\x02\x06K\a;;\x00\x86\x00\x00\x00\x01\x06\x00\x00\x00Gather\x00\x02!\x00\x00\x00Returns rows by number or by key.\x00\x03 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00tensorbop.GatherRequest\x00\x00\x04!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.GatherResponse\x00\x00\x05\x01\x06\xe7t\u043f\x00\x99\x00\x00\x00\x01\f\x00\x00\x00GatherStream\x00\x02.\x00\x00\x00Answers each request as Gather does, in order.\x00\x03 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00tensorbop.GatherRequest\x00\x00\x04!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.GatherResponse\x00\x00\x05\x04\x06I\u02ad/\x00\x99\x00\x00\x00\x01\x03\x00\x00\x00Map\x00\x02=\x00\x00\x00Hands over the files that hold the tensors, on a Unix socket.\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00tensorbop.MapRequest\x00\x00\x04\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.MapResponse\x00\x00\x05\x02\x06\x9a\x1d\xac\x9e\x00\x8b\x00\x00\x00\x01\x04\x00\x00\x00Push\x00\x02,\x00\x00\x00Stores a tensor file in the server's folder.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.PushRequest\x00\x00\x04\x1f\x00\x00\x00\x01\x17\a\x16\x00\x00\x00tensorbop.PushResponse\x00\x00\x05\x03\x06{v\xf3w\x00\x00\x00\x00\x00"
+const bopTensorstore_descriptor = "\xbe4\x00\x00\x01\x01\x00\x00\x00\xb44\x00\x00\x01\x0f\x00\x00\x00tensorstore.bop\x00\x02\t\x00\x00\x00tensorbop\x00\x03\xe8\x03\x00\x00\x05\x19\x00\x00\x00\xcd\x02\x00\x00\x01\x03\x02\t\x00\x00\x00Selection\x00\x03\x13\x00\x00\x00tensorbop.Selection\x00\x04C\x00\x00\x00Chooses tensors by name or by glob, and optionally a slice of each.\x00\x05\x00\nR\x02\x00\x00\x01\a\x00\x00\x00O\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x021\x00\x00\x00One tensor. Exactly one of name and match is set.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00f\x00\x00\x00\x01\x05\x00\x00\x00match\x00\x02G\x00\x00\x00Every tensor whose name matches this glob, in the order of their names.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00P\x00\x00\x00\x01\x03\x00\x00\x00dim\x00\x023\x00\x00\x00The dimension to slice. The default is 0, the rows.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x03\x00\x00\x00\x00N\x00\x00\x00\x01\x05\x00\x00\x00start\x00\x02/\x00\x00\x00The first index of the slice. The default is 0.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00]\x00\x00\x00\x01\x04\x00\x00\x00stop\x00\x02?\x00\x00\x00The index after the slice. The default is the dimension's size.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x05\x00\x00\x00\x00g\x00\x00\x00\x01\x04\x00\x00\x00rank\x00\x02I\x00\x00\x00In place of start and stop: part number rank of ranks nearly equal parts.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x06\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00ranks\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\a\x00\x00\x00\x00\x00\x00/\x03\x00\x00\x01\x03\x02\n\x00\x00\x00TensorInfo\x00\x03\x14\x00\x00\x00tensorbop.TensorInfo\x00\x04:\x00\x00\x00A tensor as it will be sent: after slicing and conversion.\x00\x05\x00\n\xbb\x02\x00\x00\x01\b\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00O\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x020\x00\x00\x00As safetensors or GGUF spell it: \"BF16\", \"Q4_K\".\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00!\x00\x00\x00\x01\x05\x00\x00\x00shape\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x03\x00\x00\x00\x00r\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x02T\x00\x00\x00The kind of the rows' keys, if they have any: \"string\", \"uint64\", \"int64\" or \"uuid\".\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x04\x00\x00\x00\x00`\x00\x00\x00\x01\t\x00\x00\x00first_row\x00\x02=\x00\x00\x00The stored row that is row 0 of this slice, if that is not 0.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x05\x00\x00\x00\x00k\x00\x00\x00\x01\f\x00\x00\x00keyless_rows\x00\x02E\x00\x00\x00How many of the last rows have no keys, as in a padded table, if any.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x06\x00\x00\x00\x00U\x00\x00\x00\x01\x05\x00\x00\x00nulls\x00\x026\x00\x00\x00Set if the stored tensor has nulls, which Nulls lists.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\a\x00\x00\x00\x00{\x00\x00\x00\x01\t\x00\x00\x00key_group\x00\x02X\x00\x00\x00The same number, above 0, for the tensors that share their keys: the columns of a table.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\b\x00\x00\x00\x00\x00\x00\xaf\x01\x00\x00\x01\x03\x02\v\x00\x00\x00ListRequest\x00\x03\x15\x00\x00\x00tensorbop.ListRequest\x00\x044\x00\x00\x00The request of List. The empty one means everything.\x00\x05\x00\n?\x01\x00\x00\x01\x04\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.Selection\x00\x00\x00\x04\x01\x00\x00\x00\x00N\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x02/\x00\x00\x00The dtype in which float tensors are described.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00\\\x00\x00\x00\x01\a\x00\x00\x00version\x00\x02;\x00\x00\x00Asks for the version, which may take a pass over the files.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x03\x00\x00\x00\x00C\x00\x00\x00\x01\t\x00\x00\x00checksums\x00\x02 \x00\x00\x00Asks for the listing's checksum.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x04\x00\x00\x00\x00\x00\x00\xcf\x02\x00\x00\x01\x03\x02\a\x00\x00\x00Listing\x00\x03\x11\x00\x00\x00tensorbop.Listing\x00\x04\x12\x00\x00\x00Describes tensors.\x00\x05\x00\n\x89\x02\x00\x00\x01\x06\x00\x00\x00\xb1\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x8f\x00\x00\x00In an answer to List that asked for it: the XXH3-64 of the rest of this\nmessage's bytes, seeded as a PullHeader's request_checksum is computed.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x01\x00\x00\x00\x00=\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03%\x00\x00\x00\x01\x14\x02\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00tensorbop.TensorInfo\x00\x00\x00\x04\x02\x00\x00\x00\x00,\x00\x00\x00\x01\b\x00\x00\x00metadata\x00\x03\x13\x00\x00\x00\x01\x16\x05\x03\x00\x00\x00\x01\x10\x00\x06\x03\x00\x00\x00\x01\x10\x00\x00\x04\x03\x00\x00\x00\x00O\x00\x00\x00\x01\a\x00\x00\x00version\x00\x02.\x00\x00\x00Identifies the content of the whole catalogue.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x04\x00\x00\x00\x00s\x00\x00\x00\x01\n\x00\x00\x00last_frame\x00\x02O\x00\x00\x00In the header of a Pull that the server has split: the last frame of this call.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x05\x00\x00\x00\x00\x8f\x00\x00\x00\x01\b\x00\x00\x00instance\x00\x02m\x00\x00\x00In the header of a Pull whose shards may need confirming: the local version of the\ncatalogue that sends them.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x06\x00\x00\x00\x00\x00\x00t\x05\x00\x00\x01\x03\x02\v\x00\x00\x00PullRequest\x00\x03\x15\x00\x00\x00tensorbop.PullRequest\x00\x044\x00\x00\x00The request of Pull. The empty one means everything.\x00\x05\x00\n\x04\x05\x00\x00\x01\f\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.Selection\x00\x00\x00\x04\x01\x00\x00\x00\x00r\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x02S\x00\x00\x00The dtype in which float tensors are sent, but for the scales of quantized weights.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00i\x00\x00\x00\x01\n\x00\x00\x00shard_size\x00\x02E\x00\x00\x00The most bytes in a shard. The default is 1 MiB, and the most 16 MiB.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x03\x00\x00\x00\x00E\x00\x00\x00\x01\t\x00\x00\x00checksums\x00\x02\"\x00\x00\x00Asks for a checksum in each shard.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x04\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00version\x00\x025\x00\x00\x00The call fails unless the catalogue has this version.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x05\x00\x00\x00\x00\x8d\x00\x00\x00\x01\r\x00\x00\x00local_version\x00\x02f\x00\x00\x00Asks for a version that takes no time to compute, and holds only until the\nserver reloads or restarts.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x06\x00\x00\x00\x00j\x00\x00\x00\x01\n\x00\x00\x00last_frame\x00\x02F\x00\x00\x00The stream ends after the frame of this number. The header is frame 1.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\a\x00\x00\x00\x00>\x00\x00\x00\x01\t\x00\x00\x00overflows\x00\x02\x1b\x00\x00\x00Asks for the shards' flags.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\b\x00\x00\x00\x00u\x00\x00\x00\x01\x05\x00\x00\x00split\x00\x02V\x00\x00\x00Lets the server end the call early, for the client to fetch the rest at the same time.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\t\x00\x00\x00\x00\x93\x00\x00\x00\x01\b\x00\x00\x00sendfile\x00\x02q\x00\x00\x00Lets the server use sendfile. Without checksums, the client must then confirm each\nshard whose checksum is not 0.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\n\x00\x00\x00\x00w\x00\x00\x00\x01\b\x00\x00\x00instance\x00\x02U\x00\x00\x00The header's instance, in a later call. Any other catalogue sends nothing to confirm.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\v\x00\x00\x00\x00h\x00\x00\x00\x01\x05\x00\x00\x00nulls\x00\x02I\x00\x00\x00Lets the server send tensors that have nulls, with zeros in their places.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\f\x00\x00\x00\x00\x00\x00\x87\x01\x00\x00\x01\x02\x02\n\x00\x00\x00PullHeader\x00\x03\x14\x00\x00\x00tensorbop.PullHeader\x00\x04\x1a\x00\x00\x00The first frame of a Pull.\x00\x05\x00\t3\x01\x00\x00\x01\x04\x00\x00\x00Q\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02/\x00\x00\x00The XXH3-64 of the rest of this struct's bytes.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00u\x00\x00\x00\x01\x10\x00\x00\x00request_checksum\x00\x02K\x00\x00\x00The XXH3-64 of a PullRequest that holds only this call's tensors and dtype.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x1e\x00\x00\x00\x01\n\x00\x00\x00shard_size\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x002\x00\x00\x00\x01\a\x00\x00\x00listing\x00\x03\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00tensorbop.Listing\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x15\x03\x00\x00\x01\x02\x02\x05\x00\x00\x00Shard\x00\x03\x0f\x00\x00\x00tensorbop.Shard\x00\x04s\x00\x00\x00A run of one tensor's bytes, which are little-endian and row-major. The data\nstarts 32 bytes into the PullResponse.\x00\x05\x00\tr\x02\x00\x00\x01\x06\x00\x00\x00C\x00\x00\x00\x01\x06\x00\x00\x00tensor\x00\x02#\x00\x00\x00An index into the header's listing.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00H\x00\x00\x00\x01\x06\x00\x00\x00offset\x00\x02(\x00\x00\x00Where data starts in the tensor's bytes.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x91\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02o\x00\x00\x00The XXH3-64 of data, seeded with flags, or 0 if checksums were not asked for\nand the shard needs no confirming.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\xd8\x00\x00\x00\x01\x05\x00\x00\x00flags\x00\x02\xb9\x00\x00\x001: conversion made a value in data infinite or NaN. In a tensor's last shard, 2: it made\nthe tensor all zeros; 4: these are quantized weights, still unscaled. Readers ignore other bits.\x00\x03\x03\x00\x00\x00\x01\x02\x00\x04\x00\x00\x00\x00\x009\x00\x00\x00\x01\b\x00\x00\x00reserved\x00\x02\x17\x00\x00\x00Sent as 0, and ignored.\x00\x03\x03\x00\x00\x00\x01\x05\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xaa\x00\x00\x00\x01\x04\x02\f\x00\x00\x00PullResponse\x00\x03\x16\x00\x00\x00tensorbop.PullResponse\x00\x04\x12\x00\x00\x00A frame of a Pull.\x00\x05\x00\vZ\x00\x00\x00\x01\x02\x00\x00\x00)\x00\x00\x00\x01\x01\x04\x14\x00\x00\x00tensorbop.PullHeader\x00\x05\x06\x00\x00\x00Header\x00\x00#\x00\x00\x00\x01\x02\x04\x0f\x00\x00\x00tensorbop.Shard\x00\x05\x05\x00\x00\x00Shard\x00\x00\x00\x00\x7f\x01\x00\x00\x01\x03\x02\v\x00\x00\x00KeysRequest\x00\x03\x15\x00\x00\x00tensorbop.KeysRequest\x00\x04!\x00\x00\x00The request of Keys and of Nulls.\x00\x05\x00\n\"\x01\x00\x00\x01\x04\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00tensor\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00version\x00\x025\x00\x00\x00The call fails unless the catalogue has this version.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00\x84\x00\x00\x00\x01\x05\x00\x00\x00start\x00\x02e\x00\x00\x00The rows from start up to but not including stop. The default is all, or for Keys all that have keys.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x03\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00stop\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00\x00\x00*\x01\x00\x00\x01\x02\x02\b\x00\x00\x00KeyBatch\x00\x03\x12\x00\x00\x00tensorbop.KeyBatch\x00\x04&\x00\x00\x00The keys of consecutive rows, as text.\x00\x05\x00\t\xce\x00\x00\x00\x01\x03\x00\x00\x00x\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02V\x00\x00\x00The XXH3-64 of the rest of this struct's bytes, seeded with that of the tensor's name.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00first_row\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00J\x02\x00\x00\x01\x03\x02\r\x00\x00\x00GatherRequest\x00\x03\x17\x00\x00\x00tensorbop.GatherRequest\x00\x04:\x00\x00\x00Asks for rows of one tensor, by one of rows, keys and ids.\x00\x05\x00\n\xd0\x01\x00\x00\x01\a\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00tensor\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00rows\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x02\x00\x00\x00\x00@\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x02\x1a\x00\x00\x00Keys of any kind, as text.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x03\x00\x00\x00\x00F\x00\x00\x00\x01\x03\x00\x00\x00ids\x00\x02!\x00\x00\x00Keys of the kind uint64 or int64.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\t\x00\x00\x04\x04\x00\x00\x00\x00T\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x025\x00\x00\x00The dtype of the result. The default is the tensor's.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x05\x00\x00\x00\x00D\x00\x00\x00\x01\t\x00\x00\x00checksums\x00\x02!\x00\x00\x00Asks for the response's checksum.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x06\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00version\x00\x025\x00\x00\x00The call fails unless the catalogue has this version.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\a\x00\x00\x00\x00\x00\x00.\x01\x00\x00\x01\x03\x02\b\x00\x00\x00RowsInfo\x00\x03\x12\x00\x00\x00tensorbop.RowsInfo\x00\x04\x18\x00\x00\x00Describes gathered rows.\x00\x05\x00\n\xe0\x00\x00\x00\x01\x03\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00@\x00\x00\x00\x01\t\x00\x00\x00row_shape\x00\x02\x15\x00\x00\x00The shape of one row.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x02\x00\x00\x00\x00u\x00\x00\x00\x01\a\x00\x00\x00missing\x00\x02L\x00\x00\x00The positions, ascending, of the keys that no row has. Their rows are zeros.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\a\x00\x00\x04\x03\x00\x00\x00\x00\x00\x00\xe8\x01\x00\x00\x01\x02\x02\x0e\x00\x00\x00GatherResponse\x00\x03\x18\x00\x00\x00tensorbop.GatherResponse\x00\x04F\x00\x00\x00Rows in the order asked for. The data starts 16 bytes into the record.\x00\x05\x00\t`\x01\x00\x00\x01\x04\x00\x00\x00\xc1\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x9f\x00\x00\x000 unless asked for. The XXH3-64 of data, seeded with that of the bytes of info,\nwhich is seeded with that of a GatherRequest of only this call's fields 1 to 5.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x002\x00\x00\x00\x01\x05\x00\x00\x00count\x00\x02\x13\x00\x00\x00The number of rows.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x000\x00\x00\x00\x01\x04\x00\x00\x00info\x00\x03\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00tensorbop.RowsInfo\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xc2\x01\x00\x00\x01\x02\x02\t\x00\x00\x00NullBatch\x00\x03\x13\x00\x00\x00tensorbop.NullBatch\x00\x04b\x00\x00\x00Says which of some consecutive rows are null. Each batch but the last covers a multiple of 8 rows.\x00\x05\x00\t(\x01\x00\x00\x01\x03\x00\x00\x00x\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02V\x00\x00\x00The XXH3-64 of the rest of this struct's bytes, seeded with that of the tensor's name.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x1d\x00\x00\x00\x01\t\x00\x00\x00first_row\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00z\x00\x00\x00\x01\x04\x00\x00\x00bits\x00\x02T\x00\x00\x00Row first_row + i is null if bit i % 8 of byte i / 8 is 1, counting from the lowest.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\x05\x03\x00\x00\x01\x03\x02\r\x00\x00\x00LookupRequest\x00\x03\x17\x00\x00\x00tensorbop.LookupRequest\x00\x04X\x00\x00\x00Asks for rows of several columns of one table, by one of keys, ids, signed_ids and rows.\x00\x05\x00\nm\x02\x00\x00\x01\b\x00\x00\x00{\x00\x00\x00\x01\a\x00\x00\x00columns\x00\x02R\x00\x00\x00Distinct tensors that share their keys. The default is every tensor that has keys.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x01\x00\x00\x00\x00@\x00\x00\x00\x01\x04\x00\x00\x00keys\x00\x02\x1a\x00\x00\x00Keys of any kind, as text.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x10\x00\x00\x04\x02\x00\x00\x00\x00c\x00\x00\x00\x01\x03\x00\x00\x00ids\x00\x02>\x00\x00\x00Keys of the kind uint64 or int64, which are compared by value.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\t\x00\x00\x04\x03\x00\x00\x00\x00&\x00\x00\x00\x01\n\x00\x00\x00signed_ids\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x04\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00rows\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x05\x00\x00\x00\x00I\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x02*\x00\x00\x00The dtype in which float columns are sent.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x06\x00\x00\x00\x00D\x00\x00\x00\x01\t\x00\x00\x00checksums\x00\x02!\x00\x00\x00Asks for the response's checksum.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\a\x00\x00\x00\x00V\x00\x00\x00\x01\a\x00\x00\x00version\x00\x025\x00\x00\x00The call fails unless the catalogue has this version.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\b\x00\x00\x00\x00\x00\x00k\x01\x00\x00\x01\x03\x02\n\x00\x00\x00ColumnInfo\x00\x03\x14\x00\x00\x00tensorbop.ColumnInfo\x00\x045\x00\x00\x00Describes the rows of one column in a LookupResponse.\x00\x05\x00\n\xfc\x00\x00\x00\x01\x04\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00@\x00\x00\x00\x01\t\x00\x00\x00row_shape\x00\x02\x15\x00\x00\x00The shape of one row.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\b\x00\x00\x04\x03\x00\x00\x00\x00u\x00\x00\x00\x01\x05\x00\x00\x00nulls\x00\x02N\x00\x00\x00The positions, ascending, of the rows that exist and are null. They are zeros.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\a\x00\x00\x04\x04\x00\x00\x00\x00\x00\x00-\x01\x00\x00\x01\x03\x02\v\x00\x00\x00ColumnsInfo\x00\x03\x15\x00\x00\x00tensorbop.ColumnsInfo\x00\x04'\x00\x00\x00Describes the data of a LookupResponse.\x00\x05\x00\n\xca\x00\x00\x00\x01\x02\x00\x00\x00=\x00\x00\x00\x01\a\x00\x00\x00columns\x00\x03%\x00\x00\x00\x01\x14\x02\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00tensorbop.ColumnInfo\x00\x00\x00\x04\x01\x00\x00\x00\x00\x7f\x00\x00\x00\x01\a\x00\x00\x00missing\x00\x02V\x00\x00\x00The positions, ascending, of the keys that no row has. They are zeros in every column.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\a\x00\x00\x04\x02\x00\x00\x00\x00\x00\x00P\x02\x00\x00\x01\x02\x02\x0e\x00\x00\x00LookupResponse\x00\x03\x18\x00\x00\x00tensorbop.LookupResponse\x00\x04Z\x00\x00\x00The rows of each column, in the order asked for. The data starts 16 bytes into the record.\x00\x05\x00\t\xb4\x01\x00\x00\x01\x04\x00\x00\x00\xc1\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x9f\x00\x00\x000 unless asked for. The XXH3-64 of data, seeded with that of the bytes of info,\nwhich is seeded with that of a LookupRequest of only this call's fields 1 to 6.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x002\x00\x00\x00\x01\x05\x00\x00\x00count\x00\x02\x13\x00\x00\x00The number of rows.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00q\x00\x00\x00\x01\x04\x00\x00\x00data\x00\x02K\x00\x00\x00One column after another, each padded with zeros to a multiple of 16 bytes.\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x00\x00\x00\x00\x003\x00\x00\x00\x01\x04\x00\x00\x00info\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.ColumnsInfo\x00\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x00\x00\x00\x00\x00\x00\xd0\x00\x00\x00\x01\x03\x02\n\x00\x00\x00MapRequest\x00\x03\x14\x00\x00\x00tensorbop.MapRequest\x00\x043\x00\x00\x00The request of Map. The empty one means everything.\x00\x05\x00\nc\x00\x00\x00\x01\x02\x00\x00\x00<\x00\x00\x00\x01\a\x00\x00\x00tensors\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.Selection\x00\x00\x00\x04\x01\x00\x00\x00\x00\x19\x00\x00\x00\x01\x05\x00\x00\x00dtype\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x02\x00\x00\x00\x00\x00\x00\xc3\x00\x00\x00\x01\x02\x02\x05\x00\x00\x00Place\x00\x03\x0f\x00\x00\x00tensorbop.Place\x00\x04\x1b\x00\x00\x00Where a tensor's bytes lie.\x00\x05\x00\tx\x00\x00\x00\x01\x02\x00\x00\x00I\x00\x00\x00\x01\x04\x00\x00\x00file\x00\x02+\x00\x00\x00Counts the descriptors of the call, from 0.\x00\x03\x03\x00\x00\x00\x01\a\x00\x04\x00\x00\x00\x00\x00\x1a\x00\x00\x00\x01\x06\x00\x00\x00offset\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\f\x00\x00\x00\x00\x00\xe8\x00\x00\x00\x01\x02\x02\t\x00\x00\x00FileStamp\x00\x03\x13\x00\x00\x00tensorbop.FileStamp\x00\x040\x00\x00\x00A file as it was when the server read its index.\x00\x05\x00\t\x80\x00\x00\x00\x01\x02\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00size\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00S\x00\x00\x00\x01\b\x00\x00\x00modified\x00\x021\x00\x00\x00The modification time, in nanoseconds since 1970.\x00\x03\x03\x00\x00\x00\x01\b\x00\x04\x00\x00\x00\x00\x00\x02\x00\x03\x10\x00\x00\x00\x00\x00\xca\x01\x00\x00\x01\x03\x02\v\x00\x00\x00MapResponse\x00\x03\x15\x00\x00\x00tensorbop.MapResponse\x00\x04k\x00\x00\x00A frame of Map. The first has these fields; each later one has none, and comes\nwith a read-only descriptor.\x00\x05\x00\n#\x01\x00\x00\x01\x03\x00\x00\x002\x00\x00\x00\x01\a\x00\x00\x00listing\x00\x03\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00tensorbop.Listing\x00\x00\x04\x01\x00\x00\x00\x00\x7f\x00\x00\x00\x01\x06\x00\x00\x00places\x00\x02B\x00\x00\x00One for each tensor. That of a tensor without bytes means nothing.\x00\x03 \x00\x00\x00\x01\x14\x02\x18\x00\x00\x00\x01\x17\a\x0f\x00\x00\x00tensorbop.Place\x00\x00\x00\x04\x02\x00\x00\x00\x00`\x00\x00\x00\x01\x05\x00\x00\x00files\x00\x02 \x00\x00\x00One for each frame that follows.\x00\x03$\x00\x00\x00\x01\x14\x02\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.FileStamp\x00\x00\x00\x04\x03\x00\x00\x00\x00\x00\x00/\x02\x00\x00\x01\x03\x02\v\x00\x00\x00PushRequest\x00\x03\x15\x00\x00\x00tensorbop.PushRequest\x00\x04]\x00\x00\x00A frame of Push. The first has name, size, replace and checksum; the others the file's bytes.\x00\x05\x00\n\x96\x01\x00\x00\x01\x05\x00\x00\x00E\x00\x00\x00\x01\x04\x00\x00\x00name\x00\x02'\x00\x00\x00The file's name in the server's folder.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x18\x00\x00\x00\x01\x04\x00\x00\x00size\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x02\x00\x00\x00\x00K\x00\x00\x00\x01\a\x00\x00\x00replace\x00\x02*\x00\x00\x00Allows a file of that name to be replaced.\x00\x03\x03\x00\x00\x00\x01\x01\x00\x04\x03\x00\x00\x00\x00\xb4\x00\x00\x00\x01\b\x00\x00\x00checksum\x00\x02\x92\x00\x00\x00The XXH3-64 of data, with its offset in the file as the seed. In the first\nframe that of name, with the seed 1 if replace is true and otherwise 0.\x00\x03\x03\x00\x00\x00\x01\t\x00\x04\x04\x00\x00\x00\x00 \x00\x00\x00\x01\x04\x00\x00\x00data\x00\x03\v\x00\x00\x00\x01\x14\x02\x03\x00\x00\x00\x01\x02\x00\x00\x04\x05\x00\x00\x00\x00\x00\x00\xe1\x00\x00\x00\x01\x03\x02\f\x00\x00\x00PushResponse\x00\x03\x16\x00\x00\x00tensorbop.PushResponse\x00\x04/\x00\x00\x00Says that a pushed file is complete and synced.\x00\x05\x00\nt\x00\x00\x00\x01\x01\x00\x00\x00j\x00\x00\x00\x01\n\x00\x00\x00not_served\x00\x02F\x00\x00\x00Why the file's tensors did not join the catalogue. Absent if they did.\x00\x03\x03\x00\x00\x00\x01\x10\x00\x04\x01\x00\x00\x00\x00\x00\x00\xe0\x05\x00\x00\x01\x05\x02\v\x00\x00\x00TensorStore\x00\x03\x15\x00\x00\x00tensorbop.TensorStore\x00\x04\x1e\x00\x00\x00Serves a catalogue of tensors.\x00\x05\x00\f\x86\x05\x00\x00\x01\t\x00\x00\x00l\x00\x00\x00\x01\x04\x00\x00\x00List\x00\x02\x12\x00\x00\x00Describes tensors.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.ListRequest\x00\x00\x04\x1a\x00\x00\x00\x01\x17\a\x11\x00\x00\x00tensorbop.Listing\x00\x00\x05\x01\x06\xc6\xd4S\xe4\x00\xa4\x00\x00\x00\x01\x04\x00\x00\x00Pull\x00\x02E\x00\x00\x00Sends a header and then the tensors' bytes. Every frame has a cursor.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.PullRequest\x00\x00\x04\x1f\x00\x00\x00\x01\x17\a\x16\x00\x00\x00tensorbop.PullResponse\x00\x00\x05\x02\x06\x8a\x7f\x14D\x00\x97\x00\x00\x00\x01\x04\x00\x00\x00Keys\x00\x02<\x00\x00\x00Sends the keys of a tensor's rows. Every frame has a cursor.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.KeysRequest\x00\x00\x04\x1b\x00\x00\x00\x01\x17\a\x12\x00\x00\x00tensorbop.KeyBatch\x00\x00\x05\x02\x06K\a;;\x00\x9f\x00\x00\x00\x01\x05\x00\x00\x00Nulls\x00\x02B\x00\x00\x00Sends which of a tensor's rows are null. Every frame has a cursor.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.KeysRequest\x00\x00\x04\x1c\x00\x00\x00\x01\x17\a\x13\x00\x00\x00tensorbop.NullBatch\x00\x00\x05\x02\x06\xfb\x8b\x9b\x96\x00\xa5\x00\x00\x00\x01\x06\x00\x00\x00Gather\x00\x02@\x00\x00\x00Returns rows by number or by key. A null among them is an error.\x00\x03 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00tensorbop.GatherRequest\x00\x00\x04!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.GatherResponse\x00\x00\x05\x01\x06\xe7t\u043f\x00\x99\x00\x00\x00\x01\f\x00\x00\x00GatherStream\x00\x02.\x00\x00\x00Answers each request as Gather does, in order.\x00\x03 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00tensorbop.GatherRequest\x00\x00\x04!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.GatherResponse\x00\x00\x05\x04\x06I\u02ad/\x00\xb4\x00\x00\x00\x01\x06\x00\x00\x00Lookup\x00\x02O\x00\x00\x00Returns rows of several columns of a table, and says which are missing or null.\x00\x03 \x00\x00\x00\x01\x17\a\x17\x00\x00\x00tensorbop.LookupRequest\x00\x00\x04!\x00\x00\x00\x01\x17\a\x18\x00\x00\x00tensorbop.LookupResponse\x00\x00\x05\x01\x06v\x81\x9e^\x00\x99\x00\x00\x00\x01\x03\x00\x00\x00Map\x00\x02=\x00\x00\x00Hands over the files that hold the tensors, on a Unix socket.\x00\x03\x1d\x00\x00\x00\x01\x17\a\x14\x00\x00\x00tensorbop.MapRequest\x00\x00\x04\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.MapResponse\x00\x00\x05\x02\x06\x9a\x1d\xac\x9e\x00\x8b\x00\x00\x00\x01\x04\x00\x00\x00Push\x00\x02,\x00\x00\x00Stores a tensor file in the server's folder.\x00\x03\x1e\x00\x00\x00\x01\x17\a\x15\x00\x00\x00tensorbop.PushRequest\x00\x00\x04\x1f\x00\x00\x00\x01\x17\a\x16\x00\x00\x00tensorbop.PushResponse\x00\x00\x05\x03\x06{v\xf3w\x00\x00\x00\x00\x00"
 
 // @@bebop_insertion_point(eof)
 // @@bebopc_insertion_point(eof)

@@ -68,7 +68,7 @@ func (it *Item) Check(offset, size int64) error {
 		return nil
 	}
 	first, last := it.locate(it.stored(offset)), it.locate(it.stored(offset+size)-1)
-	_, err := it.Entry.Table.Bytes(first, last-first+1)
+	_, err := it.Entry.Table.Stored().Bytes(first, last-first+1)
 	return err
 }
 
