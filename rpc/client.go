@@ -81,6 +81,8 @@ func Dial(url string, opts ...ClientOption) (*Client, error) {
 		c.transport, err = c.config.transport(seam.Target{
 			Limits: c.config.limits(c.config.maxIdle, 0), URL: u, TLS: c.config.tls, Dial: c.config.dial,
 		})
+	} else if c.config.dial != nil && !isKnownScheme(u.Scheme) {
+		c.network, c.address = u.Scheme, u.Host
 	} else {
 		c.network, c.address, err = socketAddress(u)
 	}

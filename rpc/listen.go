@@ -101,6 +101,10 @@ func parseURL(rawURL string) (*url.URL, error) {
 // webPackages are the subpackages that carry the other schemes.
 var webPackages = map[string]string{"http": "httprpc", "https": "httprpc", "h2c": "httprpc", "ws": "wsrpc", "wss": "wsrpc"}
 
+func isKnownScheme(scheme string) bool {
+	return scheme == "tcp" || scheme == "tls" || scheme == "unix" || scheme == "file" || webPackages[scheme] != ""
+}
+
 func socketAddress(u *url.URL) (network, address string, err error) {
 	switch {
 	case u.Scheme == "unix" && u.Path == "":

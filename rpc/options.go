@@ -195,7 +195,8 @@ func WithTLS(config *tls.Config) ClientOption {
 }
 
 // WithDialer replaces the function that makes connections. TLS runs over what
-// it returns.
+// it returns. With a dialer, the URL may also have a scheme of your own, which dial
+// gets as the network: any reliable stream of bytes can carry calls.
 func WithDialer(dial func(ctx context.Context, network, address string) (net.Conn, error)) ClientOption {
 	return clientOption(func(c *clientConfig) { c.dial = dial })
 }

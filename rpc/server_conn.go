@@ -50,7 +50,9 @@ type serverConn struct {
 }
 
 // ServeConn serves conn until it ends, and closes it. [Server.Serve] does this
-// for each connection that it accepts.
+// for each connection that it accepts. The network of conn's local address becomes
+// [Peer.Transport]. A conn that is secured beneath, as a QUIC stream is, tells of
+// that through a method ConnectionState like [tls.Conn]'s.
 func (s *Server) ServeConn(conn net.Conn) {
 	defer liveness.Watch(conn)()
 	c := &serverConn{server: s, link: link.New(conn)}
@@ -92,6 +94,10 @@ func (c *serverConn) identify(conn net.Conn) bool {
 	}
 	secure, ok := conn.(*tls.Conn)
 	if !ok {
+		if beneath, ok := conn.(interface{ ConnectionState() tls.ConnectionState }); ok {
+			state := beneath.ConnectionState()
+			c.peer.TLS, c.peer.Identity = &state, certificateIdentity(&state)
+		}
 		return true
 	}
 	if c.server.at() != serving {

@@ -23,7 +23,7 @@ func init() {
 // WithRoundTripper makes a client of an http:// or https:// URL send its requests
 // through rt: one for HTTP/3, say, or one that traces. Connections and TLS are
 // then rt's concern, so it excludes [rpc.WithTLS] and [rpc.WithDialer]. Closing
-// the client leaves it open.
+// the client leaves it open, unless it has a method CloseWithClient() error.
 func WithRoundTripper(rt http.RoundTripper) rpc.ClientOption { return roundTripperOption{rt: rt} }
 
 // A roundTripperOption is a [seam.TransportOption], which rpc.Dial looks for first.
@@ -73,6 +73,8 @@ func (t *transport) Close() error {
 	if t.custom == nil {
 		t.main.close()
 		t.duplex.close()
+	} else if owned, ok := t.custom.(interface{ CloseWithClient() error }); ok {
+		return owned.CloseWithClient()
 	}
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -249,7 +250,7 @@ func peerAndHook(ctx context.Context, f *fixture) {
 	require.NoError(f, f.call(ctx, noise(size)).err)
 	s := await(f, reports)
 	require.Equal(f, f.transport.Peer, s.Peer.Transport)
-	require.Equal(f, s.Peer.Transport == "tls" || s.Peer.Transport == "https" || s.Peer.Transport == "wss", s.Peer.TLS != nil)
+	require.Equal(f, slices.Contains([]string{"tls", "https", "wss", "webtransport"}, s.Peer.Transport), s.Peer.TLS != nil)
 	if s.Peer.Transport != "unix" {
 		require.Contains(f, s.Peer.Addr.String(), "127.0.0.1:")
 	}

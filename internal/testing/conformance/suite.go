@@ -24,6 +24,8 @@ const waitLimit = 30 * time.Second
 type Transport struct {
 	// Start serves server until the test ends, and returns how to call it.
 	Start func(t *testing.T, server *rpc.Server) (url string, opts []rpc.ClientOption)
+	// Dial, if set, takes the place of rpc.Dial.
+	Dial func(url string, opts ...rpc.ClientOption) (*rpc.Client, error)
 	// Peer is the transport's name as handlers see it.
 	Peer string
 	// NoDuplex is set for HTTP/1.1.
@@ -98,8 +100,12 @@ func (f *fixture) start(handle Handler, opts ...rpc.ServerOption) {
 	f.server = NewServer(handle, append(opts, rpc.WithLogger(slog.New(slog.DiscardHandler)))...)
 	url, clientOptions := f.transport.Start(f.T, f.server)
 	f.Cleanup(func() { _ = f.server.Close() })
+	dial := rpc.Dial
+	if f.transport.Dial != nil {
+		dial = f.transport.Dial
+	}
 	var err error
-	f.client, err = rpc.Dial(url, slices.Concat(clientOptions, f.clientOptions)...)
+	f.client, err = dial(url, slices.Concat(clientOptions, f.clientOptions)...)
 	require.NoError(f, err)
 	f.Cleanup(func() { _ = f.client.Close() })
 	if !f.transport.Multiplex {
