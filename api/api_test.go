@@ -12,6 +12,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"path"
 	"path/filepath"
 	"runtime"
 	"slices"
@@ -27,12 +28,23 @@ import (
 
 const module = "github.com/tensorbop/tensorbop"
 
-var record = flag.Bool("record", false, "add the new names to go.txt")
+var (
+	record  = flag.Bool("record", false, "add the new names to the record")
+	contrib = flag.String("contrib", "", "check this module of the folder contrib against contrib-NAME.txt, in place of the main one")
+)
 
 // A listed is a package as go list describes it.
 type listed struct {
 	ImportPath, Name, Dir, Doc, Export string
 	XTestGoFiles                       []string
+}
+
+// subfolder returns where the module under test lies in the repository.
+func subfolder() string {
+	if *contrib == "" {
+		return ""
+	}
+	return "contrib/" + *contrib
 }
 
 // public lists the packages that a program can import for their names, and returns
@@ -42,7 +54,8 @@ func public(t *testing.T) (packages []listed, loader types.Importer) {
 		t.Skip("the record is of a plain build for linux/amd64")
 	}
 	testenv.Program(t, "gcc") // for dlpack
-	cmd := exec.CommandContext(t.Context(), "go", "list", "-export", "-deps", "-json", module+"/...")
+	cmd := exec.CommandContext(t.Context(), "go", "list", "-export", "-deps", "-json", path.Join(module, subfolder(), "..."))
+	cmd.Dir = filepath.Join("..", subfolder())
 	cmd.Env, cmd.Stderr = append(os.Environ(), "CGO_ENABLED=1"), t.Output()
 	output, err := cmd.Output()
 	require.NoError(t, err)
@@ -51,7 +64,7 @@ func public(t *testing.T) (packages []listed, loader types.Importer) {
 		var p listed
 		require.NoError(t, list.Decode(&p))
 		exports[p.ImportPath] = p.Export
-		if strings.HasPrefix(p.ImportPath, module+"/") && !strings.Contains(p.ImportPath, "/internal/") && p.Name != "main" && p.Name != "api" {
+		if strings.HasPrefix(p.ImportPath, module+"/"+subfolder()) && !strings.Contains(p.ImportPath, "/internal/") && p.Name != "main" && p.Name != "api" {
 			packages = append(packages, p)
 		}
 	}
@@ -76,7 +89,11 @@ func TestTheGoAPIIsTheRecordedOne(t *testing.T) {
 		require.NoError(t, err)
 		current = append(current, features(pkg)...)
 	}
-	content, err := os.ReadFile("go.txt")
+	name := "go.txt"
+	if *contrib != "" {
+		name = "contrib-" + *contrib + ".txt"
+	}
+	content, err := os.ReadFile(name)
 	require.NoError(t, err)
 	recorded := strings.FieldsFunc(string(content), func(r rune) bool { return r == '\n' })
 	if gone := without(recorded, current); len(gone) > 0 {
@@ -84,7 +101,7 @@ func TestTheGoAPIIsTheRecordedOne(t *testing.T) {
 	}
 	if *record {
 		slices.Sort(current)
-		require.NoError(t, os.WriteFile("go.txt", []byte(strings.Join(current, "\n")+"\n"), 0o666))
+		require.NoError(t, os.WriteFile(name, []byte(strings.Join(current, "\n")+"\n"), 0o666))
 	} else if added := without(current, recorded); len(added) > 0 {
 		t.Fatalf("if these are to be kept for good, record them with go test ./api -record:\n%s", strings.Join(added, "\n"))
 	}

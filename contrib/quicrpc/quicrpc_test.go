@@ -16,6 +16,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/contrib/quicrpc"
 	"github.com/tensorbop/tensorbop/internal/testing/conformance"
+	"github.com/tensorbop/tensorbop/internal/testing/limittest"
 	"github.com/tensorbop/tensorbop/internal/testing/testcert"
 	"github.com/tensorbop/tensorbop/rpc"
 )
@@ -125,6 +126,10 @@ func TestOnlyNamedOriginsOpenASession(t *testing.T) {
 }
 
 func TestTheLimitOnConnections(t *testing.T) {
+	limittest.Run(t, 256<<20, oneConnectionTooMany, "Open QUIC connections")
+}
+
+func oneConnectionTooMany(t *testing.T) {
 	cert := testcert.New(t, "server")
 	for name, dial := range transports {
 		url, _ := serve(t, "127.0.0.1:0", quicrpc.NewServer(conformance.NewServer(conformance.Echo), cert.Server(), quicrpc.WithMaxConnections(1)))

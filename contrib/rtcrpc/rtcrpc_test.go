@@ -17,6 +17,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/contrib/rtcrpc"
 	"github.com/tensorbop/tensorbop/internal/testing/conformance"
+	"github.com/tensorbop/tensorbop/internal/testing/limittest"
 	"github.com/tensorbop/tensorbop/rpc"
 )
 
@@ -113,21 +114,24 @@ func TestAnUnreliableChannelIsRefused(t *testing.T) {
 }
 
 func TestABrokenProtocolClosesTheChannel(t *testing.T) {
+	limittest.Run(t, 256<<20, brokenMessages, "Unread bytes of a WebRTC stream")
+}
+
+func brokenMessages(t *testing.T) {
 	message := func(kind byte, id uint32, payload ...byte) []byte {
 		return append(binary.LittleEndian.AppendUint32([]byte{kind}, id), payload...)
 	}
 	open := message(1, 1)
 	for name, messages := range map[string][][]byte{
-		"short":            {{1, 0}},
-		"unknown kind":     {open, message(9, 1)},
-		"unopened stream":  {message(2, 7, 0)},
-		"repeated id":      {open, open},
-		"unearned credit":  {open, message(3, 1, 1, 0, 0, 0)},
-		"cut credit":       {open, message(3, 1, 0)},
-		"over its credit ": {open, message(2, 1, make([]byte, 1<<20+1)...)},
+		"short":           {{1, 0}},
+		"unknown kind":    {open, message(9, 1)},
+		"unopened stream": {message(2, 7, 0)},
+		"repeated id":     {open, open},
+		"unearned credit": {open, message(3, 1, 1, 0, 0, 0)},
+		"cut credit":      {open, message(3, 1, 0)},
+		"over its credit": {open, message(2, 1, make([]byte, 1<<20+1)...)},
 	} {
 		t.Run(name, func(t *testing.T) {
-			t.Parallel()
 			channel, closed := servedChannel(t), make(chan struct{})
 			channel.OnClose(func() { close(closed) })
 			channel.OnOpen(func() {
@@ -164,6 +168,10 @@ func channelOffer(t *testing.T) string {
 }
 
 func TestWhatTheHandlerRefuses(t *testing.T) {
+	limittest.Run(t, 256<<20, refusedOffers, "Open WebRTC peers", "A WebRTC offer")
+}
+
+func refusedOffers(t *testing.T) {
 	config := loopback()
 	config.Origins, config.MaxPeers = []string{"https://app.example"}, 1
 	url, offer := serve(t, rpc.NewServer(), config), channelOffer(t)
