@@ -6,6 +6,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"github.com/tensorbop/tensorbop/internal/folder"
 	"github.com/tensorbop/tensorbop/internal/glob"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -26,7 +27,7 @@ func (*convertCommand) Help() string {
 
 func (c *convertCommand) Run(e *env, parsed *kong.Context) error {
 	if isServer(c.In) {
-		return usagef("convert reads files: to fetch from %s, use pull", c.In)
+		return usagef("convert reads files: to fetch from %s, use pull%s", folder.Redact(c.In), webHint(c.In))
 	}
 	if err := c.check(c.Out); err != nil {
 		return err
@@ -47,7 +48,7 @@ func (c *convertCommand) Run(e *env, parsed *kong.Context) error {
 	tensors := in.Tensors()
 	for _, pattern := range c.Match {
 		if !slices.ContainsFunc(tensors, func(t store.Info) bool { return glob.Match(pattern, t.Name) }) {
-			return fmt.Errorf("%s: no tensor matches %q", c.In, pattern)
+			return fmt.Errorf("%s: no tensor matches %q", folder.Redact(c.In), pattern)
 		}
 	}
 	if len(c.Match) > 0 {

@@ -89,7 +89,7 @@ func listWithVersion(ctx context.Context, src source) (*tensorrpc.Listing, error
 	soon, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 	var version string
-	if f := src.file; f == nil || f.Format() == store.Tbop || totalSize(f.Tensors()) <= maxVersionRead {
+	if f := src.file; f == nil || f.Format() == store.Tbop || !src.remote && totalSize(f.Tensors()) <= maxVersionRead {
 		version, _ = src.Version(soon) // List reports a source that fails
 	}
 	l, err := src.List(ctx)
@@ -129,7 +129,7 @@ func (c *lsCommand) read(ctx context.Context, e *env, src source) (*tensorrpc.Li
 		hash.Write(shard.Data)
 	}
 	finishBefore(len(listing.Tensors))
-	if src.file != nil { // whose stream has no version
+	if src.file != nil && (!src.remote || src.file.Format() == store.Tbop) { // its stream has no version, which may take a second pass
 		listing.Version, err = src.Version(ctx)
 	}
 	return listing, sums, err

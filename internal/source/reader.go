@@ -21,6 +21,10 @@ type Reader struct {
 	Lent []byte
 	// Mapping is nil unless the source is [Mapped].
 	Mapping *mmap.Mapping
+	// Ahead is how many bytes [Reader.Each] may read before their turn.
+	Ahead int64
+	// Progress, if set, is given the size of each piece of a pass over the file.
+	Progress func(bytes int64)
 
 	source Source
 	ctx    context.Context
@@ -116,19 +120,14 @@ func (r *Reader) Head(size int64) ([]byte, error) { return r.View(0, min(size, r
 // of step in the file, and is valid until the next. Lent pieces have been brought
 // into memory, as by [vm.Prefault].
 func (r *Reader) Each(offset, size, step int64, visit func(piece []byte, offset int64) error) (err error) {
-	var buf []byte
 	if r.Lent == nil {
-		buf = make([]byte, min(size, step))
+		return r.eachAhead(offset, offset+size, step, visit)
 	}
 	for end := offset + size; offset < end && err == nil; {
 		n := min(step-offset%step, end-offset)
-		if r.Lent != nil {
-			buf = r.Lent[offset : offset+n]
-			vm.Prefault(buf)
-		} else if _, err := r.ReadAt(buf[:n], offset); err != nil {
-			return err
-		}
-		err, offset = visit(buf[:n], offset), offset+n
+		vm.Prefault(r.Lent[offset : offset+n])
+		err, offset = visit(r.Lent[offset:offset+n], offset), offset+n
+		r.Note(n)
 	}
 	return err
 }

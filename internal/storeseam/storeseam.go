@@ -56,6 +56,8 @@ type Opening struct {
 	// the whole.
 	Sources  bool
 	Settings folder.Settings
+	// Progress is that of each file's [source.Reader].
+	Progress func(bytes int64)
 }
 
 func (o *Options) options() *Opening { return &o.opening }
@@ -72,6 +74,11 @@ func WithOpener[O ~func(C), C interface{ options() *Opening }](ctx context.Conte
 // WithSources sets [Opening.Sources]. For store.Create, ctx bounds an upload.
 func WithSources[O ~func(C), C interface{ options() *Opening }](ctx context.Context) O {
 	return func(c C) { c.options().Context, c.options().Sources = ctx, true }
+}
+
+// WithProgress has report told of the bytes that File.Verify gets through.
+func WithProgress[O ~func(C), C interface{ options() *Opening }](report func(bytes int64)) O {
+	return func(c C) { c.options().Progress = report }
 }
 
 // WithSettings changes how remote files are read.

@@ -172,6 +172,9 @@ func gatherBatch(columns []*Table, dst []Values, at int, rows []int64) error {
 	if columns[0].joined != nil {
 		return gatherJoined(columns, dst, at, rows)
 	}
+	if !columns[0].data.Lent() {
+		return fetchColumns(columns, dst, at, rows)
+	}
 	for i, t := range columns {
 		if i+1 < len(columns) {
 			next := columns[i+1]

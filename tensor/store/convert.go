@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,9 +11,6 @@ import (
 	"github.com/tensorbop/tensorbop/internal/retype"
 	"github.com/tensorbop/tensorbop/tensor"
 )
-
-// convertChunk is how many of the source's bytes Convert handles at a time.
-const convertChunk = 4 << 20
 
 // Convert writes the tensors, keys, nulls and metadata of src to a new file at path, as
 // [Create] does, in bounded memory. It checks src's checksums on the way, and
@@ -132,28 +130,26 @@ func (j *conversion) run(w *Writer, tables []*Table) error {
 			return err
 		}
 	}
-	for _, t := range tables {
-		if j.total += t.data.Size; t.nulls != nil {
-			j.total += t.nulls.data.Size
-		}
-	}
+	var sources []*Table
+	var outs []*TensorWriter
 	for i, t := range tables {
-		out, t := w.tensors[i], tableSeam{t}.WithContext(j.ctx)
+		out := w.tensors[i]
 		if out.keys != nil && out.keysFrom == nil && j.config.keyFile == "" {
-			if err := j.copyKeys(out, t.keys); err != nil {
+			if err := j.copyKeys(out, tableSeam{t}.WithContext(j.ctx).keys); err != nil {
 				return err
 			}
 		}
-		if err := j.copyData(out, t.Stored()); err != nil {
-			return err
-		}
-		if t.nulls != nil {
-			if err := j.copyData(out.nulls, t.nulls); err != nil {
-				return err
-			}
+		if sources, outs = append(sources, t.Stored()), append(outs, out); t.nulls != nil {
+			sources, outs = append(sources, t.nulls), append(outs, out.nulls)
 		}
 	}
-	return j.ctx.Err()
+	for _, t := range sources {
+		j.total += t.data.Size
+	}
+	err := eachChunk(j.ctx, sources, func(i int, offset int64, chunk []byte) error {
+		return j.copyChunk(outs[i], sources[i], offset, chunk)
+	})
+	return cmp.Or(err, j.ctx.Err())
 }
 
 func (j *conversion) copyKeys(out *TensorWriter, keys *Keys) error {
@@ -168,29 +164,23 @@ func (j *conversion) copyKeys(out *TensorWriter, keys *Keys) error {
 	})
 }
 
-func (j *conversion) copyData(out *TensorWriter, t *Table) error {
-	size := t.data.Size
-	j.seen = findings{}
-	for at := int64(0); at < size; at += convertChunk {
-		if err := j.ctx.Err(); err != nil {
+func (j *conversion) copyChunk(out *TensorWriter, t *Table, offset int64, chunk []byte) (err error) {
+	size := int64(len(chunk))
+	if offset == 0 {
+		j.seen = findings{}
+	}
+	if out.declared.DType != t.tensor.DType {
+		if chunk, err = j.convert(chunk, out.declared.DType, t); err != nil {
 			return err
-		}
-		n := min(convertChunk, size-at)
-		chunk, err := t.Bytes(at, n)
-		if err == nil && out.declared.DType != t.tensor.DType {
-			chunk, err = j.convert(chunk, out.declared.DType, t)
-		}
-		if err == nil {
-			_, err = out.Write(chunk)
-		}
-		if err != nil {
-			return err
-		}
-		if j.done += n; j.config.progress != nil {
-			j.config.progress(j.done, j.total)
 		}
 	}
-	if j.seen.nonzeroBefore && !j.seen.nonzeroAfter {
+	if _, err := out.Write(chunk); err != nil {
+		return err
+	}
+	if j.done += size; j.config.progress != nil {
+		j.config.progress(j.done, j.total)
+	}
+	if offset+size == t.data.Size && j.seen.nonzeroBefore && !j.seen.nonzeroAfter {
 		j.config.warnf(t.file.name, "%s", retype.FlushedWarning(t.tensor.Name, out.declared.DType))
 	}
 	return nil

@@ -8,10 +8,9 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"sync"
-	"sync/atomic"
 
 	"github.com/tensorbop/tensorbop/internal/folder"
+	"github.com/tensorbop/tensorbop/internal/parallel"
 	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/internal/storeseam"
 	"github.com/tensorbop/tensorbop/mmap"
@@ -95,7 +94,7 @@ func (c *config) openIn(dir folder.Folder, name string) (*source.Reader, error) 
 	if _, local := s.(source.Mapped); !local && c.seam().Settings.Wrap != nil {
 		s = c.seam().Settings.Wrap(dir.Location(name), s)
 	}
-	return source.NewReader(c.context(), s)
+	return c.readerOf(s)
 }
 
 func (c *config) openPath(path string) (*source.Reader, error) {
@@ -107,7 +106,15 @@ func (c *config) openPath(path string) (*source.Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	return source.NewReader(c.context(), s)
+	return c.readerOf(s)
+}
+
+func (c *config) readerOf(s source.Source) (*source.Reader, error) {
+	in, err := source.NewReader(c.context(), s)
+	if err == nil {
+		in.Ahead = c.transfers.ReadAhead
+	}
+	return in, err
 }
 
 // pathsBeside returns where files of these names lie beside the file being opened.
@@ -132,28 +139,22 @@ const partsAtOnce = 32
 
 // openParts opens files that lie beside f, which takes them over. An error calls a file what.
 func (f *File) openParts(what string, names []string, c *config, read func(*source.Reader, format.Options) (*format.Contents, error)) ([]part, error) {
-	parts, errs := make([]part, len(names)), make([]error, len(names))
-	var next atomic.Int64
-	work := func() {
-		for i := next.Add(1) - 1; i < int64(len(names)); i = next.Add(1) - 1 {
-			if parts[i], errs[i] = f.openPart(names[i], c, read); errs[i] != nil {
-				errs[i] = fmt.Errorf("%s %q: %w", what, names[i], errs[i])
-				next.Store(int64(len(names)))
-			}
+	parts, limit := make([]part, len(names)), 1
+	if c.dir != nil {
+		limit = partsAtOnce
+	}
+	err := parallel.Do(len(names), limit, func(i int) (err error) {
+		if parts[i], err = f.openPart(names[i], c, read); err != nil {
+			return fmt.Errorf("%s %q: %w", what, names[i], err)
 		}
-	}
-	var workers sync.WaitGroup
-	for i := 1; c.dir != nil && i < min(len(names), partsAtOnce); i++ {
-		workers.Go(work)
-	}
-	work()
-	workers.Wait()
+		return nil
+	})
 	for _, p := range parts {
 		if p.in != nil {
 			f.sources = append(f.sources, p.in)
 		}
 	}
-	return parts, cmp.Or(errs...)
+	return parts, err
 }
 
 func (f *File) openPart(name string, c *config, read func(*source.Reader, format.Options) (*format.Contents, error)) (p part, err error) {

@@ -156,7 +156,10 @@ func (t *Table) gatherFound(dst []byte, to tensor.DType, size int, rows []int64)
 	if t.joined != nil {
 		return t.gatherJoinedColumn(dst, to, rows)
 	}
-	if t.rowSize <= maxShortRow && t.data.Lent() && !overlaps(dst, t.data.Data) {
+	if !t.data.Lent() {
+		return t.fetchRows(dst, to, rows)
+	}
+	if t.rowSize <= maxShortRow && !overlaps(dst, t.data.Data) {
 		return t.gatherShortRows(dst, to, size, rows)
 	}
 	for len(rows) > 0 {

@@ -67,7 +67,7 @@ func load(path string, in *source.Reader, c *config) (*File, error) {
 	c.read.Name = strings.ToValidUTF8(strings.TrimSuffix(base, filepath.Ext(base)), "\uFFFD")
 	err := mmap.Guard(func() error { return f.parse(in, c) })
 	for _, in := range f.sources {
-		if err == nil && c.advice != mmap.Normal && in.Mapping != nil {
+		if in.Progress = c.seam().Progress; err == nil && c.advice != mmap.Normal && in.Mapping != nil {
 			err = in.Mapping.Advise(c.advice, in.Lent)
 		}
 	}

@@ -193,24 +193,6 @@ func (t *Table) gather(dst []byte, to tensor.DType, rows []int64) error {
 	return tensor.Gather(dst, to, t.tensor, rows)
 }
 
-// fetchRows is gather for a source that does not lend. It reads each run of
-// consecutive rows at once.
-func (t *Table) fetchRows(dst []byte, to tensor.DType, rows []int64) error {
-	size, err := t.outputSize(dst, to, len(rows))
-	for n := 0; len(rows) > 0 && err == nil; dst, rows = dst[n*size:], rows[n:] {
-		for n = 1; n < len(rows) && rows[n] == rows[0]+int64(n); {
-			n++
-		}
-		var stored []byte
-		if to == t.tensor.DType {
-			err = t.data.ReadAt(dst[:n*size], rows[0]*t.rowSize)
-		} else if stored, err = t.data.View(rows[0]*t.rowSize, int64(n)*t.rowSize); err == nil {
-			err = tensor.Convert(dst, to, stored, t.tensor.DType)
-		}
-	}
-	return err
-}
-
 // outputSize returns the size of a row as dtype to, if dst has room for n of them.
 func (t *Table) outputSize(dst []byte, to tensor.DType, n int) (int, error) {
 	if err := tensor.CheckConvert(to, t.tensor.DType); err != nil {

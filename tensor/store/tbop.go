@@ -16,7 +16,7 @@ func (f *File) parseTbop(in *source.Reader, c *config) (err error) {
 		return err
 	}
 	if c.checks == CheckOnOpen {
-		if err := f.tbop.CheckAll(); err != nil {
+		if err := f.tbop.CheckAll(nil); err != nil {
 			return err
 		}
 	}
@@ -103,7 +103,8 @@ func (f *File) addEntry(e *tbop.TensorEntry) (*Table, error) {
 
 // verifyTbop checks the checksums, and then that the parts agree with each other.
 func (f *File) verifyTbop() error {
-	if err := f.tbop.CheckAll(); err != nil {
+	sums, feed := f.sumsInPassing()
+	if err := f.tbop.CheckAll(feed); err != nil {
 		return err
 	}
 	verified := map[*Keys]bool{}
@@ -127,7 +128,7 @@ func (f *File) verifyTbop() error {
 			return err
 		}
 	}
-	sum, err := f.computeDigest(records)
+	sum, err := f.computeDigest(sums, records)
 	if err != nil {
 		return err
 	}

@@ -22,7 +22,7 @@ func (f *File) Digest() (Digest, error) {
 	defer f.digestMu.Unlock()
 	if f.digest == nil {
 		var d Digest
-		if err := f.readWhole(func() (err error) { d, err = f.computeDigest(nil); return err }); err != nil {
+		if err := f.readWhole(func() (err error) { d, err = f.readDigest(); return err }); err != nil {
 			return Digest{}, err
 		}
 		f.digest = &d
@@ -39,7 +39,7 @@ func (f *File) Verify() error {
 		if f.verify != nil {
 			return f.verify()
 		}
-		_, err := f.computeDigest(nil)
+		_, err := f.readSums()
 		return err
 	})
 }
@@ -52,8 +52,16 @@ func (f *File) readWhole(fn func() error) error {
 	return f.Unchanged()
 }
 
-// computeDigest reads every tensor. Records may be nil.
-func (f *File) computeDigest(records *digest.Item) (sum Digest, err error) {
+func (f *File) readDigest() (Digest, error) {
+	sums, err := f.readSums()
+	if err != nil {
+		return Digest{}, err
+	}
+	return f.computeDigest(sums, nil)
+}
+
+// computeDigest reads the keys, and each tensor that sums lacks. Records may be nil.
+func (f *File) computeDigest(sums regionSums, records *digest.Item) (sum Digest, err error) {
 	items := make([]digest.Item, len(f.tables))
 	keyed := map[*Keys]*digest.Item{}
 	for i, t := range f.tables {
@@ -64,11 +72,11 @@ func (f *File) computeDigest(records *digest.Item) (sum Digest, err error) {
 			keyed[t.keys], err = &items[i], t.keys.addTo(&items[i])
 		}
 		if err == nil {
-			items[i].Data, err = digest.OfRegion(&t.data)
+			items[i].Data, err = sums.of(&t.data)
 		}
 		if err == nil && t.nulls != nil {
 			items[i].Nulls = new(digest.Sum)
-			*items[i].Nulls, err = digest.OfRegion(&t.nulls.data)
+			*items[i].Nulls, err = sums.of(&t.nulls.data)
 		}
 		if err != nil {
 			return sum, err

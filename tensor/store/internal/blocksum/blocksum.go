@@ -66,8 +66,9 @@ func (c *Checker) Prepare() {
 	}
 }
 
-// All checks every block, also those that have passed before.
-func (c *Checker) All() error {
+// All checks every block, also those that have passed before. Visit, unless nil, is given
+// the covered range in order, as it passes.
+func (c *Checker) All(visit func(piece []byte, offset int64)) error {
 	c.Prepare()
 	// The blocks before Start are empty, and have entries all the same.
 	for block := int64(0); block<<c.shift < c.End && min((block+1)<<c.shift, c.End) <= c.Start; block++ {
@@ -79,7 +80,21 @@ func (c *Checker) All() error {
 			return c.mismatch(block, min((block+1)<<c.shift, c.End), 0)
 		}
 	}
-	return c.checkRange(c.Start, c.End)
+	var sums []byte // from the piece's first block on; a remote file gives many pieces' at once
+	return c.in.Each(c.Start, c.End-c.Start, max(vm.PieceSize, c.BlockSize), func(piece []byte, offset int64) (err error) {
+		first := offset >> c.shift
+		size := (Count(offset+int64(len(piece)), c.BlockSize) - first) * SumSize
+		if int64(len(sums)) < size {
+			sums, err = c.in.View(c.End+first*SumSize, min(max(size, vm.PieceSize), (Count(c.End, c.BlockSize)-first)*SumSize))
+		}
+		if err == nil {
+			err, sums = c.compare(piece, sums[:size], offset), sums[size:]
+		}
+		if err == nil && visit != nil {
+			visit(piece, offset)
+		}
+		return err
+	})
 }
 
 // checkRange checks the blocks from one offset up to another, each at a block's edge.
@@ -102,6 +117,12 @@ func (c *Checker) check(in *source.Reader, data []byte, offset int64) error {
 	if err != nil {
 		return err
 	}
+	return c.compare(data, sums, offset)
+}
+
+// compare is check, given the blocks' checksums.
+func (c *Checker) compare(data, sums []byte, offset int64) error {
+	block := offset >> c.shift
 	first, paired := block, c.BlockSize == pairBlock && canHashPairs()
 	for ; len(data) > 0; block++ {
 		if paired && offset%pairBlock == 0 { // what it leaves, or fails, is checked block by block

@@ -65,7 +65,11 @@ func (r *reader) left() uint64 { return uint64(r.in.Size) - uint64(r.at) }
 // so each read goes half as far again as those before.
 func (r *reader) readMore(n int64) bool {
 	have := int64(len(r.data))
-	end := min(max(int64(r.at)+n, have+have/2, 4096), r.in.Size, r.limit)
+	end := max(int64(r.at)+n, have+have/2, 4096)
+	if object, _ := r.in.Identity(); object != "" && end > 16<<10 { // each read costs a round trip
+		end = max(end, have+256<<10)
+	}
+	end = min(end, r.in.Size, r.limit)
 	var more []byte
 	if more, r.err = r.in.View(have, end-have); r.err == nil {
 		r.data = append(r.data, more...)

@@ -1,10 +1,13 @@
 package keyindex
 
 import (
+	"strings"
+
 	"github.com/zeebo/xxh3"
 
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/parallel"
 )
 
 // Batch is the most keys that [Index.Find] takes at once: enough to keep the
@@ -74,6 +77,9 @@ const bucketBurst, rowBurst = 8, 4
 func (x *Index) Find(rows []uint64, keys []string, table Rows) (err error) {
 	var hashes, words [Batch]uint64
 	rows = rows[:len(keys)]
+	if !x.Slots.Lent() {
+		return x.findRemote(rows, keys)
+	}
 	for at := 0; at < len(keys); at += bucketBurst {
 		end := min(at+bucketBurst, len(keys))
 		for i := at; i < end; i++ {
@@ -82,10 +88,8 @@ func (x *Index) Find(rows []uint64, keys []string, table Rows) (err error) {
 		}
 		asm.PrefetchRows(x.Slots.Data, BucketSize, cast.Signed(words[at:end]))
 	}
-	if x.Slots.Lent() {
-		if err := x.propose(rows, &words, &hashes); err != nil {
-			return err
-		}
+	if err := x.propose(rows, &words, &hashes); err != nil {
+		return err
 	}
 	if len(keys) <= rowBurst { // too few for the comparisons to hide the rows' misses
 		asm.PrefetchRows(table.Data, table.RowSize, cast.Signed(rows))
@@ -104,6 +108,22 @@ func (x *Index) Find(rows []uint64, keys []string, table Rows) (err error) {
 		}
 	}
 	return nil
+}
+
+// findRemote is Find for an index that is not lent, where each search waits for several
+// reads. It works on copies, so that the caller's slices can stay on its stack.
+func (x *Index) findRemote(rows []uint64, keys []string) error {
+	const atOnce = 32
+	index, found, own := *x, make([]uint64, len(keys)), make([]string, len(keys))
+	for i, key := range keys {
+		own[i] = strings.Clone(key)
+	}
+	err := parallel.Do(len(own), atOnce, func(i int) (err error) {
+		found[i], err = index.FindOne(own[i])
+		return err
+	})
+	copy(rows, found)
+	return err
 }
 
 // confirm reports whether a slot's word stands for key, by bytes that have passed

@@ -1,16 +1,15 @@
 package output
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/tensorbop/tensorbop/internal/folder"
+	"github.com/tensorbop/tensorbop/internal/parallel"
 )
 
 type remoteShards struct {
@@ -24,6 +23,8 @@ type remoteShards struct {
 
 // switchWait bounds the last steps of a commit, which an interrupt does not stop.
 const switchWait = 10 * time.Minute
+
+const atOnce = 16 // objects that are completed or deleted
 
 func createRemoteShards(url string, set *shardSet, o Options) (_ Sink, err error) {
 	s := &remoteShards{shardSet: set}
@@ -85,7 +86,7 @@ func (s *remoteShards) Commit() error {
 		}
 		old = nil
 	}
-	if err := together(s.objects[:last], (*object).Commit); err != nil {
+	if err := parallel.Do(last, atOnce, func(i int) error { return s.objects[i].Commit() }); err != nil {
 		return errors.Join(err, s.delete(s.names[:last]))
 	}
 	if err := s.objects[last].Commit(); err != nil {
@@ -108,22 +109,5 @@ func (s *remoteShards) delete(names []string) error {
 	if err := s.dir.Delete(s.ctx, names[0]); err != nil {
 		return err
 	}
-	return together(names[1:], func(name string) error { return s.dir.Delete(s.ctx, name) })
-}
-
-func together[T any](items []T, do func(T) error) error {
-	const atOnce = 16
-	var (
-		errs    = make([]error, len(items))
-		workers sync.WaitGroup
-	)
-	for first := range min(atOnce, len(items)) {
-		workers.Go(func() {
-			for i := first; i < len(items); i += atOnce {
-				errs[i] = do(items[i])
-			}
-		})
-	}
-	workers.Wait()
-	return cmp.Or(errs...)
+	return parallel.Do(len(names)-1, atOnce, func(i int) error { return s.dir.Delete(s.ctx, names[1+i]) })
 }

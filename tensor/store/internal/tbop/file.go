@@ -88,8 +88,9 @@ func (f *File) blame(block, offset, size int64) error {
 	return mismatch(offset, size, part)
 }
 
-// CheckAll checks the header, the index and every block, as they are now.
-func (f *File) CheckAll() error {
+// CheckAll checks the header, the index and every block, as they are now. Visit is as for
+// [blocksum.Checker.All].
+func (f *File) CheckAll(visit func(piece []byte, offset int64)) error {
 	h, err := readHeader(f.in, format.Options{MaxHeader: f.bodyOffset})
 	if err != nil {
 		return err
@@ -97,7 +98,7 @@ func (f *File) CheckAll() error {
 	if err := f.checkPart(HeaderSize, f.bodyOffset, h.IndexChecksum, "the index"); err != nil {
 		return err
 	}
-	if err := f.all.All(); err != nil {
+	if err := f.all.All(visit); err != nil {
 		return err
 	}
 	return f.checkTable()
