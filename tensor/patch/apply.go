@@ -141,7 +141,8 @@ func (a *applier) load(w *worker, t *placed, s *step) (c *chunk.Chunk, err error
 		return nil, err
 	}
 	if a.kept.Add(int64(c.Memory())) <= decodedBudget {
-		s.decoded = c.Clone()
+		s.decoded = c
+		w.decoder.Keep()
 	}
 	return c, nil
 }
@@ -212,10 +213,10 @@ func (a *applier) checkSamples(w *worker, t *placed, s *step) error {
 
 func (a *applier) change(w *worker, t *placed, s *step) (err error) {
 	c := s.decoded
-	if c == nil {
-		if c, err = a.patch.decodePayload(w, t.part, s.edit, s.payload); err != nil {
-			return err
-		}
+	if c != nil {
+		defer c.Release()
+	} else if c, err = a.patch.decodePayload(w, t.part, s.edit, s.payload); err != nil {
+		return err
 	}
 	for seg := range t.segments(s.chunk*chunk.Size, s.size) {
 		c.Apply(seg.data, seg.inChunk)

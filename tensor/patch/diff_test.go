@@ -196,9 +196,18 @@ func TestWhatAPatchCannotCarryIsRefused(t *testing.T) {
 	require.NoError(t, err)
 	require.NoError(t, w.Append(&builtin.Empty{}))
 	require.NoError(t, w.Commit())
+	folder := filepath.Join(t.TempDir(), "partitions")
+	table, err := store.CreateTable(folder, store.Uint64Keys, []store.Column{{Name: "x", DType: tensor.U8}}, store.WithPartitions(2))
+	require.NoError(t, err)
+	require.NoError(t, store.AppendRows(table, []uint64{1, 2, 3}, []store.Values{{Data: []byte{1, 2, 3}}}))
+	require.NoError(t, table.Commit())
+	for _, partition := range open(t, folder).Partitions() {
+		patchFile(t, diff(t, nil, patch.File(partition)), nil)
+	}
 	x := noise(random(1), "x", tensor.U8, 1)
 	for want, s := range map[string]*patch.Source{
 		"holds records":    patch.File(open(t, path)),
+		"each partition":   patch.File(open(t, folder)),
 		"appears twice":    memory(model{x, x}),
 		"is not UTF-8":     memory(model{noise(random(1), "\xFF", tensor.U8, 1)}),
 		"metadata":         patch.Memory(nil, map[string]string{"a": "\xFF"}),

@@ -83,12 +83,16 @@ func (memory) blame(context.Context) error {
 }
 
 // File returns an open file or sharded model as a source. If the file holds records,
-// every use of the source fails with an error that matches [errors.ErrUnsupported].
+// or is a table of joined partitions, every use of the source fails with an error that
+// matches [errors.ErrUnsupported]. Each of [store.File.Partitions] can be a source.
 func File(f *store.File) *Source {
 	content := &file{File: f}
 	s := &Source{layout: layout{metadata: f.Metadata()}, content: content}
 	if _, err := f.Records(); err == nil {
 		s.err = fmt.Errorf("%s: %w: a patch carries tensors, and this file holds records", f.Name(), errors.ErrUnsupported)
+	}
+	if f.Partitions() != nil {
+		s.err = fmt.Errorf("%s: %w: a patch is of one file, so take each partition of this table in turn, or publish the table to a repository", f.Name(), errors.ErrUnsupported)
 	}
 	groups, inMemory := map[int]int{}, true
 	for i, info := range f.Tensors() {

@@ -79,7 +79,10 @@ func requireTablePatch(t *testing.T, base, result *store.File) []byte {
 
 func TestAnUpdateOfOnePercentOfATableTravelsInUnderTwoPercent(t *testing.T) {
 	for _, kind := range []store.KeyKind{store.StringKeys, store.Uint64Keys, store.Int64Keys, store.UUIDKeys} {
-		const n = 70_000 // over one group of keys
+		n := 70_000 // over one group of keys
+		if testing.Short() && kind != store.StringKeys {
+			continue
+		}
 		r := random(uint64(kind))
 		first := newRows(r, n)
 		second := update(r, first, 300, 100, 300)

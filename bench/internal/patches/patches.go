@@ -199,8 +199,8 @@ func applying(env *harness.Env) ([]harness.Contender, error) {
 	}
 	xor.make(s)
 	return []harness.Contender{
-		inPlace("tensorbop", ours(true)),
-		inPlace("tensorbop-without-hashing", ours(false)),
+		inPlace("tensorbop", ours(false)), // which, as the rivals, does not hash the model
+		inPlace("tensorbop-hashing", ours(true)),
 		memmove(s.old),
 		inPlace("xor-zstd", func(model []byte, _ int) error { return xor.apply(model) }),
 	}, nil

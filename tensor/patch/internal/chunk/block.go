@@ -96,7 +96,10 @@ func (w *blockWriter) appendHuffman(dst, data []byte) []byte {
 			}
 			dst = append(dst, byte(h), byte(h>>8), byte(h>>16))
 		}
-		w.huffman.Reuse = huff0.ReusePolicyNone
+		// For a short block, a reader spends as long on the largest table as on the codes.
+		if w.huffman.Reuse, w.huffman.TableLog = huff0.ReusePolicyNone, 11; len(block) < 16<<10 {
+			w.huffman.TableLog = 10
+		}
 		switch codes, _, err := huff0.Compress4X(block, &w.huffman); {
 		case errors.Is(err, huff0.ErrUseRLE):
 			header(repeated, len(block))

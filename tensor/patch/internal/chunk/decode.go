@@ -1,10 +1,11 @@
 package chunk
 
 import (
-	"bytes"
+	"crypto/subtle"
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/tensorbop/tensorbop/tensor/patch/internal/frame"
 )
@@ -27,15 +28,18 @@ type Chunk struct {
 	Width int
 
 	positions []uint32
-	planes    []byte
+	elements  []byte // differences, XORs or new values
 	samples   []byte // a view of the payload
 }
 
 // A Decoder decodes chunks, one at a time. The zero value is ready.
 type Decoder struct {
-	chunk Chunk
-	gaps  []byte
+	chunk        *Chunk
+	gaps, planes []byte
 }
+
+// spareChunks spares a follower the page faults of fresh memory for each patch.
+var spareChunks = sync.Pool{New: func() any { return new(Chunk) }}
 
 // Decode decodes a chunk of size bytes. The result is valid until the next call, and
 // while the payload is.
@@ -43,7 +47,10 @@ func (d *Decoder) Decode(kind frame.Kind, payload []byte, size int) (*Chunk, err
 	if _, err := Number(payload); err != nil {
 		return nil, err
 	}
-	c, r := &d.chunk, reader{rest: payload[headerSize:]}
+	if d.chunk == nil {
+		d.chunk = spareChunks.Get().(*Chunk)
+	}
+	c, r := d.chunk, reader{rest: payload[headerSize:]}
 	c.Kind, c.Width, c.positions = kind, int(payload[headerSize-1]), c.positions[:0]
 	if w := c.Width; w != 1 && w != 2 && w != 4 && w != 8 || size%w != 0 {
 		return nil, fmt.Errorf("a width of %d for %d bytes", w, size)
@@ -60,22 +67,34 @@ func (d *Decoder) Decode(kind frame.Kind, payload []byte, size int) (*Chunk, err
 	case frame.Dense:
 		samples = (count + denseSamples - 1) / denseSamples
 	}
-	c.planes = sized(c.planes, count*c.Width)
-	r.planes(c.planes, c.Width)
+	d.planes = sized(d.planes, count*c.Width)
+	r.planes(d.planes, c.Width)
+	if kind == frame.Sparse {
+		c.elements = differencesOf(c.elements, d.planes, c.Width)
+	} else {
+		c.elements = join(c.elements, d.planes, c.Width)
+	}
 	c.samples = r.take(samples * c.Width)
 	return c, r.end()
 }
 
-// Memory returns the bytes that a clone takes.
-func (c *Chunk) Memory() int { return 4*len(c.positions) + len(c.planes) }
+// Keep makes the last chunk stay valid until its Release.
+func (d *Decoder) Keep() { d.chunk = nil }
 
-// Clone returns a chunk that is valid while the payload is.
-func (c *Chunk) Clone() *Chunk {
-	return &Chunk{c.Kind, c.Width, slices.Clone(c.positions), bytes.Clone(c.planes), c.samples}
+// Release ends the use of a chunk that was kept.
+func (c *Chunk) Release() {
+	c.samples = nil
+	spareChunks.Put(c)
 }
+
+// Memory returns the bytes that keeping c takes.
+func (c *Chunk) Memory() int { return 4*cap(c.positions) + cap(c.elements) }
 
 // within returns which of the positions lie in a range of bytes.
 func (c *Chunk) within(offset, size int) (from, to int) {
+	if offset == 0 && int(c.positions[len(c.positions)-1])*c.Width < size {
+		return 0, len(c.positions)
+	}
 	from, _ = slices.BinarySearch(c.positions, uint32(offset/c.Width))
 	n, _ := slices.BinarySearch(c.positions[from:min(len(c.positions), from+size/c.Width)], uint32((offset+size)/c.Width))
 	return from, from + n
@@ -100,16 +119,14 @@ func (c *Chunk) Matches(old []byte, offset int) bool {
 
 // Apply turns a range's old bytes into those of the result.
 func (c *Chunk) Apply(data []byte, offset int) {
-	first, stride := offset/c.Width, len(c.planes)/c.Width
 	switch c.Kind {
 	case frame.Sparse:
 		from, to := c.within(offset, len(data))
-		addDifferences(data, uint32(first), c.positions[from:to], c.planes[from:], stride, c.Width)
-	case frame.New:
-		clear(data)
-		fallthrough
+		addDifferences(data, uint32(offset/c.Width), c.positions[from:to], c.elements[from*c.Width:], c.Width)
+	case frame.Dense:
+		subtle.XORBytes(data, data, c.elements[offset:])
 	default:
-		xorPlanes(data, c.planes[first:], stride, c.Width)
+		copy(data, c.elements[offset:])
 	}
 }
 
@@ -123,6 +140,11 @@ func (c *Chunk) Changes(offset, size, gap int, report func(start, end int)) {
 	from, to := c.within(offset, size)
 	positions, reach := c.positions[from:to], uint32(gap/c.Width)+1
 	for start, i := 0, 0; i < len(positions); i++ {
+		// Where changes are close together, one comparison passes over several.
+		const leap = 8
+		for i+leap < len(positions) && positions[i+leap]-positions[i] <= reach {
+			i += leap
+		}
 		if i+1 == len(positions) || positions[i+1]-positions[i] > reach {
 			report(int(positions[start])*c.Width-offset, int(positions[i]+1)*c.Width-offset)
 			start = i + 1

@@ -3,7 +3,12 @@ package chunk
 import (
 	"bytes"
 	"errors"
+
+	"github.com/tensorbop/tensorbop/internal/cast"
 )
+
+// native reports whether stored elements can be used as this CPU's integers, wherever they lie.
+const native = cast.LittleEndian && cast.Unaligned
 
 // skip is the gap that names no position.
 const skip = 255
@@ -24,10 +29,10 @@ func positionsOf(dst []uint32, gaps []byte, count, limit int) ([]uint32, error) 
 	dst = sized(dst, count)
 	var at, i uint32 // 2^20 gaps cannot overflow them
 	for _, gap := range gaps {
-		at += uint32(gap)
-		dst[i] = at
 		named := (uint32(gap) - skip) >> 31 // without a branch, which could not be predicted
-		i, at = i+named, at+named
+		at += uint32(gap) + named
+		dst[i] = at - 1
+		i += named
 	}
 	if int(at) > limit {
 		return dst, errors.New("a position lies past the end")
@@ -65,34 +70,69 @@ func appendDifferences(dst, old, result []byte, positions []uint32, width int) [
 	return dst
 }
 
-// addDifferences adds to the elements of dst, which start at position first, the
-// differences in planes. Those are stride apart, and have a byte for each position.
-func addDifferences(dst []byte, first uint32, positions []uint32, planes []byte, stride, width int) {
-	low := planes[:len(positions)]
-	switch width {
-	case 1:
-		for i, p := range positions {
-			dst[p-first] += low[i]>>1 ^ -(low[i] & 1)
+// differencesOf returns the differences whose zigzag forms are in planes, as elements in dst's memory.
+func differencesOf(dst, planes []byte, width int) []byte {
+	if width == 2 && native {
+		n := len(planes) / 2
+		dst = sized(dst, len(planes))
+		low, high, out := planes[:n], planes[n:][:n], cast.Slice[uint16](dst)[:n]
+		for i := range out {
+			out[i] = lowDifferences[low[i]] ^ uint16(high[i])<<7
 		}
-	case 2:
-		high := planes[stride:][:len(positions)]
-		for i, p := range positions {
-			z, at := uint16(low[i])|uint16(high[i])<<8, 2*int(p-first)
-			b := dst[at : at+2 : at+2]
-			le.PutUint16(b, le.Uint16(b)+(z>>1^-(z&1)))
-		}
+		return dst
+	}
+	dst = join(dst, planes, width)
+	var d [8]byte
+	for i := range len(dst) / width {
+		z := load(dst, i, width)
+		le.PutUint64(d[:], z>>1^-(z&1))
+		copy(dst[i*width:], d[:width])
+	}
+	return dst
+}
+
+// lowDifferences has the difference for each zigzag form below 256.
+var lowDifferences = func() (table [256]uint16) {
+	for z := range uint16(len(table)) {
+		table[z] = z>>1 ^ -(z & 1)
+	}
+	return table
+}()
+
+// addDifferences adds a difference to the element of dst at each position. The first
+// element of dst has position first.
+func addDifferences(dst []byte, first uint32, positions []uint32, differences []byte, width int) {
+	switch {
+	case width == 1:
+		add(dst, first, positions, differences)
+	case width == 2 && native:
+		add(cast.Slice[uint16](dst), first, positions, cast.Slice[uint16](differences))
+	case width == 4 && native:
+		add(cast.Slice[uint32](dst), first, positions, cast.Slice[uint32](differences))
 	default:
+		var sum [8]byte
 		for i, p := range positions {
-			var z uint64
-			for b := range width {
-				z |= uint64(planes[b*stride+i]) << (8 * b)
-			}
-			if d, b := z>>1^-(z&1), dst[width*int(p-first):]; width == 4 {
-				le.PutUint32(b, le.Uint32(b)+uint32(d))
-			} else {
-				le.PutUint64(b, le.Uint64(b)+d)
-			}
+			at := int(p - first)
+			le.PutUint64(sum[:], load(dst, at, width)+load(differences, i, width))
+			copy(dst[at*width:], sum[:width])
 		}
+	}
+}
+
+// add waits for memory, not for the CPU. So it takes few instructions for each element, which
+// keeps many loads in flight, and works at four places at once, which overlaps page walks.
+func add[T uint8 | uint16 | uint32](dst []T, first uint32, positions []uint32, differences []T) {
+	n := len(positions) / 4
+	p0, p1, p2, p3 := positions[:n], positions[n:][:n], positions[2*n:][:n], positions[3*n:][:n]
+	d0, d1, d2, d3 := differences[:n], differences[n:][:n], differences[2*n:][:n], differences[3*n:][:n]
+	for i := range p0 {
+		dst[p0[i]-first] += d0[i]
+		dst[p1[i]-first] += d1[i]
+		dst[p2[i]-first] += d2[i]
+		dst[p3[i]-first] += d3[i]
+	}
+	for i := 4 * n; i < len(positions); i++ {
+		dst[positions[i]-first] += differences[i]
 	}
 }
 
@@ -122,19 +162,24 @@ func split(dst, elements []byte, width int) []byte {
 	return dst
 }
 
-// xorPlanes joins planes that are stride apart into elements, and XORs dst with them.
-func xorPlanes(dst, planes []byte, stride, width int) {
-	n, done := len(dst)/width, 0
-	if width == 2 {
+// join is the reverse of split.
+func join(dst, planes []byte, width int) []byte {
+	dst = sized(dst, len(planes))
+	n, done := len(planes)/width, 0
+	switch width {
+	case 1:
+		done = copy(dst, planes)
+	case 2:
 		spread := func(v uint32) uint64 { x := uint64(v&0xFFFF) | uint64(v>>16)<<32; return (x | x<<8) & evenBytes }
-		for ; done+4 <= n; done += 4 {
-			x := spread(le.Uint32(planes[done:])) | spread(le.Uint32(planes[stride+done:]))<<8
-			le.PutUint64(dst[2*done:], le.Uint64(dst[2*done:])^x)
+		for low, high, out := planes[:n], planes[n:], dst; len(low) >= 4 && len(high) >= 4 && len(out) >= 8; done += 4 {
+			le.PutUint64(out, spread(le.Uint32(low))|spread(le.Uint32(high))<<8)
+			low, high, out = low[4:], high[4:], out[8:]
 		}
 	}
 	for b := range width {
-		for i, plane := done, planes[b*stride:][:n]; i < n; i++ {
-			dst[i*width+b] ^= plane[i]
+		for i, plane := done, planes[b*n:][:n]; i < n; i++ {
+			dst[i*width+b] = plane[i]
 		}
 	}
+	return dst
 }
