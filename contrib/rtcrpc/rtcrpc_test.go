@@ -1,11 +1,13 @@
 package rtcrpc_test
 
 import (
+	"context"
 	"encoding/binary"
 	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -19,6 +21,8 @@ import (
 	"github.com/tensorbop/tensorbop/internal/testing/conformance"
 	"github.com/tensorbop/tensorbop/internal/testing/limittest"
 	"github.com/tensorbop/tensorbop/rpc"
+	"github.com/tensorbop/tensorbop/wire"
+	"github.com/tensorbop/tensorbop/wire/rpcmsg"
 )
 
 // loopback keeps every packet on 127.0.0.1.
@@ -73,11 +77,11 @@ func offerFrom(t *testing.T, peer *webrtc.PeerConnection) webrtc.SessionDescript
 	return describe(t, peer, offer)
 }
 
-// servedChannel signals by hand, and returns a channel whose other end an echo server has.
-func servedChannel(t *testing.T) *webrtc.DataChannel {
+// servedChannel signals by hand, and returns a channel whose other end a server has.
+func servedChannel(t *testing.T, handle conformance.Handler) *webrtc.DataChannel {
 	near, far := newPeer(t), newPeer(t)
 	far.OnDataChannel(func(channel *webrtc.DataChannel) {
-		assert.NoError(t, rtcrpc.Serve(conformance.NewServer(conformance.Echo), channel))
+		assert.NoError(t, rtcrpc.Serve(conformance.NewServer(handle), channel))
 	})
 	channel, err := near.CreateDataChannel("any label", nil)
 	require.NoError(t, err)
@@ -89,7 +93,7 @@ func servedChannel(t *testing.T) *webrtc.DataChannel {
 }
 
 func TestSignallingOfOnesOwn(t *testing.T) {
-	channel := servedChannel(t)
+	channel := servedChannel(t, conformance.Echo)
 	client, err := rtcrpc.NewClient(channel, rpc.WithBackoff(rpc.Backoff{Attempts: 1}))
 	require.NoError(t, err)
 	defer client.Close()
@@ -121,7 +125,13 @@ func brokenMessages(t *testing.T) {
 	message := func(kind byte, id uint32, payload ...byte) []byte {
 		return append(binary.LittleEndian.AppendUint32([]byte{kind}, id), payload...)
 	}
-	open := message(1, 1)
+	neverReads := func(ctx context.Context, _ *conformance.Stream) error {
+		<-ctx.Done()
+		return ctx.Err()
+	}
+	upload, err := (&rpcmsg.CallHeader{MethodID: wire.Some(conformance.Upload.ID)}).EncodeBebop(nil, nil)
+	require.NoError(t, err)
+	open, flood := message(1, 1), slices.Repeat([][]byte{message(2, 1, make([]byte, 16_000)...)}, 70)
 	for name, messages := range map[string][][]byte{
 		"short":           {{1, 0}},
 		"unknown kind":    {open, message(9, 1)},
@@ -129,14 +139,14 @@ func brokenMessages(t *testing.T) {
 		"repeated id":     {open, open},
 		"unearned credit": {open, message(3, 1, 1, 0, 0, 0)},
 		"cut credit":      {open, message(3, 1, 0)},
-		"over its credit": {open, message(2, 1, make([]byte, 1<<20+1)...)},
+		"over its credit": append([][]byte{open, message(2, 1, upload...)}, flood...),
 	} {
 		t.Run(name, func(t *testing.T) {
-			channel, closed := servedChannel(t), make(chan struct{})
+			channel, closed := servedChannel(t, neverReads), make(chan struct{})
 			channel.OnClose(func() { close(closed) })
 			channel.OnOpen(func() {
 				for _, m := range messages {
-					assert.NoError(t, channel.Send(m))
+					_ = channel.Send(m) // the channel may close before the last
 				}
 			})
 			select {
