@@ -7,6 +7,7 @@ an `Error`, which carries a status `Code`.
 from ._client import Client
 from ._errors import ChangedError, Code, CorruptError, DeadlineError, Error, NotFoundError, UnavailableError
 from ._file import File, open
+from ._save import save
 from ._types import Listing, Model, Rows, Selection, TensorInfo
 
 __version__ = "0.1.0"
@@ -27,4 +28,5 @@ __all__ = [
     "TensorInfo",
     "UnavailableError",
     "open",
+    "save",
 ]

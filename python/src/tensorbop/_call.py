@@ -6,7 +6,7 @@ import socket
 import ssl
 import struct
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Self, TypeVar
 
 from . import _backoff, _bebop, _liveness
@@ -65,7 +65,7 @@ class Deadline:
 
 
 class Call:
-    """A call with one request. Leaving its `with` block before the reply's end cancels it.
+    """A call. Leaving its `with` block before the reply's end cancels it.
 
     For each message, call `next`, then `read` or `read_into` for all its bytes, then `cursor`.
 
@@ -99,17 +99,8 @@ class Call:
 
     def start(self, method: int, request: bytes, *, cursor: int = 0, slow_start: bool = False) -> None:
         """Sends the request and waits for the reply to begin: with `slow_start`, past the stall limit."""
-        transport = self._settings.transport
-        if transport.closed:
-            raise ValueError(f"{self.url}: the client is closed")
-        header = {
-            1: _bebop.u32(method),
-            2: self._deadline.encode(),
-            3: self._settings.metadata,
-            4: _bebop.u64(cursor) if cursor else None,
-        }
-        opening = _bebop.message(header) + _FRAME.pack(len(request), _END_STREAM, 0) + request
-        # No method changes anything, so a request may be sent twice.
+        opening = [self._header(method, cursor) + _FRAME.pack(len(request), _END_STREAM, 0) + request]
+        # No method with one request changes anything, so the request may be sent twice.
         if self._try_idle_connection(opening, slow_start):
             return
         for pause in () if cursor else _RESTART_PAUSES:  # a pull that resumes has its own pauses
@@ -123,7 +114,33 @@ class Call:
             time.sleep(_backoff.jitter(pause))
         self._try_new_connection(opening, slow_start)
 
-    def _try_idle_connection(self, opening: bytes, slow_start: bool) -> bool:
+    def upload(self, method: int, messages: Iterable[bytes]) -> None:
+        """Sends a stream of messages, once and on a new connection, and waits for the reply to begin."""
+        header = self._header(method, 0)
+
+        def frames() -> Iterable[bytes]:
+            yield header
+            for message in messages:
+                yield _FRAME.pack(len(message), 0, 0) + message
+                if self.has_more(0):  # a refusal
+                    break
+            yield _FRAME.pack(0, _END_STREAM, 0)
+
+        self._try_new_connection(frames(), slow_start=True)
+
+    def _header(self, method: int, cursor: int) -> bytes:
+        if self._settings.transport.closed:
+            raise ValueError(f"{self.url}: the client is closed")
+        return _bebop.message(
+            {
+                1: _bebop.u32(method),
+                2: self._deadline.encode(),
+                3: self._settings.metadata,
+                4: _bebop.u64(cursor) if cursor else None,
+            }
+        )
+
+    def _try_idle_connection(self, opening: Iterable[bytes], slow_start: bool) -> bool:
         """Reports whether an idle connection took the call. If it is closed or dead, the others go too."""
         self._socket = self._settings.transport.take()
         if self._socket is None:
@@ -138,7 +155,7 @@ class Call:
             return False
         return True
 
-    def _try_new_connection(self, opening: bytes, slow_start: bool) -> None:
+    def _try_new_connection(self, opening: Iterable[bytes], slow_start: bool) -> None:
         transport = self._settings.transport
         self._stall = self._settings.stall
         try:
@@ -162,19 +179,21 @@ class Call:
             self._socket.close()
         self._socket, self._ahead, self._flags, self.status = None, b"", 0, None
 
-    def _exchange(self, opening: bytes, slow_start: bool) -> None:
+    def _exchange(self, opening: Iterable[bytes], slow_start: bool) -> None:
         """Sends the call, and waits for the first frame's header. Raises the error in that frame."""
-        sock, unsent = self._socket, memoryview(opening)
+        sock = self._socket
         assert sock is not None
         try:
-            while unsent:
-                unsent = unsent[self._wait(sock.send, unsent) :]
+            for data in opening:
+                unsent = memoryview(data)
+                while unsent:
+                    unsent = unsent[self._wait(sock.send, unsent) :]
         except UnavailableError as error:
             if not isinstance(error.__cause__, ConnectionError | ssl.SSLEOFError):
                 raise
             slow_start = False  # A server that refuses a large request says why before it closes.
         self._stall = math.inf if slow_start else self._settings.stall
-        self._ahead = self._wait(sock.recv, _READ_AHEAD)
+        self._ahead = self._ahead or self._wait(sock.recv, _READ_AHEAD)
         self._stall, self._may_be_http = self._settings.stall, False
         if not self._ahead:
             raise UnavailableError(
@@ -209,6 +228,24 @@ class Call:
             raise self.status
         self._ended = True
         return None
+
+    def has_more(self, seconds: float) -> bool:
+        """Waits so long for the server to send or to close, however long it has been silent."""
+        sock, end = self._socket, time.monotonic() + seconds
+        assert sock is not None
+        watch = _liveness.Watch(sock)
+        while not self._ahead:
+            try:
+                sock.settimeout(max(min(end - time.monotonic(), _CHECK_INTERVAL), 0))
+                self._ahead = sock.recv(_READ_AHEAD)
+                break
+            except OSError as error:
+                if not _is_stall(error) and not isinstance(error, BlockingIOError | ssl.SSLWantReadError):
+                    raise self._broken(error) from error
+            if time.monotonic() >= end:
+                return False
+            self._check_peer(watch)
+        return True
 
     def check_size(self, size: int) -> None:
         if size > (limit := self._settings.max_message_size):

@@ -1,18 +1,22 @@
 """The client of a TensorStore server."""
 
 import functools
+import os
 import ssl
+import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Self
 
 from numpy.typing import DTypeLike
 
-from . import _bebop, _buffers, _gather, _records
+from . import _bebop, _buffers, _gather, _push, _records, _save, _stored
 from ._buffers import Buffer, Destination
 from ._call import Call, Deadline, Settings
 from ._pull import Into, Pull
 from ._records import Tensors
+from ._tensors import Metadata, TensorLike
 from ._transport import Transport
 from ._types import Key, Listing, Model, RowNumbers, Rows, limit, not_negative
 
@@ -163,6 +167,43 @@ class Client:
         with Call(self._settings, Deadline(timeout)) as call:
             call.start(_records.GATHER, _bebop.message(request))
             return _gather.receive(call, name, count, destination, query if checksums else None)
+
+    def push(
+        self,
+        source: Mapping[str, TensorLike] | str | os.PathLike[str],
+        name: str | None = None,
+        *,
+        metadata: Metadata | None = None,
+        replace: bool = False,
+        timeout: float | None = None,
+    ) -> bool:
+        """Uploads a tensor file, or tensors by name, to a server that accepts pushes.
+
+        Returns whether the tensors are served. If another served file has one of their names, the file is
+        only stored, and the logger "tensorbop" says so. A failed push leaves nothing, and is not repeated.
+
+        Args:
+            source: The path of a file, or tensors as for `save`, which go through a temporary file.
+            name: The file's name on the server, by default its own. Tensors need one that ends in .tbop
+                or .safetensors.
+            metadata: The metadata of the file that is made of tensors.
+            replace: Replaces a file of that name, which is otherwise an error of ALREADY_EXISTS.
+            timeout: Seconds for the whole push.
+        """
+        call = Call(self._settings, Deadline(timeout))
+        if isinstance(source, str | os.PathLike):
+            if metadata is not None:
+                raise ValueError("a file is pushed as it is, without more metadata")
+            with Path(source).open("rb") as file, call:
+                return _push.push(call, file, name or Path(source).name, bool(replace))
+        if not name:
+            raise ValueError('tensors need the name of a file, such as "adapter.tbop"')
+        _save.check_format(name)
+        content = _stored.content_of(source).with_metadata(metadata)
+        with tempfile.TemporaryFile() as temporary, call:
+            _save.write(temporary, name, content)
+            temporary.seek(0)
+            return _push.push(call, temporary, name, bool(replace))
 
     def close(self) -> None:
         """Closes the idle connections. Running calls finish, and later ones raise ValueError."""

@@ -83,6 +83,13 @@ class _Layout(NamedTuple):
 _LAYOUTS = {name: _Layout(np.dtype(kind), 1, np.dtype(kind).itemsize) for name, kind in _PLAIN.items()}
 _LAYOUTS |= {name: _Layout(np.dtype(np.uint8), *block) for name, block in _PACKED.items()}
 _NAMES = {np.dtype(kind): name for name, kind in _PLAIN.items()}
+# PyTorch's dtypes have these names too.
+BY_NUMPY_NAME = {dtype.name: name for dtype, name in _NAMES.items()}
+
+
+def block_bytes(dtype: str) -> int:
+    """Returns the size of a dtype's smallest whole unit: an element, or a block of packed ones."""
+    return _LAYOUTS[dtype].block_bytes
 
 
 def name_of(dtype: DTypeLike) -> str:

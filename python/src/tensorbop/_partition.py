@@ -47,7 +47,9 @@ def parse_label(metadata: Mapping[str, str]) -> Label | None:
         return None
     pair, build = _pair(_INDEX.fullmatch(metadata[INDEX_KEY])), metadata.get(BUILD_KEY, "")
     if pair is None or not _BUILD.fullmatch(build):
-        raise ValueError(f"the metadata entries {INDEX_KEY} and {BUILD_KEY} do not name a partition and a build")
+        raise ValueError(
+            f"the metadata entries {INDEX_KEY} and {BUILD_KEY} do not name a partition and a build"
+        )
     return Label(*pair, build)
 
 
