@@ -42,6 +42,11 @@ var layers = map[string]layer{
 	"tensor/remote":    {below: []string{"tensor/store"}, libraries: []string{"golang.org/x/sync"}},
 	"tensor/remote/s3": {below: []string{"tensor/remote"}, libraries: []string{"github.com/aws/"}},
 
+	"tensor/columnar": {below: []string{"tensor/store"}, libraries: []string{
+		"github.com/parquet-go/parquet-go", "github.com/parquet-go/bitpack", "github.com/andybalholm/brotli", "github.com/pierrec/lz4/v4", "golang.org/x/sync",
+		"github.com/apache/arrow-go/v18", "github.com/google/flatbuffers", "github.com/goccy/go-json", "golang.org/x/exp", "github.com/cespare/xxhash/v2",
+	}},
+
 	"rpc/batch":    {below: []string{"rpc"}, libraries: []string{"golang.org/x/sync"}},
 	"rpc/future":   {below: []string{"rpc/batch"}},
 	"rpc/health":   {below: []string{"rpc"}},

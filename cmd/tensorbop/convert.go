@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -12,12 +13,13 @@ import (
 )
 
 type convertCommand struct {
-	In  string `arg:"" help:"A tensor file in any format: .tbop, safetensors (or its index), npy, npz, GGUF, word2vec, or embeddings as text or CSV. Also a model's folder, an s3://, hf:// or http(s):// URL, or - for standard input."`
+	In  string `arg:"" help:"A tensor file in any format: .tbop, safetensors (or its index), npy, npz, GGUF, word2vec, or embeddings as text or CSV; or Parquet or Arrow data. Also a model's folder, an s3://, hf:// or http(s):// URL, or - for standard input."`
 	Out string `arg:"" help:"The file to write: .tbop, .safetensors or .npy, or DIR/ for safetensors shards with an index. It may be an s3:// URL."`
 	outputFlags
 	Keys    string        `placeholder:"FILE" help:"Key the rows by this file: a key on each line, a vocab.json, a tokenizer.json, or an npy of ids. Needs a .tbop to write."`
 	KeyKind store.KeyKind `default:"string" placeholder:"KIND" help:"What those keys are: string, uint64, int64 or uuid. The default is uint64 for an npy of integers, and otherwise string."`
 	Padded  bool          `help:"Allow fewer keys than rows, and leave the last rows without keys."`
+	tableFlags
 	fileFlags
 }
 
@@ -28,6 +30,9 @@ func (*convertCommand) Help() string {
 func (c *convertCommand) Run(e *env, parsed *kong.Context) error {
 	if isServer(c.In) {
 		return usagef("convert reads files: to fetch from %s, use pull%s", folder.Redact(c.In), webHint(c.In))
+	}
+	if c.tableFlags != (tableFlags{}) {
+		return c.runKeyed(e)
 	}
 	if err := c.check(c.Out); err != nil {
 		return err
@@ -40,6 +45,9 @@ func (c *convertCommand) Run(e *env, parsed *kong.Context) error {
 	}
 	opts := append(slices.Concat(c.limits(), c.layout()), store.WithDType(c.DType), store.WithProgress(e.progress("converting")), store.WithWarnings(e.warn))
 	in, err := c.open(e, c.In)
+	if columns, ok := errors.AsType[columnsError](err); ok {
+		return c.convertColumns(e, columns.Dataset)
+	}
 	if err != nil {
 		return err
 	}

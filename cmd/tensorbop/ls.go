@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -51,6 +52,14 @@ type listedRecords struct {
 }
 
 func (c *lsCommand) Run(e *env) error {
+	err := c.listTensors(e)
+	if columns, ok := errors.AsType[columnsError](err); ok {
+		return c.listColumns(e, columns.Dataset)
+	}
+	return err
+}
+
+func (c *lsCommand) listTensors(e *env) error {
 	return c.use(e, func(ctx context.Context, src source) error {
 		listing, sums, err := c.read(ctx, e, src)
 		if err != nil {

@@ -23,6 +23,7 @@ type commands struct {
 	Ls      lsCommand      `cmd:"" group:"Tensors" help:"List the tensors of a file or a server."`
 	Get     getCommand     `cmd:"" group:"Tensors" help:"Print rows of a tensor, by number or by key."`
 	Convert convertCommand `cmd:"" group:"Tensors" help:"Write a tensor file in another format or dtype."`
+	Update  updateCommand  `cmd:"" group:"Tensors" help:"Write a table with rows replaced, added and deleted."`
 	Verify  verifyCommand  `cmd:"" group:"Tensors" help:"Check a file's structure and checksums."`
 	Diff    diffCommand    `cmd:"" group:"Tensors" help:"Compare two versions of a model or a table, and write the patch between them."`
 	Patch   patchCommand   `cmd:"" group:"Tensors" help:"Apply a patch to the version that it was made from."`

@@ -71,7 +71,7 @@ func byteSize(n int64) string {
 }
 
 // count spells a number of things.
-func count(n int, thing string) string {
+func count[N int | int64](n N, thing string) string {
 	if n == 1 {
 		return "1 " + thing
 	}

@@ -52,7 +52,7 @@ func (f *fileFlags) open(e *env, source string, opts ...store.Option) (*store.Fi
 	}
 	file, err := store.Open(source, opts...)
 	if err != nil {
-		return nil, fmt.Errorf("%w%s", err, urlHint(source))
+		return nil, f.explainColumns(e, source, fmt.Errorf("%w%s", err, urlHint(source)))
 	}
 	return file, nil
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"sync/atomic"
 
@@ -26,6 +27,9 @@ func (c *verifyCommand) Run(e *env) error {
 	var done, total atomic.Int64
 	bar := e.progress("verifying")
 	f, err := c.open(e, c.File, storeseam.WithProgress[store.Option](func(bytes int64) { bar(min(done.Add(bytes), total.Load()), total.Load()) }))
+	if columns, ok := errors.AsType[columnsError](err); ok {
+		return verifyColumns(e, columns.Dataset)
+	}
 	if err != nil {
 		return err
 	}

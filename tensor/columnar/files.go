@@ -104,7 +104,9 @@ func (w *walker) walk(ctx context.Context, sub string, depth int) error {
 	}
 	var entries []folder.Entry
 	for e, err := range w.dir.List(ctx, sub) {
-		if err != nil {
+		if errors.Is(err, errors.ErrUnsupported) {
+			return fmt.Errorf("%s: %w: a web server's folder cannot be listed, so name a file", where, ErrNotColumnar)
+		} else if err != nil {
 			return err
 		}
 		if e.Dir && (e.Name == "_delta_log" || e.Name == ".hoodie") {
