@@ -24,7 +24,7 @@ type serveCommand struct {
 	TokenFile    string        `group:"Access" placeholder:"FILE" help:"Demand one of the bearer tokens in this file: one a line, optionally followed by its holder's name (default: $$TENSORBOP_TOKEN)."`
 	NoHandOver   bool          `group:"Access" help:"Never give a caller on a Unix socket the files' descriptors."`
 	PushDir      string        `group:"Access" placeholder:"DIR" help:"Accept uploads into this folder."`
-	Partitions   partitionList `placeholder:"LIST" help:"Hold only these partitions of a partitioned table, as in 0,2-5."`
+	Partitions   partitionList `name:"hold" placeholder:"LIST" help:"Hold only these partitions of a partitioned table, as in 0,2-5."`
 	Verify       bool          `help:"Check all of a .tbop file's checksums before serving it, instead of each block when first read."`
 	Grace        time.Duration `default:"10s" placeholder:"TIME" help:"When stopping, let running calls finish for this long (default 10s)."`
 	Verbose      bool          `short:"v" help:"Log every call, not only those that fail."`

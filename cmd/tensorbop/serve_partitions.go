@@ -35,5 +35,5 @@ func (l partitionList) options(ctx context.Context, sources []string) ([]store.O
 			return nil, err
 		}
 	}
-	return nil, usagef("--partitions needs a folder of partitions, or a repository of a partitioned table")
+	return nil, usagef("--hold needs a folder of partitions, or a repository of a partitioned table")
 }
