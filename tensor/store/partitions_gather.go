@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/tensorbop/tensorbop/asm"
+	"github.com/tensorbop/tensorbop/internal/rowcopy"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 )
@@ -154,28 +155,10 @@ func (s *scatter) gather(t *Table, dst *Values, at, from, to int) error {
 		if err := part.gatherValues(&gathered, 0, rows); err != nil {
 			return err
 		}
-		scatterRows(dst.Data[at*size:], s.data, size, order)
+		rowcopy.Scatter(dst.Data[at*size:], s.data, size, order)
 		for i, null := range gathered.Nulls {
 			dst.Nulls[at+int(order[i])] = null
 		}
 	}
 	return nil
-}
-
-// scatterRows copies the rows of src to the given positions in dst.
-func scatterRows(dst, src []byte, size int, positions []int32) {
-	switch size {
-	case 4:
-		for i, at := range positions {
-			*(*[4]byte)(dst[int(at)*4:]) = [4]byte(src[i*4:])
-		}
-	case 8:
-		for i, at := range positions {
-			*(*[8]byte)(dst[int(at)*8:]) = [8]byte(src[i*8:])
-		}
-	default:
-		for i, at := range positions {
-			copy(dst[int(at)*size:], src[i*size:][:size])
-		}
-	}
 }

@@ -12,8 +12,9 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/tensorbop/tensorbop/internal/atomicfile"
 	"github.com/tensorbop/tensorbop/internal/partition"
+	"github.com/tensorbop/tensorbop/internal/rowcopy"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/output"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/spool"
 )
 
@@ -31,7 +32,7 @@ func WithPartitions(count int) Option {
 
 // A splitWriter deals the rows of a table to the writers of its partitions.
 type splitWriter struct {
-	dir     *atomicfile.Dir
+	dir     output.Folder
 	writers []*TableWriter
 	build   buildHash
 	// dealt holds each row's partition as a uint16, from which an error finds the row's number.
@@ -49,19 +50,19 @@ type splitWriter struct {
 
 // startPartitions makes w, which has no rows, write a folder.
 func (w *TableWriter) startPartitions(columns []Column) error {
-	dir, err := atomicfile.CreateDir(w.path, partition.IsFileName)
+	dir, temp, err := output.CreateFolder(w.path, partition.IsFileName, w.config.outputOptions(Tbop))
 	if err != nil {
 		return err
 	}
 	n, count := len(columns), w.config.partitions
 	w.split = &splitWriter{
-		dir: dir, build: buildHash{columns: make([]columnHash, n)}, dealt: spool.Spool{Dir: dir.Temp},
+		dir: dir, build: buildHash{columns: make([]columnHash, n)}, dealt: spool.Spool{Dir: temp},
 		starts: make([]int, count+1), values: make([]Values, n), data: make([][]byte, n), nulls: make([][]bool, n),
 	}
 	for i := range count {
 		c := *w.config
 		c.partitions = 0
-		part, err := createTable(filepath.Join(dir.Temp, partition.FileName(i, count)), KeyKind(w.keys.Kind), columns, &c)
+		part, err := createTable(filepath.Join(temp, partition.FileName(i, count)), KeyKind(w.keys.Kind), columns, &c)
 		if err != nil {
 			w.Abort()
 			return err
@@ -137,30 +138,12 @@ func (s *splitWriter) sortValues(values []Values, first, rows int) {
 	for i, v := range values {
 		size := len(v.Data) / rows
 		s.data[i] = resize(s.data[i], len(s.order)*size)
-		pickRows(s.data[i], v.Data[first*size:], size, s.order)
+		rowcopy.Pick(s.data[i], v.Data[first*size:], size, s.order)
 		if v.Nulls != nil {
 			s.nulls[i] = resize(s.nulls[i], len(s.order))
 			for to, from := range s.order {
 				s.nulls[i][to] = v.Nulls[first+int(from)]
 			}
-		}
-	}
-}
-
-// pickRows reverses scatterRows.
-func pickRows(dst, src []byte, size int, positions []int32) {
-	switch size {
-	case 4:
-		for i, at := range positions {
-			*(*[4]byte)(dst[i*4:]) = [4]byte(src[int(at)*4:])
-		}
-	case 8:
-		for i, at := range positions {
-			*(*[8]byte)(dst[i*8:]) = [8]byte(src[int(at)*8:])
-		}
-	default:
-		for i, at := range positions {
-			copy(dst[i*size:], src[int(at)*size:][:size])
 		}
 	}
 }
