@@ -10,6 +10,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/arena"
 	"github.com/tensorbop/tensorbop/internal/catalog"
+	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
@@ -26,10 +27,14 @@ type getCommand struct {
 
 func (*getCommand) Help() string {
 	return "Prints a line for each row: its number or key, a colon, and its values in row-major order. " +
-		"With several columns, each is printed as its name, = and its values."
+		"With several columns, each is printed as its name, = and its values. " +
+		"A server's URL may be followed by those of other servers, which are replicas or hold other partitions."
 }
 
 func (c *getCommand) Run(e *env) error {
+	for isServer(c.Source) && len(c.Tensor) > 0 && isServer(c.Tensor[0]) {
+		c.otherServers, c.Tensor = append(c.otherServers, c.Tensor[0]), c.Tensor[1:]
+	}
 	query, labels := catalog.LookupQuery{Columns: c.Tensor, Keys: c.Keys, MaxSize: maxPrinted}, slices.Concat(c.Rows, c.Keys)
 	if len(labels) == 0 {
 		return usagef("name the rows with --rows or --keys")
@@ -42,7 +47,7 @@ func (c *getCommand) Run(e *env) error {
 		query.Rows = append(query.Rows, int64(row))
 	}
 	return c.use(e, func(ctx context.Context, src source) error {
-		found, err := lookUp(ctx, src.Catalog, query)
+		found, err := lookUp(ctx, src.Catalog, query, len(c.otherServers) > 0)
 		switch size, tooLarge := errors.AsType[catalog.SizeError](err); {
 		case tooLarge:
 			return fmt.Errorf("each of those rows holds %s, and at most %s are printed: ask for fewer", byteSize(size.RowSize), byteSize(maxPrinted))
@@ -56,9 +61,17 @@ func (c *getCommand) Run(e *env) error {
 }
 
 // lookUp asks for one tensor by Gather, which a server of any release has, unless a
-// row is null.
-func lookUp(ctx context.Context, src catalog.Catalog, q catalog.LookupQuery) (catalog.Found, error) {
+// row is null. With several servers it first tries a Lookup, which outruns a slow one.
+func lookUp(ctx context.Context, src catalog.Catalog, q catalog.LookupQuery, several bool) (catalog.Found, error) {
 	tables, hasTables := src.(catalog.Tables)
+	if several && hasTables && len(q.Columns) == 1 {
+		found, err := tables.Lookup(ctx, q, arena.New())
+		if errors.Is(err, store.ErrNoTensor) && strings.Contains(q.Columns[0], ",") {
+			q.Columns = strings.Split(q.Columns[0], ",")
+		} else if !errors.Is(err, rpc.ErrNoMethod) {
+			return found, err
+		}
+	}
 	if len(q.Columns) == 1 {
 		name := q.Columns[0]
 		rows, err := src.Gather(ctx, catalog.Query{Tensor: name, Rows: q.Rows, Keys: q.Keys, MaxSize: q.MaxSize}, arena.New())

@@ -21,6 +21,8 @@ type sourceArg struct {
 	Source string `arg:"" help:"A tensor file or a model's folder, the s3://, hf:// or http(s):// URL of one, - for standard input, or a server's URL: tcp://, tls://, unix://, http://, https://, h2c://, ws:// or wss://."`
 	fileFlags
 	clientFlags
+
+	otherServers []string // the URLs that follow a server's
 }
 
 // A source is an open file or a server.
@@ -63,7 +65,7 @@ func (a *sourceArg) use(e *env, work func(context.Context, source) error) error 
 		if len(a.VoidDType) > 0 {
 			return usagef("--void-dtype is for files: give it to the server at %s", a.Source)
 		}
-		return a.useStore(e, []string{a.Source}, func(ctx context.Context, client *tensorrpc.Client) error {
+		return a.useStore(e, append([]string{a.Source}, a.otherServers...), func(ctx context.Context, client *tensorrpc.Client) error {
 			return work(ctx, source{Catalog: remote.Catalog{Client: client}, client: client})
 		})
 	}

@@ -2,6 +2,7 @@ package partition
 
 import (
 	"fmt"
+	"strconv"
 	"strings"
 )
 
@@ -12,7 +13,7 @@ const (
 )
 
 // HeldKey is the metadata entry in which a table that has only some of its partitions
-// lists them, for people to read.
+// lists them. A copy of that table keeps the entry, and so refuses the same keys.
 const HeldKey = "tensorbop.held"
 
 // BuildSize is the length of a build's name.
@@ -47,8 +48,28 @@ func ParseLabel(metadata map[string]string) (Label, error) {
 	return l, nil
 }
 
-// Unlabel removes a label from metadata.
+// FormatHeld returns the value of [HeldKey], such as "0,2-3 of 4".
+func FormatHeld(held []int, count int) string {
+	return fmt.Sprintf("%s of %d", FormatList(held), count)
+}
+
+// ParseHeld reverses [FormatHeld]. The count is 0 if metadata has no [HeldKey].
+func ParseHeld(metadata map[string]string) (held []int, count int, err error) {
+	text, ok := metadata[HeldKey]
+	if !ok {
+		return nil, 0, nil
+	}
+	list, number, _ := strings.Cut(text, " of ")
+	count, _ = strconv.Atoi(number)
+	if held, err = ParseList(list); err != nil || CheckCount(count) != nil || held[len(held)-1] >= count || text != FormatHeld(held, count) {
+		return nil, 0, fmt.Errorf("the metadata entry %s is %.40q, and not like \"0,2-3 of 4\"", HeldKey, text)
+	}
+	return held, count, nil
+}
+
+// Unlabel removes from metadata all that says which partitions a file holds.
 func Unlabel(metadata map[string]string) {
+	delete(metadata, HeldKey)
 	if _, labelled := metadata[IndexKey]; labelled {
 		delete(metadata, IndexKey)
 		delete(metadata, BuildKey)

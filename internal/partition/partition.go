@@ -1,6 +1,6 @@
 // Package partition is what the writers, readers, servers and clients of a partitioned
 // table agree on: which partition has a key, what its file is called, and how that file
-// says which partition it is. docs/partitions.md specifies all three.
+// says which partition it is. docs/partition-format.md specifies all three.
 package partition
 
 import (

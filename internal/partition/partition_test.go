@@ -3,6 +3,7 @@ package partition_test
 import (
 	"encoding/binary"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 
@@ -15,7 +16,7 @@ import (
 
 func integer(n int64) string { return string(binary.LittleEndian.AppendUint64(nil, uint64(n))) }
 
-// The vectors are those of docs/partitions.md, and come from the reference xxHash library.
+// The vectors are those of docs/partition-format.md, and come from the reference xxHash library.
 func TestTheDocumentedVectors(t *testing.T) {
 	for key, want := range map[string][3]int{
 		integer(0): {2, 5, 2929}, integer(-1): {0, 1, 856}, integer(1234567890123): {0, 0, 374},
@@ -58,10 +59,14 @@ func TestLabels(t *testing.T) {
 }
 
 func FuzzList(f *testing.F) {
-	for _, text := range []string{"0", "5, 0,2-4,3", "4095", "4096", "", "1,", "3-2", "-1", "1-2-3"} {
+	for _, text := range []string{"0", "5, 0,2-4,3", "4095", "4096", "", "1,", "3-2", "-1", "1-2-3", "0,2-3 of 4", "4 of 4", "2/4"} {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
+		_, _ = partition.ParseLabel(map[string]string{partition.IndexKey: text, partition.BuildKey: text})
+		if held, count, err := partition.ParseHeld(map[string]string{partition.HeldKey: text}); err == nil {
+			assert.Less(t, slices.Max(held), count)
+		}
 		list, err := partition.ParseList(text)
 		if err != nil {
 			return

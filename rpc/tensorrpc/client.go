@@ -13,14 +13,16 @@ import (
 	"github.com/tensorbop/tensorbop/internal/liveness"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
+	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/route"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
-// A Client calls a TensorStore server, or several replicas that serve the same
-// content. It is safe for concurrent use.
+// A Client calls a TensorStore server, several replicas that serve the same
+// content, or the servers of a partitioned table. It is safe for concurrent use.
 type Client struct {
 	servers []server
-	dialled *rpc.Client // the connection that Close closes, if any
+	router  *route.Router // nil for one server
+	dialled *rpc.Client   // the connection that Close closes, if any
 }
 
 // A server is a replica.
@@ -57,8 +59,8 @@ func Dial(url string, opts ...rpc.ClientOption) (*Client, error) {
 }
 
 // NewClient returns a client that calls through conn and any further replicas.
-// [Client.Pull] and [Client.PullFile] use them all at once. Other calls go to the
-// first that can be reached, and [Client.Push] to conn alone. The connections stay
+// [Client.Pull] and [Client.PullFile] use them all at once, and [Client.Lookup] asks
+// whichever hold the keys. Other calls go to the first that can be reached, and [Client.Push] to conn alone. The connections stay
 // the caller's to close, and may serve other clients too.
 func NewClient(conn *rpc.Client, replicas ...*rpc.Client) *Client {
 	c := &Client{servers: []server{{conn: conn}}}
@@ -67,6 +69,9 @@ func NewClient(conn *rpc.Client, replicas ...*rpc.Client) *Client {
 	}
 	for i := 0; i < len(c.servers) && len(replicas) > 0; i++ {
 		c.servers[i].name, c.servers[i].silentAt = c.servers[i].conn.URL(), new(atomic.Pointer[time.Time])
+	}
+	if len(replicas) > 0 {
+		c.router = route.New(len(c.servers))
 	}
 	return c
 }

@@ -2,6 +2,7 @@ package tensorrpc
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 
@@ -11,6 +12,7 @@ import (
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
 	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/store"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
@@ -180,6 +182,9 @@ func (c *Client) Gather(ctx context.Context, q Query, opts ...Option) (rows Rows
 		}
 		return err
 	})
+	if c.router != nil && config.version == "" && errors.Is(err, store.ErrNotHeld) {
+		return c.gatherRouted(ctx, q, config)
+	}
 	return rows, err
 }
 

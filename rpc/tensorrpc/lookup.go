@@ -84,6 +84,11 @@ var (
 
 // Lookup fetches rows of several columns of a table in one round trip, all from one
 // version. It tells a key that no row has from a null, and neither is an error.
+//
+// A client of several servers learns from them who holds which partitions, and asks in
+// parallel for the newest build of the table that they have whole. It turns to another
+// holder when one is slow or fails. If none is known for a key, the error matches
+// [store.ErrNotHeld]. With [WithVersion] it asks only the first server that it can reach.
 func (c *Client) Lookup(ctx context.Context, q LookupQuery, opts ...Option) (columns Columns, err error) {
 	call := lookupCalls.Get().(*lookupCall)
 	defer func() {
@@ -93,6 +98,9 @@ func (c *Client) Lookup(ctx context.Context, q LookupQuery, opts ...Option) (col
 	config, req := &call.config, &call.request
 	if err := config.init("Lookup", useVersion|useArena, opts); err != nil {
 		return Columns{}, err
+	}
+	if c.router != nil && config.version == "" {
+		return c.lookUpRouted(ctx, q, config)
 	}
 	seed, err := q.prepare(req, config)
 	if err != nil {

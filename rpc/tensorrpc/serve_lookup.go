@@ -26,8 +26,11 @@ func (h handlers) Lookup(ctx context.Context, req *msg.LookupRequest) (res *msg.
 	if res, err = lookupResponses.New(a); err != nil {
 		return nil, err
 	}
-	err = h.with(func(c *catalog.Set) error {
+	err = h.withBuild(req.Build.Value, func(c *catalog.Set) error {
 		if _, err := checkVersion(ctx, c, req.Version.Value, true); err != nil {
+			return err
+		}
+		if err := checkBuild(c, req); err != nil {
 			return err
 		}
 		return h.lookup(ctx, res, a, c, req)

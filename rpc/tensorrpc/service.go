@@ -36,6 +36,7 @@ type Service struct {
 
 	mu      sync.RWMutex
 	current *catalog.Set // nil once closed
+	kept    []*keptBuild // newest first
 }
 
 // NewService returns a service whose catalogue is empty.
@@ -137,7 +138,11 @@ func (s *Service) replace(c *catalog.Set) {
 	s.mu.Lock()
 	old := s.current
 	s.current = c
+	dropped := s.keepBuilds(old, c)
 	s.mu.Unlock()
+	for _, k := range dropped {
+		k.drop()
+	}
 	if old != nil {
 		old.Release()
 		s.retired = slices.DeleteFunc(append(s.retired, old.Done()), seam.IsClosed)
@@ -186,15 +191,7 @@ func (s *Service) Close() error {
 var errClosed = rpc.Errorf(rpc.Unavailable, "the tensor service is closed")
 
 // acquire returns the current catalogue, which the caller releases.
-func (s *Service) acquire() (*catalog.Set, error) {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	if s.current == nil {
-		return nil, errClosed
-	}
-	s.current.Retain()
-	return s.current, nil
-}
+func (s *Service) acquire() (*catalog.Set, error) { return s.acquireBuild("") }
 
 // handlers keeps the generated types out of the methods of Service.
 type handlers struct {
@@ -203,8 +200,11 @@ type handlers struct {
 }
 
 // with runs f on the current catalogue, and returns its error as a status.
-func (h handlers) with(f func(*catalog.Set) error) error {
-	c, err := h.acquire()
+func (h handlers) with(f func(*catalog.Set) error) error { return h.withBuild("", f) }
+
+// withBuild is with for the catalogue that has a build of a partitioned table.
+func (h handlers) withBuild(build string, f func(*catalog.Set) error) error {
+	c, err := h.acquireBuild(build)
 	if err != nil {
 		return err
 	}

@@ -37,12 +37,16 @@ func (f *File) Partition() (Partition, bool) { return Partition(f.label), f.labe
 // partitions or made by [Join], and otherwise nil. They belong to f: do not close them.
 func (f *File) Partitions() []*File { return slices.Clone(f.partitions) }
 
-// readLabel makes the keys of a partition refuse those of the other partitions.
+// readLabel makes the keys of a partition, or of a copy of some, refuse those of the others.
 func (f *File) readLabel() error {
 	label, err := partition.ParseLabel(f.metadata)
+	held, count := []int{label.Index}, label.Count
+	if err == nil && count == 0 {
+		held, count, err = partition.ParseHeld(f.metadata)
+	}
 	for _, t := range f.tables {
-		if k := t.keys; label.Count > 0 && k != nil && k.split == nil {
-			f.label, k.split = label, newSplit(label.Count, []int{label.Index}, []*keyindex.Index{k.index})
+		if k := t.keys; count > 0 && k != nil && k.split == nil {
+			f.label, k.split = label, newSplit(count, held, []*keyindex.Index{k.index})
 		}
 	}
 	return err
@@ -120,7 +124,7 @@ func joinedMetadata(parts []*File) map[string]string {
 	metadata := maps.Clone(parts[0].metadata)
 	partition.Unlabel(metadata)
 	if count := parts[0].label.Count; len(parts) < count {
-		metadata[partition.HeldKey] = fmt.Sprintf("%s of %d", partition.FormatList(heldBy(parts)), count)
+		metadata[partition.HeldKey] = partition.FormatHeld(heldBy(parts), count)
 	}
 	return metadata
 }

@@ -10,8 +10,8 @@ import (
 	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 )
 
-// A split is the key indexes of the partitions that a file holds, one or several. A place
-// is a position in held, indexes and first.
+// A split is the key indexes of the partitions that a file holds: one for each, or in a
+// copy of several partitions, one for all. A place is a position in indexes and first.
 type split struct {
 	count   int
 	held    []int
@@ -20,14 +20,14 @@ type split struct {
 }
 
 func newSplit(count int, held []int, indexes []*keyindex.Index) *split {
-	s := &split{count: count, held: held, indexes: indexes, first: make([]int64, len(held)+1)}
+	s := &split{count: count, held: held, indexes: indexes, first: make([]int64, len(indexes)+1)}
 	for i, index := range indexes {
 		s.first[i+1] = s.first[i] + int64(index.Count)
 	}
 	return s
 }
 
-// withIndex returns the split of a lone partition with another view of its index. It
+// withIndex returns the split with another view of its lone index. It
 // returns nil for nil.
 func (s *split) withIndex(index *keyindex.Index) *split {
 	if s == nil {
@@ -47,10 +47,11 @@ func (k *Keys) find(rows []uint64, keys []string, table keyindex.Rows) error {
 // placeOfKey returns the place of the partition of a key, given as an index holds it.
 func (s *split) placeOfKey(raw string) (place int, held bool) {
 	p := partition.Of(raw, s.count)
-	if place = p - s.held[0]; uint(place) < uint(len(s.held)) && s.held[place] == p {
-		return place, true
+	place = p - s.held[0]
+	if held = uint(place) < uint(len(s.held)) && s.held[place] == p; !held {
+		place, held = slices.BinarySearch(s.held, p)
 	}
-	return slices.BinarySearch(s.held, p)
+	return min(place, len(s.indexes)-1), held
 }
 
 func (s *split) errNotHeld(raw string) error {
@@ -60,7 +61,7 @@ func (s *split) errNotHeld(raw string) error {
 
 // placeOfRow returns the place of the partition that has a row, which must exist.
 func (s *split) placeOfRow(row int64) (place int) {
-	for n := len(s.held); n > 1; n -= n / 2 { // without a branch to mispredict
+	for n := len(s.indexes); n > 1; n -= n / 2 { // without a branch to mispredict
 		place += n / 2 &^ int((row-s.first[place+n/2])>>63)
 	}
 	return place
@@ -88,7 +89,7 @@ func (s *split) find(rows []uint64, keys []string, table keyindex.Rows) error {
 		}
 		places[i] = int32(place)
 	}
-	if len(s.held) == 1 {
+	if len(s.indexes) == 1 {
 		return s.indexes[0].Find(rows, keys, table)
 	}
 	var (
@@ -162,12 +163,12 @@ func readJoinedKeys[K TableKey](s *split, dst []K, first int64) error {
 	return nil
 }
 
-// verify checks that every key of a lone partition belongs there.
+// verify checks that every key of a lone index belongs there.
 func (s *split) verify() error {
 	return eachKey(context.Background(), s.indexes[0], func(raw string) error {
-		if p := partition.Of(raw, s.count); p != s.held[0] {
+		if _, held := s.placeOfKey(raw); !held {
 			key := keyText(KeyKind(s.indexes[0].Kind), raw)
-			return format.Malformed(fmt.Errorf("partition %d has the key %.200q, which belongs to partition %d", s.held[0], key, p))
+			return format.Malformed(fmt.Errorf("partition %s has the key %.200q, which belongs to partition %d", partition.FormatList(s.held), key, partition.Of(raw, s.count)))
 		}
 		return nil
 	})

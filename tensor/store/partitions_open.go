@@ -1,14 +1,13 @@
 package store
 
 import (
-	"cmp"
 	"fmt"
 	"io/fs"
 	"os"
 	"slices"
-	"sync"
 
 	"github.com/tensorbop/tensorbop/internal/folder"
+	"github.com/tensorbop/tensorbop/internal/parallel"
 	"github.com/tensorbop/tensorbop/internal/partition"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/format"
 )
@@ -50,23 +49,17 @@ func (c *config) openPartitions(dir folder.Folder, names []string) (*File, error
 	if err != nil {
 		return nil, err
 	}
-	parts, errs := make([]*File, len(wanted)), make([]error, len(wanted))
-	var opening sync.WaitGroup
-	places := make(chan struct{}, partsAtOnce)
-	for i, index := range wanted {
-		places <- struct{}{}
-		opening.Go(func() {
-			defer func() { <-places }()
-			parts[i], errs[i] = c.openPartition(dir, index, count)
-		})
-	}
-	opening.Wait()
+	parts := make([]*File, len(wanted))
+	err = parallel.Do(len(wanted), partsAtOnce, func(i int) (err error) {
+		parts[i], err = c.openPartition(dir, wanted[i], count)
+		return err
+	})
 	for _, p := range parts {
 		if p != nil {
 			defer p.Close() // Join retains it
 		}
 	}
-	if err := cmp.Or(errs...); err != nil {
+	if err != nil {
 		return nil, err
 	}
 	return Join(parts...)

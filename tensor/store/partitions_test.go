@@ -20,6 +20,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/internal/checked"
 	"github.com/tensorbop/tensorbop/internal/partition"
+	"github.com/tensorbop/tensorbop/internal/testing/limittest"
 	"github.com/tensorbop/tensorbop/internal/testing/testtable"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
@@ -191,6 +192,11 @@ func TestRandomPartitioningsAgreeWithAMap(t *testing.T) {
 			if len(held) == 1 {
 				some = openPartitioned(t, filepath.Join(path, partition.FileName(held[0], count)))
 			}
+			if seed%3 == 0 { // a copy refuses the same keys
+				require.NoError(t, store.Convert(context.Background(), single+".some.tbop", some))
+				some = openPartitioned(t, single+".some.tbop")
+				require.NoError(t, some.Verify())
+			}
 			columns, err := some.Columns()
 			require.NoError(t, err)
 			want.check(t, some, slices.DeleteFunc(keys, func(key string) bool {
@@ -321,4 +327,16 @@ func TestTheFrozenPartitionsStillOpen(t *testing.T) {
 	version, err := testtable.CheckFile(f, 20)
 	require.NoError(t, err)
 	assert.Equal(t, 1, version)
+}
+
+func TestLimitOnPartitions(t *testing.T) {
+	limittest.Run(t, 256<<20, func(t *testing.T) {
+		atAndPast(t, 4096, "1 to 4096 partitions", func(n int) error {
+			w, err := store.CreateTable(tempPath(t, "table"), store.Int64Keys, testtable.Columns, store.WithPartitions(n))
+			if err == nil {
+				w.Abort()
+			}
+			return err
+		})
+	}, "Partitions of a table")
 }

@@ -9,9 +9,8 @@ import (
 	"maps"
 	"path/filepath"
 	"runtime"
-	"sync"
-	"sync/atomic"
 
+	"github.com/tensorbop/tensorbop/internal/parallel"
 	"github.com/tensorbop/tensorbop/internal/partition"
 	"github.com/tensorbop/tensorbop/internal/rowcopy"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/output"
@@ -164,30 +163,21 @@ const commitsAtOnce = 4
 
 func (w *TableWriter) commitPartitions() error {
 	s, build := w.split, w.split.build.sum(w)
-	errs := make([]error, len(s.writers))
-	var (
-		next    atomic.Int64
-		workers sync.WaitGroup
-	)
-	for range min(runtime.GOMAXPROCS(0), commitsAtOnce) {
-		workers.Go(func() {
-			for p := int(next.Add(1) - 1); p < len(errs); p = int(next.Add(1) - 1) {
-				c := s.writers[p].config
-				c.metadata = partition.Label{Index: p, Count: len(errs), Build: build}.Metadata()
-				maps.Copy(c.metadata, w.config.metadata)
-				if errs[p] = s.writers[p].Commit(); errs[p] != nil {
-					next.Store(int64(len(errs)))
-				}
-			}
-		})
+	dealt, err := s.dealt.Reader()
+	if err != nil {
+		return inFile(w.path, err)
 	}
-	workers.Wait()
-	for p, err := range errs {
+	err = parallel.Do(len(s.writers), min(runtime.GOMAXPROCS(0), commitsAtOnce), func(p int) error {
+		c := s.writers[p].config
+		c.metadata = partition.Label{Index: p, Count: len(s.writers), Build: build}.Metadata()
+		maps.Copy(c.metadata, w.config.metadata)
+		err := s.writers[p].Commit()
 		if repeat, ok := errors.AsType[*RepeatedKeyError](err); ok {
-			return inFile(w.path, cmp.Or(s.renumber(repeat, p), error(repeat)))
+			return inFile(w.path, cmp.Or(renumber(repeat, p, dealt), error(repeat)))
 		}
-	}
-	if err := cmp.Or(errs...); err != nil {
+		return err
+	})
+	if err != nil {
 		return err
 	}
 	s.dealt.Close()
@@ -195,12 +185,8 @@ func (w *TableWriter) commitPartitions() error {
 }
 
 // renumber turns the rows of a partition into those of the table.
-func (s *splitWriter) renumber(repeat *RepeatedKeyError, p int) error {
-	dealt, err := s.dealt.Reader()
-	if err != nil {
-		return err
-	}
-	in, first, second := bufio.NewReader(dealt), repeat.First, repeat.Second
+func renumber(repeat *RepeatedKeyError, p int, dealt *io.SectionReader) error {
+	in, first, second := bufio.NewReader(io.NewSectionReader(dealt, 0, dealt.Size())), repeat.First, repeat.Second
 	var number [2]byte
 	for row, own := int64(0), int64(0); own <= second; row++ {
 		if _, err := io.ReadFull(in, number[:]); err != nil {

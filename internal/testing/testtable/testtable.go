@@ -110,7 +110,7 @@ func Check(keys []int64, rows int, found []bool, got []store.Values) (version in
 
 // CheckFile is Check for every row of a file, and a few keys that it lacks.
 func CheckFile(f *store.File, rows int) (version int, err error) {
-	columns, err := f.Columns()
+	columns, err := f.Columns(Columns[0].Name, Columns[1].Name, Columns[2].Name)
 	if err != nil {
 		return 0, err
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/internal/atomicfile"
 	"github.com/tensorbop/tensorbop/internal/folder"
+	"github.com/tensorbop/tensorbop/internal/parallel"
 )
 
 // A Folder is files that replace those of an earlier folder together. End it with Commit
@@ -96,10 +97,10 @@ func (r *remoteFolder) Commit() error {
 		return r.ctx.Err()
 	}
 	defer time.AfterFunc(switchWait, cancel).Stop()
-	if err := together(uploads, folder.Upload.Commit); err != nil {
+	if err := parallel.Do(len(uploads), atOnce, func(i int) error { return uploads[i].Commit() }); err != nil {
 		return err
 	}
-	return together(old, func(name string) error { return r.dir.Delete(ctx, name) })
+	return parallel.Do(len(old), atOnce, func(i int) error { return r.dir.Delete(ctx, old[i]) })
 }
 
 func sendFile(u folder.Upload, path string) error {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/tensorbop/tensorbop/internal/partition"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/chunked"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/digest"
@@ -22,9 +23,6 @@ const (
 
 	// readSize is how much is read back at a time: it stays in cache for both hashes.
 	readSize = 256 << 10
-
-	// partitionKey is in the metadata of a file that holds one partition of a table.
-	partitionKey = "tensorbop.partition"
 )
 
 // Builder lays out a new file and, once its tensors or records are in place,
@@ -61,7 +59,7 @@ func NewBuilder(tensors []format.Declared, records *RecordsEntry, metadata map[s
 	if slices.ContainsFunc(tensors, func(t format.Declared) bool { return t.NullsSize > 0 }) {
 		b.version, b.index.Nulls = versionTables, make([]Span, len(tensors))
 	}
-	if _, ok := metadata[partitionKey]; ok {
+	if metadata[partition.IndexKey]+metadata[partition.HeldKey] != "" {
 		b.version = versionTables
 	}
 	size := int64(b.index.SizeBebop())
