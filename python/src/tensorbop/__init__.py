@@ -5,10 +5,19 @@ an `Error`, which carries a status `Code`.
 """
 
 from ._client import Client
-from ._errors import ChangedError, Code, CorruptError, DeadlineError, Error, NotFoundError, UnavailableError
+from ._errors import (
+    ChangedError,
+    Code,
+    CorruptError,
+    DeadlineError,
+    Error,
+    NotFoundError,
+    NullError,
+    UnavailableError,
+)
 from ._file import File, open
 from ._save import save
-from ._types import Listing, Model, Rows, Selection, TensorInfo
+from ._types import Columns, Listing, Model, Rows, Selection, TensorInfo
 
 __version__ = "0.1.0"
 
@@ -16,6 +25,7 @@ __all__ = [
     "ChangedError",
     "Client",
     "Code",
+    "Columns",
     "CorruptError",
     "DeadlineError",
     "Error",
@@ -23,6 +33,7 @@ __all__ = [
     "Listing",
     "Model",
     "NotFoundError",
+    "NullError",
     "Rows",
     "Selection",
     "TensorInfo",

@@ -11,14 +11,14 @@ from typing import Self
 
 from numpy.typing import DTypeLike
 
-from . import _bebop, _buffers, _gather, _push, _records, _save, _stored
+from . import _bebop, _buffers, _gather, _lookup, _push, _records, _save, _stored
 from ._buffers import Buffer, Destination
 from ._call import Call, Deadline, Settings
 from ._pull import Into, Pull
 from ._records import Tensors
 from ._tensors import Metadata, TensorLike
 from ._transport import Transport
-from ._types import Key, Listing, Model, RowNumbers, Rows, limit, not_negative
+from ._types import Columns, Key, Listing, Model, RowNumbers, Rows, limit, not_negative
 
 
 class Client:
@@ -157,7 +157,8 @@ class Client:
     ) -> Rows:
         """Returns rows of one tensor, chosen by number or by key, and converted to `dtype` if given.
 
-        The row of a missing key is zeros: see `Rows.missing`. `into` is a buffer for all the rows, as in
+        The row of a missing key is zeros: see `Rows.missing`. A null raises NullError.
+        `into` is a buffer for all the rows, as in
         `pull`. With `checksums`, a damaged request or reply raises CorruptError. With `version`, a server
         that has another raises ChangedError.
         """
@@ -204,6 +205,28 @@ class Client:
             _save.write(temporary, name, content)
             temporary.seek(0)
             return _push.push(call, temporary, name, bool(replace))
+
+    def lookup_columns(
+        self,
+        keys: Iterable[Key] | None = None,
+        columns: str | Iterable[str] | None = None,
+        *,
+        rows: RowNumbers | None = None,
+        dtype: DTypeLike | None = None,
+        checksums: bool = False,
+        version: str | None = None,
+        timeout: float | None = None,
+    ) -> Columns:
+        """Returns rows of several columns of a table in one round trip, chosen by key or by number.
+
+        The default `columns` are all the tensors that have keys. The server converts the float ones to
+        `dtype` if that is given. `checksums` and `version` are as in `gather`.
+        """
+        query = _lookup.encode(columns, rows, keys, dtype)
+        request = query.fields | {7: _records.flag(checksums), 8: _records.text(version)}
+        with Call(self._settings, Deadline(timeout)) as call:
+            call.start(_records.LOOKUP, _bebop.message(request))
+            return _lookup.receive(call, query, checksums)
 
     def close(self) -> None:
         """Closes the idle connections. Running calls finish, and later ones raise ValueError."""

@@ -86,6 +86,12 @@ class UnavailableError(Error):
     code: int = Code.UNAVAILABLE
 
 
+class NullError(Error):
+    """A row is null, and the call cannot tell that from a value. `lookup_columns` can."""
+
+    code: int = Code.INVALID_ARGUMENT
+
+
 class KeyTypeError(Error, TypeError):
     """Keys or row numbers are of the wrong type. Callers catch it as either of its bases."""
 
@@ -106,6 +112,7 @@ def from_status(code: int, detail: str, metadata: Mapping[str, str]) -> Error:
     """Returns the exception for a status that a server sent."""
     with contextlib.suppress(ValueError):
         code = Code(code or Code.UNKNOWN)
-    error = _CLASSES.get(code, Error)(detail, code, metadata)
+    is_null = "tensor.null" in metadata.get("bebop-reason", "").split()
+    error = (NullError if is_null else _CLASSES.get(code, Error))(detail, code, metadata)
     error.reasons = tuple(error.metadata.pop("bebop-reason", "").split())
     return error

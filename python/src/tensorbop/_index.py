@@ -1,5 +1,7 @@
 """Parses and checks the header and index of a .tbop file."""
 
+import collections
+import dataclasses
 import itertools
 import struct
 from typing import NamedTuple
@@ -10,12 +12,12 @@ from . import _dtypes
 from ._bebop import Reader
 from ._blocks import Geometry, Span
 from ._errors import Code, CorruptError, Error
-from ._keys import KINDS, KeysEntry
+from ._keys import INT64, KINDS, KeysEntry
 from ._types import TensorInfo
 
 _MAGIC = b"\x89TBOP\r\n\x1a"
 _HEADER = struct.Struct("<8sIIQQQ")
-# In version 2, the last rows of a tensor may have no keys.
+# Version 2 adds rows without keys, int64 keys, shared keys and nulls.
 _VERSIONS = (1, 2)
 HEADER_SIZE = _HEADER.size
 
@@ -31,6 +33,7 @@ class Entry(NamedTuple):
     info: TensorInfo
     data: Span
     keys: KeysEntry
+    nulls: Span = Span(0, 0)  # the null bitmap, which is empty if there is none
 
 
 class Index(NamedTuple):
@@ -59,6 +62,7 @@ def parse(path: str, data: memoryview, max_size: float) -> Index:
             6: lambda: reader.array(lambda: _entry(path, reader, header.version)),
             7: refuse_records,
         }
+        | ({8: lambda: reader.array(lambda: _span(reader))} if header.version >= 2 else {})
     )
     reader.finish()
     if not fields.keys() >= {1, 2, 3, 4} or len(fields[4]) != 16:
@@ -69,6 +73,9 @@ def parse(path: str, data: memoryview, max_size: float) -> Index:
     for entry in fields.get(6, ()):
         if entries.setdefault(entry.info.name, entry) is not entry:
             raise CorruptError(f"{path}: two tensors are called {entry.info.name!r}")
+    _add_nulls(path, entries, fields.get(8, []))
+    if header.version >= 2:
+        _add_key_groups(path, entries)
     _check_spans(path, geometry, entries)
     return Index(geometry, fields[4], fields.get(5, {}), entries)
 
@@ -115,22 +122,52 @@ def _guess(start: bytes) -> str:
     return f"it starts with {start[:8]!r}"
 
 
-def _entry(path: str, reader: Reader, version: int) -> Entry:
-    def span() -> Span:
-        offset, size = reader.u64(), reader.u64()
-        return Span(offset if size else 0, size)
+def _span(reader: Reader) -> Span:
+    offset, size = reader.u64(), reader.u64()
+    return Span(offset if size else 0, size)
 
-    name, dtype, shape, data = reader.string(), reader.string(), reader.shape(), span()
-    keys = KeysEntry(reader.u8(), reader.u64(), span(), span(), span())
+
+def _entry(path: str, reader: Reader, version: int) -> Entry:
+    name, dtype, shape, data = reader.string(), reader.string(), reader.shape(), _span(reader)
+    keys = KeysEntry(reader.u8(), reader.u64(), _span(reader), _span(reader), _span(reader))
     what = f"{path}: tensor {name!r}"
     size = _dtypes.size_of(dtype, shape, what)
     if size != data.size:
         raise CorruptError(f"{what} has {data.size} bytes, and {dtype} of shape {shape} takes {size}")
     rows = shape[0] if shape else 0
     keyed = min(keys.key_count(), rows) if keys.kind and version >= 2 else rows
-    if keys.kind and not (_dtypes.has_rows(dtype, shape) and keys.fits(keyed)):
+    known = keys.kind != INT64 or version >= 2
+    if keys.kind and not (known and _dtypes.has_rows(dtype, shape) and keys.fits(keyed)):
         raise CorruptError(f"{what} has keys that do not fit its shape {shape}")
     return Entry(TensorInfo(name, dtype, shape, size, KINDS.get(keys.kind), 0, rows - keyed), data, keys)
+
+
+def _add_nulls(path: str, entries: dict[str, Entry], spans: list[Span]) -> None:
+    """Gives the entries their null bitmaps."""
+    if spans and len(spans) != len(entries):
+        raise CorruptError(f"{path}: the index has {len(spans)} null bitmaps for {len(entries)} tensors")
+    nulls = {name: span for name, span in zip(entries, spans, strict=False) if span.size}
+    for name, span in nulls.items():
+        info = entries[name].info
+        if not _dtypes.has_rows(info.dtype, info.shape) or span.size != (info.shape[0] + 7) // 8:
+            raise CorruptError(f"{path}: tensor {name!r} has nulls that do not fit its shape {info.shape}")
+        entries[name] = entries[name]._replace(info=dataclasses.replace(info, has_nulls=True), nulls=span)
+
+
+def _add_key_groups(path: str, entries: dict[str, Entry]) -> None:
+    """Numbers the sets of entries that share their keys."""
+    sharing = collections.defaultdict(list)
+    for entry in entries.values():
+        if entry.keys.kind:
+            sharing[entry.keys].append(entry)
+    for number, group in enumerate((group for group in sharing.values() if len(group) > 1), 1):
+        first = group[0].info
+        for entry in group:
+            name = entry.info.name
+            if entry.info.shape[0] != first.shape[0]:
+                problem = f"tensors {first.name!r} and {name!r} share their keys, and differ in their rows"
+                raise CorruptError(f"{path}: {problem}")
+            entries[name] = entry._replace(info=dataclasses.replace(entry.info, key_group=number))
 
 
 def _check_geometry(path: str, geometry: Geometry, file_size: int) -> None:
@@ -143,12 +180,14 @@ def _check_geometry(path: str, geometry: Geometry, file_size: int) -> None:
 
 
 def _check_spans(path: str, geometry: Geometry, entries: dict[str, Entry]) -> None:
-    spans = sorted(
-        (span.offset, span.offset + span.size, name)
-        for name, (_, data, keys) in entries.items()
-        for span in (data, keys.column, keys.offsets, keys.slots)
-        if span.size
-    )
+    owned: list[tuple[str, Span]] = []
+    groups = set()
+    for name, (info, data, keys, nulls) in entries.items():
+        owned += [(name, data), (name, nulls)]
+        if not info.key_group or info.key_group not in groups:
+            owned += [(name, span) for span in (keys.column, keys.offsets, keys.slots)]
+        groups.add(info.key_group)
+    spans = sorted((span.offset, span.offset + span.size, name) for name, span in owned if span.size)
     for start, stop, name in spans:
         if start < geometry.body or stop > geometry.table_offset:
             raise CorruptError(

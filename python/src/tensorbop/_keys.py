@@ -12,8 +12,9 @@ from ._blocks import Blocks, Span
 from ._errors import Code, Error
 from ._types import Key, key_text
 
-_STRING, _UINT64, _UUID = 1, 2, 3
-KINDS = {_STRING: "string", _UINT64: "uint64", _UUID: "uuid"}
+_STRING, _UINT64, _UUID, INT64 = 1, 2, 3, 4
+KINDS = {_STRING: "string", _UINT64: "uint64", _UUID: "uuid", INT64: "int64"}
+_INTEGERS = {_UINT64: "<u8", INT64: "<i8"}
 
 _SLOT = struct.Struct("<QQ")
 _BUCKET_SLOTS = 4
@@ -34,7 +35,7 @@ class KeysEntry(NamedTuple):
         """Returns how many keys the spans' sizes stand for."""
         if self.kind == _STRING:
             return self.offsets.size // 8
-        return self.column.size // (8 if self.kind == _UINT64 else 16)
+        return self.column.size // (8 if self.kind in _INTEGERS else 16)
 
     def fits(self, rows: int) -> bool:
         """Reports whether the spans have the sizes that so many keys take."""
@@ -42,7 +43,7 @@ class KeysEntry(NamedTuple):
             return False
         if self.kind == _STRING:
             return self.offsets.size == 8 * rows and self.column.size >= 5 * rows
-        return self.offsets.size == 0 and self.column.size == rows * (8 if self.kind == _UINT64 else 16)
+        return self.offsets.size == 0 and self.column.size == rows * (8 if self.kind in _INTEGERS else 16)
 
 
 class Keys:
@@ -73,12 +74,21 @@ class Keys:
                     return row
         return None
 
+    def find_by_value(self, key: Key) -> int | None:
+        """Is `find`, except that an integer of the other signedness is missing, as in a server's Lookup."""
+        if isinstance(key, int | np.integer) and (
+            (self._entry.kind == _UINT64 and -(1 << 63) <= int(key) < 0)
+            or (self._entry.kind == INT64 and 1 << 63 <= int(key) < 1 << 64)
+        ):
+            return None
+        return self.find(key)
+
     def all(self) -> list[str] | list[int] | list[uuid.UUID]:
         """Returns the keys in row order."""
         kind, _, span, _, _ = self._entry
         column = bytes(self._blocks.read(span, 0, span.size, self._what))
-        if kind == _UINT64:
-            numbers: list[int] = np.frombuffer(column, "<u8").tolist()
+        if kind in _INTEGERS:
+            numbers: list[int] = np.frombuffer(column, _INTEGERS[kind]).tolist()
             return numbers
         if kind == _UUID:
             return [uuid.UUID(bytes=column[at : at + 16]) for at in range(0, len(column), 16)]
@@ -89,7 +99,7 @@ class Keys:
 
     def _holds(self, word: int, key: bytes) -> bool:
         kind, _, column, _, _ = self._entry
-        if kind == _UINT64:
+        if kind in _INTEGERS:
             return u64(word) == key
         if kind == _UUID:
             return self._blocks.read(column, word, 16, self._what) == key
@@ -106,6 +116,8 @@ class Keys:
                 return key.encode()
             if kind == _UINT64 and text.isascii() and text.isdigit():
                 return int(text).to_bytes(8, "little")
+            if kind == INT64 and text.isascii() and text.removeprefix("-").isdigit():
+                return int(text).to_bytes(8, "little", signed=True)
             if kind == _UUID and isinstance(key, str | uuid.UUID):
                 return uuid.UUID(text).bytes
         except (ValueError, OverflowError):

@@ -11,6 +11,7 @@ from ._types import Listing, Selection, TensorInfo, unsigned
 LIST = 0xE453D4C6
 PULL = 0x44147F8A
 GATHER = 0xBFD074E7
+LOOKUP = 0x5E9E8176
 
 Tensors = str | Selection | Iterable[str | Selection]
 
@@ -79,6 +80,8 @@ def decode_listing(data: bytes, url: str) -> Listing:
                 4: reader.string,
                 5: reader.u64,
                 6: reader.u64,
+                7: reader.u8,
+                8: reader.u32,
             }
         )
         name, dtype, shape = fields.get(1, ""), fields.get(2, ""), fields.get(3, ())
@@ -86,7 +89,15 @@ def decode_listing(data: bytes, url: str) -> Listing:
             raise reader.fail(f"two tensors are called {name!r}")
         size = _dtypes.size_of(dtype, shape, f"{url}: tensor {name!r}")
         tensors[name] = TensorInfo(
-            name, dtype, shape, size, fields.get(4), fields.get(5, 0), fields.get(6, 0)
+            name,
+            dtype,
+            shape,
+            size,
+            fields.get(4),
+            fields.get(5, 0),
+            fields.get(6, 0),
+            bool(fields.get(7)),
+            fields.get(8, 0),
         )
 
     fields = reader.message(

@@ -28,9 +28,11 @@ class TensorInfo:
         dtype: As safetensors or GGUF spell it: "BF16", "Q4_K".
         shape: Counts elements, also where the array holds packed bytes.
         nbytes: The size of the data.
-        key_kind: "string", "uint64" or "uuid" if the rows have keys.
+        key_kind: "string", "uint64", "int64" or "uuid" if the rows have keys.
         first_row: The stored row that is row 0 of a slice.
         keyless_rows: How many of the last rows have no keys, as in a padded table.
+        has_nulls: Whether the stored tensor has rows that are null.
+        key_group: Unless 0, the same for the tensors that share their keys: the columns of a table.
     """
 
     name: str
@@ -40,6 +42,8 @@ class TensorInfo:
     key_kind: str | None = None
     first_row: int = 0
     keyless_rows: int = 0
+    has_nulls: bool = False
+    key_group: int = 0
 
 
 @dataclass(frozen=True)
@@ -82,13 +86,37 @@ class Rows(NamedTuple):
     missing: list[int]
 
 
-def check_query(rows: RowNumbers | None, keys: Iterable[Key] | None) -> None:
+class Columns(dict[str, Array]):
+    """The rows of each column by name, in the order asked for. A missing row or a null is zeros.
+
+    Attributes:
+        found: For each key, whether a row has it.
+        nulls: For each column and key, whether the row exists and is null in that column.
+    """
+
+    found: NDArray[np.bool_]
+    nulls: dict[str, NDArray[np.bool_]]
+
+
+def column_names(columns: str | Iterable[str] | None) -> list[str]:
+    """Returns the names of distinct columns, or none for all."""
+    if columns is None:
+        return []
+    names = [columns] if isinstance(columns, str) else list(columns)
+    if not names:
+        raise ValueError("the list of columns is empty; leave it out to choose them all")
+    if len(set(names)) < len(names):
+        raise ValueError(f"a column is named twice in {names}")
+    return names
+
+
+def check_query(rows: RowNumbers | None, keys: Iterable[Key] | None, call: str = "gather") -> None:
     if (rows is None) == (keys is None):
-        raise TypeError("gather takes either rows or keys")
+        raise TypeError(f"{call} takes either rows or keys")
     argument, given = ("rows", rows) if keys is None else ("keys", keys)
     if isinstance(given, str | bytes) or not _is_iterable(given):
         argument = "keys" if isinstance(given, str) else argument
-        raise KeyTypeError(f"gather takes a list, such as {argument}=[{given!r}]")
+        raise KeyTypeError(f"{call} takes a list, such as {argument}=[{given!r}]")
 
 
 def _is_iterable(value: object) -> bool:
