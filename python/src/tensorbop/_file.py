@@ -162,9 +162,7 @@ class File(Mapping[str, Array]):
         """Checks every byte against its checksum and the content against its digest."""
         blocks = self._blocks()
         blocks.verify()
-        items = [
-            _digest_item(blocks, self._entries[name]) for name in sorted(self._entries)
-        ]
+        items = [_digest_item(blocks, self._entries[name]) for name in sorted(self._entries)]
         metadata = dict(sorted(self.listing.metadata.items()))
         if h128(_bebop.string_map(metadata) + _bebop.array(items)).hex() != self.listing.version:
             raise blocks.corrupt("the content does not match its digest")
