@@ -31,7 +31,9 @@ func Diff(ctx context.Context, w io.Writer, base, result *Source) (*Summary, err
 	}
 	summary := d.m.summary()
 	for i, n := range d.elements {
-		summary.Tensors[i].Elements = n
+		if d.m.sameForm(i) {
+			summary.Tensors[i].Elements = n
+		}
 	}
 	return summary, nil
 }
@@ -124,12 +126,8 @@ func (c *partDiff) job(i int64) job {
 		if err != nil {
 			return err
 		}
-		compared, grows := old, len(old) < len(result)
-		if grows {
-			compared = fill(sized(&w.old, len(result)), old)
-		}
 		// Comparing comes before hashing, which must take turns, so that it fills the cache.
-		kind, payload, changed := w.encoder.Encode(uint32(i), compared[:len(result)], result, c.result.width(c.part), grows)
+		kind, payload, changed := c.encode(w, i, old, result)
 		if err := cmp.Or(c.before.add(ctx, beforeTurn, old), c.after.add(ctx, afterTurn, result)); err != nil {
 			return err
 		}
@@ -145,6 +143,17 @@ func (c *partDiff) job(i int64) job {
 			return err
 		})
 	}
+}
+
+func (c *partDiff) encode(w *worker, i int64, old, result []byte) (kind frame.Kind, payload []byte, changed int) {
+	if len(result) == 0 {
+		return 0, nil, 0
+	}
+	grows := len(old) < len(result)
+	if grows && len(old) > 0 {
+		old = fill(sized(&w.old, len(result)), old)
+	}
+	return w.encoder.Encode(uint32(i), old[:min(len(old), len(result))], result, c.result.width(c.part), grows)
 }
 
 func (d *differ) writeKeys(ctx context.Context, set int) (err error) {

@@ -154,6 +154,8 @@ func TestAStepThatChangesEverythingIsNoLargerThanTheCompressedTensors(t *testing
 	base := weights(r, "x", 600, 1024)
 	tiled, flipped := base.Clone(), base.Clone()
 	tiled.Data = bytes.Repeat(noise(r, "", tensor.U8, 2048).Data, 600)
+	repeated := weights(r, "x", 600, 1024)
+	copy(repeated.Data[300<<10:], repeated.Data[:300<<10])
 	for i := range flipped.Data {
 		flipped.Data[i] ^= 0x55
 	}
@@ -167,6 +169,7 @@ func TestAStepThatChangesEverythingIsNoLargerThanTheCompressedTensors(t *testing
 		"flipped":    {flipped, denseFrame, 0},
 		"replaced":   {weights(r, "x", 600, 1024), newFrame, 0},
 		"noise":      {noise(r, "x", tensor.BF16, 600, 1024), newFrame, 300},
+		"repeated":   {repeated, newFrame, 0},
 		"tiled":      {tiled, newFrame, 3000},
 	} {
 		data := requireRoundTrip(t, model{base}, model{c.result})

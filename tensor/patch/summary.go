@@ -30,9 +30,9 @@ type Change struct {
 	// Changed is true if the tensor is added, or has another dtype, shape or data, or has
 	// nulls or keys that differ from the base's.
 	Changed bool
-	// Elements counts the elements whose bits differ, taking those that the base lacks as
-	// zeros. It counts bytes for a quantized or packed dtype, and halves for a complex one.
-	// Only [Diff] sets it.
+	// Elements counts the elements whose bits differ, if the dtype and shape are the base's.
+	// It counts bytes for a quantized or packed dtype, and halves for a complex one. Only
+	// [Diff] sets it.
 	Elements int64
 	// PatchSize is the bytes of the patch that carry the tensor's data and nulls, and the
 	// keys if it is the first tensor that has them.

@@ -28,12 +28,13 @@ type worker struct {
 // A job is run by a worker. It may wait for earlier jobs, until its context ends.
 type job func(ctx context.Context, w *worker) error
 
-// workersFor returns how many workers keep the cores busy while reading the sources.
+// workersFor returns how many workers keep the cores busy while reading the sources. A core
+// has two, so that it has work while one waits for its turn.
 func workersFor(sources ...*Source) int {
 	if slices.ContainsFunc(sources, func(s *Source) bool { return s.remote }) {
 		return maxWorkers
 	}
-	return min(runtime.GOMAXPROCS(0), maxWorkers)
+	return min(2*runtime.GOMAXPROCS(0), maxWorkers)
 }
 
 // run starts the jobs in order, and returns the first error once no job is running.

@@ -11,6 +11,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"runtime"
+	"sync"
 	"time"
 
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
@@ -29,7 +30,8 @@ const (
 func Group() harness.Group {
 	return harness.Group{Name: "patch", Sample: 60 * time.Millisecond, Workloads: []harness.Workload{
 		making("make-0.9%", modelSize, usualShare, 3),
-		{Name: "apply-0.9%", Bytes: modelSize, Setup: applying},
+		applying("apply-0.9%", 1),
+		applying("apply-0.9%-all-cores", runtime.GOMAXPROCS(0)),
 		making("make-0.9%-of-1MiB", 1<<20, usualShare, 19),
 		making("make-8%", 16<<20, 0.08, 3),
 		making("make-100%", 16<<20, 1, 3),
@@ -106,11 +108,18 @@ func same(got, want []byte) error {
 	return nil
 }
 
-// memmove copies the model on one core.
-func memmove(model []byte) harness.Contender {
+// memmove copies the model, an equal share on each core.
+func memmove(model []byte, cores int) harness.Contender {
 	dst := make([]byte, len(model))
-	op := func() error { copy(dst, model); return nil }
-	return harness.Contender{Name: "memmove", Timed: onCores(1, op), Check: func() error { return errors.Join(op(), same(dst, model)) }}
+	op := func() error {
+		var group sync.WaitGroup
+		for i, share := 0, (len(model)/cores+4095)&^4095; i < len(model); i += share {
+			group.Go(func() { copy(dst[i:], model[i:min(i+share, len(model))]) })
+		}
+		group.Wait()
+		return nil
+	}
+	return harness.Contender{Name: "memmove", Timed: onCores(cores, op), Check: func() error { return errors.Join(op(), same(dst, model)) }}
 }
 
 // A maker makes a step's patch, and can apply it to the old model.
@@ -144,7 +153,7 @@ func making(name string, size int, share float64, zstdLevel int) harness.Workloa
 		}
 		all := []harness.Contender{ours.contender("tensorbop", 1, s)}
 		if size == modelSize {
-			all = append(all, ours.contender("tensorbop-all-cores", runtime.GOMAXPROCS(0), s), memmove(s.old))
+			all = append(all, ours.contender("tensorbop-all-cores", runtime.GOMAXPROCS(0), s), memmove(s.old, 1))
 		}
 		xor, err := newXOR(env, zstdLevel)
 		if err != nil {
@@ -162,7 +171,11 @@ func making(name string, size int, share float64, zstdLevel int) harness.Workloa
 
 // applying times applying a patch in place, from its bytes. Each contender applies the
 // step and its reverse by turns.
-func applying(env *harness.Env) ([]harness.Contender, error) {
+func applying(name string, cores int) harness.Workload {
+	return harness.Workload{Name: name, Bytes: modelSize, Setup: func(env *harness.Env) ([]harness.Contender, error) { return appliers(env, cores) }}
+}
+
+func appliers(env *harness.Env, cores int) ([]harness.Contender, error) {
 	s := newStep(modelSize, usualShare)
 	forward, err := diff(nil, s.old, s.updated)
 	if err != nil {
@@ -175,7 +188,7 @@ func applying(env *harness.Env) ([]harness.Contender, error) {
 	inPlace := func(name string, apply func(model []byte, turn int) error) harness.Contender {
 		model, turn := bytes.Clone(s.old), 1
 		op := func() error { turn ^= 1; return apply(model, turn) }
-		return harness.Contender{Name: name, Timed: onCores(1, op), Check: func() error {
+		return harness.Contender{Name: name, Timed: onCores(cores, op), Check: func() error {
 			return errors.Join(op(), same(model, s.updated), op(), same(model, s.old))
 		}}
 	}
@@ -193,15 +206,18 @@ func applying(env *harness.Env) ([]harness.Contender, error) {
 			return err
 		}
 	}
+	all := []harness.Contender{
+		inPlace("tensorbop", ours(false)), // which, as the others, does not hash the model
+		inPlace("tensorbop-hashing", ours(true)),
+		memmove(s.old, cores),
+	}
+	if cores > 1 {
+		return all, nil
+	}
 	xor, err := newXOR(env, 3)
 	if err != nil {
 		return nil, err
 	}
 	xor.make(s)
-	return []harness.Contender{
-		inPlace("tensorbop", ours(false)), // which, as the rivals, does not hash the model
-		inPlace("tensorbop-hashing", ours(true)),
-		memmove(s.old),
-		inPlace("xor-zstd", func(model []byte, _ int) error { return xor.apply(model) }),
-	}, nil
+	return append(all, inPlace("xor-zstd", func(model []byte, _ int) error { return xor.apply(model) })), nil
 }

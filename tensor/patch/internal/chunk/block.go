@@ -21,6 +21,8 @@ const (
 	maxCoders = 16
 	// minHuffman is the size below which a Huffman table rarely pays.
 	minHuffman = 64
+	// probeSize is how much of a block is compressed to guess how well all of it would.
+	probeSize = 32 << 10
 )
 
 var (
@@ -43,21 +45,33 @@ func must[T any](v T, err error) T {
 	return v
 }
 
+// A search says when a block is searched for repeats, besides being given Huffman codes.
+// Gaps and differences are mostly noise, in which a search is slow and finds only matches
+// that cost more than they save.
+type search int
+
+const (
+	// ifMostlyZero is for where Huffman codes do badly: they take at least a bit a byte.
+	ifMostlyZero search = iota
+	// ifPromising also searches where that is quick, or pays on the block's start.
+	ifPromising
+	always
+)
+
 // A blockWriter compresses blocks. The zero value is ready.
 type blockWriter struct {
 	huffman huff0.Scratch
 	other   []byte
+	// repeats says that the last block was smaller for being searched.
+	repeats bool
 }
 
 // AppendBlock appends data as a block.
-func AppendBlock(dst, data []byte) []byte { return new(blockWriter).append(dst, data, true) }
+func AppendBlock(dst, data []byte) []byte { return new(blockWriter).append(dst, data, always) }
 
-// append appends data as a block. Gaps and differences are mostly noise, in which a
-// search for repeats is slow and finds only matches that cost more than they save. So
-// unless search is set, the search is made only where Huffman codes do badly: they take
-// at least a bit a byte.
-func (w *blockWriter) append(dst, data []byte, search bool) []byte {
-	dst = le.AppendUint32(dst, 0)
+// append appends data as a block.
+func (w *blockWriter) append(dst, data []byte, when search) []byte {
+	dst, w.repeats = le.AppendUint32(dst, 0), false
 	start, zeros := len(dst), bytes.Count(data, []byte{0})
 	if zeros == len(data) {
 		return dst
@@ -65,9 +79,10 @@ func (w *blockWriter) append(dst, data []byte, search bool) []byte {
 	if len(data) >= minHuffman {
 		dst = w.appendHuffman(dst, data)
 	}
-	if search || zeros > len(data)/4*3 || len(dst) == start {
-		if w.other = compressor().EncodeAll(data, w.other[:0]); len(dst) == start || len(w.other) < len(dst)-start {
-			dst = append(dst[:start], w.other...)
+	coded := len(dst) - start
+	if when == always || coded == 0 || zeros > len(data)/4*3 || when == ifPromising && w.promising(data, coded) {
+		if w.other = compressor().EncodeAll(data, w.other[:0]); coded == 0 || len(w.other) < coded {
+			dst, w.repeats = append(dst[:start], w.other...), len(w.other) < coded/16*15
 		}
 	}
 	if len(dst)-start >= len(data) {
@@ -75,6 +90,16 @@ func (w *blockWriter) append(dst, data []byte, search bool) []byte {
 	}
 	le.PutUint32(dst[start-4:], uint32(len(dst)-start))
 	return dst
+}
+
+// promising reports whether a search is worth its time for data that otherwise takes size
+// bytes. It passes quickly over bytes that are all about equally likely.
+func (w *blockWriter) promising(data []byte, size int) bool {
+	if len(data) <= probeSize || size > len(data)/8*7 {
+		return true
+	}
+	w.other = compressor().EncodeAll(data[:probeSize], w.other[:0])
+	return int64(len(w.other))*int64(len(data)) < int64(size)*probeSize
 }
 
 // appendHuffman appends a Zstandard frame (RFC 8878) that has literals and no matches.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 
+	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
 )
 
@@ -102,6 +103,9 @@ var lowDifferences = func() (table [256]uint16) {
 // addDifferences adds a difference to the element of dst at each position. The first
 // element of dst has position first.
 func addDifferences(dst []byte, first uint32, positions []uint32, differences []byte, width int) {
+	if pages := len(dst) / pageSize; len(positions) >= pages {
+		asm.PrefetchRows(dst, 1, pageStarts[:pages]) // so that the page walks overlap
+	}
 	switch {
 	case width == 1:
 		add(dst, first, positions, differences)
@@ -119,22 +123,24 @@ func addDifferences(dst []byte, first uint32, positions []uint32, differences []
 	}
 }
 
-// add waits for memory, not for the CPU. So it takes few instructions for each element, which
-// keeps many loads in flight, and works at four places at once, which overlaps page walks.
+// add waits for memory, not for the CPU. The fewer instructions an element takes, the more
+// loads are in flight.
 func add[T uint8 | uint16 | uint32](dst []T, first uint32, positions []uint32, differences []T) {
-	n := len(positions) / 4
-	p0, p1, p2, p3 := positions[:n], positions[n:][:n], positions[2*n:][:n], positions[3*n:][:n]
-	d0, d1, d2, d3 := differences[:n], differences[n:][:n], differences[2*n:][:n], differences[3*n:][:n]
-	for i := range p0 {
-		dst[p0[i]-first] += d0[i]
-		dst[p1[i]-first] += d1[i]
-		dst[p2[i]-first] += d2[i]
-		dst[p3[i]-first] += d3[i]
-	}
-	for i := 4 * n; i < len(positions); i++ {
-		dst[positions[i]-first] += differences[i]
+	differences = differences[:len(positions)]
+	for i, p := range positions {
+		dst[p-first] += differences[i]
 	}
 }
+
+const pageSize = 4096
+
+// pageStarts has the offset of each page of a chunk.
+var pageStarts = func() (offsets [Size / pageSize]int64) {
+	for i := range offsets {
+		offsets[i] = int64(i) * pageSize
+	}
+	return offsets
+}()
 
 // evenBytes has the even bytes of a word.
 const evenBytes = 0x00FF_00FF_00FF_00FF

@@ -18,8 +18,6 @@ const (
 	// pieceSize is how much is compared at a time, so that the changed elements are
 	// still in the cache when their differences are taken.
 	pieceSize = 32 << 10
-	// probeSize is how much of a chunk is compressed to guess how well all of it would.
-	probeSize = 64 << 10
 )
 
 // An Encoder encodes chunks, one at a time. The zero value is ready.
@@ -31,31 +29,38 @@ type Encoder struct {
 }
 
 // Encode compares chunk number index of a part with its old bytes, of which there are as
-// many. It returns the frame that makes the chunk, valid until the next call, and the
-// number of changed elements. If that is 0 it returns a frame only if required is set.
+// many or none. It returns the frame that makes the chunk, valid until the next call, and the
+// number of changed elements. If the bytes are equal it returns a frame only if required is set.
 func (e *Encoder) Encode(index uint32, old, result []byte, width int, required bool) (kind frame.Kind, payload []byte, changed int) {
+	if len(old) == 0 {
+		e.begin(index, width)
+		e.appendPlanes(result, width, ifPromising)
+		e.preferPlain(index, result)
+		return frame.New, e.payload, len(result) / width
+	}
 	changed = e.compare(old, result, width)
 	if changed == 0 && !required {
 		return 0, nil, 0
 	}
 	few := changed > 0 && changed <= len(result)/width/8
-	if kind = frame.Sparse; !few {
-		kind = e.choose(old, result, width)
+	kind, when := frame.Sparse, ifMostlyZero
+	if !few {
+		kind, when = e.choose(old, result, width), ifPromising
 	}
 	e.begin(index, width)
 	switch kind {
 	case frame.Sparse:
 		e.payload = le.AppendUint32(le.AppendUint32(e.payload, uint32(changed)), uint32(len(e.gaps)))
-		e.payload = e.blocks.append(e.payload, e.gaps, !few)
-		e.appendPlanes(e.differences, width, !few)
+		e.payload = e.blocks.append(e.payload, e.gaps, when)
+		e.appendPlanes(e.differences, width, when)
 		e.payload = append(e.payload, e.samples...)
 	case frame.Dense:
-		e.appendPlanes(e.xor, width, true)
+		e.appendPlanes(e.xor, width, when)
 		for at := 0; at < len(old); at += denseSamples * width {
 			e.payload = append(e.payload, old[at:at+width]...)
 		}
 	default:
-		e.appendPlanes(result, width, true)
+		e.appendPlanes(result, width, when)
 	}
 	if !few && e.preferPlain(index, result) {
 		kind = frame.New
@@ -127,23 +132,23 @@ func entropy(elements []byte, width int) (size float64) {
 	return size
 }
 
-func (e *Encoder) appendPlanes(elements []byte, width int, search bool) {
+func (e *Encoder) appendPlanes(elements []byte, width int, when search) {
 	e.planes = split(e.planes, elements, width)
 	for i, n := 0, len(elements)/width; i < width; i++ {
-		e.payload = e.blocks.append(e.payload, e.planes[i*n:][:n], search)
+		e.payload = e.blocks.append(e.payload, e.planes[i*n:][:n], when)
+		if when == ifPromising && e.blocks.repeats { // whole elements repeat, then
+			when = always
+		}
 	}
 }
 
 // preferPlain replaces the payload with that of a new chunk of single bytes, if that is
 // smaller. Planes do better on numbers, but not on data that repeats whole elements.
 func (e *Encoder) preferPlain(index uint32, result []byte) bool {
-	if len(result) > probeSize {
-		e.planes = compressor().EncodeAll(result[:probeSize], e.planes[:0])
-		if int64(len(e.planes))*int64(len(result)) > int64(len(e.payload))*probeSize*21/20 {
-			return false
-		}
+	if !e.blocks.promising(result, len(e.payload)*21/20) {
+		return false
 	}
-	if e.planes = e.blocks.append(e.planes[:0], result, true); headerSize+len(e.planes) >= len(e.payload) {
+	if e.planes = e.blocks.append(e.planes[:0], result, always); headerSize+len(e.planes) >= len(e.payload) {
 		return false
 	}
 	e.begin(index, 1)

@@ -41,9 +41,9 @@ func (e *KeyEncoder) Payload() []byte {
 	for _, n := range []int{int(e.group), len(e.lengths) / 2, len(e.gaps), len(e.keys)} {
 		w.payload = le.AppendUint32(w.payload, uint32(n))
 	}
-	w.payload = w.blocks.append(w.payload, e.gaps, true)
-	w.appendPlanes(e.lengths, 2, true)
-	w.payload = w.blocks.append(w.payload, e.keys, true)
+	w.payload = w.blocks.append(w.payload, e.gaps, always)
+	w.appendPlanes(e.lengths, 2, always)
+	w.payload = w.blocks.append(w.payload, e.keys, always)
 	e.gaps, e.lengths, e.keys = e.gaps[:0], e.lengths[:0], e.keys[:0]
 	return w.payload
 }
