@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 import safetensors
 
+import capped
 import samples
 import tensorbop
 from samples import assert_same
@@ -124,6 +125,7 @@ def test_a_refusal_leaves_the_old_file(arguments, problem, tmp_path):
     assert [(p, p.read_bytes()) for p in tmp_path.iterdir()] == [(path, b"old")]
 
 
+@capped.limit("The index of a file that `save` writes", 1 << 30)
 def test_an_index_that_no_reader_takes(tmp_path):
     with pytest.raises(tensorbop.Error, match="over the limit of 104857600"):
         tensorbop.save(tmp_path / "x.tbop", {}, metadata={"a": "x" * (100 << 20)})

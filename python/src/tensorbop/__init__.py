@@ -1,7 +1,8 @@
-"""Reads .tbop files and fetches tensors from a TensorStore server, as numpy arrays.
+"""Reads, writes, fetches and publishes tensors, as numpy arrays or torch tensors.
 
-`open` maps a file, and `Client` calls a server. A damaged file or a failed call raises
-an `Error`, which carries a status `Code`.
+`open` maps a file, `save` writes one, and `Client` calls a server. A trainer publishes to a
+`Repository`, and a `Follower` keeps a model at its current version by applying each `Patch`.
+A damaged file or a failed call raises an `Error`, which carries a status `Code`.
 """
 
 from ._client import Client
@@ -16,6 +17,10 @@ from ._errors import (
     UnavailableError,
 )
 from ._file import File, open
+from ._follow import Follower, Update
+from ._manifest import Version
+from ._patch import Patch, diff
+from ._repository import Repository
 from ._save import save
 from ._types import Columns, Listing, Model, Rows, Selection, TensorInfo
 
@@ -30,14 +35,20 @@ __all__ = [
     "DeadlineError",
     "Error",
     "File",
+    "Follower",
     "Listing",
     "Model",
     "NotFoundError",
     "NullError",
+    "Patch",
+    "Repository",
     "Rows",
     "Selection",
     "TensorInfo",
     "UnavailableError",
+    "Update",
+    "Version",
+    "diff",
     "open",
     "save",
 ]

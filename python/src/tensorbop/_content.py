@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from xxhash import xxh3_128, xxh3_128_digest
 
-from . import _bebop, _buffers, _tensors
+from . import _bebop, _buffers, _dtypes, _tensors
 from ._dtypes import Bytes
-from ._errors import ChangedError, CorruptError, Error
+from ._errors import ChangedError, Code, CorruptError, Error
 from ._key_column import KIND_NUMBERS, KeyColumn
 from ._tensors import Metadata, TensorLike
-from ._types import Listing
+from ._types import Listing, Model, TensorInfo, limit
 
 # Bytes are handled in the chunks of the patch format, which stay in the cache through a copy and a hash.
 CHUNK_SIZE = 1 << 20
@@ -110,9 +110,7 @@ class Content:
 
     def digest(self) -> str:
         """Computes the digest from the parts' sums, and checks it against the claimed one."""
-        items = [_digest_item(name, self.items[name]) for name in sorted(self.items)]
-        metadata = _bebop.string_map(dict(sorted(self.metadata.items())))
-        digest = xxh3_128_digest(metadata + _bebop.array(items)).hex()
+        digest = digest_of(self.metadata, {name: _sums(item) for name, item in self.items.items()})
         if self.claimed not in (None, digest):
             raise CorruptError(f"{self.what}: the content does not match its digest")
         return digest
@@ -122,19 +120,34 @@ def shape_bytes(shape: tuple[int, ...]) -> bytes:
     return _bebop.array([_bebop.u64(size) for size in shape])
 
 
-def _digest_item(name: str, item: Item) -> bytes:
-    kind = (KIND_NUMBERS[item.keys.kind] if item.keys else 0) + (_HAS_NULLS if item.nulls else 0)
-    return b"".join(
-        (
-            _bebop.string(name),
-            _bebop.string(item.dtype),
-            shape_bytes(item.shape),
-            item.data.sum(),
-            bytes((kind,)),
-            item.keys.sum if item.keys else xxh3_128_digest(b""),
-            item.nulls.sum() if item.nulls else b"",
-        )
-    )
+class Sums(NamedTuple):
+    """What the digest takes from a tensor. `nulls` is empty without a bitmap."""
+
+    dtype: str
+    shape: tuple[int, ...]
+    data: bytes
+    nulls: bytes
+    key_kind: int = 0
+    key_column: bytes = xxh3_128_digest(b"")
+
+
+def _sums(item: Item) -> Sums:
+    keys = (KIND_NUMBERS[item.keys.kind], item.keys.sum) if item.keys else ()
+    return Sums(item.dtype, item.shape, item.data.sum(), item.nulls.sum() if item.nulls else b"", *keys)
+
+
+def digest_of(metadata: Mapping[str, str], tensors: Mapping[str, Sums]) -> str:
+    items = [
+        _bebop.string(name)
+        + _bebop.string(sums.dtype)
+        + shape_bytes(sums.shape)
+        + sums.data
+        + bytes((sums.key_kind + (_HAS_NULLS if sums.nulls else 0),))
+        + sums.key_column
+        + sums.nulls
+        for name, sums in sorted(tensors.items())
+    ]
+    return xxh3_128_digest(_bebop.string_map(dict(sorted(metadata.items()))) + _bebop.array(items)).hex()
 
 
 def of_tensors(tensors: Mapping[str, TensorLike]) -> Content:
@@ -146,3 +159,39 @@ def of_tensors(tensors: Mapping[str, TensorLike]) -> Content:
         items[name] = Item(tensor.info.dtype, tensor.info.shape, part)
     listing = getattr(tensors, "listing", None)
     return Content("the tensors", dict(listing.metadata) if isinstance(listing, Listing) else {}, items)
+
+
+def copy_of(content: Content) -> Content:
+    """Returns content that has been read whole as a copy in memory, with equal parts held once."""
+    copies: dict[bytes, Part] = {}
+
+    def copy(part: Part) -> Part:
+        if part.sum() not in copies:
+            copies[part.sum()] = in_memory(f"the copy of {part.what}", part.copy(), part.sum())
+        return copies[part.sum()]
+
+    items = {
+        name: item._replace(data=copy(item.data), nulls=item.nulls and copy(item.nulls))
+        for name, item in content.items.items()
+    }
+    return Content("the copy of the last version", dict(content.metadata), items, content.digest())
+
+
+def size_limit(max_size: int | None) -> float:
+    return _buffers.machine_memory() if max_size is None else limit(max_size, "max_size")
+
+
+def to_model(content: Content, max_size: int | None) -> Model:
+    """Reads and checks every tensor into a new array."""
+    if content.size > (most := size_limit(max_size)):
+        problem = f"the tensors take {content.size} bytes, over the limit of {most}; raise max_size"
+        raise Error(f"{content.what}: {problem}", Code.RESOURCE_EXHAUSTED)
+    model, infos = Model(), {}
+    for name, item in content.items.items():
+        if item.nulls:
+            problem = f"tensor {name!r} has nulls, which only a file holds; use Repository.download"
+            raise Error(f"{content.what}: {problem}", Code.UNIMPLEMENTED)
+        model[name] = _dtypes.view(item.data.copy(), item.dtype, item.shape)
+        infos[name] = TensorInfo(name, item.dtype, item.shape, item.data.size)
+    model.listing = Listing(infos, content.metadata, content.digest())
+    return model

@@ -47,8 +47,7 @@ def _items(blocks: Blocks, entries: Mapping[str, Entry]) -> dict[str, Item]:
         what, info = f"tensor {name!r}", entry.info
         if entry.keys.kind and entry.keys not in columns:
             columns[entry.keys] = _column(blocks, entry, f"the keys of {what}")
-        bitmap = entry.nulls
-        nulls = part(bitmap, f"the nulls of {what}") if bitmap.size else None
+        nulls = part(entry.nulls, f"the nulls of {what}") if entry.nulls.size else None
         items[name] = Item(info.dtype, info.shape, part(entry.data, what), nulls, columns.get(entry.keys))
     return items
 

@@ -1,0 +1,154 @@
+"""Where a follower gets versions and patches: a repository, or a server."""
+
+import datetime
+import itertools
+import threading
+import time
+from collections.abc import Callable
+from typing import Protocol
+
+from . import _bebop, _history, _manifest, _spool
+from ._call import Call, Deadline, Settings
+from ._content import Content
+from ._errors import Code, Error, NotFoundError, UnavailableError
+from ._history import History
+from ._manifest import Manifest, Pointer, Version
+from ._patch_reader import ParsedPatch
+
+_WATCH = 0xB06460B7
+_PATCH = 0x45AE01EB
+# A wait for a server wakes this often, to see whether the follower was closed.
+_WAKE_INTERVAL = 0.2
+_EPOCH = datetime.datetime.fromtimestamp(0, datetime.UTC)
+
+
+class Origin(Protocol):
+    """`patches` and `content` are for the version that `wait` last returned."""
+
+    # The bytes of patches and snapshots fetched so far.
+    received: int
+
+    def wait(self, held: Version | None, seconds: float, closed: threading.Event) -> Version | None:
+        """Returns the current version once it is not `held`, or None after so long."""
+
+    def patches(self, version: Version, base: str) -> list[ParsedPatch] | None:
+        """Returns the patches from a digest to the version, or None if it is better read afresh."""
+
+    def content(self, version: Version) -> Content:
+        """Fetches the whole version."""
+
+
+class RepositoryOrigin:
+    def __init__(self, history: History, poll_interval: float | None) -> None:
+        self.received = 0
+        self._history = history
+        self._interval = poll_interval or history.folder.poll_interval
+        self._pointer = Pointer(0, {})
+
+    def wait(self, held: Version | None, seconds: float, closed: threading.Event) -> Version | None:
+        end = time.monotonic() + seconds
+        while True:
+            self._pointer, _ = self._history.pointer()
+            try:
+                if self._pointer.current and (version := self._manifest().version()) != held:
+                    return version
+            except NotFoundError:
+                if self._history.pointer()[0] == self._pointer:
+                    raise
+                continue
+            if (left := end - time.monotonic()) <= 0 or closed.wait(min(left, self._interval)):
+                return None
+
+    def patches(self, version: Version, base: str) -> list[ParsedPatch] | None:
+        route = self._history.route(self._pointer, self._manifest(), _manifest.lone_file(version), base)
+        self.received += sum(entry.size for entry in route or ())
+        return None if route is None else [self._history.patch(entry) for entry in route]
+
+    def content(self, version: Version) -> Content:
+        file = self._manifest().files[_manifest.lone_file(version)]
+        self.received += _history.afresh_size(file)
+        return self._history.content(file)
+
+    def _manifest(self) -> Manifest:
+        return self._history.manifest(self._pointer, self._pointer.current)
+
+
+class ServerOrigin:
+    def __init__(self, settings: Settings, max_size: float) -> None:
+        self.received = 0
+        self._settings, self._max_size = settings, max_size
+
+    def wait(self, held: Version | None, seconds: float, closed: threading.Event) -> Version | None:
+        end = time.monotonic() + seconds
+        with Call(self._settings, Deadline(None)) as call:
+            try:
+                # The first answer may wait for the server to compute its version.
+                call.start(_WATCH, _bebop.message({}), slow_start=True)
+            except NotFoundError as error:
+                problem = f"{error.detail}; is the server of a release that can be followed?"
+                raise Error(problem, Code.UNIMPLEMENTED) from error
+            while (size := call.next()) is not None:
+                version = _decode_version(call.read(size), call.url)
+                call.cursor()
+                if version not in (None, held):
+                    return version
+                while not call.has_more(min(end - time.monotonic(), _WAKE_INTERVAL)):
+                    if closed.is_set() or time.monotonic() >= end:
+                        return None
+        raise UnavailableError(f"{call.url}: the server ended the watch")
+
+    def patches(self, version: Version, base: str) -> list[ParsedPatch] | None:
+        try:
+            return [] if base == version.digest else self._fetch(version, base)
+        except NotFoundError:  # the server does not know the base
+            return None
+
+    def content(self, version: Version) -> Content:
+        content = Content("no tensors", {}, {})
+        for patch in self._fetch(version, None):
+            content = patch.on(content)
+        return content
+
+    def _fetch(self, version: Version, base: str | None) -> list[ParsedPatch]:
+        _manifest.lone_file(version)
+        request = {1: _bebop.string(version.digest), 2: None if base is None else _bebop.string(base)}
+        ends = [0]
+        with Call(self._settings, Deadline(None)) as call, _spool.create() as file:
+            call.start(_PATCH, _bebop.message(request), slow_start=True)
+            while (size := call.next()) is not None:
+                reader = _bebop.Reader(call.read(size), f"{call.url}: a frame of a patch")
+                call.cursor()
+                last = reader.u8()
+                self.received += file.write(reader.blob())
+                if file.tell() > self._max_size:
+                    problem = f"the patches are over the limit of {self._max_size} bytes; raise max_size"
+                    raise Error(f"{call.url}: {problem}", Code.RESOURCE_EXHAUSTED)
+                if last:
+                    ends.append(file.tell())
+            data = _spool.contents(file)
+        patches = [ParsedPatch(data[a:b], f"the patch from {call.url}") for a, b in itertools.pairwise(ends)]
+        digests = [base or Content("no tensors", {}, {}).digest(), *(patch.result for patch in patches)]
+        if ends[-1] != len(data) or digests != [*(patch.base for patch in patches), version.digest]:
+            raise call.corrupt(f"the patches do not lead to the version {version.digest}")
+        return patches
+
+
+def _decode_version(data: bytes, url: str) -> Version | None:
+    reader = _bebop.Reader(data, f"{url}: the version")
+    file_fields: dict[int, Callable[[], object]] = {1: reader.string, 2: reader.string, 3: reader.u64}
+    fields = reader.message(
+        {
+            1: reader.string,
+            2: reader.u64,
+            3: reader.u64,
+            4: reader.i64,
+            5: reader.string_map,
+            6: lambda: reader.array(lambda: reader.message(file_fields)),
+        }
+    )
+    if not fields.get(1) or not fields.get(6):  # a heartbeat, or nothing is served yet
+        return None
+    when = _EPOCH + datetime.timedelta(microseconds=fields[4] // 1000) if fields.get(4) else None
+    files = fields.get(6, ())
+    names, size = tuple(file.get(1, "") for file in files), sum(file.get(3, 0) for file in files)
+    return Version(fields.get(2, 0), fields.get(3, 0), when, fields.get(5, {}), fields[1], names, size)
