@@ -1,5 +1,6 @@
 // Package files has the groups that start from a file. The group "store" opens,
-// looks up and scans a keyed table in this process, beside bbolt. The group "serve"
+// looks up and scans a keyed table in this process, beside bbolt, and takes a table
+// of features from Parquet to its servers, beside Redis. The group "serve"
 // fetches rows and models from another process, beside Redis and nginx.
 //
 // Every contender's data is in memory before it is timed.
@@ -38,6 +39,10 @@ func Store() harness.Group {
 		{Name: "lookup-uint64", Bytes: batchSize * rowSize, Setup: lookups(uint64Keys)},
 		{Name: "scan", Bytes: scanStep, Setup: setUpScan},
 		{Name: "scan-records", Bytes: recordsPerStep * vectorSize, Setup: setUpRecordScan},
+		{Name: "table-build", Setup: setUpFeatureBuild, Samples: 3},
+		{Name: "table-lookup", Bytes: batchSize * packedSize, Setup: setUpFeatureLookup},
+		{Name: "table-serve", Bytes: batchSize * packedSize, Setup: setUpFeatureServe},
+		{Name: "table-failover", Setup: setUpFailover, Samples: 1, Ops: failoverLookups},
 	}}
 }
 
