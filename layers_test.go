@@ -37,6 +37,7 @@ var layers = map[string]layer{
 	"tensor/dlpack": {below: []string{"tensor"}},
 	"tensor/store":  {below: []string{"tensor", "mmap"}, libraries: []string{"github.com/cespare/xxhash/v2", "github.com/zeebo/xxh3", "github.com/klauspost/compress", "golang.org/x/text"}},
 	"tensor/patch":  {below: []string{"tensor/store"}},
+	"tensor/repo":   {below: []string{"tensor/patch"}, libraries: []string{"golang.org/x/sync"}},
 	"schema":        {below: []string{"wire"}, libraries: []string{"github.com/yuin/gopher-lua", "golang.org/x/text"}},
 
 	"tensor/remote":    {below: []string{"tensor/store"}, libraries: []string{"golang.org/x/sync"}},
@@ -57,7 +58,7 @@ var layers = map[string]layer{
 		below:     []string{"rpc/future"},
 		libraries: []string{"github.com/redis/go-redis/v9", "github.com/cespare/xxhash/v2", "github.com/zeebo/xxh3", "go.uber.org/atomic"},
 	},
-	"rpc/tensorrpc": {below: []string{"rpc", "tensor/store"}, libraries: []string{"golang.org/x/sync"}},
+	"rpc/tensorrpc": {below: []string{"rpc", "tensor/repo"}, libraries: []string{"golang.org/x/sync"}},
 }
 
 // layerOf returns the layer of a package of this module, or "" if it has none.

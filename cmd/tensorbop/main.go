@@ -32,6 +32,11 @@ type commands struct {
 	Push    pushCommand    `cmd:"" group:"Tensors" help:"Upload a tensor file to a server that allows it."`
 	Call    callCommand    `cmd:"" group:"Tensors" help:"List a server's methods, or call one."`
 
+	Publish  publishCommand  `cmd:"" group:"Repositories" help:"Make a model or a table the current version of a repository."`
+	Versions versionsCommand `cmd:"" group:"Repositories" help:"List a repository's versions."`
+	Rollback rollbackCommand `cmd:"" group:"Repositories" help:"Make an earlier version the current one."`
+	Prune    pruneCommand    `cmd:"" group:"Repositories" help:"Remove a repository's old versions."`
+
 	Build    buildCommand    `cmd:"" group:"Schemas" help:"Compile schemas and generate code."`
 	Check    checkCommand    `cmd:"" group:"Schemas" help:"Report the mistakes in schemas."`
 	Fmt      fmtCommand      `cmd:"" group:"Schemas" help:"Format schemas in place."`
@@ -47,6 +52,7 @@ type env struct {
 	stdin          io.Reader
 	stdout, stderr io.Writer
 	display        display
+	atExit         []func() error // closes what must last as long as the command
 }
 
 // usageError is a wrong command line that only a command can notice.
@@ -104,6 +110,9 @@ func run(e *env, args []string) int {
 		err = usageError{err}
 	} else {
 		err = command.Run(e)
+		for _, closeOne := range e.atExit {
+			_ = closeOne() // all of it was only read
+		}
 	}
 	return e.report(err)
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -35,6 +36,7 @@ type serveCommand struct {
 	MaxConnections int  `group:"Limits" default:"16384" placeholder:"N" help:"The most open connections (default 16384)."`
 	MaxCalls       int  `group:"Limits" default:"8192" placeholder:"N" help:"The most running calls (default 8192)."`
 	MaxBatchCalls  int  `group:"Limits" default:"1024" placeholder:"N" help:"The most calls in a batch (default 1024)."`
+	followFlags
 	futureFlags
 	fileFlags
 }
@@ -49,7 +51,7 @@ func (c *serveCommand) Run(e *env) error {
 	if len(c.Files) == 0 && c.PushDir == "" {
 		return usagef("nothing to serve: name a file, or give --push-dir")
 	}
-	if err := c.checkTLS(); err != nil {
+	if err := cmp.Or(c.checkTLS(), c.checkFollow()); err != nil {
 		return err
 	}
 	hangup := make(chan os.Signal, 1)
@@ -73,6 +75,12 @@ func (c *serveCommand) Run(e *env) error {
 		return err
 	}
 	defer service.Close()
+	if c.Follow || c.isRepository {
+		if c.following, err = c.startFollowing(ctx, e, service, log); err != nil {
+			return err
+		}
+		defer c.following.close()
+	}
 	server := c.newServer(&a, log)
 	defer server.Close()
 	service.Register(server)
@@ -120,6 +128,11 @@ func (c *serveCommand) reload(e *env, service *tensorrpc.Service, a *access) err
 	if err := service.Reload(); err != nil {
 		return err
 	}
+	if c.isRepository {
+		if err := c.following.loadCurrent(e.ctx); err != nil {
+			return err
+		}
+	}
 	a.current.Store(renewed)
 	c.loadPushed(e, service)
 	return nil
@@ -135,7 +148,7 @@ func (c *serveCommand) logger(e *env) *slog.Logger {
 
 func (c *serveCommand) load(e *env) (*tensorrpc.Service, error) {
 	files, err := c.Partitions.options(e.ctx, c.Files)
-	if err != nil {
+	if err != nil && !c.Follow { // a follower picks its partitions itself
 		return nil, err
 	}
 	files = append(files, c.options(e)...)
@@ -155,8 +168,9 @@ func (c *serveCommand) load(e *env) (*tensorrpc.Service, error) {
 		opts = append(opts, tensorrpc.WithPush(c.PushDir), tensorrpc.WithMaxPushSize(int64(c.MaxPushSize)))
 	}
 	service := tensorrpc.NewService(opts...)
-	if len(c.Files) > 0 {
-		if err := service.Load(c.Files...); err != nil {
+	if len(c.Files) > 0 && !c.Follow {
+		err := service.Load(c.Files...)
+		if c.isRepository = isRepository(err); err != nil && !c.isRepository {
 			return nil, err
 		}
 	}

@@ -28,7 +28,7 @@ func (l partitionList) options(ctx context.Context, sources []string) ([]store.O
 		if err == nil {
 			_, err = folder.Resolve(ctx, dir)
 		}
-		if kind, ok := errors.AsType[*folder.KindError](err); ok && kind.Kind == folder.Partitions {
+		if kind, ok := errors.AsType[*folder.KindError](err); ok && (kind.Kind == folder.Partitions || kind.Kind == folder.Repository) {
 			return []store.Option{store.WithHeldPartitions(l...)}, nil
 		}
 		if err != nil && folder.IsRemote(source) && !folder.HasFileExtension(source) {

@@ -53,6 +53,9 @@ func (f *fileFlags) open(e *env, source string, opts ...store.Option) (*store.Fi
 		return store.FromFile(stdin, opts...)
 	}
 	file, err := store.Open(source, opts...)
+	if isRepository(err) {
+		return openCurrent(e, source)
+	}
 	if err != nil {
 		return nil, f.explainColumns(e, source, fmt.Errorf("%w%s", err, urlHint(source)))
 	}

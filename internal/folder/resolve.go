@@ -30,10 +30,14 @@ type Kind struct {
 // kinds are tried in order, after an index and before a lone model.
 var kinds = []Kind{
 	{Partitions, func(names []string) bool { return slices.ContainsFunc(names, partition.IsFileName) }},
+	{Repository, func(names []string) bool { return slices.Contains(names, "tensorbop-repository") }},
 }
 
 // Partitions names the kind of a folder that holds the partitions of a table.
 const Partitions = "partitioned table"
+
+// Repository names the kind of a folder that package repo reads.
+const Repository = "repository"
 
 // A KindError reports a folder that does not open as one file. Whoever can read that
 // kind of folder looks for this error.

@@ -58,6 +58,9 @@ type Opening struct {
 	Settings folder.Settings
 	// Progress is that of each file's [source.Reader].
 	Progress func(bytes int64)
+	// Source, if set, is the file itself, and holds what Layout says.
+	Source source.Source
+	Layout Layout
 }
 
 func (o *Options) options() *Opening { return &o.opening }

@@ -14,6 +14,7 @@ import (
 	"github.com/tensorbop/tensorbop/mmap"
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/repo"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
@@ -52,6 +53,8 @@ var causes = []cause{
 	{mmap.ErrChanged, rpc.Aborted, "tensor.changed"},
 	{mmap.ErrFault, rpc.DataLoss, "tensor.fault"},
 	{store.ErrCorrupt, rpc.DataLoss, "tensor.corrupt"},
+	{repo.ErrNoVersion, rpc.FailedPrecondition, "tensor.no-version"},
+	{repo.ErrUnknownBase, rpc.NotFound, "tensor.unknown-base"},
 	{store.ErrNoTensor, rpc.NotFound, "tensor.no-tensor"},
 	{store.ErrNotHeld, rpc.OutOfRange, "tensor.not-held"},
 	{tensor.ErrRange, rpc.OutOfRange, "tensor.range"},

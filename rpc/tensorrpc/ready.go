@@ -5,7 +5,8 @@ import (
 	"fmt"
 )
 
-// Ready is a check for package health. It fails once the service is closed, and with
+// Ready is a check for package health. It fails once the service is closed, while it waits
+// for the first version of [Service.Follow], and with
 // [ErrChanged] from when a served file is written in place until [Service.Reload].
 // Its error names no file, since anyone may send a probe.
 func (s *Service) Ready(context.Context) error {

@@ -98,6 +98,9 @@ func (s *Service) acquireBuild(build string) (*catalog.Set, error) {
 	if s.current == nil {
 		return nil, errClosed
 	}
+	if s.feed.waiting.Load() {
+		return nil, errWaiting
+	}
 	set := s.current
 	if build != "" && set.PartitionedAs(build) == nil {
 		at := slices.IndexFunc(s.kept, func(k *keptBuild) bool { return k.Build == build })

@@ -33,6 +33,7 @@ type Service struct {
 	retired []<-chan struct{} // of earlier catalogues that may be in use
 
 	pulls atomic.Int32 // calls of Pull that are sending
+	feed  feed
 
 	mu      sync.RWMutex
 	current *catalog.Set // nil once closed
@@ -51,7 +52,7 @@ func NewService(opts ...ServiceOption) *Service {
 
 // Register adds the methods of TensorStore to server.
 func (s *Service) Register(server *rpc.Server) {
-	msg.RegisterTensorStoreServer(server, handlers{s, hasRoomToSplit(server)}, rpc.WithRequestReuse())
+	msg.RegisterTensorStoreServer(server, handlers{s, hasRoomToSplit(server), server.Stopping()}, rpc.WithRequestReuse())
 }
 
 // Descriptor returns the compiled schema of TensorStore, for a program that calls
@@ -86,6 +87,9 @@ func (s *Service) Load(paths ...string) error {
 func (s *Service) Reload() error {
 	s.swap.Lock()
 	defer s.swap.Unlock()
+	if s.feed.following() {
+		return nil
+	}
 	var paths []string
 	for _, f := range s.files {
 		if _, err := os.Stat(f.Name()); !s.pushed[f.Name()] || !errors.Is(err, fs.ErrNotExist) {
@@ -140,6 +144,7 @@ func (s *Service) replace(c *catalog.Set) {
 	s.current = c
 	dropped := s.keepBuilds(old, c)
 	s.mu.Unlock()
+	s.feed.replace(c, s.files, s.memory)
 	for _, k := range dropped {
 		k.drop()
 	}
@@ -197,6 +202,8 @@ func (s *Service) acquire() (*catalog.Set, error) { return s.acquireBuild("") }
 type handlers struct {
 	*Service
 	splits bool // the server's limits leave room for pulls of several calls
+
+	stopping <-chan struct{} // closed as the server begins to shut down
 }
 
 // with runs f on the current catalogue, and returns its error as a status.

@@ -27,6 +27,9 @@ func Open(path string, opts ...Option) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
+	if c.seam().Source != nil {
+		return c.openLayout(path)
+	}
 	f, err := c.open(path)
 	if err != nil {
 		return nil, err
