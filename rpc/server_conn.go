@@ -52,7 +52,8 @@ type serverConn struct {
 // ServeConn serves conn until it ends, and closes it. [Server.Serve] does this
 // for each connection that it accepts. The network of conn's local address becomes
 // [Peer.Transport]. A conn that is secured beneath, as a QUIC stream is, tells of
-// that through a method ConnectionState like [tls.Conn]'s.
+// that through a method ConnectionState like [tls.Conn]'s. A conn that is no socket
+// should have a method PeerClosed() bool, or a cancellation waits behind unread requests.
 func (s *Server) ServeConn(conn net.Conn) {
 	defer liveness.Watch(conn)()
 	c := &serverConn{server: s, link: link.New(conn)}

@@ -55,6 +55,9 @@ func (c *streamConn) ConnectionState() tls.ConnectionState {
 	return c.session.SessionState().ConnectionState.TLS
 }
 
+// PeerClosed reports whether the peer has stopped reading, which it does only by Close.
+func (c *streamConn) PeerClosed() bool { return c.Context().Err() != nil }
+
 func (c *streamConn) Write(p []byte) (int, error) {
 	c.writing.Lock()
 	defer c.writing.Unlock()

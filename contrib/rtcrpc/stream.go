@@ -115,6 +115,13 @@ func (c *stream) Close() error {
 	return nil
 }
 
+// PeerClosed tells the server of a cancellation while requests wait unread.
+func (c *stream) PeerClosed() bool {
+	c.session.mu.Lock()
+	defer c.session.mu.Unlock()
+	return c.peerClosed || c.session.err != nil
+}
+
 func (c *stream) LocalAddr() net.Addr  { return address{} }
 func (c *stream) RemoteAddr() net.Addr { return remoteAddress(c.session.channel) }
 

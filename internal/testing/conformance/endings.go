@@ -18,6 +18,7 @@ var endingCases = []testCase{
 	{"the handler has the deadline", allTypes, deadlineArrives},
 	{"the deadline passes", allTypes, deadlinePasses},
 	{"cancelling reaches an idle handler", allTypes, cancelIdle},
+	{"cancelling passes unread requests", upwards, cancelBehindRequests},
 	{"closing the client cancels", allTypes, closeClient},
 	{"cancelled calls spoil no others", allTypes, amidCancelledCalls},
 	{"a cut-off upload is not complete", upwards, cutOffUpload},
@@ -82,6 +83,16 @@ func cancelIdle(ctx context.Context, f *fixture) {
 	await(f, entered)
 	cancel()
 	f.requireCode(rpc.Cancelled, await(f, done).err)
+	require.ErrorIs(f, await(f, ended), context.Canceled)
+}
+
+func cancelBehindRequests(ctx context.Context, f *fixture) {
+	entered, ended := f.startIdle()
+	c := f.mustOpen(ctx, []byte("first"))
+	await(f, entered)
+	require.NoError(f, c.send(raw([]byte("second"))))
+	time.Sleep(50 * time.Millisecond) // so that the request arrives ahead of the cancellation
+	require.NoError(f, c.close())
 	require.ErrorIs(f, await(f, ended), context.Canceled)
 }
 

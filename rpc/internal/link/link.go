@@ -161,6 +161,9 @@ func (c *Conn) Watch() (gone bool) {
 	}
 	if c.held > 0 {
 		c.mu.Unlock()
+		if own, ok := c.under.(interface{ PeerClosed() bool }); ok {
+			return own.PeerClosed()
+		}
 		return c.hungUp()
 	}
 	c.watching, c.deadlineOff = true, true
