@@ -1,6 +1,7 @@
 package patch_test
 
 import (
+	"archive/zip"
 	"bytes"
 	"context"
 	"errors"
@@ -250,6 +251,22 @@ func TestADamagedFileIsNeitherComparedNorPatched(t *testing.T) {
 	require.NoFileExists(t, out)
 	require.ErrorIs(t, patched.ReadInto(t.Context(), clone(base)), store.ErrCorrupt)
 	require.ErrorIs(t, patched.ReadAt(t.Context(), "x", make([]byte, 20_000), 0), store.ErrCorrupt)
+}
+
+func TestADamagedNpzIsNotCompared(t *testing.T) {
+	array, err := os.ReadFile(save(t, "x.npy", model{noise(random(9), "x", tensor.U8, 20_000)}).Name())
+	require.NoError(t, err)
+	var archive bytes.Buffer
+	z := zip.NewWriter(&archive)
+	member, err := z.CreateHeader(&zip.FileHeader{Name: "x.npy", Method: zip.Store})
+	require.NoError(t, err)
+	_, err = member.Write(array)
+	require.NoError(t, errors.Join(err, z.Close()))
+	archive.Bytes()[10_000] ^= 1
+	path := filepath.Join(t.TempDir(), "x.npz")
+	require.NoError(t, os.WriteFile(path, archive.Bytes(), 0o644))
+	_, err = patch.Diff(t.Context(), io.Discard, nil, patch.File(open(t, path)))
+	require.ErrorIs(t, err, store.ErrCorrupt)
 }
 
 type writerFunc func(p []byte) (int, error)

@@ -69,7 +69,7 @@ type patched struct {
 func (c *patched) read(ctx context.Context, w *worker, p part, offset int64, buffer []byte) (data []byte, err error) {
 	i, edits := offset/chunk.Size, c.patch.edits[p]
 	at, edited := slices.BinarySearchFunc(edits, i, func(e edit, i int64) int { return cmp.Compare(e.chunk, i) })
-	if old, ok := c.base.find(&c.patch.m.layout, p); ok && !(edited && edits[at].Kind == frame.New) {
+	if old, ok := c.base.find(&c.patch.m.layout, p); ok && (!edited || edits[at].Kind != frame.New) {
 		if n := min(len(buffer), chunkSize(c.base.size(old), i)); n > 0 {
 			if data, err = c.base.content.read(ctx, w, old, offset, buffer[:n]); err != nil {
 				return nil, err

@@ -133,8 +133,9 @@ func (f *file) read(ctx context.Context, w *worker, p part, offset int64, buffer
 		t = t.Nulls()
 	}
 	// Copying from the file is as fast as faulting its mapping in, and keeps its pages
-	// out of the process's resident memory.
-	if local, start, ok := t.Location(); ok && !w.checked {
+	// out of the process's resident memory. It checks nothing: the digest of a .tbop file
+	// stands in for its checksums, but nothing would for the CRCs of an npz.
+	if local, start, ok := t.Location(); ok && !w.checked && f.Format() != store.Npz {
 		_, err := local.ReadAt(buffer, start+offset)
 		if errors.Is(err, io.EOF) {
 			err = fmt.Errorf("%s: the file was truncated while it was read: %w", local.Name(), io.ErrUnexpectedEOF)
