@@ -21,6 +21,9 @@ type Settings struct {
 	// Client, if set, is the *http.Client for web servers, and Bucket the *s3.Client.
 	// This package links neither type.
 	Client, Bucket any
+	// MaxUnsized bounds an object whose size the server does not announce, so that an
+	// endless reply cannot fill the disk.
+	MaxUnsized int64
 	// TimeUnit, if set, stands for a second in the waits between attempts.
 	TimeUnit time.Duration
 	// Wrap, if set, takes over each remote source that package store opens.

@@ -43,6 +43,7 @@ func (c *config) open(location string) (*File, error) {
 }
 
 func (c *config) openRemote(url string) (*File, error) {
+	c.seam().Settings.MaxUnsized = c.read.MaxDecoded
 	dir, name, err := c.seam().Settings.Split(c.context(), url)
 	if err != nil {
 		return nil, err

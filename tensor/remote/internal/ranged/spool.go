@@ -2,6 +2,7 @@ package ranged
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,13 +11,13 @@ import (
 	"net/http"
 	"os"
 	"sync/atomic"
+
+	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
 const (
-	spoolStep = 256 << 10
-	// maxUnsized bounds an object whose size the server does not announce, so that an
-	// endless reply cannot fill the disk.
-	maxUnsized = 64 << 30
+	spoolStep         = 256 << 10
+	defaultMaxUnsized = 16 << 30
 )
 
 // A spool holds an object that cannot be read in ranges. It reads the object once, from
@@ -72,12 +73,13 @@ func (s *spool) take(r *reply) error {
 
 // measure reads to the end, and sets the object's size.
 func (s *spool) measure(ctx context.Context) error {
+	limit := min(cmp.Or(s.o.MaxUnsized, defaultMaxUnsized), 1<<62)
 	for !s.ended {
-		if err := s.advance(ctx, maxUnsized+1); err != nil {
+		if err := s.advance(ctx, limit+1); err != nil {
 			return err
 		}
-		if s.have.Load() > maxUnsized {
-			return fmt.Errorf("the server announces no size, and has sent over %d bytes", int64(maxUnsized))
+		if s.have.Load() > limit {
+			return fmt.Errorf("%w: the server announces no size, and the file has over %d bytes (raise it with store.WithMaxDecodedSize)", store.ErrLimit, limit)
 		}
 	}
 	s.o.size = s.have.Load()
