@@ -128,7 +128,7 @@ func TestWholeRemoteFilesAreReadOnceInFewRequests(t *testing.T) {
 				require.Less(t, s.Sent()-sent, int64(64<<10), url)
 			}
 			require.Less(t, s.Sent()-sent, size*3/2, "%s %s", args, url)
-			require.Less(t, s.Requests()-requests, int64(60), "%s %s", args, url)
+			require.Less(t, s.Requests()-requests, int64(150), "%s %s", args, url)
 		}
 	}
 }

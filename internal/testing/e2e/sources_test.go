@@ -41,13 +41,15 @@ http {
 
 func TestRealModelsFromEverySourceEqualWhatPythonReads(t *testing.T) {
 	python := testenv.PythonWith(t, "transformers")
-	run := func(args ...string) string {
-		return strings.TrimSpace(output(t, python, append([]string{"testdata/sources.py"}, args...)...))
-	}
 	web := webServer(t)
 	tests3.Start(t).Setenv(t)
+	t.Run("SeaweedFS is a folder", func(t *testing.T) { foldertest.Run(t, "s3://bucket/some prefix") })
 	for _, name := range []string{"sentence-transformers/all-MiniLM-L6-v2", "openai-community/gpt2"} {
 		t.Run(name, func(t *testing.T) {
+			run := func(args ...string) string {
+				t.Helper()
+				return strings.TrimSpace(output(t, python, append([]string{"testdata/sources.py"}, args...)...))
+			}
 			snapshot := run("download", name)
 			model, small := filepath.Join(snapshot, "model.safetensors"), strings.Contains(name, "Mini")
 			want := run("hashes", model)
@@ -81,9 +83,4 @@ func TestRealModelsFromEverySourceEqualWhatPythonReads(t *testing.T) {
 			equal("s3://bucket/our models/")
 		})
 	}
-}
-
-func TestSeaweedFSIsAFolder(t *testing.T) {
-	tests3.Start(t).Setenv(t)
-	foldertest.Run(t, "s3://bucket/some prefix")
 }

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shutil
 import sys
 from pathlib import Path
 
@@ -38,11 +39,12 @@ def outputs(original: str, shards: str) -> None:
     import torch
     import transformers
 
+    shutil.copy(Path(original, "config.json"), shards)
     config = transformers.AutoConfig.from_pretrained(original)
     kind = getattr(transformers, config.architectures[0])
     results = []
     for folder in original, shards:
-        model, loaded = kind.from_pretrained(folder, config=config, output_loading_info=True)
+        model, loaded = kind.from_pretrained(folder, output_loading_info=True)
         assert not loaded["missing_keys"], loaded
         with torch.no_grad():
             results.append(model.eval()(torch.tensor([[101, 2023, 2003, 1037, 3231, 102]]))[0])
