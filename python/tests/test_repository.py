@@ -1,5 +1,6 @@
 """Publishing and following, in a folder and on SeaweedFS, beside the Go command."""
 
+import itertools
 import json
 import os
 import random
@@ -302,6 +303,25 @@ def test_catching_up_and_rolling_back(location, go):
     live["fixed"][0] ^= 1
     publish(repository, 12)
     follow(12, by_patches=False)
+
+
+def test_a_chain_of_patches_that_cut_and_extend(tmp_path):
+    repository, long = Repository(tmp_path), noise(np.uint8, (1_100_000,))
+    for size in (1_100_000, 1_048_000, 1_049_000, 1_048_700):
+        long[1_048_000:] += 1
+        repository.publish({"w": long[:size]})
+        assert_model(repository.read(), {"w": long[:size]})
+    assert len(objects(tmp_path, "*.tbop")) == 1
+
+
+def test_a_chain_longer_than_the_recursion_limit():
+    models = [{"w": np.array([number])} for number in range(1200)]
+    targets = _in_place.Targets(live := {"w": np.array([0])})
+    items = targets.items
+    for old, new in itertools.pairwise(models):
+        items = tensorbop.diff(old, new)._parsed.on_some(items)
+    targets.write(targets.plan(items, "the last"))
+    assert_model(live, models[-1])
 
 
 def test_a_snapshot_is_taken_when_it_is_smaller(tmp_path):

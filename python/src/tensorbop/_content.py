@@ -26,12 +26,16 @@ class Part:
     """A tensor's data or its null bitmap. `load` runs for each pass, so its copies are short-lived."""
 
     def __init__(
-        self, what: str, size: int, load: Callable[[], Bytes], known_sum: bytes | None = None
+        self, what: str, size: int, load: Callable[[], Bytes] | None, known_sum: bytes | None = None
     ) -> None:
         self.what = what
         self.size = size
-        self.load = load
+        self._load = load
         self._sum = known_sum
+
+    def load(self) -> Bytes:
+        """Returns all the bytes. A subclass without `load` computes them in its own `open`."""
+        return self._load() if self._load else self.copy()
 
     def open(self) -> Fill:
         data = self.load()

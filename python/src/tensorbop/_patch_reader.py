@@ -46,31 +46,39 @@ class PatchedPart(Part):
     """A part that is its `old` one with chunk frames applied. Through a chain, each chunk is copied once."""
 
     def __init__(self, what: str, size: int, old: Part | None, change: _Change) -> None:
-        super().__init__(what, size, self.copy, change.result_sum)
-        self.old = old
-        self._change = change
+        super().__init__(what, size, None, change.result_sum)
+        self._old = old
         self._frames = {_number(frame): frame for frame in change.frames}
 
+    def _chain(self) -> tuple[Part | None, list["PatchedPart"]]:
+        """Returns the part that the first patch applies to, and the patched ones from there to this."""
+        part: Part | None = self
+        levels = []
+        while isinstance(part, PatchedPart):
+            levels.append(part)
+            part = part._old
+        return part, levels[::-1]
+
     def open(self) -> Fill:
-        fill_old = self.old.open() if self.old else lambda _, out: out.fill(0)
+        first, levels = self._chain()
+        fill_first = first.open() if first else lambda _, out: out.fill(0)
 
         def fill(chunk: int, out: Bytes) -> None:
-            size = min(max(self.size - chunk * CHUNK_SIZE, 0), CHUNK_SIZE)
-            whole = out[:size] if size <= len(out) else np.empty(size, np.uint8)
-            frame = self._frames.get(chunk)
-            if frame is None or frame.kind != Kind.NEW:
-                fill_old(chunk, whole)
-            if frame is not None:
-                _patch_chunks.apply(frame, whole, f"chunk {chunk} of {self.what}")
-            if size > len(out):
-                out[:] = whole[: len(out)]
-            out[size:] = 0
+            sizes = [min(max(level.size - chunk * CHUNK_SIZE, 0), CHUNK_SIZE) for level in levels]
+            work = out if max(sizes) <= len(out) else np.empty(max(sizes), np.uint8)
+            fill_first(chunk, work)
+            for level, size in zip(levels, sizes, strict=True):
+                work[size:] = 0
+                if frame := level._frames.get(chunk):
+                    _patch_chunks.apply(frame, work[:size], f"chunk {chunk} of {level.what}")
+            if work is not out:
+                out[:] = work[: len(out)]
 
         return fill
 
     def mismatch(self) -> Error:
-        if self.old:
-            self.old.verify()
+        if first := self._chain()[0]:
+            first.verify()
         return CorruptError(f"{self.what} does not give the result that it states")
 
 
