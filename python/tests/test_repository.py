@@ -1,5 +1,6 @@
 """Publishing and following, in a folder and on SeaweedFS, beside the Go command."""
 
+import contextlib
 import itertools
 import json
 import os
@@ -21,7 +22,7 @@ import tensorbop
 from samples import noise
 from servers import Fault
 from steps import assert_model, step
-from tensorbop import ChangedError, Code, CorruptError, Follower, Repository, _in_place
+from tensorbop import ChangedError, Code, CorruptError, Follower, Repository, _in_place, _origins
 
 # A patch between two steps is far under this, and a snapshot far over.
 SMALL = 100_000
@@ -447,6 +448,19 @@ def test_following_a_server_of_a_file(weights_url, weights, relay):
             with pytest.raises(error):
                 follower.update()
             assert_model(dict(follower.update().arrays()), weights)
+
+
+def test_a_watch_that_falls_silent_is_started_again(relay, monkeypatch, caplog):
+    monkeypatch.setattr(_origins, "_LEAST_STALL", 0)
+    with tensorbop.Client(relay.url) as client:
+        (follower := Follower(client)).update()
+    with tensorbop.Client(relay.url, stall_timeout=0.2) as client:
+        quiet = Follower(client)
+        quiet.version, before = follower.version, relay.connections
+        with contextlib.suppress(tensorbop.UnavailableError):
+            assert quiet.update(timeout=2) is None
+    assert "silent for 0.2 s" in caplog.text
+    assert relay.connections > before + 1
 
 
 def rewrite(path, edit):

@@ -19,6 +19,8 @@ _WATCH = 0xB06460B7
 _PATCH = 0x45AE01EB
 # A wait for a server wakes this often, to see whether the follower was closed.
 _WAKE_INTERVAL = 0.2
+# A server sends a heartbeat every 10 s, so a watch allows at least this much silence.
+_LEAST_STALL = 25.0
 _EPOCH = datetime.datetime.fromtimestamp(0, datetime.UTC)
 
 
@@ -80,10 +82,10 @@ class ServerOrigin:
 
     def wait(self, held: Version | None, seconds: float, closed: threading.Event) -> Version | None:
         end = time.monotonic() + seconds
-        with Call(self._settings, Deadline(None)) as call:
+        stall = max(self._settings.stall, _LEAST_STALL)
+        with Call(self._settings._replace(stall=stall), Deadline(None)) as call:
             try:
-                # The first answer may wait for the server to compute its version.
-                call.start(_WATCH, _bebop.message({}), slow_start=True)
+                call.start(_WATCH, _bebop.message({}))
             except NotFoundError as error:
                 problem = f"{error.detail}; is the server of a release that can be followed?"
                 raise Error(problem, Code.UNIMPLEMENTED) from error
@@ -92,9 +94,12 @@ class ServerOrigin:
                 call.cursor()
                 if version not in (None, held):
                     return version
+                heard = time.monotonic()
                 while not call.has_more(min(end - time.monotonic(), _WAKE_INTERVAL)):
                     if closed.is_set() or time.monotonic() >= end:
                         return None
+                    if time.monotonic() - heard > stall:
+                        raise UnavailableError(f"{call.url}: the server was silent for {stall:g} s")
         raise UnavailableError(f"{call.url}: the server ended the watch")
 
     def patches(self, version: Version, base: str) -> list[ParsedPatch] | None:
@@ -114,7 +119,7 @@ class ServerOrigin:
         request = {1: _bebop.string(version.digest), 2: None if base is None else _bebop.string(base)}
         ends = [0]
         with Call(self._settings, Deadline(None)) as call, _spool.create() as file:
-            call.start(_PATCH, _bebop.message(request), slow_start=True)
+            call.start(_PATCH, _bebop.message(request))
             while (size := call.next()) is not None:
                 reader = _bebop.Reader(call.read(size), f"{call.url}: a frame of a patch")
                 call.cursor()
