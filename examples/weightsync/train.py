@@ -22,7 +22,7 @@ import transformers
 import tensorbop
 from follow import MODEL, fingerprint
 
-# Any text will do. This is the training text of the example, and each step takes another stretch of it.
+# Any text will do for training. Each step takes another stretch of this one.
 TEXT = Path(__file__).with_name("README.md")
 
 
@@ -76,6 +76,8 @@ def main() -> None:
     if arguments.steps < 1 or not 2 <= arguments.tokens <= 128:
         parser.error("--steps must be at least 1, and --tokens from 2 to 128")
 
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
     torch.manual_seed(0)
     model = transformers.AutoModelForCausalLM.from_pretrained(MODEL, dtype=torch.bfloat16).train()
     optimizer = torch.optim.Adam(model.parameters(), lr=1e-6)

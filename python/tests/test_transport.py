@@ -60,6 +60,16 @@ def test_tls(serve_tls, dial, trusting, weights):
         dial(url.replace("tls:", "tcp:")).list(timeout=20)
 
 
+def test_pushing_and_following_over_tls(serve, dial, certificate, trusting, weights, tmp_path):
+    flags = ("--tls-cert", certificate[0], "--tls-key", certificate[1], "--push-dir", tmp_path)
+    client = dial(serve(*flags, listen="tls://127.0.0.1:0").url, tls=trusting)
+    follower = tensorbop.Follower(client)
+    for sign in (1, -1):
+        assert client.push({"w": sign * weights["a.weight"]}, "model.tbop", replace=True)
+        assert_same(dict(follower.update(60).arrays())["w"], sign * weights["a.weight"])
+        assert follower.update(0.3) is None
+
+
 def test_tls_to_a_plain_server(dial, weights_url, trusting):
     with pytest.raises(UnavailableError):
         dial(weights_url.replace("tcp:", "tls:"), tls=trusting).list(timeout=20)
