@@ -23,6 +23,8 @@ var flagNames = strings.NewReplacer(flagsOfOptions...)
 var flagsOfOptions = []string{
 	"mmap.WithMaxReadSize", "--max-decoded-size",
 	"store.WithMaxDecodedSize", "--max-decoded-size",
+	"store.WithConcurrency", "--concurrency",
+	"store.WithReadAhead", "--read-ahead",
 	"store.WithMaxHeaderSize", "--max-header-size",
 	"store.WithMaxShardSize", "--max-shard-size",
 	"columnar.WithMaxDecodedSize", "--max-decoded-size",
@@ -36,6 +38,7 @@ var flagsOfOptions = []string{
 	"tensorrpc.WithMaxPushSize", "--max-push-size",
 	"tensorrpc.WithPush", "--push-dir",
 	"tensorrpc.WithReplace", "--replace",
+	"tensorrpc.WithResume", "--resume",
 	"tensorrpc.WithRetryTimeout", "--retry-timeout",
 	"batch.WithMaxCalls", "--max-batch-calls",
 	"batch.WithMaxResponseSize", "--max-message-size",
@@ -88,6 +91,8 @@ type fileFlags struct {
 	MaxDecodedSize *size          `group:"Reading files" placeholder:"SIZE" help:"Limit the memory for what cannot be used where it lies: compressed or text input (default 16GiB), and piped input (half the memory)."`
 	MaxHeaderSize  *size          `group:"Reading files" placeholder:"SIZE" help:"Limit the bytes that describe a file's tensors (default 100MiB)."`
 	MaxTensors     *int           `group:"Reading files" placeholder:"N" help:"Limit the tensors in a file (default 1048576)."`
+	Concurrency    *int           `group:"Reading files" placeholder:"N" help:"How many ranges of a remote source a transfer has in flight (default 32)."`
+	ReadAhead      *size          `group:"Reading files" placeholder:"SIZE" help:"The memory for ranges of a remote source that arrive before their turn (default 128MiB)."`
 }
 
 // options are for opening a file.
@@ -95,6 +100,12 @@ func (f *fileFlags) options(e *env) []store.Option {
 	opts := append(f.limits(), store.WithWarnings(e.warn), storeseam.WithSources[store.Option](e.ctx))
 	if f.MaxDecodedSize != nil {
 		opts = append(opts, store.WithMmapOptions(mmap.WithMaxReadSize(int64(*f.MaxDecodedSize))))
+	}
+	if f.Concurrency != nil {
+		opts = append(opts, store.WithConcurrency(*f.Concurrency))
+	}
+	if f.ReadAhead != nil {
+		opts = append(opts, store.WithReadAhead(int64(*f.ReadAhead)))
 	}
 	if f.NoMmap {
 		opts = append(opts, store.WithMmapOptions(mmap.WithMode(mmap.ModeRead)))

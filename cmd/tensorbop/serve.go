@@ -38,6 +38,7 @@ type serveCommand struct {
 	MaxBatchCalls  int  `group:"Limits" default:"1024" placeholder:"N" help:"The most calls in a batch (default 1024)."`
 	followFlags
 	futureFlags
+	cacheFlags
 	fileFlags
 }
 
@@ -70,6 +71,7 @@ func (c *serveCommand) Run(e *env) error {
 		return err
 	}
 	a.current.Store(first)
+	defer c.closeCache()
 	service, err := c.load(e)
 	if err != nil {
 		return err
@@ -151,7 +153,11 @@ func (c *serveCommand) load(e *env) (*tensorrpc.Service, error) {
 	if err != nil && !c.Follow { // a follower picks its partitions itself
 		return nil, err
 	}
-	files = append(files, c.options(e)...)
+	cached, err := c.openCache(e)
+	if err != nil {
+		return nil, err
+	}
+	files = append(append(files, cached...), c.options(e)...)
 	if c.Verify {
 		files = append(files, store.WithChecks(store.CheckOnOpen))
 	}

@@ -25,6 +25,7 @@ type File struct {
 	path   string // as the caller gave it
 	target target
 	temp   string // the file's present name, if it has one
+	kept   bool   // only Commit takes that name away
 	ended  atomic.Bool
 	failed atomic.Pointer[error] // the first write that failed
 }
@@ -119,6 +120,9 @@ func (f *File) commit(replace bool) (err error) {
 }
 
 func (f *File) publish(replace bool) error {
+	if f.kept && f.target.old != nil { // not before, since it may not be writable afterwards
+		inherit(f.File, f.target.old)
+	}
 	if err := f.Sync(); err != nil {
 		return err
 	}
@@ -188,7 +192,7 @@ func (f *File) discard() error {
 	if f.File != nil {
 		f.Close()
 	}
-	if f.temp == "" {
+	if f.temp == "" || f.kept {
 		return nil
 	}
 	if err := os.Remove(f.temp); !errors.Is(err, fs.ErrNotExist) {

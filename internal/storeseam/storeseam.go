@@ -30,6 +30,9 @@ type Tensor[T any] interface {
 	Place() (readplan.Place, *readplan.Limits)
 	// Identity is that of the remote file or shard that holds the tensor, or empty strings.
 	Identity() (object, version string)
+	// CheckOutput refuses a path at which a copy of the tensor's file would replace another
+	// part of its model.
+	CheckOutput(path string) error
 }
 
 // Handle is embedded in store.Table.
@@ -61,6 +64,8 @@ type Opening struct {
 	// Source, if set, is the file itself, and holds what Layout says.
 	Source source.Source
 	Layout Layout
+	// Partial, if set, is for store.Create.
+	Partial *Partial
 }
 
 func (o *Options) options() *Opening { return &o.opening }

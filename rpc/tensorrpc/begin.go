@@ -53,7 +53,7 @@ func (c *Client) begin(ctx context.Context, config *config, fallback int64) (*pu
 	p := &pull{config: config, replicated: len(c.servers) > 1, request: msg.PullRequest{
 		Tensors: config.selections, Dtype: text(config.dtype), Version: text(config.version),
 		ShardSize: wire.Some(uint32(config.shardLimit())), Checksums: wire.Some(config.checksums),
-		LocalVersion: wire.Some(config.localVersion && len(c.servers) == 1), Overflows: wire.Some(config.watchesConversion()),
+		LocalVersion: wire.Some(config.localVersion && !config.resume && len(c.servers) == 1), Overflows: wire.Some(config.watchesConversion()),
 		Split: onlyIf(config.split), Sendfile: onlyIf(config.checksums || config.confirms), Nulls: onlyIf(config.nulls),
 	}}
 	p.ctx, p.cancel = context.WithCancel(ctx)
@@ -245,7 +245,30 @@ func (p *pull) fetchHeaders() error {
 		})
 	}
 	wg.Wait()
+	if digest := digestBesideOrigin(headers); digest != "" && !req.Version.Set {
+		p.request.Version = wire.Some(digest)
+		return p.fetchHeaders()
+	}
 	return p.compareHeaders(headers, errs)
+}
+
+// digestBesideOrigin returns a replica's version if that is a digest and another's is an
+// origin version. Asked for the digest, the other replica computes its own to compare.
+func digestBesideOrigin(headers []header) (digest string) {
+	var origin bool
+	for _, h := range headers {
+		switch {
+		case h.listing == nil:
+		case catalog.IsOrigin(h.listing.Version):
+			origin = true
+		default:
+			digest = h.listing.Version
+		}
+	}
+	if !origin {
+		return ""
+	}
+	return digest
 }
 
 func (p *pull) compareHeaders(headers []header, errs []error) error {

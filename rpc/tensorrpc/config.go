@@ -37,6 +37,8 @@ type config struct {
 	ring        *arena.Ring
 	destination func(store.Info) ([]byte, error)
 	create      []store.Option
+	origin      *store.File
+	resume      bool
 	direct      bool
 	replace     bool
 
@@ -44,6 +46,7 @@ type config struct {
 	confirms bool // it keeps its shards, and so can confirm them at the end
 
 	warned map[string]selection.Flags // by tensor: the warnings that have been given
+	begun  bool                       // those of the listing have been given
 }
 
 // A use is a set of the options that only some calls can honour, and that none may
@@ -58,6 +61,8 @@ const (
 	useDestination
 	useRing
 	useCreate
+	useOrigin
+	useResume
 
 	usePull = useChoice | useVersion | useMaxSize
 )
@@ -105,6 +110,8 @@ func (c *config) check(call string, can use) error {
 		{"WithDestination", useDestination, c.destination != nil},
 		{"WithRing", useRing, c.ring != nil},
 		{"WithCreateOptions", useCreate, len(c.create) > 0},
+		{"WithOrigin", useOrigin, c.origin != nil},
+		{"WithResume", useResume, c.resume},
 	} {
 		switch {
 		case !option.given:
@@ -117,6 +124,9 @@ func (c *config) check(call string, can use) error {
 			place = option.name
 		}
 	}
+	if c.origin != nil && c.version != "" {
+		return fmt.Errorf("%w: WithOrigin and WithVersion both say which content is wanted", errors.ErrUnsupported)
+	}
 	if c.listed && len(c.selections) == 0 { // which would mean everything
 		return fmt.Errorf("%w: the list of names or globs is empty", store.ErrNoTensor)
 	}
@@ -127,6 +137,9 @@ func (c *config) check(call string, can use) error {
 func (c *config) shardLimit() int {
 	if c.ring != nil {
 		return min(cmp.Or(c.shardSize, shard.MaxSize), c.ring.SlotSize())
+	}
+	if c.resume { // a killed pull loses the shard on its way, which is soon whole even on a slow link
+		return cmp.Or(c.shardSize, 64<<10)
 	}
 	return cmp.Or(c.shardSize, shard.DefaultSize)
 }

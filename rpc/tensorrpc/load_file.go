@@ -58,6 +58,7 @@ func choose(ctx context.Context, f *store.File, config *config, fallback int64) 
 		p.listing = &Listing{Tensors: selection.Infos(p.items), Metadata: maps.Clone(p.catalog.Metadata)}
 		for i, t := range p.listing.Tensors {
 			p.listing.Tensors[i].Shape = slices.Clone(t.Shape)
+			p.listing.firstRows = append(p.listing.firstRows, uint64(p.items[i].FirstRow))
 		}
 		err = config.checkSize(p.listing.Size(), fallback)
 	}

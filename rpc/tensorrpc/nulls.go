@@ -89,11 +89,8 @@ func shiftBits(bitmap []byte, skip, count uint64) []byte {
 	return bits
 }
 
-// copyNulls writes the null bitmap of tensor i to w, unless that is nil.
+// copyNulls writes the null bitmap of tensor i to w.
 func (p *pull) copyNulls(w *store.TensorWriter, i int) error {
-	if w == nil {
-		return nil
-	}
 	name, row := p.listing.Tensors[i].Name, p.listing.firstRows[i]
 	stop := row + uint64(p.listing.Tensors[i].Shape[0])
 	return p.withRetries(func(r *reader) error {

@@ -197,5 +197,23 @@ func WithCreateOptions(opts ...store.Option) Option {
 	return func(c *config) { c.create = append(c.create, opts...) }
 }
 
+// WithOrigin makes the servers of [Client.Pull] or [Client.PullFile] peers, which are used
+// only if they have the content of f. If none has, or all fail, the tensors come from f
+// itself. A peer gets 5 seconds to come back.
+//
+// A peer whose version shows that it has the same content may be relieved halfway. That is
+// one that serves the same remote objects, or any peer if f is local or a .tbop file. Any
+// other peer is compared with f only in samples, and if it fails the pull starts again.
+func WithOrigin(f *store.File) Option {
+	return func(c *config) { c.origin = f; c.needs(f != nil, "WithOrigin") }
+}
+
+// WithResume makes [Client.PullFile] and [CopyFile] keep what they have downloaded if they
+// fail or are killed, and continue what an earlier call has left. That lies in a folder
+// named as the file with ".partial" added, or in "model.partial" among shards. Each range
+// is checked before it is used again, and all are dropped if the source or the choice of
+// tensors has changed. It implies [WithChecksums], and overrides [WithLocalVersion].
+func WithResume() Option { return func(c *config) { c.resume, c.checksums = true, true } }
+
 // WithReplace lets [Client.Push] replace a file of the same name.
 func WithReplace() Option { return func(c *config) { c.replace = true } }

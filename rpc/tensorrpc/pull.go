@@ -22,7 +22,7 @@ const heapAlign = 64
 // A large pull may use several connections, so the tensors are not filled in order.
 // After an error, memory that was supplied holds nothing of use.
 func (c *Client) Pull(ctx context.Context, opts ...Option) (*Model, error) {
-	config, err := newConfig("Pull", usePull|useArena|useDestination, opts)
+	config, err := newConfig("Pull", usePull|useArena|useDestination|useOrigin, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -31,6 +31,9 @@ func (c *Client) Pull(ctx context.Context, opts ...Option) (*Model, error) {
 }
 
 func (c *Client) pull(ctx context.Context, config *config) (*Model, error) {
+	if config.origin != nil {
+		return c.pullOrOrigin(ctx, config)
+	}
 	config.split, config.confirms = c.canSplit(), true
 	p, err := c.begin(ctx, config, config.memoryLimit())
 	if err != nil {

@@ -8,18 +8,16 @@ import (
 
 	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/msg"
-	"github.com/tensorbop/tensorbop/rpc/tensorrpc/internal/shard"
 	"github.com/tensorbop/tensorbop/tensor/store"
 	"github.com/tensorbop/tensorbop/wire"
 )
 
-// PullFile fetches tensors into a file, in the format that its extension names as
-// for [store.Create], and returns what it wrote. The file gets the catalogue's
-// metadata and, if it is a .tbop, the rows' keys and nulls. It appears only once it is
-// complete and synced: after an error the path is as it was. The pull takes one
-// shard of memory for each replica.
+// PullFile fetches tensors into a file or a folder of shards, as [store.Create] takes its
+// path, and returns what it wrote. The file gets the catalogue's metadata and, if it is a
+// .tbop, the rows' keys and nulls. It appears only once it is complete and synced: after
+// an error the path is as it was. The pull takes one shard of memory for each replica.
 func (c *Client) PullFile(ctx context.Context, path string, opts ...Option) (*Listing, error) {
-	config, err := newConfig("PullFile", usePull|useCreate, opts)
+	config, err := newConfig("PullFile", usePull|useCreate|useOrigin|useResume, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -28,76 +26,62 @@ func (c *Client) PullFile(ctx context.Context, path string, opts ...Option) (*Li
 }
 
 func (c *Client) pullFile(ctx context.Context, path string, config *config) (*Listing, error) {
-	format, err := store.FormatOf(path)
-	if err != nil {
+	if err := config.prepareFor(path); err != nil {
 		return nil, err
 	}
-	config.nulls = true // store.Create refuses them in a format that cannot hold them
+	if config.origin != nil {
+		return c.pullFileOrOrigin(ctx, path, config)
+	}
 	p, err := c.begin(ctx, config, math.MaxInt64)
 	if err != nil {
 		return nil, err
 	}
 	defer p.close()
-	infos := p.listing.Tensors
-	p.listing.splitKeyGroups()
-	for i := range infos {
-		if infos[i].Keys != store.NoKeys && format != store.Tbop {
-			config.warnf("%s: left out the keys of tensor %q, which %s cannot hold", path, infos[i].Name, format)
-			infos[i].Keys = store.NoKeys
-		}
-	}
-	metadata := p.listing.Metadata
-	if len(metadata) > 0 && format == store.Npy {
-		config.warnf("%s: left out the metadata, which npy cannot hold", path)
-		metadata = nil
-	}
-	opts := append([]store.Option{store.WithMetadata(metadata), store.WithWarnings(func(s string) { config.warnf("%s", s) })}, config.create...)
-	w, err := store.Create(path, infos, opts...)
+	out, err := p.createOutput(ctx, path)
 	if err != nil {
 		return nil, err
 	}
-	defer w.Abort()
-	sink, keyed := make(fileSink, len(infos)), map[int]bool{}
-	for i, info := range infos {
-		if sink[i], err = w.Tensor(info.Name); err != nil {
-			return nil, err
-		}
-		if info.KeyGroup == 0 || !keyed[info.KeyGroup] {
-			keyed[info.KeyGroup], err = true, p.copyKeys(sink[i], i)
-		}
-		if err == nil {
-			err = p.copyNulls(sink[i].Nulls(), i)
-		}
-		if err != nil {
-			return nil, err
-		}
+	defer out.close()
+	if err = out.copyKeysAndNulls(p); err == nil {
+		err = p.copyData(out)
 	}
-	if err := p.spread(sink); err != nil {
-		return nil, err
-	}
-	if err := w.Commit(); err != nil {
-		return nil, err
-	}
-	return p.listing, nil
+	return out.finish(err)
 }
 
-type fileSink []*store.TensorWriter
-
-func (fileSink) place(span shard.Span, scratch func() []byte) ([]byte, error) {
-	return scratch()[:span.Size], nil
+func (p *pull) createOutput(ctx context.Context, path string) (*output, error) {
+	if p.config.resume { // the shards would wait unread while the partial download is checked
+		p.readers[0].closeCall()
+	}
+	return createOutput(ctx, path, p.listing, p.listing.Version, p.config)
 }
 
-func (s fileSink) keep(span shard.Span, data []byte) error {
-	_, err := s[span.Tensor].WriteAt(data, span.Offset)
-	return err
+// copyData gives out the shards of which it lacks any byte.
+func (p *pull) copyData(out *output) error {
+	if out.have.Empty() {
+		return p.spread(out)
+	}
+	var shares []share
+	var next int64 // the first shard after the shares
+	p.done = p.layout.Bytes
+	for i, t := range p.listing.Tensors {
+		for start, end := range out.have.Gaps(i, t.Size(), 1) {
+			for n := max(p.layout.Holding(i, start), next); n <= p.layout.Holding(i, end-1); n++ {
+				if n > next || shares == nil {
+					shares = append(shares, share{start: n})
+				}
+				next, shares[len(shares)-1].end, p.done = n+1, n+1, p.done-int64(p.layout.At(n).Size)
+			}
+		}
+	}
+	if p.config.report(p.done, p.layout.Bytes); shares == nil {
+		return nil // each shard has matched a checksum that was taken from this version
+	}
+	return p.spreadShares(out, shares)
 }
 
-// copyKeys gives w the keys of tensor i, if it has any.
+// copyKeys gives w the keys of tensor i.
 func (p *pull) copyKeys(w *store.TensorWriter, i int) error {
 	info := p.listing.Tensors[i]
-	if info.Keys == store.NoKeys {
-		return nil
-	}
 	row := p.listing.firstRows[i]
 	stop := row + uint64(info.Shape[0]) - p.listing.keylessRows[i]
 	if p.listing.keylessRows[i] > 0 {

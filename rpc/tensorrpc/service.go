@@ -1,6 +1,7 @@
 package tensorrpc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,9 +27,10 @@ import (
 type Service struct {
 	config serviceConfig
 
-	swap    sync.Mutex // held while the catalogue is being replaced; guards the next four
+	swap    sync.Mutex // held while the catalogue is being replaced; guards the next five
 	files   []*store.File
-	pushed  map[string]bool // the paths of those that no Load has named
+	given   map[*store.File]string // their paths, with the query of a URL, which a name lacks
+	pushed  map[string]bool        // the paths of those that no Load has named
 	memory  catalog.Memory
 	retired []<-chan struct{} // of earlier catalogues that may be in use
 
@@ -93,7 +95,7 @@ func (s *Service) Reload() error {
 	var paths []string
 	for _, f := range s.files {
 		if _, err := os.Stat(f.Name()); !s.pushed[f.Name()] || !errors.Is(err, fs.ErrNotExist) {
-			paths = append(paths, f.Name())
+			paths = append(paths, cmp.Or(s.given[f], f.Name()))
 		}
 	}
 	return s.load(paths)
@@ -101,18 +103,23 @@ func (s *Service) Reload() error {
 
 func (s *Service) load(paths []string) error {
 	var files []*store.File
+	given := map[*store.File]string{}
 	for _, path := range paths {
 		f, err := store.Open(path, append(slices.Clip(s.config.open), store.WithSiblings(paths...))...)
 		if err != nil {
 			return err
 		}
 		defer f.Close() // the catalogue holds a reference of its own
-		files = append(files, f)
-		if err := onlyTensors(path, f); err != nil && s.config.warn != nil {
+		files, given[f] = append(files, f), path
+		if err := onlyTensors(f.Name(), f); err != nil && s.config.warn != nil {
 			s.config.warn(err.Error())
 		}
 	}
-	return s.publish(files, s.memory)
+	if err := s.publish(files, s.memory); err != nil {
+		return err
+	}
+	s.given = given
+	return nil
 }
 
 // LoadTensors serves tensors from memory, beside any files and in place of those

@@ -76,7 +76,7 @@ func (p *pull) readParts(sink sink) (err error) {
 		}
 	}
 	read := func(r *reader, shards share) {
-		s := p.newSpread(sink, shards, 1)
+		s := p.newSpread(sink, 1, shards)
 		s.work(r)
 		fail(s.err)
 	}

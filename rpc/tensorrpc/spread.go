@@ -44,7 +44,12 @@ func (p *pull) spread(sink sink) error {
 	if len(p.parts) > 0 {
 		return p.readParts(sink)
 	}
-	s := p.newSpread(sink, share{0, p.layout.Count}, len(p.readers))
+	return p.spreadShares(sink, []share{{0, p.layout.Count}})
+}
+
+// spreadShares reads some shards into sink. Any call that is open must be at the first.
+func (p *pull) spreadShares(sink sink, shares []share) error {
+	s := p.newSpread(sink, len(p.readers), shares...)
 	var wg sync.WaitGroup
 	for _, r := range p.readers[1:] {
 		wg.Go(func() { s.work(r) })
@@ -54,8 +59,8 @@ func (p *pull) spread(sink sink) error {
 	return s.err
 }
 
-func (p *pull) newSpread(sink sink, shards share, readers int) *spread {
-	s := &spread{pull: p, sink: sink, pending: []share{shards}, alive: readers}
+func (p *pull) newSpread(sink sink, readers int, shares ...share) *spread {
+	s := &spread{pull: p, sink: sink, pending: shares, alive: readers}
 	s.changed.L = &s.lock
 	return s
 }

@@ -12,8 +12,12 @@ func (c *config) watchesConversion() bool { return c.warn != nil && c.dtype != "
 
 // warnUnconverted names the tensors that WithDType must leave as they are.
 func (c *config) warnUnconverted(l *Listing) {
+	if c.begun || !c.watchesConversion() {
+		return
+	}
+	c.begun = true
 	for _, t := range l.Tensors {
-		if c.watchesConversion() && retype.Unsupported(t.DType) {
+		if retype.Unsupported(t.DType) {
 			c.warn(retype.UnsupportedWarning(t.Name, t.DType))
 		}
 	}

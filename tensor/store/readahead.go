@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"math"
@@ -48,7 +49,7 @@ func WithMaxOverread(multiple int) Option {
 
 func (s tableSeam) Place() (readplan.Place, *readplan.Limits) {
 	stream := s.t.data.Stream()
-	return readplan.Place{Source: fileRanges{s.t.file, stream}, Offset: s.t.data.Offset, Block: stream.BlockSize()}, s.t.file.transfers
+	return readplan.Place{Source: fileRanges{s.t.file, stream}, Offset: s.t.data.Offset, Block: stream.BlockSize()}, cmp.Or(s.t.file.transfers, readplan.NewLimits())
 }
 
 func (s tableSeam) Identity() (object, version string) {

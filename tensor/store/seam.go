@@ -26,6 +26,8 @@ func (s tableSeam) ReadAt(ctx context.Context, p []byte, offset int64) error {
 	return t.file.read(func() error { return t.data.ReadAt(p, offset) })
 }
 
+func (s tableSeam) CheckOutput(path string) error { return checkOutput(path, s.t.file) }
+
 func (s tableSeam) Unchanged(ctx context.Context) error {
 	f := s.t.file
 	if !f.Retain() {

@@ -38,15 +38,25 @@ func (c *config) createFile(path string) (*output.Output, error) {
 
 // start creates what layOut has planned.
 func (w *Writer) start(path string, kind Format, c *config) (err error) {
-	if w.shards != nil {
-		w.out, err = output.CreateShards(path, w.shards, c.outputOptions(kind))
-	} else {
-		w.out, err = output.Create(path, c.outputOptions(kind))
+	options, partial := c.outputOptions(kind), partialFiles{Partial: c.seam().Partial}
+	if partial.Partial != nil {
+		options.Local = partial.create
 	}
-	if err == nil && w.out.Streamed {
-		if err = w.writeHeaders(); err != nil {
-			w.Abort()
-		}
+	if w.shards != nil {
+		w.out, err = output.CreateShards(path, w.shards, options)
+	} else {
+		w.out, err = output.Create(path, options)
+	}
+	switch {
+	case err != nil:
+		return err
+	case w.out.Streamed:
+		err = w.writeHeaders()
+	case partial.files != nil:
+		err = partial.takeUp(w)
+	}
+	if err != nil {
+		w.Abort()
 	}
 	return err
 }

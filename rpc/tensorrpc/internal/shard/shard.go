@@ -82,6 +82,11 @@ func (l *Layout) FirstFrom(bytes int64) int64 {
 	return l.Count
 }
 
+// Holding returns the shard that holds a byte of a tensor.
+func (l *Layout) Holding(tensor int, offset int64) int64 {
+	return l.tensors[tensor].first + offset/l.tensors[tensor].step
+}
+
 // At returns shard n, which is below Count.
 func (l *Layout) At(n int64) Span {
 	i := sort.Search(len(l.tensors), func(i int) bool { return l.tensors[i].first > n }) - 1

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 	"io"
+	"sync"
 
 	"github.com/zeebo/xxh3"
 
@@ -42,23 +43,16 @@ func (s Stream) OpenRange(ctx context.Context, offset, size int64) (io.ReadClose
 	first := from >> c.shift
 	ctx, cancel := context.WithCancel(ctx)
 	r := &checkedRange{Checker: c, cancel: cancel, at: from, end: to, skip: offset - from, left: size}
-	fetched := make(chan error, 1)
-	go func() { // at the same time as the blocks, which saves a round trip
-		var err error
-		r.sums, err = s.in.WithContext(ctx).Copy(c.End+first*SumSize, (Count(to, c.BlockSize)-first)*SumSize)
-		fetched <- err
-	}()
+	r.fetching.Go(func() { // at the same time as the blocks, which saves a round trip
+		r.sums, r.sumsErr = s.in.WithContext(ctx).Copy(c.End+first*SumSize, (Count(to, c.BlockSize)-first)*SumSize)
+	})
 	body, err := s.in.OpenRange(ctx, from, to-from)
 	if err != nil {
 		cancel()
-		<-fetched
+		r.fetching.Wait()
 		return nil, err
 	}
 	r.body = body
-	if err := <-fetched; err != nil {
-		r.Close()
-		return nil, err
-	}
 	return r, nil
 }
 
@@ -67,6 +61,8 @@ type checkedRange struct {
 	*Checker
 	body       io.ReadCloser
 	cancel     context.CancelFunc
+	fetching   sync.WaitGroup // the next two
+	sumsErr    error
 	sums       []byte // of the blocks from at on
 	at, end    int64  // in the file: what body has yet to give
 	skip, left int64  // bytes of the blocks before the range, and of the range
@@ -112,6 +108,10 @@ func (r *checkedRange) readBlocks(p []byte) (int, error) {
 		_, err = io.ReadFull(r.body, p[n:whole])
 		n = whole
 	}
+	if err == nil {
+		r.fetching.Wait()
+		err = r.sumsErr
+	}
 	if err != nil {
 		return 0, err
 	}
@@ -126,6 +126,7 @@ func (r *checkedRange) readBlocks(p []byte) (int, error) {
 }
 
 func (r *checkedRange) Close() error {
+	defer r.fetching.Wait()
 	defer r.cancel()
 	return r.body.Close()
 }

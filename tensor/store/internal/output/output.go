@@ -39,6 +39,8 @@ type Options struct {
 	// InOrder is the writer's offer to write each file from start to end, and to read
 	// nothing back. An upload then needs no temporary file.
 	InOrder bool
+	// Local, if set, starts each local file in place of [atomicfile.Create].
+	Local func(path string) (*atomicfile.File, error)
 }
 
 // ScratchDir returns the folder for the temporary files of an output.
@@ -70,7 +72,12 @@ func Create(location string, o Options) (*Output, error) {
 }
 
 // createLocal starts every local file, a shard too.
-func (o Options) createLocal(path string) (*atomicfile.File, error) { return atomicfile.Create(path) }
+func (o Options) createLocal(path string) (*atomicfile.File, error) {
+	if o.Local != nil {
+		return o.Local(path)
+	}
+	return atomicfile.Create(path)
+}
 
 // An object is a file on its way to a bucket.
 type object struct {
