@@ -45,7 +45,7 @@ func TestPullTakesAnySourceAndOutput(t *testing.T) {
 		}
 	}
 	dir := t.TempDir()
-	assert.Contains(t, fail(t, 2, "pull", path, pulledURL+"?token=sesame", "-o", dir+"/out.tbop"), "model.safetensors are both origins")
+	assert.Contains(t, fail(t, 2, "pull", path, bucket.WebURL("m/model.safetensors")+"?token=sesame", "-o", dir+"/out.tbop"), "model.safetensors are both origins")
 	assert.Contains(t, fail(t, 2, "pull", path, "--resume", "-o", "s3://bucket/out.tbop"), "must be local")
 	assert.Contains(t, fail(t, 1, "pull", server, "s3://bucket/absent.tbop", "-o", dir+"/out.tbop"), "s3://bucket/absent.tbop")
 	assert.Contains(t, fail(t, 1, "pull", pulledURL, "--concurrency", "0", "-o", dir+"/out.tbop"), "--concurrency")
