@@ -35,6 +35,7 @@ func Group() harness.Group {
 		making("make-0.9%-of-1MiB", 1<<20, usualShare, 19),
 		making("make-8%", 16<<20, 0.08, 3),
 		making("make-100%", 16<<20, 1, 3),
+		following(),
 	}}
 }
 
@@ -50,12 +51,17 @@ func newStep(size int, share float64) step {
 		le.PutUint16(s.old[i:], uint16(math.Float32bits(float32(r.NormFloat64()*0.02))>>16))
 	}
 	s.updated = bytes.Clone(s.old)
-	skip := func() int { return 2 * int(r.ExpFloat64()/-math.Log1p(-share)) }
-	for i := skip(); i < size; i += 2 + skip() {
-		units := (1 + int(r.ExpFloat64()/math.Ln2)) * (1 - 2*r.IntN(2))
-		le.PutUint16(s.updated[i:], le.Uint16(s.updated[i:])+uint16(units))
-	}
+	perturb(s.updated, share, r)
 	return s
+}
+
+func perturb(model []byte, share float64, r *rand.Rand) {
+	le := binary.LittleEndian
+	skip := func() int { return 2 * int(r.ExpFloat64()/-math.Log1p(-share)) }
+	for i := skip(); i < len(model); i += 2 + skip() {
+		units := (1 + int(r.ExpFloat64()/math.Ln2)) * (1 - 2*r.IntN(2))
+		le.PutUint16(model[i:], le.Uint16(model[i:])+uint16(units))
+	}
 }
 
 func tensors(model []byte) (all []tensor.Tensor) {
