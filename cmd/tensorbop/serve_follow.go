@@ -89,14 +89,11 @@ func (c *serveCommand) origin(ctx context.Context, e *env) (origin repo.Origin, 
 		}
 		return tensorrpc.NewClient(conn), func() { conn.Close() }, nil
 	}
-	r, err := repo.Open(ctx, source)
-	if err != nil {
-		return nil, nil, err
-	}
-	if _, err := r.Current(ctx); err != nil && c.Follow && holdsTensors(e, &c.fileFlags, source) {
+	if c.Follow && holdsTensors(e, &c.fileFlags, source) {
 		return nil, nil, usagef("%s is not a repository: make one with publish, or serve it without --follow", folder.Redact(source))
 	}
-	return r, func() {}, nil
+	r, err := repo.Open(ctx, source)
+	return r, func() {}, err
 }
 
 const defaultMessageSize = 64 << 20

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"os"
 	"sync"
 	"time"
 
@@ -44,6 +45,9 @@ type Repository struct {
 func Open(ctx context.Context, location string) (*Repository, error) {
 	if location == "" {
 		return nil, errors.New("repo: the repository's location is empty")
+	}
+	if info, err := os.Stat(location); err == nil && !info.IsDir() {
+		return nil, fmt.Errorf("%s is a file, and a repository is a folder", location)
 	}
 	f, err := folder.At(ctx, location)
 	if err != nil {
