@@ -180,6 +180,9 @@ func gatherBatch(columns []*Table, dst []Values, at int, rows []int64) error {
 			next := columns[i+1]
 			asm.PrefetchRows(next.data.Data, int(next.rowSize), rows[:min(len(rows), prefetchBytes/int(min(max(next.rowSize, 64), maxShortRow)))])
 		}
+		if t.nulls != nil {
+			t.prefetchNulls(rows)
+		}
 		if err := t.gatherValues(&dst[i], at, rows); err != nil {
 			return err
 		}
@@ -197,10 +200,8 @@ func (t *Table) gatherValues(dst *Values, at int, rows []int64) (err error) {
 	if dst.Nulls != nil {
 		nulls = dst.Nulls[at:][:len(rows)]
 	}
-	if err := t.readNulls(nulls, rows); err != nil || size == 0 {
-		return err
-	}
 	switch {
+	case size == 0:
 	case to != t.tensor.DType || !t.data.Lent() || overlaps(data, t.data.Data):
 		err = t.gatherFound(data, to, int(size), rows)
 	case size == 1:
@@ -213,6 +214,9 @@ func (t *Table) gatherValues(dst *Values, at int, rows []int64) (err error) {
 		err = gatherScalars[[8]byte](t, data, rows)
 	default:
 		err = t.gatherFound(data, to, int(size), rows)
+	}
+	if err == nil {
+		err = t.readNulls(nulls, rows)
 	}
 	if t.nulls != nil {
 		for i, null := range nulls {

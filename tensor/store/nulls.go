@@ -4,9 +4,11 @@ import (
 	"fmt"
 	"math"
 
+	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/storeseam"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
+	"github.com/tensorbop/tensorbop/tensor/store/internal/keyindex"
 )
 
 // Nulls returns the tensor's null bitmap as a U8 tensor of one dimension, or nil if
@@ -46,6 +48,16 @@ func (t *Table) setNulls(bitmap *Table) {
 	stored := *t
 	stored.seamHandle, stored.nulls, stored.stored = storeseam.NewHandle[*Table](tableSeam{&stored}), nil, nil
 	t.nulls, t.stored = bitmap, &stored
+}
+
+// prefetchNulls asks for the bits of the first batch of rows.
+func (t *Table) prefetchNulls(rows []int64) {
+	var bytes [keyindex.Batch]int64
+	rows = rows[:min(len(rows), len(bytes))]
+	for i, row := range rows {
+		bytes[i] = row >> 3
+	}
+	asm.PrefetchRows(t.nulls.data.Data, 1, bytes[:len(rows)])
 }
 
 // nearBits is how far apart rows may lie for one read to fetch the bits of them all.

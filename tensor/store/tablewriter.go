@@ -7,6 +7,8 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
+	"time"
 
 	"github.com/tensorbop/tensorbop/internal/cast"
 	"github.com/tensorbop/tensorbop/internal/partition"
@@ -248,14 +250,53 @@ func (w *TableWriter) commit() (err error) {
 	}
 	defer out.Abort()
 	*out.tensors[0].keys, *w.keys = *w.keys, keyindex.Column{Kind: w.keys.Kind, Count: w.keys.Count}
+	if file := out.out.File; file != nil && !strings.Contains(w.path, "://") {
+		stop, finish := syncEarly(file), out.finish
+		defer stop() //nolint:errcheck // only after another error is this the first call
+		out.finish = func() error { return errors.Join(finish(), stop()) }
+	}
+	keys, indexed := out.tensors[0].keys, make(chan error, 1)
+	go func() { indexed <- spellRepeat(keys.Prepare(), keys) }()
+	err = w.copyColumns(out, kept)
+	w.spool.Close() // its pages need never reach the disk
+	if err := errors.Join(err, inFile(w.path, <-indexed)); err != nil {
+		return err
+	}
+	return out.Commit()
+}
+
+func (w *TableWriter) copyColumns(out *Writer, kept keptRows) error {
 	buf := make([]byte, min(copySize, w.largestColumn()+1))
 	for i := range w.columns {
 		if err := w.columns[i].copyTo(out.tensors[i], kept, buf); err != nil {
 			return err
 		}
 	}
-	w.spool.Close() // its pages need never reach the disk
-	return out.Commit()
+	return nil
+}
+
+// syncEarly keeps the disk busy with what has been written to a file so far, so that little
+// is left for its last sync. The result stops that, and gives any error, which the system
+// would not report again.
+func syncEarly(file *os.File) (stop func() error) {
+	stopping, result := make(chan struct{}), make(chan error, 1)
+	go func() {
+		var err error
+		for err == nil {
+			select {
+			case <-time.After(50 * time.Millisecond):
+				err = file.Sync()
+			case <-stopping:
+				result <- nil
+				return
+			}
+		}
+		result <- err
+	}()
+	return sync.OnceValue(func() error {
+		close(stopping)
+		return <-result
+	})
 }
 
 func (w *TableWriter) largestColumn() (size int64) {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/cast"
+	"github.com/tensorbop/tensorbop/internal/vm"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
 )
 
@@ -60,6 +61,8 @@ func (b *builder) build(count, seed uint64, offsets io.Writer) error {
 		return fmt.Errorf("%d keys are too many for one index", count)
 	}
 	b.slots = make([]byte, size)
+	vm.BeginHugeFill(b.slots) // keys land all over it
+	defer vm.EndHugeFill(b.slots)
 	in := bufio.NewReaderSize(io.NewSectionReader(column, 0, column.Size()), int(min(column.Size(), 2*MaxKeySize)))
 	var (
 		at      uint64

@@ -18,6 +18,10 @@ type Column struct {
 
 	spool   spool.Spool
 	encoded []byte
+
+	// Prepare sets these.
+	slots   []byte
+	offsets spool.Spool
 }
 
 // NewColumn returns an empty column that spills into dir.
@@ -84,9 +88,47 @@ func (c *Column) Sum() (xxh3.Uint128, error) {
 	return hash.Sum128(), err
 }
 
+// Prepare builds the index ahead of [Column.Build], so that it can be done beside other
+// work. No key may be added afterwards.
+func (c *Column) Prepare() error {
+	var hash xxh3.Hasher
+	in, err := c.Reader()
+	if err == nil {
+		_, err = io.CopyBuffer(&hash, in, make([]byte, min(in.Size()+1, 256<<10)))
+	}
+	if err != nil {
+		return err
+	}
+	c.offsets.Dir = c.spool.Dir
+	slots, err := Build(c.Kind, in, c.Count, hash.Sum64(), &c.offsets)
+	if err == nil {
+		c.slots = slots
+	}
+	return err
+}
+
+// Build is the function [Build] for the column. The seed is the XXH3-64 of its bytes.
+func (c *Column) Build(seed uint64, offsets io.Writer) (slots []byte, err error) {
+	if c.slots == nil {
+		in, err := c.Reader()
+		if err != nil {
+			return nil, err
+		}
+		return Build(c.Kind, in, c.Count, seed, offsets)
+	}
+	slots, c.slots = c.slots, nil
+	in, err := c.offsets.Reader()
+	if err == nil {
+		_, err = io.Copy(offsets, in)
+	}
+	return slots, err
+}
+
 // Close discards the keys. A nil column has none.
 func (c *Column) Close() {
 	if c != nil {
 		c.spool.Close()
+		c.offsets.Close()
+		c.slots = nil
 	}
 }

@@ -187,7 +187,7 @@ func (b *Builder) writeKeys(out *os.File, column *keyindex.Column, e *KeysEntry,
 	if column.Kind == keyindex.String {
 		e.Offsets = b.reserve(int64(column.Count)*offsetSize, minAlign)
 	}
-	slots, err := keyindex.Build(column.Kind, in, column.Count, e.Seed, writerAt(out, e.Offsets))
+	slots, err := column.Build(e.Seed, writerAt(out, e.Offsets))
 	if err != nil {
 		return err
 	}
