@@ -180,9 +180,6 @@ func gatherBatch(columns []*Table, dst []Values, at int, rows []int64) error {
 			next := columns[i+1]
 			asm.PrefetchRows(next.data.Data, int(next.rowSize), rows[:min(len(rows), prefetchBytes/int(min(max(next.rowSize, 64), maxShortRow)))])
 		}
-		if t.nulls != nil {
-			t.prefetchNulls(rows)
-		}
 		if err := t.gatherValues(&dst[i], at, rows); err != nil {
 			return err
 		}
@@ -230,26 +227,31 @@ func (t *Table) gatherValues(dst *Values, at int, rows []int64) (err error) {
 
 // gatherScalars is gatherFound for lent rows that are each one T, and are not converted.
 func gatherScalars[T [1]byte | [2]byte | [4]byte | [8]byte](t *Table, dst []byte, rows []int64) error {
-	var zero T
-	size := len(zero)
-	if asm.CheckRows(rows, t.Rows()) < 0 {
-		vm.PrefaultRows(t.data.Data, size, rows)
-	} else {
-		var buf [keyindex.Batch]int64
-		vm.PrefaultRows(t.data.Data, size, presentRows(&buf, rows))
+	var (
+		zero T
+		buf  [keyindex.Batch]int64
+	)
+	size, present := len(zero), rows
+	if asm.CheckRows(rows, t.Rows()) >= 0 {
+		present = presentRows(&buf, rows)
 	}
-	from, to := cast.Slice[T](t.data.Data), cast.Slice[T](dst)[:len(rows)]
-	for i, row := range rows {
-		if row == Missing {
-			to[i] = zero
-			continue
-		}
-		if at := int(row) * size; !t.data.Passed(at, size) {
-			if err := t.data.Check(at, size); err != nil {
-				return err
-			}
-		}
-		to[i] = from[row]
+	vm.PrefaultRows(t.data.Data, size, present)
+	if err := t.data.CheckEach(cast.Unsigned(present), size, size); err != nil {
+		return err
 	}
+	copyScalars(cast.Slice[T](dst), cast.Slice[T](t.data.Data), rows)
 	return nil
+}
+
+// copyScalars is a loop so short that the CPU runs far ahead in it, and so waits for
+// many rows at once.
+func copyScalars[T any](dst, column []T, rows []int64) {
+	dst = dst[:len(rows)]
+	for i, row := range rows {
+		var value T
+		if uint64(row) < uint64(len(column)) {
+			value = column[row]
+		}
+		dst[i] = value
+	}
 }

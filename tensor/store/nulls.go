@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"math"
 
-	"github.com/tensorbop/tensorbop/asm"
 	"github.com/tensorbop/tensorbop/internal/storeseam"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store/internal/blocksum"
@@ -50,16 +49,6 @@ func (t *Table) setNulls(bitmap *Table) {
 	t.nulls, t.stored = bitmap, &stored
 }
 
-// prefetchNulls asks for the bits of the first batch of rows.
-func (t *Table) prefetchNulls(rows []int64) {
-	var bytes [keyindex.Batch]int64
-	rows = rows[:min(len(rows), len(bytes))]
-	for i, row := range rows {
-		bytes[i] = row >> 3
-	}
-	asm.PrefetchRows(t.nulls.data.Data, 1, bytes[:len(rows)])
-}
-
 // nearBits is how far apart rows may lie for one read to fetch the bits of them all.
 const nearBits = 8 << 20
 
@@ -72,6 +61,9 @@ func (t *Table) readNulls(nulls []bool, rows []int64) error {
 	}
 	if t.joined != nil {
 		return t.readJoinedNulls(nulls, rows)
+	}
+	if nulls != nil && len(rows) <= keyindex.Batch && t.nulls.data.Lent() {
+		return t.readLentNulls(nulls, rows)
 	}
 	bitmap, count := &t.nulls.data, uint64(t.Rows())
 	bits, start := bitmap.Data, int64(0)
@@ -98,6 +90,31 @@ func (t *Table) readNulls(nulls []bool, rows []int64) error {
 		} else if null {
 			return t.errNull(row)
 		}
+	}
+	return nil
+}
+
+// readLentNulls is readNulls for a batch. It fetches the bytes in a loop of their own, so
+// that their cache misses overlap.
+func (t *Table) readLentNulls(nulls []bool, rows []int64) error {
+	var (
+		places [keyindex.Batch]int64
+		bytes  [keyindex.Batch]byte
+	)
+	bitmap, count := &t.nulls.data, uint64(t.Rows())
+	for i, row := range rows {
+		if places[i] = Missing; uint64(row) < count {
+			places[i] = row >> 3
+			if !bitmap.Passed(int(row>>3), 1) {
+				if err := bitmap.Check(int(row>>3), 1); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	copyScalars(bytes[:], bitmap.Data, places[:len(rows)])
+	for i, row := range rows {
+		nulls[i] = bytes[i]>>(row&7)&1 != 0
 	}
 	return nil
 }
