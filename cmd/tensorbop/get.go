@@ -19,10 +19,11 @@ const maxPrinted = 1_000_000_000
 
 type getCommand struct {
 	sourceArg
-	Tensor []string `arg:"" optional:"" help:"The tensor's name, or those of several columns of a table. The default is all of its columns."`
-	Rows   []string `xor:"which" placeholder:"N" help:"The rows' numbers, from 0, as in 0,5,9."`
-	Keys   []string `xor:"which" placeholder:"KEY" help:"The rows' keys. Write a comma in a key as \\,."`
-	JSON   bool     `name:"json" help:"Print an array with an array of numbers for each row, or an object of them for several columns, and null for a missing key or a null."`
+	Tensor  string   `arg:"" help:"The tensor's name, or '*' for every column of a table."`
+	Columns []string `arg:"" optional:"" help:"More columns of the same table."`
+	Rows    []string `xor:"which" placeholder:"N" help:"The rows' numbers, from 0, as in 0,5,9."`
+	Keys    []string `xor:"which" placeholder:"KEY" help:"The rows' keys. Write a comma in a key as \\,."`
+	JSON    bool     `name:"json" help:"Print an array with an array of numbers for each row, or an object of them for several columns, and null for a missing key or a null."`
 }
 
 func (*getCommand) Help() string {
@@ -32,10 +33,11 @@ func (*getCommand) Help() string {
 }
 
 func (c *getCommand) Run(e *env) error {
-	for isServer(c.Source) && len(c.Tensor) > 0 && isServer(c.Tensor[0]) {
-		c.otherServers, c.Tensor = append(c.otherServers, c.Tensor[0]), c.Tensor[1:]
+	c.Columns = slices.Insert(c.Columns, 0, c.Tensor)
+	for isServer(c.Source) && len(c.Columns) > 0 && isServer(c.Columns[0]) {
+		c.otherServers, c.Columns = append(c.otherServers, c.Columns[0]), c.Columns[1:]
 	}
-	query, labels := catalog.LookupQuery{Columns: c.Tensor, Keys: c.Keys, MaxSize: maxPrinted}, slices.Concat(c.Rows, c.Keys)
+	query, labels := catalog.LookupQuery{Columns: c.Columns, Keys: c.Keys, MaxSize: maxPrinted}, slices.Concat(c.Rows, c.Keys)
 	if len(labels) == 0 {
 		return usagef("name the rows with --rows or --keys")
 	}
@@ -66,8 +68,8 @@ func lookUp(ctx context.Context, src catalog.Catalog, q catalog.LookupQuery, sev
 	tables, hasTables := src.(catalog.Tables)
 	if several && hasTables && len(q.Columns) == 1 {
 		found, err := tables.Lookup(ctx, q, arena.New())
-		if errors.Is(err, store.ErrNoTensor) && strings.Contains(q.Columns[0], ",") {
-			q.Columns = strings.Split(q.Columns[0], ",")
+		if names, ok := expandName(q.Columns[0]); ok && errors.Is(err, store.ErrNoTensor) {
+			q.Columns = names
 		} else if !errors.Is(err, rpc.ErrNoMethod) {
 			return found, err
 		}
@@ -75,8 +77,8 @@ func lookUp(ctx context.Context, src catalog.Catalog, q catalog.LookupQuery, sev
 	if len(q.Columns) == 1 {
 		name := q.Columns[0]
 		rows, err := src.Gather(ctx, catalog.Query{Tensor: name, Rows: q.Rows, Keys: q.Keys, MaxSize: q.MaxSize}, arena.New())
-		if errors.Is(err, store.ErrNoTensor) && strings.Contains(name, ",") {
-			q.Columns = strings.Split(name, ",")
+		if names, ok := expandName(name); ok && errors.Is(err, store.ErrNoTensor) {
+			q.Columns = names
 		} else if !errors.Is(err, store.ErrNull) {
 			return catalog.Found{Columns: []catalog.Column{{Name: name, DType: rows.DType, Data: rows.Data}}, Missing: rows.Missing}, err
 		}
@@ -85,6 +87,15 @@ func lookUp(ctx context.Context, src catalog.Catalog, q catalog.LookupQuery, sev
 		return catalog.Found{}, fmt.Errorf("%w: this source looks up one tensor at a time", errors.ErrUnsupported)
 	}
 	return tables.Lookup(ctx, q, arena.New())
+}
+
+// expandName returns the columns that a name may stand for, if no tensor has it: those
+// between its commas, or for "*" none, which means all.
+func expandName(name string) (columns []string, ok bool) {
+	if name == "*" {
+		return nil, true
+	}
+	return strings.Split(name, ","), strings.Contains(name, ",")
 }
 
 // joinNegativeKeys turns "--keys -5" into "--keys=-5", lest -5 be taken for a flag.

@@ -26,7 +26,7 @@ func (c *getCommand) print(e *env, labels []string, found catalog.Found) (err er
 		}
 		p.rowSize = len(p.Data) / len(labels)
 	}
-	named := len(c.Tensor) == 0 || len(columns) > 1
+	named := len(columns) > 1 || !slices.Contains(c.Columns, columns[0].Name)
 	out := bufio.NewWriter(e.stdout) // Flush reports any error
 	lead := "["
 	for row, label := range labels {

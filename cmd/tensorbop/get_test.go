@@ -25,7 +25,7 @@ func TestGetTellsNullsFromValues(t *testing.T) {
 		require.Equal(t, "-5: null\n7: 0\n8: no such key\n", succeed(t, "get", source, "age", "--keys", "-5,7,8"))
 		require.JSONEq(t, `[null,[0],null]`, succeed(t, "get", source, "age", "--keys=-5,7,8", "--json"))
 		require.Equal(t, "0: null\n", succeed(t, "get", source, "age", "--rows", "0"))
-		require.Equal(t, "-5: age=null xy=1,2\n8: no such key\n", succeed(t, "get", source, "--keys", "-5,8"))
+		require.Equal(t, "-5: age=null xy=1,2\n8: no such key\n", succeed(t, "get", source, "*", "--keys", "-5,8"))
 		require.Equal(t, "7: xy=3,-1 age=0\n", succeed(t, "get", source, "xy,age", "--keys", "7"))
 		require.JSONEq(t, `[{"age":null,"xy":[1,2]},null]`, succeed(t, "get", source, "age", "xy", "--keys", "-5,8", "--json"))
 		require.Contains(t, fail(t, exitFailure, "get", source, "age", "height", "--keys", "7"), `"height"`)

@@ -27,7 +27,7 @@ func TestEveryCommandTakesAFolderOfPartitions(t *testing.T) {
 	require.NoError(t, testtable.Write("s3://bucket/users/", 300, 1, store.WithPartitions(4)))
 	require.Len(t, bucket.Keys(), 4)
 
-	want := succeed(t, "get", single, someKeys)
+	want := succeed(t, "get", single, "*", someKeys)
 	for _, source := range []string{dir, dir + "/", "s3://bucket/users/"} {
 		assert.Equal(t, listed(t, dir), listed(t, source))
 		assert.Contains(t, succeed(t, "ls", source), "[300, 4]")
@@ -35,7 +35,7 @@ func TestEveryCommandTakesAFolderOfPartitions(t *testing.T) {
 		merged := filepath.Join(t.TempDir(), "merged.tbop")
 		succeed(t, "convert", source, merged)
 		for _, from := range []string{source, merged, servingTCP(t, source)} {
-			assert.Equal(t, want, succeed(t, "get", from, someKeys), from)
+			assert.Equal(t, want, succeed(t, "get", from, "*", someKeys), from)
 		}
 	}
 	require.NoError(t, os.Remove(filepath.Join(dir, partition.FileName(1, 4))))
@@ -46,7 +46,7 @@ func TestGetAsksTheServersThatHoldTheKeys(t *testing.T) {
 	dir := testtable.Folder(t, 300, 1, 4)
 	byFlag := servingTCP(t, dir, "--hold", "0,2-3")
 	byName := servingTCP(t, filepath.Join(dir, partition.FileName(1, 4)), filepath.Join(dir, partition.FileName(2, 4)))
-	for _, columns := range [][]string{nil, {"score"}, {"score,version"}, {"embedding", "score"}} {
+	for _, columns := range [][]string{{"*"}, {"score"}, {"score,version"}, {"embedding", "score"}} {
 		want := succeed(t, append([]string{"get", someKeys, dir}, columns...)...)
 		assert.Equal(t, want, succeed(t, append([]string{"get", someKeys, byFlag, byName}, columns...)...))
 		assert.Contains(t, fail(t, 1, append([]string{"get", someKeys, byFlag}, columns...)...), "partition 1 of 4, and this holds only 0,2-3")

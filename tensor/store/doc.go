@@ -1,12 +1,15 @@
 // Package store opens and writes tensor files: safetensors (sharded too), npy,
 // npz, GGUF, embeddings as text, and its own format, .tbop, which adds
-// checksums, row keys and records of any Bebop type.
+// checksums, row keys, nulls and records of any Bebop type.
 //
 // [Open] maps a file and reads only its index, so it takes the same time at any
 // size. [File.Tensor] returns a whole tensor as a view of the mapping. A [Table]
 // fetches rows by number, and [Lookup] and [GatherKeys] by key. [Live] swaps in
 // a new version of a file under running lookups. [Create], [Write] and [Convert]
 // replace a file atomically: a crash leaves the old file or the new one.
+//
+// The columns of a table are tensors that share one key index. [CreateTable] writes
+// them, and [LookupColumns] reads them and tells a missing key from a null.
 //
 // # Hazards
 //
