@@ -82,6 +82,11 @@ func Resolve(ctx context.Context, f Folder) (string, error) {
 		if errors.Is(err, errors.ErrUnsupported) {
 			return probe(ctx, f)
 		}
+		if errors.Is(err, fs.ErrPermission) { // a policy may allow reading, and not listing
+			if name, probeErr := probe(ctx, f); probeErr == nil {
+				return name, nil
+			}
+		}
 		if err != nil {
 			return "", err
 		}

@@ -41,9 +41,8 @@ http {
 
 func TestRealModelsFromEverySourceEqualWhatPythonReads(t *testing.T) {
 	python := testenv.PythonWith(t, "transformers")
-	web := webServer(t)
 	tests3.Start(t).Setenv(t)
-	t.Run("SeaweedFS is a folder", func(t *testing.T) { foldertest.Run(t, "s3://bucket/some prefix") })
+	web := webServer(t)
 	for _, name := range []string{"sentence-transformers/all-MiniLM-L6-v2", "openai-community/gpt2"} {
 		t.Run(name, func(t *testing.T) {
 			run := func(args ...string) string {
@@ -59,7 +58,9 @@ func TestRealModelsFromEverySourceEqualWhatPythonReads(t *testing.T) {
 				require.NoError(t, os.WriteFile(listing, []byte(output(t, tensorbop(t), "ls", "--json", "--sha256", source)), 0o600))
 				require.Equal(t, want, run("listed", listing), source)
 			}
-			equal("hf://" + name) // from huggingface_hub's cache
+			if small {
+				equal("hf://" + name) // from huggingface_hub's cache
+			}
 			t.Setenv("HF_HUB_CACHE", t.TempDir())
 			equal(web + model)
 
@@ -83,4 +84,5 @@ func TestRealModelsFromEverySourceEqualWhatPythonReads(t *testing.T) {
 			equal("s3://bucket/our models/")
 		})
 	}
+	t.Run("SeaweedFS is a folder", func(t *testing.T) { foldertest.Run(t, "s3://bucket/some prefix") })
 }

@@ -53,7 +53,8 @@ func (e Endpoint) Setenv(t testing.TB) {
 // A Server is a weed process. Anyone may read [Bucket], and writing takes the credentials.
 type Server struct {
 	Endpoint
-	cmd *exec.Cmd
+	cmd   *exec.Cmd
+	ports []int
 }
 
 // Start starts a server that ends with the test.
@@ -65,11 +66,15 @@ func Start(t testing.TB) *Server {
 	return s
 }
 
+// parts are the servers within weed. Each has two ports.
+var parts = []string{"s3", "filer", "master", "volume"}
+
 const identities = `{"identities": [
 	{"name": "anonymous", "actions": ["Read:` + Bucket + `", "List:` + Bucket + `"]},
 	{"name": "test", "actions": ["Admin", "Read", "List", "Write"], "credentials": [{"accessKey": "` + AccessKey + `", "secretKey": "` + SecretKey + `"}]}]}`
 
-// Launch starts the program weed with its data in dir, and returns once it stores objects.
+// Launch starts the program weed with its data in dir, and returns once it serves objects.
+// SeaweedFS holds back a write by S3 until it has run for about 20 seconds.
 func Launch(weed, dir string) (*Server, error) {
 	config, logPath := filepath.Join(dir, "s3.json"), filepath.Join(dir, "weed.log")
 	if err := os.WriteFile(config, []byte(identities), 0o600); err != nil {
@@ -90,10 +95,10 @@ func Launch(weed, dir string) (*Server, error) {
 		"-volume.max=32", "-volume.minFreeSpace=0", "-volume.preStopSeconds=0", "-filer.localSocket=" + filepath.Join(dir, "f"),
 		"-s3", "-s3.config=" + config, "-s3.ip.bind=127.0.0.1", "-s3.port.iceberg=0", "-s3.localSocket=" + filepath.Join(dir, "s"),
 	}
-	for i, part := range []string{"s3", "filer", "master", "volume"} {
+	for i, part := range parts {
 		args = append(args, fmt.Sprintf("-%s.port=%d", part, ports[2*i]), fmt.Sprintf("-%s.port.grpc=%d", part, ports[2*i+1]))
 	}
-	s := &Server{Endpoint{fmt.Sprint("http://127.0.0.1:", ports[0])}, exec.Command(weed, args...)}
+	s := &Server{Endpoint{fmt.Sprint("http://127.0.0.1:", ports[0])}, exec.Command(weed, args...), ports}
 	s.cmd.Dir, s.cmd.Stdout, s.cmd.Stderr = dir, log, log
 	s.cmd.Env = []string{"HOME=" + dir, "TMPDIR=" + dir, "AWS_EC2_METADATA_DISABLED=true", "WEED_MASTER_VOLUME_GROWTH_COPY_1=1"}
 	if err := s.cmd.Start(); err != nil {
@@ -141,4 +146,7 @@ func freePorts(n int) (ports []int, err error) {
 func (s *Server) Close() {
 	_ = s.cmd.Process.Kill()
 	_ = s.cmd.Wait()
+	for i, part := range parts { // weed puts these there, whatever TMPDIR says
+		_ = os.Remove(fmt.Sprintf("/tmp/seaweedfs-%s-grpc-%d.sock", part, s.ports[2*i+1]))
+	}
 }

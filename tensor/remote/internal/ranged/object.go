@@ -23,6 +23,8 @@ const (
 	defaultRangeSize = 8 << 20
 	// headSize is what opening reads: enough for the header of most files.
 	headSize = 16 << 10
+	// firstPatience allows a first request the time for credentials, handshakes and redirects.
+	firstPatience = 3
 )
 
 // A Request asks for an object.
@@ -75,7 +77,7 @@ func Open(ctx context.Context, t Target) (source.Remote, error) {
 func (o *object) probe(ctx context.Context) error {
 	request, tries := Request{Range: rangeOf(0, headSize)}, newTries(o.Settings)
 	for {
-		r, err := o.ask(ctx, request, tries.patience(), &o.pace)
+		r, err := o.ask(ctx, request, firstPatience*tries.patience(), &o.pace)
 		switch {
 		case request.Range != "" && StatusOf(err) == http.StatusRequestedRangeNotSatisfiable: // it is empty
 			request.Range = ""
@@ -169,7 +171,7 @@ func (o *object) fetch(ctx context.Context, p []byte, offset int64) error {
 func ReadAll(ctx context.Context, t Target, limit int64) (data []byte, header http.Header, err error) {
 	for tries := newTries(t.Settings); !tries.done; {
 		var r *reply
-		if r, err = t.ask(ctx, Request{}, tries.patience(), nil); err == nil {
+		if r, err = t.ask(ctx, Request{}, firstPatience*tries.patience(), nil); err == nil {
 			var body io.Reader
 			if body, err = r.decoded(); err == nil {
 				data, err = folder.ReadAll(body, limit)

@@ -25,7 +25,10 @@ func (t *Target) ask(ctx context.Context, request Request, patience time.Duratio
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	r := &reply{}
+	if p != nil { // a server that is always slow to begin is not crawling
+		patience = max(patience, 3*time.Duration(p.delay.Load()))
+	}
+	r, began := &reply{}, time.Now()
 	r.ctx, r.cancel = context.WithCancelCause(context.WithoutCancel(ctx))
 	r.bind(ctx)
 	r.watch.start(patience, p, func() { r.cancel(errCrawling) })
@@ -37,7 +40,9 @@ func (t *Target) ask(ctx context.Context, request Request, patience time.Duratio
 		r.close()
 		return nil, err
 	}
-	r.Response = response
+	if r.Response = response; p != nil {
+		p.delay.Store(int64(time.Since(began)))
+	}
 	return r, nil
 }
 

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -23,6 +24,8 @@ type pace struct {
 	mu    sync.Mutex
 	rates [32]float64
 	count int
+	// delay is how long the latest reply took to begin, in nanoseconds.
+	delay atomic.Int64
 }
 
 func (p *pace) add(rate float64) {
