@@ -46,6 +46,8 @@ func TestEveryCommandTakesEverySource(t *testing.T) {
 	require.Contains(t, fail(t, exitUsage, "convert", model, "m.safetensors", "--max-shard-size", "1GB"), "end the output's name with /")
 	require.Contains(t, fail(t, exitUsage, "convert", model, "hf://org/name/m.tbop"), "a path or an s3:// URL")
 	require.Contains(t, fail(t, exitUsage, "ls", "s3://bucket/one/", "--tls-ca", "ca.pem"), "SSL_CERT_FILE")
+	s.SetFault(mockstore.Status(405, "MethodNotAllowed", ""))
+	require.Contains(t, fail(t, exitFailure, "ls", s.WebURL("shards/")), "write file+http://")
 	s.SetFault(func(_ http.ResponseWriter, r *http.Request, _ http.Handler) { <-r.Context().Done() })
 	require.Contains(t, fail(t, exitFailure, "ls", "s3://bucket/one/", "--timeout", "50ms"), "deadline")
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/tensorbop/tensorbop/internal/catalog/remote"
 	"github.com/tensorbop/tensorbop/internal/folder"
 	"github.com/tensorbop/tensorbop/internal/storeseam"
+	"github.com/tensorbop/tensorbop/rpc"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
 	_ "github.com/tensorbop/tensorbop/tensor/remote"    // http(s):// and hf://
 	_ "github.com/tensorbop/tensorbop/tensor/remote/s3" // s3://
@@ -68,9 +69,13 @@ func (a *sourceArg) use(e *env, work func(context.Context, source) error) error 
 		if len(a.VoidDType) > 0 {
 			return usagef("--void-dtype is for files: give it to the server at %s", a.Source)
 		}
-		return a.useStore(e, append([]string{a.Source}, a.otherServers...), func(ctx context.Context, client *tensorrpc.Client) error {
+		err := a.useStore(e, append([]string{a.Source}, a.otherServers...), func(ctx context.Context, client *tensorrpc.Client) error {
 			return work(ctx, source{Catalog: remote.Catalog{Client: client}, client: client})
 		})
+		if rpc.CodeOf(err) == rpc.Unimplemented { // as a web server answers a call
+			return fmt.Errorf("%w%s", err, webHint(a.Source))
+		}
+		return err
 	}
 	if folder.IsRemote(a.Source) {
 		return a.useRemote(e, work)

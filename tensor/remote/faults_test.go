@@ -337,3 +337,19 @@ func TestAnAbsurdHeaderIsRefusedUnread(t *testing.T) {
 		})
 	}
 }
+
+func TestAServerThatIsAlwaysSlowToBeginIsNotAskedTwice(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it waits for seconds")
+	}
+	s := start(t)
+	s.Put(key, encoded(t, ".safetensors", weights))
+	s.SetFault(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		time.Sleep(1200 * time.Millisecond)
+		next.ServeHTTP(w, r)
+	})
+	f := open(t, s.WebURL(key))
+	before := s.Requests()
+	holds(t, f, weights)
+	assert.EqualValues(t, 1, s.Requests()-before)
+}

@@ -222,3 +222,12 @@ func TestASwapWhoseAnswerIsLostIsNoConflict(t *testing.T) {
 	_, err = f.Swap(t.Context(), "pointer", []byte("2"), stamp)
 	require.NoError(t, err)
 }
+
+func TestAFolderThatMayNotBeListedOpensByItsUsualNames(t *testing.T) {
+	s, tensors := start(t), model(1, 2, 64)
+	require.NoError(t, store.Write("s3://bucket/m/", tensors, store.WithMaxShardSize(1)))
+	s.SetFault(on("GET", "list-type", deny))
+	holds(t, "s3://bucket/m/", tensors)
+	_, err := remote.Open(t.Context(), "s3://bucket/other/")
+	assert.EqualError(t, err, "s3://bucket/other/: 403 Forbidden: AccessDenied: Access Denied")
+}

@@ -9,8 +9,8 @@ import (
 	"fmt"
 	"io/fs"
 	"net/http"
-	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -25,17 +25,29 @@ import (
 
 const (
 	// S3 takes 10,000 parts, and an upload's size is not known beforehand. So the parts
-	// double in size after each partsPerSize, up to maxPartSize: 1.1 TiB in all.
+	// double in size after each partsPerSize, up to maxPartSize: 1.2 TiB in all.
 	firstPartSize = 8 << 20
 	maxPartSize   = 256 << 20
 	partsPerSize  = 1250
 	maxParts      = 10_000
 	// uploadMemory bounds the parts that an upload holds, unless two of them take more.
 	uploadMemory = 96 << 20
-	abortWait    = 15 * time.Second
+	// An object of up to smallPart bytes takes only the memory that it needs.
+	smallPart = 64 << 10
+	abortWait = 15 * time.Second
 )
 
 func partSize(index int) int { return min(firstPartSize<<(index/partsPerSize), maxPartSize) }
+
+// freeParts passes memory from one shard's upload to the next.
+var freeParts = sync.Pool{New: func() any { return new([firstPartSize]byte) }}
+
+func newPart(size int) []byte {
+	if size == firstPartSize {
+		return freeParts.Get().(*[firstPartSize]byte)[:0]
+	}
+	return make([]byte, 0, size)
+}
 
 // An upload sends each part as soon as it is full. An object of one part is a plain PUT.
 type upload struct {
@@ -48,7 +60,6 @@ type upload struct {
 	senders *errgroup.Group
 	sending context.Context // ends when a part fails
 	memory  *semaphore.Weighted
-	free    chan []byte
 
 	part           []byte
 	parts          []*types.CompletedPart
@@ -57,7 +68,7 @@ type upload struct {
 }
 
 func (b *bucket) Create(ctx context.Context, key string) (folder.Upload, error) {
-	u := &upload{b: b, key: key, memory: semaphore.NewWeighted(uploadMemory), free: make(chan []byte, uploadMemory/firstPartSize)}
+	u := &upload{b: b, key: key, memory: semaphore.NewWeighted(uploadMemory)}
 	u.ctx, u.cancel = context.WithCancel(ctx)
 	u.senders, u.sending = errgroup.WithContext(u.ctx)
 	return u, nil
@@ -79,14 +90,10 @@ func (u *upload) Write(p []byte) (n int, err error) {
 			u.failure = u.sendPart()
 			continue
 		}
-		if u.part == nil && len(u.parts) > 0 {
-			select {
-			case u.part = <-u.free:
-			default:
-			}
-			u.part = slices.Grow(u.part, room)
-		}
 		more := p[n:min(len(p), n+room)]
+		if size := len(u.part) + len(more); size > smallPart && size > cap(u.part) {
+			u.part = append(newPart(partSize(len(u.parts))), u.part...)
+		}
 		u.part, n = append(u.part, more...), n+len(more)
 	}
 	return n, u.failure
@@ -134,11 +141,8 @@ func (u *upload) sendPart() error {
 			}
 			return err
 		})
-		if err == nil && attempts == 1 && len(data) == firstPartSize { // a failed request may still be reading its body
-			select {
-			case u.free <- data[:0]:
-			default:
-			}
+		if err == nil && attempts == 1 && cap(data) == firstPartSize { // a failed request may still be reading its body
+			freeParts.Put((*[firstPartSize]byte)(data[:firstPartSize]))
 		}
 		return err
 	})
@@ -147,7 +151,7 @@ func (u *upload) sendPart() error {
 
 // Flush holds an object of one part back for Commit's PUT only if it is small, as many
 // flushed uploads may wait together.
-func (u *upload) Flush() error { return u.flush(len(u.part) > 64<<10) }
+func (u *upload) Flush() error { return u.flush(len(u.part) > smallPart) }
 
 func (u *upload) flush(multipart bool) error {
 	if u.flushed || u.ended || u.failure != nil {
@@ -159,7 +163,6 @@ func (u *upload) flush(multipart bool) error {
 	if err := u.senders.Wait(); u.failure == nil {
 		u.failure = err
 	}
-	u.free = nil
 	return u.failure
 }
 
@@ -232,7 +235,7 @@ func (u *upload) Abort() error {
 	u.ended = true
 	u.cancel()
 	_ = u.senders.Wait()
-	if u.part, u.free = nil, nil; u.id == nil {
+	if u.part = nil; u.id == nil {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(u.ctx), abortWait)

@@ -23,7 +23,9 @@ def hashes(path: str) -> None:
         with safe_open(file, "np") as f:
             for name in f.keys():  # noqa: SIM118 (it is no dict)
                 array, dtype = f.get_tensor(name), f.get_slice(name).get_dtype()
-                lines.append(f"{name} {dtype} {list(array.shape)} {hashlib.sha256(array.tobytes()).hexdigest()}")
+                lines.append(
+                    f"{name} {dtype} {list(array.shape)} {hashlib.sha256(array.tobytes()).hexdigest()}"
+                )
     assert len(lines) > 100
     print("\n".join(sorted(lines)))
 
@@ -31,7 +33,13 @@ def hashes(path: str) -> None:
 def listed(path: str) -> None:
     """Prints the output of ls --json --sha256 as hashes does."""
     tensors = json.loads(Path(path).read_text())["tensors"]
-    print("\n".join(sorted(f"{t['name']} {t['dtype']} {t['shape']} {t['sha256']}" for t in tensors)))
+    print(
+        "\n".join(
+            sorted(
+                f"{t['name']} {t['dtype']} {t['shape']} {t['sha256']}" for t in tensors
+            )
+        )
+    )
 
 
 def outputs(original: str, shards: str) -> None:
@@ -47,7 +55,9 @@ def outputs(original: str, shards: str) -> None:
         model, loaded = kind.from_pretrained(folder, output_loading_info=True)
         assert not loaded["missing_keys"], loaded
         with torch.no_grad():
-            results.append(model.eval()(torch.tensor([[101, 2023, 2003, 1037, 3231, 102]]))[0])
+            results.append(
+                model.eval()(torch.tensor([[101, 2023, 2003, 1037, 3231, 102]]))[0]
+            )
         del model
     assert torch.equal(*results)
     print("same outputs")
