@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/internal/testing/sourcetest"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
 )
@@ -400,4 +401,20 @@ func TestLookupColumnsChecksItsArguments(t *testing.T) {
 	assert.ErrorIs(t, store.LookupColumns(append(columns[:1:1], other...), keys, nil, roomFor(10)), store.ErrKey)
 	assert.ErrorIs(t, store.GatherColumns(columns, []int64{10}, roomFor(1)), tensor.ErrRange)
 	assert.ErrorIs(t, store.GatherColumns(columns, []int64{-2}, roomFor(1)), tensor.ErrRange)
+}
+
+func TestATableInASourceThatDoesNotLend(t *testing.T) {
+	path, keys, want := featureTable(t, 3000)
+	var counter sourcetest.Counter
+	f := open(t, path, counter.Option(t.Context()))
+	checkLookups(t, f, []int64{7, 1e9, -1500}, want)
+	assert.Less(t, counter.Bytes(), int64(len(readFile(t, path))/4))
+	checkLookups(t, f, append(keys[1000:1300:1300], 1e9), want)
+	_, err := f.Tensor("age")
+	assert.ErrorIs(t, err, store.ErrNull)
+	require.NoError(t, f.Verify())
+
+	out := tempPath(t, "copy.tbop")
+	require.NoError(t, store.Convert(t.Context(), out, f))
+	assert.True(t, slices.Equal(readFile(t, path), readFile(t, out)))
 }
