@@ -29,12 +29,16 @@ const (
 // protocolVersion is the release of Bebop whose plugin protocol this compiler speaks.
 var protocolVersion = plugin.Version{Major: 2026, Suffix: "tensorbop"}
 
+// fallbacks are the built-in generators that give way to a plugin of their name.
+var fallbacks = map[string]func(*plugin.CodeGeneratorRequest) *plugin.CodeGeneratorResponse{}
+
 // Generator is one run of a code generator.
 type Generator struct {
 	// Name is the NAME of --NAME_out.
 	Name string
 	// Program is the plugin to run. If it is empty, the generator "go" runs in
-	// this process, and any other is the program bebopc-gen-NAME in PATH.
+	// this process, and any other is the program bebopc-gen-NAME in PATH. Without
+	// such a program, "python" and "typescript" run in this process too.
 	Program string
 	// Out is the folder that its files go to, which is made if need be.
 	Out string
@@ -111,10 +115,27 @@ func (g Generator) isOurs() bool {
 	return g.Name == "go" && (g.Program == "" || strings.HasPrefix(filepath.Base(g.Program), "bebopc-gen-go"))
 }
 
+// builtIn returns the generator that runs in this process for g, or nil if g is a plugin.
+func (g Generator) builtIn() func(*plugin.CodeGeneratorRequest) *plugin.CodeGeneratorResponse {
+	if g.Program != "" {
+		return nil
+	}
+	if g.Name == "go" {
+		return GenerateGo
+	}
+	if _, err := g.find(); err == nil {
+		return nil
+	}
+	return fallbacks[g.Name]
+}
+
 // wideConstants warns of the constants that another project's generator will probably cut to 64 bits.
 func (s *Set) wideConstants(g Generator) (list Diagnostics) {
+	if g.isOurs() || g.builtIn() != nil {
+		return nil
+	}
 	for d := range model.Definitions(s.Schemas) {
-		if d.ConstDef != nil && model.IsWide(d.ConstDef.Value) && !g.isOurs() {
+		if d.ConstDef != nil && model.IsWide(d.ConstDef.Value) {
 			list = append(list, Diagnostic{
 				Severity: plugin.DiagnosticSeverityWarning,
 				Message:  fmt.Sprintf("%s: the constant %s needs more than 64 bits; a plugin that does not read its raw_value gets only the low 64", g.Name, d.FQN.Value),
@@ -127,10 +148,11 @@ func (s *Set) wideConstants(g Generator) (list Diagnostics) {
 func (g Generator) run(ctx context.Context, request *plugin.CodeGeneratorRequest) (*plugin.CodeGeneratorResponse, error) {
 	if g.isOurs() {
 		request.HostOptions.Set("out", g.Out) // ours finds import paths from it
-		if g.Program == "" {
-			return GenerateGo(request), nil
-		}
-	} else {
+	}
+	if generate := g.builtIn(); generate != nil {
+		return generate(request), nil
+	}
+	if !g.isOurs() {
 		request = request.Clone()
 		model.AddShortDeprecations(request.Schemas)
 	}

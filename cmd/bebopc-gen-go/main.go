@@ -9,40 +9,8 @@
 package main
 
 import (
-	"fmt"
-	"io"
-	"os"
-
-	"golang.org/x/term"
-
-	"github.com/tensorbop/tensorbop/wire"
-	"github.com/tensorbop/tensorbop/wire/plugin"
+	"github.com/tensorbop/tensorbop/cmd/internal/pluginmain"
+	"github.com/tensorbop/tensorbop/schema"
 )
 
-func main() {
-	if len(os.Args) > 1 || term.IsTerminal(int(os.Stdin.Fd())) {
-		fmt.Fprintln(os.Stderr, "bebopc-gen-go is a plugin that a Bebop compiler runs, and takes no arguments.\n"+
-			"To generate Go directly: tensorbop build --go_out=DIR FILE.bop")
-		os.Exit(2)
-	}
-	if err := run(os.Stdin, os.Stdout); err != nil {
-		fmt.Fprintln(os.Stderr, "bebopc-gen-go:", err)
-		os.Exit(1)
-	}
-}
-
-func run(in io.Reader, out io.Writer) error {
-	data, err := io.ReadAll(io.LimitReader(in, wire.MaxRecordSize))
-	if err != nil {
-		return err
-	}
-	var req plugin.CodeGeneratorRequest
-	if err := wire.Unmarshal(data, &req); err != nil {
-		return fmt.Errorf("standard input is not a CodeGeneratorRequest: %w", err)
-	}
-	if data, err = wire.Marshal(generate(&req)); err != nil {
-		return err
-	}
-	_, err = out.Write(data)
-	return err
-}
+func main() { pluginmain.Main("go", "Go", schema.GenerateGo) }

@@ -1,4 +1,4 @@
-package main
+package pluginmain
 
 import (
 	"bytes"
@@ -22,7 +22,7 @@ func TestProtocol(t *testing.T) {
 		req, err := wire.Marshal(&plugin.CodeGeneratorRequest{FilesToGenerate: set.Files, Schemas: set.Schemas, Parameter: wire.Some(parameter)})
 		require.NoError(t, err)
 		var out bytes.Buffer
-		require.NoError(t, run(bytes.NewReader(req), &out))
+		require.NoError(t, run(schema.GenerateGo, bytes.NewReader(req), &out))
 		require.NoError(t, wire.Unmarshal(out.Bytes(), &res))
 		return res
 	}
@@ -30,7 +30,7 @@ func TestProtocol(t *testing.T) {
 	require.Len(t, files, 1)
 	assert.Contains(t, files[0].Content.Value, "type Empty struct{}")
 	assert.Contains(t, answer("nonsense").Error.Value, "unknown option", "a fault is a response, not a failure")
-	assert.ErrorContains(t, run(strings.NewReader("struct A {}"), &bytes.Buffer{}), "not a CodeGeneratorRequest")
+	assert.ErrorContains(t, run(schema.GenerateGo, strings.NewReader("struct A {}"), &bytes.Buffer{}), "not a CodeGeneratorRequest")
 }
 
 const services = `package app
@@ -67,7 +67,7 @@ func respond(t *testing.T, req *plugin.CodeGeneratorRequest) (res plugin.CodeGen
 	data, err := wire.Marshal(req)
 	require.NoError(t, err)
 	var out bytes.Buffer
-	require.NoError(t, run(bytes.NewReader(data), &out))
+	require.NoError(t, run(schema.GenerateGo, bytes.NewReader(data), &out))
 	require.NoError(t, wire.Unmarshal(out.Bytes(), &res))
 	require.Empty(t, res.Error.Value)
 	return res

@@ -1,4 +1,4 @@
-package main
+package pluginmain
 
 import (
 	"cmp"
@@ -15,19 +15,19 @@ import (
 	"github.com/tensorbop/tensorbop/wire/plugin"
 )
 
-// generate answers a request. The reference compiler's descriptors do not say
+// answer answers a request. The reference compiler's descriptors do not say
 // that a service is made with others, and differ from ours in order and detail.
 // So for another compiler the schemas' files are compiled again, which gives the
-// same Go as "tensorbop build" does.
-func generate(req *plugin.CodeGeneratorRequest) *plugin.CodeGeneratorResponse {
+// same code as "tensorbop build" does.
+func answer(generate Generator, req *plugin.CodeGeneratorRequest) *plugin.CodeGeneratorResponse {
 	if v := req.CompilerVersion; v != nil && v.Suffix == "tensorbop" {
-		return schema.GenerateGo(req)
+		return generate(req)
 	}
 	set, err := recompile(req)
 	if err == nil {
 		req.FilesToGenerate, req.Schemas = set.Files, set.Schemas
 	}
-	response := schema.GenerateGo(req)
+	response := generate(req)
 	if err != nil && slices.ContainsFunc(req.Schemas, hasService) {
 		response.Diagnostics = append(response.Diagnostics, plugin.Diagnostic{
 			Severity: wire.Some(plugin.DiagnosticSeverityWarning),
