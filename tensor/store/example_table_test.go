@@ -52,7 +52,7 @@ func ExampleLookupColumns() {
 		log.Fatal(err)
 	}
 	fmt.Println("found:", found)
-	fmt.Println("age:", dst[0].Data, "null:", dst[0].Nulls)
+	fmt.Printf("age: %d null: %v\n", dst[0].Data, dst[0].Nulls)
 	fmt.Println("visits:", dst[1].Data)
 	// Output:
 	// found: [true false true]

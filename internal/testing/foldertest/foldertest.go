@@ -59,8 +59,8 @@ func upload(t *testing.T, f folder.Folder) {
 }
 
 func list(t *testing.T, f folder.Folder) {
-	for range f.List(t.Context(), "") {
-		t.Error("a missing folder is not empty")
+	for e, err := range f.List(t.Context(), "") {
+		t.Errorf("a missing folder yields %v, %v", e, err)
 	}
 	want, got := map[string]int64{}, map[string]int64{}
 	for _, name := range []string{"a b+c%20", "модель/模型", "d/e/f", "d/g", "h", "i=1/j", "k"} {

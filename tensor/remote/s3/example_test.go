@@ -34,6 +34,6 @@ func Example() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	fmt.Println(t.Name, t.DType, t.Data)
+	fmt.Printf("%s %v %d\n", t.Name, t.DType, t.Data)
 	// Output: bias U8 [1 2 3]
 }

@@ -68,7 +68,7 @@ func (r *remoteFolder) oldFiles() (names []string, err error) {
 // Commit uploads every byte before any object appears. A bucket cannot then show them all
 // in one step, so for a moment it may hold some of each folder.
 func (r *remoteFolder) Commit() error {
-	defer r.Abort()
+	defer func() { _ = r.Abort() }()
 	entries, err := os.ReadDir(r.temp)
 	if err != nil {
 		return err
@@ -87,7 +87,7 @@ func (r *remoteFolder) Commit() error {
 		if err != nil {
 			return err
 		}
-		defer u.Abort()
+		defer func() { _ = u.Abort() }()
 		if err := sendFile(u, filepath.Join(r.temp, e.Name())); err != nil {
 			return err
 		}
