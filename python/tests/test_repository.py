@@ -19,10 +19,11 @@ from xxhash import xxh3_64_hexdigest
 import buckets
 import capped
 import tensorbop
+from conftest import ROOT
 from samples import noise
 from servers import Fault
 from steps import assert_model, step
-from tensorbop import ChangedError, Code, CorruptError, Follower, Repository, _in_place, _origins
+from tensorbop import ChangedError, Code, CorruptError, Follower, Repository, _in_place, _manifest, _origins
 
 # A patch between two steps is far under this, and a snapshot far over.
 SMALL = 100_000
@@ -123,6 +124,21 @@ def test_a_publisher_that_always_loses(tmp_path):
         loser.publish({"w": np.ones(1)})
     assert len(winner.versions()) == 100
     assert len(objects(tmp_path, "*")) == 101
+
+
+def test_the_frozen_repository(go, tmp_path):
+    frozen = ROOT / "tensor/repo/testdata/format1"
+    repository = Repository(frozen)
+    versions = repository.versions()
+    assert [version.number for version in versions] == [1, 2, 3, 4, 5, 6]
+    listed = go("versions", frozen, "--json").decode()
+    for version in versions:
+        digests = []
+        for path in repository.download(tmp_path / str(version.number), version.number):
+            go("verify", path)
+            digests.append(tensorbop.open(path).listing.version)
+        assert _manifest.version_digest(digests) == version.digest
+        assert version.digest in listed
 
 
 def test_when_snapshots_are_written(tmp_path):
