@@ -119,7 +119,7 @@ def test_a_publisher_that_always_loses(tmp_path):
     loser, winner = Repository(tmp_path), Repository(tmp_path)
     swap = loser._history.folder.swap
     loser._history.folder.swap = lambda *args: winner.publish({"w": np.zeros(1)}) and swap(*args)
-    time.sleep = lambda _: None  # in the test's own process
+    time.sleep = os.fsync = lambda _: None  # in the test's own process
     with pytest.raises(ChangedError, match="came first 100 times"):
         loser.publish({"w": np.ones(1)})
     assert len(winner.versions()) == 100
