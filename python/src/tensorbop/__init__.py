@@ -22,6 +22,7 @@ from ._manifest import Version
 from ._patch import Patch, diff
 from ._repository import Repository
 from ._save import save
+from ._spark import write_spark_table
 from ._types import Columns, Listing, Model, Rows, Selection, TensorInfo
 
 __version__ = "0.1.0"
@@ -51,4 +52,5 @@ __all__ = [
     "diff",
     "open",
     "save",
+    "write_spark_table",
 ]
