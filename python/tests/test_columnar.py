@@ -86,7 +86,9 @@ def check(command, tmp_path):
 
 
 SMALL_PAGES = {"data_page_size": 500, "write_batch_size": 77, "row_group_size": 1111}
-DELTAS = dict.fromkeys(["id", "int8", "int32", "int64", "uint32", "uint64", "constant"], "DELTA_BINARY_PACKED")
+DELTAS = dict.fromkeys(
+    ["id", "int8", "int32", "int64", "uint32", "uint64", "constant"], "DELTA_BINARY_PACKED"
+)
 SPLIT = dict.fromkeys(["f32", "f64", "int32", "int64", "wide", "list.list.element"], "BYTE_STREAM_SPLIT")
 
 
@@ -132,7 +134,13 @@ def test_duckdb_uuid_keys(check, tmp_path):
 
 @pytest.mark.parametrize(
     ("method", "compression"),
-    [("parquet", "zstd"), ("parquet", "lz4"), ("ipc", "uncompressed"), ("ipc", "zstd"), ("ipc_stream", "lz4")],
+    [
+        ("parquet", "zstd"),
+        ("parquet", "lz4"),
+        ("ipc", "uncompressed"),
+        ("ipc", "zstd"),
+        ("ipc_stream", "lz4"),
+    ],
 )
 def test_polars(check, table, tmp_path, method, compression):
     frame = pl.from_arrow(table.drop_columns("tags")).with_columns(kind=pl.col("name").cast(pl.Categorical))

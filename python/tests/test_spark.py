@@ -104,7 +104,7 @@ def test_the_table_answers_as_that_of_convert(command, frame, parquet, tmp_path,
         version = tensorbop.write_spark_table(
             frame, tmp_path / "spark", key_column=key, partitions=3, dtype=dtype, repository=tmp_path / "repo"
         )
-    assert "'tags', which is not numeric" in str(warnings[-1].message)
+    assert any("'tags', which is not numeric" in str(warning.message) for warning in warnings)
     flags = ["--key-column", key, "--partitions", 3, *(["--dtype", dtype] if dtype else [])]
     run(command, "convert", parquet, tmp_path / "convert", *flags)
     assert_alike(tmp_path / "spark", tmp_path / "convert")
@@ -180,4 +180,6 @@ def test_wrong_arguments(frame, tmp_path):
         "must be one of": {"dtype": "int8"},
     }.items():
         with pytest.raises(ValueError, match=cause):
-            tensorbop.write_spark_table(frame, tmp_path / "t", **{"key_column": "id", "partitions": 1} | wrong)
+            tensorbop.write_spark_table(
+                frame, tmp_path / "t", **{"key_column": "id", "partitions": 1} | wrong
+            )

@@ -15,6 +15,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/tensor/columnar"
 	"github.com/tensorbop/tensorbop/tensor/repo"
+	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
 // randomRows has incompressible values, and nulls, for some keys.
@@ -69,7 +70,6 @@ func TestASmallUpdateReachesAFollowerAsASmallPatch(t *testing.T) {
 			old := openTable(t, path)
 			_, err = r.Publish(t.Context(), old, nil)
 			require.NoError(t, err)
-			snapshot := bytesIn(t, location)
 
 			random.Shuffle(rows, func(i, j int) { keys[i], keys[j] = keys[j], keys[i] })
 			next := filepath.Join(t.TempDir(), name)
@@ -77,19 +77,28 @@ func TestASmallUpdateReachesAFollowerAsASmallPatch(t *testing.T) {
 			require.NoError(t, err)
 			require.EqualValues(t, rows/100, summary.Replaced+summary.Added+summary.Deleted)
 
-			for checkout, err := range repo.NewFollower(r).Versions(t.Context()) {
+			follower := repo.NewFollower(r)
+			for checkout, err := range follower.Versions(t.Context()) {
 				require.NoError(t, err)
 				if checkout.Version.Number == 1 {
 					_, err = r.Publish(t.Context(), openTable(t, next), nil)
 					require.NoError(t, err)
 					continue
 				}
+				table := checkout.Files[0]
+				if len(checkout.Files) > 1 {
+					table, err = store.Join(checkout.Files...)
+					require.NoError(t, err)
+					defer table.Close()
+				}
 				want := get[[8]float32](t, openTable(t, next), "embedding", keys...)
-				assert.Equal(t, want, get[[8]float32](t, checkout.File, "embedding", keys...))
+				assert.Equal(t, want, get[[8]float32](t, table, "embedding", keys...))
 				break
 			}
-			share := float64(bytesIn(t, location)-snapshot) / float64(bytesIn(t, next))
-			t.Logf("the update added %.2f%% of the table's bytes to the repository", 100*share)
+			status := follower.Status()
+			assert.EqualValues(t, max(len(old.Partitions()), 1), status.Patched)
+			share := float64(status.PatchBytes) / float64(bytesIn(t, next))
+			t.Logf("the follower fetched %.2f%% of the table's bytes", 100*share)
 			assert.Less(t, share, 0.05)
 		})
 	}

@@ -79,7 +79,8 @@ def write_spark_table(
     leaves = {leaf.name: leaf for leaf in _leaves(frame)}
     key, key_kind = _key(_named(leaves, key_column))
     chosen = [_named(leaves, name) for name in dict.fromkeys(leaves if columns is None else columns)]
-    kept, plans, entries = [], [], {}
+    kept, plans = [], []
+    entries: dict[str, Any] = {}
     for leaf in chosen:
         if leaf.name != key_column and (shape := _row_shape(frame, leaf)) is not None:
             stored = floats if floats and leaf.dtype[0] == "F" else leaf.dtype

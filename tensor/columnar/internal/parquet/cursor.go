@@ -28,7 +28,8 @@ type cursor struct {
 	pageLeft                 int   // levels of the page that are not decoded yet
 	repeatRuns, defineRuns   runs
 	repeats, defines, levels []byte // decoded and not yet used; and their memory
-	pattern                  []byte // the repetition levels of a whole row
+	pattern, patterns        []byte // the repetition levels of a whole row, and of a step of rows
+	untried                  bool   // readWholeRows has not seen these levels
 }
 
 func (f *file) newCursor(src source.Source, w column.Wanted, budget *column.Budget, window int64) *cursor {
@@ -74,7 +75,7 @@ func (c *cursor) fill(ctx context.Context) error {
 		}
 	}
 	n := min(c.pageLeft, step)
-	c.pageLeft -= n
+	c.pageLeft, c.untried = c.pageLeft-n, true
 	c.repeats, c.defines = c.levels[:n], c.levels[step:][:n] // zeros, where there are no levels
 	if len(c.leaf.lists) > 0 {
 		if err := c.repeatRuns.readBytes(c.repeats, c.values.indexes); err != nil {
@@ -214,10 +215,18 @@ func rowPattern(lengths []int64) []byte {
 func (c *cursor) readLists(ctx context.Context, b *column.Block, rows int) error {
 	if c.pattern == nil {
 		c.pattern = rowPattern(c.field.Lists)
+		c.patterns = bytes.Repeat(c.pattern, step/len(c.pattern))
 	}
-	for row := range rows {
+	for row := 0; row < rows; row++ {
 		if err := c.fill(ctx); err != nil {
 			return err
+		}
+		if c.untried {
+			whole, err := c.readWholeRows(b, rows-row-1)
+			if err != nil {
+				return err
+			}
+			row += whole
 		}
 		if c.repeats[0] == 0 && c.defines[0] < c.leaf.lists[0]-1 {
 			b.SetNull(row, rows)
@@ -239,6 +248,30 @@ func (c *cursor) readLists(ctx context.Context, b *column.Block, rows int) error
 	return nil
 }
 
+// readWholeRows reads at once all but the last of the rows in the decoded levels, up to
+// limit, if none is null or wrong. It returns how many it has read.
+func (c *cursor) readWholeRows(b *column.Block, limit int) (int, error) {
+	c.untried = false
+	rows := min((len(c.defines)-1)/len(c.pattern), limit)
+	n := rows * len(c.pattern)
+	if rows == 0 || c.repeats[n] != 0 || !c.areValues(c.patterns[:n]) {
+		return 0, nil
+	}
+	if good, err := c.values.read(b, n); err != nil {
+		c.row += int64(good / len(c.pattern))
+		return 0, err
+	}
+	c.use(n)
+	c.row += int64(rows)
+	return rows, nil
+}
+
+// areValues reports whether the next levels are those of values, with these repetitions.
+func (c *cursor) areValues(repeats []byte) bool {
+	n := len(repeats)
+	return bytes.Equal(c.repeats[:n], repeats) && bytes.Count(c.defines[:n], []byte{c.leaf.defined}) == n
+}
+
 // readList reads the elements of one row, which may lie in several pages.
 func (c *cursor) readList(ctx context.Context, b *column.Block) error {
 	for want := c.pattern; len(want) > 0; {
@@ -249,7 +282,7 @@ func (c *cursor) readList(ctx context.Context, b *column.Block) error {
 			return err
 		}
 		n := min(len(want), len(c.defines))
-		if !bytes.Equal(c.repeats[:n], want[:n]) || bytes.Count(c.defines[:n], []byte{c.leaf.defined}) != n {
+		if !c.areValues(want[:n]) {
 			return c.explain(want[:n])
 		}
 		if _, err := c.values.read(b, n); err != nil {

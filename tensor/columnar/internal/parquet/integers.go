@@ -108,9 +108,20 @@ func (r *runs) readBytes(dst []byte, scratch []int32) error {
 	for len(dst) > 0 {
 		switch {
 		case r.left == 0:
+			if r.width == 1 {
+				if dst = r.readShortRuns(dst); len(dst) == 0 {
+					return nil
+				}
+			}
 			if err := r.nextRun(); err != nil {
 				return err
 			}
+		case r.packed && r.width == 1 && r.spare == 0 && min(len(dst), r.left) >= 8:
+			groups := min(len(dst), r.left) / 8
+			for i, bits := range r.data[:groups] {
+				binary.LittleEndian.PutUint64(dst[8*i:], bytesOfBits(bits))
+			}
+			dst, r.data, r.left = dst[8*groups:], r.data[groups:], r.left-8*groups
 		case r.packed:
 			n := r.unpack(scratch[:len(dst)])
 			for i, v := range scratch[:n] {
@@ -130,6 +141,42 @@ func (r *runs) readBytes(dst []byte, scratch []int32) error {
 		}
 	}
 	return nil
+}
+
+const eachByte = 0x0101010101010101
+
+// bytesOfBits moves bit i to the lowest bit of byte i.
+func bytesOfBits(bits byte) uint64 {
+	return (uint64(bits)*eachByte&0x8040201008040201 + 0x7F*eachByte) >> 7 & eachByte
+}
+
+// readShortRuns reads whole runs of one-bit values for as long as they have headers of
+// one byte, and returns the rest of dst. The repetition levels of an embedding are two
+// such runs a row.
+func (r *runs) readShortRuns(dst []byte) []byte {
+	data := r.data
+	for len(data) >= 2 && data[0] < 0x80 {
+		count := int(data[0] >> 1)
+		if data[0]&1 == 1 {
+			if len(data) <= count || len(dst) < 8*count {
+				break
+			}
+			for i, bits := range data[1:][:count] {
+				binary.LittleEndian.PutUint64(dst[8*i:], bytesOfBits(bits))
+			}
+			dst, data = dst[8*count:], data[1+count:]
+			continue
+		}
+		if data[1] > 1 || len(dst) < count+7 {
+			break
+		}
+		for i := 0; i < count; i += 8 {
+			binary.LittleEndian.PutUint64(dst[i:], uint64(data[1])*eachByte)
+		}
+		dst, data = dst[count:], data[2:]
+	}
+	r.data = data
+	return dst
 }
 
 // deltas decodes DELTA_BINARY_PACKED. The data has spare capacity for bitpack.
