@@ -58,6 +58,10 @@ var layers = map[string]layer{
 		below:     []string{"rpc/future"},
 		libraries: []string{"github.com/redis/go-redis/v9", "github.com/cespare/xxhash/v2", "github.com/zeebo/xxh3", "go.uber.org/atomic"},
 	},
+	"rpc/metrics": {below: []string{"rpc/tensorrpc"}, libraries: []string{
+		"github.com/prometheus/client_golang", "github.com/prometheus/client_model", "github.com/prometheus/common", "github.com/prometheus/procfs",
+		"github.com/beorn7/perks", "github.com/cespare/xxhash/v2", "github.com/munnerz/goautoneg", "google.golang.org/protobuf",
+	}},
 	"rpc/tensorrpc": {below: []string{"rpc", "tensor/repo"}, libraries: []string{"golang.org/x/sync"}},
 }
 
@@ -138,7 +142,9 @@ func TestEachPackageLinksOnlyItsLayersAndLibraries(t *testing.T) {
 					linked = layerOf(inside)
 				}
 				assert.True(t, linked == "" || slices.Contains(may, linked), "on %s, %s links %s", goos, name, dep)
-				assert.True(t, !d.cgo || name == "tensor/dlpack", "on %s, %s needs cgo for %s", goos, name, dep)
+				// Prometheus reads a process's memory through cgo on macOS, and builds without it too.
+				mayUseCgo := name == "tensor/dlpack" || name == "rpc/metrics" && goos == "darwin"
+				assert.True(t, !d.cgo || mayUseCgo, "on %s, %s needs cgo for %s", goos, name, dep)
 			}
 		}
 	}

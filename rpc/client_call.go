@@ -38,6 +38,9 @@ type clientCall struct {
 func newClientCall() any { return &clientCall{replied: make(chan *Error, 1)} }
 
 func (c *clientCall) init(ctx context.Context, client *Client, m *Method, opts []CallOption) *Error {
+	for _, derive := range client.config.contextFuncs {
+		ctx = derive(ctx, m)
+	}
 	c.client, c.ctx, c.method, c.start = client, ctx, m, client.config.now()
 	for _, opt := range opts {
 		opt(&c.callConfig)

@@ -65,6 +65,7 @@ type clientConfig struct {
 	backoff        Backoff
 	maxIdle        int
 	metadata       Metadata
+	contextFuncs   []func(context.Context, *Method) context.Context
 	metadataFuncs  []func(context.Context, *Method) (Metadata, error)
 	noMultiplexing bool
 	emptyToken     bool
@@ -210,6 +211,12 @@ func WithBackoff(b Backoff) ClientOption {
 // calls. The default is 64; 0 means no limit.
 func WithMaxIdleConnections(n int) ClientOption {
 	return clientOption(func(c *clientConfig) { c.maxIdle = orNoLimit(n) })
+}
+
+// WithContextFunc adds a function that derives each call's context from its caller's, as
+// to start a span. The functions of [WithMetadataFunc] and [WithHook] get the result.
+func WithContextFunc(f func(context.Context, *Method) context.Context) ClientOption {
+	return clientOption(func(c *clientConfig) { c.contextFuncs = append(c.contextFuncs, f) })
 }
 
 // WithMetadataFunc adds a function that runs before each call, to give it

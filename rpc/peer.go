@@ -2,12 +2,11 @@ package rpc
 
 import (
 	"context"
-	"crypto/sha256"
-	"crypto/subtle"
 	"crypto/tls"
 	"net"
 	"reflect"
-	"strings"
+
+	"github.com/tensorbop/tensorbop/internal/bearer"
 )
 
 // A Peer is the caller, as a server knows it.
@@ -74,33 +73,16 @@ func CheckToken(identities map[string]string) HeaderCheck { return newTokenSet(i
 // Wrapped in another interceptor, it runs after the request has been read.
 func RequireToken(identities map[string]string) Interceptor { return newTokenSet(identities).intercept }
 
-type tokenSet []knownToken
+type tokenSet bearer.Tokens
 
-type knownToken struct {
-	digest   [sha256.Size]byte // compared in place of the token, to hide its length too
-	identity string
-}
-
-func newTokenSet(identities map[string]string) (tokens tokenSet) {
-	for token, identity := range identities {
-		tokens = append(tokens, knownToken{sha256.Sum256([]byte(token)), identity})
-	}
-	return tokens
-}
+func newTokenSet(identities map[string]string) tokenSet { return tokenSet(bearer.New(identities)) }
 
 func (tokens tokenSet) check(_ context.Context, call *Call) error {
-	scheme, token, _ := strings.Cut(call.Metadata()[keyAuthorization], " ")
-	if token = strings.TrimLeft(token, " "); token == "" || !strings.EqualFold(scheme, "Bearer") {
-		return Errorf(Unauthenticated, "the server requires a bearer token")
+	identity, err := bearer.Tokens(tokens).Check(call.Metadata()[keyAuthorization])
+	if err != nil {
+		return Errorf(Unauthenticated, "%v", err)
 	}
-	digest, found := sha256.Sum256([]byte(token)), -1
-	for i := range tokens {
-		found = subtle.ConstantTimeSelect(subtle.ConstantTimeCompare(digest[:], tokens[i].digest[:]), i, found)
-	}
-	if found < 0 {
-		return Errorf(Unauthenticated, "the bearer token is not valid")
-	}
-	if identity := tokens[found].identity; identity != "" {
+	if identity != "" {
 		call.SetIdentity(identity)
 	}
 	return nil

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net/http"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -33,15 +34,32 @@ type endpoints struct {
 	serving sync.WaitGroup
 }
 
+// routes are the HTTP paths that are no calls.
+type routes map[string]http.Handler
+
+func (routes routes) before(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if route := routes[r.URL.Path]; route != nil && !strings.EqualFold(r.Header.Get("Upgrade"), "websocket") { // a WebSocket may have any path
+			route.ServeHTTP(w, r)
+		} else {
+			next.ServeHTTP(w, r)
+		}
+	})
+}
+
+func speaksHTTP(url string) bool {
+	return slices.Contains([]string{"http", "https", "h2c", "ws", "wss"}, schemeOf(url))
+}
+
 // listen starts serving at every URL, or at none.
-func (f *listenFlags) listen(server *rpc.Server, probes *health.Probes, a *access, log *slog.Logger) (*endpoints, error) {
+func (f *listenFlags) listen(server *rpc.Server, probes *health.Probes, extra routes, a *access, log *slog.Logger) (*endpoints, error) {
 	websocket := wsrpc.NewHandler(server, wsrpc.WithOrigins(f.AllowOrigin...))
 	ends := &endpoints{
 		failed: make(chan error, len(f.Listen)),
 		server: server,
 		web:    httprpc.NewServer(server, httprpc.WithOrigins(f.AllowOrigin...), httprpc.WithUpgrade(websocket)),
 	}
-	ends.web.Handler = probes.Handler(ends.web.Handler)
+	ends.web.Handler = probes.Handler(extra.before(ends.web.Handler))
 	ends.web.ErrorLog = slog.NewLogLogger(log.Handler(), slog.LevelWarn)
 	for _, url := range f.Listen {
 		if err := ends.add(url, a); err != nil {
@@ -72,11 +90,11 @@ func (ends *endpoints) add(url string, a *access) (err error) {
 	}
 	var listener *rpc.Listener
 	serve := ends.web.Serve
-	switch schemeOf(url) {
-	case "tcp", "tls", "unix":
+	switch scheme := schemeOf(url); {
+	case scheme == "tcp" || scheme == "tls" || scheme == "unix":
 		serve = ends.server.Serve
 		listener, err = rpc.Listen(url, config)
-	case "http", "https", "h2c", "ws", "wss":
+	case speaksHTTP(url):
 		listener, err = httprpc.Listen(url, config)
 	default:
 		err = usagef("--listen: %q is not a URL such as tcp://127.0.0.1:7000, unix:///run/t.sock or http://127.0.0.1:8080", url)

@@ -43,7 +43,7 @@ type serveCommand struct {
 }
 
 func (*serveCommand) Help() string {
-	return `Serves the files as one catalogue, with discovery, batches, futures and probes, and prints "listening on URL" for each listener. ` +
+	return `Serves the files as one catalogue, with discovery, batches, futures, probes and metrics, and prints "listening on URL" for each listener. ` +
 		"SIGHUP reads the files, tokens and certificates again and swaps them in under running calls. " +
 		"SIGINT or SIGTERM stops it gracefully."
 }
@@ -83,7 +83,8 @@ func (c *serveCommand) Run(e *env) error {
 		}
 		defer c.following.close()
 	}
-	server := c.newServer(&a, log)
+	monitor := c.monitor(service)
+	server := c.newServer(&a, log, monitor.options)
 	defer server.Close()
 	service.Register(server)
 	limit := c.MaxMessageSize.int()
@@ -95,7 +96,8 @@ func (c *serveCommand) Run(e *env) error {
 	defer closeStore()
 
 	e.graceful()
-	endpoints, err := c.listen(server, health.Register(server, service.Ready), &a, log)
+	extra := routes{"/metrics": a.guard(monitor.handler())}
+	endpoints, err := c.listen(server, health.Register(server, service.Ready), extra, &a, log)
 	if err != nil {
 		return err
 	}
@@ -194,7 +196,7 @@ func (c *serveCommand) loadPushed(e *env, service *tensorrpc.Service) {
 	}
 }
 
-func (c *serveCommand) newServer(a *access, log *slog.Logger) *rpc.Server {
+func (c *serveCommand) newServer(a *access, log *slog.Logger, more []rpc.ServerOption) *rpc.Server {
 	opts := []rpc.ServerOption{
 		rpc.WithLogger(log),
 		rpc.WithCompression(compress.All()...), // only for a caller who compresses
@@ -205,5 +207,5 @@ func (c *serveCommand) newServer(a *access, log *slog.Logger) *rpc.Server {
 	if a.current.Load().checkToken != nil {
 		opts = append(opts, rpc.WithHeaderChecks(a.checkToken))
 	}
-	return rpc.NewServer(opts...)
+	return rpc.NewServer(append(opts, more...)...)
 }

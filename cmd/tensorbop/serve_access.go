@@ -3,8 +3,10 @@ package main
 import (
 	"context"
 	"crypto/tls"
+	"net/http"
 	"sync/atomic"
 
+	"github.com/tensorbop/tensorbop/internal/bearer"
 	"github.com/tensorbop/tensorbop/rpc"
 )
 
@@ -12,6 +14,7 @@ import (
 type credentials struct {
 	tls        *tls.Config
 	checkToken rpc.HeaderCheck // nil if no token is demanded
+	tokens     bearer.Tokens   // the same tokens, for plain HTTP
 }
 
 // access holds the credentials that are in force, which SIGHUP replaces.
@@ -42,7 +45,7 @@ func (c *serveCommand) readCredentials(files credentialFiles) (*credentials, err
 		for _, t := range tokens {
 			identities[t.secret] = t.holder()
 		}
-		read.checkToken = rpc.CheckToken(identities)
+		read.checkToken, read.tokens = rpc.CheckToken(identities), bearer.New(identities)
 	}
 	return read, nil
 }
@@ -51,6 +54,26 @@ func (c *serveCommand) readCredentials(files credentialFiles) (*credentials, err
 // away, since a file without any is an error.
 func (a *access) checkToken(ctx context.Context, call *rpc.Call) error {
 	return a.current.Load().checkToken(ctx, call)
+}
+
+// checkRequest is checkToken for a route that is no call. Without tokens it admits all.
+func (a *access) checkRequest(r *http.Request) (err error) {
+	if tokens := a.current.Load().tokens; tokens != nil {
+		_, err = tokens.Check(r.Header.Get("Authorization"))
+	}
+	return err
+}
+
+// guard passes on to next only the requests that checkRequest admits.
+func (a *access) guard(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if err := a.checkRequest(r); err != nil {
+			w.Header().Set("WWW-Authenticate", "Bearer")
+			http.Error(w, err.Error(), http.StatusUnauthorized)
+			return
+		}
+		next.ServeHTTP(w, r)
+	})
 }
 
 // listenerTLS returns a listener's configuration, which uses the credentials that are
