@@ -170,3 +170,21 @@ func ExampleClient_GatherStream() {
 	// [1 2 3 4]
 	// [5 6 7 8]
 }
+
+func ExampleLoadFile() {
+	dir, err := os.MkdirTemp("", "example")
+	check(err)
+	defer os.RemoveAll(dir)
+	weights, err := tensor.New("embed.weight", tensor.Shape{2, 4}, []float32{1, 2, 3, 4, 5, 6, 7, 8})
+	check(err)
+	check(store.Write(filepath.Join(dir, "model.safetensors"), []tensor.Tensor{weights}))
+
+	ctx := context.Background()
+	f, err := store.Open(dir) // or remote.Open(ctx, "s3://models/embedder/")
+	check(err)
+	defer f.Close()
+	model, err := tensorrpc.LoadFile(ctx, f, tensorrpc.WithRank("*.weight", 0, 1, 2))
+	check(err)
+	fmt.Println(tensor.View[float32](model.Tensors[0]))
+	// Output: [5 6 7 8] <nil>
+}
