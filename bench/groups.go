@@ -7,6 +7,7 @@ import (
 	"github.com/tensorbop/tensorbop/bench/internal/kernels"
 	"github.com/tensorbop/tensorbop/bench/internal/patches"
 	"github.com/tensorbop/tensorbop/bench/internal/pipeline"
+	"github.com/tensorbop/tensorbop/bench/internal/remotes"
 	"github.com/tensorbop/tensorbop/bench/internal/transport"
 )
 
@@ -15,6 +16,7 @@ func groups() []harness.Group {
 	return []harness.Group{
 		// Between processes.
 		files.Serve(),
+		remotes.Group(),
 		transport.Group(),
 		pipeline.Group(),
 		transport.Staging(),
