@@ -83,7 +83,9 @@ type Plan struct {
 const (
 	// maxRange is the most bytes that a request asks for. Longer ones would save few
 	// round trips, and leave connections idle at the end.
-	maxRange = 8 << 20
+	maxRange = 32 << 20
+	// maxOrderedRange is that for a [Reader], whose consumer waits for the first range.
+	maxOrderedRange = 8 << 20
 	// minRange is the size below which a load is not split to use more connections.
 	minRange = 256 << 10
 	// maxGap is the most unwanted bytes in a row that cost less than another request.

@@ -57,7 +57,7 @@ func (p *Plan) Read(ctx context.Context, s Sequence) *Reader {
 	context.AfterFunc(r.ctx, func() { r.update(func() {}) })
 	limits := p.Limits
 	limits.readers.Add(1)
-	most := min(max(limits.ReadAhead/int64(limits.Concurrency), minRange), maxRange)
+	most := min(max(limits.ReadAhead/int64(limits.Concurrency), minRange), maxOrderedRange)
 	r.wg.Go(func() {
 		r.dispatch(&planner{Plan: p, spanAt: s.At, next: s.First, end: s.End, size: rangeSize(s.Bytes, limits.Concurrency, most)})
 	})

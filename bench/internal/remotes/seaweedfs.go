@@ -25,7 +25,6 @@ import (
 	"github.com/tensorbop/tensorbop/bench/internal/harness"
 	"github.com/tensorbop/tensorbop/internal/testing/tests3"
 	_ "github.com/tensorbop/tensorbop/tensor/remote/s3" // s3://
-	"github.com/tensorbop/tensorbop/tensor/store"
 )
 
 const (
@@ -37,7 +36,7 @@ const (
 type setting struct{ ranges, mib int }
 
 // The best settings of each rival on two cores. sweepVariable, if set, measures the whole grid.
-var best = map[string]setting{"aws-manager": {4, 8}, "aws-transfer": {4, 8}, "runai": {4, 8}, "raw": {4, 8}}
+var best = map[string]setting{"aws-manager": {4, 64}, "aws-transfer": {4, 64}, "runai": {2, 64}, "raw": {4, 64}}
 
 const sweepVariable = "TENSORBOP_BENCH_SWEEP"
 
@@ -55,7 +54,7 @@ func settings(rival string) map[string]setting {
 		return map[string]setting{rival: best[rival]}
 	}
 	grid := map[string]setting{}
-	for _, ranges := range []int{2, 4, 16} {
+	for _, ranges := range []int{1, 2, 4, 16} {
 		for _, mib := range []int{8, 64} {
 			grid[fmt.Sprintf("%s-%dx%dMiB", rival, ranges, mib)] = setting{ranges, mib}
 		}
@@ -98,12 +97,7 @@ func seaweedFS(env *harness.Env) ([]harness.Contender, error) {
 		}
 	}
 	for name, s := range settings("raw") {
-		contenders = append(contenders, m.discarder(name, server.URL+"/"+tests3.Bucket+"/"+key, s))
-	}
-	for name, s := range settings("tensorbop") {
-		if s.ranges > 0 && s.mib == 8 {
-			contenders = append(contenders, m.contender(name, func(memory []byte) ([]byte, error) { return loadFile(bucketURL, memory, store.WithConcurrency(s.ranges)) }))
-		}
+		contenders = append(contenders, m.contender(name, m.bareRanges(server.URL+"/"+tests3.Bucket+"/"+key, s)))
 	}
 	return contenders, nil
 }
@@ -177,41 +171,36 @@ type sliceWriter []byte
 
 func (w sliceWriter) WriteAt(p []byte, offset int64) (int, error) { return copy(w[offset:], p), nil }
 
-// discarder shows what the server can send: it signs nothing, and keeps nothing.
-func (m *model) discarder(name, url string, s setting) harness.Contender {
-	client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 256}}
-	buffers := make(chan []byte, s.ranges)
-	for range s.ranges {
-		buffers <- make([]byte, 256<<10)
-	}
-	discard := func(at, size int) error {
-		buffer := <-buffers
-		defer func() { buffers <- buffer }()
+// bareRanges is the least that a client can do: it signs, parses and copies nothing.
+func (m *model) bareRanges(url string, s setting) load {
+	client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}}
+	read := func(dst []byte, at int) error {
 		request, err := http.NewRequest(http.MethodGet, url, nil)
 		if err != nil {
 			return err
 		}
-		request.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", at, at+size-1))
+		request.Header.Set("Range", fmt.Sprintf("bytes=%d-%d", at, at+len(dst)-1))
 		r, err := client.Do(request)
 		if err != nil {
 			return err
 		}
 		defer r.Body.Close()
-		n, err := io.CopyBuffer(struct{ io.Writer }{io.Discard}, r.Body, buffer)
-		if err == nil && n != int64(size) {
-			err = fmt.Errorf("%d bytes came of %d", n, size)
-		}
+		_, err = io.ReadFull(r.Body, dst)
 		return err
 	}
-	run := func(n int) error {
+	return func(memory []byte) ([]byte, error) {
+		info, err := os.Stat(m.path)
+		if err != nil {
+			return nil, err
+		}
 		var group errgroup.Group
 		group.SetLimit(s.ranges)
-		for at := 0; at < n*len(m.data); at += s.mib << 20 {
-			group.Go(func() error { return discard(at%len(m.data), s.mib<<20) })
+		file, step := memory[:info.Size()], s.mib<<20
+		for at := 0; at < len(file); at += step {
+			group.Go(func() error { return read(file[at:min(at+step, len(file))], at) })
 		}
-		return group.Wait()
+		return m.tensorsOf(file), group.Wait()
 	}
-	return harness.Contender{Name: name, Check: func() error { return run(1) }, Run: run}
 }
 
 //go:embed streamer.py
