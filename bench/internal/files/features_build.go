@@ -129,6 +129,7 @@ func (b featureBuild) serve(env *harness.Env, path string, answered func()) erro
 func peakHeap(work func() error) (peak uint64, err error) {
 	defer debug.SetGCPercent(debug.SetGCPercent(2))
 	runtime.GC()
+	runtime.GC() // pools give up their memory only in the second
 	sample := []metrics.Sample{{Name: "/memory/classes/heap/objects:bytes"}}
 	metrics.Read(sample)
 	before, done := sample[0].Value.Uint64(), make(chan error)
