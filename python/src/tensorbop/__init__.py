@@ -6,6 +6,7 @@ A damaged file or a failed call raises an `Error`, which carries a status `Code`
 """
 
 from ._client import Client
+from ._cluster import Cluster
 from ._errors import (
     ChangedError,
     Code,
@@ -16,9 +17,10 @@ from ._errors import (
     NullError,
     UnavailableError,
 )
-from ._file import File, open
+from ._file import File
 from ._follow import Follower, Update
 from ._manifest import Version
+from ._open import open
 from ._patch import Patch, diff
 from ._repository import Repository
 from ._save import save
@@ -30,6 +32,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ChangedError",
     "Client",
+    "Cluster",
     "Code",
     "Columns",
     "CorruptError",

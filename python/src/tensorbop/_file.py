@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_128_digest as h128
 
-from . import _bebop, _buffers, _dtypes, _index
+from . import _bebop, _buffers, _dtypes, _index, _partition
 from ._blocks import Blocks
 from ._dtypes import Array
-from ._errors import ChangedError, Code, Error, NotFoundError, NullError
+from ._errors import ChangedError, Code, CorruptError, Error, NotFoundError, NullError
 from ._index import Entry
 from ._keys import Keys
 from ._types import (
@@ -75,6 +75,10 @@ class File(Mapping[str, Array]):
         )
         tensors = {name: entry.info for name, entry in index.entries.items()}
         self.listing = Listing(tensors, index.metadata, index.digest.hex())
+        try:
+            self._held = _partition.parse_held(index.metadata)
+        except ValueError as error:
+            raise CorruptError(f"{self._path}: {error}") from None
 
     def __getitem__(self, name: str) -> Array:
         """Returns a tensor, having checked those of its blocks that were not checked before."""
@@ -252,26 +256,7 @@ class File(Mapping[str, Array]):
         info, _, keys, _ = self._entry(name)
         if not keys.kind:
             raise Error(f"{self._path}: the rows of tensor {name!r} have no keys", Code.INVALID_ARGUMENT)
-        return Keys(blocks, keys, info.shape[0] - info.keyless_rows, name)
-
-
-def open(
-    path: str | os.PathLike[str],
-    *,
-    checksums: bool = True,
-    max_header_size: int = 100 << 20,
-    max_read_size: int | None = None,
-) -> File:
-    """Maps a .tbop file, and checks its header and index.
-
-    Args:
-        path: The file. A pipe, or a file that cannot be mapped, is read into memory.
-        checksums: Checks each block of data the first time that a method touches it.
-        max_header_size: The most bytes in the index; 0 means no limit.
-        max_read_size: The most bytes to read into memory. The default is half of the machine's or
-            container's; 0 means no limit.
-    """
-    return File(path, checksums=checksums, max_header_size=max_header_size, max_read_size=max_read_size)
+        return Keys(blocks, keys, info.shape[0] - info.keyless_rows, name, self._held)
 
 
 def _load(path: str, max_read: float) -> memoryview:

@@ -10,6 +10,7 @@ from xxhash import xxh3_64_intdigest as h64
 from ._bebop import Reader, u32, u64
 from ._blocks import Blocks, Span
 from ._errors import Code, Error
+from ._partition import Held, partition_of
 from ._types import Key, key_text
 
 _STRING, _UINT64, _UUID, INT64 = 1, 2, 3, 4
@@ -49,7 +50,10 @@ class KeysEntry(NamedTuple):
 class Keys:
     """Finds rows by key, touching only the blocks on the way."""
 
-    def __init__(self, blocks: Blocks, entry: KeysEntry, rows: int, name: str) -> None:
+    def __init__(
+        self, blocks: Blocks, entry: KeysEntry, rows: int, name: str, held: Held | None = None
+    ) -> None:
+        self._held = held
         self._blocks = blocks
         self._entry = entry
         self._rows = rows
@@ -59,6 +63,8 @@ class Keys:
         """Returns the row that has a key, if any."""
         _, seed, _, _, slots = self._entry
         data = self._encode(key)
+        if self._held and (number := partition_of(data, self._held.total)) not in self._held.numbers:
+            raise self._held.error(self._what, key, number)
         digest = h64(data, seed)
         buckets = slots.size // _BUCKET_SIZE
         home = digest * buckets >> 64
@@ -109,17 +115,24 @@ class Keys:
         )
 
     def _encode(self, key: Key) -> bytes:
-        """Returns a key's bytes. Text serves for every kind, as it does on a server."""
-        kind, text = self._entry.kind, key_text(key)
-        try:
-            if kind == _STRING and isinstance(key, str):
-                return key.encode()
-            if kind == _UINT64 and text.isascii() and text.isdigit():
-                return int(text).to_bytes(8, "little")
-            if kind == INT64 and text.isascii() and text.removeprefix("-").isdigit():
-                return int(text).to_bytes(8, "little", signed=True)
-            if kind == _UUID and isinstance(key, str | uuid.UUID):
-                return uuid.UUID(text).bytes
-        except (ValueError, OverflowError):
-            pass
-        raise Error(f"{self._what} are of the kind {KINDS[kind]}, and {key!r} is not", Code.INVALID_ARGUMENT)
+        kind = KINDS[self._entry.kind]
+        if (data := encode(kind, key)) is None:
+            raise Error(f"{self._what} are of the kind {kind}, and {key!r} is not", Code.INVALID_ARGUMENT)
+        return data
+
+
+def encode(kind: str, key: Key) -> bytes | None:
+    """Returns a key's bytes, unless it is of another kind. Text serves for every kind, as on a server."""
+    text = key_text(key)
+    try:
+        if kind == "string" and isinstance(key, str):
+            return key.encode()
+        if kind == "uint64" and text.isascii() and text.isdigit():
+            return int(text).to_bytes(8, "little")
+        if kind == "int64" and text.isascii() and text.removeprefix("-").isdigit():
+            return int(text).to_bytes(8, "little", signed=True)
+        if kind == "uuid" and isinstance(key, str | uuid.UUID):
+            return uuid.UUID(text).bytes
+    except (ValueError, OverflowError):
+        pass
+    return None

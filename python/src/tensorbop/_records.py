@@ -12,6 +12,7 @@ LIST = 0xE453D4C6
 PULL = 0x44147F8A
 GATHER = 0xBFD074E7
 LOOKUP = 0x5E9E8176
+PARTITIONS = 0x08732806
 
 Tensors = str | Selection | Iterable[str | Selection]
 
