@@ -1,166 +1,119 @@
-// Featurestore keeps answering lookups by key from a mapped table while new
-// versions of it are published and swapped in.
+// Featurestore takes a feature table from Parquet to lookups during an update. It converts
+// the table into partitions and publishes it. Four servers follow two partitions each, and a
+// client keeps asking them while an update of 1% of the rows is published.
 //
 //	go run ./examples/featurestore
 package main
 
 import (
 	"context"
-	"errors"
 	"flag"
 	"fmt"
 	"io"
 	"log"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strconv"
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/tensorbop/tensorbop/tensor"
+	"github.com/tensorbop/tensorbop/tensor/columnar"
+	"github.com/tensorbop/tensorbop/tensor/repo"
 	"github.com/tensorbop/tensorbop/tensor/store"
-	"github.com/tensorbop/tensorbop/wire"
 )
 
-const (
-	tableName = "users"
-	columns   = 64
-	batchSize = 100
-	versions  = 3
-)
+const partitions = 4
 
 func main() {
 	users := flag.Int("users", 200_000, "rows in the table")
 	flag.Parse()
-	if err := run(os.Stdout, max(*users, 1)); err != nil {
+	if err := run(context.Background(), os.Stdout, max(*users, 1000)); err != nil {
 		log.Fatal(err)
 	}
 }
 
-func run(out io.Writer, users int) error {
+func run(ctx context.Context, out io.Writer, users int) error {
 	dir, err := os.MkdirTemp("", "featurestore")
 	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	path := filepath.Join(dir, "users.tbop")
-	if err := publish(path, users, 1); err != nil {
-		return err
-	}
-	// Checking on open means that a damaged version is never swapped in.
-	live, err := store.OpenLive(path, store.WithChecks(store.CheckOnOpen))
+	repository, err := repo.Open(ctx, filepath.Join(dir, "repository"))
 	if err != nil {
 		return err
 	}
-	defer live.Close()
+	defer repository.Close()
+	job := job{dir, users, repository}
+	if err := job.build(ctx); err != nil {
+		return err
+	}
+	servers, err := startServers(ctx, repository)
+	if err != nil {
+		return err
+	}
+	defer servers.stop()
+	if err := show(ctx, out, servers.client, users); err != nil {
+		return err
+	}
 
-	ctx, stop := context.WithCancel(context.Background())
-	defer stop()
-	var clients errgroup.Group
-	for range 2 {
-		clients.Go(func() error { return query(ctx, live, users) })
+	// Neither the update nor the servers' swaps interrupt the lookups.
+	tasks, running := errgroup.WithContext(ctx)
+	tasks.Go(func() error { return queryUntilUpdated(running, servers.client, users) })
+	tasks.Go(func() error { return job.update(running, out) })
+	if err := tasks.Wait(); err != nil {
+		return err
 	}
-	err = show(out, live)
-	for version := 2; version <= versions && err == nil; version++ {
-		if err = publish(path, users, version); err == nil {
-			err = errors.Join(live.Reload(), show(out, live))
-		}
-	}
-	stop()
-	return errors.Join(err, clients.Wait())
+	status := servers.awaitVersion(ctx, 2)
+	fmt.Fprintf(out, "a server fetched %.1f%% of its partitions' size\n", 100*float64(status.PatchBytes)/float64(status.Version.Size()))
+	return show(ctx, out, servers.client, users)
 }
 
-func userKey(user int) string { return "user:" + strconv.Itoa(user) }
+// A job is the batch side of the feature store.
+type job struct {
+	dir        string
+	users      int
+	repository *repo.Repository
+}
 
-// feature stands in for a model's output. Every value is exact in bfloat16.
-func feature(user, column, version int) float32 { return float32(version*50 + (user+column)%50) }
+func (j job) table() string { return filepath.Join(j.dir, "users") }
 
-// publish writes a version of the table a row at a time. It replaces the old
-// file in one step, at the commit.
-func publish(path string, users, version int) error {
-	table := store.Info{Name: tableName, DType: tensor.BF16, Shape: tensor.Shape{int64(users), columns}, Keys: store.StringKeys}
-	w, err := store.Create(path, []store.Info{table}, store.WithMetadata(map[string]string{"version": strconv.Itoa(version)}))
+// build is "tensorbop convert --key-column id --partitions 4", and then "publish".
+func (j job) build(ctx context.Context) error {
+	data, err := writeParquet(ctx, filepath.Join(j.dir, "day1.parquet"), j.users, 1)
 	if err != nil {
 		return err
 	}
-	defer w.Abort()
-	rows, err := w.Tensor(tableName)
+	if err := columnar.Convert(ctx, j.table(), data, columnar.WithKeyColumn("id"), columnar.WithPartitions(partitions)); err != nil {
+		return err
+	}
+	return j.publish(ctx)
+}
+
+// update is "tensorbop update --delete", and then "publish".
+func (j job) update(ctx context.Context, out io.Writer) error {
+	changes, err := writeParquet(ctx, filepath.Join(j.dir, "day2.parquet"), j.users, 2)
 	if err != nil {
 		return err
 	}
-	row := make([]wire.BFloat16, columns)
-	for user := range users {
-		for column := range row {
-			row[column] = wire.NewBFloat16(feature(user, column, version))
-		}
-		t, err := tensor.New("", tensor.Shape{columns}, row)
-		if err != nil {
-			return err
-		}
-		if _, err := rows.Write(t.Data); err != nil {
-			return err
-		}
-		if err := store.AddKeys(rows, userKey(user)); err != nil {
-			return err
-		}
-	}
-	return w.Commit()
-}
-
-// fetch is one request. All its rows come from one version, which stays mapped
-// until it is done. They are widened to float32 on their way into dst.
-func fetch(live *store.Live, dst []byte, keys []string, found []bool) ([]float32, error) {
-	f, err := live.Acquire()
-	if err != nil {
-		return nil, err
-	}
-	defer f.Release()
-	table, err := f.Table(tableName)
-	if err != nil {
-		return nil, err
-	}
-	if err := store.GatherKeys(table, dst, tensor.F32, keys, found); err != nil {
-		return nil, err
-	}
-	return tensor.View[float32](tensor.Tensor{DType: tensor.F32, Shape: tensor.Shape{int64(len(keys)), columns}, Data: dst})
-}
-
-// query fetches random users until ctx ends, and checks every value.
-func query(ctx context.Context, live *store.Live, users int) error {
-	dst, ids, keys := make([]byte, batchSize*columns*4), make([]int, batchSize), make([]string, batchSize)
-	for ctx.Err() == nil {
-		for i := range ids {
-			ids[i] = rand.IntN(users)
-			keys[i] = userKey(ids[i])
-		}
-		values, err := fetch(live, dst, keys, nil) // with no found, a missing key is an error
-		if err != nil {
-			return err
-		}
-		version := int(values[0]) / 50
-		for i, value := range values {
-			if value != feature(ids[i/columns], i%columns, version) {
-				return fmt.Errorf("the row of %s is not of version %d", keys[i/columns], version)
-			}
-		}
-	}
-	return nil
-}
-
-// show prints the start of a row that exists and of one that does not.
-func show(out io.Writer, live *store.Live) error {
-	keys, found := []string{userKey(0), "nobody"}, make([]bool, 2)
-	values, err := fetch(live, make([]byte, len(keys)*columns*4), keys, found)
+	old, err := store.Open(j.table())
 	if err != nil {
 		return err
 	}
-	for i, key := range keys {
-		if found[i] {
-			fmt.Fprintln(out, key, values[i*columns:][:3])
-		} else {
-			fmt.Fprintln(out, key, "is missing")
-		}
+	defer old.Close()
+	done, err := columnar.Update(ctx, j.table(), old, changes, columnar.WithKeyColumn("id"), columnar.WithDeletes(strconv.Itoa(deletedUser)))
+	if err != nil {
+		return err
 	}
-	return nil
+	fmt.Fprintf(out, "replaced %d rows, added %d and deleted %d\n", done.Replaced, done.Added, done.Deleted)
+	return j.publish(ctx)
+}
+
+func (j job) publish(ctx context.Context) error {
+	table, err := store.Open(j.table())
+	if err != nil {
+		return err
+	}
+	defer table.Close()
+	_, err = j.repository.Publish(ctx, table, nil)
+	return err
 }
