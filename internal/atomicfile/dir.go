@@ -42,7 +42,7 @@ func (d *Dir) create() error {
 	home, err := realDir(d.path + separator)
 	d.target = filepath.Clean(home)
 	if errors.Is(err, fs.ErrNotExist) {
-		parent, name := filepath.Split(strings.TrimRight(d.path, "/"+separator))
+		parent, name := filepath.Split(strings.TrimRight(filepath.FromSlash(d.path), separator))
 		home, err = realDir(parent)
 		d.target = home + name
 	}
@@ -90,7 +90,7 @@ func (d *Dir) Commit() error {
 	if d.ended {
 		return d.fail("commit", fs.ErrClosed)
 	}
-	defer d.Abort()
+	defer func() { _ = d.Abort() }()
 	old, err := d.oldFiles()
 	if err != nil {
 		return d.fail("commit", err)
