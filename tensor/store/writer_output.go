@@ -80,6 +80,10 @@ func (w *Writer) layOutShards(declared []format.Declared, c *config) error {
 	if len(groups) > maxParts {
 		return fmt.Errorf("%w: %d shards are more than %d: raise store.WithMaxShardSize", ErrLimit, len(groups), maxParts)
 	}
+	names, err := output.ShardNames(w.path, len(groups), c.outputOptions(Safetensors))
+	if err != nil {
+		return err
+	}
 	var (
 		start, total int64
 		weightMap    []byte
@@ -90,7 +94,7 @@ func (w *Writer) layOutShards(declared []format.Declared, c *config) error {
 		if err != nil {
 			return err
 		}
-		shard := output.Shard{Name: output.ShardName(i, len(groups)), Size: int64(len(head))}
+		shard := output.Shard{Name: names[i], Size: int64(len(head))}
 		for j, d := range group {
 			tensors[j].offset, shard.Size, total = start+offsets[j], shard.Size+d.Size, total+d.Size
 			name, _ := json.Marshal(d.Name) // a string always marshals

@@ -212,6 +212,23 @@ func TestAFolderInABucketNeverMixesTwoModels(t *testing.T) {
 	assert.Zero(t, s.Uploads())
 }
 
+func TestAFailedReplacementKeepsTheOldModel(t *testing.T) {
+	s, url := start(t), "s3://bucket/m/"
+	for round := range byte(3) { // the shards have each of their two names in turn
+		old := model(10*round, 3, 64)
+		s.SetFault(nil)
+		require.NoError(t, store.Write(url, old, store.WithMaxShardSize(1)))
+		before := s.Keys()
+		require.Len(t, before, 4)
+		for method, step := range map[string]string{"POST": "00002-of-00003.safetensors?uploadId", "PUT": "index.json"} {
+			s.SetFault(on(method, step, deny))
+			require.ErrorIs(t, store.Write(url, model(100, 3, 128<<10), store.WithMaxShardSize(1)), fs.ErrPermission)
+			holds(t, url, old)
+			assert.Equal(t, before, s.Keys())
+		}
+	}
+}
+
 func TestASwapWhoseAnswerIsLostIsNoConflict(t *testing.T) {
 	s := start(t)
 	f, err := folder.At(t.Context(), "s3://bucket")

@@ -16,16 +16,33 @@ type Shard struct {
 	Size int64
 }
 
-// ShardName returns the name that transformers gives shard i, from 0, of count.
-func ShardName(i, count int) string {
+// ShardNames returns the names that transformers gives count shards. A bucket cannot
+// rename, so where its present model has those names, the new shards get others: both
+// models are then whole until the index is replaced.
+func ShardNames(location string, count int, o Options) ([]string, error) {
 	if count == 1 {
-		return folder.UsualModel
+		return []string{folder.UsualModel}, nil
 	}
-	return fmt.Sprintf("model-%05d-of-%05d.safetensors", i+1, count)
+	names := numbered("model", count)
+	if !folder.IsRemote(location) {
+		return names, nil
+	}
+	taken, err := inUse(location, names[0], o)
+	if taken {
+		names = numbered("model-next", count)
+	}
+	return names, err
+}
+
+func numbered(stem string, count int) (names []string) {
+	for i := range count {
+		names = append(names, fmt.Sprintf("%s-%05d-of-%05d.safetensors", stem, i+1, count))
+	}
+	return names
 }
 
 // modelFile matches the names that a new model replaces. Other files stay.
-var modelFile = regexp.MustCompile(`^model(-\d{5}-of-\d{5}\.safetensors|\.safetensors|\.safetensors\.index\.json)$`)
+var modelFile = regexp.MustCompile(`^model((-next)?-\d{5}-of-\d{5}\.safetensors|\.safetensors|\.safetensors\.index\.json)$`)
 
 // Replaces reports whether writing a model to a folder removes its file of this name.
 func Replaces(name string) bool { return modelFile.MatchString(name) }

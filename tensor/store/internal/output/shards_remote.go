@@ -1,6 +1,7 @@
 package output
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -25,6 +26,25 @@ type remoteShards struct {
 const switchWait = 10 * time.Minute
 
 const atOnce = 16 // objects that are completed or deleted
+
+// inUse reports whether the model in a bucket has a shard of this name. A shard that its
+// index does not name was left by a writer that was killed.
+func inUse(url, shard string, o Options) (bool, error) {
+	const maxIndex = 100 << 20
+	dir, err := o.Settings.At(o.Context, url)
+	if err != nil {
+		return false, err
+	}
+	old, err := oldFiles(o.Context, dir)
+	if err != nil || !slices.Contains(old, shard) {
+		return false, err
+	}
+	if !slices.Contains(old, folder.UsualIndex) {
+		return true, nil
+	}
+	index, _, err := dir.Read(o.Context, folder.UsualIndex, maxIndex)
+	return bytes.Contains(index, []byte(shard)), err
+}
 
 func createRemoteShards(url string, set *shardSet, o Options) (_ Sink, err error) {
 	s := &remoteShards{shardSet: set}
@@ -63,8 +83,7 @@ func (s *remoteShards) Abort() error {
 }
 
 // Commit uploads every byte before any object appears. The old model stays until the new
-// index replaces its own, unless shards of both have one name: a bucket cannot rename, so
-// the old model then goes first.
+// index replaces its own, since [ShardNames] has kept their shards apart.
 func (s *remoteShards) Commit() error {
 	for _, u := range s.objects {
 		if err := u.flush(); err != nil {
@@ -80,12 +99,6 @@ func (s *remoteShards) Commit() error {
 	}
 	defer time.AfterFunc(switchWait, s.cancel).Stop()
 	last := len(s.names) - 1
-	if slices.ContainsFunc(old, func(name string) bool { return slices.Contains(s.names[:last], name) }) {
-		if err := s.delete(old); err != nil {
-			return err
-		}
-		old = nil
-	}
 	if err := parallel.Do(last, atOnce, func(i int) error { return s.objects[i].Commit() }); err != nil {
 		return errors.Join(err, s.delete(s.names[:last]))
 	}
@@ -95,7 +108,7 @@ func (s *remoteShards) Commit() error {
 		}
 		return err
 	}
-	if err := s.delete(slices.DeleteFunc(old, func(name string) bool { return name == s.names[last] })); err != nil {
+	if err := s.delete(slices.DeleteFunc(old, func(name string) bool { return slices.Contains(s.names, name) })); err != nil {
 		return fmt.Errorf("the model is written, but files of the old one remain: %w", err)
 	}
 	return nil
