@@ -137,6 +137,16 @@ func TestPageChecksumsAreChecked(t *testing.T) {
 	assert.Greater(t, failed, 1000)
 }
 
+func TestAnArrowVectorShorterThanTheSchemaNeeds(t *testing.T) {
+	data := sampleFiles(t)["lz4.feather"]
+	if data == nil {
+		t.Skip("Arrow is read only on little-endian CPUs")
+	}
+	data[786] = 100 // the counts of the views' buffers become an empty vector, with a huge number after it
+	_, err := readAll(t.Context(), data)
+	require.ErrorIs(t, err, store.ErrFormat)
+}
+
 func fuzz(f *testing.F, parquet bool) {
 	for name, data := range sampleFiles(f) {
 		if strings.HasSuffix(name, ".parquet") == parquet {

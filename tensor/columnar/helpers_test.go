@@ -52,7 +52,7 @@ func writeArrow(t require.TestingT, path string, cols ...col) string {
 			require.NoError(t, err)
 			values = string(data)
 		}
-		a, _, err := array.FromJSON(memory.DefaultAllocator, c.kind, strings.NewReader(values), array.WithUseNumber())
+		a, _, err := array.FromJSON(memory.DefaultAllocator, c.kind, strings.NewReader(values))
 		require.NoError(t, err)
 		fields, arrays = append(fields, arrow.Field{Name: c.name, Type: c.kind, Nullable: true}), append(arrays, a)
 	}

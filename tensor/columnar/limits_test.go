@@ -161,7 +161,7 @@ func TestArrowAndFolderLimits(t *testing.T) {
 			}
 		}
 
-		deep := arrow.DataType(i8)
+		deep := i8
 		for range 64 {
 			deep = arrow.ListOf(deep)
 		}

@@ -97,8 +97,9 @@ func (b *batches) load(offset int64) (metadata, body []byte, err error) {
 	if err != nil {
 		return nil, nil, err
 	}
+	meta.padVectors(b.file.fields)
 	meta.checkBatch(int64(len(body)))
-	return m.metadata, body, meta.err
+	return meta.data, body, meta.err
 }
 
 // expand decompresses a body into buf, and rewrites the metadata's list of buffers to

@@ -30,6 +30,7 @@ type file struct {
 	paths    [][]int // for each field, the child to take at each level
 	schema   []byte  // a message
 	messages []int64 // the offsets of the dictionaries and batches, in the order to read them
+	fields   int64   // of the schema, at all depths
 	limits   column.Limits
 }
 
@@ -53,7 +54,7 @@ func Open(ctx context.Context, src source.Source, limits column.Limits) (column.
 	if err != nil {
 		return nil, err
 	}
-	f.header.Fields, f.header.Metadata, f.paths = s.fields, s.metadata, s.paths
+	f.header.Fields, f.header.Metadata, f.paths, f.fields = s.fields, s.metadata, s.paths, s.nodes
 	return f, nil
 }
 

@@ -33,6 +33,8 @@ type flat struct {
 	// work is how many more bytes of vectors may be visited. Tables can be shared, so a
 	// small buffer could stand for a huge tree.
 	work int64
+	// fields counts the fields, at all depths, that checkSchema has seen.
+	fields int64
 }
 
 func newFlat(data []byte) *flat { return &flat{data: data, work: 4*int64(len(data)) + 1<<16} }
@@ -141,6 +143,7 @@ func (f *flat) checkField(field int64, depth int, prefix int64) {
 		f.fail(fmt.Errorf("%w: its schema is nested over %d deep", store.ErrLimit, column.MaxDepth))
 		return
 	}
+	f.fields++
 	_, name := f.vector(field, fieldName, 1)
 	f.work -= prefix / 16 // a struct's name is repeated in those of its members
 	f.checkMetadata(field, fieldMetadata)
@@ -160,6 +163,30 @@ func (f *flat) batch() int64 {
 		return f.required(header, dictionaryData)
 	}
 	return header
+}
+
+// padVectors moves a batch's vectors to the end of the buffer, each with zeros after it.
+// The library takes as many entries as the schema's fields call for, whatever a vector's
+// length, and would otherwise trust the unchecked bytes that follow.
+func (f *flat) padVectors(fields int64) {
+	end := int64(len(f.data))
+	vectors := [][2]int64{{batchNodes, 16}, {batchBuffers, 16}, {batchVariadic, 8}} // a slot, and an entry's size
+	for _, v := range vectors {
+		at := f.field(f.batch(), v[0])
+		first, count := f.vector(f.batch(), v[0], v[1])
+		if at == 0 || f.err != nil {
+			continue
+		}
+		moved := int64(len(f.data))
+		f.data = append(f.data, f.data[first-4:first+count*v[1]]...)
+		f.data = append(f.data, make([]byte, 3*fields*v[1])...) // a field has at most three buffers of its own
+		binary.LittleEndian.PutUint32(f.data[at:], uint32(moved-at))
+	}
+	for _, v := range vectors { // in a forged buffer, one offset may lie over another
+		if at := f.table(f.batch(), v[0]); at != 0 && at < end {
+			f.fail(errMetadata)
+		}
+	}
 }
 
 // checkBatch checks a message that holds a record batch or a dictionary.

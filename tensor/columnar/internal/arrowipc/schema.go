@@ -18,6 +18,7 @@ type schema struct {
 	fields   []column.Field
 	paths    [][]int
 	metadata map[string]string
+	nodes    int64 // the fields at all depths
 }
 
 // ParseSchema returns the fields of a schema message with its prefix, as Parquet files
@@ -43,6 +44,7 @@ func decodeSchema(message []byte) (s schema, err error) {
 	if err != nil {
 		return s, column.Unsupported("the Arrow schema is damaged, or has an unknown type: %v", err)
 	}
+	s.nodes = meta.fields
 	s.metadata = reader.Schema().Metadata().ToMap()
 	for i, f := range reader.Schema().Fields() {
 		if err := s.add(f, column.Field{Name: f.Name}, []int{i}); err != nil {

@@ -9,6 +9,9 @@ import (
 	"github.com/tensorbop/tensorbop/tensor/columnar/internal/column"
 )
 
+// oldDictionary is PLAIN_DICTIONARY, which files of format version 1 have for a dictionary and for its indexes.
+const oldDictionary format.Encoding = 2
+
 // values decodes the values of a page, which has none for a null.
 type values struct {
 	leaf     *leaf
@@ -33,7 +36,7 @@ type values struct {
 // setDictionary keeps a dictionary page's values.
 func (v *values) setDictionary(p page, budget *column.Budget) (err error) {
 	size := v.leaf.size
-	if p.encoding != format.Plain && p.encoding != format.PlainDictionary || v.leaf.physical == format.Boolean {
+	if p.encoding != format.Plain && p.encoding != oldDictionary || v.leaf.physical == format.Boolean {
 		return column.Unsupported("a dictionary of %v in the encoding %v", v.leaf.physical, p.encoding)
 	}
 	if p.count < 0 || size > 0 && p.count > len(p.values)/size || size == 0 && p.count > len(p.values)/4 {
@@ -70,7 +73,7 @@ func cutArray(data []byte) (array, rest []byte, err error) {
 // reset starts on a page of data.
 func (v *values) reset(p page) (err error) {
 	v.encoding, v.data, v.done, v.previous = p.encoding, p.values, 0, v.previous[:0]
-	if v.encoding == format.PlainDictionary {
+	if v.encoding == oldDictionary {
 		v.encoding = format.RLEDictionary
 	}
 	switch t := v.leaf.physical; {
