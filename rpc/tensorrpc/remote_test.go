@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/tensorbop/tensorbop/arena"
+	"github.com/tensorbop/tensorbop/internal/testing/limittest"
 	"github.com/tensorbop/tensorbop/internal/testing/mockstore"
 	"github.com/tensorbop/tensorbop/internal/testing/testtable"
 	"github.com/tensorbop/tensorbop/rpc/tensorrpc"
@@ -199,80 +200,86 @@ func TestRanksReadTheirShareOfTheRows(t *testing.T) {
 }
 
 func TestColumnsAreReadWithinTheMultiple(t *testing.T) {
-	b := upload(t, write(t, "m.safetensors", layers("a")[:1]))
-	for _, c := range []struct {
-		opts               []store.Option
-		ranks              int
-		multiple, requests int64
-	}{
-		{nil, 16, 16, 1}, {nil, 32, 1, 256}, {[]store.Option{store.WithMaxOverread(3)}, 4, 1, 256}, {[]store.Option{store.WithMaxOverread(0)}, 256, 256, 1},
-	} {
-		f := b.open(t, c.opts...)
-		requests := b.Requests()
-		sent := b.sends(func() {
-			_, err := tensorrpc.LoadFile(t.Context(), f, tensorrpc.WithRank("*", 1, 1, c.ranks))
-			require.NoError(t, err)
-		})
-		assert.LessOrEqual(t, sent, c.multiple*int64(256<<10/c.ranks), "%d ranks", c.ranks)
-		assert.Equal(t, c.requests, b.Requests()-requests, "%d ranks", c.ranks)
-	}
+	limittest.Run(t, 512<<20, func(t *testing.T) {
+		b := upload(t, write(t, "m.safetensors", layers("a")[:1]))
+		for _, c := range []struct {
+			opts               []store.Option
+			ranks              int
+			multiple, requests int64
+		}{
+			{nil, 16, 16, 1}, {nil, 32, 1, 256}, {[]store.Option{store.WithMaxOverread(3)}, 4, 1, 256}, {[]store.Option{store.WithMaxOverread(0)}, 256, 256, 1},
+		} {
+			f := b.open(t, c.opts...)
+			requests := b.Requests()
+			sent := b.sends(func() {
+				_, err := tensorrpc.LoadFile(t.Context(), f, tensorrpc.WithRank("*", 1, 1, c.ranks))
+				require.NoError(t, err)
+			})
+			assert.LessOrEqual(t, sent, c.multiple*int64(256<<10/c.ranks), "%d ranks", c.ranks)
+			assert.Equal(t, c.requests, b.Requests()-requests, "%d ranks", c.ranks)
+		}
+	}, "Bytes that a slice across columns reads for each that it keeps (it is then read row by row)")
 }
 
-func TestConcurrencyIsKeptAndReached(t *testing.T) {
-	b := upload(t, write(t, "m.safetensors", layers("a")))
-	f := b.open(t, store.WithConcurrency(5))
-	var arrived atomic.Int64
-	five := make(chan struct{})
-	b.SetFault(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		if arrived.Add(1) == 5 {
-			close(five)
+func TestConcurrencyIsReachedAndBadSettingsAreRefused(t *testing.T) {
+	limittest.Run(t, 512<<20, func(t *testing.T) {
+		b := upload(t, write(t, "m.safetensors", layers("a")))
+		f := b.open(t, store.WithConcurrency(5))
+		var arrived atomic.Int64
+		five := make(chan struct{})
+		b.SetFault(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+			if arrived.Add(1) == 5 {
+				close(five)
+			}
+			select { // none is answered until five are in flight
+			case <-five:
+				next.ServeHTTP(w, r)
+			case <-r.Context().Done():
+			}
+		})
+		_, err := tensorrpc.LoadFile(within(t), f)
+		require.NoError(t, err)
+		for _, bad := range []store.Option{store.WithConcurrency(0), store.WithConcurrency(1025), store.WithReadAhead(0), store.WithMaxOverread(-1)} {
+			_, err := remote.Open(t.Context(), b.url, bad)
+			assert.ErrorContains(t, err, "With")
 		}
-		select { // none is answered until five are in flight
-		case <-five:
-			next.ServeHTTP(w, r)
-		case <-r.Context().Done():
-		}
-	})
-	_, err := tensorrpc.LoadFile(within(t), f)
-	require.NoError(t, err)
-	for _, bad := range []store.Option{store.WithConcurrency(0), store.WithConcurrency(1025), store.WithReadAhead(0), store.WithMaxOverread(-1)} {
-		_, err := remote.Open(t.Context(), b.url, bad)
-		assert.ErrorContains(t, err, "With")
-	}
+	}, "Ranges of a remote file that one transfer has in flight")
 }
 
 func TestRangesLandInTheRingBeforeTheirTurn(t *testing.T) {
-	tensors := layers("a")
-	b := upload(t, write(t, "m.safetensors", tensors))
-	ring, err := arena.NewRing(4, 256<<10)
-	require.NoError(t, err)
-	defer ring.Close()
-	f := b.open(t, store.WithReadAhead(1<<20))
-	before := b.Sent()
-	s, err := tensorrpc.StreamFile(t.Context(), f, tensorrpc.WithRing(ring))
-	require.NoError(t, err)
-	first, err := s.Receive()
-	require.NoError(t, err)
-	require.Eventually(t, func() bool { return b.Sent()-before >= 1<<20 }, time.Minute, time.Millisecond)
-	_, free := ring.TryAcquire()
-	require.False(t, free, "the next shards have the other slots")
-	require.LessOrEqual(t, b.Sent()-before, int64(1<<20+256<<10), "the read-ahead is bounded")
-
-	held := []tensorrpc.Shard{first} // a consumer that keeps all slots but one
-	for i := 1; i < len(tensors); i++ {
-		shard, err := s.Receive()
+	limittest.Run(t, 512<<20, func(t *testing.T) {
+		tensors := layers("a")
+		b := upload(t, write(t, "m.safetensors", tensors))
+		ring, err := arena.NewRing(4, 256<<10)
 		require.NoError(t, err)
-		if held = append(held, shard); len(held) == 4 {
-			require.True(t, string(tensors[held[0].Tensor].Data) == string(held[0].Data))
-			require.NoError(t, held[0].Slot.Release())
-			held = held[1:]
+		defer ring.Close()
+		f := b.open(t, store.WithReadAhead(1<<20))
+		before := b.Sent()
+		s, err := tensorrpc.StreamFile(t.Context(), f, tensorrpc.WithRing(ring))
+		require.NoError(t, err)
+		first, err := s.Receive()
+		require.NoError(t, err)
+		require.Eventually(t, func() bool { return b.Sent()-before >= 1<<20 }, time.Minute, time.Millisecond)
+		_, free := ring.TryAcquire()
+		require.False(t, free, "the next shards have the other slots")
+		require.LessOrEqual(t, b.Sent()-before, int64(1<<20+256<<10), "the read-ahead is bounded")
+
+		held := []tensorrpc.Shard{first} // a consumer that keeps all slots but one
+		for i := 1; i < len(tensors); i++ {
+			shard, err := s.Receive()
+			require.NoError(t, err)
+			if held = append(held, shard); len(held) == 4 {
+				require.True(t, string(tensors[held[0].Tensor].Data) == string(held[0].Data))
+				require.NoError(t, held[0].Slot.Release())
+				held = held[1:]
+			}
 		}
-	}
-	require.NoError(t, s.Close())
-	for _, shard := range held {
-		require.NoError(t, shard.Slot.Release())
-	}
-	require.NoError(t, ring.Wait(within(t)))
+		require.NoError(t, s.Close())
+		for _, shard := range held {
+			require.NoError(t, shard.Slot.Release())
+		}
+		require.NoError(t, ring.Wait(within(t)))
+	}, "Memory for ranges that arrive before their turn, for each remote file (transfers then wait)")
 }
 
 func TestARemoteFileThatChangesOrIsDamagedFailsEveryLoader(t *testing.T) {

@@ -18,6 +18,7 @@ import (
 
 	"github.com/tensorbop/tensorbop/internal/filelock"
 	"github.com/tensorbop/tensorbop/internal/source"
+	"github.com/tensorbop/tensorbop/internal/testing/limittest"
 	"github.com/tensorbop/tensorbop/tensor/remote/internal/cache"
 )
 
@@ -115,18 +116,20 @@ func TestRandomReadsThroughASmallCache(t *testing.T) {
 }
 
 func TestTheBlockUsedLongestAgoMakesRoom(t *testing.T) {
-	o := newObject("a", 3*mib)
-	c, err := cache.Open(t.TempDir(), 5*mib/2, nil)
-	require.NoError(t, err)
-	defer c.Close()
-	var fetched []int64
-	for _, block := range []int64{0, 1, 0, 2, 0, 1} {
-		s := c.Wrap(o)
-		require.NoError(t, s.ReadAt(t.Context(), make([]byte, 1), block*mib))
-		require.NoError(t, s.Close())
-		fetched = append(fetched, o.sent.Swap(0)/mib)
-	}
-	require.Equal(t, []int64{1, 1, 0, 1, 0, 1}, fetched)
+	limittest.Run(t, 512<<20, func(t *testing.T) {
+		o := newObject("a", 3*mib)
+		c, err := cache.Open(t.TempDir(), 5*mib/2, nil)
+		require.NoError(t, err)
+		defer c.Close()
+		var fetched []int64
+		for _, block := range []int64{0, 1, 0, 2, 0, 1} {
+			s := c.Wrap(o)
+			require.NoError(t, s.ReadAt(t.Context(), make([]byte, 1), block*mib))
+			require.NoError(t, s.Close())
+			fetched = append(fetched, o.sent.Swap(0)/mib)
+		}
+		require.Equal(t, []int64{1, 1, 0, 1, 0, 1}, fetched)
+	}, "A cache folder (old blocks are then removed)")
 }
 
 func TestDamagedBlocksAreFetchedAgain(t *testing.T) {
