@@ -30,7 +30,9 @@ const (
 var protocolVersion = plugin.Version{Major: 2026, Suffix: "tensorbop"}
 
 // fallbacks are the built-in generators that give way to a plugin of their name.
-var fallbacks = map[string]func(*plugin.CodeGeneratorRequest) *plugin.CodeGeneratorResponse{}
+var fallbacks = map[string]func(*plugin.CodeGeneratorRequest) *plugin.CodeGeneratorResponse{
+	"typescript": GenerateTypeScript,
+}
 
 // Generator is one run of a code generator.
 type Generator struct {

@@ -77,7 +77,7 @@ func TestBrowserReadsAnEmbeddingStream(t *testing.T) {
 
 // browse opens url in a headless browser that can reach only loopback, and
 // returns the path of its log.
-func browse(t *testing.T, chromium, url string) string {
+func browse(t *testing.T, chromium, url string, flags ...string) string {
 	profile, err := os.MkdirTemp("", "chromium") // t.TempDir fails if a helper process still writes
 	require.NoError(t, err)
 	log, err := os.Create(filepath.Join(profile, "log"))
@@ -86,6 +86,7 @@ func browse(t *testing.T, chromium, url string) string {
 	args := strings.Fields(`--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
 		--disable-component-update --disable-sync --no-proxy-server --enable-logging=stderr --remote-debugging-pipe`)
 	args = append(args, "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--user-data-dir="+profile, url)
+	args = append(args, flags...)
 	if os.Geteuid() == 0 {
 		args = append(args, "--no-sandbox")
 	}

@@ -68,6 +68,16 @@ func PythonWith(t testing.TB, module string) string {
 	return python
 }
 
+// TypeScript returns the folder of the npm package, in which "npm ci && npm run build:test" has run.
+func TypeScript(t testing.TB) string {
+	t.Helper()
+	folder := filepath.Join(Root(), "typescript")
+	if _, err := os.Stat(filepath.Join(folder, "build", "test")); err != nil {
+		missing(t, `run "npm ci && npm run build:test" in `+folder)
+	}
+	return folder
+}
+
 func missing(t testing.TB, cause any) {
 	t.Helper()
 	if os.Getenv("CI") != "" {
