@@ -42,7 +42,7 @@ func diagnose(e *env, remarks schema.Diagnostics, err error) error {
 type buildCommand struct {
 	Files []string `arg:"" name:"file" help:"The .bop files to generate code for."`
 	importFlag
-	Out           []string          `name:"NAME_out" sep:"none" placeholder:"DIR" help:"Run a generator: --go_out is built in, any other is the program bebopc-gen-NAME."`
+	Out           []string          `name:"NAME_out" sep:"none" placeholder:"DIR" help:"Run a generator: --go_out, --python_out and --typescript_out are built in, any other is the program bebopc-gen-NAME."`
 	Opt           []string          `name:"NAME_opt" sep:"none" placeholder:"VALUE" help:"Pass a parameter to a generator, as in --go_opt. Several are joined by commas."`
 	Plugin        map[string]string `mapsep:"none" placeholder:"NAME=PATH" help:"Run this program as the generator NAME."`
 	Define        map[string]string `short:"D" mapsep:"none" placeholder:"KEY=VALUE" help:"Pass a host option to every generator."`
