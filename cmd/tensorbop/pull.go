@@ -19,6 +19,7 @@ type pullCommand struct {
 	URLs []string `arg:"" name:"url" help:"A server, several replicas of one catalogue to fetch from at once, or any other source. A source named beside servers is their origin."`
 	Out  string   `short:"o" required:"" placeholder:"OUT" help:"The file to write: .tbop, .safetensors or .npy, or DIR/ for shards. It may be an s3:// URL."`
 	outputFlags
+	Base         string        `placeholder:"OLD" help:"Fetch only the difference from this earlier version, if the server or the repository knows it. It may be the output."`
 	Resume       bool          `help:"Keep the partial download beside the output if the pull fails or is killed, and continue one that is there."`
 	NoChecksums  bool          `help:"Do not check each shard against the server's checksum. With several URLs or --resume they are checked anyway."`
 	RetryTimeout time.Duration `default:"30s" placeholder:"TIME" help:"Try to resume a dropped transfer for this long (default 30s)."`
@@ -63,6 +64,14 @@ func (c *pullCommand) pull(e *env) (pulled *tensorrpc.Listing, err error) {
 		defer cancel()
 	}
 	opts := append(e.transferOptions("pulling"), c.options()...)
+	if c.Base != "" {
+		if current, err := c.fromBase(ctx, e, servers, origins); err != nil {
+			return nil, err
+		} else if current != nil {
+			e.graceful()
+			return tensorrpc.CopyFile(ctx, c.Out, current, opts...)
+		}
+	}
 	if len(origins) == 1 {
 		origin, err := c.open(e, origins[0], storeseam.WithSources[store.Option](ctx))
 		switch {

@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -144,4 +145,30 @@ func TestServersFollowTheirOwnPartitionsOfATable(t *testing.T) {
 		assert.Equal(t, succeed(t, "ls", folder), succeed(t, "ls", r))
 	}
 	assert.Contains(t, succeed(t, "verify", r), "ok")
+}
+
+func TestPullFetchesOnlyTheDifferenceFromABase(t *testing.T) {
+	bucket := mockstore.Start(t)
+	bucket.Setenv(t)
+	const r = "s3://bucket/repo/"
+	for step := 1; step <= 3; step++ {
+		publishStep(t, r, step)
+	}
+	third := stepFile(t, 3)
+	want := listed(t, third)
+	for source, hasPatches := range map[string]bool{r: true, servingTCP(t, r): true, servingTCP(t, third): false, third: false} {
+		for step, known := range map[int]bool{1: hasPatches, 3: source != third, 9: false} {
+			file, sent := stepFile(t, step), bucket.Sent()
+			got := invoke(t, "", "pull", source, "--base", file, "-o", file)
+			require.Zero(t, got.code, got.stderr)
+			assert.Equal(t, want, listed(t, file))
+			assert.Equal(t, !known, strings.Contains(got.stderr, "pulling everything"), "%s from step %d: %s", source, step, got.stderr)
+			assert.Equal(t, source == r && !known, bucket.Sent()-sent > stepSize/20)
+		}
+	}
+	out, plain := filepath.Join(t.TempDir(), "out.tbop"), filepath.Join(t.TempDir(), "plain.tbop")
+	succeed(t, "pull", r, "--base", stepFile(t, 2), "-o", out, "--match", "layer.1", "--dtype", "F32")
+	succeed(t, "pull", r, "-o", plain, "--match", "layer.1", "--dtype", "F32")
+	assert.Equal(t, listed(t, plain), listed(t, out))
+	assert.Contains(t, fail(t, exitFailure, "pull", r, "--base", out+".absent", "-o", out), "--base")
 }
