@@ -11,6 +11,8 @@ import (
 	"runtime"
 	"slices"
 	"sort"
+	"strings"
+	"time"
 
 	"github.com/tensorbop/tensorbop/internal/source"
 	"github.com/tensorbop/tensorbop/internal/storeseam"
@@ -74,9 +76,29 @@ func inMemory(ctx context.Context, name string, s *patch.Source, p *pool) (*stor
 	return b.file(name)
 }
 
+const (
+	tempPrefix = ".tensorbop-version-"
+	// A temporary file has a name only while it is synced and opened. One that has had it for
+	// this long was left by a process that died just then.
+	abandonedAge = 10 * time.Minute
+)
+
+func removeAbandoned(dir string) {
+	dir = cmp.Or(dir, os.TempDir())
+	entries, _ := os.ReadDir(dir)
+	for _, e := range entries {
+		if !strings.HasPrefix(e.Name(), tempPrefix) {
+			continue
+		}
+		if info, err := e.Info(); err == nil && info.Mode().IsRegular() && time.Since(info.ModTime()) > abandonedAge {
+			_ = os.Remove(filepath.Join(dir, e.Name())) // it may be another user's
+		}
+	}
+}
+
 // inTempFile writes the tensors to a file without a name, and checks them.
 func inTempFile(ctx context.Context, s *patch.Source, dir string) (*store.File, error) {
-	path := filepath.Join(cmp.Or(dir, os.TempDir()), ".tensorbop-"+rand.Text()+".tbop")
+	path := filepath.Join(cmp.Or(dir, os.TempDir()), tempPrefix+rand.Text()+".tbop")
 	if err := s.Write(ctx, path); err != nil {
 		return nil, err
 	}

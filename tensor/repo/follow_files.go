@@ -17,6 +17,7 @@ import (
 // repeats is yielded once.
 func (f *Follower) Versions(ctx context.Context) iter.Seq2[*Checkout, error] {
 	return exclusive(f, func(yield func(*Checkout, error) bool) {
+		removeAbandoned(f.tempDir)
 		h := holder{Follower: f, slots: map[string]*slot{}}
 		defer h.keep(nil)
 		for name, base := range f.bases() {

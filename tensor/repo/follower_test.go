@@ -7,10 +7,12 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -42,7 +44,10 @@ func TestAFollowerMayStartBeforeThePublisherAndOutlastsANewRepository(t *testing
 // It also tests the limit "Memory for a follower's two copies of a model".
 func TestARetainedVersionIsNeverOverwritten(t *testing.T) {
 	dir := t.TempDir()
-	for name, opts := range map[string][]repo.Option{"memory": nil, "files": {repo.WithMaxMemory(modelSize), repo.WithTempDir(dir)}} {
+	abandoned := filepath.Join(dir, ".tensorbop-version-X.tbop")
+	require.NoError(t, os.WriteFile(abandoned, nil, 0o600))
+	require.NoError(t, os.Chtimes(abandoned, time.Time{}, time.Now().Add(-time.Hour)))
+	for name, opts := range map[string][]repo.Option{"memory": {repo.WithTempDir(dir)}, "files": {repo.WithMaxMemory(modelSize), repo.WithTempDir(dir)}} {
 		t.Run(name, func(t *testing.T) {
 			p := inFolder(t)
 			p.train(1, 2)

@@ -288,7 +288,7 @@ func publishersAndPrunesAtOnce(t *testing.T, at func(*testing.T) place) {
 			}
 		})
 	}
-	others.Go(publishing.Wait)
+	others.Go(publishing.Wait) // so that none outlives a test that fails
 	versions := start(t, repo.NewFollower(p.open()).Versions)
 	for last := int64(0); last < publishers*each; {
 		c := versions.recovered()
