@@ -130,7 +130,7 @@ func (f *Follower) follow(ctx context.Context, advance func(Version) error, fail
 	go f.watch(ctx, latest)
 	defer func() {
 		cancel()
-		for range latest { //nolint:revive // waits for watch to end
+		for range latest { // waits for watch to end
 		}
 	}()
 	var (
