@@ -31,6 +31,7 @@ var protocolVersion = plugin.Version{Major: 2026, Suffix: "tensorbop"}
 
 // fallbacks are the built-in generators that give way to a plugin of their name.
 var fallbacks = map[string]func(*plugin.CodeGeneratorRequest) *plugin.CodeGeneratorResponse{
+	"python":     GeneratePython,
 	"typescript": GenerateTypeScript,
 }
 

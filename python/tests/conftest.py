@@ -1,6 +1,8 @@
 """Builds the tensorbop command from this checkout, and makes and serves files with it."""
 
 import contextlib
+import functools
+import importlib
 import os
 import subprocess
 from pathlib import Path
@@ -14,6 +16,7 @@ import tensorbop
 from servers import Relay, Server
 
 ROOT = Path(__file__).resolve().parents[2]
+SCHEMAS = Path(__file__).parent / "schemas"
 
 
 def _fail_a_skip_in_ci(report):
@@ -37,6 +40,22 @@ def command(tmp_path_factory):
     path = tmp_path_factory.mktemp("bin") / "tensorbop"
     subprocess.run(["go", "build", "-o", path, "./cmd/tensorbop"], cwd=ROOT, check=True)
     return path
+
+
+@pytest.fixture(scope="session")
+def generate(command, tmp_path_factory):
+    """Generates Python from a schema, and imports it."""
+    folder = tmp_path_factory.mktemp("generated")
+
+    @functools.cache
+    def generate(schema):
+        subprocess.run([command, "build", f"--python_out={folder}", schema], check=True)
+        importlib.invalidate_caches()
+        return importlib.import_module(f"{schema.stem}_bop")
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        yield generate
 
 
 @pytest.fixture(scope="session")

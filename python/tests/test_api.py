@@ -6,6 +6,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import tensorbop
+import tensorbop.rpc
+import tensorbop.wire
+import tensorbop.wire.codec
 
 RECORD = Path(__file__).resolve().parents[2] / "api/python.txt"
 # Special methods that a caller relies on, and that no listed base class implies.
@@ -45,15 +48,22 @@ def members(name: str, cls: type) -> Iterator[str]:
             yield from function(name, value)
         elif member[0] != "_" and inspect.isfunction(value):
             yield from function(f"{name}.{member}", value)
+        elif member[0] != "_" and isinstance(value, classmethod):
+            yield from function(f"{name}.{member}", getattr(cls, member))
         elif member[0] != "_" and isinstance(value, property):
             yield f"{name}.{member} attribute"
 
 
 def present() -> set[str]:
     lines: set[str] = set()
-    for name in tensorbop.__all__:
-        value = getattr(tensorbop, name)
-        lines.update((members if inspect.isclass(value) else function)(f"tensorbop.{name}", value))
+    for module in (tensorbop, tensorbop.wire):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            if callable(value):
+                lines.update((members if inspect.isclass(value) else function)(path, value))
+            else:
+                lines.add(path)
+    lines.update(f"tensorbop.wire.codec.{name}" for name in tensorbop.wire.codec.__all__)
     return lines
 
 
@@ -67,7 +77,8 @@ def test_nothing_recorded_is_removed_or_changed() -> None:
 
 def test_everything_is_recorded() -> None:
     assert present() - recorded() == set(), "record these with: python python/tests/test_api.py"
-    assert sorted(name for name in vars(tensorbop) if name[0] != "_") == sorted(tensorbop.__all__)
+    public = {name for name in vars(tensorbop) if name[0] != "_"}
+    assert sorted(public - {"rpc", "wire"}) == sorted(tensorbop.__all__)
 
 
 if __name__ == "__main__":
