@@ -86,6 +86,9 @@ const (
 	maxRange = 32 << 20
 	// maxOrderedRange is that for a [Reader], whose consumer waits for the first range.
 	maxOrderedRange = 8 << 20
+	// partSize is that of the parts in which most objects were uploaded. A store serves
+	// ranges fastest if they end where parts do.
+	partSize = 8 << 20
 	// minRange is the size below which a load is not split to use more connections.
 	minRange = 256 << 10
 	// maxGap is the most unwanted bytes in a row that cost less than another request.
@@ -101,7 +104,11 @@ const (
 // rangeSize returns the size at which total bytes keep every connection busy to the end.
 func rangeSize(total int64, connections int, most int64) int64 {
 	rounds := (total + int64(connections)*most - 1) / (int64(connections) * most)
-	size := total/max(rounds*int64(connections), 1) + 1
+	requests := max(rounds*int64(connections), 1)
+	size := (total + requests - 1) / requests
+	if whole := (size + partSize - 1) / partSize * partSize; whole-size <= whole/4 {
+		size = whole
+	}
 	return min(max(size, minRange), most)
 }
 
@@ -150,6 +157,9 @@ func (p *planner) request() (r request) {
 		if len(r.segments) == 0 {
 			block := max(it.Block, 1) // two requests that split a block would both read it
 			r.source, r.start, limit, room = it.Source, at, (at+p.size+block-1)/block*block, p.size+it.Block
+			if p.size%partSize == 0 && block <= partSize {
+				limit = (at + p.size + padding) / partSize * partSize // an element may straddle the last cut
+			}
 		} else if at >= limit || !p.joins(&r, span, at, size) {
 			break
 		}

@@ -191,6 +191,21 @@ func TestNeighboursMergeAndLongSpansSplit(t *testing.T) {
 	}
 }
 
+func TestLongRangesEndWhereAnUploadsPartsDo(t *testing.T) {
+	for way := range ways {
+		o, starts := newObject(31<<20), make(chan int64, 16)
+		o.wrap = func(offset int64, body io.Reader) io.Reader {
+			starts <- offset
+			return body
+		}
+		p := &readplan.Plan{Limits: readplan.NewLimits(), Items: []readplan.Item{o.whole(t, 1000, 30<<20)}}
+		p.Limits.Concurrency = 4
+		requireRead(t, way, p, 1<<20)
+		require.Len(t, starts, 4, way)
+		assert.ElementsMatch(t, []int64{1000, 8 << 20, 16 << 20, 24 << 20}, []int64{<-starts, <-starts, <-starts, <-starts}, way)
+	}
+}
+
 func TestARankReadsOnlyItsRows(t *testing.T) {
 	for way := range ways {
 		for _, ranks := range []int64{4, 8} {

@@ -53,7 +53,7 @@ func ExampleLookupColumns() {
 	}
 	fmt.Println("found:", found)
 	fmt.Printf("age: %d null: %v\n", dst[0].Data, dst[0].Nulls)
-	fmt.Println("visits:", dst[1].Data)
+	fmt.Printf("visits: %d\n", dst[1].Data)
 	// Output:
 	// found: [true false true]
 	// age: [0 0 31] null: [true false false]
