@@ -1,6 +1,6 @@
 // usage: node roundtrip.js FILE.bop.ts...
 // Reads lines of "FULL.NAME HEX". For each it decodes the bytes and encodes the record again, and prints
-// "ok HEX", or "refused KIND" for a WireError. The package must have been built.
+// "ok HEX", or "refused KIND" for a WireError. The variable CHECK_UTF8 sets checkUtf8. The package must have been built.
 import { readFileSync } from "node:fs";
 import { createInterface } from "node:readline";
 import { dirname, resolve } from "node:path";
@@ -32,7 +32,7 @@ for await (const line of createInterface({ input: process.stdin })) {
   const codec = codecs.get(name);
   let value;
   try {
-    value = codec.decode(Buffer.from(hex, "hex"));
+    value = codec.decode(Buffer.from(hex, "hex"), { checkUtf8: Boolean(process.env.CHECK_UTF8) });
   } catch (error) {
     if (!(error instanceof WireError)) throw error;
     console.log("refused", error.kind);
