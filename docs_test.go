@@ -47,7 +47,8 @@ func TestEveryPageIsListedAndEveryLinkLeadsSomewhere(t *testing.T) {
 func TestEveryLimitHasATest(t *testing.T) {
 	var tests strings.Builder
 	require.NoError(t, fs.WalkDir(os.DirFS("."), ".", func(path string, _ fs.DirEntry, err error) error {
-		if strings.HasSuffix(path, "_test.go") || strings.HasPrefix(path, "python/tests/") && strings.HasSuffix(path, ".py") {
+		if strings.HasSuffix(path, "_test.go") || strings.HasPrefix(path, "python/tests/") && strings.HasSuffix(path, ".py") ||
+			strings.HasPrefix(path, "typescript/test/") && strings.HasSuffix(path, ".test.ts") {
 			tests.WriteString(read(t, path))
 		}
 		return err

@@ -27,6 +27,11 @@ function theirs(schema, value, finish = (message) => message) {
   return () => finish(fromBinary(schema, data));
 }
 
+/** The least that a decoder which copies can take. */
+function copy(array) {
+  return () => new array.constructor(array);
+}
+
 /** What a program must do before it can use the numbers in a bytes field: view them, or copy them if misaligned. */
 function typed(bytes) {
   const aligned = bytes.byteOffset % 2 === 0 ? bytes : bytes.slice();
@@ -43,6 +48,7 @@ function batch(nameLength) {
   });
   return {
     tensorbop: ours(bop.EmbeddingBatch, value),
+    "one-copy": copy(bop.EmbeddingBatch.encode(value)),
     "protobuf-es-floats": theirs(pb.EmbeddingBatchSchema, as(floats)),
     "protobuf-es-bytes": theirs(pb.EmbeddingBatchSchema, as(packed)),
     "protobuf-es-bytes-typed": theirs(pb.EmbeddingBatchSchema, as(packed), (m) =>
@@ -56,6 +62,7 @@ function shard(nameLength) {
   const rest = { name: "n".repeat(nameLength), dtype: "bfloat16", offset: 65536n, totalElements: 1n << 24n };
   const as = (field) => ({ ...rest, shape: [4096, 4096], ...field(data) });
   return {
+    "one-copy": copy(data),
     tensorbop: ours(bop.TensorShard, { ...rest, shape: Uint32Array.of(4096, 4096), data }),
     "protobuf-es-floats": theirs(pb.TensorShardSchema, as(floats)),
     "protobuf-es-bytes": theirs(pb.TensorShardSchema, as(packed)),

@@ -39,6 +39,7 @@ for (const scheme of [...schemes, "unix"]) {
   });
 }
 
+// The limit "Sizes, calls, connections and timeouts".
 for (const scheme of schemes) {
   test(`sizes are limited on both sides of ${scheme}`, async (t) => {
     const { greeter } = await start(t, scheme, { maxMessageSize: 105, maxMetadataSize: 999 }, { maxMessageSize: 62 });
@@ -76,7 +77,7 @@ test("a socket is reused, and replaced once the server has closed it", async (t)
   const { url } = await start(t, "tcp", { idleTimeout: 500 });
   const sockets: net.Socket[] = [];
   const proxy = net.createServer((socket) => {
-    sockets.push(socket);
+    sockets.push(socket.on("error", () => socket.destroy())); // the server may write after the client has gone
     socket.pipe(net.connect({ port: Number(new URL(url).port), host: "127.0.0.1", allowHalfOpen: true })).pipe(socket);
   });
   await once(proxy.listen(0, "127.0.0.1").unref(), "listening");
@@ -99,6 +100,15 @@ test("the server says what is wrong with bytes that break the protocol", async (
   assert.match(await exchange(url, `${header} 00000000 02 00000000`), /starts no frame/);
   assert.match(await exchange(url, `${header} 00000000 05 00000000`), /compressed/);
   assert.match(await exchange(url, `${header} ffffff00 01 00000000 00`), /stallTimeout/);
+});
+
+test("a connection over maxConnections is closed, as is one that reads nothing for writeTimeout", async (t) => {
+  const { url, greeter } = await start(t, "tcp", { maxConnections: 1, writeTimeout: 1000 });
+  const stream = greeter.spell({ name: "endless" });
+  await stream[Symbol.asyncIterator]().next();
+  assert.equal(await exchange(url, ""), "");
+  while (!(await greeter.sayHello({ name: "" }).catch(() => false))) await sleep(50);
+  await assert.rejects(texts(stream), { code: Code.UNAVAILABLE });
 });
 
 test("only pages of the allowed origins may call", async (t) => {

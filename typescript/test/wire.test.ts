@@ -86,6 +86,20 @@ test("an aligned array is a view, and one at an odd offset is copied once", () =
   }
 });
 
+test("long arrays of mixed alignments keep their values, and little else is copied", () => {
+  const value = Array.from({ length: 200 }, (_, i) => ({
+    pad: new Uint8Array(i < 100 ? 1 : i % 7),
+    first: Float32Array.from({ length: 17 + (i % 50) }, (_, j) => i + j),
+    second: Float64Array.from({ length: i % 30 }, (_, j) => i - j),
+  }));
+  const data = schema.Batch.encode({ rows: value });
+  const { rows } = schema.Batch.decode(data);
+  assert.deepEqual(rows, value);
+  const copies = new Set(rows.flatMap((row) => [row.first.buffer, row.second.buffer]));
+  copies.delete(data.buffer);
+  assert.ok([...copies].reduce((sum, buffer) => sum + buffer.byteLength, 0) <= 2 * data.length);
+});
+
 test("a newer schema's data is passed over or kept, and a deprecated field is dropped", () => {
   assert.deepEqual(Lists.decode(hex("09000000 02 01000000 07 63 ff 00")), { flags: [true] });
   assert.deepEqual(Lists.decode(hex("0b000000 05 01000000 00000000 00 00")), {});
@@ -103,6 +117,7 @@ test("malformed input is refused", () => {
   assert.throws(() => Text.decode(hex("01000000 6161")), refused("invalid", /NUL/));
 });
 
+// The limit "Size, memory, counts and depth of a record".
 test("each limit holds at its value, and names its option just past it", () => {
   const nested = (depth: number) => {
     const data = Buffer.alloc(6 * depth - 1);

@@ -192,6 +192,7 @@ func checkGreeter(t *testing.T, client *greeter.GreeterClient) {
 	require.Equal(t, "cd", text)
 }
 
+// The page also passes the limit "Responses that wait unread in a browser without `WebSocketStream`".
 func TestTypeScriptInChromium(t *testing.T) {
 	chromium, folder := testenv.Program(t, "chromium"), testenv.TypeScript(t)
 	mux := http.NewServeMux()

@@ -143,7 +143,9 @@ export async function serveHttp(calls: Calls, request: IncomingMessage, response
   if (calls.stopping && request.httpVersionMajor < 2 && !response.headersSent)
     response.setHeader("connection", "close");
   if (request.headers["content-type"]?.toLowerCase().startsWith(STREAM_TYPE)) {
-    await Promise.all([...lastFrames(outcome).map(send), response.end()]).catch(ignore);
+    const sent = Promise.all(lastFrames(outcome).map(send)).catch(ignore);
+    response.end();
+    await sent;
   } else {
     answerBare(request, response, outcome);
   }

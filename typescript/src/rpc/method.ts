@@ -39,7 +39,7 @@ export function hasOneResponse({ kind }: MethodInfo): boolean {
 export type MetadataInit = ReadonlyMap<string, string> | Readonly<Record<string, string>>;
 
 export function entriesOf(metadata: MetadataInit = {}): Iterable<[string, string]> {
-  return Symbol.iterator in metadata ? (metadata as ReadonlyMap<string, string>) : Object.entries(metadata);
+  return Symbol.iterator in metadata ? metadata : Object.entries(metadata);
 }
 
 /** Messages to send. The next is taken only when the connection has room for it. */

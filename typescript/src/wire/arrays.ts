@@ -1,6 +1,7 @@
 /** A typed array's class. */
 export interface ArrayClass<T extends ArrayBufferView> {
   new (buffer: ArrayBufferLike, byteOffset: number, length: number): T;
+  new (elements: Iterable<never>): T;
   readonly BYTES_PER_ELEMENT: number;
   readonly name: string;
 }

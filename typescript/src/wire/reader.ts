@@ -29,10 +29,12 @@ export interface UnknownBranch {
 }
 
 const ELEMENT_COST = 32;
-/** Misaligned arrays share buffers of up to this many times the first one's size, since a buffer is slow to make. */
-const COPIES_PER_BUFFER = 16;
-const MAX_SHARED_BUFFER = 1 << 20;
+/** The copy for a misaligned array has up to this many times its size, or MAX_AHEAD bytes if that is less. */
+const READ_AHEAD = 16;
+const MAX_AHEAD = 1 << 20;
 
+/** V8 keeps a typed array of up to this size on its heap, which is far faster than making a buffer. */
+const small = /* @__PURE__ */ new Uint8Array(/* @__PURE__ */ new ArrayBuffer(64));
 const scratch = /* @__PURE__ */ new DataView(/* @__PURE__ */ new ArrayBuffer(8));
 const noBytes = /* @__PURE__ */ new Uint8Array(0);
 
@@ -47,8 +49,10 @@ export class Reader {
   private depth: number;
   private memory = 0;
   private empties = 0;
-  private copies = noBytes;
-  private copied = 0;
+  /** A copy of the input from the offset shiftedFrom, for misaligned arrays. */
+  private shifted = noBytes;
+  private shiftedFrom = 0;
+  private copiedUpTo = 0;
 
   constructor(input: Uint8Array, name: string, options: DecodeOptions) {
     this.input = input;
@@ -194,22 +198,30 @@ export class Reader {
     const start = this.take(count * size);
     const offset = this.input.byteOffset + start;
     if (size === 1 || (littleEndian && offset % size === 0)) return new type(this.input.buffer, offset, count);
-    const to = this.copy(start, count * size);
-    if (!littleEndian) swapBytes(this.copies, to, to + count * size, size);
-    return new type(this.copies.buffer, to, count);
+    const length = count * size;
+    if (littleEndian && length <= small.length) {
+      for (let i = 0; i < length; i++) small[i] = this.input[start + i];
+      return new type(new type(small.buffer, 0, count) as T & Iterable<never>);
+    }
+    const to = this.copy(start, length, size);
+    if (!littleEndian) swapBytes(this.shifted, to, to + length, size);
+    return new type(this.shifted.buffer, to, count);
   }
 
-  /** Copies bytes of the input into this.copies, at a multiple of 8, which it returns. */
-  private copy(start: number, length: number): number {
-    let to = Math.ceil(this.copied / 8) * 8;
-    if (to + length > this.copies.length) {
-      const shared = Math.min(COPIES_PER_BUFFER * length, this.input.length - start, MAX_SHARED_BUFFER);
-      this.copies = new Uint8Array(new ArrayBuffer(Math.max(length, shared)));
-      to = 0;
-    }
-    this.copies.set(new Uint8Array(this.input.buffer, this.input.byteOffset + start, length), to);
-    this.copied = to + length;
-    return to;
+  /**
+   * Returns where this.shifted holds an array of the input, aligned. A buffer is slow to make, so one copy also takes
+   * the bytes after the array, in which the next vectors of a batch are then aligned too.
+   */
+  private copy(start: number, length: number, size: number): number {
+    const to = start - this.shiftedFrom;
+    if (to + length <= this.shifted.length && to % size === 0) return to;
+    // Where arrays differ in alignment, each is copied alone, so no byte is copied more than twice.
+    const ahead = start < this.copiedUpTo ? 0 : Math.min(READ_AHEAD * length, MAX_AHEAD, this.input.length - start);
+    const span = Math.max(length, ahead);
+    this.shifted = new Uint8Array(new Uint8Array(this.input.buffer, this.input.byteOffset + start, span));
+    this.shiftedFrom = start;
+    this.copiedUpTo = Math.max(this.copiedUpTo, start + span);
+    return 0;
   }
 
   /** Reads the count of an array or a map whose elements take at least `size` bytes each. */

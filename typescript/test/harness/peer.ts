@@ -11,7 +11,10 @@ import { runScenarios } from "../scenarios.js";
 const [role, url, cert, key] = process.argv.slice(2);
 if (role === "serve") {
   const options = cert ? { tls: { cert: readFileSync(cert), key: readFileSync(key) } } : {};
-  console.log("listening on", await greeterServer({ origins: process.env.ORIGIN?.split(",") ?? [] }).listen(url, options));
+  console.log(
+    "listening on",
+    await greeterServer({ origins: process.env.ORIGIN?.split(",") ?? [] }).listen(url, options),
+  );
 } else {
   const client = connect(url, cert ? { tls: { ca: readFileSync(cert) } } : {});
   await runScenarios(client);
