@@ -48,7 +48,7 @@ function batch(nameLength) {
   });
   return {
     tensorbop: ours(bop.EmbeddingBatch, value),
-    "one-copy": copy(bop.EmbeddingBatch.encode(value)),
+    memmove: copy(bop.EmbeddingBatch.encode(value)),
     "protobuf-es-floats": theirs(pb.EmbeddingBatchSchema, as(floats)),
     "protobuf-es-bytes": theirs(pb.EmbeddingBatchSchema, as(packed)),
     "protobuf-es-bytes-typed": theirs(pb.EmbeddingBatchSchema, as(packed), (m) =>
@@ -62,7 +62,7 @@ function shard(nameLength) {
   const rest = { name: "n".repeat(nameLength), dtype: "bfloat16", offset: 65536n, totalElements: 1n << 24n };
   const as = (field) => ({ ...rest, shape: [4096, 4096], ...field(data) });
   return {
-    "one-copy": copy(data),
+    memmove: copy(data),
     tensorbop: ours(bop.TensorShard, { ...rest, shape: Uint32Array.of(4096, 4096), data }),
     "protobuf-es-floats": theirs(pb.TensorShardSchema, as(floats)),
     "protobuf-es-bytes": theirs(pb.TensorShardSchema, as(packed)),

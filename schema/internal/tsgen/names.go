@@ -104,8 +104,8 @@ func camelCase(name string) string {
 	words := strings.FieldsFunc(core, func(r rune) bool { return r == '_' })
 	first := words[0]
 	capitals := len(first) - len(strings.TrimLeft(first, "ABCDEFGHIJKLMNOPQRSTUVWXYZ"))
-	if capitals > 1 && capitals < len(first) && first[capitals] >= 'a' {
-		capitals-- // the last one starts the next word
+	if capitals > 1 && capitals < len(first) && first[capitals] >= 'a' && first[capitals:] != "s" {
+		capitals-- // the last one starts the next word, except in a plural such as IDs
 	}
 	words[0] = strings.ToLower(first[:capitals]) + first[capitals:]
 	for i := 1; i < len(words); i++ {

@@ -110,3 +110,10 @@ func TestTheReferenceCompilersRequests(t *testing.T) {
 		assert.Contains(t, res.Files[0].Content.Value, "$.record<", path)
 	}
 }
+
+func TestFieldsAreInCamelCase(t *testing.T) {
+	for name, want := range map[string]string{"user_id": "userId", "HTTPServer": "httpServer", "IDs": "ids", "MAX_SIZE": "maxSize", "_1st": "_1st", "_": "_"} {
+		files, _ := generate(compile(t, map[string]string{"x.bop": "struct A { " + name + ": bool; }"}, "x.bop"), "")
+		assert.Contains(t, files["x.bop.ts"], "\n  "+want+": boolean;")
+	}
+}
