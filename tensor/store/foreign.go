@@ -24,8 +24,8 @@ var foreignFormats = []struct{ magic, member, advice string }{
 	{"MATLAB 5.0 MAT-file", "", "a MATLAB file: read it with scipy.io.loadmat and save its arrays with numpy.savez"},
 	{"\xba\x16\x4f\x2f", "", "a fastText model (.bin or .ftz), which builds its vectors from parts of words: use the .vec file that goes with it, " +
 		"or export one with gensim: load_facebook_vectors(path).save_word2vec_format(\"vectors.vec\")"},
-	{"PAR1\x15", "", "a Parquet file: read it with pandas and save it with to_csv, or its vectors with numpy.save"},
-	{"ARROW1\x00", "", "an Arrow (Feather) file: read it with pandas and save it with to_csv, or its vectors with numpy.save"},
+	{"PAR1\x15", "", "a Parquet file: first make a table of it, with tensorbop convert --key-column or package tensor/columnar"},
+	{"ARROW1\x00", "", "an Arrow (Feather) file: first make a table of it, with tensorbop convert --key-column or package tensor/columnar"},
 	{"tjgg\x01\x00", "", oldGGML},
 	{"tjgg\x02\x00", "", oldGGML},
 	{"tjgg\x03\x00", "", oldGGML},
