@@ -126,6 +126,16 @@ def weights_url(command, weights_file):
     yield from _shared_server(command, weights_file)
 
 
+@pytest.fixture(scope="session")
+def certificate(tmp_path_factory):
+    """The files of a self-signed certificate for 127.0.0.1, and of its key."""
+    folder = tmp_path_factory.mktemp("tls")
+    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN=test"
+    request += " -addext subjectAltName=IP:127.0.0.1 -out cert.pem -keyout key.pem"
+    subprocess.run(["openssl", *request.split()], cwd=folder, check=True, capture_output=True)
+    return folder / "cert.pem", folder / "key.pem"
+
+
 @pytest.fixture
 def stack():
     with contextlib.ExitStack() as stack:
@@ -160,3 +170,9 @@ def client(dial, weights_url):
 @pytest.fixture
 def relay(relay_to, weights_url):
     return relay_to(weights_url)
+
+
+@pytest.fixture(params=["blocking", "asyncio"])
+def style(request):
+    """Each kind of client of tensorbop.rpc."""
+    return request.param

@@ -2,6 +2,7 @@
 
 import enum
 import inspect
+from collections import ChainMap
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -12,7 +13,9 @@ import tensorbop.wire.codec
 
 RECORD = Path(__file__).resolve().parents[2] / "api/python.txt"
 # Special methods that a caller relies on, and that no listed base class implies.
-SPECIAL = {"__enter__", "__exit__", "__reduce__"}
+SPECIAL = {"__aenter__", "__aexit__", "__enter__", "__exit__", "__reduce__"}
+# Classes whose constructors are not for callers.
+MADE_BY_THE_PACKAGE = {"tensorbop.rpc.AsyncStream", "tensorbop.rpc.Context", "tensorbop.rpc.Stream"}
 
 
 def function(name: str, value: Callable[..., object]) -> Iterator[str]:
@@ -41,9 +44,14 @@ def members(name: str, cls: type) -> Iterator[str]:
     if issubclass(cls, tensorbop.Error):
         yield f"{name} has the code {cls.code.name}"
     yield from (f"{name}.{field} attribute" for field in inspect.get_annotations(cls) if field[0] != "_")
-    for member, value in vars(cls).items():
+    hidden = [
+        base for base in cls.__mro__[1:] if base.__name__[0] == "_" and "tensorbop.rpc" in base.__module__
+    ]
+    for member, value in ChainMap(*map(vars, (cls, *hidden))).items():
         if member in SPECIAL:
             yield f"{name}.{member}"
+        elif member == "__init__" and name in MADE_BY_THE_PACKAGE:
+            continue
         elif member == "__init__":
             yield from function(name, value)
         elif member[0] != "_" and inspect.isfunction(value):
@@ -56,10 +64,10 @@ def members(name: str, cls: type) -> Iterator[str]:
 
 def present() -> set[str]:
     lines: set[str] = set()
-    for module in (tensorbop, tensorbop.wire):
+    for module in (tensorbop, tensorbop.rpc, tensorbop.wire):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
-            if callable(value):
+            if inspect.isclass(value) or inspect.isfunction(value):
                 lines.update((members if inspect.isclass(value) else function)(path, value))
             else:
                 lines.add(path)

@@ -3,7 +3,6 @@
 import os
 import shutil
 import signal
-import struct
 import time
 
 import numpy as np
@@ -223,7 +222,7 @@ def test_extreme_timeouts(client):
 
 
 def test_the_server_is_told_the_deadline(client, monkeypatch):
-    seconds, nanoseconds, offset = struct.unpack("<qii", Deadline(3600).encode())
+    seconds, nanoseconds, offset = Deadline(3600).timestamp()
     assert (seconds + nanoseconds / 1e9, offset) == (pytest.approx(time.time() + 3600, abs=60), 0)
     monkeypatch.setattr(time, "time_ns", lambda: 10**18)
     with pytest.raises(DeadlineError) as caught:

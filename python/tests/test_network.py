@@ -13,9 +13,10 @@ import time
 
 import pytest
 
+from greeter_bop import GreeterClient, Name
 from samples import assert_same
 from servers import answering
-from tensorbop import Client, CorruptError, DeadlineError, NotFoundError, UnavailableError
+from tensorbop import Client, CorruptError, DeadlineError, NotFoundError, UnavailableError, rpc
 from tensorbop._bebop import message, string, string_map, u32
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs a socket filter")
@@ -119,6 +120,14 @@ def a_large_request_ends():
     dying(lambda client: client.list("x" * (32 << 20), timeout=20))
 
 
+def a_call_of_a_service_ends():
+    def call(client):
+        with rpc.Channel(client._settings.transport.url) as channel:
+            GreeterClient(channel).say_hello(Name(name="x" * (32 << 20)), timeout=20)
+
+    dying(call)
+
+
 def a_slow_handler_is_waited_for():
     with calling(handle=lambda _: time.sleep(12)) as (_, client):
         assert client.list().tensors == {}
@@ -135,6 +144,7 @@ SCENES = [
     a_wait_without_a_stall_limit_ends,
     a_peer_that_only_retransmits_is_left,
     a_large_request_ends,
+    a_call_of_a_service_ends,
     a_slow_handler_is_waited_for,
     a_slow_reader_is_waited_for,
 ]

@@ -2,7 +2,6 @@
 
 import socket
 import ssl
-import subprocess
 import tempfile
 
 import pytest
@@ -10,16 +9,6 @@ import pytest
 import tensorbop
 from samples import assert_same
 from tensorbop import Code, UnavailableError
-
-
-@pytest.fixture(scope="module")
-def certificate(tmp_path_factory):
-    """The files of a self-signed certificate for 127.0.0.1, and of its key."""
-    folder = tmp_path_factory.mktemp("tls")
-    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN=test"
-    request += " -addext subjectAltName=IP:127.0.0.1 -out cert.pem -keyout key.pem"
-    subprocess.run(["openssl", *request.split()], cwd=folder, check=True, capture_output=True)
-    return folder / "cert.pem", folder / "key.pem"
 
 
 @pytest.fixture

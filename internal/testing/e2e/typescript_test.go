@@ -47,8 +47,8 @@ func newGreeterServer(t *testing.T) *rpc.Server {
 // serveGreeter serves in Go on any of the built-in schemes, and returns the URL.
 func serveGreeter(t *testing.T, scheme string, config *tls.Config, origins ...string) string {
 	server := newGreeterServer(t)
-	if scheme == "tcp" || scheme == "tls" {
-		listener, err := rpc.Listen(scheme+"://127.0.0.1:0", config)
+	if scheme == "tcp" || scheme == "tls" || scheme == "unix" {
+		listener, err := rpc.Listen(anyAddress(t, scheme), config)
 		require.NoError(t, err)
 		go func() { _ = server.Serve(listener) }()
 		return listener.URL()

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 
 from . import _bebop, _buffers, _gather, _lookup, _push, _records, _save, _stored
 from ._buffers import Buffer, Destination
-from ._call import Call, Deadline, Settings
+from ._call import Call, Deadline, Settings, credentials
 from ._pull import Into, Pull
 from ._records import Tensors
 from ._tensors import Metadata, TensorLike
@@ -45,11 +45,8 @@ class Client:
         stall_timeout: float = 30.0,
         max_message_size: int = 64 << 20,
     ) -> None:
-        if token == "":
-            raise ValueError("the token is empty; leave it out to send none")
         limits = limit(stall_timeout, "stall_timeout"), limit(max_message_size, "max_message_size")
-        metadata = None if token is None else _bebop.string_map({"authorization": f"Bearer {token}"})
-        self._settings = Settings(Transport(url, tls), metadata, *limits)
+        self._settings = Settings(Transport(url, tls), credentials(token), *limits)
         self._close = weakref.finalize(self, self._settings.transport.close)
         self._again = functools.partial(
             Client, url, token=token, tls=tls, stall_timeout=stall_timeout, max_message_size=max_message_size

@@ -2,7 +2,9 @@
 
 import contextlib
 import enum
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+
+from ._frames import REASONS
 
 
 class Code(enum.IntEnum):
@@ -43,11 +45,17 @@ class Error(Exception):
     reasons: tuple[str, ...] = ()
 
     def __init__(
-        self, detail: str, code: int | None = None, metadata: Mapping[str, str] | None = None
+        self,
+        detail: str,
+        code: int | None = None,
+        metadata: Mapping[str, str] | None = None,
+        *,
+        reasons: Iterable[str] = (),
     ) -> None:
         super().__init__(detail)
         self.detail = detail
         self.metadata = dict(metadata or {})
+        self.reasons = tuple(reasons.split() if isinstance(reasons, str) else reasons)
         if code is not None:
             self.code = code
 
@@ -112,7 +120,7 @@ def from_status(code: int, detail: str, metadata: Mapping[str, str]) -> Error:
     """Returns the exception for a status that a server sent."""
     with contextlib.suppress(ValueError):
         code = Code(code or Code.UNKNOWN)
-    is_null = "tensor.null" in metadata.get("bebop-reason", "").split()
+    is_null = "tensor.null" in metadata.get(REASONS, "").split()
     error = (NullError if is_null else _CLASSES.get(code, Error))(detail, code, metadata)
-    error.reasons = tuple(error.metadata.pop("bebop-reason", "").split())
+    error.reasons = tuple(error.metadata.pop(REASONS, "").split())
     return error

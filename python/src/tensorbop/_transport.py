@@ -1,16 +1,19 @@
 """Dials a server, and keeps idle connections for later calls."""
 
+import contextlib
+import functools
 import os
 import socket
 import ssl
 from urllib.parse import urlsplit
 
-from . import _bebop, _connect, _liveness
+from . import _connect, _liveness
+from .wire.rpc_bop import CallHeader
 
 _MAX_IDLE = 16
 # To a Bebop server this is the header of a call to an unknown method, and to an HTTP server a bad request.
 # The last two fields make it as long as HTTP/2's preface, which a server may wait for.
-_HTTP_PROBE = _bebop.message({1: b"\r\n\r\n", 3: _bebop.string_map({}), 4: _bebop.u64(0)})
+_HTTP_PROBE = CallHeader(method_id=int.from_bytes(b"\r\n\r\n", "little"), metadata={}, cursor=0).encode()
 
 
 class Transport:
@@ -18,12 +21,7 @@ class Transport:
 
     def __init__(self, url: str, tls: ssl.SSLContext | None) -> None:
         self.url = url
-        scheme, _, rest = url.partition("://")
-        if scheme not in ("tcp", "tls", "unix") or not rest:
-            raise ValueError(f"{url!r} is not tcp://host:port, tls://host:port or unix:///path")
-        if tls is not None and scheme != "tls":
-            raise ValueError(f"{url} would not use the TLS settings: write tls://")
-        self._address = rest if scheme == "unix" else _host_and_port(url)
+        scheme, self._address = parse_url(url, tls)
         self._tls = (tls or ssl.create_default_context()) if scheme == "tls" else None
         # list.pop and list.append are atomic, and a lock could be inherited held across a fork.
         self._idle: list[tuple[int, socket.socket]] = []
@@ -89,6 +87,32 @@ class Transport:
     def close(self) -> None:
         self.closed = True
         self.drop_idle()
+
+
+def clear_tls_errors(sock: socket.socket | None) -> None:
+    """Empties OpenSSL's queue of errors for this thread, after a TLS connection has failed.
+
+    The ssl module leaves a system error there, and then reports it for the next connection that has to
+    wait. It has no function that empties the queue, but does so when it refuses a list of ciphers.
+    """
+    if isinstance(sock, ssl.SSLSocket):
+        with contextlib.suppress(ssl.SSLError):
+            _spare_context().set_ciphers("none of them")
+
+
+@functools.cache
+def _spare_context() -> ssl.SSLContext:
+    return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+
+
+def parse_url(url: str, tls: ssl.SSLContext | None) -> tuple[str, str | tuple[str, int]]:
+    """Returns the scheme, and a Unix socket's path or else the host and the port."""
+    scheme, _, rest = url.partition("://")
+    if scheme not in ("tcp", "tls", "unix") or not rest:
+        raise ValueError(f"{url!r} is not tcp://host:port, tls://host:port or unix:///path")
+    if tls is not None and scheme != "tls":
+        raise ValueError(f"{url} would not use the TLS settings: write tls://")
+    return scheme, rest if scheme == "unix" else _host_and_port(url)
 
 
 def _host_and_port(url: str) -> tuple[str, int]:

@@ -23,6 +23,7 @@ import (
 
 //go:generate go run ../../../cmd/tensorbop build --python_out=../../../python/src/tensorbop/wire --python_opt=package=tensorbop.wire bebop/any.bop bebop/empty.bop bebop/json.bop bebop/rpc.bop
 //go:generate go run ../../../cmd/tensorbop build --python_out=../../../python/src/tensorbop/wire --python_opt=package=tensorbop.wire bebop/descriptor.bop bebop/plugin.bop
+//go:generate go run ../../../cmd/tensorbop build --python_out=../../../python/examples ../../../python/examples/embedder.bop
 
 // runtimePackage holds the modules of the built-in schemas.
 const runtimePackage = "tensorbop.wire"
