@@ -58,10 +58,11 @@ var layers = map[string]layer{
 		below:     []string{"rpc/future"},
 		libraries: []string{"github.com/redis/go-redis/v9", "github.com/cespare/xxhash/v2", "github.com/zeebo/xxh3", "go.uber.org/atomic"},
 	},
-	"rpc/metrics": {below: []string{"rpc/tensorrpc"}, libraries: []string{
+	"rpc/metrics": {below: []string{"rpc/tensorrpc", "rpc/embedrpc"}, libraries: []string{
 		"github.com/prometheus/client_golang", "github.com/prometheus/client_model", "github.com/prometheus/common", "github.com/prometheus/procfs",
 		"github.com/beorn7/perks", "github.com/cespare/xxhash/v2", "github.com/munnerz/goautoneg", "google.golang.org/protobuf",
 	}},
+	"rpc/embedrpc":  {below: []string{"rpc", "tensor"}, libraries: []string{"golang.org/x/sync"}},
 	"rpc/tensorrpc": {below: []string{"rpc", "tensor/repo"}, libraries: []string{"golang.org/x/sync"}},
 }
 

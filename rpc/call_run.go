@@ -70,6 +70,9 @@ func (c *Call) run(refuse *Error) (status *Error) {
 		status = c.handle()
 	}
 	status = c.answer(c.markExpired(c.outcome(status)), status != nil && status == refuse && refuse.notRun)
+	if lent, ok := c.response.(seam.Lent); ok {
+		lent.Written(seam.Private{})
+	}
 	if config := &c.server.config; config.observed() {
 		c.mu.Lock()
 		stats := newStats(c.Method(), status, c.out.tally, c.received, c.start)
