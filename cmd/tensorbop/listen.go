@@ -34,12 +34,16 @@ type endpoints struct {
 	serving sync.WaitGroup
 }
 
-// routes are the HTTP paths that are no calls.
+// routes are the HTTP paths that are no calls. One such as /v1/ covers all below it.
 type routes map[string]http.Handler
 
 func (routes routes) before(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if route := routes[r.URL.Path]; route != nil && !strings.EqualFold(r.Header.Get("Upgrade"), "websocket") { // a WebSocket may have any path
+		route := routes[r.URL.Path]
+		if top, _, nested := strings.Cut(strings.TrimPrefix(r.URL.Path, "/"), "/"); route == nil && nested {
+			route = routes["/"+top+"/"]
+		}
+		if route != nil && !strings.EqualFold(r.Header.Get("Upgrade"), "websocket") { // a WebSocket may have any path
 			route.ServeHTTP(w, r)
 		} else {
 			next.ServeHTTP(w, r)

@@ -30,6 +30,7 @@ type commands struct {
 	Serve   serveCommand   `cmd:"" group:"Tensors" help:"Serve tensor files."`
 	Pull    pullCommand    `cmd:"" group:"Tensors" help:"Download a server's tensors to a file."`
 	Push    pushCommand    `cmd:"" group:"Tensors" help:"Upload a tensor file to a server that allows it."`
+	Embed   embedCommand   `cmd:"" group:"Tensors" help:"Embed a file of lines into a keyed table."`
 	Call    callCommand    `cmd:"" group:"Tensors" help:"List a server's methods, or call one."`
 
 	Publish  publishCommand  `cmd:"" group:"Repositories" help:"Make a model or a table the current version of a repository."`

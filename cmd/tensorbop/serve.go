@@ -37,6 +37,7 @@ type serveCommand struct {
 	MaxCalls       int  `group:"Limits" default:"8192" placeholder:"N" help:"The most running calls (default 8192)."`
 	MaxBatchCalls  int  `group:"Limits" default:"1024" placeholder:"N" help:"The most calls in a batch (default 1024)."`
 	followFlags
+	gatewayFlags
 	futureFlags
 	cacheFlags
 	fileFlags
@@ -49,8 +50,8 @@ func (*serveCommand) Help() string {
 }
 
 func (c *serveCommand) Run(e *env) error {
-	if len(c.Files) == 0 && c.PushDir == "" {
-		return usagef("nothing to serve: name a file, or give --push-dir")
+	if len(c.Files) == 0 && c.PushDir == "" && c.EmbedUpstream == "" {
+		return usagef("nothing to serve: name a file, or give --push-dir or --embed-upstream")
 	}
 	if err := cmp.Or(c.checkTLS(), c.checkFollow()); err != nil {
 		return err
@@ -97,6 +98,9 @@ func (c *serveCommand) Run(e *env) error {
 
 	e.graceful()
 	extra := routes{"/metrics": a.guard(monitor.handler())}
+	if err := c.addGateway(server, extra, monitor, &a, log); err != nil {
+		return err
+	}
 	endpoints, err := c.listen(server, health.Register(server, service.Ready), extra, &a, log)
 	if err != nil {
 		return err

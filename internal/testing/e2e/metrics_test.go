@@ -3,6 +3,7 @@ package e2e
 import (
 	"io"
 	"net/http"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -62,5 +63,20 @@ func TestServeReportsMetricsBehindItsToken(t *testing.T) {
 	for line := range strings.Lines(page) {
 		require.Regexp(t, `^(# \w+ )?tensorbop_`, line)
 	}
+	requirePromtoolAccepts(t, page)
+}
+
+func TestPromtoolAcceptsTheMetricsOfAGateway(t *testing.T) {
+	upstream := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		_, _ = io.WriteString(w, `{"data":[{"index":0,"embedding":[1,2]}]}`)
+	}))
+	defer upstream.Close()
+	dir := t.TempDir()
+	lines := filepath.Join(dir, "lines")
+	require.NoError(t, os.WriteFile(lines, []byte("hello\n"), 0o600))
+	url, _ := serve(t, "--embed-upstream", upstream.URL+"/v1", "--embed-model", "m", "--listen", "http://127.0.0.1:0")
+	output(t, tensorbop(t), "embed", url, lines, "-o", filepath.Join(dir, "out.tbop"))
+	_, page := getWithToken(t, url+"/metrics", "")
+	require.Contains(t, page, "\ntensorbop_embed_batch_size_count 1\n")
 	requirePromtoolAccepts(t, page)
 }
