@@ -18,6 +18,7 @@ func groups() []harness.Group {
 		files.Serve(),
 		remotes.Group(),
 		transport.Group(),
+		transport.Embed(),
 		pipeline.Group(),
 		transport.Staging(),
 

@@ -88,6 +88,9 @@ func (pooledCodec) Name() string { return "proto" }
 
 func (pooledCodec) Marshal(v any) (mem.BufferSlice, error) {
 	switch m := v.(type) {
+	case pooledMatrix:
+		head := protowire.AppendVarint(protowire.AppendTag(nil, 2, protowire.BytesType), uint64(len(*m.data)))
+		return mem.BufferSlice{mem.SliceBuffer(head), mem.NewBuffer(m.data, pool)}, nil
 	case *pb.TensorShard:
 		return withPayload(m, &m.Data, 4)
 	case *pb.EmbeddingBF16:

@@ -50,7 +50,11 @@ var serverCommand = harness.Child("transport", func(args []string) error {
 	}
 	fmt.Println(l.Addr())
 	ended := make(chan error, 2)
-	go func() { ended <- systems[args[0]].serve(&j, l) }()
+	serve := systems[args[0]].serve
+	if j.Kind == batches {
+		serve = embedSystems[args[0]].serve
+	}
+	go func() { ended <- serve(&j, l) }()
 	go func() { ended <- reportUsage(os.Stdin, os.Stdout) }()
 	return <-ended
 })

@@ -46,6 +46,7 @@ const (
 	shards     kind = "shards"
 	embeddings kind = "embeddings"
 	unary      kind = "unary"
+	batches    kind = "batches" // of the group "embed"
 )
 
 // A client is a contender's connection to its server.
