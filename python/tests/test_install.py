@@ -1,7 +1,9 @@
 """The package, installed as its users install it, runs its example away from the checkout."""
 
 import os
+import re
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -65,3 +67,20 @@ def test_an_installed_package_runs_the_example(source, tmp_path):
     assert (
         python("examples/main.py") == "asyncio 0 [4.0, 0.5]\nblocking 0 [3.0, 0.5]\nblocking 1 [5.0, 0.5]\n"
     )
+
+
+def test_the_programs_in_the_docs(tmp_path):
+    page = (PROJECT.parent / "docs/python-services.md").read_text(encoding="utf-8")
+    server, clients = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    address, path = "tcp://127.0.0.1:7000", os.pathsep.join(map(str, (PROJECT / "src", PROJECT / "tests")))
+    command = [sys.executable, "-c", server.replace(address, "tcp://127.0.0.1:0")]
+    with subprocess.Popen(
+        command, env=os.environ | {"PYTHONPATH": path}, stdout=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            program = clients.replace(address, process.stdout.readline().strip())
+            output = run(sys.executable, "-c", program, cwd=tmp_path, PYTHONPATH=path)
+        finally:
+            process.send_signal(signal.SIGTERM)
+    assert output == "Hello, Ada\n['A', 'd', 'a']\nAda and Bob\nHello, Ada\nHello, Bob\n"
+    assert process.returncode == 0

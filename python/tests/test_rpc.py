@@ -82,6 +82,11 @@ async def test_calls_of_every_type_reuse_a_connection(style):
 
 @in_loop
 async def test_limits_on_sizes(style):
+    """The limits:
+
+    "A message that a Python channel or server receives"
+    "A call header, trailer or error that one receives"
+    """
     sizes = {"max_message_size": 1005, "max_metadata_size": 500}
     for options in (sizes, {"client": sizes}):
         async with pair(style, **options) as client:
@@ -102,6 +107,7 @@ async def test_limits_on_sizes(style):
 
 @in_loop
 async def test_decoders(style):
+    """The limit "Counts, depth and memory when one decodes a message"."""
     decoder = wire.Decoder(max_size=8)
     async with pair(style, decoder=decoder, client={"decoder": decoder}) as client:
         for kind in KINDS:
@@ -113,6 +119,7 @@ async def test_decoders(style):
 @pytest.mark.parametrize("limit", ["max_calls", "max_connections"])
 @in_loop
 async def test_limits_on_calls_and_connections(style, limit):
+    """The limit "A Python server's open connections; its running calls"."""
     async with pair(style, **{limit: 2}) as client:
         waiting = [asyncio.create_task(call(client, "unary", "~")) for _ in range(2)]
         await until(lambda: client.service.running == 2)
@@ -139,6 +146,7 @@ async def test_silence_between_messages_is_no_stall(style):
 
 @in_loop
 async def test_an_idle_connection_closes_unnoticed(style):
+    """The limit "Time that a Python server's connection may be idle"."""
     async with pair(style, idle_timeout=0.3) as client:
         for kind in ("unary", "unary", "duplex"):
             assert await call(client, kind, "a") == "a"
@@ -147,6 +155,7 @@ async def test_an_idle_connection_closes_unnoticed(style):
 
 @in_loop
 async def test_a_caller_that_never_reads_is_dropped(style, caplog):
+    """The limit "Time that a Python server's caller may leave responses unread"."""
     async with pair(style, write_timeout=0.3) as client:
         stream = client.spell(Name(name="endless"))
         await anext(stream)
@@ -243,6 +252,21 @@ async def test_only_retry_repeats_a_call_that_may_have_run(style):
 
 
 @in_loop
+async def test_attempts_end(style):
+    """The limit "A channel's attempts to connect, repeat or resume"."""
+
+    async def check(context):
+        seen.append(context.time_left())
+        raise tensorbop.UnavailableError("down")
+
+    seen = []
+    async with pair(style, check=check) as client:
+        await failure(call(client, "unary", "a", retry=True, timeout=50), Code.UNAVAILABLE, "down")
+    assert len(seen) == 6
+    assert 0 < seen[-1] < seen[0] - 0.7 < 50
+
+
+@in_loop
 async def test_a_stream_resumes_after_its_connection_breaks(style):
     async with pair(style) as direct:
         with contextlib.closing(Relay(direct.url)) as relay, connect(style, relay.url) as client:
@@ -282,7 +306,8 @@ async def test_faulty_handlers(style, caplog):
             assert logged in caplog.text
             assert logged not in error.detail
         await failure(call(client, "unary", "cancel"), Code.CANCELLED)
-        assert len((await failure(call(client, "unary", "long"), 200)).detail) < 9000
+        # The limit "The detail of a Python handler's error (the rest is cut)".
+        assert (await failure(call(client, "unary", "long"), 200)).detail == f"{client.url}: {'x' * 8192}"
         stubborn = asyncio.create_task(call(client, "unary", "stubborn"))
         for kind in KINDS[1:]:
             await failure(call(client, kind, "a"), Code.UNIMPLEMENTED, "not implemented")

@@ -10,7 +10,7 @@ import pytest
 
 from greeter_bop import GreeterMethods, Name
 from greeters import connect, in_loop, pair
-from scenarios import call, failure, until
+from scenarios import call, failure, server_context, until
 from servers import answering
 from tensorbop import Code, wire
 from tensorbop.rpc._reader import FrameError, Reader
@@ -71,11 +71,34 @@ async def exchange(url, data):
 )
 @in_loop
 async def test_the_servers_checks(data, code, stays, caplog):
+    """The limit "Time that one waits for a handshake, or each 64 KiB of a frame that has begun"."""
     stalls = code in (Code.DEADLINE_EXCEEDED, Code.UNAVAILABLE)
     async with pair("asyncio", stall_timeout=0.5 if stalls else 30) as client:
         assert await exchange(client.url, data) == (code, stays)
         assert not client.server._host.running
     assert not caplog.records
+
+
+@in_loop
+async def test_a_flood_of_connections(certificate):
+    """The limit "Connections over that limit that get a status at one time (the rest are closed)"."""
+    tls = server_context(*certificate)  # which keeps a silent connection waiting for its handshake
+    async with pair("asyncio", url="tls://127.0.0.1:0", tls=tls, max_connections=1) as client:
+        address = "127.0.0.1", int(client.url.rpartition(":")[2])
+        peers = [await asyncio.open_connection(*address) for _ in range(1 + 64 + 1)]
+        assert await peers[-1][0].read() == b""
+        assert not any(reader.at_eof() for reader, _ in peers[:-1])
+        for _, writer in peers:
+            writer.close()
+
+
+@in_loop
+async def test_a_silent_handshake_ends(certificate):
+    tls = server_context(*certificate)
+    async with pair("asyncio", url="tls://127.0.0.1:0", tls=tls, stall_timeout=0.2) as client:
+        reader, writer = await asyncio.open_connection("127.0.0.1", int(client.url.rpartition(":")[2]))
+        assert await reader.read() == b""
+        writer.close()
 
 
 @in_loop

@@ -135,5 +135,5 @@ class Server:
 
 
 async def _wait(tasks: Iterable[asyncio.Task[None]], timeout: float) -> None:
-    if pending := [task for task in tasks if not task.done()]:
+    if pending := list(tasks):
         await asyncio.wait(pending, timeout=timeout)
