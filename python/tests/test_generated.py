@@ -45,6 +45,7 @@ def python(*args, cwd, path=""):
     env = os.environ | {"PYTHONPATH": os.pathsep.join([source, str(path)])}
     run = subprocess.run([sys.executable, *args], cwd=cwd, env=env, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
+    return run.stdout
 
 
 def test_the_reference_schemas_lint_type_check_and_import(conformance, command, tmp_path):
@@ -156,3 +157,12 @@ def test_the_references_plugin_requests(conformance):
     request = CodeGeneratorRequest.decode((conformance / "plugin-requests/jazz.bin").read_bytes())
     assert request.files_to_generate[0].endswith("jazz.bop")
     assert CodeGeneratorRequest.decode(request.encode()) == request
+
+
+def test_the_manuals_example(command, tmp_path):
+    page = (ROOT / "docs/generated-python.md").read_text(encoding="utf-8")
+    schema, program = (page.split(f"```{kind}\n")[1].split("```")[0] for kind in ("bebop", "python"))
+    (tmp_path / "points.bop").write_text(schema)
+    (tmp_path / "main.py").write_text(program)
+    subprocess.run([command, "build", "--python_out=.", "points.bop"], cwd=tmp_path, check=True)
+    assert python("main.py", cwd=tmp_path) == "small (1, 2)\n"

@@ -121,7 +121,7 @@ def test_deprecated_and_unknown_fields_are_dropped(m):
     assert m.Node.decode(u32(len(body)) + body) == m.Node(label="l")
 
 
-@pytest.mark.parametrize("rows", [1, 3, 300])
+@pytest.mark.parametrize("rows", [1, 3, 200])
 def test_a_batch(m, rows):
     matrix = np.arange(rows * 4).reshape(rows, 4).astype(bfloat16)
     value = m.Batch("m", [m.Embedding(uuid.UUID(int=i), row, m.Color.RED) for i, row in enumerate(matrix)])

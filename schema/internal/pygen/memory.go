@@ -59,6 +59,14 @@ func (g *generator) elementSize(t *model.Type) uint64 {
 	return g.footprint(t.Elem).size
 }
 
+// isLean reports whether a value of t is surely charged less than its bytes add to the default limit.
+func isLean(t *model.Type) bool {
+	if t.Elem == nil {
+		return !t.IsRecord()
+	}
+	return batchVector(t) != nil || t.Elem.Elem == nil && !t.Elem.IsRecord()
+}
+
 // isPointed reports whether Go allocates a message's field of type t on its own.
 func isPointed(t *model.Type) bool {
 	for t.IsFixedArray() {

@@ -76,7 +76,7 @@ func (g *generator) render(f *model.File) (string, error) {
 	if p.tail.Len() > 0 {
 		body += "\n\n" + p.tail.String()
 	}
-	return p.header() + body, nil
+	return strings.TrimRight(p.header()+body, "\n") + "\n", nil
 }
 
 func (p *printer) header() string {

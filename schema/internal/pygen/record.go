@@ -40,7 +40,7 @@ func (p *printer) record(d *model.Def) {
 }
 
 func (p *printer) fields(d *model.Def) {
-	if !slices.ContainsFunc(d.Members, func(f *model.Member) bool { return f.Type.IsRecord() || f.Type.Elem != nil && !isView(f.Type) }) {
+	if !slices.ContainsFunc(d.Members, func(f *model.Member) bool { return !isLean(f.Type) }) {
 		p.line("_charges = False")
 	}
 	for _, f := range d.Members {

@@ -22,7 +22,8 @@ READ_FAULTS = (struct.error, UnicodeDecodeError)
 _timestamp = struct.Struct("<qii").unpack
 _duration = struct.Struct("<qi").unpack
 _float32 = struct.Struct("<f").unpack
-_new, _set, _from_bytes = object.__new__, object.__setattr__, int.from_bytes
+_new, _from_bytes = object.__new__, int.from_bytes
+_set_int, _set_safety = (vars(UUID)[slot].__set__ for slot in ("int", "is_safe"))
 _UNKNOWN_SAFETY = SafeUUID.unknown
 
 
@@ -87,8 +88,8 @@ def bools(b: Input, n: int, at: int) -> NDArray[np.bool_]:
 
 def uuid(data: bytes) -> UUID:
     value = _new(UUID)  # as unpickling does; the constructor takes three times as long
-    _set(value, "int", _from_bytes(data))
-    _set(value, "is_safe", _UNKNOWN_SAFETY)
+    _set_int(value, _from_bytes(data))
+    _set_safety(value, _UNKNOWN_SAFETY)
     return value
 
 

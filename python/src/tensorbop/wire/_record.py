@@ -81,8 +81,17 @@ def over_limit(field: str, at: int, name: str, most: int, unit: str) -> Exceptio
     return refusal("limit", field, at, f"more than {most} {unit}; raise Decoder.{name}")
 
 
+class _Uncharged(State):
+    """The State of a record that cannot reach the default limits, which all such decodings share."""
+
+    __slots__ = ()
+
+    def charge(self, n: int, size: int, field: str, at: int) -> None:
+        pass
+
+
 _DEFAULTS = Decoder()
-_UNCHARGED = State(_DEFAULTS, 0)
+_UNCHARGED = _Uncharged(_DEFAULTS, 0)
 
 
 class Record(_walk.Holder):
@@ -93,7 +102,7 @@ class Record(_walk.Holder):
     BEBOP_NAME: ClassVar[str]
     """The type's full name in its schema."""
 
-    _charges: ClassVar[bool] = True  # whether _read may change its State
+    _charges: ClassVar[bool] = True  # whether input of at most max_count bytes can reach a default limit
 
     @classmethod
     def decode(cls, data: Bytes | mmap | Array, decoder: Decoder | None = None) -> Self:
@@ -102,7 +111,7 @@ class Record(_walk.Holder):
         end = len(b)
         if decoder is None:
             decoder = _DEFAULTS
-            state = State(decoder, end) if cls._charges else _UNCHARGED
+            state = State(decoder, end) if cls._charges or end > decoder.max_count else _UNCHARGED
         elif decoder.max_size is not None and end > decoder.max_size:
             raise over_limit(cls.BEBOP_NAME, 0, "max_size", decoder.max_size, "bytes of input")
         else:

@@ -1751,6 +1751,7 @@ class Location(_wire.Record):
     """Where an element stands in its file, and the comments around it."""
 
     BEBOP_NAME = "bebop.Location"
+    _charges = False
 
     path: _npt.NDArray[_np.int32] | None = None
     """Pairs of a list and an index into it: 5 for the file's definitions, 7 for

@@ -95,6 +95,7 @@ class CallHeader(_wire.Record):
     """What a client opens a call with."""
 
     BEBOP_NAME = "bebop.CallHeader"
+    _charges = False
 
     method_id: int | None = None
     deadline: _wire.Timestamp | None = None
@@ -187,6 +188,7 @@ class RpcError(_wire.Record):
     """Why a call failed."""
 
     BEBOP_NAME = "bebop.RpcError"
+    _charges = False
 
     code: StatusCode | None = None
     detail: str | None = None
@@ -274,6 +276,7 @@ class TrailingMetadata(_wire.Record):
     """What a server sends after its last response."""
 
     BEBOP_NAME = "bebop.TrailingMetadata"
+    _charges = False
 
     metadata: dict[str, str] | None = None
 
@@ -773,6 +776,7 @@ class FutureDispatchRequest(_wire.Record):
     """The request of method 2, which starts a call in the background."""
 
     BEBOP_NAME = "bebop.FutureDispatchRequest"
+    _charges = False
 
     method_id: int | None = None
     """A unary method, or 1 for a batch."""
@@ -916,6 +920,7 @@ class FutureResolveRequest(_wire.Record):
     """The request of method 3, which streams results as they come."""
 
     BEBOP_NAME = "bebop.FutureResolveRequest"
+    _charges = False
 
     ids: list[_uuid.UUID] | None = None
     """Empty means all of the caller's futures."""
@@ -974,6 +979,7 @@ class FutureSuccess(_wire.Record):
     """What a dispatched call returned."""
 
     BEBOP_NAME = "bebop.FutureSuccess"
+    _charges = False
 
     payload: _wire.Bytes
     metadata: dict[str, str]
