@@ -1,4 +1,4 @@
-"""As much of Bebop's encoding as the file format and the protocol use."""
+"""As much of Bebop's encoding as the stored formats use."""
 
 import struct
 from collections.abc import Callable, Collection, Mapping

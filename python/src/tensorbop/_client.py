@@ -11,9 +11,10 @@ from typing import Self
 
 from numpy.typing import DTypeLike
 
-from . import _bebop, _buffers, _gather, _lookup, _push, _records, _save, _stored
+from . import _buffers, _gather, _lookup, _push, _records, _save, _stored
 from ._buffers import Buffer, Destination
 from ._call import Call, Deadline, Settings, credentials
+from ._messages import tensorstore_bop as msg
 from ._pull import Into, Pull
 from ._records import Tensors
 from ._tensors import Metadata, TensorLike
@@ -75,13 +76,20 @@ class Client:
         With `checksums`, a damaged request or reply raises CorruptError.
         """
         choice = _records.choice(tensors, match, dtype)
-        request = choice | {3: _records.flag(with_version), 4: _records.flag(checksums)}
+        request = msg.ListRequest(
+            tensors=choice.tensors,
+            dtype=choice.dtype,
+            version=_records.flag(with_version),
+            checksums=_records.flag(checksums),
+        )
         with Call(self._settings, Deadline(timeout)) as call:
-            call.start(_records.LIST, _bebop.message(request), slow_start=with_version)
+            call.start(msg.TensorStoreMethods.list.id, request.encode(), slow_start=with_version)
             reply = call.read(call.next() or 0)
             if checksums and not _records.is_sound_listing(reply, choice):
                 raise call.corrupt("the listing fails its checksum")
-            listing = _records.decode_listing(reply, call.url)
+            listing = _records.listing_of(
+                _records.decode(msg.Listing, reply, call.url, "the listing"), call.url
+            )
             call.finish()
         return listing
 
@@ -159,12 +167,13 @@ class Client:
         `pull`. With `checksums`, a damaged request or reply raises CorruptError. With `version`, a server
         that has another raises ChangedError.
         """
-        query, count = _gather.encode(name, rows, keys, dtype)
-        request = query | {6: _records.flag(checksums), 7: _records.text(version)}
+        request, count = _gather.request(name, rows, keys, dtype)
+        seed = _records.seed(request) if checksums else None
+        request.checksums, request.version = _records.flag(checksums), version
         destination = None if into is None else Destination(into, name)
         with Call(self._settings, Deadline(timeout)) as call:
-            call.start(_records.GATHER, _bebop.message(request))
-            return _gather.receive(call, name, count, destination, query if checksums else None)
+            call.start(msg.TensorStoreMethods.gather.id, request.encode())
+            return _gather.receive(call, name, count, destination, seed)
 
     def push(
         self,
@@ -219,11 +228,12 @@ class Client:
         The default `columns` are all the tensors that have keys. The server converts the float ones to
         `dtype` if that is given. `checksums` and `version` are as in `gather`.
         """
-        query = _lookup.encode(columns, rows, keys, dtype)
-        request = query.fields | {7: _records.flag(checksums), 8: _records.text(version)}
+        request, count = _lookup.request(columns, rows, keys, dtype)
+        seed = _records.seed(request) if checksums else None
+        request.checksums, request.version = _records.flag(checksums), version
         with Call(self._settings, Deadline(timeout)) as call:
-            call.start(_records.LOOKUP, _bebop.message(request))
-            return _lookup.receive(call, query, checksums)
+            call.start(msg.TensorStoreMethods.lookup.id, request.encode())
+            return _lookup.receive(call, request.columns, count, seed)
 
     def close(self) -> None:
         """Closes the idle connections. Running calls finish, and later ones raise ValueError."""

@@ -13,11 +13,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from . import _bebop, _lookup, _partition, _records, _split
+from . import _lookup, _partition, _records, _split
 from ._call import Call, Deadline, Settings
 from ._client import Client
 from ._errors import ChangedError, Code, DeadlineError, Error, UnavailableError
 from ._holdings import Build, Holdings
+from ._messages import tensorstore_bop as msg
 from ._types import Columns, Key, check_query, column_names
 
 # The least wait before asking another replica, and the wait until a call has been timed.
@@ -208,21 +209,21 @@ class _FanOut:
         job = self._job
         for server, chosen in planned.items():
             positions = np.flatnonzero(np.isin(self._places, list(chosen)))
-            query = _lookup.encode(job.columns or None, None, _split.pick(job.keys, positions), job.dtype)
+            request, _ = _lookup.request(
+                job.columns or None, None, _split.pick(job.keys, positions), job.dtype
+            )
             self._attempts.append(attempt := _Attempt(server, chosen, positions, time.monotonic()))
             threading.Thread(
-                target=self._call, args=(attempt, servers[server].settings, query), daemon=True
+                target=self._call, args=(attempt, servers[server].settings, request), daemon=True
             ).start()
 
-    def _call(self, attempt: _Attempt, settings: Settings, query: _lookup.Query) -> None:
-        request = query.fields | {
-            7: _records.flag(self._job.checksums),
-            9: _records.text(self._build.name or None),
-        }
+    def _call(self, attempt: _Attempt, settings: Settings, request: msg.LookupRequest) -> None:
         try:
+            seed = _records.seed(request) if self._job.checksums else None
+            request.checksums, request.build = _records.flag(self._job.checksums), self._build.name or None
             with Call(settings, self._job.deadline) as call:
-                call.start(_records.LOOKUP, _bebop.message(request))
-                answer = _lookup.receive(call, query, self._job.checksums)
+                call.start(msg.TensorStoreMethods.lookup.id, request.encode())
+                answer = _lookup.receive(call, request.columns, len(attempt.positions), seed)
         except Exception as error:
             self._results.put((attempt, error))
         else:

@@ -7,43 +7,41 @@ import numpy as np
 from numpy.typing import DTypeLike
 from xxhash import xxh3_64_intdigest as h64
 
-from . import _bebop, _buffers, _dtypes, _records
+from . import _buffers, _dtypes, _records
 from ._buffers import Destination
 from ._call import Call
+from ._messages import tensorstore_bop as msg
 from ._types import Key, RowNumbers, Rows, TensorInfo, check_query, key_list, key_text, row_numbers
 
 # checksum, count and the length of the data.
 _HEAD = struct.Struct("<QII")
 
 
-def encode(
+def request(
     name: str, rows: RowNumbers | None, keys: Iterable[Key] | None, dtype: DTypeLike | None
-) -> tuple[dict[int, bytes | None], int]:
-    """Returns the fields that a GatherRequest starts with, and the number of rows that it asks for."""
+) -> tuple[msg.GatherRequest, int]:
+    """Returns a request of only the fields that a checksum covers, and the number of rows in it."""
     check_query(rows, keys)
+    query = msg.GatherRequest(tensor=name, dtype=_records.dtype_name(dtype))
     if rows is not None:
-        numbers = row_numbers(rows)
-        tag, count, value = 2, len(numbers), _bebop.u32(len(numbers)) + numbers.tobytes()
+        query.rows = row_numbers(rows)
+        return query, len(query.rows)
+    listed = [] if keys is None else key_list(keys)
+    if listed and all(map(_is_id, listed)):
+        query.ids = np.array(listed, "<u8")
     else:
-        listed = [] if keys is None else key_list(keys)
-        if listed and all(map(_is_id, listed)):
-            tag, encoded = 4, [_bebop.u64(key) for key in listed]
-        else:
-            tag, encoded = 3, [_bebop.string(key_text(key)) for key in listed]
-        count, value = len(listed), _bebop.array(encoded)
-    return {1: _bebop.string(name), tag: value, 5: _records.dtype_name(dtype)}, count
+        query.keys = [key_text(key) for key in listed]
+    return query, len(listed)
 
 
 def _is_id(key: Key) -> bool:
     return isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= int(key) < 1 << 64
 
 
-def receive(
-    call: Call, name: str, asked: int, into: Destination | None, checked: dict[int, bytes | None] | None
-) -> Rows:
+def receive(call: Call, name: str, asked: int, into: Destination | None, seed: int | None) -> Rows:
     """Reads a GatherResponse, with its rows going straight to their place.
 
-    `checked` is the fields from `encode` if the request asked for a checksum.
+    `seed` is that of the request, if it asked for a checksum.
     """
     size = call.next() or 0
     if size < _HEAD.size:
@@ -59,12 +57,11 @@ def receive(
         data = into.data
     call.read_into(data.data)
     description = call.read(size - _HEAD.size - length)
-    if checked is not None and h64(data.data, h64(description, h64(_bebop.message(checked)))) != checksum:
+    if seed is not None and h64(data.data, h64(description, seed)) != checksum:
         raise call.corrupt("the rows fail their checksum")
-    reader = _bebop.Reader(description, f"{call.url}: the description of the rows")
-    info = reader.message({1: reader.string, 2: reader.shape, 3: lambda: reader.array(reader.u32)})
-    dtype, shape, missing = info.get(1, ""), (count, *info.get(2, ())), info.get(3, [])
-    reader.finish()
+    info = _records.decode(msg.RowsInfo, description, call.url, "the description of the rows")
+    dtype, shape = info.dtype or "", (count, *_records.integers(info.row_shape))
+    missing = _records.integers(info.missing)
     if _dtypes.size_of(dtype, shape, f"{call.url}: the reply") != length or max(missing, default=-1) >= count:
         raise call.corrupt(f"the reply's {length} bytes of rows disagree with its description of them")
     call.finish()

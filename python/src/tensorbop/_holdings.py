@@ -4,13 +4,12 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
-from . import _bebop, _records
+from . import _records
 from ._call import Call, Deadline, Settings
 from ._errors import Code, Error
+from ._messages import tensorstore_bop as msg
 from ._partition import MAX_PARTITIONS
 
 # Servers are asked this often while the cluster is in use. One that takes longer counts as down.
@@ -36,7 +35,7 @@ class Build:
 @dataclass
 class Server:
     settings: Settings
-    tables: list[dict[int, Any]] = field(default_factory=list)  # the fields of each HeldTable
+    tables: list[msg.HeldTable] = field(default_factory=list)
     error: Error | None = None  # of the last probe
     avoid: bool = False  # it has failed or been outrun since it last answered a probe
     known: bool = False
@@ -80,11 +79,12 @@ class Holdings:
         builds: dict[str, Build] = {}
         for number, server in enumerate(self.servers):
             for table in server.tables:
-                build = builds.setdefault(table[1], Build(table[1], table[2], table.get(5, "")))
-                if build.total == table[2]:
-                    build.columns.update(table.get(4, ()))
-                    build.age = max(build.age, table.get(6, 0) if server.up() else 0)
-                    for partition in table.get(3, ()):
+                name, count = table.build or "", table.count or 0
+                build = builds.setdefault(name, Build(name, count, table.keys or ""))
+                if build.total == count:
+                    build.columns.update(table.columns or ())
+                    build.age = max(build.age, (table.age or 0) if server.up() else 0)
+                    for partition in _records.integers(table.held):
                         build.holders.setdefault(partition, []).append(number)
         up = {number for number, server in enumerate(self.servers) if server.up()}
         for build in builds.values():
@@ -127,25 +127,19 @@ class Holdings:
             self._changed.notify_all()
 
 
-def _ask(settings: Settings) -> list[dict[int, Any]]:
+def _ask(settings: Settings) -> list[msg.HeldTable]:
     with Call(settings, Deadline(_TIMEOUT)) as call:
         try:
-            call.start(_records.PARTITIONS, _bebop.message({}))
+            call.start(msg.TensorStoreMethods.partitions.id, msg.PartitionsRequest().encode())
         except Error as error:
             if error is call.status and error.code == Code.NOT_FOUND:  # a server without the method
                 return []
             raise
-        r = _bebop.Reader(call.read(call.next() or 0), f"{call.url}: the list of partitions")
+        reply = call.read(call.next() or 0)
         call.finish()
-    fields: dict[int, Callable[[], Any]] = {
-        1: r.string,
-        2: r.u32,
-        3: lambda: r.array(r.u32),
-        4: lambda: r.array(r.string),
-        5: r.string,
-        6: r.u32,
-    }
-    tables: list[dict[int, Any]] = r.message({1: lambda: r.array(lambda: r.message(fields))}).get(1, [])
-    if not all(t.get(1) and max(t.get(3, ()), default=0) < t.get(2, 0) <= MAX_PARTITIONS for t in tables):
-        raise r.fail("it is impossible")
+    tables = _records.decode(msg.PartitionsResponse, reply, call.url, "the list of partitions").tables or []
+    for table in tables:
+        last = max(_records.integers(table.held), default=0)
+        if not table.build or not last < (table.count or 0) <= MAX_PARTITIONS:
+            raise call.corrupt("the list of partitions is malformed: it is impossible")
     return tables

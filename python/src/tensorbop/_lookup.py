@@ -2,105 +2,92 @@
 
 import struct
 from collections.abc import Iterable
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from xxhash import xxh3_64_intdigest as h64
 
-from . import _bebop, _buffers, _dtypes, _records
+from . import _buffers, _dtypes, _records
 from ._call import Call
+from ._messages import tensorstore_bop as msg
 from ._types import Columns, Key, RowNumbers, check_query, column_names, key_list, key_text, row_numbers
 
 # checksum, count and the length of the data.
 _HEAD = struct.Struct("<QII")
-_KEYS, _IDS, _SIGNED_IDS, _ROWS = 2, 3, 4, 5
 _COLUMN_ALIGNMENT = 16
 
 
-class Query(NamedTuple):
-    fields: dict[int, bytes | None]  # those that a LookupRequest starts with
-    columns: list[str]
-    rows: int
-
-
-def encode(
+def request(
     columns: str | Iterable[str] | None,
     rows: RowNumbers | None,
     keys: Iterable[Key] | None,
     dtype: DTypeLike | None,
-) -> Query:
+) -> tuple[msg.LookupRequest, int]:
+    """Returns a request of only the fields that a checksum covers, and the number of rows in it."""
     check_query(rows, keys, "lookup_columns")
-    names = column_names(columns)
+    query = msg.LookupRequest(columns=column_names(columns) or None, dtype=_records.dtype_name(dtype))
     if rows is None:
-        tag, count, value = _encode_keys([] if keys is None else keys)
-    else:
-        numbers = row_numbers(rows)
-        tag, count, value = _ROWS, len(numbers), numbers.tobytes()
-    chosen = _bebop.array([_bebop.string(name) for name in names]) if names else None
-    return Query({1: chosen, tag: _bebop.u32(count) + value, 6: _records.dtype_name(dtype)}, names, count)
+        return query, _set_keys(query, [] if keys is None else keys)
+    query.rows = row_numbers(rows)
+    return query, len(query.rows)
 
 
-def _encode_keys(keys: Iterable[Key]) -> tuple[int, int, bytes]:
-    """Returns the tag of the field that suits the keys, their number and their bytes."""
+def _set_keys(query: msg.LookupRequest, keys: Iterable[Key]) -> int:
+    """Puts the keys in the field that suits them, and returns their number."""
     if isinstance(keys, np.ndarray) and keys.ndim == 1 and keys.dtype.kind in "iu":
-        tag, dtype = (_SIGNED_IDS, "<i8") if keys.dtype.kind == "i" else (_IDS, "<u8")
-        return tag, len(keys), keys.astype(dtype, copy=False).tobytes()
+        if keys.dtype.kind == "i":
+            query.signed_ids = keys.astype("<i8", copy=False)
+        else:
+            query.ids = keys.astype("<u8", copy=False)
+        return len(keys)
     listed = key_list(keys)
     numbers = [int(key) for key in listed if isinstance(key, int | np.integer) and not isinstance(key, bool)]
-    if numbers and len(numbers) == len(listed):
-        if min(numbers) >= 0 and max(numbers) < 1 << 64:
-            return _IDS, len(numbers), np.array(numbers, "<u8").tobytes()
-        if min(numbers) >= -(1 << 63) and max(numbers) < 1 << 63:
-            return _SIGNED_IDS, len(numbers), np.array(numbers, "<i8").tobytes()
-    return _KEYS, len(listed), b"".join(_bebop.string(key_text(key)) for key in listed)
+    all_numbers = numbers and len(numbers) == len(listed)
+    if all_numbers and min(numbers) >= 0 and max(numbers) < 1 << 64:
+        query.ids = np.array(numbers, "<u8")
+    elif all_numbers and min(numbers) >= -(1 << 63) and max(numbers) < 1 << 63:
+        query.signed_ids = np.array(numbers, "<i8")
+    else:
+        query.keys = [key_text(key) for key in listed]
+    return len(listed)
 
 
-def receive(call: Call, query: Query, checksums: bool) -> Columns:
+def receive(call: Call, columns: list[str] | None, asked: int, seed: int | None) -> Columns:
     """Reads a LookupResponse. The arrays are views of one block of memory."""
     size = call.next() or 0
     if size < _HEAD.size:
         raise call.corrupt(f"a reply of {size} bytes is too short to hold rows")
     checksum, count, length = _HEAD.unpack(call.read(_HEAD.size))
-    if count != query.rows or length > size - _HEAD.size:
-        raise call.corrupt(f"{query.rows} rows were asked for, and the reply has {count} in {length} bytes")
+    if count != asked or length > size - _HEAD.size:
+        raise call.corrupt(f"{asked} rows were asked for, and the reply has {count} in {length} bytes")
     call.check_size(size)
     data = _buffers.allocate(length)
     call.read_into(data.data)
     description = call.read(size - _HEAD.size - length)
-    if checksums and h64(data.data, h64(description, h64(_bebop.message(query.fields)))) != checksum:
+    if seed is not None and h64(data.data, h64(description, seed)) != checksum:
         raise call.corrupt("the rows fail their checksum")
-    columns, missing = _decode(description, call.url, count)
+    info = _records.decode(msg.ColumnsInfo, description, call.url, "the description of the columns")
     result, at = Columns(), 0
-    result.found, result.nulls = ~missing, {}
-    for column in columns:
-        name, dtype, shape = column.get(1, ""), column.get(2, ""), (count, *column.get(3, ()))
+    result.found, result.nulls = ~_mask(call, info.missing, count), {}
+    for column in info.columns or ():
+        name, dtype = column.name or "", column.dtype or ""
+        shape = (count, *_records.integers(column.row_shape))
         end = at + _dtypes.size_of(dtype, shape, f"{call.url}: column {name!r}")
         if end > length or name in result:
             raise call.corrupt(f"the reply's {length} bytes of rows disagree with its description of them")
         result[name] = _dtypes.view(data[at:end], dtype, shape)
-        result.nulls[name] = column[4] if 4 in column else np.zeros(count, np.bool_)
+        result.nulls[name] = _mask(call, column.nulls, count)
         at = end + -end % _COLUMN_ALIGNMENT
-    if at != length or not result or (query.columns and list(result) != query.columns):
+    if at != length or not result or (columns and list(result) != columns):
         raise call.corrupt(f"the reply has other columns than were asked for, in {length} bytes")
     call.finish()
     return result
 
 
-def _decode(description: bytes, url: str, count: int) -> tuple[list[dict[int, Any]], NDArray[np.bool_]]:
-    """Returns the fields of each ColumnInfo, and which rows are missing."""
-    reader = _bebop.Reader(description, f"{url}: the description of the columns")
-
-    def mask() -> NDArray[np.bool_]:
-        positions, chosen = np.frombuffer(reader.take(4 * reader.u32()), "<u4"), np.zeros(count, np.bool_)
-        if positions.size and positions.max() >= count:
-            raise reader.fail(f"position {positions.max()} is outside the {count} rows")
+def _mask(call: Call, positions: NDArray[np.uint32] | None, count: int) -> NDArray[np.bool_]:
+    chosen = np.zeros(count, np.bool_)
+    if positions is not None and positions.size:
+        if positions.max() >= count:
+            raise call.corrupt(f"the reply's position {positions.max()} is outside the {count} rows")
         chosen[positions] = True
-        return chosen
-
-    def column() -> dict[int, Any]:
-        return reader.message({1: reader.string, 2: reader.string, 3: reader.shape, 4: mask})
-
-    info = reader.message({1: lambda: reader.array(column), 2: mask})
-    reader.finish()
-    return info.get(1, []), info[2] if 2 in info else np.zeros(count, np.bool_)
+    return chosen

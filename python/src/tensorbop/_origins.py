@@ -4,19 +4,17 @@ import datetime
 import itertools
 import threading
 import time
-from collections.abc import Callable
 from typing import Protocol
 
-from . import _bebop, _history, _manifest, _spool
+from . import _history, _manifest, _records, _spool
 from ._call import Call, Deadline, Settings
 from ._content import Content
 from ._errors import Code, Error, NotFoundError, UnavailableError
 from ._history import History
 from ._manifest import Manifest, Pointer, Version
+from ._messages import tensorstore_bop as msg
 from ._patch_reader import ParsedPatch
 
-_WATCH = 0xB06460B7
-_PATCH = 0x45AE01EB
 # A wait for a server wakes this often, to see whether the follower was closed.
 _WAKE_INTERVAL = 0.2
 # A server sends a heartbeat every 10 s, so a watch allows at least this much silence.
@@ -85,7 +83,7 @@ class ServerOrigin:
         stall = max(self._settings.stall, _LEAST_STALL)
         with Call(self._settings._replace(stall=stall), Deadline(None)) as call:
             try:
-                call.start(_WATCH, _bebop.message({}))
+                call.start(msg.TensorStoreMethods.watch.id, msg.WatchRequest().encode())
             except NotFoundError as error:
                 problem = f"{error.detail}; is the server of a release that can be followed?"
                 raise Error(problem, Code.UNIMPLEMENTED) from error
@@ -116,19 +114,18 @@ class ServerOrigin:
 
     def _fetch(self, version: Version, base: str | None) -> list[ParsedPatch]:
         _manifest.lone_file(version)
-        request = {1: _bebop.string(version.digest), 2: None if base is None else _bebop.string(base)}
+        request = msg.PatchRequest(result=version.digest, base=base)
         ends = [0]
         with Call(self._settings, Deadline(None)) as call, _spool.create() as file:
-            call.start(_PATCH, _bebop.message(request))
+            call.start(msg.TensorStoreMethods.patch.id, request.encode())
             while (size := call.next()) is not None:
-                reader = _bebop.Reader(call.read(size), f"{call.url}: a frame of a patch")
+                frame = _records.decode(msg.PatchFrame, call.read(size), call.url, "a frame of a patch")
                 call.cursor()
-                last = reader.u8()
-                self.received += file.write(reader.blob())
+                self.received += file.write(frame.data)
                 if file.tell() > self._max_size:
                     problem = f"the patches are over the limit of {self._max_size} bytes; raise max_size"
                     raise Error(f"{call.url}: {problem}", Code.RESOURCE_EXHAUSTED)
-                if last:
+                if frame.last:
                     ends.append(file.tell())
             data = _spool.contents(file)
         patches = [ParsedPatch(data[a:b], f"the patch from {call.url}") for a, b in itertools.pairwise(ends)]
@@ -139,21 +136,9 @@ class ServerOrigin:
 
 
 def _decode_version(data: bytes, url: str) -> Version | None:
-    reader = _bebop.Reader(data, f"{url}: the version")
-    file_fields: dict[int, Callable[[], object]] = {1: reader.string, 2: reader.string, 3: reader.u64}
-    fields = reader.message(
-        {
-            1: reader.string,
-            2: reader.u64,
-            3: reader.u64,
-            4: reader.i64,
-            5: reader.string_map,
-            6: lambda: reader.array(lambda: reader.message(file_fields)),
-        }
-    )
-    if not fields.get(1) or not fields.get(6):  # a heartbeat, or nothing is served yet
+    info = _records.decode(msg.VersionInfo, data, url, "the version")
+    if not info.digest or not info.files:  # a heartbeat, or nothing is served yet
         return None
-    when = _EPOCH + datetime.timedelta(microseconds=fields[4] // 1000) if fields.get(4) else None
-    files = fields.get(6, ())
-    names, size = tuple(file.get(1, "") for file in files), sum(file.get(3, 0) for file in files)
-    return Version(fields.get(2, 0), fields.get(3, 0), when, fields.get(5, {}), fields[1], names, size)
+    when = _EPOCH + datetime.timedelta(microseconds=info.time // 1000) if info.time else None
+    names, size = tuple(file.name or "" for file in info.files), sum(file.size or 0 for file in info.files)
+    return Version(info.number or 0, info.parent or 0, when, info.metadata or {}, info.digest, names, size)

@@ -9,21 +9,22 @@ from dataclasses import dataclass
 
 from xxhash import xxh3_64_intdigest as h64
 
-from . import _backoff, _bebop, _buffers, _dtypes, _records
+from . import _backoff, _buffers, _dtypes, _records
 from ._buffers import Buffer, Destination
 from ._call import Call, Deadline, Settings
 from ._dtypes import Bytes
 from ._errors import Code, CorruptError, Error, UnavailableError
+from ._messages import tensorstore_bop as msg
 from ._types import Listing, Model, TensorInfo
 
 Into = Mapping[str, Buffer] | Callable[[TensorInfo], Buffer | None]
 
-# Each starts with the union's length and branch. Then: checksum, request_checksum and
-# shard_size; or tensor, offset, checksum, flags and the length of the data.
-_HEADER = struct.Struct("<IBQQI")
+# What is read before the rest, which is then checked or goes straight to its place. Each starts with the
+# union's length and branch. Then: checksum; or tensor, offset, checksum, flags and the length of the data.
+_HEADER = struct.Struct("<IBQ")
 _SHARD = struct.Struct("<IBIQQB2xI")
 _HEADER_BRANCH, _SHARD_BRANCH = 1, 2
-_HEADER_CHECKED_FROM = 13
+_BRANCH_START = 5
 _OVERFLOWED, _FLUSHED, _UNSCALED = 1, 2, 4
 _CONVERTED_OR_INTEGER = re.compile(r"F64|F32|B?F16|F8_E[45]M\w+|BOOL|[IU]\d+")
 
@@ -39,7 +40,7 @@ class Pull:
 
     settings: Settings
     deadline: Deadline
-    choice: dict[int, bytes | None]
+    choice: msg.PullRequest
     into: Into | None
     checksums: bool
     shard_size: int | None
@@ -89,15 +90,17 @@ class Pull:
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     def _attempt(self, call: Call) -> None:
-        request = self.choice | {
-            3: _records.number(self.shard_size, "shard_size", 32),
-            4: _records.flag(self.checksums),
-            5: _records.text(self.version),
-            6: _records.flag(self.local_version),
-            8: _records.flag(self.choice[2] is not None),  # overflows, if there is a dtype
-        }
+        request = msg.PullRequest(
+            tensors=self.choice.tensors,
+            dtype=self.choice.dtype,
+            shard_size=_records.number(self.shard_size, "shard_size", 32),
+            checksums=_records.flag(self.checksums),
+            version=self.version,
+            local_version=_records.flag(self.local_version),
+            overflows=_records.flag(self.choice.dtype is not None),
+        ).encode()
         # The first answer may wait for the server to compute its version.
-        call.start(_records.PULL, _bebop.message(request), cursor=self._cursor, slow_start=not self._cursor)
+        call.start(msg.TensorStoreMethods.pull.id, request, cursor=self._cursor, slow_start=not self._cursor)
         if not self._cursor:
             self._read_header(call)
         while (size := call.next()) is not None:
@@ -111,20 +114,19 @@ class Pull:
         payload = call.read(call.next() or 0)
         if len(payload) < _HEADER.size:
             raise call.corrupt("the stream does not start with a header")
-        length, branch, checksum, request_checksum, _ = _HEADER.unpack_from(payload)
-        if (length, branch) != (len(payload) - 4, _HEADER_BRANCH) or h64(
-            payload[_HEADER_CHECKED_FROM:]
-        ) != checksum:
+        length, branch, checksum = _HEADER.unpack_from(payload)
+        if (length, branch, checksum) != (len(payload) - 4, _HEADER_BRANCH, h64(payload[_HEADER.size :])):
             raise call.corrupt("the stream's header fails its checksum")
-        if request_checksum != h64(_bebop.message(self.choice)):
+        header = _records.decode(msg.PullHeader, payload[_BRANCH_START:], call.url, "the listing")
+        if header.request_checksum != _records.seed(self.choice):
             raise call.corrupt("the server received another request than was sent")
-        listing = _records.decode_listing(payload[_HEADER.size :], call.url)
+        listing = _records.listing_of(header.listing, call.url)
         cursor = call.cursor()
         if not cursor or listing.version is None:
             raise call.corrupt("the stream's header lacks a cursor or a version")
         self._place(listing)
         for name, info in listing.tensors.items():
-            if self.choice[2] is not None and not _CONVERTED_OR_INTEGER.fullmatch(info.dtype):
+            if self.choice.dtype is not None and not _CONVERTED_OR_INTEGER.fullmatch(info.dtype):
                 _log.warning("tensor %r stays %s: converting that is unsupported", name, info.dtype)
         self._cursor, self.version = cursor, listing.version
 

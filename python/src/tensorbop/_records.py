@@ -1,108 +1,105 @@
-"""The TensorStore's methods, and the records that List and Pull share."""
+"""Turns arguments into the TensorStore's records, and its listings into the package's."""
 
+import struct
 from collections.abc import Iterable
+from typing import Any, TypeVar
 
-from numpy.typing import DTypeLike
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 from xxhash import xxh3_64_intdigest as h64
 
-from . import _bebop, _dtypes
+from . import _dtypes
+from ._errors import CorruptError
+from ._messages import tensorstore_bop as msg
 from ._types import Listing, Selection, TensorInfo, unsigned
+from .wire import DecodeError, Decoder, Record
 
-LIST = 0xE453D4C6
-PULL = 0x44147F8A
-GATHER = 0xBFD074E7
-LOOKUP = 0x5E9E8176
-PARTITIONS = 0x08732806
+R = TypeVar("R", bound=Record)
 
 Tensors = str | Selection | Iterable[str | Selection]
 
-
-def text(value: str | None) -> bytes | None:
-    return None if value is None else _bebop.string(value)
-
-
-def number(value: int | None, what: str, bits: int) -> bytes | None:
-    return None if value is None else unsigned(value, what, bits).to_bytes(bits // 8, "little")
+# A Listing's length, and the tag and value of its checksum.
+_LISTING_HEAD = struct.Struct("<IBQ")
+_DECODER = Decoder(check_utf8=True)
 
 
-def flag(value: bool) -> bytes | None:
-    return _bebop.TRUE if value else None
+def decode(record: type[R], data: bytes, url: str, what: str) -> R:
+    try:
+        return record.decode(data, _DECODER)
+    except DecodeError as error:
+        raise CorruptError(f"{url}: {what} is malformed: {error.detail}") from None
 
 
-def dtype_name(dtype: DTypeLike | None) -> bytes | None:
-    return None if dtype is None else _bebop.string(_dtypes.name_of(dtype))
+def seed(request: Record) -> int:
+    """Returns the hash of a request's leading fields, with which the checksum of its reply starts."""
+    return h64(request.encode())
 
 
-def choice(tensors: Tensors | None, match: str | None, dtype: DTypeLike | None) -> dict[int, bytes | None]:
-    """Returns the fields that a ListRequest and a PullRequest start with."""
+def number(value: int | None, what: str, bits: int) -> int | None:
+    return None if value is None else unsigned(value, what, bits)
+
+
+def flag(value: bool) -> bool | None:
+    """Leaves out a field that is false."""
+    return True if value else None
+
+
+def dtype_name(dtype: DTypeLike | None) -> str | None:
+    return None if dtype is None else _dtypes.name_of(dtype)
+
+
+def integers(values: NDArray[np.integer[Any]] | None) -> list[int]:
+    return [] if values is None else values.tolist()
+
+
+def choice(tensors: Tensors | None, match: str | None, dtype: DTypeLike | None) -> msg.PullRequest:
+    """Returns a request of only the fields that List and Pull share, and that their checksums cover."""
     if tensors is None and match is None:
-        return {2: dtype_name(dtype)}
+        return msg.PullRequest(dtype=dtype_name(dtype))
     chosen = [tensors] if isinstance(tensors, str | Selection) else [] if tensors is None else list(tensors)
     if match is not None:
         chosen.append(Selection(match=match))
     if not chosen:
         # The server would take that to mean everything.
         raise ValueError("the list of tensors is empty; leave it out to choose them all")
-    return {1: _bebop.array([_selection(one) for one in chosen]), 2: dtype_name(dtype)}
+    return msg.PullRequest(tensors=[_selection(one) for one in chosen], dtype=dtype_name(dtype))
 
 
-def _selection(chosen: str | Selection) -> bytes:
+def _selection(chosen: str | Selection) -> msg.Selection:
     if isinstance(chosen, str):
-        chosen = Selection(chosen)
-    return _bebop.message(
-        {
-            1: text(chosen.name),
-            2: text(chosen.match),
-            3: number(chosen.dim, "dim", 32),
-            4: number(chosen.start, "start", 64),
-            5: number(chosen.stop, "stop", 64),
-            6: number(chosen.rank, "rank", 32),
-            7: number(chosen.ranks, "ranks", 32),
-        }
+        return msg.Selection(name=chosen)
+    return msg.Selection(
+        name=chosen.name,
+        match=chosen.match,
+        dim=number(chosen.dim, "dim", 32),
+        start=number(chosen.start, "start", 64),
+        stop=number(chosen.stop, "stop", 64),
+        rank=number(chosen.rank, "rank", 32),
+        ranks=number(chosen.ranks, "ranks", 32),
     )
 
 
-def is_sound_listing(data: bytes, choice: dict[int, bytes | None]) -> bool:
+def is_sound_listing(data: bytes, choice: msg.PullRequest) -> bool:
     """Reports whether a Listing starts with its length and the right checksum for the request."""
-    head = _bebop.u32(max(len(data) - 4, 0)) + b"\1"
-    return data.startswith(head + _bebop.u64(h64(data[len(head) + 8 :], h64(_bebop.message(choice)))))
+    checksum = h64(data[_LISTING_HEAD.size :], seed(choice))
+    return data.startswith(_LISTING_HEAD.pack(max(len(data) - 4, 0), 1, checksum))
 
 
-def decode_listing(data: bytes, url: str) -> Listing:
-    reader = _bebop.Reader(data, f"{url}: the listing")
+def listing_of(listing: msg.Listing, url: str) -> Listing:
     tensors: dict[str, TensorInfo] = {}
-
-    def read_tensor() -> None:
-        fields = reader.message(
-            {
-                1: reader.string,
-                2: reader.string,
-                3: reader.shape,
-                4: reader.string,
-                5: reader.u64,
-                6: reader.u64,
-                7: reader.u8,
-                8: reader.u32,
-            }
-        )
-        name, dtype, shape = fields.get(1, ""), fields.get(2, ""), fields.get(3, ())
+    for info in listing.tensors or ():
+        name, dtype, shape = info.name or "", info.dtype or "", tuple(integers(info.shape))
         if name in tensors:
-            raise reader.fail(f"two tensors are called {name!r}")
-        size = _dtypes.size_of(dtype, shape, f"{url}: tensor {name!r}")
+            raise CorruptError(f"{url}: the listing is malformed: two tensors are called {name!r}")
         tensors[name] = TensorInfo(
             name,
             dtype,
             shape,
-            size,
-            fields.get(4),
-            fields.get(5, 0),
-            fields.get(6, 0),
-            bool(fields.get(7)),
-            fields.get(8, 0),
+            _dtypes.size_of(dtype, shape, f"{url}: tensor {name!r}"),
+            info.keys,
+            info.first_row or 0,
+            info.keyless_rows or 0,
+            bool(info.nulls),
+            info.key_group or 0,
         )
-
-    fields = reader.message(
-        {1: reader.u64, 2: lambda: reader.array(read_tensor), 3: reader.string_map, 4: reader.string}
-    )
-    reader.finish()
-    return Listing(tensors, fields.get(3, {}), fields.get(4))
+    return Listing(tensors, listing.metadata or {}, listing.version)

@@ -1,0 +1,1 @@
+"""The records and methods of the TensorStore service, which `go generate` writes."""
