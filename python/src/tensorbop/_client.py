@@ -167,12 +167,14 @@ class Client:
         `pull`. With `checksums`, a damaged request or reply raises CorruptError. With `version`, a server
         that has another raises ChangedError.
         """
-        request, count = _gather.request(name, rows, keys, dtype)
-        seed = _records.seed(request) if checksums else None
-        request.checksums, request.version = _records.flag(checksums), version
+        query, count = _gather.request(name, rows, keys, dtype)
+        request, seed = query.encode(), None
+        if checksums or version is not None:
+            options = msg.GatherRequest(checksums=_records.flag(checksums), version=version)
+            request, seed = _records.extended(request, options, checksums)
         destination = None if into is None else Destination(into, name)
         with Call(self._settings, Deadline(timeout)) as call:
-            call.start(msg.TensorStoreMethods.gather.id, request.encode())
+            call.start(msg.TensorStoreMethods.gather.id, request)
             return _gather.receive(call, name, count, destination, seed)
 
     def push(
@@ -228,12 +230,12 @@ class Client:
         The default `columns` are all the tensors that have keys. The server converts the float ones to
         `dtype` if that is given. `checksums` and `version` are as in `gather`.
         """
-        request, count = _lookup.request(columns, rows, keys, dtype)
-        seed = _records.seed(request) if checksums else None
-        request.checksums, request.version = _records.flag(checksums), version
+        query, count = _lookup.request(columns, rows, keys, dtype)
+        options = msg.LookupRequest(checksums=_records.flag(checksums), version=version)
+        request, seed = _records.extended(query.encode(), options, checksums)
         with Call(self._settings, Deadline(timeout)) as call:
-            call.start(msg.TensorStoreMethods.lookup.id, request.encode())
-            return _lookup.receive(call, request.columns, count, seed)
+            call.start(msg.TensorStoreMethods.lookup.id, request)
+            return _lookup.receive(call, query.columns, count, seed)
 
     def close(self) -> None:
         """Closes the idle connections. Running calls finish, and later ones raise ValueError."""

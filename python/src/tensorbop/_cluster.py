@@ -209,21 +209,20 @@ class _FanOut:
         job = self._job
         for server, chosen in planned.items():
             positions = np.flatnonzero(np.isin(self._places, list(chosen)))
-            request, _ = _lookup.request(
-                job.columns or None, None, _split.pick(job.keys, positions), job.dtype
-            )
+            query, _ = _lookup.request(job.columns or None, None, _split.pick(job.keys, positions), job.dtype)
             self._attempts.append(attempt := _Attempt(server, chosen, positions, time.monotonic()))
             threading.Thread(
-                target=self._call, args=(attempt, servers[server].settings, request), daemon=True
+                target=self._call, args=(attempt, servers[server].settings, query), daemon=True
             ).start()
 
-    def _call(self, attempt: _Attempt, settings: Settings, request: msg.LookupRequest) -> None:
+    def _call(self, attempt: _Attempt, settings: Settings, query: msg.LookupRequest) -> None:
         try:
-            seed = _records.seed(request) if self._job.checksums else None
-            request.checksums, request.build = _records.flag(self._job.checksums), self._build.name or None
+            checksums = self._job.checksums
+            options = msg.LookupRequest(checksums=_records.flag(checksums), build=self._build.name or None)
+            request, seed = _records.extended(query.encode(), options, checksums)
             with Call(settings, self._job.deadline) as call:
-                call.start(msg.TensorStoreMethods.lookup.id, request.encode())
-                answer = _lookup.receive(call, request.columns, len(attempt.positions), seed)
+                call.start(msg.TensorStoreMethods.lookup.id, request)
+                answer = _lookup.receive(call, query.columns, len(attempt.positions), seed)
         except Exception as error:
             self._results.put((attempt, error))
         else:

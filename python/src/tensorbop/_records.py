@@ -35,6 +35,12 @@ def seed(request: Record) -> int:
     return h64(request.encode())
 
 
+def extended(query: bytes, options: Record, checksums: bool) -> tuple[bytes, int | None]:
+    """Adds later fields to an encoded request, and returns its `seed` too if they ask for checksums."""
+    body = query[4:-1] + options.encode()[4:]
+    return len(body).to_bytes(4, "little") + body, h64(query) if checksums else None
+
+
 def number(value: int | None, what: str, bits: int) -> int | None:
     return None if value is None else unsigned(value, what, bits)
 

@@ -137,6 +137,8 @@ func (p *printer) write(v value) {
 		p.line("_c.put_bytes(out, %s%s)", v.expr, length)
 	case isView(v.Type):
 		p.line("_c.put_numbers(out, %s, %s%s)", v.expr, dtype(v.Type), length)
+	case !v.IsMap() && v.Elem.IsString():
+		p.line("_c.put_strings(out, %s%s)", v.expr, length)
 	case p.loops == maxLoops:
 		x := p.temp()
 		signature := fmt.Sprintf("(%s: %s, out: _c.Output) -> None", x, p.annotation(v.Type))

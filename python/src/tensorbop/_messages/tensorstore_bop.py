@@ -915,9 +915,7 @@ class KeyBatch(_wire.Record):
             field = "KeyBatch.checksum..first_row"
             out.write(_pack11(self.checksum, self.first_row))
             field = "KeyBatch.keys"
-            _c.put_count(out, self.keys)
-            for v1 in self.keys:
-                _c.put_string(out, v1)
+            _c.put_strings(out, self.keys)
         except _c.WRITE_FAULTS as error:
             raise _c.unfit(field, error) from None
 
@@ -1034,9 +1032,7 @@ class GatherRequest(_wire.Record):
             if self.keys is not None:
                 field = "GatherRequest.keys"
                 out.write(b"\x03")
-                _c.put_count(out, self.keys)
-                for v1 in self.keys:
-                    _c.put_string(out, v1)
+                _c.put_strings(out, self.keys)
             if self.ids is not None:
                 field = "GatherRequest.ids"
                 out.write(b"\x04")
@@ -1347,15 +1343,11 @@ class LookupRequest(_wire.Record):
             if self.columns is not None:
                 field = "LookupRequest.columns"
                 out.write(b"\x01")
-                _c.put_count(out, self.columns)
-                for v1 in self.columns:
-                    _c.put_string(out, v1)
+                _c.put_strings(out, self.columns)
             if self.keys is not None:
                 field = "LookupRequest.keys"
                 out.write(b"\x02")
-                _c.put_count(out, self.keys)
-                for v2 in self.keys:
-                    _c.put_string(out, v2)
+                _c.put_strings(out, self.keys)
             if self.ids is not None:
                 field = "LookupRequest.ids"
                 out.write(b"\x03")
@@ -1722,9 +1714,7 @@ class HeldTable(_wire.Record):
             if self.columns is not None:
                 field = "HeldTable.columns"
                 out.write(b"\x04")
-                _c.put_count(out, self.columns)
-                for v1 in self.columns:
-                    _c.put_string(out, v1)
+                _c.put_strings(out, self.columns)
             if self.keys is not None:
                 field = "HeldTable.keys"
                 out.write(b"\x05")

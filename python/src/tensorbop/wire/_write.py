@@ -65,6 +65,18 @@ def put_string(out: BytesIO, text: str) -> None:
     out.write(_u32(len(data)) + data + b"\0")
 
 
+def put_strings(out: BytesIO, texts: Collection[str], length: int = 0) -> None:
+    put_count(out, texts, length)
+    try:
+        parts = [_u32(len(data)) + data for data in map(str.encode, texts)]
+    except (TypeError, UnicodeEncodeError):
+        for text in texts:
+            put_string(out, text)
+    else:
+        parts.append(b"")
+        out.write(b"\0".join(parts))
+
+
 def put_bytes(out: BytesIO, data: Bytes, length: int = 0) -> None:
     if isinstance(data, bytes | bytearray):
         put_count(out, data, length)
@@ -79,7 +91,7 @@ def put_numbers(out: BytesIO, values: Array, dtype: np.dtype[Any], length: int =
     if values.ndim != 1:
         raise ValueError(f"an array of one dimension is due, not one of shape {values.shape}")
     put_count(out, values, length)
-    data: Any = np.ascontiguousarray(values)
+    data: Any = values if values.flags.c_contiguous else values.copy()
     out.write(data)
 
 

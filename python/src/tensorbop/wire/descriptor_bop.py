@@ -1853,9 +1853,7 @@ class Location(_wire.Record):
             if self.detached_comments is not None:
                 field = "Location.detached_comments"
                 out.write(b"\x05")
-                _c.put_count(out, self.detached_comments)
-                for v1 in self.detached_comments:
-                    _c.put_string(out, v1)
+                _c.put_strings(out, self.detached_comments)
             out.write(b"\0")
             _c.put_length(out, start)
         except _c.WRITE_FAULTS as error:
@@ -2023,17 +2021,15 @@ class SchemaDescriptor(_wire.Record):
             if self.imports is not None:
                 field = "SchemaDescriptor.imports"
                 out.write(b"\x04")
-                _c.put_count(out, self.imports)
-                for v1 in self.imports:
-                    _c.put_string(out, v1)
+                _c.put_strings(out, self.imports)
             if self.definitions is not None:
                 field = "SchemaDescriptor.definitions"
                 out.write(b"\x05")
                 _c.put_count(out, self.definitions)
-                for v2 in self.definitions:
-                    if not isinstance(v2, DefinitionDescriptor):
-                        raise _c.wrong_type(v2, "a record of type DefinitionDescriptor")
-                    v2._write(out)
+                for v1 in self.definitions:
+                    if not isinstance(v1, DefinitionDescriptor):
+                        raise _c.wrong_type(v1, "a record of type DefinitionDescriptor")
+                    v1._write(out)
             if self.source_code_info is not None:
                 field = "SchemaDescriptor.source_code_info"
                 out.write(b"\x06")

@@ -149,9 +149,7 @@ class CodeGeneratorRequest(_wire.Record):
             if self.files_to_generate is not None:
                 field = "CodeGeneratorRequest.files_to_generate"
                 out.write(b"\x01")
-                _c.put_count(out, self.files_to_generate)
-                for v1 in self.files_to_generate:
-                    _c.put_string(out, v1)
+                _c.put_strings(out, self.files_to_generate)
             if self.parameter is not None:
                 field = "CodeGeneratorRequest.parameter"
                 out.write(b"\x02")
@@ -166,17 +164,17 @@ class CodeGeneratorRequest(_wire.Record):
                 field = "CodeGeneratorRequest.schemas"
                 out.write(b"\x04")
                 _c.put_count(out, self.schemas)
-                for v2 in self.schemas:
-                    if not isinstance(v2, _m_descriptor_bop.SchemaDescriptor):
-                        raise _c.wrong_type(v2, "a record of type SchemaDescriptor")
-                    v2._write(out)
+                for v1 in self.schemas:
+                    if not isinstance(v1, _m_descriptor_bop.SchemaDescriptor):
+                        raise _c.wrong_type(v1, "a record of type SchemaDescriptor")
+                    v1._write(out)
             if self.host_options is not None:
                 field = "CodeGeneratorRequest.host_options"
                 out.write(b"\x05")
                 _c.put_count(out, self.host_options)
-                for v4, v3 in self.host_options.items():
-                    _c.put_string(out, v4)
+                for v3, v2 in self.host_options.items():
                     _c.put_string(out, v3)
+                    _c.put_string(out, v2)
             out.write(b"\0")
             _c.put_length(out, start)
         except _c.WRITE_FAULTS as error:
