@@ -178,7 +178,7 @@ def main() -> None:
     if api_implementation.Type() != "upb":
         sys.exit(f"protobuf uses its {api_implementation.Type()} implementation, not upb")
     with tempfile.TemporaryDirectory() as folder:
-        command = [options.tensorbop] if options.tensorbop else ["go", "run", "-C", ROOT, "./cmd/tensorbop"]
+        command = [options.tensorbop] if options.tensorbop else ["go", "run", f"-C={ROOT}", "./cmd/tensorbop"]
         schema = ROOT / "internal/testing/workloads/workloads.bop"
         subprocess.run([*command, "build", f"--python_out={folder}", schema], check=True)
         sys.path.append(folder)

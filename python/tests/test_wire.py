@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from ml_dtypes import bfloat16
 
+import capped
 import tensorbop
 from conftest import SCHEMAS
 from tensorbop.wire import DecodeError, Decoder, Duration, EncodeError, Timestamp, UnknownBranch
@@ -168,6 +169,7 @@ def chain(levels):
     return b"".join(u32(6 * n + 1) + b"\1" for n in range(levels - 1, 0, -1)) + u32(1) + bytes(levels)
 
 
+@capped.limit("Records within records, whatever `max_depth` is")
 def test_nesting_stops_where_go_stops(m):
     limit = sys.getrecursionlimit()
     value = m.Node.decode(chain(1000))
@@ -182,6 +184,7 @@ def test_nesting_stops_where_go_stops(m):
     assert sys.getrecursionlimit() == limit
 
 
+@capped.limit("Size, memory, counts and nesting of a generated record")
 def test_limits(m):
     assert len(m.Nothings.decode(u32(1 << 20)).all) == 1 << 20
     assert "max_empty_count" in str(refusal(m.Nothings, u32((1 << 20) + 1)))
