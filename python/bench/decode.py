@@ -179,7 +179,7 @@ def main() -> None:
         sys.exit(f"protobuf uses its {api_implementation.Type()} implementation, not upb")
     with tempfile.TemporaryDirectory() as folder:
         command = [options.tensorbop] if options.tensorbop else ["go", "run", f"-C={ROOT}", "./cmd/tensorbop"]
-        schema = ROOT / "internal/testing/workloads/workloads.bop"
+        schema = str(ROOT / "internal/testing/workloads/workloads.bop")
         subprocess.run([*command, "build", f"--python_out={folder}", schema], check=True)
         sys.path.append(folder)
         ours = importlib.import_module("workloads_bop")
