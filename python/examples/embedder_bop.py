@@ -20,6 +20,7 @@ class Texts(_wire.Record):
     """Some texts to embed."""
 
     BEBOP_NAME = "embedder.Texts"
+    _charges = False
 
     texts: list[str]
 
@@ -46,9 +47,7 @@ class Texts(_wire.Record):
     def _write(self, out: _c.Output) -> None:
         try:
             field = "Texts.texts"
-            _c.put_count(out, self.texts)
-            for v1 in self.texts:
-                _c.put_string(out, v1)
+            _c.put_strings(out, self.texts)
         except _c.WRITE_FAULTS as error:
             raise _c.unfit(field, error) from None
 

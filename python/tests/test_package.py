@@ -22,6 +22,11 @@ def test_version():
     assert tensorbop.__version__ == project["version"]
 
 
+def test_importing_the_package_leaves_out_the_rpc_runtime():
+    program = "import sys, tensorbop; print('tensorbop.rpc' in sys.modules, 'asyncio' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False False\n"
+
+
 @pytest.mark.parametrize(
     ("query", "hint"),
     [

@@ -83,7 +83,7 @@ class Client:
             checksums=_records.flag(checksums),
         )
         with Call(self._settings, Deadline(timeout)) as call:
-            call.start(msg.TensorStoreMethods.list.id, request.encode(), slow_start=with_version)
+            call.start(msg.TensorStoreIDs.list, request.encode(), slow_start=with_version)
             reply = call.read(call.next() or 0)
             if checksums and not _records.is_sound_listing(reply, choice):
                 raise call.corrupt("the listing fails its checksum")
@@ -174,7 +174,7 @@ class Client:
             request, seed = _records.extended(request, options, checksums)
         destination = None if into is None else Destination(into, name)
         with Call(self._settings, Deadline(timeout)) as call:
-            call.start(msg.TensorStoreMethods.gather.id, request)
+            call.start(msg.TensorStoreIDs.gather, request)
             return _gather.receive(call, name, count, destination, seed)
 
     def push(
@@ -234,7 +234,7 @@ class Client:
         options = msg.LookupRequest(checksums=_records.flag(checksums), version=version)
         request, seed = _records.extended(query.encode(), options, checksums)
         with Call(self._settings, Deadline(timeout)) as call:
-            call.start(msg.TensorStoreMethods.lookup.id, request)
+            call.start(msg.TensorStoreIDs.lookup, request)
             return _lookup.receive(call, query.columns, count, seed)
 
     def close(self) -> None:

@@ -221,7 +221,7 @@ class _FanOut:
             options = msg.LookupRequest(checksums=_records.flag(checksums), build=self._build.name or None)
             request, seed = _records.extended(query.encode(), options, checksums)
             with Call(settings, self._job.deadline) as call:
-                call.start(msg.TensorStoreMethods.lookup.id, request)
+                call.start(msg.TensorStoreIDs.lookup, request)
                 answer = _lookup.receive(call, query.columns, len(attempt.positions), seed)
         except Exception as error:
             self._results.put((attempt, error))

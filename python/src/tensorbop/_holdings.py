@@ -130,7 +130,7 @@ class Holdings:
 def _ask(settings: Settings) -> list[msg.HeldTable]:
     with Call(settings, Deadline(_TIMEOUT)) as call:
         try:
-            call.start(msg.TensorStoreMethods.partitions.id, msg.PartitionsRequest().encode())
+            call.start(msg.TensorStoreIDs.partitions, msg.PartitionsRequest().encode())
         except Error as error:
             if error is call.status and error.code == Code.NOT_FOUND:  # a server without the method
                 return []

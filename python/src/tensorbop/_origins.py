@@ -83,7 +83,7 @@ class ServerOrigin:
         stall = max(self._settings.stall, _LEAST_STALL)
         with Call(self._settings._replace(stall=stall), Deadline(None)) as call:
             try:
-                call.start(msg.TensorStoreMethods.watch.id, msg.WatchRequest().encode())
+                call.start(msg.TensorStoreIDs.watch, msg.WatchRequest().encode())
             except NotFoundError as error:
                 problem = f"{error.detail}; is the server of a release that can be followed?"
                 raise Error(problem, Code.UNIMPLEMENTED) from error
@@ -117,7 +117,7 @@ class ServerOrigin:
         request = msg.PatchRequest(result=version.digest, base=base)
         ends = [0]
         with Call(self._settings, Deadline(None)) as call, _spool.create() as file:
-            call.start(msg.TensorStoreMethods.patch.id, request.encode())
+            call.start(msg.TensorStoreIDs.patch, request.encode())
             while (size := call.next()) is not None:
                 frame = _records.decode(msg.PatchFrame, call.read(size), call.url, "a frame of a patch")
                 call.cursor()

@@ -100,7 +100,7 @@ class Pull:
             overflows=_records.flag(self.choice.dtype is not None),
         ).encode()
         # The first answer may wait for the server to compute its version.
-        call.start(msg.TensorStoreMethods.pull.id, request, cursor=self._cursor, slow_start=not self._cursor)
+        call.start(msg.TensorStoreIDs.pull, request, cursor=self._cursor, slow_start=not self._cursor)
         if not self._cursor:
             self._read_header(call)
         while (size := call.next()) is not None:

@@ -20,7 +20,7 @@ _log = logging.getLogger("tensorbop")
 
 def push(call: Call, file: BinaryIO, name: str, replace: bool) -> bool:
     """Sends a whole file, and reports whether the server serves its tensors."""
-    call.upload(msg.TensorStoreMethods.push.id, _messages(file, name, replace))
+    call.upload(msg.TensorStoreIDs.push, _messages(file, name, replace))
     reply = call.read(call.next() or 0)
     not_served = _records.decode(msg.PushResponse, reply, call.url, "the reply to a push").not_served
     call.finish()

@@ -73,7 +73,7 @@ func claimAll[T any](g *generator, s *scope, elements []T, wanted func(T) string
 }
 
 // stubNames are the classes of a service.
-type stubNames struct{ methods, client, asyncClient, server string }
+type stubNames struct{ methods, client, asyncClient, server, ids string }
 
 // name names all that a file defines. What the schema names goes before what is made up.
 func (g *generator) name(f *model.File) {
@@ -109,6 +109,7 @@ func (g *generator) name(f *model.File) {
 		case d.Kind == descriptor.DefinitionKindService:
 			g.stubs[d] = stubNames{
 				top.claim(d.Name + "Methods"), top.claim(d.Name + "Client"), top.claim(d.Name + "AsyncClient"), top.claim(d.Name + "Server"),
+				top.claim(d.Name + "IDs"),
 			}
 			claimAll(g, newScope(nil), d.Methods, func(m *model.Method) string { return snakeCase(m.Name) })
 		}

@@ -37,6 +37,7 @@ var (
 // generator holds what the modules of one request share.
 type generator struct {
 	pkg     string // the Python package of the output, "." for any, or "" if it is unknown
+	noStubs bool   // services get only their methods' ids
 	modules map[*model.File]module
 	names   map[any]string // of each *model.Def, *model.Member and *model.Method
 	stubs   map[*model.Def]stubNames
@@ -90,8 +91,10 @@ func (g *generator) parseOptions(parameter string) error {
 	for option := range strings.SplitSeq(parameter, ",") {
 		switch key, value, _ := strings.Cut(strings.TrimSpace(option), "="); {
 		case key == "" && value == "":
+		case key == "stubs" && (value == "true" || value == "false"):
+			g.noStubs = value == "false"
 		case key != "package":
-			return fmt.Errorf("unknown option %q; the only option is package=NAME", option)
+			return fmt.Errorf("unknown option %q; the options are package=NAME and stubs=false", option)
 		case !packageName.MatchString(value) || slices.ContainsFunc(strings.Split(value, "."), isKeyword):
 			return fmt.Errorf("option package: %q cannot name a Python package", value)
 		default:

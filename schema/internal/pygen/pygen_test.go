@@ -56,7 +56,7 @@ func TestEachSchemaInUseGetsAModuleOfItsOwn(t *testing.T) {
 func TestBadOptions(t *testing.T) {
 	set := compile(t, map[string]string{"x.bop": "struct A {}"}, "x.bop")
 	for option, want := range map[string]string{
-		"nonsense": "unknown option", "package=": "cannot name", "package=a-b": "cannot name", "package=a.import": "cannot name",
+		"nonsense": "unknown option", "stubs=no": "unknown option", "package=": "cannot name", "package=a-b": "cannot name", "package=a.import": "cannot name",
 	} {
 		_, fault := generate(set, option)
 		assert.Contains(t, fault, want)

@@ -33,6 +33,10 @@ var (
 )
 
 func (p *printer) service(d *model.Def) {
+	if p.noStubs {
+		p.methodIDs(d)
+		return
+	}
 	names := p.stubs[d]
 	p.class = newScope(nil)
 	defer func() { p.class = nil }()
@@ -66,6 +70,18 @@ func (p *printer) service(d *model.Def) {
 	p.client(d, names.client, "Channel", blockingClient)
 	p.client(d, names.asyncClient, "AsyncChannel", asyncClient)
 	p.server(d)
+}
+
+// methodIDs prints what stands for a service in a module that does not import tensorbop.rpc.
+func (p *printer) methodIDs(d *model.Def) {
+	p.text("\n")
+	p.open("class %s", p.stubs[d].ids)
+	p.doc(model.Notes{}, "The ids of the methods of the service "+d.FQN+".")
+	p.text("")
+	for _, m := range d.Methods {
+		p.line("%s: _t.Final = 0x%08X", p.names[m], m.ID)
+	}
+	p.close()
 }
 
 // signature opens a method, and returns the name of its first argument.

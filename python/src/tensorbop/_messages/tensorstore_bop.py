@@ -5,11 +5,9 @@
 
 from __future__ import annotations
 
-import collections.abc as _abc
 import dataclasses as _dataclasses
 import numpy as _np
 import numpy.typing as _npt
-import tensorbop.rpc as _rpc
 import tensorbop.wire as _wire
 import tensorbop.wire.codec as _c
 import typing as _t
@@ -2488,185 +2486,21 @@ class PatchFrame(_wire.Record):
             raise _c.unfit(field, error) from None
 
 
-class TensorStoreMethods:
-    """The methods of the service tensorbop.TensorStore."""
+class TensorStoreIDs:
+    """The ids of the methods of the service tensorbop.TensorStore."""
 
-    list: _t.Final = _rpc.UnaryMethod("TensorStore", "List", 0xE453D4C6, ListRequest, Listing)
-    pull: _t.Final = _rpc.ServerStreamMethod("TensorStore", "Pull", 0x44147F8A, PullRequest, PullResponse)
-    keys: _t.Final = _rpc.ServerStreamMethod("TensorStore", "Keys", 0x3B3B074B, KeysRequest, KeyBatch)
-    nulls: _t.Final = _rpc.ServerStreamMethod("TensorStore", "Nulls", 0x969B8BFB, KeysRequest, NullBatch)
-    gather: _t.Final = _rpc.UnaryMethod("TensorStore", "Gather", 0xBFD074E7, GatherRequest, GatherResponse)
-    gather_stream: _t.Final = _rpc.DuplexMethod("TensorStore", "GatherStream", 0x2FADCA49, GatherRequest, GatherResponse)
-    lookup: _t.Final = _rpc.UnaryMethod("TensorStore", "Lookup", 0x5E9E8176, LookupRequest, LookupResponse)
-    partitions: _t.Final = _rpc.UnaryMethod("TensorStore", "Partitions", 0x08732806, PartitionsRequest, PartitionsResponse)
-    map: _t.Final = _rpc.ServerStreamMethod("TensorStore", "Map", 0x9EAC1D9A, MapRequest, MapResponse)
-    push: _t.Final = _rpc.ClientStreamMethod("TensorStore", "Push", 0x77F3767B, PushRequest, PushResponse)
-    watch: _t.Final = _rpc.ServerStreamMethod("TensorStore", "Watch", 0xB06460B7, WatchRequest, VersionInfo)
-    patch: _t.Final = _rpc.ServerStreamMethod("TensorStore", "Patch", 0x45AE01EB, PatchRequest, PatchFrame)
-
-
-class TensorStoreClient:
-    """Serves a catalogue of tensors."""
-
-    def __init__(self, channel: _rpc.Channel) -> None:
-        self._channel = channel
-
-    def list(self, request: ListRequest, **options: _t.Unpack[_rpc.CallOptions]) -> Listing:
-        """Describes tensors."""
-        return self._channel.unary(TensorStoreMethods.list, request, **options)
-
-    def pull(self, request: PullRequest, **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.Stream[PullResponse]:
-        """Sends a header and then the tensors' bytes. Every frame has a cursor."""
-        return self._channel.server_stream(TensorStoreMethods.pull, request, **options)
-
-    def keys(self, request: KeysRequest, **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.Stream[KeyBatch]:
-        """Sends the keys of a tensor's rows. Every frame has a cursor."""
-        return self._channel.server_stream(TensorStoreMethods.keys, request, **options)
-
-    def nulls(self, request: KeysRequest, **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.Stream[NullBatch]:
-        """Sends which of a tensor's rows are null. Every frame has a cursor."""
-        return self._channel.server_stream(TensorStoreMethods.nulls, request, **options)
-
-    def gather(self, request: GatherRequest, **options: _t.Unpack[_rpc.CallOptions]) -> GatherResponse:
-        """Returns rows by number or by key. A null among them is an error."""
-        return self._channel.unary(TensorStoreMethods.gather, request, **options)
-
-    def gather_stream(self, requests: _abc.Iterable[GatherRequest], **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.Stream[GatherResponse]:
-        """Answers each request as Gather does, in order."""
-        return self._channel.duplex(TensorStoreMethods.gather_stream, requests, **options)
-
-    def lookup(self, request: LookupRequest, **options: _t.Unpack[_rpc.CallOptions]) -> LookupResponse:
-        """Returns rows of several columns of a table, and says which are missing or null."""
-        return self._channel.unary(TensorStoreMethods.lookup, request, **options)
-
-    def partitions(self, request: PartitionsRequest, **options: _t.Unpack[_rpc.CallOptions]) -> PartitionsResponse:
-        """Says which partitions the server holds of each partitioned table."""
-        return self._channel.unary(TensorStoreMethods.partitions, request, **options)
-
-    def map(self, request: MapRequest, **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.Stream[MapResponse]:
-        """Hands over the files that hold the tensors, on a Unix socket."""
-        return self._channel.server_stream(TensorStoreMethods.map, request, **options)
-
-    def push(self, requests: _abc.Iterable[PushRequest], **options: _t.Unpack[_rpc.CallOptions]) -> PushResponse:
-        """Stores a tensor file in the server's folder."""
-        return self._channel.client_stream(TensorStoreMethods.push, requests, **options)
-
-    def watch(self, request: WatchRequest, **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.Stream[VersionInfo]:
-        """Describes the current version, and then each one that replaces it."""
-        return self._channel.server_stream(TensorStoreMethods.watch, request, **options)
-
-    def patch(self, request: PatchRequest, **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.Stream[PatchFrame]:
-        """Sends the patches that lead from a base to a file of the current version."""
-        return self._channel.server_stream(TensorStoreMethods.patch, request, **options)
-
-
-class TensorStoreAsyncClient:
-    """Serves a catalogue of tensors."""
-
-    def __init__(self, channel: _rpc.AsyncChannel) -> None:
-        self._channel = channel
-
-    async def list(self, request: ListRequest, **options: _t.Unpack[_rpc.CallOptions]) -> Listing:
-        """Describes tensors."""
-        return await self._channel.unary(TensorStoreMethods.list, request, **options)
-
-    def pull(self, request: PullRequest, **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.AsyncStream[PullResponse]:
-        """Sends a header and then the tensors' bytes. Every frame has a cursor."""
-        return self._channel.server_stream(TensorStoreMethods.pull, request, **options)
-
-    def keys(self, request: KeysRequest, **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.AsyncStream[KeyBatch]:
-        """Sends the keys of a tensor's rows. Every frame has a cursor."""
-        return self._channel.server_stream(TensorStoreMethods.keys, request, **options)
-
-    def nulls(self, request: KeysRequest, **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.AsyncStream[NullBatch]:
-        """Sends which of a tensor's rows are null. Every frame has a cursor."""
-        return self._channel.server_stream(TensorStoreMethods.nulls, request, **options)
-
-    async def gather(self, request: GatherRequest, **options: _t.Unpack[_rpc.CallOptions]) -> GatherResponse:
-        """Returns rows by number or by key. A null among them is an error."""
-        return await self._channel.unary(TensorStoreMethods.gather, request, **options)
-
-    def gather_stream(self, requests: _rpc.Requests[GatherRequest], **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.AsyncStream[GatherResponse]:
-        """Answers each request as Gather does, in order."""
-        return self._channel.duplex(TensorStoreMethods.gather_stream, requests, **options)
-
-    async def lookup(self, request: LookupRequest, **options: _t.Unpack[_rpc.CallOptions]) -> LookupResponse:
-        """Returns rows of several columns of a table, and says which are missing or null."""
-        return await self._channel.unary(TensorStoreMethods.lookup, request, **options)
-
-    async def partitions(self, request: PartitionsRequest, **options: _t.Unpack[_rpc.CallOptions]) -> PartitionsResponse:
-        """Says which partitions the server holds of each partitioned table."""
-        return await self._channel.unary(TensorStoreMethods.partitions, request, **options)
-
-    def map(self, request: MapRequest, **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.AsyncStream[MapResponse]:
-        """Hands over the files that hold the tensors, on a Unix socket."""
-        return self._channel.server_stream(TensorStoreMethods.map, request, **options)
-
-    async def push(self, requests: _rpc.Requests[PushRequest], **options: _t.Unpack[_rpc.CallOptions]) -> PushResponse:
-        """Stores a tensor file in the server's folder."""
-        return await self._channel.client_stream(TensorStoreMethods.push, requests, **options)
-
-    def watch(self, request: WatchRequest, **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.AsyncStream[VersionInfo]:
-        """Describes the current version, and then each one that replaces it."""
-        return self._channel.server_stream(TensorStoreMethods.watch, request, **options)
-
-    def patch(self, request: PatchRequest, **options: _t.Unpack[_rpc.CallOptions]) -> _rpc.AsyncStream[PatchFrame]:
-        """Sends the patches that lead from a base to a file of the current version."""
-        return self._channel.server_stream(TensorStoreMethods.patch, request, **options)
-
-
-class TensorStoreServer(_rpc.Service):
-    """Serves a catalogue of tensors."""
-
-    _methods: _t.ClassVar = {"list": TensorStoreMethods.list, "pull": TensorStoreMethods.pull, "keys": TensorStoreMethods.keys, "nulls": TensorStoreMethods.nulls, "gather": TensorStoreMethods.gather, "gather_stream": TensorStoreMethods.gather_stream, "lookup": TensorStoreMethods.lookup, "partitions": TensorStoreMethods.partitions, "map": TensorStoreMethods.map, "push": TensorStoreMethods.push, "watch": TensorStoreMethods.watch, "patch": TensorStoreMethods.patch}
-
-    async def list(self, request: ListRequest, context: _rpc.Context) -> Listing:
-        """Describes tensors."""
-        raise _rpc.unimplemented(TensorStoreMethods.list)
-
-    def pull(self, request: PullRequest, context: _rpc.Context) -> _abc.AsyncIterator[PullResponse]:
-        """Sends a header and then the tensors' bytes. Every frame has a cursor."""
-        raise _rpc.unimplemented(TensorStoreMethods.pull)
-
-    def keys(self, request: KeysRequest, context: _rpc.Context) -> _abc.AsyncIterator[KeyBatch]:
-        """Sends the keys of a tensor's rows. Every frame has a cursor."""
-        raise _rpc.unimplemented(TensorStoreMethods.keys)
-
-    def nulls(self, request: KeysRequest, context: _rpc.Context) -> _abc.AsyncIterator[NullBatch]:
-        """Sends which of a tensor's rows are null. Every frame has a cursor."""
-        raise _rpc.unimplemented(TensorStoreMethods.nulls)
-
-    async def gather(self, request: GatherRequest, context: _rpc.Context) -> GatherResponse:
-        """Returns rows by number or by key. A null among them is an error."""
-        raise _rpc.unimplemented(TensorStoreMethods.gather)
-
-    def gather_stream(self, requests: _abc.AsyncIterator[GatherRequest], context: _rpc.Context) -> _abc.AsyncIterator[GatherResponse]:
-        """Answers each request as Gather does, in order."""
-        raise _rpc.unimplemented(TensorStoreMethods.gather_stream)
-
-    async def lookup(self, request: LookupRequest, context: _rpc.Context) -> LookupResponse:
-        """Returns rows of several columns of a table, and says which are missing or null."""
-        raise _rpc.unimplemented(TensorStoreMethods.lookup)
-
-    async def partitions(self, request: PartitionsRequest, context: _rpc.Context) -> PartitionsResponse:
-        """Says which partitions the server holds of each partitioned table."""
-        raise _rpc.unimplemented(TensorStoreMethods.partitions)
-
-    def map(self, request: MapRequest, context: _rpc.Context) -> _abc.AsyncIterator[MapResponse]:
-        """Hands over the files that hold the tensors, on a Unix socket."""
-        raise _rpc.unimplemented(TensorStoreMethods.map)
-
-    async def push(self, requests: _abc.AsyncIterator[PushRequest], context: _rpc.Context) -> PushResponse:
-        """Stores a tensor file in the server's folder."""
-        raise _rpc.unimplemented(TensorStoreMethods.push)
-
-    def watch(self, request: WatchRequest, context: _rpc.Context) -> _abc.AsyncIterator[VersionInfo]:
-        """Describes the current version, and then each one that replaces it."""
-        raise _rpc.unimplemented(TensorStoreMethods.watch)
-
-    def patch(self, request: PatchRequest, context: _rpc.Context) -> _abc.AsyncIterator[PatchFrame]:
-        """Sends the patches that lead from a base to a file of the current version."""
-        raise _rpc.unimplemented(TensorStoreMethods.patch)
+    list: _t.Final = 0xE453D4C6
+    pull: _t.Final = 0x44147F8A
+    keys: _t.Final = 0x3B3B074B
+    nulls: _t.Final = 0x969B8BFB
+    gather: _t.Final = 0xBFD074E7
+    gather_stream: _t.Final = 0x2FADCA49
+    lookup: _t.Final = 0x5E9E8176
+    partitions: _t.Final = 0x08732806
+    map: _t.Final = 0x9EAC1D9A
+    push: _t.Final = 0x77F3767B
+    watch: _t.Final = 0xB06460B7
+    patch: _t.Final = 0x45AE01EB
 
 
 _unpack1 = _c.unpacker("<I")
