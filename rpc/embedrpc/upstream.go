@@ -169,7 +169,10 @@ func (u *upstream) refusal(status int, body []byte) error {
 	switch status {
 	case http.StatusBadRequest, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity:
 		return rpc.Errorf(rpc.InvalidArgument, "%s", said)
-	case http.StatusInternalServerError: // llama.cpp's answer to a text that is too long
+	case http.StatusInternalServerError:
+		if strings.Contains(said, "is too large to process") { // llama.cpp's answer to a text that is too long
+			return rpc.Errorf(rpc.InvalidArgument, "%s", said)
+		}
 		return rpc.Errorf(rpc.Unknown, "%s", said)
 	case http.StatusTooManyRequests:
 		return overloaded("%s", said)
