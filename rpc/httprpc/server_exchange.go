@@ -28,6 +28,7 @@ type exchange struct {
 	reads, writes web.Deadline
 	ahead         *web.ReadAhead
 	bare          *bareRequest // the body, if it is one record
+	begun         atomic.Bool  // the body has been asked for
 	drained       atomic.Bool  // the body has been read to its end
 	interrupted   atomic.Bool
 	cut           atomic.Bool // a write stopped part way, so the response must not end as if whole
@@ -48,7 +49,7 @@ func newExchange(w http.ResponseWriter, r *http.Request, server *rpc.Server, lim
 }
 
 func (x *exchange) Read(p []byte) (int, error) {
-	if x.drained.Load() {
+	if x.begun.Store(true); x.drained.Load() {
 		return 0, io.EOF
 	}
 	n, err := x.reads.Do(func() (int, error) { return x.r.Body.Read(p) })
@@ -119,10 +120,22 @@ func (x *exchange) interrupt() {
 	}
 }
 
+// awaitSmallBody lets the short body of a refused call arrive. HTTP/2 would otherwise
+// reset the stream, and curl then reports that reset in place of the refusal.
+func (x *exchange) awaitSmallBody() {
+	const small = 32 << 10
+	if x.begun.Load() || x.r.ContentLength <= 0 || x.r.ContentLength > small {
+		return
+	}
+	x.reads.Freeze(time.Now().Add(seam.Grace))
+	_, _ = io.Copy(io.Discard, x)
+}
+
 // finish bounds what net/http does after the handler. A client that is still
 // sending gets a moment to notice the answer, which a reset could destroy.
 func (x *exchange) finish() {
 	if x.r.ProtoMajor != 1 {
+		x.awaitSmallBody()
 		return
 	}
 	end := time.Now().Add(seam.Grace)
