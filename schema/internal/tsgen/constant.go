@@ -90,7 +90,7 @@ func literal(t *model.Type, v *descriptor.LiteralValue) (string, error) {
 	case t.IsNumber():
 		return integer(t.Kind, uint64(v.IntValue.Value)), nil
 	case t.IsArray() && t.IsBytes():
-		return "new Uint8Array(" + strings.ReplaceAll(fmt.Sprint(v.BytesValue), " ", ", ") + ")", nil
+		return "new Uint8Array(" + strings.ReplaceAll(fmt.Sprintf("%d", v.BytesValue), " ", ", ") + ")", nil
 	}
 	return "", errors.New("a constant cannot have this type")
 }
