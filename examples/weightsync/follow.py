@@ -27,7 +27,7 @@ def fingerprint(tensors: Mapping[str, Any]) -> str:
 def main() -> None:
     if len(sys.argv) != 2:
         sys.exit("usage: follow.py SERVER_URL|REPOSITORY")
-    transformers.logging.disable_progress_bar()
+    transformers.logging.disable_progress_bar()  # type: ignore[no-untyped-call]
     model = transformers.AutoModelForCausalLM.from_pretrained(MODEL, dtype=torch.bfloat16)
     with tensorbop.Follower(sys.argv[1], into=model) as follower:
         # A model that answers requests calls follower.update() between two batches instead.

@@ -76,8 +76,8 @@ def main() -> None:
     if arguments.steps < 1 or not 2 <= arguments.tokens <= 128:
         parser.error("--steps must be at least 1, and --tokens from 2 to 128")
 
-    transformers.logging.set_verbosity_error()
-    transformers.logging.disable_progress_bar()
+    transformers.logging.set_verbosity_error()  # type: ignore[no-untyped-call]
+    transformers.logging.disable_progress_bar()  # type: ignore[no-untyped-call]
     torch.manual_seed(0)
     model = transformers.AutoModelForCausalLM.from_pretrained(MODEL, dtype=torch.bfloat16).train()
     optimizer = torch.optim.Adam(model.parameters(), lr=1e-6)

@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/tensorbop/tensorbop/internal/checked"
 	"github.com/tensorbop/tensorbop/internal/testing/sourcetest"
 	"github.com/tensorbop/tensorbop/tensor"
 	"github.com/tensorbop/tensorbop/tensor/store"
@@ -168,6 +169,9 @@ func agreeWithAMap[K store.TableKey](t *testing.T, seed uint64, kind store.KeyKi
 }
 
 func TestALookupOfColumnsAllocatesNothing(t *testing.T) {
+	if checked.Enabled {
+		t.Skip("the race detector's instrumentation allocates")
+	}
 	path, keys, _ := featureTable(t, 300)
 	columns, err := open(t, path).Columns()
 	require.NoError(t, err)
