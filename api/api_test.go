@@ -154,10 +154,12 @@ func TestEachPackageHasADocAndAnExampleThatRuns(t *testing.T) {
 	}
 }
 
-func TestTensorStoreStillSpeaksTheRecordedProtocol(t *testing.T) {
-	recorded, err := schema.Compile([]string{"tensorstore.bop"})
-	require.NoError(t, err)
-	current, err := schema.Compile([]string{"../rpc/tensorrpc/tensorstore.bop"})
-	require.NoError(t, err)
-	assert.Empty(t, schema.Breaking(recorded, current))
+func TestTheServicesStillSpeakTheRecordedProtocols(t *testing.T) {
+	for _, file := range []string{"../rpc/tensorrpc/tensorstore.bop", "../rpc/embedrpc/embeddings.bop"} {
+		recorded, err := schema.Compile([]string{path.Base(file)})
+		require.NoError(t, err)
+		current, err := schema.Compile([]string{file})
+		require.NoError(t, err)
+		assert.Empty(t, schema.Breaking(recorded, current), file)
+	}
 }
